@@ -1,0 +1,56 @@
+"""Named tuples of arrays as folders of .npy files, mapped and not read."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gnce.errors import GnceError
+from gnce.graph.compiling import Array
+
+Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
+
+
+def array_file(kind: type, field: str) -> str:
+    return f"{kind.__name__.lower()}.{field}.npy"
+
+
+def array_files(kind: Any) -> list[str]:
+    return [array_file(kind, field) for field in kind._fields]
+
+
+def map_array(path: Path) -> Array:
+    try:
+        return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+    except (OSError, ValueError, EOFError) as error:
+        raise GnceError(f"{path} is missing or damaged ({error}). Restore it, or build it again.") from None
+
+
+def map_arrays(kind: type[Arrays], locate: Path | Callable[[str], Path]) -> Arrays:
+    """Map each field from a folder, or from wherever a function finds its file."""
+    find = locate.joinpath if isinstance(locate, Path) else locate
+    return kind(*(map_array(find(name)) for name in array_files(kind)))
+
+
+def create_array(folder: Path, kind: type, field: str, dtype: Any, shape: tuple[int, ...]) -> Array:
+    """A zeroed, writable array that lives in its file."""
+    path = folder / array_file(kind, field)
+    array = np.lib.format.open_memmap(path, "w+", dtype, shape)
+    _reserve_disk_space(path)
+    return np.asarray(array)
+
+
+def _reserve_disk_space(path: Path) -> None:
+    """Turn a full disk into an error here, where writing through a map would kill the process."""
+    if hasattr(os, "posix_fallocate"):
+        with path.open("r+b") as file:
+            os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
+
+
+def frozen(array: Array) -> Array:
+    """Read-only, like a mapped array. numba would otherwise compile each kernel a second time."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

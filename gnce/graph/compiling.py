@@ -1,0 +1,65 @@
+"""How kernels are compiled and cached."""
+
+import functools
+import hashlib
+import re
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from gnce.storage import cache_folder
+
+Array = np.ndarray[Any, Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE_PARENT = Path(__file__).parents[2]
+_KERNEL_IMPORT = re.compile(r"^from (gnce\.(?:graph|estimator)\.[\w.]+) import", re.MULTILINE)
+_CONFIG_LOCK = threading.Lock()
+
+
+@functools.cache
+def _source_digest(module: str) -> str:
+    # numba notices a change to a kernel's own file, but not to the kernels that it calls.
+    source = (_PACKAGE_PARENT / f"{module.replace('.', '/')}.py").read_text(encoding="utf-8")
+    imported = "".join(map(_source_digest, _KERNEL_IMPORT.findall(source)))
+    return hashlib.sha256((source + imported).encode()).hexdigest()[:16]
+
+
+@functools.cache
+def _cache_of(module: str) -> str:
+    return str(cache_folder(f"kernels/{module}-{_source_digest(module)}"))
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    with _CONFIG_LOCK:
+        config: Any = numba.config
+        previous, config.CACHE_DIR = config.CACHE_DIR, _cache_of(function.__module__)
+        try:
+            compiler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+            return cast(Function, compiler(function))
+        finally:
+            config.CACHE_DIR = previous
+
+
+def kernel(function: Function) -> Function:
+    """A kernel that may allocate arrays."""
+    return _compile(function, cache=True)
+
+
+def loop(function: Function) -> Function:
+    """A kernel that neither allocates nor returns arrays, and so is spared their atomic reference counts."""
+    return _compile(function, cache=True, _nrt=False)
+
+
+def inline(function: Function) -> Function:
+    """A small `loop` that is compiled into its callers. Python cannot call it."""
+    return _compile(function, cache=True, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+
+
+def vector_loop(function: Function) -> Function:
+    """A `loop` whose floating-point sums may be reordered, so that they use vector instructions."""
+    return _compile(function, cache=True, _nrt=False, fastmath={"reassoc", "contract", "nsz"})

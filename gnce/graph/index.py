@@ -1,0 +1,106 @@
+"""The triples in four sorted orders, so that any triple pattern is one range of rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.graph.compiling import Array, inline
+
+ORDERS = ((0, 1, 2), (2, 1, 0), (1, 2, 0), (2, 0, 1))
+"""The positions by which each order sorts. OPS spares a search through all of a predicate's triples."""
+SPO, OPS, POS, OSP = range(4)
+_COLUMNS = np.argsort(np.array(ORDERS), axis=1)
+LOW_BITS = 0xFFFFFFFF
+FREE = -1
+
+
+class Index(NamedTuple):
+    offsets: Array
+    """int64 (4, terms + 1): the first row, in each order, whose first column is the term."""
+    rows: Array
+    """int64 (4 * triples): the orders end to end, each row as second column << 32 | third column."""
+
+
+@inline
+def triple_count(index: Index) -> int:
+    return len(index.rows) >> 2
+
+
+@inline
+def term_count(index: Index) -> int:
+    return index.offsets.shape[1] - 1
+
+
+@inline
+def bisect(rows: Array, start: int, end: int, key: int) -> int:
+    """The first position in [start, end) whose row is at least the key, or `end`."""
+    size = end - start
+    while size > 1:
+        half = size >> 1
+        start += half * (rows[np.uint64(start + half - 1)] < key)
+        size -= half
+    return start + (size == 1 and rows[np.uint64(start)] < key)
+
+
+@inline
+def gallop(rows: Array, start: int, end: int, key: int) -> int:
+    """`bisect`, for a position that is probably close to the start."""
+    step = 1
+    while start < end and rows[np.uint64(start)] < key:
+        if start + step >= end or rows[np.uint64(start + step)] >= key:
+            return bisect(rows, start + 1, min(start + step, end), key)
+        start += step
+        step <<= 1
+    return start
+
+
+@inline
+def find(index: Index, subject: int, predicate: int, target: int) -> tuple[int, int]:
+    """The rows [start, end) that match a pattern. A negative atom matches anything."""
+    if subject >= 0 and (predicate >= 0 or target < 0):
+        order, first, second, third = SPO, subject, predicate, target
+    elif subject >= 0:
+        order, first, second, third = OSP, target, subject, FREE
+    elif target >= 0:
+        order, first, second, third = OPS, target, predicate, FREE
+    elif predicate >= 0:
+        order, first, second, third = POS, predicate, FREE, FREE
+    else:
+        return 0, triple_count(index)
+    start, end = index.offsets[order, np.uint64(first)], index.offsets[order, np.uint64(first + 1)]
+    if second < 0:
+        return start, end
+    key = (second << 32) | max(third, 0)
+    start = bisect(index.rows, start, end, key)
+    if third >= 0:
+        return start, start + (start < end and index.rows[np.uint64(start)] == key)
+    return start, gallop(index.rows, start, end, key + (1 << 32))
+
+
+@inline
+def term_at(index: Index, row: int, position: int) -> int:
+    """A row's subject (0), predicate (1) or object (2). The order's first column costs a search."""
+    triples = triple_count(index)
+    order = (row >= triples) + (row >= 2 * triples) + (row >= 3 * triples)
+    column = _COLUMNS[order, position]
+    if column == 2:
+        return index.rows[np.uint64(row)] & LOW_BITS
+    if column == 1:
+        return index.rows[np.uint64(row)] >> 32
+    return bisect(index.offsets[order], 0, term_count(index) + 1, row + 1) - 1
+
+
+@inline
+def resolve(atom: int, bindings: Array) -> int:
+    """The term that an atom stands for, or FREE. `bindings` holds each variable's term, or FREE."""
+    return np.int64(atom if atom >= 0 else bindings[np.uint64(-1 - atom)])  # type: ignore[return-value]
+
+
+@inline
+def find_bound(index: Index, patterns: Array, pattern: int, bindings: Array) -> tuple[int, int]:
+    return find(
+        index,
+        resolve(patterns[pattern, 0], bindings),
+        resolve(patterns[pattern, 1], bindings),
+        resolve(patterns[pattern, 2], bindings),
+    )

@@ -1,0 +1,50 @@
+"""A basic graph pattern, as the rest of gnce sees it."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from gnce.errors import QueryError
+from gnce.rdf import terms
+
+MAX_PATTERNS = 64
+
+QueryLike = str | Iterable[Sequence[str]]
+
+
+class Query(NamedTuple):
+    atoms: list[str]
+    """Subject, predicate and object of each pattern in turn: `?name`, or a spelled term."""
+
+    left_out: tuple[str, ...] = ()
+    """Modifiers outside the WHERE clause that would change the number of rows."""
+
+    @property
+    def patterns(self) -> list[tuple[str, str, str]]:
+        return list(zip(self.atoms[::3], self.atoms[1::3], self.atoms[2::3], strict=True))
+
+    def to_sparql(self) -> str:
+        return "SELECT * WHERE { " + " . ".join(" ".join(pattern) for pattern in self.patterns) + " }"
+
+
+def from_patterns(patterns: Iterable[Sequence[str]]) -> Query:
+    if not isinstance(patterns, Iterable) or isinstance(patterns, bytes | dict):
+        raise QueryError(
+            f"{patterns!r:.80} is not a query. Give SPARQL text, or a list of (subject, predicate, object)."
+        )
+    atoms = []
+    for pattern in patterns:
+        is_triple = isinstance(pattern, tuple | list) and len(pattern) == 3
+        if not is_triple or not all(isinstance(atom, str) for atom in pattern):
+            raise QueryError(
+                f"{pattern!r:.80} is not a triple pattern. Give three strings: subject, predicate, object."
+            )
+        atoms += [_atom(atom) for atom in pattern]
+    return Query(atoms)
+
+
+def _atom(text: str) -> str:
+    if len(text) > 1 and text[0] in "?$" and text.isprintable():
+        return "?" + text[1:]
+    if text.startswith("_:") and text.isprintable():
+        return "?" + text  # In a pattern, a blank node is a variable.
+    return terms.spell(text)
