@@ -47,7 +47,12 @@ def write_rows(
 
 
 def write_statistics(
-    folder: Path, terms: int, batches: Iterable[tuple[Array, Array]], predicate_ids: Array, predicates: Array, hubs: Array
+    folder: Path,
+    terms: int,
+    batches: Iterable[tuple[Array, Array]],
+    predicate_ids: Array,
+    predicates: Array,
+    hubs: Array,
 ) -> None:
     """Each batch is (ids, their occurrences and degrees). `predicates` and `hubs` begin with the whole graph's."""
     table = create_array(folder, Statistics, "terms", np.int64, (terms, 4))

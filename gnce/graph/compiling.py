@@ -57,7 +57,7 @@ def loop(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A small `loop` that is compiled into its callers. Python cannot call it."""
-    return _compile(function, cache=True, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 def vector_loop(function: Function) -> Function:

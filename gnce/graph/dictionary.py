@@ -1,5 +1,6 @@
 """Terms to ids and back, through a mapped hash table."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from gnce.errors import QueryError
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.hashing import mix
+from gnce.rdf.query import Query
 
 UNKNOWN = np.iinfo(np.int32).max
 """The id of a term that the graph lacks."""
@@ -85,9 +87,7 @@ def _find_term(dictionary: Dictionary, text: Array, start: int, end: int) -> int
 
 
 @kernel
-def encode_atoms(dictionary: Dictionary, packed: bytes) -> Array:
-    """One query's packed atoms as patterns, with UNKNOWN for each term that the graph lacks."""
-    text = np.frombuffer(packed, np.uint8)
+def _encode(dictionary: Dictionary, text: Array) -> Array:
     count = 0
     for position in range(len(text)):
         count += text[position] == _LINE_BREAK
@@ -111,3 +111,34 @@ def encode_atoms(dictionary: Dictionary, packed: bytes) -> Array:
             atoms[atom] = _find_term(dictionary, text, start, end)
         start = end + 1
     return atoms.reshape(count // 3, 3)
+
+
+@kernel
+def encode_atoms(dictionary: Dictionary, packed: bytes) -> Array:
+    """One query's packed atoms as patterns, with UNKNOWN for each term that the graph lacks."""
+    return _encode(dictionary, np.frombuffer(packed, np.uint8))
+
+
+@kernel
+def _encode_each(dictionary: Dictionary, packed: bytes, text_offsets: Array, offsets: Array) -> Array:
+    text, atoms = np.frombuffer(packed, np.uint8), np.empty(3 * offsets[-1], np.int32)
+    for query in range(len(offsets) - 1):
+        for place, atom in enumerate(_encode(dictionary, text[text_offsets[query] : text_offsets[query + 1]]).flat):
+            atoms[3 * offsets[query] + place] = atom
+    return atoms.reshape(offsets[-1], 3)
+
+
+def encode_queries(dictionary: Dictionary, queries: Sequence[Query]) -> tuple[Array, Array]:
+    """Query i is patterns[offsets[i]:offsets[i + 1]]."""
+    packed = [pack_atoms(query.atoms) for query in queries]
+    offsets = np.cumsum([0, *(len(query.atoms) // 3 for query in queries)])
+    return _encode_each(dictionary, b"".join(packed), np.cumsum([0, *map(len, packed)]), offsets), offsets
+
+
+@inline
+def has_unknown(patterns: Array) -> bool:
+    found = False
+    for pattern in range(len(patterns)):
+        for position in range(3):
+            found |= patterns[pattern, position] == UNKNOWN
+    return found

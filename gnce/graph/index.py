@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.graph.compiling import Array, inline
+from gnce.graph.searching import bisect, gallop
 
 ORDERS = ((0, 1, 2), (2, 1, 0), (1, 2, 0), (2, 0, 1))
 """The positions by which each order sorts. OPS spares a search through all of a predicate's triples."""
@@ -32,29 +33,6 @@ def term_count(index: Index) -> int:
 
 
 @inline
-def bisect(rows: Array, start: int, end: int, key: int) -> int:
-    """The first position in [start, end) whose row is at least the key, or `end`."""
-    size = end - start
-    while size > 1:
-        half = size >> 1
-        start += half * (rows[np.uint64(start + half - 1)] < key)
-        size -= half
-    return start + (size == 1 and rows[np.uint64(start)] < key)
-
-
-@inline
-def gallop(rows: Array, start: int, end: int, key: int) -> int:
-    """`bisect`, for a position that is probably close to the start."""
-    step = 1
-    while start < end and rows[np.uint64(start)] < key:
-        if start + step >= end or rows[np.uint64(start + step)] >= key:
-            return bisect(rows, start + 1, min(start + step, end), key)
-        start += step
-        step <<= 1
-    return start
-
-
-@inline
 def find(index: Index, subject: int, predicate: int, target: int) -> tuple[int, int]:
     """The rows [start, end) that match a pattern. A negative atom matches anything."""
     if subject >= 0 and (predicate >= 0 or target < 0):
@@ -72,22 +50,25 @@ def find(index: Index, subject: int, predicate: int, target: int) -> tuple[int, 
         return start, end
     key = (second << 32) | max(third, 0)
     start = bisect(index.rows, start, end, key)
-    if third >= 0:
-        return start, start + (start < end and index.rows[np.uint64(start)] == key)
-    return start, gallop(index.rows, start, end, key + (1 << 32))
+    return start, gallop(index.rows, start, end, key + (1 if third >= 0 else 1 << 32))
+
+
+@inline
+def column_of(index: Index, row: int, position: int) -> int:
+    """Whether a row's order sorts by a position first (0), second (1) or last (2)."""
+    triples = triple_count(index)
+    return _COLUMNS[(row >= triples) + (row >= 2 * triples) + (row >= 3 * triples), position]
 
 
 @inline
 def term_at(index: Index, row: int, position: int) -> int:
     """A row's subject (0), predicate (1) or object (2). The order's first column costs a search."""
-    triples = triple_count(index)
-    order = (row >= triples) + (row >= 2 * triples) + (row >= 3 * triples)
-    column = _COLUMNS[order, position]
+    column = column_of(index, row, position)
     if column == 2:
         return index.rows[np.uint64(row)] & LOW_BITS
     if column == 1:
         return index.rows[np.uint64(row)] >> 32
-    return bisect(index.offsets[order], 0, term_count(index) + 1, row + 1) - 1
+    return bisect(index.offsets[row // triple_count(index)], 0, term_count(index) + 1, row + 1) - 1
 
 
 @inline
@@ -104,3 +85,26 @@ def find_bound(index: Index, patterns: Array, pattern: int, bindings: Array) -> 
         resolve(patterns[pattern, 1], bindings),
         resolve(patterns[pattern, 2], bindings),
     )
+
+
+@inline
+def is_first_with_value(index: Index, atoms: Array, bindings: Array, row: int, first: int) -> bool:
+    """Whether `row` is the triple at `first`, the start of its pattern's range under the bindings."""
+    is_same = True
+    for position in range(3):
+        if resolve(atoms[position], bindings) == FREE:
+            is_same &= term_at(index, row, position) == term_at(index, first, position)
+    return is_same
+
+
+@inline
+def value_at(index: Index, row: int, atoms: Array, atom: int) -> int:
+    """What a row gives a pattern's variable, or FREE where the variable repeats and the row disagrees."""
+    value = FREE
+    for position in range(3):
+        if atoms[position] == atom:
+            term = term_at(index, row, position)
+            if value != FREE and term != value:
+                return FREE
+            value = term
+    return value

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from gnce.graph.compiling import Array, inline
-from gnce.graph.index import LOW_BITS, bisect
+from gnce.graph.index import LOW_BITS
+from gnce.graph.searching import bisect
 
 OCCURRENCES, OUT_DEGREE, IN_DEGREE, PREDICATE_ROW = range(4)
 TRIPLES, SUBJECTS, OBJECTS, MAX_OUT, MAX_IN, OUT_SQUARES, IN_SQUARES = range(7)

@@ -13,9 +13,7 @@ from gnce.rdf import terms
 _IRI = r"<[a-z]+:(?:[A-Za-z0-9._~:/?#@!$&'()*+,;=-]|%[0-9A-Fa-f]{2})*>"
 _NODE = rf"{_IRI}|_:[A-Za-z0-9]+"
 _LITERAL = rf'"(?:[^"\\]|\\["\\nr])*"(?:@[a-z]{{2,3}}(?:-[a-z0-9]{{2,8}})?|\^\^{_IRI})?'
-_PLAIN_LINE = (
-    rf"^(?P<subject>{_NODE})[ \t]+(?P<predicate>{_IRI})[ \t]+(?P<object>{_NODE}|{_LITERAL})[ \t]*\.[ \t]*$"
-)
+_PLAIN_LINE = rf"^(?P<subject>{_NODE})[ \t]+(?P<predicate>{_IRI})[ \t]+(?P<object>{_NODE}|{_LITERAL})[ \t]*\.[ \t]*$"
 _STRING_SUFFIX = f'"^^<{terms.XSD}string>'
 _ERROR_PLACE = re.compile(r"^Parser error at line \d+ ")
 

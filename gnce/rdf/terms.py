@@ -49,9 +49,7 @@ def unescape(text: str) -> str:
         # The round trip joins surrogate pairs, which Java programs write, and refuses lone halves.
         return _ESCAPE.sub(_resolve_escape, text).encode("utf-16", "surrogatepass").decode("utf-16")
     except (KeyError, ValueError, OverflowError):
-        raise QueryError(
-            f"{text[:80]!r} holds an escape that names no character. Write a backslash as \\\\."
-        ) from None
+        raise QueryError(f"{text[:80]!r} holds an escape that names no character. Write a backslash as \\\\.") from None
 
 
 def _resolve_escape(match: re.Match[str]) -> str:

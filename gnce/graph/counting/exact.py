@@ -1,20 +1,28 @@
 """The exact number of a query's solutions, however large."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from gnce.graph.arrays import map_arrays
 from gnce.graph.compiling import Array, kernel
 from gnce.graph.counting.arithmetic import GAVE_UP, SATURATED, times
-from gnce.graph.counting.plans import make_plan
 from gnce.graph.counting.search import count_by_search
 from gnce.graph.counting.trees import count_tree, is_plain_tree
-from gnce.graph.dictionary import UNKNOWN
-from gnce.graph.index import Index, find
+from gnce.graph.dictionary import has_unknown
+from gnce.graph.index import Index
+from gnce.graph.plans import NONE, cheapest_plan, narrowest_variable, pattern_sizes
 from gnce.graph.statistics import Statistics
-from gnce.graph.structure import component_of, first_patterns, patterns_by_variable, select
+from gnce.graph.structure import (
+    component_of,
+    first_patterns,
+    patterns_by_join_variable,
+    patterns_by_variable,
+    select,
+)
 
 UNLIMITED = 1 << 62
 _CACHE_ENTRIES = 1 << 18
@@ -34,6 +42,20 @@ def new_scratch(index: Index) -> Scratch:
 
 
 @kernel
+def _count_connected(
+    index: Index, statistics: Statistics, scratch: Scratch, patterns: Array, modulus: int, work_left: Array
+) -> int:
+    uses, sizes = patterns_by_join_variable(patterns), pattern_sizes(index, patterns)
+    root = narrowest_variable(statistics, patterns, uses, sizes)
+    if root == NONE:
+        return sizes[0]
+    steps = cheapest_plan(statistics, patterns, uses, sizes, root)
+    if is_plain_tree(patterns):
+        return count_tree(index, patterns, steps, scratch.slots, modulus, work_left)
+    return count_by_search(index, patterns, steps, scratch.cache, scratch.stamp, modulus, work_left)
+
+
+@kernel
 def count_in_int64(
     index: Index, statistics: Statistics, scratch: Scratch, patterns: Array, modulus: int, work_limit: int
 ) -> int:
@@ -43,16 +65,7 @@ def count_in_int64(
     while remaining and total:
         component = component_of(uses, remaining)
         remaining &= ~component
-        part = select(patterns, component)
-        is_tree = is_plain_tree(part)
-        steps = make_plan(index, statistics, part, not is_tree)
-        if len(steps) == 0:
-            start, end = find(index, part[0, 0], part[0, 1], part[0, 2])
-            count = end - start
-        elif is_tree:
-            count = count_tree(index, part, steps, scratch.slots, modulus, work_left)
-        else:
-            count = count_by_search(index, part, steps, scratch.cache, scratch.stamp, modulus, work_left)
+        count = _count_connected(index, statistics, scratch, select(patterns, component), modulus, work_left)
         if count == GAVE_UP:
             return GAVE_UP
         total = times(total, count, modulus)
@@ -72,10 +85,7 @@ def _count_each(
     counts = np.zeros(len(offsets) - 1, np.int64)
     for query in range(len(counts)):
         part = patterns[offsets[query] : offsets[query + 1]]
-        is_known = True
-        for atom in part.flat:
-            is_known &= atom != UNKNOWN
-        if is_known:
+        if not has_unknown(part):
             counts[query] = count_in_int64(index, statistics, scratch, part, modulus, work_limit)
     return counts
 
@@ -124,3 +134,7 @@ class Counter:
             count += product * ((residue - count) * pow(product, -1, prime) % prime)
             product *= prime
         return count
+
+
+def open_counter(locate: Path | Callable[[str], Path], work_limit: int = UNLIMITED) -> Counter:
+    return Counter(map_arrays(Index, locate), map_arrays(Statistics, locate), work_limit)

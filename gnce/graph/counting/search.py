@@ -8,7 +8,9 @@ import numpy as np
 
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.counting.arithmetic import GAVE_UP, plus, times
-from gnce.graph.counting.plans import (
+from gnce.graph.hashing import mix
+from gnce.graph.index import FREE, LOW_BITS, Index, find_bound, is_first_with_value, value_at
+from gnce.graph.plans import (
     CACHED,
     CHILD,
     CLOSED,
@@ -20,9 +22,8 @@ from gnce.graph.counting.plans import (
     SORTED,
     VARIABLE,
 )
-from gnce.graph.hashing import mix
-from gnce.graph.index import FREE, LOW_BITS, Index, bisect, find_bound, gallop, term_at
-from gnce.graph.structure import lowest, position_of, variable_count
+from gnce.graph.searching import bisect, gallop
+from gnce.graph.structure import lowest, variable_count
 
 _DRIVER, _ROW, _END, _TOTAL, _PRODUCT = range(5)  # A step's state.
 _ROW_COST = 8  # In units of work: one row of a sequential scan.
@@ -52,15 +53,6 @@ def _enter(index: Index, patterns: Array, own: int, bindings: Array, ranges: Arr
 
 
 @inline
-def _is_first_with_value(index: Index, patterns: Array, pattern: int, bindings: Array, row: int, first: int) -> bool:
-    for position in range(3):
-        atom = patterns[pattern, position]
-        if atom < 0 and bindings[-1 - atom] == FREE and term_at(index, row, position) != term_at(index, first, position):
-            return False
-    return True
-
-
-@inline
 def _take_row(
     index: Index, patterns: Array, step: Array, bindings: Array, ranges: Array, state: Array, modulus: int
 ) -> int:
@@ -72,13 +64,11 @@ def _take_row(
     if is_ascending:
         value = bindings[step[VARIABLE]] = index.rows[row] & LOW_BITS
     else:
-        atom = -1 - step[VARIABLE]
-        value = bindings[step[VARIABLE]] = term_at(index, row, position_of(patterns, driver, atom))
-        for position in range(3):
-            if patterns[driver, position] == atom and term_at(index, row, position) != value:
-                return 0
+        value = bindings[step[VARIABLE]] = value_at(index, row, patterns[driver], -1 - step[VARIABLE])
+        if value == FREE:
+            return 0
         start, end = find_bound(index, patterns, driver, bindings)
-        if end - start > 1 and not _is_first_with_value(index, patterns, driver, bindings, row, start):
+        if end - start > 1 and not is_first_with_value(index, patterns[driver], bindings, row, start):
             return 0
         product = end - start if step[CLOSED] >> driver & 1 else 1
 

@@ -10,9 +10,16 @@ import numpy as np
 
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.counting.arithmetic import GAVE_UP, plus, times
-from gnce.graph.counting.plans import CHILD, CLOSED, NONE, OWN, PARENT, SIBLING, VARIABLE
 from gnce.graph.index import FREE, LOW_BITS, Index, find, term_at
-from gnce.graph.structure import cycle_count, is_repeated, lowest, patterns_by_variable, is_single, position_of
+from gnce.graph.plans import CHILD, CLOSED, NONE, OWN, PARENT, SIBLING, VARIABLE
+from gnce.graph.structure import (
+    cycle_count,
+    is_repeated,
+    is_single,
+    lowest,
+    patterns_by_variable,
+    position_of,
+)
 
 _LOOKUP_COST = 8  # In rows of a scan.
 

@@ -125,7 +125,12 @@ def _draw_kind(recipe: Recipe, random: Array) -> tuple[int, int, int]:
 
 @kernel
 def draw_queries(
-    index: Index, statistics: Statistics, dictionary: Dictionary, scratch: Scratch, recipe: Recipe, draws: Array
+    index: Index,
+    statistics: Statistics,
+    dictionary: Dictionary,
+    scratch: Scratch,
+    recipe: Recipe,
+    draws: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """Each draw's query in canonical form, as (patterns, offsets, shapes, hashes). A failed draw is empty."""
     patterns = np.empty((len(draws) * recipe.max_patterns, 3), np.int32)

@@ -27,9 +27,7 @@ class Sketch(NamedTuple):
 @kernel
 def new_sketch(max_patterns: int) -> Sketch:
     room = max_patterns + 2
-    return Sketch(
-        np.empty(room, np.int64), np.empty((room, 3), np.int64), np.zeros(2, np.int64), np.zeros(1, np.int64)
-    )
+    return Sketch(np.empty(room, np.int64), np.empty((room, 3), np.int64), np.zeros(2, np.int64), np.zeros(1, np.int64))
 
 
 @inline
@@ -131,7 +129,11 @@ def snowflake(index: Index, sketch: Sketch, size: int) -> bool:
     """A path with a star at each end."""
     stem = 1 + below(sketch.random, min(size - 2, 3))
     near = 1 + below(sketch.random, size - stem - 1)
-    return path(index, sketch, stem, True) and star(index, sketch, 0, near) and star(index, sketch, stem, size - stem - near)
+    return (
+        path(index, sketch, stem, True)
+        and star(index, sketch, 0, near)
+        and star(index, sketch, stem, size - stem - near)
+    )
 
 
 @loop
@@ -170,7 +172,9 @@ def cycle(index: Index, sketch: Sketch, size: int) -> bool:
     # The last node is sought among the neighbours of the end that has fewer.
     near, far = 0, ring - 2
     near_term, far_term = sketch.terms[near], sketch.terms[far]
-    if _degree(index, OPS, near_term) + _degree(index, SPO, near_term) > _degree(index, OPS, far_term) + _degree(index, SPO, far_term):
+    if _degree(index, OPS, near_term) + _degree(index, SPO, near_term) > _degree(index, OPS, far_term) + _degree(
+        index, SPO, far_term
+    ):
         near, far = far, near
     for _ in range(2 * _TRIES):
         last = _grow_either_way(index, sketch, near)

@@ -1,4 +1,4 @@
-"""The order in which a count binds a connected query's variables.
+"""The order in which a count or a probe binds a connected query's variables.
 
 A plan is a tree of steps. A step binds one variable; the patterns left then fall into parts that share
 no free variable, whose counts multiply, and each part is a child step. A variable that occurs only once
@@ -9,13 +9,20 @@ import numpy as np
 
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.index import Index, find
-from gnce.graph.statistics import IN_SQUARES, OUT_SQUARES, TRIPLES, Statistics, predicate_row
+from gnce.graph.statistics import (
+    IN_SQUARES,
+    OBJECTS,
+    OUT_SQUARES,
+    SUBJECTS,
+    TRIPLES,
+    Statistics,
+    predicate_row,
+)
 from gnce.graph.structure import (
     component_of,
     first_patterns,
     is_single,
     lowest,
-    patterns_by_join_variable,
 )
 
 # A step's columns.
@@ -30,13 +37,11 @@ CONTEXT = 9
 MAX_CONTEXT = 3
 NONE = -1
 
-_WORTH_COMPARING = 48
+_WORTH_COMPARING = 2000
 
 
 @inline
-def _fan_out(
-    statistics: Statistics, patterns: Array, pattern: int, variable: int, size: int, is_bound: Array
-) -> float:
+def _fan_out(statistics: Statistics, patterns: Array, pattern: int, variable: int, size: int, is_bound: Array) -> float:
     """The rows to expect in a pattern's range, once the bound variables have values."""
     expected = float(size)
     row = statistics.predicates[predicate_row(statistics, patterns[pattern, 1])]
@@ -68,6 +73,18 @@ def _least_fan_out(
 
 
 @loop
+def _candidates(statistics: Statistics, patterns: Array, own: int, variable: int, sizes: Array) -> float:
+    """At most how many values a variable can take."""
+    least = np.inf
+    while own:
+        atoms = patterns[lowest(own)]
+        column = SUBJECTS if atoms[0] == -1 - variable else OBJECTS if atoms[2] == -1 - variable else TRIPLES
+        least = min(least, sizes[lowest(own)], statistics.predicates[predicate_row(statistics, atoms[1]), column])
+        own &= own - 1
+    return least
+
+
+@loop
 def _describe(patterns: Array, uses: Array, is_bound: Array, step: Array) -> None:
     own = step[OWN] = uses[step[VARIABLE]] & step[PART]
     step[CLOSED] = step[SORTED] = 0
@@ -90,10 +107,28 @@ def _describe(patterns: Array, uses: Array, is_bound: Array, step: Array) -> Non
     step[CACHED] = context < bound and context <= MAX_CONTEXT
 
 
+@inline
+def smallest(sizes: Array, among: int) -> int:
+    best = lowest(among)
+    while among:
+        best = lowest(among) if sizes[lowest(among)] < sizes[best] else best
+        among &= among - 1
+    return best
+
+
+@loop
+def _adopt(steps: Array, parent: int, child: int, sizes: Array) -> None:
+    """Children with a small pattern go first: they are the likeliest to spare their siblings work."""
+    size = sizes[smallest(sizes, steps[child, PART])]
+    before, link = parent, CHILD
+    while steps[before, link] != NONE and sizes[smallest(sizes, steps[steps[before, link], PART])] <= size:
+        before, link = steps[before, link], SIBLING
+    steps[child, PARENT], steps[child, SIBLING], steps[before, link] = parent, steps[before, link], child
+
+
 @kernel
-def _plan_from(
-    statistics: Statistics, patterns: Array, uses: Array, sizes: Array, root: int
-) -> tuple[Array, float]:
+def plan_from(statistics: Statistics, patterns: Array, uses: Array, sizes: Array, root: int) -> tuple[Array, float]:
+    """The steps from a root variable, parents first, and the rows that they are expected to visit."""
     steps = np.full((len(uses), CONTEXT + MAX_CONTEXT), NONE, np.int64)
     calls = np.ones(len(uses))
     is_bound, free_uses = np.empty(len(uses), np.bool_), np.empty_like(uses)
@@ -115,7 +150,9 @@ def _plan_from(
         _describe(patterns, uses, is_bound, steps[step])
 
         rows = calls[step] * fan_out
-        if steps[step, CACHED] and steps[step, CONTEXT + 1] == NONE:
+        if step == 0:
+            rows = _candidates(statistics, patterns, uses[root], root, sizes)
+        elif steps[step, CONTEXT + 1] == NONE:
             rows = min(rows, sizes[lowest(steps[step, OWN] & reached)])
         cost += calls[step] + rows
         is_bound[steps[step, VARIABLE]] = True
@@ -125,7 +162,7 @@ def _plan_from(
         while remaining:
             steps[count, PART] = component_of(free_uses, remaining)
             remaining &= ~steps[count, PART]
-            steps[count, PARENT], steps[count, SIBLING], steps[step, CHILD] = step, steps[step, CHILD], count
+            _adopt(steps, step, count, sizes)
             calls[count] = rows
             count += 1
         step += 1
@@ -133,26 +170,32 @@ def _plan_from(
 
 
 @kernel
-def make_plan(index: Index, statistics: Statistics, patterns: Array, compare_roots: bool) -> Array:
-    """The steps, root first. There are none for a lone pattern that its range counts."""
-    uses = patterns_by_join_variable(patterns)
+def pattern_sizes(index: Index, patterns: Array) -> Array:
     sizes = np.empty(len(patterns), np.int64)
     for pattern in range(len(patterns)):
         start, end = find(index, patterns[pattern, 0], patterns[pattern, 1], patterns[pattern, 2])
         sizes[pattern] = end - start
-    unbound = np.zeros(len(uses), np.bool_)
-    root, least = NONE, np.inf
+    return sizes
+
+
+@loop
+def narrowest_variable(statistics: Statistics, patterns: Array, uses: Array, sizes: Array) -> int:
+    """The join variable with the fewest candidates, or NONE for a lone pattern that its range counts."""
+    best, least = NONE, np.inf
     for variable in range(len(uses)):
-        size = _least_fan_out(statistics, patterns, uses[variable], variable, sizes, unbound)
-        if size < least:
-            root, least = variable, size
-    if root == NONE:
-        return np.empty((0, CONTEXT + MAX_CONTEXT), np.int64)
-    best, best_cost = _plan_from(statistics, patterns, uses, sizes, root)
-    if compare_roots and least > _WORTH_COMPARING:
-        for variable in range(len(uses)):
-            if uses[variable] and variable != root:
-                steps, cost = _plan_from(statistics, patterns, uses, sizes, variable)
-                if cost < best_cost:
-                    best, best_cost = steps, cost
+        candidates = _candidates(statistics, patterns, uses[variable], variable, sizes)
+        if candidates < least:
+            best, least = variable, candidates
+    return best
+
+
+@kernel
+def cheapest_plan(statistics: Statistics, patterns: Array, uses: Array, sizes: Array, root: int) -> Array:
+    """Compare the plan from `root` with those from the other variables, unless it is cheap already."""
+    best, least = plan_from(statistics, patterns, uses, sizes, root)
+    for variable in range(len(uses)):
+        if uses[variable] and variable != root and least > _WORTH_COMPARING:
+            steps, cost = plan_from(statistics, patterns, uses, sizes, variable)
+            if cost < least:
+                best, least = steps, cost
     return best

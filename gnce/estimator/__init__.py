@@ -1,0 +1,1 @@
+"""Estimating: features, the compiled network, intervals and the model directory. It needs no torch."""

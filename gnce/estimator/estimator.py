@@ -1,0 +1,117 @@
+"""What a planner calls."""
+
+import os
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from gnce.errors import GnceError, QueryError
+from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS, STATUS, answer, answer_each
+from gnce.estimator.evidence import MAX_BUDGET
+from gnce.estimator.model_directory import MANIFEST, open_model, read_manifest
+from gnce.graph.arrays import map_arrays
+from gnce.graph.compiling import Array
+from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, encode_queries, pack_atoms
+from gnce.rdf.parsing import parse_query
+from gnce.rdf.query import Query, QueryLike
+from gnce.storage import Location, open_store
+from gnce.workdir import Workdir
+
+_CHUNK = 128
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    """How many solutions a query has."""
+
+    value: float
+    """0 only where that is proven, and otherwise between 1 and `upper_bound`."""
+    low: float
+    high: float
+    """`low` to `high` holds the true count for about 90% of the answers that are not exact."""
+    upper_bound: float
+    """The count in the model's graph is never above this."""
+    exact: bool
+    unknown_terms: tuple[str, ...] = ()
+    """The query's terms that the graph lacks."""
+    left_out: tuple[str, ...] = ()
+    """Modifiers, such as DISTINCT or LIMIT, that the estimate leaves out: it is for the WHERE clause."""
+
+
+class Estimator:
+    """A loaded model, as `gnce.load` returns it. Any number of threads may share one."""
+
+    def __init__(self, location: Location, *, probe_budget: int | None = None, verify: bool = True) -> None:
+        if probe_budget is not None and not (isinstance(probe_budget, int) and 1 <= probe_budget <= MAX_BUDGET):
+            raise GnceError(f"probe_budget is {probe_budget!r}, but it must be a whole number from 1 to {MAX_BUDGET}.")
+        folder = _model_folder(location)
+        manifest = read_manifest(folder, verify)
+        self.preset: str = manifest["preset"]
+        self.version: int | None = manifest.get("version")
+        self._dictionary = map_arrays(Dictionary, folder)
+        self._model = open_model(folder, manifest, probe_budget)
+
+    def __repr__(self) -> str:
+        return f"<gnce.Estimator: preset {self.preset}, version {self.version}>"
+
+    def estimate(self, query: QueryLike, *, open_world: bool = False) -> Estimate:
+        """Estimate SPARQL text, or a list of (subject, predicate, object) in N-Triples form with ?variables.
+
+        A term that the graph lacks gives an exact 0. With `open_world`, it is taken for a new entity.
+        """
+        parsed = parse_query(query)
+        patterns = encode_atoms(self._dictionary, pack_atoms(parsed.atoms))
+        value, low, high, bound, status = answer(self._model, patterns)
+        if status == HAS_UNKNOWN_TERMS:
+            return self._with_unknown_terms(parsed, patterns, open_world)
+        return Estimate(value, low, high, bound, status == EXACT, (), parsed.left_out)
+
+    def estimate_many(self, queries: Iterable[QueryLike], *, open_world: bool = False) -> list[Estimate]:
+        """What `estimate` gives for each query, in order, computed on all cores."""
+        if isinstance(queries, str):
+            raise QueryError("estimate_many takes a list of queries, but got one string. Call estimate for one query.")
+        parsed = (_parse_in_batch(position, query) for position, query in enumerate(queries))
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        with ThreadPoolExecutor(cores) as pool:
+            chunks = iter(lambda: list(islice(parsed, _CHUNK)), [])
+            pending = [pool.submit(self._estimate_chunk, chunk, open_world) for chunk in chunks]
+        return [estimate for chunk in pending for estimate in chunk.result()]
+
+    def _estimate_chunk(self, queries: list[Query], open_world: bool) -> list[Estimate]:
+        patterns, offsets = encode_queries(self._dictionary, queries)
+        answers = answer_each(self._model, patterns, offsets).tolist()
+        return [
+            self._with_unknown_terms(query, patterns[start:end], open_world)
+            if figures[STATUS] == HAS_UNKNOWN_TERMS
+            else Estimate(*figures[:STATUS], figures[STATUS] == EXACT, (), query.left_out)  # type: ignore[call-arg]
+            for query, figures, start, end in zip(queries, answers, offsets[:-1], offsets[1:], strict=True)
+        ]
+
+    def _with_unknown_terms(self, query: Query, patterns: Array, open_world: bool) -> Estimate:
+        places = np.flatnonzero(patterns == UNKNOWN).tolist()
+        unknown = tuple(sorted({query.atoms[place] for place in places}))
+        if not open_world:
+            return Estimate(0.0, 0.0, 0.0, 0.0, True, unknown, query.left_out)
+        first_new = len(self._dictionary.offsets) - 1
+        patterns.flat[places] = [first_new + unknown.index(query.atoms[place]) for place in places]
+        value, low, high, bound, _ = answer(self._model, patterns)
+        return Estimate(value, low, high, bound, False, unknown, query.left_out)
+
+
+def _parse_in_batch(position: int, query: QueryLike) -> Query:
+    try:
+        return parse_query(query)
+    except QueryError as error:
+        raise QueryError(f"Query {position} (counting from 0): {error}") from None
+
+
+def _model_folder(location: Location) -> Path:
+    store = open_store(location)
+    names = store.names("")
+    if MANIFEST in names or any(name.endswith((".npy", ".safetensors")) for name in names):
+        return store.fetch("")
+    return Workdir.open(location).published_model()

@@ -1,0 +1,187 @@
+"""A connected query's features. Training and serving both get them here.
+
+Stored models rest on their meaning: a change needs a new model format, with this one kept for old models.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.estimator.evidence import PAPER, PROBE, Evidence
+from gnce.graph.bounds import (
+    DISTINCT_OBJECTS,
+    DISTINCT_SUBJECTS,
+    EXACT_BELOW,
+    MOST,
+    SIZE,
+    degree_bound,
+    log_independence_estimate,
+    occurrence_bound,
+    profile_patterns,
+)
+from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.graph.probe.rounds import Findings, probe
+from gnce.graph.statistics import (
+    IN_SQUARES,
+    OBJECTS,
+    OUT_SQUARES,
+    SUBJECTS,
+    TRIPLES,
+    Statistics,
+    is_new,
+    predicate_row,
+)
+from gnce.graph.structure import cycle_count, is_repeated, patterns_by_join_variable, variable_count
+
+PATTERN_FEATURES = 13
+QUERY_FEATURES = 22
+
+KINDS = ("small star", "star", "small tree", "tree", "small cyclic", "cyclic", "no hits", "open world")
+"""Queries that differ in difficulty. Each kind's interval is calibrated by itself."""
+_NO_HITS, _OPEN_WORLD = KINDS.index("no hits"), KINDS.index("open world")
+_SMALL = 3
+
+
+class Features(NamedTuple):
+    """The network's estimate is exp(baseline + scale * its output)."""
+
+    is_settled: bool
+    """Whether the count is known, so that no network is asked. `upper_bound` is then the count."""
+    upper_bound: float
+    has_solutions: bool
+    """Whether one was found."""
+    baseline: float
+    scale: float
+    kind: int
+    of_patterns: Array
+    of_query: Array
+
+
+@inline
+def _log(count: float) -> float:
+    return math.log1p(count) / 10
+
+
+@inline
+def _clip(value: float, limit: float) -> float:
+    return max(-limit, min(value, limit))
+
+
+@inline
+def _holds_new(statistics: Statistics, patterns: Array) -> bool:
+    found = False
+    for atom in patterns.flat:
+        found |= is_new(statistics, atom)
+    return found
+
+
+@kernel
+def _kind(patterns: Array, is_open: bool) -> int:
+    if is_open:
+        return _OPEN_WORLD
+    join_variables = 0
+    for uses in patterns_by_join_variable(patterns):
+        join_variables += uses != 0
+    return (4 if cycle_count(patterns) else 2 if join_variables > 1 else 0) + (len(patterns) > _SMALL)
+
+
+@loop
+def _describe_patterns(statistics: Statistics, patterns: Array, profiles: Array, features: Array) -> None:
+    for pattern in range(len(patterns)):
+        row, out = statistics.predicates[predicate_row(statistics, patterns[pattern, 1])], features[pattern]
+        for column in range(profiles.shape[1]):
+            out[column] = _log(profiles[pattern, column])
+        out[6], out[7], out[8] = _log(row[TRIPLES]), _log(row[SUBJECTS]), _log(row[OBJECTS])
+        out[9], out[10] = _log(row[OUT_SQUARES] / row[TRIPLES]), _log(row[IN_SQUARES] / row[TRIPLES])
+        out[11] = math.log(profiles[pattern, SIZE] / max(profiles[pattern, DISTINCT_SUBJECTS], 1.0)) / 3
+        out[12] = math.log(profiles[pattern, SIZE] / max(profiles[pattern, DISTINCT_OBJECTS], 1.0)) / 3
+
+
+@loop
+def _describe_findings(findings: Findings, scale: float, out: Array) -> None:
+    out[0], out[1], out[2] = findings.count > 0, findings.rounds / 4, math.log(scale) / 2
+    centre = math.log(max(findings.count, 1.0))
+    out[3] = _clip((math.log(max(findings.largest, 1.0)) - centre) / scale, 6.0) / 2
+    for first, outcome in ((4, findings.best), (10, findings.other)):
+        gap = math.log(outcome.count) - centre if outcome.count > 0 else 0.0
+        out[first], out[first + 1], out[first + 2] = (
+            outcome.count > 0,
+            _clip(gap, 8.0) / 2,
+            _clip(gap / scale, 6.0) / 2,
+        )
+        out[first + 3] = math.log(min(outcome.variance, 4.0) + 1e-4) / 4
+        out[first + 4], out[first + 5] = (
+            min(outcome.sampled_steps, 8) / 4,
+            min(outcome.log_thinning, 30.0) / 10,
+        )
+
+
+@kernel
+def _free_new_entities(statistics: Statistics, patterns: Array) -> tuple[Array, float]:
+    """Make a variable of each new entity. Also returns the logarithm of how many values those can take."""
+    freed, variables, log_values = patterns.copy(), variable_count(patterns), 0.0
+    for pattern in range(len(patterns)):
+        row = statistics.predicates[predicate_row(statistics, patterns[pattern, 1])]
+        for position in range(3):
+            atom = freed[pattern, position]
+            if is_new(statistics, atom):
+                variables += 1
+                values = len(statistics.predicates) - 2.0 if position == 1 else row[SUBJECTS + position // 2]
+                log_values += math.log(max(values, 1.0))
+                for place in range(freed.size):
+                    if freed.flat[place] == atom:
+                        freed.flat[place] = -variables
+    return freed, log_values
+
+
+@kernel
+def _settled(count: float) -> Features:
+    nothing = np.empty((0, 0), np.float32)
+    return Features(True, count, count > 0, 0.0, 0.0, 0, nothing, nothing.reshape(0))
+
+
+@kernel
+def featurize(evidence: Evidence, patterns: Array) -> Features:
+    """The patterns are one connected part of a query, in canonical form."""
+    statistics = evidence.statistics
+    is_open = _holds_new(statistics, patterns)
+    if evidence.preset == PAPER:
+        of_patterns = np.empty((len(patterns), 0), np.float32)
+        bound = occurrence_bound(statistics, patterns)
+        return Features(False, bound, False, 0.0, 1.0, _kind(patterns, is_open), of_patterns, of_patterns.reshape(0))
+
+    of_query = np.zeros(QUERY_FEATURES, np.float32)
+    baseline, scale, has_solutions = 0.0, 1.0, False
+    if evidence.preset == PROBE:
+        freed, log_values = _free_new_entities(statistics, patterns) if is_open else (patterns, 0.0)
+        findings = probe(evidence.graph, statistics, freed, evidence.budget)
+        if findings.is_settled and not is_open and findings.count < EXACT_BELOW:
+            return _settled(findings.count)
+        has_solutions = findings.count > 0 and not is_open
+        baseline = math.log(max(findings.count, 1.0)) - log_values
+        scale = 2.0 if is_open else max(min(findings.doubt, 2.0), 1e-6 if findings.is_settled else 0.01)
+        _describe_findings(findings, scale, of_query[6:])
+
+    profiles = profile_patterns(evidence.graph, statistics, evidence.degrees, patterns)
+    if profiles[:, MOST].min() == 0:
+        return _settled(1.0 if is_open else 0.0)  # The graph cannot disprove what is said of a new entity.
+    is_plain_pattern = len(patterns) == 1 and not is_repeated(patterns, 0, 0) and not is_repeated(patterns, 0, 1)
+    if is_plain_pattern and not is_open and min(patterns[0, 0], patterns[0, 2]) < 0:
+        return _settled(profiles[0, SIZE])
+
+    bound, guess = degree_bound(patterns, profiles), log_independence_estimate(statistics, patterns, profiles)
+    log_bound = min(math.log(bound), 700.0)
+    if evidence.preset != PROBE:
+        baseline = (max(min(guess, log_bound), 0.0) + log_bound) / 2
+    of_query[0], of_query[1], of_query[2] = (
+        is_open,
+        min(cycle_count(patterns), 3) / 2,
+        math.log(len(patterns)) / 2,
+    )
+    of_query[3], of_query[4] = min(baseline, 50.0) / 10, min(log_bound - baseline, 30.0) / 10
+    of_query[5] = _clip(guess - baseline, 30.0) / 10
+    of_patterns = np.empty((len(patterns), PATTERN_FEATURES), np.float32)
+    _describe_patterns(statistics, patterns, profiles, of_patterns)
+    kind = _NO_HITS if evidence.preset == PROBE and not has_solutions and not is_open else _kind(patterns, is_open)
+    return Features(False, bound, has_solutions, baseline, scale, kind, of_patterns, of_query)

@@ -1,0 +1,166 @@
+"""The network's forward pass, compiled. A test holds it equal to the PyTorch Geometric model's."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.estimator.architecture import Architecture
+from gnce.estimator.inputs import IS_VARIABLE, VARIABLE_NUMBER, query_graphs
+from gnce.graph.arrays import frozen
+from gnce.graph.compiling import Array, inline, kernel, loop, vector_loop
+from gnce.graph.statistics import Statistics
+
+_START, _INPUTS, _OUTPUTS = range(3)
+_MAPS_PER_LAYER = 3
+
+
+class Network(NamedTuple):
+    weights: Array
+    """float32: each linear map's rows, one an input, and then its bias."""
+    maps: Array
+    """(start, inputs, outputs) of each linear map, in the order of use."""
+    vector_rows: Array
+    """int32: each term's row in `vectors`."""
+    vectors: Array
+    layers: int
+    is_paper: bool
+    pools_by_mean: bool
+
+
+def assemble_network(
+    architecture: Architecture, weights: dict[str, Array], vector_rows: Array, vectors: Array
+) -> Network:
+    """`weights` is the PyTorch model's state, and `vectors` are projected already."""
+    layers = range(len(architecture.layers))
+    names = [f"layers.{layer}.{name}" for layer in layers for name in ("triple", "hidden", "output")]
+    names += [f"head.{layer}" for layer in range(len(architecture.head))]
+    blocks, maps, start = [], [], 0
+    for name in names:
+        matrix = weights[f"{name}.weight"]
+        blocks += [matrix.T.ravel(), weights.get(f"{name}.bias", np.zeros(len(matrix)))]
+        maps.append((start, matrix.shape[1], len(matrix)))
+        start += matrix.size + len(matrix)
+    flat = frozen(np.concatenate(blocks).astype(np.float32))
+    is_mean = architecture.pooling == "mean"
+    return Network(flat, frozen(np.array(maps)), vector_rows, vectors, len(layers), architecture.is_paper, is_mean)
+
+
+@vector_loop
+def _accumulate(weights: Array, start: int, width: int, inputs: Array, out: Array) -> None:
+    """out += inputs @ the matrix at `start`. Four rows at a time, to spare the loop's set-up."""
+    size, row = np.uint64(width), 0
+    while row + 4 <= len(inputs):
+        first = np.uint64(start + row * width)
+        second, third, fourth = first + size, first + size + size, first + size + size + size
+        a, b, c, d = inputs[row], inputs[row + 1], inputs[row + 2], inputs[row + 3]
+        for column in range(size):
+            out[column] += (
+                a * weights[first + column]
+                + b * weights[second + column]
+                + c * weights[third + column]
+                + d * weights[fourth + column]
+            )
+        row += 4
+    for rest in range(row, len(inputs)):
+        for column in range(size):
+            out[column] += inputs[rest] * weights[np.uint64(start + rest * width) + column]
+
+
+@loop
+def _linear(network: Network, number: int, inputs: Array, out: Array, rectify: bool) -> None:
+    start, rows, width = (
+        network.maps[number, _START],
+        network.maps[number, _INPUTS],
+        network.maps[number, _OUTPUTS],
+    )
+    _copy(network.weights[start + rows * width : start + (rows + 1) * width], out)
+    _accumulate(network.weights, start, width, inputs[:rows], out)
+    for column in range(width if rectify else 0):
+        out[column] = max(out[column], np.float32(0))
+
+
+@inline
+def _copy(source: Array, target: Array) -> None:
+    for column in range(len(source)):
+        target[column] = source[column]
+
+
+@inline
+def _add(source: Array, target: Array) -> None:
+    for column in range(len(source)):
+        target[column] += source[column]
+
+
+@loop
+def _embed(network: Network, rows: Array, scalars: Array, out: Array) -> int:
+    """Write each atom's vector and scalars. Returns how many columns that takes."""
+    width, kept = network.vectors.shape[1], 1 if network.is_paper else VARIABLE_NUMBER
+    for atom in range(len(rows)):
+        _copy(network.vectors[rows[atom]], out[atom])
+        _copy(scalars[atom, :kept], out[atom, width:])
+        if network.is_paper and scalars[atom, IS_VARIABLE]:
+            out[atom, 0] = scalars[atom, VARIABLE_NUMBER]
+    return width + kept
+
+
+@loop
+def _layer(network: Network, layer: int, nodes: Array, edges: Array, ends: Array, sums: Array, work: Array) -> None:
+    first = _MAPS_PER_LAYER * layer
+    width, output_width = network.maps[first, _OUTPUTS], network.maps[first + 2, _OUTPUTS]
+    edge_width = network.maps[first, _INPUTS] - 2 * width
+    for node in range(len(nodes)):
+        _copy(nodes[node, :width], sums[node])
+    for edge in range(len(edges)):
+        subject, target = ends[edge, 0], ends[edge, 1]
+        _copy(nodes[target, :width], work[0])
+        _copy(edges[edge, :edge_width], work[0, width:])
+        _copy(nodes[subject, :width], work[0, width + edge_width :])
+        _linear(network, first, work[0], work[1], True)
+        _add(work[1, :width], sums[subject])
+        _add(work[1, :width], sums[target])
+    for node in range(len(nodes)):
+        _linear(network, first + 1, sums[node], work[0], True)
+        _linear(network, first + 2, work[0], work[1], True)
+        if network.is_paper:
+            _copy(work[1, :output_width], nodes[node])
+        else:
+            _add(work[1, :output_width], nodes[node])
+
+
+@kernel
+def forward(
+    network: Network, statistics: Statistics, patterns: Array, of_patterns: Array, of_query: Array
+) -> tuple[float, float]:
+    """The correction, and the logarithm of its spread."""
+    graph = query_graphs(statistics, network.vector_rows, patterns, np.array([0, len(patterns)]))
+    widest = 0
+    for linear_map in network.maps:
+        widest = max(widest, linear_map[_INPUTS], linear_map[_OUTPUTS])
+    nodes = np.zeros((len(graph.node_vectors), widest), np.float32)
+    edges, work = np.empty((len(patterns), widest), np.float32), np.zeros((2, widest), np.float32)
+    _embed(network, graph.node_vectors, graph.node_scalars, nodes)
+    used = _embed(network, graph.edge_vectors, graph.edge_scalars, edges)
+    for edge in range(len(edges)):
+        _copy(of_patterns[edge], edges[edge, used:])
+    sums = np.empty_like(nodes)
+    for layer in range(network.layers):
+        _layer(network, layer, nodes, edges, graph.edge_ends, sums, work)
+
+    head = _MAPS_PER_LAYER * network.layers
+    width = network.maps[head - 1, _OUTPUTS]
+    work[0, :width] = 0.0
+    for node in range(len(nodes)):
+        _add(nodes[node, :width], work[0])
+    for column in range(width if network.pools_by_mean else 0):
+        work[0, column] /= len(nodes)
+    _copy(of_query, work[0, width:])
+    for number in range(head, len(network.maps)):
+        _linear(
+            network,
+            number,
+            work[(number - head) & 1],
+            work[(number - head + 1) & 1],
+            number + 1 < len(network.maps),
+        )
+    outputs = work[(len(network.maps) - head) & 1]
+    return float(outputs[0]), 0.0 if network.is_paper else float(outputs[1])

@@ -1,0 +1,65 @@
+"""A query as the network's graph. Training and serving both get it here."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.graph.compiling import Array, inline, kernel
+from gnce.graph.statistics import ANY_PREDICATE, OCCURRENCES, TRIPLES, Statistics, is_known
+
+# The first rows of a table of vectors. The fixed random vector stands for every term that has none.
+RANDOM_VECTOR, VARIABLE_VECTOR = range(2)
+# An atom's scalars. The paper's model reads the first, and puts the variable's number in its vector.
+OCCURRENCE, IS_VARIABLE, IS_NEW, VARIABLE_NUMBER = range(4)
+
+
+class QueryGraphs(NamedTuple):
+    """Queries end to end. A query's nodes are its distinct subjects and objects; its edges are its patterns."""
+
+    node_offsets: Array
+    node_vectors: Array
+    node_scalars: Array
+    edge_ends: Array
+    """(subject, object), as nodes counted from the query's first."""
+    edge_vectors: Array
+    edge_scalars: Array
+
+
+@inline
+def _describe(statistics: Statistics, vector_rows: Array, atom: int, scalars: Array) -> int:
+    """Fill an atom's scalars, and return its row in the table of vectors."""
+    scalars[:] = 0.0
+    if atom < 0:
+        scalars[OCCURRENCE], scalars[IS_VARIABLE], scalars[VARIABLE_NUMBER] = 1.0, 1.0, -atom
+        return VARIABLE_VECTOR
+    if not is_known(statistics, atom):
+        scalars[IS_NEW] = 1.0
+        return RANDOM_VECTOR
+    triples = statistics.predicates[ANY_PREDICATE, TRIPLES]
+    scalars[OCCURRENCE] = math.log1p(statistics.terms[atom, OCCURRENCES]) / math.log1p(triples)
+    return vector_rows[atom]
+
+
+@kernel
+def query_graphs(statistics: Statistics, vector_rows: Array, patterns: Array, offsets: Array) -> QueryGraphs:
+    edges = len(patterns)
+    node_offsets, atoms = np.zeros(len(offsets), np.int64), np.empty(2 * edges, np.int32)
+    node_vectors, node_scalars = np.empty(2 * edges, np.int64), np.empty((2 * edges, 4), np.float32)
+    edge_vectors, edge_scalars = np.empty(edges, np.int64), np.empty((edges, 4), np.float32)
+    edge_ends, nodes = np.empty((edges, 2), np.int64), 0
+    for query in range(len(offsets) - 1):
+        first = nodes
+        for edge in range(offsets[query], offsets[query + 1]):
+            edge_vectors[edge] = _describe(statistics, vector_rows, patterns[edge, 1], edge_scalars[edge])
+            for end in range(2):
+                atom = atoms[nodes] = patterns[edge, 2 * end]
+                node = first
+                while atoms[node] != atom:
+                    node += 1
+                if node == nodes:
+                    node_vectors[node] = _describe(statistics, vector_rows, atom, node_scalars[node])
+                    nodes += 1
+                edge_ends[edge, end] = node - first
+        node_offsets[query + 1] = nodes
+    return QueryGraphs(node_offsets, node_vectors[:nodes], node_scalars[:nodes], edge_ends, edge_vectors, edge_scalars)

@@ -1,0 +1,114 @@
+"""What a stage is, and what it is given."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from pyspark import SparkFiles
+from pyspark.sql import DataFrame, SparkSession
+
+from gnce.pipeline.progress import Progress
+from gnce.pipeline.session import open_session
+from gnce.pipeline.tables import Tables
+from gnce.settings import Settings
+from gnce.workdir import Workdir
+
+
+@dataclass(frozen=True)
+class Result:
+    rows: int
+    facts: dict[str, Any] = field(default_factory=dict)
+    """Kept in the work directory's record, for later stages and the summary."""
+    signature: str | None = None
+    """Of the content, where a stage can tell it. If it is unchanged, later stages stay up to date."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    run: Callable[["Context"], Result]
+    needs: tuple[str, ...] = ()
+    tables: tuple[str, ...] = ()
+    """The Delta tables that it replaces."""
+    depends_on: Callable[["Context"], Any] = lambda context: None
+    """All else that its result depends on, as JSON: settings, and files from outside."""
+
+
+@dataclass(frozen=True)
+class ShippedIndex:
+    """Finds the index's files on an executor. Spark copies them to each node once."""
+
+    prefix: str
+
+    def __call__(self, name: str) -> Path:
+        return Path(SparkFiles.get(self.prefix + name))
+
+
+class Context:
+    def __init__(
+        self,
+        workdir: Workdir,
+        settings: Settings,
+        graph: list[str] | DataFrame,
+        spark: SparkSession | None,
+        cleanup: ExitStack,
+    ) -> None:
+        self.workdir, self.store, self.settings, self.graph = workdir, workdir.store, settings, graph
+        self.progress = Progress()
+        self.fingerprint = ""
+        """Of the running stage's inputs and settings."""
+        self._given_spark, self._cleanup = spark, cleanup
+
+    @cached_property
+    def spark(self) -> SparkSession:
+        """Started on first use, so that a run with nothing to do starts no JVM."""
+        return self._cleanup.enter_context(open_session(self._given_spark, self.settings.spark, self.log("spark")))
+
+    @cached_property
+    def tables(self) -> Tables:
+        return Tables(self.spark, self.store)
+
+    @property
+    def partitions(self) -> int:
+        """For compiled work: enough that one slow task does not leave cores idle."""
+        return 4 * self.spark.sparkContext.defaultParallelism
+
+    def facts(self, stage: str) -> dict[str, Any]:
+        return dict(self.workdir.state["stages"][stage]["facts"])
+
+    def log(self, name: str) -> Path:
+        folder = self.store.root / "logs"
+        folder.mkdir(exist_ok=True)
+        return folder / f"{name}.log"
+
+    def temporary_folder(self) -> Path:
+        """On local disk, until the run ends."""
+        return Path(
+            self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="gnce-", ignore_cleanup_errors=True))
+        )
+
+    @cached_property
+    def shipped_index(self) -> ShippedIndex:
+        # Spark knows a file by its name, for as long as the session lives, and reads it whenever a node asks.
+        folder, spark = self.workdir.index(), self.spark
+        shipped = ShippedIndex(f"gnce-{folder.name}-")
+        for file in folder.iterdir():
+            named = Path(SparkFiles.getRootDirectory()).with_name("gnce") / (shipped.prefix + file.name)
+            if not named.exists():
+                named.parent.mkdir(exist_ok=True)
+                link_or_copy(file, named)
+                spark.sparkContext.addFile(str(named))
+        return shipped
+
+
+def link_or_copy(source: Path, target: Path) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)

@@ -1,0 +1,119 @@
+"""Java, and the Delta and GraphFrames jars."""
+
+import hashlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pyspark
+
+from gnce.errors import GnceError
+from gnce.storage import cache_folder
+
+# What the two libraries need beyond Spark's own jars, each with the SHA-256 of its file.
+ARTIFACTS = {
+    "io.delta:delta-kernel-api:4.4.1": ("19c93b5e6740bb3001d3deca0b8c3fa5470197c520ffa36ffa58df98e91ae459"),
+    "io.delta:delta-kernel-defaults:4.4.1": ("329995bbc9b2e5d74a9a7c9e968574c1e438bbb183aaf1b2c629a87ce8558fe2"),
+    "io.delta:delta-kernel-unitycatalog:4.4.1": ("4d92b9248f8a5f9b3043fea2bb7666f0db26f5491e279c30868280be35450368"),
+    "io.delta:delta-spark_4.1_2.13:4.4.1": ("ef0e152d6f43a22a4fed7b65a1b7508cee1e20a70f7d301fb53c6a9225e1b979"),
+    "io.delta:delta-storage:4.4.1": ("f585818d646cb3625b305270ec24f3e6f0b6ea63ed9bac1ae8f340f8faaeae8f"),
+    "io.graphframes:graphframes-graphx-spark4_2.13:0.12.3": (
+        "385ea9934bdeedff9cd4591df66ada45ce739148f15fe947a032886997626675"
+    ),
+    "io.graphframes:graphframes-spark4_2.13:0.12.3": (
+        "a78958f7ea3ac89ed1ea9dbbd1546f403d94151e969bb0de96e33697a5f49f50"
+    ),
+    "io.unitycatalog:unitycatalog-client:0.6.0": ("48257499a86b801a3e2372cec55ac226ca1c1c7eabe5c118e7302f29a1fdbc19"),
+    "io.unitycatalog:unitycatalog-hadoop:0.6.0": ("c47b63c961c87102b9e1d63809a0915ba4c86b7652f57c8d39ca3a05b441a150"),
+}
+_JAVA_VERSIONS = (17, 21)
+_INSTALL_JAVA = {
+    "apt-get": "sudo apt-get install -y openjdk-17-jre-headless",
+    "dnf": "sudo dnf install -y java-21-openjdk-headless",
+    "apk": "sudo apk add openjdk17-jre-headless",
+    "pacman": "sudo pacman -S jre17-openjdk-headless",
+    "brew": "brew install --cask temurin@17",
+}
+
+
+def find_java() -> Path:
+    """The home of a Java that Spark runs on: JAVA_HOME's, the one on PATH, or one in the usual places."""
+    on_path = shutil.which("java")
+    candidates = [Path(home, "bin/java") for home in [os.environ.get("JAVA_HOME")] if home]
+    candidates += [Path(on_path)] if on_path else []
+    candidates += sorted(Path("/usr/lib/jvm").glob("*/bin/java"))
+    for java in filter(Path.is_file, candidates):
+        report = subprocess.run([java, "-XshowSettings:properties", "-version"], capture_output=True, text=True).stderr
+        found = dict(re.findall(r"java\.(home|specification\.version) = (.*)", report))
+        if found.get("specification.version") in map(str, _JAVA_VERSIONS):
+            return Path(found["home"])
+    lines = [line for tool, line in _INSTALL_JAVA.items() if shutil.which(tool)] or list(_INSTALL_JAVA.values())
+    raise GnceError(f"Spark needs Java 17 or 21, and neither was found. Install it with:\n  {lines[0]}")
+
+
+def find_jars(folder: str | None = None) -> list[Path]:
+    """The jars in the user's folder or else those in the cache, fetched where missing."""
+    if folder is not None:
+        if jars := sorted(Path(folder).absolute().glob("*.jar")):
+            return jars
+        raise GnceError(f"spark.jars is {folder}, which holds no .jar file. Copy there those that `gnce jars` lists.")
+    jars = []
+    for artifact in ARTIFACTS:
+        _, name, version = artifact.split(":")
+        jars.append(cache_folder("jars") / f"{name}-{version}.jar")
+        if not jars[-1].exists():
+            print(f"Fetching {artifact}", file=sys.stderr)
+            _fetch(artifact, jars[-1])
+    return jars
+
+
+def _fetch(artifact: str, target: Path) -> None:
+    ivy = next(Path(pyspark.__file__).with_name("jars").glob("ivy-*.jar"))
+    with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
+        settings = Path(scratch, "ivysettings.xml")
+        settings.write_bytes(ivy_settings(Path("~/.m2/settings.xml").expanduser()))
+        command = [
+            find_java() / "bin/java",
+            "-jar",
+            ivy,
+            "-settings",
+            settings,
+            "-cache",
+            scratch,
+            "-notransitive",
+        ]
+        output = subprocess.run([*command, "-dependency", *artifact.split(":")], capture_output=True, text=True)
+        fetched = next(Path(scratch).rglob("*.jar"), None)
+        if fetched is None:
+            said = [line.strip() for line in (output.stdout + output.stderr).splitlines() if "://" in line]
+            raise GnceError(
+                f"{artifact} could not be fetched{f' ({said[-1]})' if said else ''}. Name a mirror in "
+                "~/.m2/settings.xml or, with no network, set spark.jars to a folder of the jars."
+            )
+        if hashlib.sha256(fetched.read_bytes()).hexdigest() != ARTIFACTS[artifact]:
+            raise GnceError(f"The fetched {artifact} does not have its known checksum. Check your Maven mirror.")
+        fetched.replace(target)
+
+
+def ivy_settings(maven_settings: Path) -> bytes:
+    """Point Ivy, which Spark ships, at Maven Central or at the mirror that the user's Maven has for it."""
+    root = ElementTree.Element("ivysettings")
+    ElementTree.SubElement(root, "settings", defaultResolver="central")
+    resolvers = ElementTree.SubElement(root, "resolvers")
+    resolver = ElementTree.SubElement(resolvers, "ibiblio", name="central", m2compatible="true", usepoms="false")
+    try:
+        mirrors = ElementTree.parse(maven_settings).findall(".//{*}mirror") if maven_settings.exists() else []
+    except ElementTree.ParseError as error:
+        raise GnceError(f"{maven_settings} is not valid XML: {error}. Mend or remove it.") from None
+    for mirror in mirrors:
+        mirrored = {name.strip() for name in mirror.findtext("{*}mirrorOf", "").split(",")}
+        if mirrored & {"*", "central", "external:*"} and "!central" not in mirrored:
+            url = mirror.findtext("{*}url", "").strip()
+            resolver.set("root", re.sub(r"\$\{env\.(\w+)\}", lambda match: os.environ.get(match[1], ""), url))
+            break
+    return ElementTree.tostring(root)

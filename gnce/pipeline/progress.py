@@ -1,0 +1,49 @@
+"""What a run shows while it works, on standard error."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.text import Text
+
+_QUIET_SECONDS = 20  # Between lines, where there is no terminal to redraw.
+
+
+class Progress:
+    def __init__(self) -> None:
+        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._detail = ""
+
+    def say(self, line: str) -> None:
+        self._console.print(line)
+
+    def detail(self, text: str) -> None:
+        """What the running stage is doing now."""
+        self._detail = text or self._detail
+
+    @contextmanager
+    def stage(self, name: str, tasks: Callable[[], str]) -> Iterator[None]:
+        self._detail, started, finished = "", time.monotonic(), threading.Event()
+
+        def line() -> str:
+            parts = filter(None, [self._detail, tasks()])
+            return f"{name:<11}{time.monotonic() - started:5.0f} s  {', '.join(parts)}"
+
+        def watch() -> None:
+            if not self._console.is_terminal:
+                while not finished.wait(_QUIET_SECONDS):
+                    self.say(line() + " ...")
+                return
+            with self._console.status(name) as status:
+                while not finished.wait(0.5):
+                    status.update(Text(line()))
+
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            watcher.join()

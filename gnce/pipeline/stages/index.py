@@ -1,0 +1,96 @@
+"""The graph as flat arrays. Spark sorts them, and the driver streams them into files."""
+
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from gnce.graph.building import write_dictionary, write_rows, write_statistics
+from gnce.graph.compiling import Array
+from gnce.graph.index import ORDERS, Index
+from gnce.graph.statistics import HUBS, PREDICATE_COLUMNS, Degrees
+from gnce.pipeline.context import Context, Result, Stage
+from gnce.pipeline.stages.ingest import POSITIONS
+from gnce.pipeline.stages.statistics import count_degrees
+from gnce.pipeline.tables import Tables
+
+
+def _row(high: str, low: str) -> Column:
+    return F.shiftleft(F.col(high).cast("long"), 32).bitwiseOR(F.col(low)).alias("row")
+
+
+def sorted_triples(edges: DataFrame) -> DataFrame:
+    """(order, first, row) of every triple in every order."""
+    rows = [
+        F.struct(
+            F.lit(number).alias("order"),
+            F.col(POSITIONS[first]).alias("first"),
+            _row(POSITIONS[second], POSITIONS[third]),
+        )
+        for number, (first, second, third) in enumerate(ORDERS)
+    ]
+    return edges.select(F.inline(F.array(*rows))).orderBy("order", "first", "row")
+
+
+def sorted_degrees(edges: DataFrame) -> DataFrame:
+    return count_degrees(edges).select("side", "node", _row("predicate", "degree")).orderBy("side", "node", "row")
+
+
+def _three_columns(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[Array, Array, Array]]:
+    return ((batch[0].to_numpy(), batch[1].to_numpy(), batch[2].to_numpy()) for batch in batches)
+
+
+def _texts(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[Array, Array, Array]]:
+    for batch in batches:
+        _, offsets, data = batch["text"].cast(pa.large_binary()).buffers()
+        ends = np.frombuffer(offsets, np.int64, len(batch) + 1)
+        yield batch["id"].to_numpy(), np.diff(ends), np.frombuffer(data, np.uint8)[ends[0] : ends[-1]]
+
+
+def _write_statistics(tables: Tables, folder: Path, terms: int) -> None:
+    predicates = tables.read("predicates").orderBy("id").collect()
+    hubs = np.zeros((len(predicates), 2, HUBS, 2), np.int64)
+    for row, predicate in enumerate(predicates):
+        for side, listed in enumerate((predicate.out_hubs, predicate.in_hubs)):
+            hubs[row, side, : len(listed)] = [(hub.node, hub.degree) for hub in listed]
+    counts = (
+        (
+            batch["id"].to_numpy(),
+            np.column_stack([batch[name] for name in ("occurrences", "out_degree", "in_degree")]),
+        )
+        for batch in tables.stream(tables.read("occurrences"))
+    )
+    ids = np.array([predicate.id for predicate in predicates[1:]])
+    figures = np.array([[predicate[name] for name in PREDICATE_COLUMNS] for predicate in predicates])
+    write_statistics(folder, terms, counts, ids, figures, hubs)
+
+
+def _run(context: Context) -> Result:
+    tables, folder = context.tables, context.temporary_folder()
+    terms, triples = context.facts("encode")["terms"], context.facts("statistics")["triples"]
+    edges = tables.read("edges")
+    present = tables.read("terms").join(tables.read("occurrences"), "id", "left_semi")
+    text_bytes = present.select(F.sum(F.octet_length("text"))).collect()[0][0]
+    write_dictionary(folder, terms, text_bytes, _texts(tables.stream(present.orderBy("id"))))
+    write_rows(folder, Index, terms, len(ORDERS) * triples, _three_columns(tables.stream(sorted_triples(edges))))
+    pairs = (
+        tables.read("predicates").where("id >= 0").select(F.sum(F.col("subjects") + F.col("objects"))).collect()[0][0]
+    )
+    write_rows(folder, Degrees, terms, pairs, _three_columns(tables.stream(sorted_degrees(edges))))
+    _write_statistics(tables, folder, terms)
+
+    name = context.fingerprint
+    context.store.put(folder, f"index/{name}")
+    shutil.rmtree(folder)
+    context.workdir.state["index"] = f"index/{name}"
+    context.workdir.save()
+    for older in set(context.store.names("index")) - {name}:
+        context.store.remove(f"index/{older}")
+    return Result(triples, {"folder": f"index/{name}"})
+
+
+STAGE = Stage("index", _run, needs=("encode", "statistics"))

@@ -1,0 +1,55 @@
+"""Fit the network with Ray Train, and keep the weights of its best epoch."""
+
+import json
+from dataclasses import asdict
+
+from gnce.estimator.architecture import architecture_of
+from gnce.pipeline.context import Context, Result, Stage
+from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
+from gnce.training.launching import launch
+
+_CHECKPOINTS = "checkpoints"
+_HIDDEN_VECTORS = 0.25
+
+
+def _run(context: Context) -> Result:
+    settings, exchange, weights = context.settings, context.temporary_folder(), context.temporary_folder()
+    architecture = architecture_of(
+        settings.preset, settings.embed.dimensions, settings.train.width, settings.train.layers
+    )
+    has_every_vector = context.facts("walk")["terms"] == "all"
+    job = TrainingJob(
+        architecture=architecture,
+        settings=settings.train,
+        seed=settings.seed,
+        dimensions=settings.embed.dimensions,
+        hidden_share=0.0 if architecture.is_paper and has_every_vector else _HIDDEN_VECTORS,
+        workdir=str(context.store),
+        index=context.workdir.state["index"],
+        example_files=context.tables.files("examples"),
+        embedding_files=context.tables.files("embeddings"),
+        checkpoints=f"{context.store}/{_CHECKPOINTS}",
+        name=context.fingerprint,
+        exchange=str(exchange),
+    )
+    launch(job, context.log("ray"), context.progress.detail)
+    (exchange / WEIGHTS).rename(weights / WEIGHTS)
+    context.store.put(weights, "weights")
+    context.store.remove(_CHECKPOINTS)
+    history = json.loads((exchange / HISTORY).read_text())
+    best = min(history, key=lambda epoch: epoch["validation_loss"])
+    facts = {
+        "folder": "weights",
+        "architecture": asdict(architecture),
+        "best_epoch": best["epoch"],
+        "history": history,
+    }
+    return Result(context.facts("featurize")["training"], facts)
+
+
+STAGE = Stage(
+    "train",
+    _run,
+    needs=("featurize", "embed"),
+    depends_on=lambda context: [context.settings.train, context.settings.seed],
+)

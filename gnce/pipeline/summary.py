@@ -1,0 +1,31 @@
+"""The short tables with which a run ends."""
+
+from collections.abc import Collection, Sequence
+
+from gnce.evaluation.metrics import figure
+from gnce.workdir import Workdir
+
+
+def print_summary(workdir: Workdir, names: Sequence[str], ran: Collection[str]) -> None:
+    records = workdir.state["stages"]
+    lines = ["", f"{'stage':<11}{'rows':>13}{'seconds':>10}"]
+    for name in names:
+        seconds = f"{records[name]['seconds']:.1f}" if name in ran else "skipped"
+        lines.append(f"{name:<11}{records[name]['rows']:>13,}{seconds:>10}")
+    if "statistics" in names:
+        graph = records["statistics"]["facts"] | records["ingest"]["facts"]
+        sizes = "{triples:,} triples, {nodes:,} nodes, {predicates:,} predicates; {rejected:,} lines rejected"
+        lines += ["", sizes.format(**graph)]
+    if "label" in names:
+        lines.append("{uncounted:,} queries uncounted; {audited} labels audited".format(**records["label"]["facts"]))
+    if "evaluate" in names:
+        columns = ("mean", "median", "p95", "p99", "max")
+        lines += ["", f"{'test q-error':<13}{'n':>7}" + "".join(f"{column:>10}" for column in columns)]
+        for shape, scores in records["evaluate"]["facts"]["scores"].items():
+            lines.append(f"{shape:<13}{scores['n']:>7,}" + "".join(f"{figure(scores[key]):>10}" for key in columns))
+    if "publish" in names:
+        lines += [
+            "",
+            "Published model {version}: {0}/{folder}".format(workdir.store, **records["publish"]["facts"]),
+        ]
+    print("\n".join(lines))

@@ -1,0 +1,68 @@
+"""The work directory's Delta tables."""
+
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+
+from gnce.storage import Store
+from gnce.training.parquet import read_batches
+
+SCRATCH = "scratch"
+_COMMIT = re.compile(r"(\d{20})\.json")
+
+
+def latest_version(store: Store, table: str) -> int | None:
+    commits = (_COMMIT.fullmatch(name) for name in store.names(f"tables/{table}/_delta_log"))
+    return max((int(commit[1]) for commit in commits if commit), default=None)
+
+
+class Tables:
+    def __init__(self, spark: SparkSession, store: Store) -> None:
+        self._spark, self._store = spark, store
+
+    def exists(self, table: str) -> bool:
+        return latest_version(self._store, table) is not None
+
+    def read(self, table: str) -> DataFrame:
+        return self._spark.read.format("delta").load(self._store.uri(f"tables/{table}"))
+
+    def write(self, table: str, rows: DataFrame) -> None:
+        """Replace the table's content, in one transaction."""
+        self._save(table, rows, "overwrite", "overwriteSchema")
+
+    def append(self, table: str, rows: DataFrame) -> None:
+        self._save(table, rows.coalesce(1), "append", "mergeSchema")
+
+    def _save(self, table: str, rows: DataFrame, mode: str, schema_option: str) -> None:
+        writer = rows.write.format("delta").mode(mode).option(schema_option, "true")
+        writer.save(self._store.uri(f"tables/{table}"))
+
+    def files(self, table: str) -> list[str]:
+        """The table's Parquet files. They hold just its rows, since gnce makes no deletion vectors."""
+        return sorted(self.read(table).inputFiles())
+
+    def stream(self, rows: DataFrame) -> Iterator[pa.RecordBatch]:
+        """Bring rows to the driver in their order, a batch at a time, by way of the work directory."""
+        with self._scratch() as name:
+            rows.write.parquet(self._store.uri(name))
+            parts = [part for part in self._store.names(name) if part.startswith("part-")]
+            parts.sort(key=lambda part: int(part.split("-")[1]))
+            yield from read_batches([f"{self._store}/{name}/{part}" for part in parts])
+
+    def write_from_parquet(self, table: str, folder: Path) -> None:
+        with self._scratch() as name:
+            self._store.put(folder, name)
+            self.write(table, self._spark.read.parquet(self._store.uri(name)))
+
+    @contextmanager
+    def _scratch(self) -> Iterator[str]:
+        name = f"{SCRATCH}/{uuid.uuid4().hex}"
+        try:
+            yield name
+        finally:
+            self._store.remove(name)

@@ -1,0 +1,193 @@
+"""Every setting of the pipeline, as one frozen object that is checked once."""
+
+import copy
+import difflib
+import tomllib
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from gnce.errors import GnceError
+from gnce.estimator.evidence import MAX_BUDGET
+from gnce.graph.sampling.queries import FEWEST_PATTERNS, SHAPES
+from gnce.rdf.query import MAX_PATTERNS
+from gnce.rdf.workloads import read_text
+from gnce.storage import Location
+
+_SHAPE_WEIGHTS = dict(zip(SHAPES, (20.0, 24.0, 6.0, 6.0, 14.0, 14.0, 8.0, 8.0), strict=True))
+_TRAINING = {
+    "paper": {"epochs": 50, "batch_size": 32, "learning_rate": 1e-4},
+    "summary": {"epochs": 30, "batch_size": 256, "learning_rate": 3e-3, "width": 64, "layers": 3},
+    "probe": {"epochs": 15, "batch_size": 256, "learning_rate": 2e-3, "width": 32, "layers": 2},
+}
+
+Positive = Annotated[int, Field(ge=1)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class IngestSettings(_Section):
+    max_rejected_share: float = Field(0.05, ge=0, le=1)
+
+
+class SampleSettings(_Section):
+    queries: int = Field(100_000, ge=200)
+    shapes: dict[str, Annotated[float, Field(ge=0)]] = _SHAPE_WEIGHTS
+    min_patterns: int = Field(1, ge=1, le=MAX_PATTERNS)
+    max_patterns: int = Field(8, ge=1, le=MAX_PATTERNS)
+    exclude: list[str] = []
+
+    @field_validator("shapes", mode="before")
+    @classmethod
+    def _weigh_named_shapes(cls, shapes: Any) -> Any:
+        names = [name.strip() for name in shapes.split(",")] if isinstance(shapes, str) else shapes
+        for name in names if isinstance(names, list | tuple | dict) else []:
+            if name not in SHAPES:
+                raise ValueError(f"there is no shape {name!r}; the shapes are {', '.join(SHAPES)}")
+        return {name: _SHAPE_WEIGHTS[name] for name in names} if isinstance(names, list | tuple) else names
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        if self.min_patterns > self.max_patterns:
+            raise ValueError("min_patterns must not be above max_patterns")
+        if not any(self.weights()):
+            raise ValueError("no shape with a weight fits in max_patterns; add a shape or raise max_patterns")
+        return self
+
+    def weights(self) -> list[float]:
+        """Of each of SHAPES. A shape that needs more patterns than are allowed has none."""
+        return [self.shapes.get(name, 0.0) * (FEWEST_PATTERNS[name] <= self.max_patterns) for name in SHAPES]
+
+
+class LabelSettings(_Section):
+    work_limit: int = Field(100_000_000, ge=1, le=1 << 60)
+    audit: int = Field(6, ge=0)
+
+
+class WalkSettings(_Section):
+    terms: Literal["auto", "all", "queries"] = "auto"
+    per_term: Positive = 5
+    depth: Positive = 4
+
+
+class EmbedSettings(_Section):
+    dimensions: Positive = 100
+    epochs: Positive = 10
+    window: Positive = 5
+
+
+class FeaturizeSettings(_Section):
+    min_cardinality: float = Field(0, ge=0)
+    max_cardinality: float | None = Field(None, ge=1)
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if self.max_cardinality is not None and self.min_cardinality > self.max_cardinality:
+            raise ValueError("min_cardinality must not be above max_cardinality")
+        return self
+
+
+class ProbeSettings(_Section):
+    budget: int = Field(64, ge=1, le=MAX_BUDGET)
+
+
+class TrainSettings(_Section):
+    epochs: Positive
+    batch_size: Positive
+    learning_rate: float = Field(gt=0)
+    width: int = Field(32, ge=16)
+    layers: Positive = 2
+    workers: Positive | None = None
+
+
+class SparkSettings(_Section):
+    master: str = "local[*]"
+    memory: str = Field("4g", pattern=r"^[0-9]+[mgtMGT]$")
+    jars: str | None = None
+
+
+class Settings(_Section):
+    preset: Literal["paper", "summary", "probe"] = "probe"
+    seed: int = Field(0, ge=0, lt=1 << 31)
+    ingest: IngestSettings = IngestSettings()
+    sample: SampleSettings = SampleSettings()
+    label: LabelSettings = LabelSettings()
+    walk: WalkSettings = WalkSettings()
+    embed: EmbedSettings = EmbedSettings()
+    featurize: FeaturizeSettings = FeaturizeSettings()
+    probe: ProbeSettings = ProbeSettings()
+    train: TrainSettings
+    spark: SparkSettings = SparkSettings()
+
+
+def setting_keys() -> list[str]:
+    keys = []
+    for name, field in Settings.model_fields.items():
+        inner = getattr(field.annotation, "model_fields", None)
+        keys += [f"{name}.{key}" for key in inner] if inner else [name]
+    return keys
+
+
+def read_config(location: Location) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(location))
+    except tomllib.TOMLDecodeError as error:
+        raise GnceError(f'{location} is not TOML: {error}. A line looks like: preset = "summary"') from None
+
+
+def parse_assignment(text: str) -> dict[str, Any]:
+    """Read KEY=VALUE. The value is TOML, or else a string.
+
+    >>> parse_assignment("train.epochs=5"), parse_assignment("walk.terms=all")
+    ({'train.epochs': 5}, {'walk.terms': 'all'})
+    """
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise GnceError(f"--set {text} has no value. Write it as KEY=VALUE, such as sample.queries=20000.")
+    try:
+        return {key.strip(): tomllib.loads(f"value = {value}")["value"]}
+    except tomllib.TOMLDecodeError:
+        return {key.strip(): value}
+
+
+def merge_choices(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """The user's choices by dotted key. A later layer wins."""
+    return {key: copy.deepcopy(value) for layer in layers for key, value in _flatten(layer, "")}
+
+
+def _flatten(values: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    known = setting_keys()
+    for name, value in values.items():
+        key = f"{prefix}{name}"
+        if key in known:
+            yield key, value
+        elif isinstance(value, Mapping):
+            yield from _flatten(value, f"{key}.")
+        else:
+            raise GnceError(f"There is no setting {key!r}. {_suggestion(key, known)}")
+
+
+def _suggestion(key: str, known: list[str]) -> str:
+    if key.startswith("sample.shapes."):
+        return "Give all the shapes at once, such as sample.shapes='{star = 2, path = 1}'."
+    same_name = [other for other in known if other.rpartition(".")[2] == key.rpartition(".")[2]]
+    close = same_name or difflib.get_close_matches(key, known, n=1, cutoff=0.6)
+    return f"Did you mean {' or '.join(close)}?" if close else f"The settings are: {', '.join(known)}."
+
+
+def resolve_settings(choices: Mapping[str, Any]) -> Settings:
+    """Check choices from `merge_choices`, and fill in the preset's defaults."""
+    preset = str(choices.get("preset", Settings.model_fields["preset"].default))
+    nested: dict[str, Any] = {"train": dict(_TRAINING.get(preset, _TRAINING["paper"]))}
+    for key, value in choices.items():
+        section, _, name = key.rpartition(".")
+        (nested.setdefault(section, {}) if section else nested)[name] = value
+    try:
+        return Settings(**nested)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key, rule = ".".join(map(str, problem["loc"])), problem["msg"].removeprefix("Value error, ")
+        raise GnceError(f"The setting {key} cannot be {problem['input']!r}: {rule[0].lower()}{rule[1:]}.") from None

@@ -1,0 +1,88 @@
+"""Batches cut from flat arrays: many times quicker than collating one object a query."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import torch
+from torch import Tensor
+
+from gnce.estimator.inputs import IS_VARIABLE, RANDOM_VECTOR, query_graphs
+from gnce.estimator.model_directory import Vectors
+from gnce.graph.compiling import Array
+from gnce.graph.statistics import Statistics
+from gnce.training.network import Batch
+from gnce.training.parquet import flat_patterns, flat_values
+
+_SHUFFLED_TOGETHER = 1 << 15
+
+
+class Targets(NamedTuple):
+    log_counts: Tensor
+    baselines: Tensor
+    scales: Tensor
+
+
+def _members(offsets: Array, chosen: Array) -> tuple[Array, Array]:
+    """The rows of the chosen groups, end to end, and where each group then starts."""
+    sizes = offsets[chosen + 1] - offsets[chosen]
+    starts = np.concatenate([[0], np.cumsum(sizes)])
+    return np.arange(starts[-1]) + np.repeat(offsets[chosen] - starts[:-1], sizes), starts
+
+
+class Examples:
+    """Rows of the `examples` table, ready to be batched."""
+
+    def __init__(self, table: pa.Table, statistics: Statistics, vectors: Vectors, device: torch.device) -> None:
+        patterns, self._edge_offsets = flat_patterns(table["patterns"])
+        self._graphs = query_graphs(statistics, vectors.rows, patterns, self._edge_offsets)
+        self._pattern_features = _matrix(table["pattern_features"], len(patterns))
+        self._query_features = _matrix(table["query_features"], len(table))
+        self._targets = [np.asarray(table[name], np.float32) for name in ("log_count", "baseline", "scale")]
+        self._vectors, self._device = torch.as_tensor(vectors.table, device=device), device
+
+    def __len__(self) -> int:
+        return len(self._query_features)
+
+    def batches(
+        self, order: Array, size: int, hidden_share: float = 0.0, random: np.random.Generator | None = None
+    ) -> Iterator[tuple[Batch, Targets]]:
+        """`hidden_share` of the constants lose their vector, as those do that were never embedded."""
+        step = max(_SHUFFLED_TOGETHER // size, 1) * size
+        for first in range(0, len(order), step):
+            yield from self._cut(order[first : first + step], size, hidden_share, random)
+
+    def _cut(
+        self, order: Array, size: int, hidden_share: float, random: np.random.Generator | None
+    ) -> Iterator[tuple[Batch, Targets]]:
+        graphs = self._graphs
+        nodes, node_starts = _members(graphs.node_offsets, order)
+        edges, edge_starts = _members(self._edge_offsets, order)
+        places = np.arange(len(order)) % size
+        first_nodes = node_starts[:-1] - node_starts[np.arange(len(order)) - places]
+        node_rows, node_scalars = graphs.node_vectors[nodes], graphs.node_scalars[nodes]
+        if random is not None:
+            node_rows[(random.random(len(nodes)) < hidden_share) & (node_scalars[:, IS_VARIABLE] == 0)] = RANDOM_VECTOR
+        ends = graphs.edge_ends[edges] + np.repeat(first_nodes, np.diff(edge_starts))[:, None]
+
+        of_nodes = self._tensors(node_rows, node_scalars, np.repeat(places, np.diff(node_starts)))
+        of_edges = self._tensors(
+            ends, graphs.edge_vectors[edges], graphs.edge_scalars[edges], self._pattern_features[edges]
+        )
+        of_queries = self._tensors(self._query_features[order], *(column[order] for column in self._targets))
+        for first in range(0, len(order), size):
+            last = min(first + size, len(order))
+            rows, scalars, queries = (column[node_starts[first] : node_starts[last]] for column in of_nodes)
+            pairs, edge_rows, *edge_inputs = (column[edge_starts[first] : edge_starts[last]] for column in of_edges)
+            query_features, *targets = (column[first:last] for column in of_queries)
+            inputs = self._vectors[rows], scalars, queries, pairs.T, self._vectors[edge_rows], *edge_inputs
+            yield Batch._make([*inputs, query_features]), Targets(*targets)
+
+    def _tensors(self, *arrays: Array) -> list[Tensor]:
+        return [torch.as_tensor(array, device=self._device) for array in arrays]
+
+
+def _matrix(column: pa.ChunkedArray, rows: int) -> Array:
+    values = flat_values(column)
+    return values.reshape(rows, len(values) // max(rows, 1))

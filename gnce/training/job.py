@@ -1,0 +1,28 @@
+"""What a training run needs to know, as it is handed to its own process."""
+
+from pydantic import BaseModel
+
+from gnce.estimator.architecture import Architecture
+from gnce.settings import TrainSettings
+
+
+class TrainingJob(BaseModel):
+    architecture: Architecture
+    settings: TrainSettings
+    seed: int
+    dimensions: int
+    hidden_share: float
+    """Of the constants' vectors, hidden anew in each epoch."""
+    workdir: str
+    index: str
+    """The graph index's folder in the work directory."""
+    example_files: list[str]
+    embedding_files: list[str]
+    checkpoints: str
+    """Ray Train's storage. A run that finds its own checkpoints there goes on from the latest."""
+    name: str
+    exchange: str
+    """A local folder, where the run leaves PROGRESS as it goes and WEIGHTS and HISTORY at its end."""
+
+
+PROGRESS, WEIGHTS, HISTORY = "progress.txt", "weights.safetensors", "history.json"

@@ -1,0 +1,146 @@
+"""What each Ray Train worker runs."""
+
+import json
+import math
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import ray.train
+import ray.train.torch
+import torch
+from safetensors.torch import load_file, save_file
+from torch import Tensor, distributed, nn
+
+from gnce.estimator.intervals import COVERAGE
+from gnce.graph.arrays import map_arrays
+from gnce.graph.statistics import Statistics
+from gnce.storage import open_store
+from gnce.training.batches import Examples, Targets
+from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
+from gnce.training.network import QueryNetwork
+from gnce.training.parquet import read_batches
+from gnce.training.vectors import vector_table
+
+_LATEST = "latest.safetensors"
+_VALIDATION_BATCH = 1024
+
+
+def losses(outputs: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
+    """Each example's loss for its estimate, and for its spread."""
+    errors = targets.baselines + targets.scales * outputs[:, 0] - targets.log_counts
+    if outputs.shape[1] == 1:
+        return errors.square(), torch.zeros_like(errors)
+    # Near 0 this is q-error less 1, and further out it grows too slowly for one example to rule a batch.
+    estimate = errors.abs() + nn.functional.huber_loss(errors, torch.zeros_like(errors), "none", delta=2.0)
+    shortfall = (errors.detach().abs() / targets.scales + 0.02).log() - outputs[:, 1]
+    return estimate, torch.maximum(COVERAGE * shortfall, (COVERAGE - 1) * shortfall)
+
+
+def train_worker(config: dict[str, Any]) -> None:
+    _Worker(TrainingJob(**config)).train()
+
+
+class _Worker:
+    def __init__(self, job: TrainingJob) -> None:
+        context = ray.train.get_context()
+        self._job, self._rank, self._workers = job, context.get_world_rank(), context.get_world_size()
+        self._device = ray.train.torch.get_device()
+        self._training, self._validation = self._read_shard()
+        torch.manual_seed(job.seed)
+        torch.set_flush_denormal(True)  # Adam's moments of idle weights decay into the slow range.
+        self._network = QueryNetwork(job.architecture, job.dimensions).to(self._device)
+        self._optimizer = torch.optim.Adam(self._network.parameters(), job.settings.learning_rate, fused=True)
+        self._history: list[dict[str, float]] = []
+        self._best: dict[str, Tensor] = {}
+        if checkpoint := ray.train.get_checkpoint():
+            with checkpoint.as_directory() as folder:
+                self._restore(Path(folder))
+
+    def _read_shard(self) -> tuple[Examples, Examples]:
+        job = self._job
+        statistics = map_arrays(Statistics, open_store(job.workdir).fetch(job.index))
+        vectors = vector_table(read_batches(job.embedding_files), len(statistics.terms), job.dimensions, job.seed)
+        shard = pa.Table.from_batches(
+            batch.filter(pc.and_(batch["is_learned"], pa.array(batch["id"].to_numpy() % self._workers == self._rank)))
+            for batch in read_batches(job.example_files)
+        ).sort_by([("id", "ascending"), ("is_open", "ascending")])
+        training, validation = (shard.filter(pc.equal(shard["split"], name)) for name in ("train", "validation"))
+        return Examples(training, statistics, vectors, self._device), Examples(
+            validation, statistics, vectors, self._device
+        )
+
+    def train(self) -> None:
+        model = ray.train.torch.prepare_model(self._network)
+        # Every worker takes the same number of steps, or the rest would wait for its gradients.
+        size = max(self._job.settings.batch_size // self._workers, 1)
+        steps = math.ceil(self._summed(len(self._training))[0] / self._workers / size)
+        if self._history and len(self._history) >= self._job.settings.epochs:
+            self._report()
+        for epoch in range(len(self._history), self._job.settings.epochs):
+            training_loss = self._train_epoch(model, epoch, steps, size)
+            loss = self._validate(default=training_loss)
+            if not math.isfinite(loss):
+                raise FloatingPointError(f"The loss is {loss} in epoch {epoch + 1}. Lower train.learning_rate.")
+            if all(loss < past["validation_loss"] for past in self._history):
+                self._best = {name: tensor.cpu().clone() for name, tensor in self._network.state_dict().items()}
+            self._history.append({"epoch": epoch + 1, "training_loss": training_loss, "validation_loss": loss})
+            self._report()
+
+    def _train_epoch(self, model: nn.Module, epoch: int, steps: int, size: int) -> float:
+        job, total = self._job, torch.zeros((), device=self._device)
+        random = np.random.default_rng([job.seed, epoch, self._rank])
+        order = np.resize(random.permutation(len(self._training)), steps * size)
+        for step, (batch, targets) in enumerate(self._training.batches(order, size, job.hidden_share, random)):
+            self._optimizer.zero_grad()
+            estimate, spread = losses(model(batch), targets)
+            (estimate.mean() + 0.1 * spread.mean()).backward()
+            if not job.architecture.is_paper:
+                done = (epoch + (step + 1) / steps) / job.settings.epochs
+                self._optimizer.param_groups[0]["lr"] = job.settings.learning_rate * min(done / 0.05, (1 - done) / 0.95)
+                nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
+            self._optimizer.step()
+            total += estimate.detach().mean()
+        return self._summed(total.item())[0] / max(steps * self._workers, 1)
+
+    @torch.no_grad()
+    def _validate(self, default: float) -> float:
+        batches = self._validation.batches(np.arange(len(self._validation)), _VALIDATION_BATCH)
+        own = sum(losses(self._network(batch), targets)[0].sum().item() for batch, targets in batches)
+        total, count = self._summed(own, len(self._validation))
+        return total / count if count else default
+
+    def _summed(self, *values: float) -> list[float]:
+        tensor = torch.tensor(values, dtype=torch.float64, device=self._device)
+        if self._workers > 1:
+            distributed.all_reduce(tensor)
+        return tensor.tolist()
+
+    def _report(self) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            if self._rank == 0:
+                self._save(Path(folder))
+            checkpoint = ray.train.Checkpoint.from_directory(folder) if self._rank == 0 else None
+            ray.train.report(self._history[-1], checkpoint)
+
+    def _save(self, folder: Path) -> None:
+        latest = {f"network/{name}": tensor for name, tensor in self._network.state_dict().items()}
+        for number, moments in self._optimizer.state_dict()["state"].items():
+            latest |= {f"{number}/{name}": tensor for name, tensor in moments.items()}
+        save_file(latest, folder / _LATEST)
+        save_file(self._best, folder / WEIGHTS)
+        (folder / HISTORY).write_text(json.dumps(self._history))
+
+    def _restore(self, folder: Path) -> None:
+        groups: dict[str, dict[str, Tensor]] = {}
+        for key, tensor in load_file(folder / _LATEST).items():
+            group, _, name = key.partition("/")
+            groups.setdefault(group, {})[name] = tensor
+        self._network.load_state_dict(groups.pop("network"))
+        moments = {int(number): tensors for number, tensors in groups.items()}
+        self._optimizer.load_state_dict(self._optimizer.state_dict() | {"state": moments})
+        self._best = {name: tensor.clone() for name, tensor in load_file(folder / WEIGHTS).items()}
+        self._history = json.loads((folder / HISTORY).read_text())

@@ -1,0 +1,102 @@
+"""The process that starts Ray and runs the TorchTrainer. `launching` starts it, with the right environment."""
+
+import os
+import shutil
+import signal
+import sys
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import ray
+import ray.train
+import torch
+from ray.train.torch import TorchConfig, TorchTrainer
+from ray.train.torch.config import _set_torch_distributed_env_vars, _setup_torch_process_group, _TorchBackend
+
+from gnce.training.job import HISTORY, PROGRESS, WEIGHTS, TrainingJob
+from gnce.training.launching import READY
+from gnce.training.loop import train_worker
+
+
+class _LoopbackBackend(_TorchBackend):
+    """Workers meet through a file, since torch's TCP store listens on every interface."""
+
+    def on_start(self, worker_group: Any, backend_config: Any) -> None:
+        meeting = f"file://{backend_config.meeting_folder}/{os.urandom(8).hex()}"
+        worker_group.execute(_set_torch_distributed_env_vars)
+        size = len(worker_group)
+        ray.get(
+            [
+                worker_group.execute_single_async(
+                    rank, _setup_torch_process_group, backend_config.backend, rank, size, meeting
+                )
+                for rank in range(size)
+            ]
+        )
+
+
+@dataclass
+class _LoopbackConfig(TorchConfig):
+    meeting_folder: str = ""
+
+    @property
+    def backend_cls(self) -> type:
+        return _LoopbackBackend
+
+
+class _ProgressFile(ray.train.UserCallback):
+    def __init__(self, path: Path, epochs: int) -> None:
+        self._path, self._epochs = path, epochs
+
+    def after_report(self, run_context: Any, metrics: list[dict[str, Any]], checkpoint: Any) -> None:
+        latest = metrics[0]
+        self._path.write_text(
+            f"epoch {latest['epoch']}/{self._epochs}, validation loss {latest['validation_loss']:.4f}"
+        )
+
+
+def _stop_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)  # Returns once the parent closes the pipe, or dies.
+    # Ray's reaper would end the rest too, but only after a wait in which they could still write.
+    os.killpg(0, signal.SIGKILL)
+
+
+def train(job: TrainingJob) -> None:
+    exchange, gpus = Path(job.exchange), torch.cuda.device_count()
+    workers = job.settings.workers or gpus or 1
+    use_gpu = workers <= gpus
+    ray.init(
+        address="local",
+        num_cpus=max(os.cpu_count() or 1, workers),
+        include_dashboard=False,
+        object_store_memory=100 << 20,
+        _temp_dir=str(exchange),
+    )
+    try:
+        result = TorchTrainer(
+            train_worker,
+            train_loop_config=job.model_dump(),
+            torch_config=_LoopbackConfig(backend="nccl" if use_gpu else "gloo", meeting_folder=job.exchange),
+            scaling_config=ray.train.ScalingConfig(num_workers=workers, use_gpu=use_gpu),
+            run_config=ray.train.RunConfig(
+                name=job.name,
+                storage_path=job.checkpoints,
+                checkpoint_config=ray.train.CheckpointConfig(num_to_keep=2),
+                failure_config=ray.train.FailureConfig(max_failures=2),
+                callbacks=[_ProgressFile(exchange / PROGRESS, job.settings.epochs)],
+            ),
+        ).fit()
+        with result.checkpoint.as_directory() as folder:
+            for name in (WEIGHTS, HISTORY):
+                shutil.copyfile(Path(folder, name), exchange / name)
+    finally:
+        ray.shutdown()
+
+
+if __name__ == "__main__":
+    if not os.environ.get(READY):
+        sys.exit("Ray would probe cloud metadata addresses. Start this through gnce.training.launching.")
+    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    train(TrainingJob.model_validate_json(Path(sys.argv[1]).read_bytes()))

@@ -1,0 +1,55 @@
+"""The work directory's layout, and the record of what it holds."""
+
+from pathlib import Path
+from typing import Any
+
+from gnce.errors import GnceError
+from gnce.storage import Location, Store, open_store, parse_document
+
+FORMAT_VERSION = 1
+STATE = "workdir.json"
+POINTER = "models/current.json"
+
+
+class Workdir:
+    """No transaction spans two tables, so `state` says which outputs belong together. It is written last."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        empty = {"format_version": FORMAT_VERSION, "settings": {}, "index": None, "stages": {}}
+        self.state = self._read(STATE) or empty
+
+    @classmethod
+    def open(cls, location: Location) -> "Workdir":
+        store = open_store(location)
+        if store.read(STATE) is None:
+            raise GnceError(
+                f"{location} is neither a work directory nor a model: it has no {STATE}. "
+                f"Check the path, or make one with: gnce run GRAPH --workdir {location}"
+            )
+        return cls(store)
+
+    def save(self) -> None:
+        self.store.write(STATE, self.state)
+
+    def index(self) -> Path:
+        if self.state["index"] is None:
+            raise GnceError(f"{self.store} has no graph index yet. Run: gnce ingest GRAPH --workdir {self.store}")
+        return self.store.fetch(self.state["index"])
+
+    def published_model(self) -> Path:
+        pointer = self._read(POINTER)
+        if pointer is None:
+            raise GnceError(f"{self.store} has no published model yet. Run: gnce run GRAPH --workdir {self.store}")
+        return self.store.fetch(model_folder(pointer["version"]))
+
+    def point_at(self, version: int) -> None:
+        self.store.write(POINTER, {"format_version": FORMAT_VERSION, "version": version})
+
+    def _read(self, name: str) -> dict[str, Any] | None:
+        text = self.store.read(name)
+        return None if text is None else parse_document(text, f"{self.store}/{name}", FORMAT_VERSION)
+
+
+def model_folder(version: int) -> str:
+    return f"models/{version:06d}"
