@@ -30,14 +30,14 @@ class _Section(BaseModel):
 
 
 class IngestSettings(_Section):
-    max_rejected_share: float = Field(0.05, ge=0, le=1)
+    max_rejected_share: float = Field(default=0.05, ge=0, le=1)
 
 
 class SampleSettings(_Section):
-    queries: int = Field(100_000, ge=200)
+    queries: int = Field(default=100_000, ge=200)
     shapes: dict[str, Annotated[float, Field(ge=0)]] = _SHAPE_WEIGHTS
-    min_patterns: int = Field(1, ge=1, le=MAX_PATTERNS)
-    max_patterns: int = Field(8, ge=1, le=MAX_PATTERNS)
+    min_patterns: int = Field(default=1, ge=1, le=MAX_PATTERNS)
+    max_patterns: int = Field(default=8, ge=1, le=MAX_PATTERNS)
     exclude: list[str] = []
 
     @field_validator("shapes", mode="before")
@@ -63,8 +63,8 @@ class SampleSettings(_Section):
 
 
 class LabelSettings(_Section):
-    work_limit: int = Field(100_000_000, ge=1, le=1 << 60)
-    audit: int = Field(6, ge=0)
+    work_limit: int = Field(default=100_000_000, ge=1, le=1 << 60)
+    audit: int = Field(default=6, ge=0)
 
 
 class WalkSettings(_Section):
@@ -80,8 +80,8 @@ class EmbedSettings(_Section):
 
 
 class FeaturizeSettings(_Section):
-    min_cardinality: float = Field(0, ge=0)
-    max_cardinality: float | None = Field(None, ge=1)
+    min_cardinality: float = Field(default=0, ge=0)
+    max_cardinality: float | None = Field(default=None, ge=1)
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:
@@ -91,27 +91,27 @@ class FeaturizeSettings(_Section):
 
 
 class ProbeSettings(_Section):
-    budget: int = Field(64, ge=1, le=MAX_BUDGET)
+    budget: int = Field(default=64, ge=1, le=MAX_BUDGET)
 
 
 class TrainSettings(_Section):
     epochs: Positive
     batch_size: Positive
     learning_rate: float = Field(gt=0)
-    width: int = Field(32, ge=16)
+    width: int = Field(default=32, ge=16)
     layers: Positive = 2
     workers: Positive | None = None
 
 
 class SparkSettings(_Section):
     master: str = "local[*]"
-    memory: str = Field("4g", pattern=r"^[0-9]+[mgtMGT]$")
+    memory: str = Field(default="4g", pattern=r"^[0-9]+[mgtMGT]$")
     jars: str | None = None
 
 
 class Settings(_Section):
     preset: Literal["paper", "summary", "probe"] = "probe"
-    seed: int = Field(0, ge=0, lt=1 << 31)
+    seed: int = Field(default=0, ge=0, lt=1 << 31)
     ingest: IngestSettings = IngestSettings()
     sample: SampleSettings = SampleSettings()
     label: LabelSettings = LabelSettings()

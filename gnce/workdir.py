@@ -17,7 +17,7 @@ class Workdir:
     def __init__(self, store: Store) -> None:
         self.store = store
         empty = {"format_version": FORMAT_VERSION, "settings": {}, "index": None, "stages": {}}
-        self.state = self._read(STATE) or empty
+        self.state: dict[str, Any] = self._read(STATE) or empty
 
     @classmethod
     def open(cls, location: Location) -> "Workdir":

@@ -3,18 +3,14 @@
 from argparse import Namespace
 from pathlib import Path
 
-import numpy as np
-
 import gnce
 from gnce.cli.asking import describe_estimate
 from gnce.cli.building import choices_of
 from gnce.errors import require_extras
 from gnce.graph.arrays import map_arrays
-from gnce.graph.counting.exact import new_scratch, open_counter
+from gnce.graph.counting.exact import open_counter
 from gnce.graph.dictionary import Dictionary, atom_texts, encode_atoms, pack_atoms
-from gnce.graph.index import Index
-from gnce.graph.sampling.queries import SHAPES, Recipe, draw_queries
-from gnce.graph.statistics import PREDICATE_ROW, Statistics
+from gnce.graph.sampling.local import draw_locally
 from gnce.rdf.demo_graph import NAMESPACE, write_demo_graph
 from gnce.rdf.parsing import parse_query
 from gnce.rdf.query import Query
@@ -31,15 +27,9 @@ _QUERIES = [
 ]
 
 
-def _sampled_queries(folder: Path) -> list[str]:
-    index, statistics, dictionary = (map_arrays(kind, folder) for kind in (Index, Statistics, Dictionary))
-    shares = np.array([shape in ("star", "path", "tree", "cycle") for shape in SHAPES]) / 4
-    recipe = Recipe(shares, 2, 3, np.flatnonzero(statistics.terms[:, PREDICATE_ROW]), 1 << 31)
-    patterns, offsets, _, _ = draw_queries(index, statistics, dictionary, new_scratch(index), recipe, np.arange(50))
-    drawn = (
-        Query(atom_texts(dictionary, query)).to_sparql() for query in np.split(patterns, offsets[1:-1]) if len(query)
-    )
-    return list(dict.fromkeys(drawn))[: len(_QUERIES)]
+def _sampled_queries(folder: Path, dictionary: Dictionary) -> list[str]:
+    drawn = draw_locally(folder, ("star", "path", "tree", "cycle"), 2, 3, draws=50)
+    return [Query(atom_texts(dictionary, query)).to_sparql() for query in drawn[: len(_QUERIES)]]
 
 
 def demo(arguments: Namespace) -> None:
@@ -55,7 +45,7 @@ def demo(arguments: Namespace) -> None:
         open_counter(folder),
         map_arrays(Dictionary, folder),
     )
-    prefix, queries = ("", _sampled_queries(folder)) if arguments.graph else (_PREFIX, _QUERIES)
+    prefix, queries = ("", _sampled_queries(folder, dictionary)) if arguments.graph else (_PREFIX, _QUERIES)
     print(f"\n{prefix}".rstrip())
     for text in queries:
         query = parse_query(prefix + text)

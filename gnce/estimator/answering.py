@@ -57,7 +57,7 @@ def answer(model: Model, patterns: Array) -> tuple[float, float, float, float, f
         status, margin = ESTIMATED, spread * model.widths[features.kind]
         value *= min(math.exp(log_value), features.upper_bound)
         high *= min(math.exp(log_value + margin), features.upper_bound)
-        low = min(low, 1e300) * (math.exp(log_value - margin) if log_value > margin else float(features.has_solutions))
+        low = min(low, 1e300) * (math.exp(log_value - margin) if log_value > margin else 1.0 * features.has_solutions)
     value = min(value, 1e300)
     return value, min(low, value), high, bound, status if value < EXACT_BELOW else ESTIMATED
 

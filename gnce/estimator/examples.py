@@ -6,7 +6,7 @@ import numpy as np
 
 from gnce.estimator.evidence import PAPER, Evidence
 from gnce.estimator.features import PATTERN_FEATURES, QUERY_FEATURES, featurize
-from gnce.graph.compiling import Array, kernel, loop
+from gnce.graph.compiling import Array, kernel
 from gnce.graph.hashing import hash_patterns, mix
 
 FIGURES = ("is_settled", "upper_bound", "baseline", "scale", "kind")
@@ -19,7 +19,7 @@ class FeatureTable(NamedTuple):
     of_queries: Array
 
 
-@loop
+@kernel
 def hide_entities(patterns: Array, offsets: Array, terms: int, were_hidden: Array) -> None:
     """Make new entities of some of each query's subjects and objects, as an open world would bring them."""
     for query in range(len(offsets) - 1):
@@ -46,7 +46,7 @@ def featurize_each(evidence: Evidence, patterns: Array, offsets: Array) -> Featu
     for query in range(queries):
         found = featurize(evidence, patterns[offsets[query] : offsets[query + 1]])
         for column, figure in enumerate(
-            (float(found.is_settled), found.upper_bound, found.baseline, found.scale, float(found.kind))
+            (1.0 * found.is_settled, found.upper_bound, found.baseline, found.scale, float(found.kind))
         ):
             figures[query, column] = figure
         for (pattern, column), feature in np.ndenumerate(found.of_patterns):

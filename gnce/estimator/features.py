@@ -100,13 +100,13 @@ def _describe_patterns(statistics: Statistics, patterns: Array, profiles: Array,
 
 @loop
 def _describe_findings(findings: Findings, scale: float, out: Array) -> None:
-    out[0], out[1], out[2] = findings.count > 0, findings.rounds / 4, math.log(scale) / 2
-    centre = math.log(max(findings.count, 1.0))
+    out[0], out[1], out[2] = findings.estimate > 0, findings.rounds / 4, math.log(scale) / 2
+    centre = math.log(max(findings.estimate, 1.0))
     out[3] = _clip((math.log(max(findings.largest, 1.0)) - centre) / scale, 6.0) / 2
     for first, outcome in ((4, findings.best), (10, findings.other)):
-        gap = math.log(outcome.count) - centre if outcome.count > 0 else 0.0
+        gap = math.log(outcome.estimate) - centre if outcome.estimate > 0 else 0.0
         out[first], out[first + 1], out[first + 2] = (
-            outcome.count > 0,
+            outcome.estimate > 0,
             _clip(gap, 8.0) / 2,
             _clip(gap / scale, 6.0) / 2,
         )
@@ -156,10 +156,10 @@ def featurize(evidence: Evidence, patterns: Array) -> Features:
     if evidence.preset == PROBE:
         freed, log_values = _free_new_entities(statistics, patterns) if is_open else (patterns, 0.0)
         findings = probe(evidence.graph, statistics, freed, evidence.budget)
-        if findings.is_settled and not is_open and findings.count < EXACT_BELOW:
-            return _settled(findings.count)
-        has_solutions = findings.count > 0 and not is_open
-        baseline = math.log(max(findings.count, 1.0)) - log_values
+        if findings.is_settled and not is_open and findings.estimate < EXACT_BELOW:
+            return _settled(findings.estimate)
+        has_solutions = findings.estimate > 0 and not is_open
+        baseline = math.log(max(findings.estimate, 1.0)) - log_values
         scale = 2.0 if is_open else max(min(findings.doubt, 2.0), 1e-6 if findings.is_settled else 0.01)
         _describe_findings(findings, scale, of_query[6:])
 

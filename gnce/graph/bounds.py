@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
 from gnce.graph.index import FREE, Index, find
 from gnce.graph.statistics import (
     ANY_PREDICATE,
@@ -34,9 +34,9 @@ EXACT_BELOW = 2.0**53
 @inline
 def _known_size(index: Index, statistics: Statistics, degrees: Degrees, atoms: Array) -> float:
     """The pattern's size with any new entity left free. With no index, a bound if both its ends are given."""
-    subject = np.int64(atoms[0]) if is_known(statistics, atoms[0]) else FREE
-    predicate = np.int64(atoms[1]) if is_known(statistics, atoms[1]) else FREE
-    target = np.int64(atoms[2]) if is_known(statistics, atoms[2]) else FREE
+    subject = as_int64(atoms[0]) if is_known(statistics, atoms[0]) else FREE
+    predicate = as_int64(atoms[1]) if is_known(statistics, atoms[1]) else FREE
+    target = as_int64(atoms[2]) if is_known(statistics, atoms[2]) else FREE
     if len(index.rows):
         start, end = find(index, subject, predicate, target)
         return float(end - start)

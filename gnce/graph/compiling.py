@@ -14,6 +14,7 @@ import numpy as np
 from gnce.storage import cache_folder
 
 Array = np.ndarray[Any, Any]
+as_int64 = cast(Callable[[Any], int], np.int64)  # In a kernel, int() would keep an int32 narrow.
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE_PARENT = Path(__file__).parents[2]
@@ -40,26 +41,30 @@ def _compile(function: Function, **options: Any) -> Function:
         previous, config.CACHE_DIR = config.CACHE_DIR, _cache_of(function.__module__)
         try:
             compiler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-            return cast(Function, compiler(function))
+            compiled: Any = compiler(function)
         finally:
             config.CACHE_DIR = previous
+    if resolve := getattr(compiled, "get_call_template", None):
+        # numba would compile a kernel anew for each constant that a caller passes to it.
+        compiled.get_call_template = lambda args, kws: resolve(tuple(map(numba.types.unliteral, args)), kws)
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:
-    """A kernel that may allocate arrays."""
+    """A kernel that Python may call, and that may allocate arrays."""
     return _compile(function, cache=True)
 
 
 def loop(function: Function) -> Function:
-    """A kernel that neither allocates nor returns arrays, and so is spared their atomic reference counts."""
-    return _compile(function, cache=True, _nrt=False)
+    """For kernels alone to call. It neither allocates nor returns arrays, which spares their reference counts."""
+    return _compile(function, cache=True, _nrt=False, no_cpython_wrapper=True)
 
 
 def inline(function: Function) -> Function:
-    """A small `loop` that is compiled into its callers. Python cannot call it."""
+    """A small `loop` that is compiled into its callers."""
     return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 def vector_loop(function: Function) -> Function:
     """A `loop` whose floating-point sums may be reordered, so that they use vector instructions."""
-    return _compile(function, cache=True, _nrt=False, fastmath={"reassoc", "contract", "nsz"})
+    return _compile(function, cache=True, _nrt=False, no_cpython_wrapper=True, fastmath={"reassoc", "contract", "nsz"})

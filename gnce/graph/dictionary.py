@@ -63,7 +63,7 @@ def _same_text(first: Array, first_start: int, second: Array, second_start: int,
     return difference == 0
 
 
-@loop
+@kernel
 def fill_slots(text: Array, offsets: Array, slots: Array) -> None:
     for term in range(len(offsets) - 1):
         if offsets[term + 1] > offsets[term]:

@@ -5,7 +5,7 @@ Stored dictionaries, splits and canonical forms rest on `mix`: changing it chang
 
 import numpy as np
 
-from gnce.graph.compiling import Array, inline
+from gnce.graph.compiling import Array, as_int64, inline
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
@@ -17,7 +17,7 @@ def mix(state: int, value: int) -> int:
     bits = (np.uint64(state) + _GOLDEN) * _SECOND + np.uint64(value)
     bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
     bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
-    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(1))  # type: ignore[return-value]
+    return as_int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(1))
 
 
 @inline

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.graph.compiling import Array, inline
+from gnce.graph.compiling import Array, as_int64, inline
 from gnce.graph.searching import bisect, gallop
 
 ORDERS = ((0, 1, 2), (2, 1, 0), (1, 2, 0), (2, 0, 1))
@@ -74,7 +74,7 @@ def term_at(index: Index, row: int, position: int) -> int:
 @inline
 def resolve(atom: int, bindings: Array) -> int:
     """The term that an atom stands for, or FREE. `bindings` holds each variable's term, or FREE."""
-    return np.int64(atom if atom >= 0 else bindings[np.uint64(-1 - atom)])  # type: ignore[return-value]
+    return as_int64(atom if atom >= 0 else bindings[np.uint64(-1 - atom)])
 
 
 @inline

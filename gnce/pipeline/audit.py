@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 from graphframes import GraphFrame
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
 from gnce.errors import StageError
@@ -53,11 +53,13 @@ def _affordable_order(counter: Counter, patterns: Array) -> Array | None:
 def audit_labels(context: Context, labelled: DataFrame, wanted: int) -> int:
     """Returns how many labels were recounted, of as many shapes as may be. A difference stops the run."""
     small = labelled.where(F.col("count").isNotNull() & (F.size("patterns") <= 3 * _MOST_PATTERNS))
-    counter, by_shape = open_counter(context.workdir.index(), 100 * _MOST_ROWS), {}  # type: ignore[var-annotated]
+    counter = open_counter(context.workdir.index(), 100 * _MOST_ROWS)
+    by_shape: dict[str, list[Row]] = {}
+    labels: dict[int, int] = {}
     for row in small.orderBy("id").head(_CANDIDATES * wanted):
         by_shape.setdefault(row["shape"], []).append(row)
     in_turn = sorted((turn, row.id, row) for rows in by_shape.values() for turn, row in enumerate(rows))
-    graph, recounts, labels = graph_frame(context.tables.read("terms"), context.tables.read("edges")), [], {}
+    graph, recounts = graph_frame(context.tables.read("terms"), context.tables.read("edges")), []
     for _, number, row in in_turn:
         ordered = (
             _affordable_order(counter, np.array(row.patterns, np.int32).reshape(-1, 3))

@@ -31,7 +31,7 @@ ARTIFACTS = {
     "io.unitycatalog:unitycatalog-client:0.6.0": ("48257499a86b801a3e2372cec55ac226ca1c1c7eabe5c118e7302f29a1fdbc19"),
     "io.unitycatalog:unitycatalog-hadoop:0.6.0": ("c47b63c961c87102b9e1d63809a0915ba4c86b7652f57c8d39ca3a05b441a150"),
 }
-_JAVA_VERSIONS = (17, 21)
+_JAVA_VERSIONS = ("17", "21")
 _INSTALL_JAVA = {
     "apt-get": "sudo apt-get install -y openjdk-17-jre-headless",
     "dnf": "sudo dnf install -y java-21-openjdk-headless",
@@ -50,7 +50,7 @@ def find_java() -> Path:
     for java in filter(Path.is_file, candidates):
         report = subprocess.run([java, "-XshowSettings:properties", "-version"], capture_output=True, text=True).stderr
         found = dict(re.findall(r"java\.(home|specification\.version) = (.*)", report))
-        if found.get("specification.version") in map(str, _JAVA_VERSIONS):
+        if found.get("specification.version") in _JAVA_VERSIONS:
             return Path(found["home"])
     lines = [line for tool, line in _INSTALL_JAVA.items() if shutil.which(tool)] or list(_INSTALL_JAVA.values())
     raise GnceError(f"Spark needs Java 17 or 21, and neither was found. Install it with:\n  {lines[0]}")
@@ -77,7 +77,7 @@ def _fetch(artifact: str, target: Path) -> None:
     with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
         settings = Path(scratch, "ivysettings.xml")
         settings.write_bytes(ivy_settings(Path("~/.m2/settings.xml").expanduser()))
-        command = [
+        command: list[str | Path] = [
             find_java() / "bin/java",
             "-jar",
             ivy,

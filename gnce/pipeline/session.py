@@ -52,6 +52,9 @@ def _check_libraries(spark: SparkSession) -> None:
 
 
 def _start(settings: SparkSettings, scratch: Path, log: Path) -> SparkSession:
+    cores = os.cpu_count() or 1
+    # With few cores, the JVM's optimising compiler takes more of them than it gives back.
+    quick_compiler = " -XX:TieredStopAtLevel=1" if cores <= 4 else ""
     options = _DELTA | {
         "spark.app.name": "gnce",
         "spark.master": settings.master,
@@ -59,11 +62,11 @@ def _start(settings: SparkSettings, scratch: Path, log: Path) -> SparkSession:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.extraClassPath": os.pathsep.join(map(str, find_jars(settings.jars))),
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
+        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC" + quick_compiler,
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.warehouse.dir": str(scratch),
-        "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
+        "spark.sql.shuffle.partitions": str(2 * cores),
         "spark.databricks.delta.snapshotPartitions": "1",
     }
     variables = {

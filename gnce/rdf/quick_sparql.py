@@ -46,7 +46,7 @@ def parse_plain(text: str) -> Query | None:
     found = _TOKEN.findall(text + _END, head.end())
     if "#" in text:
         found = [token for token in found if token[0] != "#" or token[-1] == _END]
-    left_out = (head[2].upper(),) if head[2] else ()
+    left_out: tuple[str, ...] = (head[2].upper(),) if head[2] else ()
     if not found:
         return None
     rest = found.pop()

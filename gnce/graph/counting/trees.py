@@ -8,7 +8,7 @@ so no pattern costs more than a pass over its predicate.
 
 import numpy as np
 
-from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
 from gnce.graph.counting.arithmetic import GAVE_UP, plus, times
 from gnce.graph.index import FREE, LOW_BITS, Index, find, term_at
 from gnce.graph.plans import CHILD, CLOSED, NONE, OWN, PARENT, SIBLING, VARIABLE
@@ -40,7 +40,7 @@ def is_plain_tree(patterns: Array) -> bool:
 
 @inline
 def _rows_at(index: Index, atoms: Array, position: int, value: int) -> tuple[int, int]:
-    subject, predicate, target = np.int64(atoms[0]), np.int64(atoms[1]), np.int64(atoms[2])
+    subject, predicate, target = as_int64(atoms[0]), as_int64(atoms[1]), as_int64(atoms[2])
     return find(index, value if position == 0 else subject, predicate, value if position == 2 else target)
 
 
@@ -220,7 +220,7 @@ def count_tree(index: Index, patterns: Array, steps: Array, slots: Array, modulu
             step, closing, child = steps[step, PARENT], 0, steps[step, SIBLING]
         else:
             total = 0
-            for weight in weights:
-                total = plus(total, weight, modulus)
+            for slot in range(size):
+                total = plus(total, as_int64(weights[slot]), modulus)
             return total
     return GAVE_UP

@@ -21,7 +21,7 @@ _TOLERANCE = 1.0  # Over the root of the budget: the doubt that ends the first r
 class Findings(NamedTuple):
     is_settled: bool
     """Whether a run visited every row. The count is then exact, if a float can hold it."""
-    count: float
+    estimate: float
     """0 where there were no hits."""
     doubt: float
     """About the standard deviation of the count's logarithm."""
@@ -35,21 +35,21 @@ class Findings(NamedTuple):
 @inline
 def _pool(best: Outcome, other: Outcome) -> tuple[float, float]:
     """Two runs' common estimate, and the doubt about it."""
-    if best.count == 0 or other.count == 0:
-        return best.count, math.sqrt(best.variance)
+    if best.estimate == 0 or other.estimate == 0:
+        return best.estimate, math.sqrt(best.variance)
     first, second = best.variance + 1e-6, other.variance + 1e-6
-    share, gap = first / (first + second), math.log(other.count / best.count)
+    share, gap = first / (first + second), math.log(other.estimate / best.estimate)
     # A run that missed a hub is low and looks sure. So a higher rival counts for more than a lower one.
     surprise = max(gap * gap - 2 * (first + second), 0.0) * (0.25 if gap > 0 else 0.25 * share)
-    return best.count + share * (other.count - best.count), math.sqrt(first * (1 - share) + surprise)
+    return best.estimate + share * (other.estimate - best.estimate), math.sqrt(first * (1 - share) + surprise)
 
 
 @inline
 def _is_better(outcome: Outcome, rival: Outcome) -> bool:
-    if outcome.count == 0 or rival.count == 0:
-        return outcome.count > 0 or (rival.count == 0 and outcome.log_thinning < rival.log_thinning)
+    if outcome.estimate == 0 or rival.estimate == 0:
+        return outcome.estimate > 0 or (rival.estimate == 0 and outcome.log_thinning < rival.log_thinning)
     # An unbiased count is rarely far too high, and often far too low.
-    gap = math.log(outcome.count / rival.count)
+    gap = math.log(outcome.estimate / rival.estimate)
     return (
         gap > 0 if gap * gap > min(9 * (outcome.variance + rival.variance), 5.0) else outcome.variance < rival.variance
     )
@@ -97,13 +97,15 @@ def probe(index: Index, statistics: Statistics, patterns: Array, budget: int) ->
             costs[root] *= 1e3
         rival = _next_root(costs, uses, root)
         steps = plan_from(statistics, patterns, uses, sizes, rival)[0]
-        other = run(index, statistics, patterns, uses, steps, budget, random)
+        # Once a root has proved itself, its rival is only a check.
+        rival_budget = budget // 2 if attempt > 1 and best.variance < 0.1 else budget
+        other = run(index, statistics, patterns, uses, steps, rival_budget, random)
         if not other.sampled_steps:
             return _settled(other, attempt)
         if _is_better(other, best):
             best, other, root = other, best, rival
         count, doubt = _pool(best, other)
-        largest = max(largest, best.count, other.count)
+        largest = max(largest, best.estimate, other.estimate)
         if doubt <= tolerance * 1.5 ** (attempt - 1) or attempt == _ROUNDS:
             return Findings(False, count, doubt, attempt, best, other, largest)
         budget *= _GROWTH
@@ -111,4 +113,4 @@ def probe(index: Index, statistics: Statistics, patterns: Array, budget: int) ->
 
 @inline
 def _settled(outcome: Outcome, rounds: int) -> Findings:
-    return Findings(True, outcome.count, 0.0, rounds, outcome, outcome, outcome.count)
+    return Findings(True, outcome.estimate, 0.0, rounds, outcome, outcome, outcome.estimate)

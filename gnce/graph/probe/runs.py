@@ -39,7 +39,7 @@ _MASS, _MASS_SQUARES = range(2)
 
 
 class Outcome(NamedTuple):
-    count: float
+    estimate: float
     variance: float
     """Of the count, divided by its square, as far as the run's own rows show it. Infinite with no hits."""
     sampled_steps: int
@@ -194,11 +194,11 @@ def _run(
         while following == NONE:
             _finish(steps, step, frontiers)
             if step == 0:
-                count = capped(frontiers.entries[0, 0, COUNT])
+                estimate = capped(frontiers.entries[0, 0, COUNT])
                 variance = (
-                    0.0 if not sampled_steps else _relative_variance(steps, frontiers, tallies) if count else np.inf
+                    0.0 if not sampled_steps else _relative_variance(steps, frontiers, tallies) if estimate else np.inf
                 )
-                return Outcome(count, variance, sampled_steps, log_thinning)
+                return Outcome(estimate, variance, sampled_steps, log_thinning)
             following, step = steps[step, SIBLING], steps[step, PARENT]
         step = following
         _weigh_entries(steps, step, frontiers)

@@ -147,7 +147,7 @@ def draw_queries(
             query = _to_query(dictionary, sketch, _OPEN if shape == _OPEN else drawn_shape)
             if shape == _NEAR_MISS:
                 _spoil(index, dictionary, recipe, query, sketch.random)
-                if count_in_int64(index, statistics, scratch, query, np.int64(0), np.int64(_NEAR_MISS_WORK)) != 0:
+                if count_in_int64(index, statistics, scratch, query, 0, _NEAR_MISS_WORK) != 0:
                     continue
             query = canonical_form(query)
             if len(query) >= recipe.min_patterns:

@@ -26,7 +26,7 @@ def new_terms(triples: DataFrame, known: DataFrame) -> DataFrame:
 def number_terms(positioned: DataFrame, first_id: int) -> DataFrame:
     """Close the gaps between the partitions' positions. `positioned` must be persisted."""
     partition = F.shiftright("position", _PARTITION_BITS)
-    sizes = dict(positioned.groupBy(partition).count().collect())
+    sizes = {row[0]: row[1] for row in positioned.groupBy(partition).count().collect()}
     starts = list(accumulate((sizes.get(number, 0) for number in range(max(sizes, default=0) + 1)), initial=first_id))
     if starts[-1] > _MAX_TERMS:
         raise GnceError(f"The graph has {starts[-1]:,} terms, but the limit is {_MAX_TERMS:,}. Split it.")

@@ -27,9 +27,10 @@ def _run(context: Context) -> Result:
     tests = context.tables.read("examples").where((F.col("split") == "test") & ~F.col("is_open"))
     queries: pa.Table = tests.select("id", "shape", "count", "patterns").orderBy("id").limit(_MOST_QUERIES).toArrow()
     answers, counts = answer_each(model, *flat_patterns(queries["patterns"])), np.array(queries["count"])
+    values, lows, highs, is_exact = answers[:, VALUE], answers[:, LOW], answers[:, HIGH], answers[:, STATUS] == EXACT
     groups = {shape: np.array(queries["shape"]) == shape for shape in SHAPES} | {"all": np.full(len(queries), True)}
     scores = {
-        name: score(counts[rows], *answers[rows][:, [VALUE, LOW, HIGH]].T, answers[rows, STATUS] == EXACT)
+        name: score(counts[rows], values[rows], lows[rows], highs[rows], is_exact[rows])
         for name, rows in groups.items()
         if rows.any()
     }
@@ -39,7 +40,7 @@ def _run(context: Context) -> Result:
         "estimator": "gnce",
     }
     rows = [common | {"workload": f"test/{name}"} | figures for name, figures in scores.items()]
-    context.tables.append("evaluations", context.spark.createDataFrame(rows, _SCHEMA))  # type: ignore[type-var]
+    context.tables.append("evaluations", context.spark.createDataFrame(rows, _SCHEMA))
     return Result(len(queries), {"scores": scores})
 
 

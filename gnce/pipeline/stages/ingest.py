@@ -19,7 +19,8 @@ _PARSED = (
     "file int, block long, position long, subject string, predicate string, object string, problem string, line binary"
 )
 _BROKEN_GZIP = re.compile(
-    r"Unexpected end of input stream|invalid (?:stored |code |distance |block )[a-z ]+|CRC failure|not a gzip file|size failure"
+    r"Unexpected end of input stream|invalid (?:stored |code |distance |block )[a-z ]+"
+    r"|CRC failure|not a gzip file|size failure"
 )
 
 
@@ -91,7 +92,8 @@ def _run(context: Context) -> Result:
     try:
         by_file = _count_lines(parsed, names)
         read, sloppy, rejected = (sum(counts[kind] for counts in by_file.values()) for kind in range(3))
-        problems = locate_problems(parsed, lines if sloppy or rejected else lines.limit(0), names)
+        # Line numbers cost a second pass over the files, which a limit of 0 spares.
+        problems = locate_problems(parsed, lines if rejected else lines.limit(0), names)
         context.tables.write("rejects", problems.where(~F.col("is_kept")).drop("is_kept"))
         rejects = context.tables.read("rejects")
         for number, name in enumerate(names):
@@ -103,7 +105,7 @@ def _run(context: Context) -> Result:
         if rejected:
             _report_rejects(context, rejected, read, _first_of(rejects))
         if sloppy:
-            first = _first_of(problems.where("is_kept"))
+            first = _first_of(locate_problems(parsed, lines, names).where("is_kept"))
             context.progress.say(f"warning: kept {sloppy:,} triples that a strict parser refuses. The first: {first}")
         context.tables.write("triples", distinct_triples(parsed))
     finally:

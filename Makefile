@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SHARED ?= ../shared
+
+.PHONY: install demo test test-shared test-install lint format
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("gnce needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[all,dev]'
+	$(BIN)/gnce jars > /dev/null
+	touch $@
+
+# GRAPH reaches the command through the environment, so that any file name stays one argument.
+demo: install
+	$(BIN)/gnce demo --workdir build/demo$${GRAPH:+-own} $${GRAPH:+"$$GRAPH"}
+
+test: install
+	$(BIN)/pytest
+
+# Exact counts and parsing, on the real graphs and workloads.
+test-shared: install
+	GNCE_SHARED='$(SHARED)' $(BIN)/pytest -m shared
+
+# A wheel and a git URL in clean environments, spark-submit, and a machine with only loopback.
+test-install: install
+	$(BIN)/pytest -m install
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: install
+	$(BIN)/ruff check --fix --quiet .
+	$(BIN)/ruff format .

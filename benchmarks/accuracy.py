@@ -1,0 +1,79 @@
+"""A model's q-errors, intervals and bounds on a folder of workloads. It fails if a guarantee is broken.
+
+python -m benchmarks.accuracy MODEL WORKLOADS
+"""
+
+import argparse
+import math
+from pathlib import Path
+
+import numpy as np
+
+import gnce
+from benchmarks.common import print_table, read_workloads
+from gnce.estimator.features import featurize
+from gnce.evaluation.metrics import figure, q_errors
+from gnce.graph.canonical import canonical_components
+from gnce.graph.dictionary import UNKNOWN, encode_atoms, pack_atoms
+from gnce.rdf.query import Query
+
+
+def probe_alone(estimator: gnce.Estimator, query: Query) -> float:
+    """The estimate with the network's correction left out: the same runs, on the same budget."""
+    patterns = encode_atoms(estimator._dictionary, pack_atoms(query.atoms))
+    if UNKNOWN in patterns:
+        return 0.0
+    parts = [featurize(estimator._model.evidence, part) for part in canonical_components(patterns)]
+    return math.prod(p.upper_bound if p.is_settled else min(math.exp(p.baseline), p.upper_bound) for p in parts)
+
+
+def measure(estimator: gnce.Estimator, queries: list[Query], counts: list[int]) -> dict[str, np.ndarray]:
+    answers = estimator.estimate_many(queries)
+    for query, answer, count in zip(queries, answers, counts, strict=True):
+        if answer.upper_bound < count or (answer.exact and answer.value != count) or (count and not answer.value):
+            raise SystemExit(f"A guarantee is broken: {query.to_sparql()} has {count} solutions, but got {answer}")
+    columns = {key: np.array([getattr(a, key) for a in answers]) for key in ("value", "low", "high", "upper_bound")}
+    columns |= {"exact": np.array([a.exact for a in answers]), "count": np.array(counts, np.float64)}
+    if estimator.preset == "probe":
+        columns["alone"] = np.array([probe_alone(estimator, query) for query in queries])
+    return columns
+
+
+def describe(columns: dict[str, np.ndarray]) -> dict[str, str]:
+    errors = q_errors(columns["value"], columns["count"])
+    row = {"n": f"{len(errors):,}", "mean": figure(errors.mean())}
+    row |= {name: figure(np.percentile(errors, rank)) for name, rank in (("median", 50), ("p95", 95), ("p99", 99))}
+    row["max"] = figure(errors.max())
+    if "alone" in columns:
+        alone = q_errors(columns["alone"], columns["count"])
+        row |= {"probe alone: mean": figure(alone.mean()), "probe alone: p99": figure(np.percentile(alone, 99))}
+    row["exact"] = f"{columns['exact'].mean():.0%}"
+    rest = {key: column[~columns["exact"]] for key, column in columns.items()}
+    if not len(rest["count"]):
+        return row | dict.fromkeys(("covered", "high / low", "bound / count"), "")
+    return row | {
+        "covered": f"{np.mean((rest['low'] <= rest['count']) & (rest['count'] <= rest['high'])):.1%}",
+        "high / low": figure(np.median(q_errors(rest["high"], rest["low"]))),
+        "bound / count": figure(np.median(q_errors(rest["upper_bound"], rest["count"]))),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", type=Path)
+    parser.add_argument("workloads", type=Path)
+    parser.add_argument("--probe-budget", type=int)
+    arguments = parser.parse_args()
+    estimator = gnce.load(arguments.model, probe_budget=arguments.probe_budget)
+    measured = {
+        name: measure(estimator, [entry.query for entry in entries], [entry.count for entry in entries])
+        for name, entries in read_workloads(arguments.workloads).items()
+    }
+    parts = list(measured.values())
+    measured["all"] = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    rows = {name: describe(columns) for name, columns in measured.items()}
+    print_table(["workload", *rows["all"]], ([name, *row.values()] for name, row in rows.items()))
+
+
+if __name__ == "__main__":
+    main()

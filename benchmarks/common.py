@@ -1,0 +1,23 @@
+"""What the benchmarks share: workloads, and Markdown tables."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from gnce.rdf.workloads import Entry, read_workload
+
+_ORDER = ("star", "path", "complex", "tree", "cyclic", "open", "user", "empty", "huge")
+
+
+def workload_files(folder: Path) -> dict[str, Path]:
+    files = {path.name.partition(".")[0]: path for path in folder.glob("*.jsonl*")}
+    return dict(sorted(files.items(), key=lambda item: ((*_ORDER, item[0]).index(item[0]), item[0])))
+
+
+def read_workloads(folder: Path) -> dict[str, list[Entry]]:
+    return {name: read_workload(path) for name, path in workload_files(folder).items()}
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    for row in (header, ["---", *["---:"] * (len(header) - 1)], *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()

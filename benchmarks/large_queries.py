@@ -1,0 +1,43 @@
+"""How accuracy falls on queries larger than those trained on. They are freshly drawn, and counted exactly.
+
+python -m benchmarks.large_queries WORKDIR [MODEL...]
+"""
+
+import argparse
+from pathlib import Path
+
+import gnce
+from benchmarks.accuracy import describe, measure
+from benchmarks.common import print_table
+from gnce.graph.arrays import map_arrays
+from gnce.graph.counting.exact import open_counter
+from gnce.graph.dictionary import Dictionary, atom_texts
+from gnce.graph.sampling.local import draw_locally
+from gnce.rdf.query import Query
+from gnce.workdir import Workdir
+
+_SHAPES = ("star", "path", "flower", "snowflake", "tree", "cycle")
+_COLUMNS = ("n", "mean", "median", "p95", "p99", "max", "covered")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workdir", type=Path)
+    parser.add_argument("models", type=Path, nargs="*")
+    parser.add_argument("--draws", type=int, default=1000)
+    arguments = parser.parse_args()
+    folder = Workdir.open(arguments.workdir).index()
+    counter, dictionary = open_counter(folder, work_limit=100_000_000), map_arrays(Dictionary, folder)
+    estimators, rows = [gnce.load(model) for model in arguments.models or [arguments.workdir]], []
+    for size in (8, 12, 16):
+        drawn = draw_locally(folder, _SHAPES, size, size, arguments.draws)
+        counted = [(query, count) for query in drawn if (count := counter.count(query)) is not None]
+        queries = [Query(atom_texts(dictionary, query)) for query, _ in counted]
+        for estimator in estimators:
+            row = describe(measure(estimator, queries, [count for _, count in counted]))
+            rows.append([estimator.preset, size, len(drawn) - len(counted), *(row[key] for key in _COLUMNS)])
+    print_table(["preset", "patterns", "uncounted", *_COLUMNS], sorted(rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,111 @@
+"""Time from SPARQL text to an answer on one core: gnce, the paper's PyTorch Geometric model, and DuckDB.
+
+python -m benchmarks.speed WORKDIR WORKLOADS [--paper-model MODEL]
+"""
+
+import argparse
+import os
+import random
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.torch import load_file
+
+import gnce
+from benchmarks.common import print_table, read_workloads
+from benchmarks.duckdb_counter import DuckDbCounter, elimination_sql
+from gnce.estimator.architecture import architecture_of
+from gnce.estimator.inputs import query_graphs
+from gnce.estimator.model_directory import WEIGHTS
+from gnce.graph.dictionary import encode_atoms, pack_atoms
+from gnce.rdf.parsing import parse_query
+from gnce.training.network import Batch, QueryNetwork
+from gnce.workdir import Workdir
+
+
+def paper_model(estimator: gnce.Estimator, folder: Path | None) -> Callable[[str], float]:
+    """It gets gnce's own quick parser and compiled features. Without a model, its weights and vectors are random."""
+    network = QueryNetwork(architecture_of("paper", 100, 0, 0), 100).eval()
+    rows, table = estimator._model.network.vector_rows, torch.randn(len(estimator._model.network.vectors), 100)
+    if folder:
+        network.load_state_dict(load_file(folder / WEIGHTS))
+        trained = gnce.load(folder)._model.network
+        rows, table = trained.vector_rows, torch.tensor(trained.vectors)
+    statistics = estimator._model.evidence.statistics
+
+    @torch.inference_mode()
+    def estimate(text: str) -> float:
+        patterns = encode_atoms(estimator._dictionary, pack_atoms(parse_query(text).atoms))
+        graph = query_graphs(statistics, rows, patterns, np.array([0, len(patterns)]))
+        _, nodes, node_scalars, ends, edges, edge_scalars = map(torch.from_numpy, graph)
+        nodes_and_edges = table[nodes], node_scalars, torch.zeros_like(nodes), ends.T, table[edges], edge_scalars
+        return network(Batch(*nodes_and_edges, torch.empty(len(edges), 0), torch.empty(1, 0))).exp().item()
+
+    return estimate
+
+
+def microseconds(function: Callable[[str], object], texts: list[str], warm_up: list[str]) -> np.ndarray:
+    """Each text is timed once, on its first call, after other texts have warmed the code up."""
+    for text in warm_up:
+        function(text)
+    times = []
+    for text in texts:
+        started = time.perf_counter()
+        function(text)
+        times.append(time.perf_counter() - started)
+    return np.array(times) * 1e6
+
+
+def first_estimate_seconds(model: Path, text: str) -> float:
+    code = "import sys, os, gnce; gnce.load(sys.argv[1]).estimate(sys.argv[2]); os._exit(0)"
+    started = time.perf_counter()
+    subprocess.run([sys.executable, "-c", code, model, text], check=True)
+    return time.perf_counter() - started
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workdir", type=Path)
+    parser.add_argument("workloads", type=Path)
+    parser.add_argument("--paper-model", type=Path)
+    parser.add_argument("--queries", type=int, default=1000, help="drawn at random from all the workloads")
+    arguments = parser.parse_args()
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    torch.set_num_threads(1)
+    entries = [entry for workload in read_workloads(arguments.workloads).values() for entry in workload]
+    drawn = random.Random(0).sample(entries, arguments.queries + 50)
+    counts = {entry.query.to_sparql(): entry.count for entry in drawn}
+    warm_up, texts = list(counts)[:50], list(counts)[50:]
+    estimator, duck = gnce.load(arguments.workdir), DuckDbCounter(Workdir.open(arguments.workdir).index())
+    # DuckDB is spared the parsing, the lookup of ids and the writing of its SQL.
+    encoded = {text: encode_atoms(estimator._dictionary, pack_atoms(parse_query(text).atoms)) for text in counts}
+    sql = {text: elimination_sql(patterns.tolist()) for text, patterns in encoded.items()}
+
+    def count_with_duckdb(text: str) -> None:
+        if duck.count(sql[text]) != counts[text]:
+            raise SystemExit(f"DuckDB does not count {counts[text]} for {text}")
+
+    contenders = {f"gnce `{estimator.preset}`": estimator.estimate}
+    contenders["the paper's model in PyTorch Geometric"] = paper_model(estimator, arguments.paper_model)
+    contenders["DuckDB, exact"] = count_with_duckdb
+    times = {name: microseconds(function, texts, warm_up) for name, function in contenders.items()}
+    own = next(iter(times.values()))
+    print_table(
+        ["", "median µs", "mean µs", "p99 µs", "median / gnce's", "mean / gnce's"],
+        (
+            [name, *(f"{figure:,.0f}" for figure in (np.median(taken), taken.mean(), np.percentile(taken, 99)))]
+            + [f"{np.median(taken) / np.median(own):.1f}", f"{taken.mean() / own.mean():.1f}"]
+            for name, taken in times.items()
+        ),
+    )
+    starts = [first_estimate_seconds(arguments.workdir, texts[0]) for _ in range(3)]
+    print(f"From process start to the first estimate: {np.median(starts):.2f} s")
+
+
+if __name__ == "__main__":
+    main()

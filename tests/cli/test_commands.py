@@ -1,0 +1,78 @@
+import json
+
+import pytest
+
+from gnce.cli import main
+from tests.helpers import PREFIX, oxigraph_store, write_workload
+
+QUERY = PREFIX + "SELECT * { ?a :cites ?b . ?b :author ?c }"
+
+
+@pytest.fixture
+def ask(first_run, capsys):
+    def ask(command, *arguments):
+        main([command, "--workdir", str(first_run.workdir), *map(str, arguments)])
+        return capsys.readouterr().out
+
+    return ask
+
+
+@pytest.fixture(scope="module")
+def true_count(triples):
+    return len(list(oxigraph_store(triples).query(QUERY)))
+
+
+def test_count_takes_text_or_a_file(ask, true_count, tmp_path):
+    (tmp_path / "q.rq").write_text(QUERY, encoding="utf-16")
+    assert ask("count", QUERY) == f"{true_count}\n"
+    assert json.loads(ask("count", tmp_path / "q.rq", "--json"))["count"] == true_count
+
+
+def test_a_batch_has_a_line_a_query_even_where_one_fails(ask, true_count, tmp_path):
+    workload = write_workload(tmp_path / "w.jsonl", [QUERY, "SELECT", {"triples": [["?s", "<urn:none>", "?o"]]}])
+    first, failed, unknown = map(json.loads, ask("estimate", "--queries", workload, "--json").splitlines())
+    assert first.keys() >= {"value", "low", "high", "upper_bound", "exact"}
+    assert first["value"] == pytest.approx(true_count, rel=0.7)
+    assert list(failed) == ["error"]
+    assert (unknown["value"], unknown["exact"], unknown["unknown_terms"]) == (0, True, ["<urn:none>"])
+    assert ask("estimate", "--queries", workload).splitlines()[2] == "0  (exact; not in the graph: <urn:none>)"
+
+
+def test_evaluate_summarises_q_errors(ask, triples, tmp_path):
+    everything = "SELECT * { ?s ?p ?o }"
+    workload = write_workload(tmp_path / "w.jsonl", [{"query": everything, "y": len(triples) * n} for n in (1, 2, 6)])
+    scores = json.loads(ask("evaluate", "--queries", workload, "--json"))
+    assert [scores[key] for key in ("n", "mean", "median", "max")] == pytest.approx([3, 3, 2, 6])
+    assert "mean 3.000, median 2.000" in ask("evaluate", "--queries", workload)
+
+
+def test_ingest_reports_the_graph_as_json(ask, graph_file, triples, first_run):
+    report = json.loads(ask("ingest", graph_file, "--json"))
+    nodes, predicates = {term for s, _, o in triples for term in (s, o)}, {p for _, p, _ in triples}
+    assert report == {
+        "triples": len(triples),
+        "nodes": len(nodes),
+        "predicates": len(predicates),
+        "rejected": 0,
+        "sloppy": 0,
+    }
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["estimate", "SELECT * { ?s ?p }"], "syntax error"),
+        (["count", "SELECT * { ?s ?p ?o FILTER(?o) }"], "FILTER"),
+        (["count", "missing.rq"], "missing.rq cannot be read"),
+        (["estimate", QUERY, "--workdir", "nowhere"], "neither a work directory nor a model"),
+        (["run", "missing.nt"], "missing.nt cannot be read"),
+        (["run", "missing.nt", "--set", "train.epoch=1"], "Did you mean train.epochs?"),
+        (["stage", "lable"], "no stage 'lable'"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_status_2(ask, capsys, arguments, message):
+    with pytest.raises(SystemExit) as stopped:
+        ask(*arguments)
+    output = capsys.readouterr()
+    assert (stopped.value.code, output.out, output.err.count("\n")) == (2, "", 1)
+    assert message in output.err

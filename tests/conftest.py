@@ -1,0 +1,68 @@
+import shutil
+import signal
+import subprocess
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import gnce
+from gnce.pipeline.session import open_session
+from gnce.rdf.demo_graph import write_demo_graph
+from gnce.settings import SparkSettings
+from tests.helpers import EXCLUDED, GNCE, QUICK, gnce_command, set_flags, write_workload
+from tests.plain_graph import plain_graph
+
+settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def graph_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("graph") / "research.nt"
+    write_demo_graph(path, researchers=250)
+    return path
+
+
+@pytest.fixture(scope="session")
+def triples(graph_file):
+    return [tuple(line.removesuffix(" .").split(" ", 2)) for line in graph_file.read_text().splitlines()]
+
+
+@pytest.fixture(scope="session")
+def graph(triples):
+    return plain_graph(triples)
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    with open_session(None, SparkSettings(), tmp_path_factory.mktemp("spark") / "spark.log") as session:
+        yield session
+
+
+@pytest.fixture(scope="session")
+def first_run(tmp_path_factory, graph_file):
+    """`gnce run` with the default preset, killed once `sample` is done, and then run again."""
+    folder = tmp_path_factory.mktemp("run")
+    workdir, excluded = folder / "work dïr", write_workload(folder / "excluded.jsonl", EXCLUDED)
+    arguments = ["run", graph_file, "--workdir", workdir, "--exclude", excluded, *set_flags(QUICK)]
+    with subprocess.Popen([GNCE, *arguments], stderr=subprocess.PIPE, text=True) as killed:
+        for line in killed.stderr:
+            if line.startswith("sample") and "done" in line:
+                killed.kill()
+    assert killed.returncode == -signal.SIGKILL
+    resumed = gnce_command(*arguments)
+    assert resumed.returncode == 0, resumed.stderr
+    return SimpleNamespace(workdir=workdir, arguments=arguments, excluded=excluded, resumed=resumed)
+
+
+@pytest.fixture(scope="session")
+def workdirs(tmp_path_factory, first_run, graph_file, spark):
+    """A work directory for each preset. The other two grow from copies, in the caller's session."""
+    made = {"probe": first_run.workdir}
+    for preset, more in (("summary", {"train.workers": 2, "train.batch_size": 64}), ("paper", {})):
+        made[preset] = shutil.copytree(first_run.workdir, tmp_path_factory.mktemp(preset) / "work")
+        gnce.run(
+            graph_file, made[preset], spark=spark, preset=preset, settings=QUICK | more, exclude=first_run.excluded
+        )
+    return made

@@ -1,0 +1,54 @@
+import gzip
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+from gnce import QueryError
+from gnce.rdf.complete_sparql import parse_complete
+from gnce.rdf.query import from_patterns
+from gnce.rdf.quick_sparql import parse_plain
+from tests.helpers import gnce_command
+
+pytestmark = pytest.mark.shared
+SHARED = Path(os.environ.get("GNCE_SHARED", "../shared"))
+GRAPHS = {
+    "swdf": {"triples": 242_256, "nodes": 76_709, "predicates": 170, "sloppy": 92},
+    "wikidata": {"triples": 1_348_967, "nodes": 532_962, "predicates": 1000},
+    "lubm20": {"triples": 2_688_046},
+}
+
+
+def records(path):
+    with gzip.open(path) as file:
+        return [json.loads(line) for line in file]
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_every_workload_is_counted_exactly(graph, tmp_path):
+    report = json.loads(
+        gnce_command("ingest", SHARED / f"graphs/{graph}.nt.gz", "--workdir", tmp_path, "--json").stdout
+    )
+    assert report.items() >= (GRAPHS[graph] | {"rejected": 0}).items()
+    workloads = sorted(SHARED.glob(f"workloads/{graph}/*.jsonl.gz"))
+    assert workloads
+    for workload in workloads:
+        lines = gnce_command("count", "--workdir", tmp_path, "--queries", workload, "--json").stdout.splitlines()
+        assert [json.loads(line)["count"] for line in lines] == [record["y"] for record in records(workload)]
+
+
+def test_the_quick_lane_reads_every_workload_query():
+    for workload in SHARED.glob("workloads/*/*.jsonl.gz"):
+        for record in records(workload):
+            assert parse_plain(record["query"]) == from_patterns(record["triples"])
+
+
+def test_both_parsers_agree_on_a_real_log():
+    for record in records(SHARED / "swdf-log.jsonl.gz")[::4]:
+        quick = parse_plain(record["query"])
+        try:
+            assert quick in (None, parse_complete(record["query"]))
+        except QueryError as error:
+            assert quick is None
+            assert "syntax error" not in str(error)

@@ -1,0 +1,72 @@
+import numpy as np
+import pyarrow as pa
+import pytest
+import torch
+
+from gnce.estimator.architecture import architecture_of
+from gnce.estimator.evidence import PRESETS, Evidence
+from gnce.estimator.examples import featurize_each, hide_entities
+from gnce.estimator.forward import assemble_network, forward
+from gnce.estimator.model_directory import Vectors
+from gnce.graph.arrays import frozen
+from gnce.training.batches import Examples
+from gnce.training.network import QueryNetwork, TPNLayer
+from gnce.training.parquet import list_column
+from tests.helpers import drawn_queries
+
+
+def test_the_layer_is_the_papers_formula():
+    torch.manual_seed(0)
+    layer, x, e = TPNLayer(4, 3, 5, 6), torch.randn(4, 4), torch.randn(5, 3)
+    edges = [(0, 1), (1, 0), (1, 2), (2, 2), (0, 1)]
+    expected = []
+    for i in range(len(x)):
+        incoming = [torch.cat([x[i], e[n], x[j]]) for n, (j, target) in enumerate(edges) if target == i]
+        outgoing = [torch.cat([x[j], e[n], x[i]]) for n, (source, j) in enumerate(edges) if source == i]
+        total = x[i] + sum((layer.triple.weight @ triple).relu() for triple in incoming + outgoing)
+        expected.append(layer.output(layer.hidden(total).relu()).relu())
+    torch.testing.assert_close(layer(x, torch.tensor(edges).T, e), torch.stack(expected))
+
+
+def test_the_papers_model_has_the_papers_size():
+    network = QueryNetwork(architecture_of("paper", 100, 32, 2), 100)
+    assert sum(weights.numel() for weights in network.parameters()) == pytest.approx(1.2e5, rel=0.05)
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@torch.no_grad()
+def test_the_compiled_forward_pass_equals_pytorch_geometrics(graph, preset):
+    torch.manual_seed(0)
+    random, architecture = np.random.default_rng(0), architecture_of(preset, 10, 20, 3)
+    network = QueryNetwork(architecture, 10)
+    network.head[-1].reset_parameters()
+    rows = frozen(random.integers(0, 50, len(graph.terms), np.int32))
+    vectors = Vectors(rows, random.normal(size=(50, 10)).astype(np.float32))
+    queries = drawn_queries(graph, range(70), sizes=(1, 12))
+    patterns, offsets = np.concatenate(queries), np.cumsum([0, *map(len, queries)])
+    hide_entities(patterns, offsets[:20], len(graph.terms), np.empty(19, np.bool_))
+    features = featurize_each(
+        Evidence(PRESETS.index(preset), 2, graph.statistics, graph.degrees, graph.index), patterns, offsets
+    )
+    table = pa.table(
+        {
+            "patterns": list_column(patterns, offsets),
+            "pattern_features": list_column(features.of_patterns, offsets),
+            "query_features": list_column(features.of_queries, np.arange(len(offsets))),
+        }
+        | dict.fromkeys(("log_count", "baseline", "scale"), np.zeros(len(queries)))
+    )
+    order = random.permutation(len(queries))
+    batches = Examples(table, graph.statistics, vectors, torch.device("cpu")).batches(order, 16)
+    expected = torch.cat([network(batch) for batch, _ in batches]).numpy()
+
+    weights = {name: tensor.numpy() for name, tensor in network.state_dict().items()}
+    compiled = assemble_network(
+        architecture, weights, rows, frozen(network.project(torch.tensor(vectors.table)).numpy())
+    )
+    for query, outputs in zip(order, expected, strict=True):
+        part = slice(offsets[query], offsets[query + 1])
+        actual = forward(
+            compiled, graph.statistics, patterns[part], features.of_patterns[part], features.of_queries[query]
+        )
+        assert actual[: len(outputs)] == pytest.approx(outputs, rel=1e-4, abs=1e-4)
