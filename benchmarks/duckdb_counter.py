@@ -1,5 +1,7 @@
 """The peer: DuckDB counting by variable elimination over integer ids, on one thread."""
 
+import threading
+import time
 from pathlib import Path
 
 import duckdb
@@ -11,7 +13,7 @@ from gnce.graph.index import LOW_BITS, POS, Index
 
 
 def elimination_sql(patterns: list[list[int]]) -> str:
-    """Each pattern is a table of counts by its join variables. Each step sums out the variable with fewest neighbours."""
+    """A pattern is a table of counts by its join variables. Each step sums out the variable with fewest neighbours."""
     atoms = [atom for pattern in patterns for atom in set(pattern) if atom < 0]
     steps, factors = [], {}
 
@@ -66,3 +68,15 @@ class DuckDbCounter:
 
     def count(self, sql: str) -> int:
         return self._connection.execute(sql).fetchone()[0]
+
+    def timed_count(self, sql: str, seconds: float) -> tuple[int, float] | None:
+        """The count and the seconds that it took, or None past the time limit."""
+        alarm = threading.Timer(seconds, self._connection.interrupt)
+        alarm.start()
+        try:
+            started = time.perf_counter()
+            return self.count(sql), time.perf_counter() - started
+        except duckdb.InterruptException:
+            return None
+        finally:
+            alarm.cancel()

@@ -27,6 +27,8 @@ from gnce.rdf.parsing import parse_query
 from gnce.training.network import Batch, QueryNetwork
 from gnce.workdir import Workdir
 
+_DUCKDB_SECONDS = 2
+
 
 def paper_model(estimator: gnce.Estimator, folder: Path | None) -> Callable[[str], float]:
     """It gets gnce's own quick parser and compiled features. Without a model, its weights and vectors are random."""
@@ -86,23 +88,22 @@ def main() -> None:
     encoded = {text: encode_atoms(estimator._dictionary, pack_atoms(parse_query(text).atoms)) for text in counts}
     sql = {text: elimination_sql(patterns.tolist()) for text, patterns in encoded.items()}
 
-    def count_with_duckdb(text: str) -> None:
-        if duck.count(sql[text]) != counts[text]:
-            raise SystemExit(f"DuckDB does not count {counts[text]} for {text}")
-
     contenders = {f"gnce `{estimator.preset}`": estimator.estimate}
     contenders["the paper's model in PyTorch Geometric"] = paper_model(estimator, arguments.paper_model)
-    contenders["DuckDB, exact"] = count_with_duckdb
     times = {name: microseconds(function, texts, warm_up) for name, function in contenders.items()}
-    own = next(iter(times.values()))
+    exact = {text: duck.timed_count(sql[text], _DUCKDB_SECONDS) for text in warm_up + texts}
+    finished = [text for text in texts if exact[text]]
+    if wrong := [text for text in finished if exact[text][0] != counts[text]]:
+        raise SystemExit(f"DuckDB does not count {counts[wrong[0]]} for {wrong[0]}")
+    times["DuckDB, exact"] = np.array([exact[text][1] for text in finished]) * 1e6
+
+    figures = {name: np.array([np.median(t), t.mean(), np.percentile(t, 99)]) for name, t in times.items()}
+    own = next(iter(figures.values()))
     print_table(
         ["", "median µs", "mean µs", "p99 µs", "median / gnce's", "mean / gnce's"],
-        (
-            [name, *(f"{figure:,.0f}" for figure in (np.median(taken), taken.mean(), np.percentile(taken, 99)))]
-            + [f"{np.median(taken) / np.median(own):.1f}", f"{taken.mean() / own.mean():.1f}"]
-            for name, taken in times.items()
-        ),
+        ([name, *map("{:,.0f}".format, row), *map("{:.1f}".format, (row / own)[:2])] for name, row in figures.items()),
     )
+    print(f"Left out of DuckDB's row, as past {_DUCKDB_SECONDS} s: {len(texts) - len(finished)} of {len(texts)}")
     starts = [first_estimate_seconds(arguments.workdir, texts[0]) for _ in range(3)]
     print(f"From process start to the first estimate: {np.median(starts):.2f} s")
 

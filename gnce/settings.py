@@ -104,7 +104,6 @@ class TrainSettings(_Section):
 
 
 class SparkSettings(_Section):
-    master: str = "local[*]"
     memory: str = Field(default="4g", pattern=r"^[0-9]+[mgtMGT]$")
     jars: str | None = None
 

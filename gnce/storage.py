@@ -14,6 +14,7 @@ from urllib.request import url2pathname
 from gnce.errors import GnceError
 
 Location = str | os.PathLike[str]
+PARTIAL = ".gnce-partial"
 
 
 def cache_folder(name: str) -> Path:
@@ -119,7 +120,7 @@ class Store:
     @staticmethod
     def _partial(target: Path) -> Path:
         target.parent.mkdir(parents=True, exist_ok=True)
-        return target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+        return target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
 
 
 def open_store(location: Location) -> Store:

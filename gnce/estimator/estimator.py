@@ -1,25 +1,27 @@
 """What a planner calls."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
+import numba
 import numpy as np
 
 from gnce.errors import GnceError, QueryError
 from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS, STATUS, answer, answer_each
 from gnce.estimator.evidence import MAX_BUDGET
-from gnce.estimator.model_directory import MANIFEST, open_model, read_manifest
+from gnce.estimator.model_directory import MANIFEST, WEIGHTS, open_model, read_manifest
 from gnce.graph.arrays import map_arrays
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, encode_queries, pack_atoms
 from gnce.rdf.parsing import parse_query
 from gnce.rdf.query import Query, QueryLike
 from gnce.storage import Location, open_store
-from gnce.workdir import Workdir
+from gnce.workdir import STATE, Workdir
 
 _CHUNK = 128
 
@@ -55,6 +57,11 @@ class Estimator:
         self._dictionary = map_arrays(Dictionary, folder)
         self._model = open_model(folder, manifest, probe_budget)
 
+    @cached_property
+    def _answer(self) -> Callable[..., tuple[float, ...]]:
+        """The compiled function itself. numba's dispatcher would work out the model's type anew on each call."""
+        return answer.compile((numba.typeof(self._model), numba.int32[:, ::1]))  # type: ignore[attr-defined]
+
     def __repr__(self) -> str:
         return f"<gnce.Estimator: preset {self.preset}, version {self.version}>"
 
@@ -65,7 +72,7 @@ class Estimator:
         """
         parsed = parse_query(query)
         patterns = encode_atoms(self._dictionary, pack_atoms(parsed.atoms))
-        value, low, high, bound, status = answer(self._model, patterns)
+        value, low, high, bound, status = self._answer(self._model, patterns)
         if status == HAS_UNKNOWN_TERMS:
             return self._with_unknown_terms(parsed, patterns, open_world)
         return Estimate(value, low, high, bound, status == EXACT, (), parsed.left_out)
@@ -98,7 +105,7 @@ class Estimator:
             return Estimate(0.0, 0.0, 0.0, 0.0, True, unknown, query.left_out)
         first_new = len(self._dictionary.offsets) - 1
         patterns.flat[places] = [first_new + unknown.index(query.atoms[place]) for place in places]
-        value, low, high, bound, _ = answer(self._model, patterns)
+        value, low, high, bound, _ = self._answer(self._model, patterns)
         return Estimate(value, low, high, bound, False, unknown, query.left_out)
 
 
@@ -112,6 +119,6 @@ def _parse_in_batch(position: int, query: QueryLike) -> Query:
 def _model_folder(location: Location) -> Path:
     store = open_store(location)
     names = store.names("")
-    if MANIFEST in names or any(name.endswith((".npy", ".safetensors")) for name in names):
+    if STATE not in names and (MANIFEST in names or WEIGHTS in names):
         return store.fetch("")
     return Workdir.open(location).published_model()

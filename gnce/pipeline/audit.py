@@ -1,6 +1,7 @@
 """Recount a few labels as GraphFrames motifs, which share no code with the kernels."""
 
 from functools import reduce
+from pathlib import Path
 
 import numpy as np
 from graphframes import GraphFrame
@@ -10,8 +11,6 @@ from pyspark.sql import functions as F
 from gnce.errors import StageError
 from gnce.graph.compiling import Array
 from gnce.graph.counting.exact import Counter, open_counter
-from gnce.pipeline.context import Context
-from gnce.pipeline.stages.statistics import graph_frame
 
 _MOST_PATTERNS = 4
 _MOST_ROWS = 200_000  # A motif lists its solutions, and those of each prefix.
@@ -50,16 +49,16 @@ def _affordable_order(counter: Counter, patterns: Array) -> Array | None:
     return patterns[order]
 
 
-def audit_labels(context: Context, labelled: DataFrame, wanted: int) -> int:
+def audit_labels(graph: GraphFrame, index: Path, labelled: DataFrame, wanted: int) -> int:
     """Returns how many labels were recounted, of as many shapes as may be. A difference stops the run."""
     small = labelled.where(F.col("count").isNotNull() & (F.size("patterns") <= 3 * _MOST_PATTERNS))
-    counter = open_counter(context.workdir.index(), 100 * _MOST_ROWS)
+    counter = open_counter(index, 100 * _MOST_ROWS)
     by_shape: dict[str, list[Row]] = {}
     labels: dict[int, int] = {}
     for row in small.orderBy("id").head(_CANDIDATES * wanted):
         by_shape.setdefault(row["shape"], []).append(row)
     in_turn = sorted((turn, row.id, row) for rows in by_shape.values() for turn, row in enumerate(rows))
-    graph, recounts = graph_frame(context.tables.read("terms"), context.tables.read("edges")), []
+    recounts = []
     for _, number, row in in_turn:
         ordered = (
             _affordable_order(counter, np.array(row.patterns, np.int32).reshape(-1, 3))
@@ -73,6 +72,6 @@ def audit_labels(context: Context, labelled: DataFrame, wanted: int) -> int:
         if count != labels[number]:
             raise StageError(
                 f"The audit failed: query {number} has the label {labels[number]}, but GraphFrames counts {count}. "
-                f"Remove {context.store}/index and run again; if it fails again, report it as a fault in gnce."
+                f"Remove {index} and run again; if it fails again, report it as a fault in gnce."
             )
     return len(labels)

@@ -24,7 +24,7 @@ from gnce.pipeline.summary import print_summary
 from gnce.pipeline.tables import SCRATCH, latest_version
 from gnce.rdf.workloads import read_workload
 from gnce.settings import merge_choices, read_config, resolve_settings
-from gnce.storage import Location, Store, local_path, open_store
+from gnce.storage import PARTIAL, Location, Store, local_path, open_store
 from gnce.workdir import STATE, Workdir
 
 STAGE_NAMES = tuple(stage.name for stage in STAGES)
@@ -48,7 +48,8 @@ def gather_choices(
     exclude: Location | Iterable[Location],
 ) -> dict[str, Any]:
     choices = merge_choices(read_config(config) if config else {}, overrides, {"preset": preset} if preset else {})
-    if excluded := _as_list([*resolve_settings(choices).sample.exclude, *_as_list(exclude)]):
+    listed = choices.get("sample.exclude", [])
+    if excluded := _as_list([*map(str, listed if isinstance(listed, list | tuple) else [listed]), *_as_list(exclude)]):
         choices["sample.exclude"] = excluded
     return choices
 
@@ -63,11 +64,12 @@ def run_stages(
 ) -> Workdir:
     """Bring the named stages up to date. Those before them must be so already.
 
-    With no graph, the graph and the settings are the work directory's, and `choices` amend them.
+    For a part of the pipeline, `choices` amend the work directory's settings. Only ingest needs the graph.
     """
     store, stages = open_store(location), [stage for stage in STAGES if stage.name in names]
-    if graph is None:
-        choices = Workdir.open(location).state["settings"] | dict(choices)
+    if len(stages) < len(STAGES):
+        earlier_run = Workdir.open(location) if graph is None else Workdir(store)
+        choices = earlier_run.state["settings"] | dict(choices)
     settings = resolve_settings(choices)
     source = graph if isinstance(graph, DataFrame) else _as_list(graph or [])
     session = spark or (graph.sparkSession if isinstance(graph, DataFrame) else None)
@@ -86,7 +88,7 @@ def run_stages(
                 )
         context.workdir.state["settings"] = dict(choices)
         context.workdir.save()
-        store.remove(SCRATCH)
+        _clear_leftovers(store)
         run = uuid.uuid4().hex
         ran = {stage.name for stage in stages if _bring_up_to_date(context, stage, run)}
         _record_runs(context)
@@ -113,6 +115,15 @@ def _locked(store: Store) -> Iterator[None]:
         except BlockingIOError:
             raise GnceError(f"Another run is using {store}. Wait for it to end, or use another directory.") from None
         yield
+
+
+def _clear_leftovers(store: Store) -> None:
+    """Remove what a killed run was in the middle of writing."""
+    store.remove(SCRATCH)
+    for folder in (".", "models"):
+        for name in store.names(folder):
+            if name.endswith(PARTIAL):
+                store.remove(f"{folder}/{name}")
 
 
 def _digest(value: Any) -> str:

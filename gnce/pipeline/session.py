@@ -57,7 +57,7 @@ def _start(settings: SparkSettings, scratch: Path, log: Path) -> SparkSession:
     quick_compiler = " -XX:TieredStopAtLevel=1" if cores <= 4 else ""
     options = _DELTA | {
         "spark.app.name": "gnce",
-        "spark.master": settings.master,
+        "spark.master": "local[*]",
         "spark.driver.memory": settings.memory,
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.host": "127.0.0.1",

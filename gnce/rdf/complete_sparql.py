@@ -21,8 +21,8 @@ from gnce.rdf.query import Query
 _NAME_CHARACTER = r"(?:[\w\u00b7-\U000effff:%-]|\\.)"
 _TOKEN = re.compile(
     rf"(?P<comment>{tokens.COMMENT})|(?P<iri>{tokens.IRI})|(?P<string>{tokens.STRING})"
-    rf"|(?P<number>{tokens.NUMBER})|[?$][\w\u00b7-\U000effff]+|{tokens.LANGUAGE}"
-    rf"|(?:[^\W\d]|:){_NAME_CHARACTER}*+(?:\.+{_NAME_CHARACTER}++)*+",
+    rf"|(?P<number>{tokens.NUMBER})|(?P<variable>[?$][\w\u00b7-\U000effff]+)|{tokens.LANGUAGE}"
+    rf"|(?:[^\W\d][\w\u00b7-\U000effff.-]*+)?:(?:{_NAME_CHARACTER}++(?:\.+{_NAME_CHARACTER}++)*+)?|[^\W\d]\w*",
     re.DOTALL,
 )
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:")
@@ -74,6 +74,8 @@ class _MaskedText:
         if match.lastgroup == "number":
             sign = token[0] if token[0] in "+-" else " "
             stand_in = f"{sign}{key} " if token.lstrip("+-").isdigit() else f"{sign}{key}e0 "
+        elif match.lastgroup == "variable":
+            stand_in = f" {token}"  # Right after a predicate, rdflib would take its ? for a path's.
         else:
             stand_in = {"comment": " ", "iri": f"<{key}>", "string": f'"{key}"'}[match.lastgroup]
         self.originals.append(token)

@@ -37,7 +37,8 @@ def losses(outputs: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
     # Near 0 this is q-error less 1, and further out it grows too slowly for one example to rule a batch.
     estimate = errors.abs() + nn.functional.huber_loss(errors, torch.zeros_like(errors), "none", delta=2.0)
     shortfall = (errors.detach().abs() / targets.scales + 0.02).log() - outputs[:, 1]
-    return estimate, torch.maximum(COVERAGE * shortfall, (COVERAGE - 1) * shortfall)
+    # In units of the probe's doubt, or the few doubtful examples would drown what is to be learned of the rest.
+    return estimate / targets.scales, torch.maximum(COVERAGE * shortfall, (COVERAGE - 1) * shortfall)
 
 
 def train_worker(config: dict[str, Any]) -> None:

@@ -2,7 +2,6 @@ import fcntl
 import json
 import re
 import shutil
-from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -15,9 +14,9 @@ from gnce.graph.arrays import map_arrays
 from gnce.graph.canonical import canonical_form
 from gnce.graph.counting.exact import Counter
 from gnce.pipeline.audit import audit_labels
-from gnce.pipeline.context import Context
 from gnce.pipeline.running import STAGE_NAMES
 from gnce.pipeline.stages.sample import draw, first_queries, without_twins
+from gnce.pipeline.stages.statistics import graph_frame
 from gnce.pipeline.tables import Tables
 from gnce.settings import resolve_settings
 from gnce.workdir import Workdir
@@ -70,10 +69,11 @@ def test_queries_depend_on_the_seed_and_not_on_the_partitions(spark, first_run, 
     assert again == tables.read("queries").select("id", "patterns").orderBy("id").head(1000)
 
 
-def test_the_audit_stops_on_a_wrong_label(spark, first_run, tables):
+def test_the_audit_stops_on_a_wrong_label(first_run, tables):
     wrong = tables.read("queries").withColumn("count", F.lit("123456789"))
-    with ExitStack() as cleanup, pytest.raises(StageError, match="audit failed"):
-        audit_labels(Context(Workdir.open(first_run.workdir), resolve_settings({}), [], spark, cleanup), wrong, 1)
+    graph = graph_frame(tables.read("terms"), tables.read("edges"))
+    with pytest.raises(StageError, match="audit failed"):
+        audit_labels(graph, Workdir.open(first_run.workdir).index(), wrong, 1)
 
 
 def test_another_preset_redoes_only_its_stages_and_keeps_the_old_model(workdirs, spark):

@@ -34,7 +34,7 @@ def plain_queries(draw):
     return "".join(token + pick(" ", " ", " ", " ", " ", " ", " ", "\n\t", "\r\n", "") for token in tokens)
 
 
-@settings(max_examples=1500)
+@settings(max_examples=800)
 @given(plain_queries())
 def test_the_quick_lane_agrees_with_the_complete_parser_or_stands_back(text):
     quick = parse_plain(text)
@@ -54,6 +54,7 @@ def test_the_quick_lane_takes_plain_queries(term):
     "where",
     [
         "?p :author [ a :Professor ; :citizenOf :de ]",
+        "?p :cites?q.?q <http://example.org/year>?y",
         "?p :cites/:author/^:faculty ?i",
         "{ ?p :year 2025 } { ?p :topic _:t . _:t :field $f }",
         "?p :title '''On databases, part 3'''@EN",

@@ -14,6 +14,7 @@ from gnce.graph.counting.arithmetic import GAVE_UP
 from gnce.graph.counting.exact import open_counter
 from gnce.pipeline.audit import audit_labels
 from gnce.pipeline.context import Context, Result, Stage
+from gnce.pipeline.stages.statistics import graph_frame
 from gnce.training.parquet import flat_patterns
 
 
@@ -50,7 +51,8 @@ def _run(context: Context) -> Result:
     if uncounted:
         context.progress.say(f"warning: {uncounted:,} of {rows:,} queries passed label.work_limit and have no count")
     context.progress.detail("auditing with GraphFrames")
-    audited = audit_labels(context, queries.join(labels, "id"), settings.audit)
+    graph = graph_frame(tables.read("terms"), tables.read("edges"))
+    audited = audit_labels(graph, context.workdir.index(), queries.join(labels, "id"), settings.audit)
     return Result(rows, {"uncounted": uncounted, "audited": audited})
 
 
