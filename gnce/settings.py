@@ -18,7 +18,7 @@ from gnce.storage import Location
 _SHAPE_WEIGHTS = dict(zip(SHAPES, (20.0, 24.0, 6.0, 6.0, 14.0, 14.0, 8.0, 8.0), strict=True))
 _TRAINING = {
     "paper": {"epochs": 50, "batch_size": 32, "learning_rate": 1e-4},
-    "summary": {"epochs": 30, "batch_size": 256, "learning_rate": 3e-3, "width": 64, "layers": 3},
+    "summary": {"epochs": 40, "batch_size": 256, "learning_rate": 2e-3, "width": 96, "layers": 3},
     "probe": {"epochs": 15, "batch_size": 256, "learning_rate": 2e-3, "width": 32, "layers": 2},
 }
 

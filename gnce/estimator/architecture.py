@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from gnce.estimator.features import PATTERN_FEATURES, QUERY_FEATURES
 
-_PROJECTED_WIDTH = 13
 _ATOM_SCALARS = 3
 
 
@@ -30,9 +29,9 @@ def architecture_of(preset: str, dimensions: int, width: int, layers: int) -> Ar
         return Architecture(True, dimensions, size, size, [[size, size], [100, 200]], "sum", 0, [50, 1])
     return Architecture(
         is_paper=False,
-        vector_width=_PROJECTED_WIDTH,
+        vector_width=width // 2 - _ATOM_SCALARS,
         node_width=width,
-        edge_width=_PROJECTED_WIDTH + _ATOM_SCALARS + PATTERN_FEATURES,
+        edge_width=width // 2 + PATTERN_FEATURES,
         layers=[[width, width] for _ in range(layers)],
         # What is left after the probe does not grow with the query, and a mean holds for sizes never trained on.
         pooling="mean" if preset == "probe" else "sum",

@@ -27,8 +27,7 @@ def open_session(given: SparkSession | None, settings: SparkSettings, log: Path)
     spark = given or SparkSession.getActiveSession()
     if spark is None and ("PYSPARK_GATEWAY_PORT" in os.environ or SparkContext._gateway is not None):
         # spark-submit, or the caller, has started the JVM and chosen its master and jars.
-        spark = SparkSession.builder.config(map=dict(_DELTA)).getOrCreate()
-        spark.sparkContext.setLogLevel("ERROR")
+        spark = SparkSession.builder.config(map={**_DELTA, "spark.log.level": "ERROR"}).getOrCreate()
     if spark is not None:
         _check_libraries(spark)
         yield spark

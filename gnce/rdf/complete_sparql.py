@@ -22,7 +22,7 @@ _NAME_CHARACTER = r"(?:[\w\u00b7-\U000effff:%-]|\\.)"
 _TOKEN = re.compile(
     rf"(?P<comment>{tokens.COMMENT})|(?P<iri>{tokens.IRI})|(?P<string>{tokens.STRING})"
     rf"|(?P<number>{tokens.NUMBER})|(?P<variable>[?$][\w\u00b7-\U000effff]+)|{tokens.LANGUAGE}"
-    rf"|(?:[^\W\d][\w\u00b7-\U000effff.-]*+)?:(?:{_NAME_CHARACTER}++(?:\.+{_NAME_CHARACTER}++)*+)?|[^\W\d]\w*",
+    rf"|(?:[^\W\d][\w\u00b7-\U000effff.-]*+)?:(?:(?!-){_NAME_CHARACTER}++(?:\.+{_NAME_CHARACTER}++)*+)?|[^\W\d]\w*",
     re.DOTALL,
 )
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:")
@@ -69,7 +69,7 @@ class _MaskedText:
 
     def _stand_in(self, match: re.Match[str]) -> str:
         token, key = match[0], len(self.originals)
-        if match.lastgroup is None:
+        if match.lastgroup is None or (match.lastgroup == "variable" and match.string[match.start() - 1].isspace()):
             return token
         if match.lastgroup == "number":
             sign = token[0] if token[0] in "+-" else " "

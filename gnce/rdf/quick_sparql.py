@@ -14,7 +14,7 @@ _GAP = rf"(?:{_SPACE}++|{tokens.COMMENT}+)*+"
 _VARIABLE = r"[?$][A-Za-z0-9_]++"
 _NAME = r"[A-Za-z0-9_-]*+(?:\.[A-Za-z0-9_-]++)*+"
 _PREFIX = rf"(?:[A-Za-z]{_NAME})?:"
-_PREFIXED = rf"{_PREFIX}(?:[A-Za-z0-9_]{_NAME})?(?!\.*[:%\\]|\.\.)"
+_PREFIXED = rf"{_PREFIX}(?:[A-Za-z0-9_]{_NAME})?+(?!\.*[:%\\]|\.\.)"
 _ABSOLUTE_IRI = r"<[A-Za-z]++:[!#-;=?-\[\]_a-z~\u00a0-\ud7ff]*+>"
 
 _HEAD = re.compile(

@@ -4,6 +4,7 @@ That keeps Ray's environment, signal handlers and output away from the caller's.
 """
 
 import os
+import re
 import site
 import subprocess
 import sys
@@ -63,7 +64,7 @@ def launch(job: TrainingJob, log: Path, on_progress: Callable[[str], None]) -> N
     if process.returncode:
         lines = log.read_text(errors="replace").splitlines()
         cause = next(
-            (line.strip() for line in reversed(lines[-80:]) if "Error" in line),
+            (line.strip() for line in reversed(lines[-80:]) if re.search(r"\wError: ", line)),
             f"status {process.returncode}",
         )
         raise StageError(f"Training failed ({cause}). Ray's output is in {log}.")

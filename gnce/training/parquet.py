@@ -5,18 +5,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.fs
 import pyarrow.parquet as pq
 
 from gnce.graph.compiling import Array
+from gnce.storage import local_path
 
 
 def read_batches(files: Sequence[str]) -> Iterator[pa.RecordBatch]:
     """Stream Parquet files, given by path or URI, in order."""
     for name in files:
-        filesystem, path = pa.fs.FileSystem.from_uri(name)
-        with filesystem.open_input_file(path) as file:
-            yield from pq.ParquetFile(file).iter_batches()
+        with pq.ParquetFile(local_path(name) or name) as file:
+            yield from file.iter_batches()
 
 
 def flat_values(column: pa.Array | pa.ChunkedArray) -> Array:

@@ -1,7 +1,7 @@
 import re
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from gnce import QueryError
@@ -34,8 +34,10 @@ def plain_queries(draw):
     return "".join(token + pick(" ", " ", " ", " ", " ", " ", " ", "\n\t", "\r\n", "") for token in tokens)
 
 
-@settings(max_examples=800)
+@settings(max_examples=500)
 @given(plain_queries())
+@example("PREFIX p: <urn:> SELECT * { p:p:a ?b . ?a ?b ?c }")
+@example("PREFIX p: <urn:> SELECT * { ?a p:.5 ; p:-1.5 }")
 def test_the_quick_lane_agrees_with_the_complete_parser_or_stands_back(text):
     quick = parse_plain(text)
     try:

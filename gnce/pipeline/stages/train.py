@@ -23,7 +23,7 @@ def _run(context: Context) -> Result:
         settings=settings.train,
         seed=settings.seed,
         dimensions=settings.embed.dimensions,
-        hidden_share=0.0 if architecture.is_paper and has_every_vector else _HIDDEN_VECTORS,
+        hidden_share=0.0 if has_every_vector else _HIDDEN_VECTORS,
         workdir=str(context.store),
         index=context.workdir.state["index"],
         example_files=context.tables.files("examples"),
