@@ -44,7 +44,8 @@ class Tables:
 
     def files(self, table: str) -> list[str]:
         """The table's Parquet files. They hold just its rows, since gnce makes no deletion vectors."""
-        return sorted(self.read(table).inputFiles())
+        names = (uri.rpartition("/")[2] for uri in self.read(table).inputFiles())
+        return sorted(f"{self._store}/tables/{table}/{name}" for name in names)
 
     def stream(self, rows: DataFrame) -> Iterator[pa.RecordBatch]:
         """Bring rows to the driver in their order, a batch at a time, by way of the work directory."""

@@ -8,13 +8,12 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from gnce.graph.compiling import Array
-from gnce.storage import local_path
 
 
 def read_batches(files: Sequence[str]) -> Iterator[pa.RecordBatch]:
-    """Stream Parquet files, given by path or URI, in order."""
+    """Stream Parquet files in order."""
     for name in files:
-        with pq.ParquetFile(local_path(name) or name) as file:
+        with pq.ParquetFile(name) as file:
             yield from file.iter_batches()
 
 
