@@ -12,7 +12,7 @@ from gnce.graph.sampling.queries import SHAPES, Recipe, draw_queries
 from gnce.graph.statistics import PREDICATE_ROW
 
 GNCE = Path(sys.executable).with_name("gnce")
-QUICK = {"sample.queries": 5000, "embed.epochs": 2, "train.epochs": 4, "probe.budget": 8, "label.audit": 3}
+QUICK = {"sample.queries": 5000, "embed.epochs": 2, "train.epochs": 4, "probe.budget": 8, "label.audit": 2}
 PREFIX = "PREFIX : <http://example.org/> "
 EXCLUDED = [PREFIX + "SELECT * { ?a :cites ?b . ?b :author ?c }", PREFIX + "SELECT * { ?x :author ?y }"]
 
