@@ -1,8 +1,10 @@
 """The Spark session: the caller's as it is, or an embedded one that binds to loopback."""
 
 import os
+import signal
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -73,7 +75,7 @@ def _start(settings: SparkSettings, scratch: Path, log: Path) -> SparkSession:
         "PYSPARK_PYTHON": sys.executable,
         "SPARK_LOCAL_IP": "127.0.0.1",
     }
-    with _environment(variables), _output_to(log):
+    with _environment(variables), _output_to(log), _interrupt_handler_kept():
         return SparkSession.builder.config(map=dict(options)).getOrCreate()
 
 
@@ -88,6 +90,17 @@ def _stop(spark: SparkSession) -> None:
             gateway.shutdown()
             gateway.proc.stdin.close()
             gateway.proc.wait()
+
+
+@contextmanager
+def _interrupt_handler_kept() -> Iterator[None]:
+    """pyspark's own handler turns Ctrl-C into a Py4JError, and would outlive the session."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    finally:
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
 
 
 @contextmanager
