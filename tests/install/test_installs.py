@@ -66,7 +66,7 @@ def test_spark_submit_runs_the_job(installed, graph_file, tmp_path):
 
 
 def test_a_git_url_runs_the_pipeline(graph_file, tmp_path):
-    gnce = environment(tmp_path / "env", f"gnce[all] @ git+file://{ROOT}") / "gnce"
+    gnce = environment(tmp_path / "env", f"gnce[all] @ git+file://localhost{ROOT}") / "gnce"
     assert "Published model 1" in output(gnce, "run", graph_file, "--workdir", tmp_path / "work", *set_flags(QUICK))
 
 
