@@ -62,8 +62,11 @@ def in_range(queries: DataFrame, labels: DataFrame, settings: FeaturizeSettings)
 
 def make_examples(labelled: DataFrame, locate: Callable[[str], Path], preset: str, budget: int) -> DataFrame:
     examples = labelled.mapInArrow(partial(_featurize_batches, locate, preset, budget), _SCHEMA)
-    # The paper's model learns only from queries with solutions. It is still calibrated and tested on all.
-    is_learned = (F.col("count") > 0) & ~F.col("is_open") if preset == "paper" else ~F.col("is_settled")
+    # With no index, a near miss looks like a query with solutions, and learning it drags their estimates down.
+    # Every preset is still calibrated and tested on all.
+    has_solutions, is_estimated = F.col("count") > 0, ~F.col("is_settled")
+    by_preset = {"paper": has_solutions & ~F.col("is_open"), "summary": has_solutions & is_estimated}
+    is_learned = by_preset.get(preset, is_estimated)
     return examples.withColumns({"log_count": F.log(F.greatest("count", F.lit(1.0))), "is_learned": is_learned})
 
 
