@@ -56,8 +56,7 @@ def elimination_sql(patterns: list[list[int]]) -> str:
 
 
 class DuckDbCounter:
-    def __init__(self, index_folder: Path) -> None:
-        index = map_arrays(Index, index_folder)
+    def __init__(self, index: Index) -> None:
         offsets = index.offsets[POS]
         rows = index.rows[offsets[0] : offsets[-1]]  # Sorted by predicate, so that DuckDB can skip blocks.
         predicates = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
@@ -80,3 +79,7 @@ class DuckDbCounter:
             return None
         finally:
             alarm.cancel()
+
+
+def open_duckdb(index_folder: Path) -> DuckDbCounter:
+    return DuckDbCounter(map_arrays(Index, index_folder))

@@ -18,7 +18,7 @@ from safetensors.torch import load_file
 
 import gnce
 from benchmarks.common import print_table, read_workloads
-from benchmarks.duckdb_counter import DuckDbCounter, elimination_sql
+from benchmarks.duckdb_counter import elimination_sql, open_duckdb
 from gnce.estimator.architecture import architecture_of
 from gnce.estimator.inputs import query_graphs
 from gnce.estimator.model_directory import WEIGHTS
@@ -83,7 +83,7 @@ def main() -> None:
     drawn = random.Random(0).sample(entries, arguments.queries + 50)
     counts = {entry.query.to_sparql(): entry.count for entry in drawn}
     warm_up, texts = list(counts)[:50], list(counts)[50:]
-    estimator, duck = gnce.load(arguments.workdir), DuckDbCounter(Workdir.open(arguments.workdir).index())
+    estimator, duck = gnce.load(arguments.workdir), open_duckdb(Workdir.open(arguments.workdir).index())
     # DuckDB is spared the parsing, the lookup of ids and the writing of its SQL.
     encoded = {text: encode_atoms(estimator._dictionary, pack_atoms(parse_query(text).atoms)) for text in counts}
     sql = {text: elimination_sql(patterns.tolist()) for text, patterns in encoded.items()}

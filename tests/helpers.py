@@ -7,7 +7,7 @@ import numpy as np
 import pyoxigraph
 from hypothesis import strategies as st
 
-from gnce.graph.counting.exact import new_scratch
+from gnce.graph.counting.scratch import new_scratch
 from gnce.graph.sampling.queries import SHAPES, Recipe, draw_queries
 from gnce.graph.statistics import PREDICATE_ROW
 

@@ -7,7 +7,7 @@ import numpy as np
 from gnce.estimator.architecture import Architecture
 from gnce.estimator.inputs import IS_VARIABLE, VARIABLE_NUMBER, query_graphs
 from gnce.graph.arrays import frozen
-from gnce.graph.compiling import Array, inline, kernel, loop, vector_loop
+from gnce.graph.compiling import Array, copy_into, inline, kernel, loop, vector_loop
 from gnce.graph.statistics import Statistics
 
 _START, _INPUTS, _OUTPUTS = range(3)
@@ -73,16 +73,10 @@ def _linear(network: Network, number: int, inputs: Array, out: Array, rectify: b
         network.maps[number, _INPUTS],
         network.maps[number, _OUTPUTS],
     )
-    _copy(network.weights[start + rows * width : start + (rows + 1) * width], out)
+    copy_into(network.weights[start + rows * width : start + (rows + 1) * width], out)
     _accumulate(network.weights, start, width, inputs[:rows], out)
     for column in range(width if rectify else 0):
         out[column] = max(out[column], np.float32(0))
-
-
-@inline
-def _copy(source: Array, target: Array) -> None:
-    for column in range(len(source)):
-        target[column] = source[column]
 
 
 @inline
@@ -96,8 +90,8 @@ def _embed(network: Network, rows: Array, scalars: Array, out: Array) -> int:
     """Write each atom's vector and scalars. Returns how many columns that takes."""
     width, kept = network.vectors.shape[1], 1 if network.is_paper else VARIABLE_NUMBER
     for atom in range(len(rows)):
-        _copy(network.vectors[rows[atom]], out[atom])
-        _copy(scalars[atom, :kept], out[atom, width:])
+        copy_into(network.vectors[rows[atom]], out[atom])
+        copy_into(scalars[atom, :kept], out[atom, width:])
         if network.is_paper and scalars[atom, IS_VARIABLE]:
             out[atom, 0] = scalars[atom, VARIABLE_NUMBER]
     return width + kept
@@ -109,12 +103,12 @@ def _layer(network: Network, layer: int, nodes: Array, edges: Array, ends: Array
     width, output_width = network.maps[first, _OUTPUTS], network.maps[first + 2, _OUTPUTS]
     edge_width = network.maps[first, _INPUTS] - 2 * width
     for node in range(len(nodes)):
-        _copy(nodes[node, :width], sums[node])
+        copy_into(nodes[node, :width], sums[node])
     for edge in range(len(edges)):
         subject, target = ends[edge, 0], ends[edge, 1]
-        _copy(nodes[target, :width], work[0])
-        _copy(edges[edge, :edge_width], work[0, width:])
-        _copy(nodes[subject, :width], work[0, width + edge_width :])
+        copy_into(nodes[target, :width], work[0])
+        copy_into(edges[edge, :edge_width], work[0, width:])
+        copy_into(nodes[subject, :width], work[0, width + edge_width :])
         _linear(network, first, work[0], work[1], True)
         _add(work[1, :width], sums[subject])
         _add(work[1, :width], sums[target])
@@ -122,7 +116,7 @@ def _layer(network: Network, layer: int, nodes: Array, edges: Array, ends: Array
         _linear(network, first + 1, sums[node], work[0], True)
         _linear(network, first + 2, work[0], work[1], True)
         if network.is_paper:
-            _copy(work[1, :output_width], nodes[node])
+            copy_into(work[1, :output_width], nodes[node])
         else:
             _add(work[1, :output_width], nodes[node])
 
@@ -141,7 +135,7 @@ def forward(
     _embed(network, graph.node_vectors, graph.node_scalars, nodes)
     used = _embed(network, graph.edge_vectors, graph.edge_scalars, edges)
     for edge in range(len(edges)):
-        _copy(of_patterns[edge], edges[edge, used:])
+        copy_into(of_patterns[edge], edges[edge, used:])
     sums = np.empty_like(nodes)
     for layer in range(network.layers):
         _layer(network, layer, nodes, edges, graph.edge_ends, sums, work)
@@ -153,7 +147,7 @@ def forward(
         _add(nodes[node, :width], work[0])
     for column in range(width if network.pools_by_mean else 0):
         work[0, column] /= len(nodes)
-    _copy(of_query, work[0, width:])
+    copy_into(of_query, work[0, width:])
     for number in range(head, len(network.maps)):
         _linear(
             network,

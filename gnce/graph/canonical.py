@@ -7,7 +7,7 @@ each is tried, less those that a symmetry already found makes equal, and the lea
 
 import numpy as np
 
-from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.graph.compiling import Array, copy_into, inline, kernel, loop
 from gnce.graph.hashing import hash_patterns, mix
 from gnce.graph.structure import (
     component_of,
@@ -93,12 +93,6 @@ def _write_form(patterns: Array, colours: Array, form: Array) -> None:
             row -= 1
 
 
-@inline
-def _copy(source: Array, target: Array) -> None:
-    for position in range(len(source)):
-        target[position] = source[position]
-
-
 @kernel
 def _least_form(patterns: Array, settled: Array) -> Array:
     variables = len(settled)
@@ -108,7 +102,7 @@ def _least_form(patterns: Array, settled: Array) -> Array:
     seen_forms = np.empty(_REMEMBERED_FORMS, np.int64)
     seen_choices = np.empty((_REMEMBERED_FORMS, variables + 1), np.int16)
     best, form = np.empty_like(patterns), np.empty_like(patterns)
-    _copy(settled, colours[0])
+    copy_into(settled, colours[0])
     depth = forms = 0
     while depth >= 0:
         shared = _least_shared_colour(colours[depth])
@@ -122,7 +116,7 @@ def _least_form(patterns: Array, settled: Array) -> Array:
             choices[depth] = choice
             depth += 1
             choices[depth] = -1
-            _copy(colours[depth - 1], colours[depth])
+            copy_into(colours[depth - 1], colours[depth])
             colours[depth, choice] = mix(shared, depth)
             _settle(patterns, colours[depth], incoming)
             continue
@@ -140,7 +134,7 @@ def _least_form(patterns: Array, settled: Array) -> Array:
                 depth += 1
             continue
         seen_forms[forms % _REMEMBERED_FORMS] = fingerprint
-        _copy(choices, seen_choices[forms % _REMEMBERED_FORMS])
+        copy_into(choices, seen_choices[forms % _REMEMBERED_FORMS])
         if forms == 0 or _precedes(form, best):
             best, form = form, best
         forms += 1

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import _CacheLocator
 
 from gnce.storage import cache_folder
 
@@ -35,15 +36,35 @@ def _cache_of(module: str) -> str:
     return str(cache_folder(f"kernels/{module}-{_source_digest(module)}"))
 
 
+class SourceLocator(_CacheLocator):
+    """Files a kernel by its source and not by its path, so that every install of one version shares the cache."""
+
+    def __init__(self, module: str) -> None:
+        self._module = module
+
+    def get_cache_path(self) -> str:
+        return _cache_of(self._module)
+
+    def get_source_stamp(self) -> str:
+        return numba.__version__
+
+    def get_disambiguator(self) -> str:
+        return numba.__version__
+
+    @classmethod
+    def from_function(cls, py_func: Any, py_file: str) -> "SourceLocator":
+        return cls(py_func.__module__)
+
+
 def _compile(function: Function, **options: Any) -> Function:
     with _CONFIG_LOCK:
         config: Any = numba.config
-        previous, config.CACHE_DIR = config.CACHE_DIR, _cache_of(function.__module__)
+        previous, config.CACHE_LOCATOR_CLASSES = config.CACHE_LOCATOR_CLASSES, f"{__name__}.{SourceLocator.__name__}"
         try:
             compiler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
             compiled: Any = compiler(function)
         finally:
-            config.CACHE_DIR = previous
+            config.CACHE_LOCATOR_CLASSES = previous
     if resolve := getattr(compiled, "get_call_template", None):
         # numba would compile a kernel anew for each constant that a caller passes to it.
         compiled.get_call_template = lambda args, kws: resolve(tuple(map(numba.types.unliteral, args)), kws)
@@ -68,3 +89,10 @@ def inline(function: Function) -> Function:
 def vector_loop(function: Function) -> Function:
     """A `loop` whose floating-point sums may be reordered, so that they use vector instructions."""
     return _compile(function, cache=True, _nrt=False, no_cpython_wrapper=True, fastmath={"reassoc", "contract", "nsz"})
+
+
+@inline
+def copy_into(source: Array, target: Array) -> None:
+    """Slice assignment would allocate, and takes seconds to compile."""
+    for position in range(len(source)):
+        target[position] = source[position]

@@ -97,6 +97,20 @@ def select(patterns: Array, chosen: int) -> Array:
     return result[:size]
 
 
+@kernel
+def is_plain(patterns: Array) -> bool:
+    """No self-loop, and no join on a predicate."""
+    uses = patterns_by_variable(patterns)
+    for pattern in range(len(patterns)):
+        predicate = patterns[pattern, 1]
+        if predicate < 0 and not is_single(uses[-1 - predicate]):
+            return False
+        for position in range(3):
+            if patterns[pattern, position] < 0 and is_repeated(patterns, pattern, position):
+                return False
+    return True
+
+
 @loop
 def cycle_count(patterns: Array) -> int:
     """The independent cycles of a connected query, in the graph that joins patterns to their variables."""

@@ -5,8 +5,13 @@ import pytest
 from hypothesis import given, settings
 
 from benchmarks.duckdb_counter import DuckDbCounter, elimination_sql
+from gnce.graph.counting.adjacency import FEWEST_LISTS
 from gnce.graph.counting.arithmetic import GAVE_UP, SATURATED
-from gnce.graph.counting.exact import Counter
+from gnce.graph.counting.exact import UNLIMITED, Counter
+from gnce.graph.counting.rings import count_ring, is_ring
+from gnce.graph.counting.scratch import new_scratch
+from gnce.graph.plans import pattern_sizes
+from gnce.graph.structure import is_plain, patterns_by_join_variable
 from tests.helpers import drawn_queries, oxigraph_count, oxigraph_store, small_graphs, small_queries
 from tests.plain_graph import plain_graph
 
@@ -21,10 +26,13 @@ def test_counts_equal_oxigraphs(triples, patterns):
     assert count(plain_graph(triples), patterns) == oxigraph_count(oxigraph_store(triples), patterns)
 
 
-def test_counts_equal_duckdbs_on_a_skewed_graph(graph, tmp_path):
-    for field, array in graph.index._asdict().items():
-        np.save(tmp_path / f"index.{field}.npy", array)
-    counter, duck = Counter(graph.index, graph.statistics), DuckDbCounter(tmp_path)
+@pytest.fixture(scope="module")
+def duck(graph):
+    return DuckDbCounter(graph.index)
+
+
+def test_counts_equal_duckdbs_on_a_skewed_graph(graph, duck):
+    counter = Counter(graph.index, graph.statistics)
     for query in drawn_queries(graph, range(300)):
         assert counter.count(query) == duck.count(elimination_sql(query.tolist()))
 
@@ -56,3 +64,35 @@ def test_a_batch_tells_large_counts_from_those_given_up(hubs):
 def test_an_unknown_term_has_no_solutions_and_no_pattern_has_one(hubs):
     assert count(hubs, [("?s", "<urn:p>", "<urn:absent>")]) == 0
     assert count(hubs, "SELECT * {}") == 1
+
+
+def test_rings_equal_duckdbs_counts(graph, duck):
+    scratch, rings = new_scratch(graph.index), 0
+    for query in drawn_queries(graph, range(250), ["cycle"]):
+        described = query, patterns_by_join_variable(query), pattern_sizes(graph.index, query)
+        if is_plain(query) and is_ring(scratch, *described):
+            rings += 1
+            counted = count_ring(graph.index, graph.statistics, scratch, described, 0, np.array([UNLIMITED]))
+            assert counted == duck.count(elimination_sql(query.tolist()))
+    assert rings > 150
+    assert not scratch.slots.any()
+    assert not scratch.node_weights.any()
+
+
+@pytest.mark.parametrize("work_limit", [300, 3000, UNLIMITED])
+def test_what_queries_share_changes_neither_a_count_nor_whether_it_is_given_up(graph, work_limit):
+    queries = drawn_queries(graph, range(400))
+    sharing = Counter(graph.index, graph.statistics, work_limit)
+    alone = [Counter(graph.index, graph.statistics, work_limit).count(query) for query in queries]
+    assert [sharing.count(query) for query in queries] == alone
+    assert (None in alone) == (work_limit < UNLIMITED)
+
+
+@pytest.mark.parametrize("lists", [0, FEWEST_LISTS])
+def test_counts_hold_with_few_neighbour_lists_or_none(graph, monkeypatch, lists):
+    queries, roomy = drawn_queries(graph, range(400)), Counter(graph.index, graph.statistics)
+    most_bytes = 2 * len(graph.index.rows) + 4 * lists * (len(graph.terms) + 1)
+    monkeypatch.setattr("gnce.graph.counting.adjacency._MOST_BYTES", most_bytes)
+    assert len(new_scratch(graph.index).adjacency.keys) == lists
+    cramped = Counter(graph.index, graph.statistics)
+    assert [cramped.count(query) for query in queries] == [roomy.count(query) for query in queries]

@@ -1,1 +1,1 @@
-"""Exact counts. `exact` is the way in; it hands trees to `trees` and the rest to `search`."""
+"""Exact counts. `exact` is the way in; it hands trees to `trees`, and the rest to `search` and `rings`."""

@@ -1,44 +1,37 @@
 """The exact number of a query's solutions, however large."""
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
+import numba
 import numpy as np
 
-from gnce.graph.arrays import map_arrays
+from gnce.graph.arrays import frozen, map_arrays
+from gnce.graph.bounds import degree_bound, profile_patterns
 from gnce.graph.compiling import Array, kernel
-from gnce.graph.counting.arithmetic import GAVE_UP, SATURATED, times
+from gnce.graph.counting.arithmetic import GAVE_UP, SATURATED, WORD, times, total_of
+from gnce.graph.counting.rings import count_ring, is_ring
+from gnce.graph.counting.scratch import Scratch, new_scratch
 from gnce.graph.counting.search import count_by_search
-from gnce.graph.counting.trees import count_tree, is_plain_tree
+from gnce.graph.counting.trees import weigh_root
 from gnce.graph.dictionary import has_unknown
 from gnce.graph.index import Index
 from gnce.graph.plans import NONE, cheapest_plan, narrowest_variable, pattern_sizes
-from gnce.graph.statistics import Statistics
+from gnce.graph.statistics import Degrees, Statistics
 from gnce.graph.structure import (
     component_of,
+    cycle_count,
     first_patterns,
+    is_plain,
     patterns_by_join_variable,
     patterns_by_variable,
     select,
 )
 
 UNLIMITED = 1 << 62
-_CACHE_ENTRIES = 1 << 18
-
-
-class Scratch(NamedTuple):
-    """Memory that one thread reuses from count to count."""
-
-    slots: Array
-    cache: Array
-    stamp: Array
-
-
-def new_scratch(index: Index) -> Scratch:
-    slots = np.zeros(index.offsets.shape[1], np.int32)
-    return Scratch(slots, np.zeros((_CACHE_ENTRIES, 3), np.int64), np.zeros(1, np.int64))
+_SEARCH_SHARE = 10
 
 
 @kernel
@@ -50,8 +43,19 @@ def _count_connected(
     if root == NONE:
         return sizes[0]
     steps = cheapest_plan(statistics, patterns, uses, sizes, root)
-    if is_plain_tree(patterns):
-        return count_tree(index, patterns, steps, scratch.slots, modulus, work_left)
+    if is_plain(patterns):
+        if cycle_count(patterns) == 0:
+            weights = weigh_root(index, patterns, steps, scratch, modulus, work_left)[1]
+            return total_of(weights, modulus) if work_left[0] >= 0 else GAVE_UP
+        # A ring costs about a pass over its patterns. Constants often let a search end far sooner, so it goes first.
+        rows = sizes.sum()
+        if rows < work_left[0] and is_ring(scratch, patterns, uses, sizes):
+            trial = np.full(1, rows // _SEARCH_SHARE, np.int64)
+            count = count_by_search(index, patterns, steps, scratch.cache, scratch.stamp, modulus, trial)
+            work_left[0] -= rows // _SEARCH_SHARE - trial[0]
+            if count != GAVE_UP:
+                return count
+            return count_ring(index, statistics, scratch, (patterns, uses, sizes), modulus, work_left)
     return count_by_search(index, patterns, steps, scratch.cache, scratch.stamp, modulus, work_left)
 
 
@@ -90,10 +94,13 @@ def _count_each(
     return counts
 
 
-def _primes() -> Iterator[int]:
-    for candidate in range((1 << 31) - 1, 0, -2):
-        if np.all(candidate % np.arange(3, math.isqrt(candidate) + 1, 2)):
-            yield candidate
+@functools.cache
+def _next_modulus(previous: int) -> int:
+    """WORD, and then the primes below 2^31, downwards."""
+    if previous == 0:
+        return WORD
+    candidates = range(min(previous - 2, (1 << 31) - 1), 0, -2)
+    return next(number for number in candidates if np.all(number % np.arange(3, math.isqrt(number) + 1, 2)))
 
 
 class Counter:
@@ -102,6 +109,9 @@ class Counter:
     def __init__(self, index: Index, statistics: Statistics, work_limit: int = UNLIMITED) -> None:
         self._graph = index, statistics, new_scratch(index)
         self._work_limit = work_limit
+        # The compiled function itself: numba's dispatcher would work out the graph's type anew on each call.
+        queries = numba.int32[:, ::1], numba.int64[::1], numba.int64, numba.int64
+        self._count_each = _count_each.compile((*map(numba.typeof, self._graph), *queries))  # type: ignore[attr-defined]
 
     def count(self, patterns: Array) -> int | None:
         """None where the work limit ran out."""
@@ -113,26 +123,32 @@ class Counter:
 
         Returns int64 counts, which may be GAVE_UP or SATURATED, and the true count of each saturated one.
         """
-        counts = _count_each(*self._graph, patterns, offsets, 0, self._work_limit)
+        counts = self._counts(patterns, offsets, 0, self._work_limit)
         return counts, {
             query: self._count_beyond_int64(patterns[offsets[query] : offsets[query + 1]])
             for query in np.flatnonzero(counts == SATURATED).tolist()
         }
 
+    def _counts(self, patterns: Array, offsets: Array, modulus: int, work_limit: int) -> Array:
+        queries = np.ascontiguousarray(patterns, np.int32), np.ascontiguousarray(offsets, np.int64)
+        return self._count_each(*self._graph, *queries, modulus, work_limit)
+
     def _count_modulo(self, patterns: Array, modulus: int, work_limit: int) -> int:
-        offsets = np.array([0, len(patterns)], np.int64)
-        return int(_count_each(*self._graph, patterns, offsets, modulus, work_limit)[0])
+        return int(self._counts(patterns, np.array([0, len(patterns)]), modulus, work_limit)[0])
 
     def _count_beyond_int64(self, patterns: Array) -> int:
-        """Count modulo primes until their product passes a bound, and join the residues (Chinese remainders)."""
-        sizes = (self._count_modulo(pattern[None], 0, UNLIMITED) for pattern in patterns)
-        bound = math.prod(sizes)
-        count, product, primes = 0, 1, _primes()
+        """Count by moduli until their product passes a bound, and join the residues (Chinese remainders)."""
+        index, statistics, _ = self._graph
+        no_degrees = Degrees(frozen(np.empty((0, 0), np.int64)), frozen(np.empty(0, np.int64)))
+        bound = degree_bound(patterns, profile_patterns(index, statistics, no_degrees, patterns))
+        if math.isinf(bound):
+            bound = len(index.rows) ** len(patterns)
+        count, product, modulus = 0, 1, 0
         while product <= bound:
-            prime = next(primes)
-            residue = self._count_modulo(patterns, prime, UNLIMITED)
-            count += product * ((residue - count) * pow(product, -1, prime) % prime)
-            product *= prime
+            modulus = _next_modulus(modulus)
+            residue = self._count_modulo(patterns, modulus, UNLIMITED)
+            count += product * ((residue - count) * pow(product, -1, modulus) % modulus)
+            product *= modulus
         return count
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gnce.graph.arrays import map_arrays
 from gnce.graph.compiling import Array
-from gnce.graph.counting.exact import new_scratch
+from gnce.graph.counting.scratch import new_scratch
 from gnce.graph.dictionary import Dictionary
 from gnce.graph.index import Index
 from gnce.graph.sampling.queries import SHAPES, Recipe, draw_queries

@@ -6,7 +6,8 @@ import numpy as np
 
 from gnce.graph.canonical import canonical_form
 from gnce.graph.compiling import Array, kernel, loop
-from gnce.graph.counting.exact import Scratch, count_in_int64
+from gnce.graph.counting.exact import count_in_int64
+from gnce.graph.counting.scratch import Scratch
 from gnce.graph.dictionary import Dictionary, is_blank_node
 from gnce.graph.hashing import below, hash_patterns, mix, uniform
 from gnce.graph.index import FREE, Index, find, term_at

@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from gnce.errors import GnceError
 from gnce.graph.arrays import map_arrays
 from gnce.graph.canonical import canonical_form
-from gnce.graph.counting.exact import new_scratch
+from gnce.graph.counting.scratch import new_scratch
 from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, pack_atoms
 from gnce.graph.index import Index
 from gnce.graph.sampling.queries import SHAPES, Recipe, draw_queries
