@@ -1,5 +1,6 @@
 """What the benchmarks share: workloads, and Markdown tables."""
 
+import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -21,3 +22,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in (header, ["---", *["---:"] * (len(header) - 1)], *rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def pin_to_one_core() -> None:
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})

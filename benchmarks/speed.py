@@ -4,7 +4,6 @@ python -m benchmarks.speed WORKDIR WORKLOADS [--paper-model MODEL]
 """
 
 import argparse
-import os
 import random
 import subprocess
 import sys
@@ -17,7 +16,7 @@ import torch
 from safetensors.torch import load_file
 
 import gnce
-from benchmarks.common import print_table, read_workloads
+from benchmarks.common import pin_to_one_core, print_table, read_workloads
 from benchmarks.duckdb_counter import elimination_sql, open_duckdb
 from gnce.estimator.architecture import architecture_of
 from gnce.estimator.inputs import query_graphs
@@ -77,7 +76,7 @@ def main() -> None:
     parser.add_argument("--paper-model", type=Path)
     parser.add_argument("--queries", type=int, default=1000, help="drawn at random from all the workloads")
     arguments = parser.parse_args()
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    pin_to_one_core()
     torch.set_num_threads(1)
     entries = [entry for workload in read_workloads(arguments.workloads).values() for entry in workload]
     drawn = random.Random(0).sample(entries, arguments.queries + 50)
