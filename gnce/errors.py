@@ -17,6 +17,7 @@ class StageError(RuntimeError):
 
 _EXTRA_MODULES = {
     "spark": ("pyspark", "graphframes", "pandas", "pyarrow", "pydantic", "pyoxigraph", "rich"),
+    "s3": ("pyarrow",),
     "train": ("gensim", "ray", "torch", "torch_geometric"),
 }
 

@@ -108,9 +108,14 @@ class SparkSettings(_Section):
     jars: str | None = None
 
 
+class RaySettings(_Section):
+    address: str = Field(default="local", pattern=r"^(local|spark|auto|[\w.\[\]:-]+:[0-9]+)$")
+
+
 class Settings(_Section):
     preset: Literal["paper", "summary", "probe"] = "probe"
     seed: int = Field(default=0, ge=0, lt=1 << 31)
+    engine: Literal["auto", "index", "join"] = "auto"
     ingest: IngestSettings = IngestSettings()
     sample: SampleSettings = SampleSettings()
     label: LabelSettings = LabelSettings()
@@ -120,6 +125,7 @@ class Settings(_Section):
     probe: ProbeSettings = ProbeSettings()
     train: TrainSettings
     spark: SparkSettings = SparkSettings()
+    ray: RaySettings = RaySettings()
 
 
 def setting_keys() -> list[str]:

@@ -11,7 +11,7 @@ from typing import Any
 from urllib.parse import urlparse
 from urllib.request import url2pathname
 
-from gnce.errors import GnceError
+from gnce.errors import GnceError, require_extras
 
 Location = str | os.PathLike[str]
 PARTIAL = ".gnce-partial"
@@ -50,6 +50,18 @@ def local_path(location: Location) -> Path | None:
     return Path(text).expanduser().absolute()
 
 
+def is_on_s3(location: Location) -> bool:
+    return os.fspath(location).startswith(("s3://", "s3a://"))
+
+
+def s3_endpoint() -> str | None:
+    return os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+
+
+def s3_region() -> str | None:
+    return os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+
+
 def parse_document(text: str | bytes, where: object, newest_format: int) -> dict[str, Any]:
     """Parse one of gnce's JSON files, refusing a format from a later release."""
     try:
@@ -68,6 +80,8 @@ def parse_document(text: str | bytes, where: object, newest_format: int) -> dict
 
 class Store:
     """A folder in which a file or subfolder appears whole or not at all."""
+
+    is_local = True
 
     def __init__(self, root: Path) -> None:
         self.root = root
@@ -110,6 +124,11 @@ class Store:
         finally:
             shutil.rmtree(partial, ignore_errors=True)
 
+    def put_file(self, source: Path, name: str) -> None:
+        """Make a local file readable under a name, for as long as it stays where it is."""
+        (self.root / name).parent.mkdir(parents=True, exist_ok=True)
+        (self.root / name).symlink_to(source)
+
     def fetch(self, name: str) -> Path:
         """A local path that holds the folder."""
         return self.root / name
@@ -125,6 +144,11 @@ class Store:
 
 def open_store(location: Location) -> Store:
     path = local_path(location)
-    if path is None:
-        raise GnceError(f"{location} is not a local path. Give a folder on a local or mounted file system.")
-    return Store(path)
+    if path is not None:
+        return Store(path)
+    if "://" not in os.fspath(location):
+        raise GnceError(f"{location} is neither a path nor a URI such as s3://bucket/work. Give one of those.")
+    require_extras("s3")
+    from gnce.remote_storage import RemoteStore
+
+    return RemoteStore(os.fspath(location))

@@ -37,6 +37,15 @@ class Workdir:
             raise GnceError(f"{self.store} has no graph index yet. Run: gnce ingest GRAPH --workdir {self.store}")
         return self.store.fetch(self.state["index"])
 
+    def full_index(self) -> Path:
+        """`index` holds the terms and their statistics, and with the engine join nothing more."""
+        if self.state["stages"].get("index", {}).get("facts", {}).get("engine") == "join":
+            raise GnceError(
+                f"{self.store} was built by the engine join, and has no index to count with. "
+                f"Run: gnce stage index --workdir {self.store} --set engine=index"
+            )
+        return self.index()
+
     def published_model(self) -> Path:
         pointer = self._read(POINTER)
         if pointer is None:

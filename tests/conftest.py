@@ -8,8 +8,10 @@ from hypothesis import HealthCheck, settings
 
 import gnce
 from gnce.pipeline.session import open_session
+from gnce.pipeline.tables import Tables
 from gnce.rdf.demo_graph import write_demo_graph
 from gnce.settings import SparkSettings
+from gnce.workdir import Workdir
 from tests.helpers import EXCLUDED, GNCE, QUICK, gnce_command, set_flags, write_workload
 from tests.plain_graph import plain_graph
 
@@ -36,7 +38,8 @@ def graph(triples):
 
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
-    with open_session(None, SparkSettings(), tmp_path_factory.mktemp("spark") / "spark.log") as session:
+    folder = tmp_path_factory.mktemp("spark")
+    with open_session(None, SparkSettings(), folder / "spark.log", folder) as session:
         yield session
 
 
@@ -54,6 +57,11 @@ def first_run(tmp_path_factory, graph_file):
     resumed = gnce_command(*arguments)
     assert resumed.returncode == 0, resumed.stderr
     return SimpleNamespace(workdir=workdir, arguments=arguments, excluded=excluded, resumed=resumed)
+
+
+@pytest.fixture(scope="session")
+def tables(spark, first_run):
+    return Tables(spark, Workdir.open(first_run.workdir).store)
 
 
 @pytest.fixture(scope="session")

@@ -8,8 +8,7 @@ import pyoxigraph
 from hypothesis import strategies as st
 
 from gnce.graph.counting.scratch import new_scratch
-from gnce.graph.sampling.queries import SHAPES, Recipe, draw_queries
-from gnce.graph.statistics import PREDICATE_ROW
+from gnce.graph.sampling.queries import SHAPES, draw_queries, new_recipe
 
 GNCE = Path(sys.executable).with_name("gnce")
 QUICK = {"sample.queries": 5000, "embed.epochs": 2, "train.epochs": 4, "probe.budget": 8, "label.audit": 2}
@@ -42,8 +41,7 @@ def oxigraph_count(store, patterns):
 
 
 def drawn_queries(graph, draws, shapes=SHAPES, sizes=(1, 8), seed=99):
-    shares = np.array([shape in shapes for shape in SHAPES]) / len(shapes)
-    recipe = Recipe(shares, *sizes, np.flatnonzero(graph.statistics.terms[:, PREDICATE_ROW]), seed)
+    recipe = new_recipe(graph.statistics, [shape in shapes for shape in SHAPES], *sizes, seed)
     arrays = graph.index, graph.statistics, graph.dictionary, new_scratch(graph.index)
     patterns, offsets, _, _ = draw_queries(*arrays, recipe, np.asarray(draws))
     return [query for query in np.split(patterns, offsets[1:-1]) if len(query)]

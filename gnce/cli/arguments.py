@@ -100,5 +100,6 @@ def build_parser() -> ArgumentParser:
     demo.add_argument("graph", nargs="*", metavar="GRAPH", help="your own graph, in place of the built-in one")
     _add_settings(demo)
 
-    _add_command(commands, "jars", "building", "print the jars for spark-submit --jars, fetching them once", False)
+    jars = _add_command(commands, "jars", "building", "print the jars for spark-submit, fetching them once", False)
+    jars.add_argument("--s3", action="store_true", help="also Hadoop's S3 client (640 MB)")
     return parser

@@ -58,7 +58,7 @@ def _print_answers(
 
 
 def count(arguments: Namespace) -> None:
-    index, entries = Workdir.open(arguments.workdir).index(), _entries(arguments)
+    index, entries = Workdir.open(arguments.workdir).full_index(), _entries(arguments)
     counter, dictionary = open_counter(index), map_arrays(Dictionary, index)
     counts = (
         {

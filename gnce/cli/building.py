@@ -50,4 +50,4 @@ def jars(arguments: Namespace) -> None:
     require_extras("spark")
     from gnce.pipeline.jars import find_jars
 
-    print(",".join(map(str, find_jars())))
+    print(",".join(map(str, find_jars(for_s3=arguments.s3))))

@@ -39,7 +39,7 @@ def demo(arguments: Namespace) -> None:
     built_in = open_store(arguments.workdir).root / "demo.nt"
     if not arguments.graph:
         write_demo_graph(built_in)
-    folder = run_stages(arguments.graph or built_in, arguments.workdir, _SETTINGS | choices_of(arguments)).index()
+    folder = run_stages(arguments.graph or built_in, arguments.workdir, _SETTINGS | choices_of(arguments)).full_index()
     estimator, counter, dictionary = (
         gnce.load(arguments.workdir),
         open_counter(folder),

@@ -4,9 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from gnce.graph.arrays import array_files, frozen, map_arrays
+from gnce.graph.arrays import array_files, map_arrays, no_rows
 from gnce.graph.dictionary import Dictionary
 from gnce.graph.index import Index
 from gnce.graph.statistics import Degrees, Statistics
@@ -34,11 +32,10 @@ def graph_files(preset: str) -> list[str]:
 
 
 def map_evidence(locate: Path | Callable[[str], Path], preset: str, budget: int) -> Evidence:
-    nothing = frozen(np.empty((0, 0), np.int64)), frozen(np.empty(0, np.int64))
     return Evidence(
         PRESETS.index(preset),
         budget,
         map_arrays(Statistics, locate),
-        map_arrays(Degrees, locate) if Degrees in _EXTRA_ARRAYS[preset] else Degrees(*nothing),
-        map_arrays(Index, locate) if Index in _EXTRA_ARRAYS[preset] else Index(*nothing),
+        map_arrays(Degrees, locate) if Degrees in _EXTRA_ARRAYS[preset] else no_rows(Degrees),
+        map_arrays(Index, locate) if Index in _EXTRA_ARRAYS[preset] else no_rows(Index),
     )

@@ -34,6 +34,11 @@ def map_arrays(kind: type[Arrays], locate: Path | Callable[[str], Path]) -> Arra
     return kind(*(map_array(find(name)) for name in array_files(kind)))
 
 
+def no_rows(kind: type[Arrays]) -> Arrays:
+    """In place of an index or of degrees that are not there."""
+    return kind(frozen(np.empty((0, 0), np.int64)), frozen(np.empty(0, np.int64)))  # type: ignore[call-arg]
+
+
 def create_array(folder: Path, kind: type, field: str, dtype: Any, shape: tuple[int, ...]) -> Array:
     """A zeroed, writable array that lives in its file."""
     path = folder / array_file(kind, field)

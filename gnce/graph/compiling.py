@@ -2,10 +2,10 @@
 
 import functools
 import hashlib
+import pkgutil
 import re
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -18,7 +18,6 @@ Array = np.ndarray[Any, Any]
 as_int64 = cast(Callable[[Any], int], np.int64)  # In a kernel, int() would keep an int32 narrow.
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_PACKAGE_PARENT = Path(__file__).parents[2]
 _KERNEL_IMPORT = re.compile(r"^from (gnce\.(?:graph|estimator)\.[\w.]+) import", re.MULTILINE)
 _CONFIG_LOCK = threading.Lock()
 
@@ -26,7 +25,8 @@ _CONFIG_LOCK = threading.Lock()
 @functools.cache
 def _source_digest(module: str) -> str:
     # numba notices a change to a kernel's own file, but not to the kernels that it calls.
-    source = (_PACKAGE_PARENT / f"{module.replace('.', '/')}.py").read_text(encoding="utf-8")
+    # Through the package's loader, since spark-submit ships a wheel as a zip file.
+    source = (pkgutil.get_data("gnce", f"{module.partition('.')[2].replace('.', '/')}.py") or b"").decode()
     imported = "".join(map(_source_digest, _KERNEL_IMPORT.findall(source)))
     return hashlib.sha256((source + imported).encode()).hexdigest()[:16]
 

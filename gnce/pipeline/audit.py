@@ -1,7 +1,7 @@
 """Recount a few labels as GraphFrames motifs, which share no code with the kernels."""
 
+from collections.abc import Callable
 from functools import reduce
-from pathlib import Path
 
 import numpy as np
 from graphframes import GraphFrame
@@ -10,7 +10,6 @@ from pyspark.sql import functions as F
 
 from gnce.errors import StageError
 from gnce.graph.compiling import Array
-from gnce.graph.counting.exact import Counter, open_counter
 
 _MOST_PATTERNS = 4
 _MOST_ROWS = 200_000  # A motif lists its solutions, and those of each prefix.
@@ -33,7 +32,7 @@ def match_motif(graph: GraphFrame, patterns: Array) -> DataFrame:
     return matches
 
 
-def _affordable_order(counter: Counter, patterns: Array) -> Array | None:
+def _affordable_order(most_solutions: Callable[[Array], float], patterns: Array) -> Array | None:
     """The patterns in a connected order whose every prefix has few solutions, if the greedy one is such."""
     order: list[int] = []
     while len(order) < len(patterns):
@@ -41,18 +40,16 @@ def _affordable_order(counter: Counter, patterns: Array) -> Array | None:
         following = [
             n for n in range(len(patterns)) if n not in order and (not order or joined & set(patterns[n].tolist()))
         ]
-        counts = [counter.count(patterns[[*order, number]]) for number in following]
-        rows, best = min((np.inf if count is None else count, n) for count, n in zip(counts, following, strict=True))
+        rows, best = min((most_solutions(patterns[[*order, number]]), number) for number in following)
         if rows > _MOST_ROWS:
             return None
         order.append(best)
     return patterns[order]
 
 
-def audit_labels(graph: GraphFrame, index: Path, labelled: DataFrame, wanted: int) -> int:
+def audit_labels(graph: GraphFrame, most_solutions: Callable[[Array], float], labelled: DataFrame, wanted: int) -> int:
     """Returns how many labels were recounted, of as many shapes as may be. A difference stops the run."""
     small = labelled.where(F.col("count").isNotNull() & (F.size("patterns") <= 3 * _MOST_PATTERNS))
-    counter = open_counter(index, 100 * _MOST_ROWS)
     by_shape: dict[str, list[Row]] = {}
     labels: dict[int, int] = {}
     for row in small.orderBy("id").head(_CANDIDATES * wanted):
@@ -61,7 +58,7 @@ def audit_labels(graph: GraphFrame, index: Path, labelled: DataFrame, wanted: in
     recounts = []
     for _, number, row in in_turn:
         ordered = (
-            _affordable_order(counter, np.array(row.patterns, np.int32).reshape(-1, 3))
+            _affordable_order(most_solutions, np.array(row.patterns, np.int32).reshape(-1, 3))
             if len(labels) < wanted
             else None
         )
@@ -72,6 +69,6 @@ def audit_labels(graph: GraphFrame, index: Path, labelled: DataFrame, wanted: in
         if count != labels[number]:
             raise StageError(
                 f"The audit failed: query {number} has the label {labels[number]}, but GraphFrames counts {count}. "
-                f"Remove {index} and run again; if it fails again, report it as a fault in gnce."
+                "Remove the work directory's folder index and run again. If it fails again, report it as a fault."
             )
     return len(labels)

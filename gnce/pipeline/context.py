@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+import zlib
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -13,10 +14,15 @@ from typing import Any
 from pyspark import SparkFiles
 from pyspark.sql import DataFrame, SparkSession
 
+from gnce.pipeline.engines import Engine
+from gnce.pipeline.engines.choice import choose_engine, executor_resources, index_bytes
+from gnce.pipeline.engines.indexed import IndexEngine
+from gnce.pipeline.engines.join import JoinEngine
 from gnce.pipeline.progress import Progress
 from gnce.pipeline.session import open_session
 from gnce.pipeline.tables import Tables
 from gnce.settings import Settings
+from gnce.storage import is_on_s3
 from gnce.workdir import Workdir
 
 
@@ -68,7 +74,29 @@ class Context:
     @cached_property
     def spark(self) -> SparkSession:
         """Started on first use, so that a run with nothing to do starts no JVM."""
-        return self._cleanup.enter_context(open_session(self._given_spark, self.settings.spark, self.log("spark")))
+        uses_s3 = any(map(is_on_s3, [str(self.store), *(self.graph if isinstance(self.graph, list) else [])]))
+        session = open_session(
+            self._given_spark, self.settings.spark, self.log("spark"), self.temporary_folder(), uses_s3
+        )
+        return self._cleanup.enter_context(session)
+
+    @cached_property
+    def engine_choice(self) -> tuple[str, str]:
+        """The engine's name, and why. A choice holds while the graph does, whatever cluster a later run has."""
+        if self.settings.engine != "auto":
+            return self.settings.engine, "the setting engine says so"
+        state = self.workdir.state
+        graph = state["stages"]["statistics"]["signature"]
+        if state.get("engine", {}).get("graph") != graph:
+            needed = index_bytes(self.facts("statistics")["triples"], self.facts("encode")["terms"])
+            name, reason = choose_engine(needed, lambda: executor_resources(self.spark))
+            state["engine"] = {"graph": graph, "name": name, "reason": reason}
+        return state["engine"]["name"], state["engine"]["reason"]
+
+    @cached_property
+    def engine(self) -> Engine:
+        files = self.workdir.index(), self.shipped_index
+        return JoinEngine(self.tables, *files) if self.engine_choice[0] == "join" else IndexEngine(*files)
 
     @cached_property
     def tables(self) -> Tables:
@@ -89,15 +117,22 @@ class Context:
 
     def temporary_folder(self) -> Path:
         """On local disk, until the run ends."""
-        return Path(
-            self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="gnce-", ignore_cleanup_errors=True))
-        )
+        return Path(tempfile.mkdtemp(prefix="", dir=self._temporary_root))
+
+    @cached_property
+    def _temporary_root(self) -> str:
+        # Named after the work directory, so that the next run there can clear what a killed one left.
+        prefix = f"gnce-{zlib.crc32(os.fsencode(str(self.store))):08x}-"
+        for left in Path(tempfile.gettempdir()).glob(f"{prefix}*"):
+            if left.lstat().st_uid == os.getuid():
+                shutil.rmtree(left, ignore_errors=True)
+        return self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix=prefix, ignore_cleanup_errors=True))
 
     @cached_property
     def shipped_index(self) -> ShippedIndex:
         # Spark knows a file by its name, for as long as the session lives, and reads it whenever a node asks.
         folder, spark = self.workdir.index(), self.spark
-        shipped = ShippedIndex(f"gnce-{folder.name}-")
+        shipped = ShippedIndex(f"gnce-{Path(self.workdir.state['index']).name}-")
         for file in folder.iterdir():
             named = Path(SparkFiles.getRootDirectory()).with_name("gnce") / (shipped.prefix + file.name)
             if not named.exists():

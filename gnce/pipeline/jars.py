@@ -17,19 +17,26 @@ from gnce.storage import cache_folder
 
 # What the two libraries need beyond Spark's own jars, each with the SHA-256 of its file.
 ARTIFACTS = {
-    "io.delta:delta-kernel-api:4.4.1": ("19c93b5e6740bb3001d3deca0b8c3fa5470197c520ffa36ffa58df98e91ae459"),
-    "io.delta:delta-kernel-defaults:4.4.1": ("329995bbc9b2e5d74a9a7c9e968574c1e438bbb183aaf1b2c629a87ce8558fe2"),
-    "io.delta:delta-kernel-unitycatalog:4.4.1": ("4d92b9248f8a5f9b3043fea2bb7666f0db26f5491e279c30868280be35450368"),
-    "io.delta:delta-spark_4.1_2.13:4.4.1": ("ef0e152d6f43a22a4fed7b65a1b7508cee1e20a70f7d301fb53c6a9225e1b979"),
-    "io.delta:delta-storage:4.4.1": ("f585818d646cb3625b305270ec24f3e6f0b6ea63ed9bac1ae8f340f8faaeae8f"),
+    "io.delta:delta-kernel-api:4.4.1": "19c93b5e6740bb3001d3deca0b8c3fa5470197c520ffa36ffa58df98e91ae459",
+    "io.delta:delta-kernel-defaults:4.4.1": "329995bbc9b2e5d74a9a7c9e968574c1e438bbb183aaf1b2c629a87ce8558fe2",
+    "io.delta:delta-kernel-unitycatalog:4.4.1": "4d92b9248f8a5f9b3043fea2bb7666f0db26f5491e279c30868280be35450368",
+    "io.delta:delta-spark_4.1_2.13:4.4.1": "ef0e152d6f43a22a4fed7b65a1b7508cee1e20a70f7d301fb53c6a9225e1b979",
+    "io.delta:delta-storage:4.4.1": "f585818d646cb3625b305270ec24f3e6f0b6ea63ed9bac1ae8f340f8faaeae8f",
     "io.graphframes:graphframes-graphx-spark4_2.13:0.12.3": (
         "385ea9934bdeedff9cd4591df66ada45ce739148f15fe947a032886997626675"
     ),
     "io.graphframes:graphframes-spark4_2.13:0.12.3": (
         "a78958f7ea3ac89ed1ea9dbbd1546f403d94151e969bb0de96e33697a5f49f50"
     ),
-    "io.unitycatalog:unitycatalog-client:0.6.0": ("48257499a86b801a3e2372cec55ac226ca1c1c7eabe5c118e7302f29a1fdbc19"),
-    "io.unitycatalog:unitycatalog-hadoop:0.6.0": ("c47b63c961c87102b9e1d63809a0915ba4c86b7652f57c8d39ca3a05b441a150"),
+    "io.unitycatalog:unitycatalog-client:0.6.0": "48257499a86b801a3e2372cec55ac226ca1c1c7eabe5c118e7302f29a1fdbc19",
+    "io.unitycatalog:unitycatalog-hadoop:0.6.0": "c47b63c961c87102b9e1d63809a0915ba4c86b7652f57c8d39ca3a05b441a150",
+}
+S3_ARTIFACTS = {
+    "org.apache.hadoop:hadoop-aws:3.4.2": "d2d24e6b715b5656b9d238bf13b6682a07e2004dd36aad74a73aeb854319f4d9",
+    "software.amazon.awssdk:bundle:2.29.52": "62638f33045690c6bc5e496b54b0b2e89a9ad38cbedacdf6e017fea6bc85f55c",
+    "software.amazon.s3.analyticsaccelerator:analyticsaccelerator-s3:1.2.1": (
+        "11029552e37408e41e689b20150f4b372e0b4f232de321ccafd0fcf443cdfb5a"
+    ),
 }
 _JAVA_VERSIONS = ("17", "21")
 _INSTALL_JAVA = {
@@ -56,23 +63,23 @@ def find_java() -> Path:
     raise GnceError(f"Spark needs Java 17 or 21, and neither was found. Install it with:\n  {lines[0]}")
 
 
-def find_jars(folder: str | None = None) -> list[Path]:
+def find_jars(folder: str | None = None, for_s3: bool = False) -> list[Path]:
     """The jars in the user's folder or else those in the cache, fetched where missing."""
     if folder is not None:
         if jars := sorted(Path(folder).absolute().glob("*.jar")):
             return jars
         raise GnceError(f"spark.jars is {folder}, which holds no .jar file. Copy there those that `gnce jars` lists.")
     jars = []
-    for artifact in ARTIFACTS:
+    for artifact, checksum in (ARTIFACTS | (S3_ARTIFACTS if for_s3 else {})).items():
         _, name, version = artifact.split(":")
         jars.append(cache_folder("jars") / f"{name}-{version}.jar")
         if not jars[-1].exists():
             print(f"Fetching {artifact}", file=sys.stderr)
-            _fetch(artifact, jars[-1])
+            _fetch(artifact, checksum, jars[-1])
     return jars
 
 
-def _fetch(artifact: str, target: Path) -> None:
+def _fetch(artifact: str, checksum: str, target: Path) -> None:
     ivy = next(Path(pyspark.__file__).with_name("jars").glob("ivy-*.jar"))
     with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
         settings = Path(scratch, "ivysettings.xml")
@@ -95,8 +102,9 @@ def _fetch(artifact: str, target: Path) -> None:
                 f"{artifact} could not be fetched{f' ({said[-1]})' if said else ''}. Name a mirror in "
                 "~/.m2/settings.xml or, with no network, set spark.jars to a folder of the jars."
             )
-        if hashlib.sha256(fetched.read_bytes()).hexdigest() != ARTIFACTS[artifact]:
-            raise GnceError(f"The fetched {artifact} does not have its known checksum. Check your Maven mirror.")
+        with fetched.open("rb") as file:
+            if hashlib.file_digest(file, "sha256").hexdigest() != checksum:
+                raise GnceError(f"The fetched {artifact} does not have its known checksum. Check your Maven mirror.")
         fetched.replace(target)
 
 

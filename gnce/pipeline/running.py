@@ -1,15 +1,13 @@
 """Run the stages that are out of date, and record each as it ends."""
 
-import fcntl
 import hashlib
 import json
 import os
 import time
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 from py4j.protocol import Py4JError
@@ -18,6 +16,9 @@ from pyspark.sql import DataFrame, SparkSession
 
 from gnce.errors import GnceError
 from gnce.pipeline.context import Context, Stage
+from gnce.pipeline.engines.choice import check_preset
+from gnce.pipeline.failures import explained
+from gnce.pipeline.locking import locked
 from gnce.pipeline.sources import check_files
 from gnce.pipeline.stages import STAGES
 from gnce.pipeline.summary import print_summary
@@ -28,7 +29,6 @@ from gnce.storage import PARTIAL, Location, Store, local_path, open_store
 from gnce.workdir import STATE, Workdir
 
 STAGE_NAMES = tuple(stage.name for stage in STAGES)
-_LOCK = "lock"
 _OWN_FOLDERS = {SCRATCH, "candidate", "checkpoints", "index", "models", "tables", "weights"}
 _RUNS_SCHEMA = (
     "run string, stage string, started timestamp, seconds double, rows long, seed long, "
@@ -77,8 +77,11 @@ def run_stages(
         check_files(source)
     for workload in settings.sample.exclude if "sample" in names else []:
         read_workload(workload)  # A fault in it should not wait for the stages before.
-    with ExitStack() as cleanup:
-        cleanup.enter_context(_locked(store))
+    if "featurize" in names:
+        check_preset(settings.preset, settings.engine, "the setting engine says so")
+    _check_folder(store)
+    with ExitStack() as cleanup, explained(store):
+        cleanup.enter_context(locked(store))
         context = Context(Workdir(store), settings, source, session, cleanup)
         for earlier in STAGES[1 : STAGES.index(stages[0])]:
             if not _is_up_to_date(context, earlier):
@@ -92,29 +95,18 @@ def run_stages(
         run = uuid.uuid4().hex
         ran = {stage.name for stage in stages if _bring_up_to_date(context, stage, run)}
         _record_runs(context)
+        store.remove(SCRATCH)
     print_summary(context.workdir, names, ran)
     return context.workdir
 
 
-@contextmanager
-def _locked(store: Store) -> Iterator[None]:
+def _check_folder(store: Store) -> None:
     names = set(store.names(""))
     if STATE not in names and names & _OWN_FOLDERS:
         raise GnceError(
             f"{store} is not a work directory, and gnce would replace its {', '.join(sorted(names & _OWN_FOLDERS))}. "
             "Give a new or empty folder."
         )
-    try:
-        store.root.mkdir(parents=True, exist_ok=True)
-        lock = Path(store.root, _LOCK).open("a")  # noqa: SIM115
-    except OSError as error:
-        raise GnceError(f"{store} cannot be a work directory: {error.strerror}. Give a writable folder.") from None
-    with lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # The system frees it if the run is killed.
-        except BlockingIOError:
-            raise GnceError(f"Another run is using {store}. Wait for it to end, or use another directory.") from None
-        yield
 
 
 def _clear_leftovers(store: Store) -> None:
@@ -190,6 +182,6 @@ def _record_runs(context: Context) -> None:
     state = context.workdir.state
     if entries := state.get("unrecorded_runs"):
         rows = [[*entry[:2], datetime.fromisoformat(entry[2]), *entry[3:]] for entry in entries]
-        context.tables.append("runs", context.spark.createDataFrame(rows, _RUNS_SCHEMA))
+        context.tables.append("runs", context.spark.createDataFrame(rows, _RUNS_SCHEMA), "run", "stage")
         state["unrecorded_runs"] = []
         context.workdir.save()

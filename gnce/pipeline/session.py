@@ -3,10 +3,9 @@
 import os
 import signal
 import sys
-import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from py4j.protocol import Py4JError
@@ -15,58 +14,69 @@ from pyspark.sql import SparkSession
 
 from gnce.errors import GnceError
 from gnce.pipeline.jars import find_jars, find_java
+from gnce.processes import environment, output_to
 from gnce.settings import SparkSettings
+from gnce.storage import s3_endpoint, s3_region
 
 _DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
 _NEEDED_CLASSES = {"Delta": "io.delta.tables.DeltaTable", "GraphFrames": "org.graphframes.GraphFrame"}
+_S3_CLASS = {"Hadoop's S3 client": "org.apache.hadoop.fs.s3a.S3AFileSystem"}
 
 
 @contextmanager
-def open_session(given: SparkSession | None, settings: SparkSettings, log: Path) -> Iterator[SparkSession]:
-    spark = given or SparkSession.getActiveSession()
+def open_session(
+    given: SparkSession | None, settings: SparkSettings, log: Path, scratch: Path, uses_s3: bool = False
+) -> Iterator[SparkSession]:
+    """`scratch` is an empty local folder that outlives the session."""
+    spark, options = given or SparkSession.getActiveSession(), _DELTA | (_s3_options() if uses_s3 else {})
     if spark is None and ("PYSPARK_GATEWAY_PORT" in os.environ or SparkContext._gateway is not None):
         # spark-submit, or the caller, has started the JVM and chosen its master and jars.
-        spark = SparkSession.builder.config(map={**_DELTA, "spark.log.level": "ERROR"}).getOrCreate()
-    if spark is not None:
-        _check_libraries(spark)
+        spark = SparkSession.builder.config(map={**options, "spark.log.level": "ERROR"}).getOrCreate()
+    with ExitStack() as stopping:
+        if spark is None:
+            stopping.callback(_stop)
+            spark = _start(options, settings.memory, find_jars(settings.jars, uses_s3), scratch, log)
+        _check_libraries(spark, uses_s3)
         yield spark
-        return
-    with tempfile.TemporaryDirectory(prefix="gnce-spark-") as scratch:
-        spark = _start(settings, Path(scratch), log)
-        try:
-            _check_libraries(spark)
-            yield spark
-        finally:
-            _stop(spark)
 
 
-def _check_libraries(spark: SparkSession) -> None:
+def _s3_options() -> dict[str, str]:
+    """Give Hadoop's client the server and region that pyarrow's reads from the environment."""
+    options = {"endpoint": s3_endpoint(), "endpoint.region": s3_region()}
+    if s3_endpoint():
+        options |= {"endpoint.region": s3_region() or "us-east-1", "path.style.access": "true"}
+    return {f"spark.hadoop.fs.s3a.{key}": value for key, value in options.items() if value}
+
+
+def _check_libraries(spark: SparkSession, uses_s3: bool) -> None:
     loader = spark.sparkContext._jvm.Thread.currentThread().getContextClassLoader()  # type: ignore[union-attr]
-    for library, name in _NEEDED_CLASSES.items():
+    for library, name in (_NEEDED_CLASSES | (_S3_CLASS if uses_s3 else {})).items():
         try:
             loader.loadClass(name)
         except Py4JError:
-            raise GnceError(f'The Spark session lacks {library}. Start it with: --jars "$(gnce jars)"') from None
+            jars = "gnce jars --s3" if uses_s3 else "gnce jars"
+            raise GnceError(f'The Spark session lacks {library}. Start it with: --jars "$({jars})"') from None
 
 
-def _start(settings: SparkSettings, scratch: Path, log: Path) -> SparkSession:
+def _start(given: dict[str, str], memory: str, jars: list[Path], scratch: Path, log: Path) -> SparkSession:
     cores = os.cpu_count() or 1
     # With few cores, the JVM's optimising compiler takes more of them than it gives back.
     quick_compiler = " -XX:TieredStopAtLevel=1" if cores <= 4 else ""
-    options = _DELTA | {
+    options = given | {
         "spark.app.name": "gnce",
         "spark.master": "local[*]",
-        "spark.driver.memory": settings.memory,
+        "spark.driver.memory": memory,
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.host": "127.0.0.1",
-        "spark.driver.extraClassPath": os.pathsep.join(map(str, find_jars(settings.jars))),
+        "spark.driver.extraClassPath": os.pathsep.join(map(str, jars)),
         "spark.driver.extraJavaOptions": "-XX:+UseParallelGC" + quick_compiler,
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
-        "spark.sql.warehouse.dir": str(scratch),
+        "spark.sql.warehouse.dir": str(scratch / "warehouse"),
+        "spark.local.dir": str(scratch),
         "spark.sql.shuffle.partitions": str(2 * cores),
         "spark.databricks.delta.snapshotPartitions": "1",
     }
@@ -75,15 +85,17 @@ def _start(settings: SparkSettings, scratch: Path, log: Path) -> SparkSession:
         "PYSPARK_PYTHON": sys.executable,
         "SPARK_LOCAL_IP": "127.0.0.1",
     }
-    with _environment(variables), _output_to(log), _interrupt_handler_kept():
+    with environment(variables), output_to(log), _interrupt_handler_kept():
         return SparkSession.builder.config(map=dict(options)).getOrCreate()
 
 
-def _stop(spark: SparkSession) -> None:
-    """End the JVM as well, which `stop` leaves running."""
-    gateway = SparkContext._gateway
+def _stop() -> None:
+    """End the JVM as well, which `stop` leaves running. The session may have got no further than that, or lost it."""
+    gateway, spark = SparkContext._gateway, SparkSession._instantiatedSession
     try:
-        spark.stop()
+        with suppress(Py4JError, ConnectionError):
+            if spark is not None:
+                spark.stop()
     finally:
         SparkContext._gateway = SparkContext._jvm = None
         if gateway is not None:
@@ -101,34 +113,3 @@ def _interrupt_handler_kept() -> Iterator[None]:
     finally:
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
-
-
-@contextmanager
-def _environment(variables: dict[str, str]) -> Iterator[None]:
-    previous = {name: os.environ.get(name) for name in variables}
-    os.environ.update(variables)
-    try:
-        yield
-    finally:
-        for name, value in previous.items():
-            if value is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = value
-
-
-@contextmanager
-def _output_to(log: Path) -> Iterator[None]:
-    """Processes started meanwhile inherit the log as their standard output and error."""
-    sys.stdout.flush()
-    sys.stderr.flush()
-    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
-    try:
-        with log.open("ab") as file:
-            for descriptor in saved:
-                os.dup2(file.fileno(), descriptor)
-        yield
-    finally:
-        for descriptor, copy in saved.items():
-            os.dup2(copy, descriptor)
-            os.close(copy)

@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from gnce.errors import GnceError
-from gnce.storage import local_path
+from gnce.storage import Store, local_path
 
 _GZIP = b"\x1f\x8b"
 _OTHER_FORMATS = {
@@ -48,10 +48,14 @@ def content_signature(rows: DataFrame, *columns: str) -> str:
     return f"{count}:{total}"
 
 
+def _hadoop_uri(uri: str) -> str:
+    return re.sub("^s3://", "s3a://", uri)
+
+
 def _identify_file(name: str, spark: Callable[[], Any]) -> list[Any]:
     path = local_path(name)
     if path is None:
-        hadoop_path = spark().sparkContext._jvm.org.apache.hadoop.fs.Path(name)
+        hadoop_path = spark().sparkContext._jvm.org.apache.hadoop.fs.Path(_hadoop_uri(name))
         filesystem = hadoop_path.getFileSystem(spark().sparkContext._jsc.hadoopConfiguration())
         if not filesystem.isFile(hadoop_path):
             raise GnceError(f"There is no file {name}. Check the URI.")
@@ -86,14 +90,17 @@ def damaged_archive(name: object, cause: object) -> GnceError:
     return GnceError(f"{name} is a cut-off or damaged gzip file ({cause}). Fetch or write it again.")
 
 
-def read_lines(spark: SparkSession, graph: list[str] | DataFrame, links: Path) -> DataFrame:
-    """(file, block, position, line): the file's place in the list, its split, and a number that rises along it."""
+def read_lines(spark: SparkSession, graph: list[str] | DataFrame, relay: Store, folder: str) -> DataFrame:
+    """(file, block, position, line): the file's place in the list, its split, and a number that rises along it.
+
+    A local file that Spark cannot read as it is named, or from where it is, goes by way of `folder` in `relay`.
+    """
     if isinstance(graph, DataFrame):
         files = [_as_lines(graph).select(F.lit(0).alias("file"), F.lit(0).cast("long").alias("block"), "line")]
     else:
         reader = spark.read.option("ignoreCorruptFiles", "false")
         files = [
-            reader.text(_spark_path(name, links / str(number))).select(
+            reader.text(_spark_path(name, relay, f"{folder}/{number}")).select(
                 F.lit(number).alias("file"),
                 F.col("_metadata.file_block_start").alias("block"),
                 F.col("value").alias("line"),
@@ -109,17 +116,16 @@ def read_lines(spark: SparkSession, graph: list[str] | DataFrame, links: Path) -
     )
 
 
-def _spark_path(name: str, link: Path) -> str:
+def _spark_path(name: str, relay: Store, link: str) -> str:
     path = local_path(name)
     if path is None:
-        return name
+        return _hadoop_uri(name)
     # Spark takes compression from the name, reads some characters as a glob, and hides some names.
     suffix = ".gz" if _is_gzipped(path) else ""
     is_named_right = path.suffix == suffix if suffix else path.suffix.lower() not in _COMPRESSED_SUFFIXES
-    if not is_named_right or path.name[0] in "._" or re.search(r"[*?\[\]{}\\:]", str(path)):
-        link = link.with_suffix(suffix)
-        link.symlink_to(path)
-        return f"file:{link}"
+    if not (is_named_right and relay.is_local) or path.name[0] in "._" or re.search(r"[*?\[\]{}\\:]", str(path)):
+        relay.put_file(path, link + suffix)
+        return relay.uri(link + suffix)
     return f"file:{path}"
 
 

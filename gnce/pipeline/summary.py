@@ -16,6 +16,8 @@ def print_summary(workdir: Workdir, names: Sequence[str], ran: Collection[str]) 
         graph = records["statistics"]["facts"] | records["ingest"]["facts"]
         sizes = "{triples:,} triples, {nodes:,} nodes, {predicates:,} predicates; {rejected:,} lines rejected"
         lines += ["", sizes.format(**graph)]
+    if "index" in names:
+        lines.append(f"Engine: {records['index']['facts'].get('engine', 'index')}")
     if "label" in names:
         lines.append("{uncounted:,} queries uncounted; {audited} labels audited".format(**records["label"]["facts"]))
     if "evaluate" in names:

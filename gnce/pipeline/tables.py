@@ -22,8 +22,8 @@ def latest_version(store: Store, table: str) -> int | None:
 
 
 class Tables:
-    def __init__(self, spark: SparkSession, store: Store) -> None:
-        self._spark, self._store = spark, store
+    def __init__(self, spark: SparkSession, store: Store, scratch: str = SCRATCH) -> None:
+        self._spark, self._store, self._scratch_folder = spark, store, scratch
 
     def exists(self, table: str) -> bool:
         return latest_version(self._store, table) is not None
@@ -35,7 +35,10 @@ class Tables:
         """Replace the table's content, in one transaction."""
         self._save(table, rows, "overwrite", "overwriteSchema")
 
-    def append(self, table: str, rows: DataFrame) -> None:
+    def append(self, table: str, rows: DataFrame, *key: str) -> None:
+        """Rows whose key is there already are left out, since a run that is killed now will bring them again."""
+        if self.exists(table):
+            rows = rows.join(self.read(table), list(key), "left_anti").select(rows.columns)
         self._save(table, rows.coalesce(1), "append", "mergeSchema")
 
     def _save(self, table: str, rows: DataFrame, mode: str, schema_option: str) -> None:
@@ -55,6 +58,18 @@ class Tables:
             parts.sort(key=lambda part: int(part.split("-")[1]))
             yield from read_batches([f"{self._store}/{name}/{part}" for part in parts])
 
+    def stash(self, rows: DataFrame) -> DataFrame:
+        """The rows from files, until the run ends. That cuts a long plan short and, unlike a cache, outlives a node."""
+        uri = self._store.uri(f"{self._scratch_folder}/{uuid.uuid4().hex}")
+        rows.write.parquet(uri)
+        return self._spark.read.schema(rows.schema).parquet(uri)
+
+    @contextmanager
+    def stashing(self) -> Iterator["Tables"]:
+        """The same tables, with stashes that are removed on leaving."""
+        with self._scratch() as name:
+            yield Tables(self._spark, self._store, name)
+
     def write_from_parquet(self, table: str, folder: Path) -> None:
         with self._scratch() as name:
             self._store.put(folder, name)
@@ -62,7 +77,7 @@ class Tables:
 
     @contextmanager
     def _scratch(self) -> Iterator[str]:
-        name = f"{SCRATCH}/{uuid.uuid4().hex}"
+        name = f"{self._scratch_folder}/{uuid.uuid4().hex}"
         try:
             yield name
         finally:

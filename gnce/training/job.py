@@ -21,8 +21,10 @@ class TrainingJob(BaseModel):
     checkpoints: str
     """Ray Train's storage. A run that finds its own checkpoints there goes on from the latest."""
     name: str
+    ray_address: str
+    """`local` starts Ray for this run."""
     exchange: str
-    """A local folder, where the run leaves PROGRESS as it goes and WEIGHTS and HISTORY at its end."""
+    """A local folder, where the run leaves PROGRESS as it goes and at its end WEIGHTS and HISTORY, or FAILURE."""
 
 
-PROGRESS, WEIGHTS, HISTORY = "progress.txt", "weights.safetensors", "history.json"
+PROGRESS, FAILURE, WEIGHTS, HISTORY = "progress.txt", "failure.txt", "weights.safetensors", "history.json"

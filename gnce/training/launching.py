@@ -13,30 +13,45 @@ from pathlib import Path
 
 from gnce.errors import StageError
 from gnce.storage import cache_folder
-from gnce.training.job import PROGRESS, TrainingJob
+from gnce.training.job import FAILURE, PROGRESS, TrainingJob
 
 READY = "GNCE_RAY_ENVIRONMENT"
+_TRAIN_OPTIONS = {
+    "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.2",  # A worker's report waits for the next check.
+    "RAY_TRAIN_METRICS_ENABLED": "0",
+    "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",
+}
 
 
-def _offline_environment(home: Path) -> dict[str, str]:
+def is_on_this_machine(address: str) -> bool:
+    return address == "local" or bool(re.match(r"(localhost|127(\.\d+){3}|\[::1\])(:|$)", address))
+
+
+def ray_environment(home: Path, is_local: bool) -> dict[str, str]:
+    """What keeps Ray from contacting anything but its own cluster. A local cluster also binds to loopback."""
     # Unless this file is in the home directory, Ray asks cloud metadata addresses where it is running.
-    home.mkdir()
+    home.mkdir(exist_ok=True)
     (home / "ray_bootstrap_config.yaml").write_text("{}")
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    return os.environ | {
+    loopback, own_home = "lo0" if sys.platform == "darwin" else "lo", Path("~").expanduser()
+    found_by_home = {
+        "AWS_SHARED_CREDENTIALS_FILE": own_home / ".aws/credentials",
+        "AWS_CONFIG_FILE": own_home / ".aws/config",
+        "RAY_AUTH_TOKEN_PATH": own_home / ".ray/auth_token",
+    }
+    variables = {name: os.environ.get(name, str(path)) for name, path in found_by_home.items() if path.exists()} | {
         READY: "1",
         "HOME": str(home),
         "PYTHONUSERBASE": site.getuserbase(),
         "GNCE_CACHE": str(cache_folder("")),
         "RAY_USAGE_STATS_ENABLED": "0",
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Makes Ray bind to 127.0.0.1.
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
-        "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.2",  # A worker's report waits for the next check.
-        "RAY_TRAIN_METRICS_ENABLED": "0",
-        "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",
+    }
+    on_loopback = {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Makes Ray bind to 127.0.0.1.
         "GLOO_SOCKET_IFNAME": loopback,
         "NCCL_SOCKET_IFNAME": loopback,
     }
+    return variables | on_loopback if is_local else variables
 
 
 def launch(job: TrainingJob, log: Path, on_progress: Callable[[str], None]) -> None:
@@ -44,7 +59,7 @@ def launch(job: TrainingJob, log: Path, on_progress: Callable[[str], None]) -> N
     (exchange / "job.json").write_text(job.model_dump_json())
     (exchange / PROGRESS).write_text("starting Ray")
     command = [sys.executable, "-P", "-m", "gnce.training.ray_driver", str(exchange / "job.json")]
-    environment = _offline_environment(exchange / "home")
+    environment = os.environ | _TRAIN_OPTIONS | ray_environment(exchange / "home", is_on_this_machine(job.ray_address))
     with (
         log.open("ab") as output,
         subprocess.Popen(
@@ -63,9 +78,9 @@ def launch(job: TrainingJob, log: Path, on_progress: Callable[[str], None]) -> N
             except subprocess.TimeoutExpired:
                 on_progress((exchange / PROGRESS).read_text())
     if process.returncode:
-        lines = log.read_text(errors="replace").splitlines()
-        cause = next(
-            (line.strip() for line in reversed(lines[-80:]) if re.search(r"\wError: ", line)),
-            f"status {process.returncode}",
+        failure = exchange / FAILURE
+        causes = re.findall(r"\w+Error: .+", failure.read_text()) if failure.exists() else []
+        cause = causes[-1].strip()[:300] if causes else f"status {process.returncode}"
+        raise StageError(
+            f"Training failed ({cause}). Ray's output is in {log}. Run again to go on from its last epoch."
         )
-        raise StageError(f"Training failed ({cause}). Ray's output is in {log}.")

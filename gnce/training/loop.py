@@ -22,7 +22,7 @@ from gnce.storage import open_store
 from gnce.training.batches import Examples, Targets
 from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
 from gnce.training.network import QueryNetwork
-from gnce.training.parquet import read_batches
+from gnce.training.parquet import read_batches, read_shard
 from gnce.training.vectors import vector_table
 
 _LATEST = "latest.safetensors"
@@ -66,8 +66,7 @@ class _Worker:
         statistics = map_arrays(Statistics, open_store(job.workdir).fetch(job.index))
         vectors = vector_table(read_batches(job.embedding_files), len(statistics.terms), job.dimensions, job.seed)
         shard = pa.Table.from_batches(
-            batch.filter(pc.and_(batch["is_learned"], pa.array(batch["id"].to_numpy() % self._workers == self._rank)))
-            for batch in read_batches(job.example_files)
+            batch.filter(batch["is_learned"]) for batch in read_shard(job.example_files, self._rank, self._workers)
         ).sort_by([("id", "ascending"), ("is_open", "ascending")])
         training, validation = (shard.filter(pc.equal(shard["split"], name)) for name in ("train", "validation"))
         return Examples(training, statistics, vectors, self._device), Examples(

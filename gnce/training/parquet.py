@@ -8,13 +8,34 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from gnce.graph.compiling import Array
+from gnce.remote_storage import open_filesystem
+
+
+def _open(location: str) -> pq.ParquetFile:
+    files, path = open_filesystem(location)
+    return pq.ParquetFile(path, filesystem=files, pre_buffer=False)
 
 
 def read_batches(files: Sequence[str]) -> Iterator[pa.RecordBatch]:
     """Stream Parquet files in order."""
-    for name in files:
-        with pq.ParquetFile(name) as file:
+    for location in files:
+        with _open(location) as file:
             yield from file.iter_batches()
+
+
+def read_shard(files: Sequence[str], shard: int, shards: int) -> Iterator[pa.RecordBatch]:
+    """One of so many equal stretches of the files' rows. Only the row groups that hold it are read."""
+    groups = []
+    for location in files:
+        with _open(location) as file:
+            groups += [(location, n, file.metadata.row_group(n).num_rows) for n in range(file.num_row_groups)]
+    total = sum(rows for _, _, rows in groups)
+    start, end = total * shard // shards, total * (shard + 1) // shards
+    for location, number, rows in groups:
+        if start < rows and end > 0:
+            with _open(location) as file:
+                yield from file.read_row_group(number).slice(0, end).slice(max(start, 0)).to_batches()
+        start, end = start - rows, end - rows
 
 
 def flat_values(column: pa.Array | pa.ChunkedArray) -> Array:
@@ -22,11 +43,17 @@ def flat_values(column: pa.Array | pa.ChunkedArray) -> Array:
     return np.array(pc.list_flatten(column))
 
 
-def flat_patterns(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
-    """A column of queries as kernels take it: query i is patterns[offsets[i]:offsets[i + 1]]."""
+def flat_lists(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
+    """A list column as kernels take it: list i is values[offsets[i]:offsets[i + 1]]."""
     offsets = np.zeros(len(column) + 1, np.int64)
-    np.cumsum(np.asarray(pc.list_value_length(column)) // 3, out=offsets[1:])
-    return flat_values(column).reshape(-1, 3), offsets
+    np.cumsum(np.asarray(pc.list_value_length(column)), out=offsets[1:])
+    return flat_values(column), offsets
+
+
+def flat_patterns(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
+    """As `flat_lists`, with three values to a row."""
+    values, offsets = flat_lists(column)
+    return values.reshape(-1, 3), offsets // 3
 
 
 def list_column(values: Array, offsets: Array) -> pa.Array:

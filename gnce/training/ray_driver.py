@@ -3,20 +3,22 @@
 import os
 import shutil
 import signal
+import socket
 import sys
 import threading
+import traceback
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import ray
 import ray.train
-import torch
 from ray.train.torch import TorchConfig, TorchTrainer
 from ray.train.torch.config import _set_torch_distributed_env_vars, _setup_torch_process_group, _TorchBackend
 
-from gnce.training.job import HISTORY, PROGRESS, WEIGHTS, TrainingJob
-from gnce.training.launching import READY
+from gnce.remote_storage import open_filesystem
+from gnce.training.job import FAILURE, HISTORY, PROGRESS, WEIGHTS, TrainingJob
+from gnce.training.launching import READY, is_on_this_machine
 from gnce.training.loop import train_worker
 
 
@@ -63,26 +65,46 @@ def _stop_with_parent() -> None:
     os.killpg(0, signal.SIGKILL)
 
 
-def train(job: TrainingJob) -> None:
-    exchange, gpus = Path(job.exchange), torch.cuda.device_count()
-    workers = job.settings.workers or gpus or 1
-    use_gpu = workers <= gpus
-    ray.init(
-        address="local",
-        num_cpus=max(os.cpu_count() or 1, workers),
-        include_dashboard=False,
-        object_store_memory=100 << 20,
-        _temp_dir=str(exchange),
-    )
+def _connect(job: TrainingJob) -> None:
+    if job.ray_address == "local":
+        cpus = max(os.cpu_count() or 1, job.settings.workers or 1)
+        options = {"num_cpus": cpus, "include_dashboard": False, "object_store_memory": 100 << 20}
+        ray.init(address="local", _temp_dir=job.exchange, **options)
+        return
+    host, _, port = job.ray_address.rpartition(":")
     try:
+        if host:  # Ray itself would try for many minutes.
+            socket.create_connection((host.strip("[]"), int(port)), timeout=30).close()
+    except OSError as error:
+        raise ConnectionError(f"no Ray cluster answers at {job.ray_address}: {error}. Check ray.address") from None
+    ray.init(address=job.ray_address)
+
+
+def _scaling(job: TrainingJob) -> ray.train.ScalingConfig:
+    resources = ray.cluster_resources()
+    gpus, cpus = int(resources.get("GPU", 0)), int(resources.get("CPU", 0))
+    workers = job.settings.workers or gpus or 1
+    if workers > max(gpus, cpus):  # Ray would wait for them for ever.
+        raise ValueError(f"train.workers is {workers}, but the Ray cluster has {cpus} CPUs and {gpus} GPUs. Lower it")
+    return ray.train.ScalingConfig(num_workers=workers, use_gpu=workers <= gpus)
+
+
+def train(job: TrainingJob) -> None:
+    exchange, (files, checkpoints) = Path(job.exchange), open_filesystem(job.checkpoints)
+    _connect(job)
+    try:
+        scaling = _scaling(job)
+        backend = "nccl" if scaling.use_gpu else "gloo"
+        is_local = is_on_this_machine(job.ray_address)
         result = TorchTrainer(
             train_worker,
             train_loop_config=job.model_dump(),
-            torch_config=_LoopbackConfig(backend="nccl" if use_gpu else "gloo", meeting_folder=job.exchange),
-            scaling_config=ray.train.ScalingConfig(num_workers=workers, use_gpu=use_gpu),
+            torch_config=_LoopbackConfig(backend, meeting_folder=job.exchange) if is_local else TorchConfig(backend),
+            scaling_config=scaling,
             run_config=ray.train.RunConfig(
                 name=job.name,
-                storage_path=job.checkpoints,
+                storage_path=checkpoints,
+                storage_filesystem=files,
                 checkpoint_config=ray.train.CheckpointConfig(num_to_keep=2),
                 failure_config=ray.train.FailureConfig(max_failures=2),
                 callbacks=[_ProgressFile(exchange / PROGRESS, job.settings.epochs)],
@@ -99,4 +121,9 @@ if __name__ == "__main__":
     if not os.environ.get(READY):
         sys.exit("Ray would probe cloud metadata addresses. Start this through gnce.training.launching.")
     threading.Thread(target=_stop_with_parent, daemon=True).start()
-    train(TrainingJob.model_validate_json(Path(sys.argv[1]).read_bytes()))
+    job = TrainingJob.model_validate_json(Path(sys.argv[1]).read_bytes())
+    try:
+        train(job)
+    except Exception:
+        Path(job.exchange, FAILURE).write_text(traceback.format_exc())
+        raise

@@ -14,8 +14,9 @@ from gnce.graph.arrays import map_arrays
 from gnce.graph.canonical import canonical_form
 from gnce.graph.counting.exact import Counter
 from gnce.pipeline.audit import audit_labels
+from gnce.pipeline.engines.indexed import IndexEngine
 from gnce.pipeline.running import STAGE_NAMES
-from gnce.pipeline.stages.sample import draw, first_queries, without_twins
+from gnce.pipeline.stages.sample import first_queries, without_twins
 from gnce.pipeline.stages.statistics import graph_frame
 from gnce.pipeline.tables import Tables
 from gnce.settings import resolve_settings
@@ -25,11 +26,6 @@ from tests.helpers import EXCLUDED, QUICK, gnce_command
 
 def skipped(output):
     return tuple(re.findall(r"^(\w+) +[\d,]+ +skipped$", output, re.MULTILINE))
-
-
-@pytest.fixture(scope="module")
-def tables(spark, first_run):
-    return Tables(spark, Workdir.open(first_run.workdir).store)
 
 
 def test_a_killed_run_goes_on_and_a_finished_one_is_skipped(first_run, tables, triples):
@@ -60,8 +56,8 @@ def test_queries_are_distinct_split_labelled_and_not_excluded(tables, graph):
 
 
 def test_queries_depend_on_the_seed_and_not_on_the_partitions(spark, first_run, tables, graph):
-    locate, settings = Workdir.open(first_run.workdir).index().joinpath, resolve_settings({}).sample
-    drawn = draw(spark.range(2000, numPartitions=3), locate, settings, 0).persist()
+    folder, settings = Workdir.open(first_run.workdir).index(), resolve_settings({}).sample
+    drawn = IndexEngine(folder, folder.joinpath).draw(spark.range(2000, numPartitions=3), settings, 0).persist()
     forms = [(canonical_form(graph.encode(text)).ravel().tolist(),) for text in EXCLUDED]
     excluded = spark.createDataFrame(forms, "patterns array<int>")
     assert drawn.join(excluded, "patterns").count() > 0
@@ -69,11 +65,11 @@ def test_queries_depend_on_the_seed_and_not_on_the_partitions(spark, first_run, 
     assert again == tables.read("queries").select("id", "patterns").orderBy("id").head(1000)
 
 
-def test_the_audit_stops_on_a_wrong_label(first_run, tables):
+def test_the_audit_stops_on_a_wrong_label(graph, tables):
     wrong = tables.read("queries").withColumn("count", F.lit("123456789"))
-    graph = graph_frame(tables.read("terms"), tables.read("edges"))
+    frame = graph_frame(tables.read("terms"), tables.read("edges"))
     with pytest.raises(StageError, match="audit failed"):
-        audit_labels(graph, Workdir.open(first_run.workdir).index(), wrong, 1)
+        audit_labels(frame, Counter(graph.index, graph.statistics).count, wrong, 1)
 
 
 def test_another_preset_redoes_only_its_stages_and_keeps_the_old_model(workdirs, spark):

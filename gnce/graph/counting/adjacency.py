@@ -26,11 +26,11 @@ class Adjacency(NamedTuple):
     far: Array
 
 
-def new_adjacency(index: Index) -> Adjacency:
+def new_adjacency(index: Index, is_wanted: bool) -> Adjacency:
     """It holds no lists where too few would fit. Memory is touched only as lists are built."""
     places, ends = index.offsets.shape[1], len(index.rows) // 2
     lists = min((_MOST_BYTES // 4 - ends) // places, _MOST_LISTS)
-    if lists < FEWEST_LISTS:
+    if lists < FEWEST_LISTS or not is_wanted:
         lists = ends = 0
     keys, last_used = np.full(lists, NONE, np.int64), np.zeros(lists, np.int64)
     return Adjacency(keys, last_used, np.empty((lists, places), np.uint32), np.empty(ends, np.uint32))

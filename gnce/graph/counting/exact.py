@@ -1,6 +1,5 @@
 """The exact number of a query's solutions, however large."""
 
-import functools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -8,10 +7,11 @@ from pathlib import Path
 import numba
 import numpy as np
 
-from gnce.graph.arrays import frozen, map_arrays
+from gnce.graph.arrays import map_arrays, no_rows
 from gnce.graph.bounds import degree_bound, profile_patterns
 from gnce.graph.compiling import Array, kernel
 from gnce.graph.counting.arithmetic import GAVE_UP, SATURATED, WORD, times, total_of
+from gnce.graph.counting.moduli import PRIME_BITS, join_residues, prime
 from gnce.graph.counting.rings import count_ring, is_ring
 from gnce.graph.counting.scratch import Scratch, new_scratch
 from gnce.graph.counting.search import count_by_search
@@ -94,20 +94,13 @@ def _count_each(
     return counts
 
 
-@functools.cache
-def _next_modulus(previous: int) -> int:
-    """WORD, and then the primes below 2^31, downwards."""
-    if previous == 0:
-        return WORD
-    candidates = range(min(previous - 2, (1 << 31) - 1), 0, -2)
-    return next(number for number in candidates if np.all(number % np.arange(3, math.isqrt(number) + 1, 2)))
-
-
 class Counter:
-    """Counts on one graph. Each thread needs its own."""
+    """Counts on one graph. Each thread needs its own. One that shares work among its counts keeps up to 1 GiB."""
 
-    def __init__(self, index: Index, statistics: Statistics, work_limit: int = UNLIMITED) -> None:
-        self._graph = index, statistics, new_scratch(index)
+    def __init__(
+        self, index: Index, statistics: Statistics, work_limit: int = UNLIMITED, shares_work: bool = True
+    ) -> None:
+        self._graph = index, statistics, new_scratch(index, shares_work)
         self._work_limit = work_limit
         # The compiled function itself: numba's dispatcher would work out the graph's type anew on each call.
         queries = numba.int32[:, ::1], numba.int64[::1], numba.int64, numba.int64
@@ -137,20 +130,15 @@ class Counter:
         return int(self._counts(patterns, np.array([0, len(patterns)]), modulus, work_limit)[0])
 
     def _count_beyond_int64(self, patterns: Array) -> int:
-        """Count by moduli until their product passes a bound, and join the residues (Chinese remainders)."""
+        """Count by moduli whose product passes a bound, and join the residues."""
         index, statistics, _ = self._graph
-        no_degrees = Degrees(frozen(np.empty((0, 0), np.int64)), frozen(np.empty(0, np.int64)))
-        bound = degree_bound(patterns, profile_patterns(index, statistics, no_degrees, patterns))
-        if math.isinf(bound):
-            bound = len(index.rows) ** len(patterns)
-        count, product, modulus = 0, 1, 0
-        while product <= bound:
-            modulus = _next_modulus(modulus)
-            residue = self._count_modulo(patterns, modulus, UNLIMITED)
-            count += product * ((residue - count) * pow(product, -1, modulus) % modulus)
-            product *= modulus
-        return count
+        bound = degree_bound(patterns, profile_patterns(index, statistics, no_rows(Degrees), patterns))
+        bits = min(math.log2(bound), len(patterns) * math.log2(len(index.rows))) + 1
+        moduli = [WORD, *map(prime, range(math.ceil((bits - math.log2(WORD)) / PRIME_BITS)))]
+        return int(join_residues((self._count_modulo(patterns, modulus, UNLIMITED), modulus) for modulus in moduli))
 
 
-def open_counter(locate: Path | Callable[[str], Path], work_limit: int = UNLIMITED) -> Counter:
-    return Counter(map_arrays(Index, locate), map_arrays(Statistics, locate), work_limit)
+def open_counter(
+    locate: Path | Callable[[str], Path], work_limit: int = UNLIMITED, shares_work: bool = True
+) -> Counter:
+    return Counter(map_arrays(Index, locate), map_arrays(Statistics, locate), work_limit, shares_work)

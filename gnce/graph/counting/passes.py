@@ -89,7 +89,7 @@ def _reach(starts: Array, far: Array, near: Array, values: Array, slots: Array) 
         first, last = stretch_of(starts, node)
         rows += as_int64(last - first)
         for row in range(first, last):
-            _, size = slot_of(np.uint32(far[np.uint64(row)]), values, size, slots)
+            _, size = slot_of(far[np.uint64(row)] & LOW_BITS, values, size, slots)
     mark(values[:size], slots, False)
     return size, rows
 

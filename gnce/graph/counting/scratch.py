@@ -24,8 +24,8 @@ class Scratch(NamedTuple):
     """Room for frontiers: fresh memory costs more in page faults than the count itself. The last is a spare."""
 
 
-def new_scratch(index: Index) -> Scratch:
-    places, adjacency = index.offsets.shape[1], new_adjacency(index)
+def new_scratch(index: Index, shares_work: bool = True) -> Scratch:
+    places, adjacency = index.offsets.shape[1], new_adjacency(index, shares_work)
     node_weights = np.zeros((MOST_RING_VARIABLES if len(adjacency.keys) else 0, places), np.int64)
     cache, stamp = np.zeros((_CACHE_ENTRIES, 3), np.int64), np.zeros(1, np.int64)
     room = len(node_weights) + 1, places

@@ -10,8 +10,8 @@ from gnce.graph.compiling import Array
 from gnce.graph.counting.scratch import new_scratch
 from gnce.graph.dictionary import Dictionary
 from gnce.graph.index import Index
-from gnce.graph.sampling.queries import SHAPES, Recipe, draw_queries
-from gnce.graph.statistics import PREDICATE_ROW, Statistics
+from gnce.graph.sampling.queries import SHAPES, draw_queries, new_recipe
+from gnce.graph.statistics import Statistics
 
 _SEED = 1 << 31  # Past the seeds that a pipeline may have.
 
@@ -19,8 +19,7 @@ _SEED = 1 << 31  # Past the seeds that a pipeline may have.
 def draw_locally(folder: Path, shapes: Collection[str], fewest: int, most: int, draws: int) -> list[Array]:
     """The distinct queries among so many draws."""
     index, statistics = map_arrays(Index, folder), map_arrays(Statistics, folder)
-    shares = np.array([shape in shapes for shape in SHAPES]) / len(shapes)
-    recipe = Recipe(shares, fewest, most, np.flatnonzero(statistics.terms[:, PREDICATE_ROW]), _SEED)
+    recipe = new_recipe(statistics, [shape in shapes for shape in SHAPES], fewest, most, _SEED)
     graph = index, statistics, map_arrays(Dictionary, folder), new_scratch(index)
     patterns, offsets, _, _ = draw_queries(*graph, recipe, np.arange(draws))
     return list({query.tobytes(): query for query in np.split(patterns, offsets[1:-1]) if len(query)}.values())

@@ -1,5 +1,6 @@
 """Draw queries. Draw number n of a seed is the same query wherever it is drawn."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from gnce.graph.sampling.shapes import (
     star,
     tree,
 )
-from gnce.graph.statistics import Statistics
+from gnce.graph.statistics import PREDICATE_ROW, Statistics
 from gnce.graph.structure import first_patterns, select
 
 FEWEST_PATTERNS = {
@@ -38,7 +39,7 @@ FEWEST_PATTERNS = {
     "near_miss": 2,
 }
 SHAPES = tuple(FEWEST_PATTERNS)
-_STAR, _PATH, _FLOWER, _SNOWFLAKE, _TREE, _CYCLE, _OPEN, _NEAR_MISS = range(len(SHAPES))
+STAR, PATH, FLOWER, SNOWFLAKE, TREE, CYCLE, OPEN, NEAR_MISS = range(len(SHAPES))
 _FEWEST = np.array(list(FEWEST_PATTERNS.values()))
 
 _ATTEMPTS = 40
@@ -56,36 +57,41 @@ class Recipe(NamedTuple):
     seed: int
 
 
+def new_recipe(statistics: Statistics, weights: Sequence[float], fewest: int, most: int, seed: int) -> Recipe:
+    predicates = np.flatnonzero(statistics.terms[:, PREDICATE_ROW])
+    return Recipe(np.array(weights) / sum(weights), fewest, most, predicates, seed)
+
+
 @loop
 def _draw_sketch(index: Index, recipe: Recipe, sketch: Sketch, shape: int, size: int) -> bool:
     begin(index, recipe.predicates, sketch)
-    if shape == _STAR:
+    if shape == STAR:
         return star(index, sketch, 0, size)
-    if shape == _PATH:
+    if shape == PATH:
         return path(index, sketch, size, False)
-    if shape == _FLOWER:
+    if shape == FLOWER:
         return flower(index, sketch, size)
-    if shape == _SNOWFLAKE:
+    if shape == SNOWFLAKE:
         return snowflake(index, sketch, size)
-    return cycle(index, sketch, size) if shape == _CYCLE else tree(index, sketch, size)
+    return cycle(index, sketch, size) if shape == CYCLE else tree(index, sketch, size)
 
 
 @kernel
-def _to_query(dictionary: Dictionary, sketch: Sketch, shape: int) -> Array:
+def to_query(dictionary: Dictionary, sketch: Sketch, shape: int, keeps_last: bool) -> Array:
     """Inner nodes become variables. Leaves stay constants by chance, unless blank: no query can name those."""
     nodes, edges, random = sketch.sizes[NODES], sketch.edges[: sketch.sizes[EDGES]], sketch.random
     degrees, atoms = np.zeros(nodes, np.int64), np.empty(nodes, np.int32)
     for edge in edges:
         degrees[edge[0]] += 1
         degrees[edge[2]] += 1
-    chance = uniform(random) if shape == _STAR else _CONSTANT_LEAF
+    chance = uniform(random) if shape == STAR else _CONSTANT_LEAF
     for node in range(nodes):
-        stays = degrees[node] == 1 and uniform(random) < chance and not is_blank_node(dictionary, sketch.terms[node])
-        atoms[node] = sketch.terms[node] if stays else -1 - node
+        stays = degrees[node] == 1 and (uniform(random) < chance or (keeps_last and node == nodes - 1))
+        atoms[node] = sketch.terms[node] if stays and not is_blank_node(dictionary, sketch.terms[node]) else -1 - node
     patterns = np.empty((len(edges), 3), np.int32)
     surely_open = below(random, len(edges))
     for pattern, edge in enumerate(edges):
-        is_open = shape == _OPEN and (pattern == surely_open or uniform(random) < 0.3)
+        is_open = shape == OPEN and (pattern == surely_open or uniform(random) < 0.3)
         patterns[pattern, 0], patterns[pattern, 2] = atoms[edge[0]], atoms[edge[2]]
         patterns[pattern, 1] = -1 - nodes - pattern if is_open else edge[1]
     return select(patterns, first_patterns(len(patterns)))
@@ -109,7 +115,7 @@ def _spoil(index: Index, dictionary: Dictionary, recipe: Recipe, patterns: Array
 
 
 @loop
-def _draw_kind(recipe: Recipe, random: Array) -> tuple[int, int, int]:
+def draw_kind(recipe: Recipe, random: Array) -> tuple[int, int, int]:
     """A query's shape, the shape to draw for it, and its size."""
     shape, rest = 0, uniform(random)
     while shape < len(recipe.shares) - 1 and rest >= recipe.shares[shape]:
@@ -117,10 +123,10 @@ def _draw_kind(recipe: Recipe, random: Array) -> tuple[int, int, int]:
         shape += 1
     fewest = max(recipe.min_patterns, _FEWEST[shape])
     size = fewest + below(random, recipe.max_patterns - fewest + 1)
-    if shape == _OPEN:  # Users' queries with variable predicates are short.
-        return shape, _TREE, fewest + below(random, size - fewest + 1)
-    if shape == _NEAR_MISS:
-        return shape, below(random, _CYCLE + 1 if size > 2 else _PATH + 1), size
+    if shape == OPEN:  # Users' queries with variable predicates are short.
+        return shape, TREE, fewest + below(random, size - fewest + 1)
+    if shape == NEAR_MISS:
+        return shape, below(random, CYCLE + 1 if size > 2 else PATH + 1), size
     return shape, shape, size
 
 
@@ -140,13 +146,13 @@ def draw_queries(
     sketch = new_sketch(recipe.max_patterns)
     for row, draw in enumerate(draws):
         sketch.random[0] = mix(recipe.seed, draw)
-        shape, drawn_shape, size = _draw_kind(recipe, sketch.random)
+        shape, drawn_shape, size = draw_kind(recipe, sketch.random)
         shapes[row], offsets[row + 1] = shape, offsets[row]
         for _ in range(_ATTEMPTS):
             if not _draw_sketch(index, recipe, sketch, drawn_shape, size):
                 continue
-            query = _to_query(dictionary, sketch, _OPEN if shape == _OPEN else drawn_shape)
-            if shape == _NEAR_MISS:
+            query = to_query(dictionary, sketch, OPEN if shape == OPEN else drawn_shape, False)
+            if shape == NEAR_MISS:
                 _spoil(index, dictionary, recipe, query, sketch.random)
                 if count_in_int64(index, statistics, scratch, query, 0, _NEAR_MISS_WORK) != 0:
                     continue

@@ -59,7 +59,7 @@ def _run(context: Context) -> Result:
             for record in context.workdir.state["stages"].values()
             for name, version in record["tables"].items()
         },
-        "settings": settings.model_dump(exclude={"spark"}),
+        "settings": settings.model_dump(exclude={"spark", "ray"}),
     }
     unsettled = context.tables.read("examples").where((F.col("split") == "calibration") & ~F.col("is_settled"))
     examples = unsettled.select("id", "patterns", "log_count", "kind").orderBy("id").limit(_MOST_EXAMPLES).toArrow()

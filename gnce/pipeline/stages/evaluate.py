@@ -40,7 +40,7 @@ def _run(context: Context) -> Result:
         "estimator": "gnce",
     }
     rows = [common | {"workload": f"test/{name}"} | figures for name, figures in scores.items()]
-    context.tables.append("evaluations", context.spark.createDataFrame(rows, _SCHEMA))
+    context.tables.append("evaluations", context.spark.createDataFrame(rows, _SCHEMA), "candidate", "workload")
     return Result(len(queries), {"scores": scores})
 
 

@@ -13,6 +13,7 @@ from gnce.errors import GnceError
 from gnce.estimator.evidence import Evidence, map_evidence
 from gnce.estimator.examples import FIGURES, featurize_each, hide_entities
 from gnce.pipeline.context import Context, Result, Stage
+from gnce.pipeline.engines.choice import check_preset
 from gnce.settings import FeaturizeSettings
 from gnce.training.parquet import flat_patterns, list_column
 
@@ -72,6 +73,7 @@ def make_examples(labelled: DataFrame, locate: Callable[[str], Path], preset: st
 
 def _run(context: Context) -> Result:
     settings, tables = context.settings, context.tables
+    check_preset(settings.preset, *context.engine_choice)
     labelled = in_range(tables.read("queries"), tables.read("labels"), settings.featurize).repartition(
         context.partitions
     )

@@ -1,4 +1,7 @@
-"""The graph as flat arrays. Spark sorts them, and the driver streams them into files."""
+"""The graph as flat arrays. Spark sorts them, and the driver streams them into files.
+
+The engine join gets only what a `summary` model holds: the terms, their statistics and their degrees.
+"""
 
 import shutil
 from collections.abc import Iterator
@@ -72,11 +75,13 @@ def _write_statistics(tables: Tables, folder: Path, terms: int) -> None:
 def _run(context: Context) -> Result:
     tables, folder = context.tables, context.temporary_folder()
     terms, triples = context.facts("encode")["terms"], context.facts("statistics")["triples"]
-    edges = tables.read("edges")
+    edges, (engine, reason) = tables.read("edges"), context.engine_choice
+    context.progress.say(f"The engine is {engine}, since {reason}.")
     present = tables.read("terms").join(tables.read("occurrences"), "id", "left_semi")
     text_bytes = present.select(F.sum(F.octet_length("text"))).collect()[0][0]
     write_dictionary(folder, terms, text_bytes, _texts(tables.stream(present.orderBy("id"))))
-    write_rows(folder, Index, terms, len(ORDERS) * triples, _three_columns(tables.stream(sorted_triples(edges))))
+    if engine == "index":
+        write_rows(folder, Index, terms, len(ORDERS) * triples, _three_columns(tables.stream(sorted_triples(edges))))
     pairs = (
         tables.read("predicates").where("id >= 0").select(F.sum(F.col("subjects") + F.col("objects"))).collect()[0][0]
     )
@@ -90,7 +95,11 @@ def _run(context: Context) -> Result:
     context.workdir.save()
     for older in set(context.store.names("index")) - {name}:
         context.store.remove(f"index/{older}")
-    return Result(triples, {"folder": f"index/{name}"})
+    return Result(triples, {"folder": f"index/{name}", "engine": engine})
 
 
-STAGE = Stage("index", _run, needs=("encode", "statistics"))
+def _depends_on(context: Context) -> object:
+    return "join" if context.engine_choice[0] == "join" else None
+
+
+STAGE = Stage("index", _run, needs=("encode", "statistics"), depends_on=_depends_on)

@@ -11,7 +11,9 @@ from pyspark.sql import functions as F
 from gnce.errors import GnceError
 from gnce.pipeline import sources
 from gnce.pipeline.context import Context, Result, Stage
+from gnce.pipeline.tables import SCRATCH
 from gnce.rdf.ntriples import parse_lines
+from gnce.storage import Store
 
 POSITIONS = ("subject", "predicate", "object")
 _ALWAYS_TOLERATED = 100  # Rejected lines, so that a stray one in a small file is no large share.
@@ -85,7 +87,10 @@ def _count_lines(parsed: DataFrame, names: list[str]) -> dict[int, tuple[int, in
 
 def _run(context: Context) -> Result:
     names = ["the DataFrame"] if isinstance(context.graph, DataFrame) else context.graph
-    lines = sources.read_lines(context.spark, context.graph, context.temporary_folder())
+    # A cluster's executors share nothing with the driver but the work directory.
+    is_embedded = re.fullmatch(r"local(\[.*)?", str(context.spark.sparkContext.master))
+    relay = Store(context.temporary_folder()) if is_embedded else context.store
+    lines = sources.read_lines(context.spark, context.graph, relay, f"{SCRATCH}/graph")
     # A gzipped file is one split, so its lines are spread before they are parsed.
     is_spread = lines.rdd.getNumPartitions() >= context.spark.sparkContext.defaultParallelism
     parsed = parse(lines if is_spread else lines.repartition(context.partitions)).persist()

@@ -2,7 +2,7 @@
 
 import shutil
 
-from gnce.estimator.model_directory import read_manifest, write_manifest
+from gnce.estimator.model_directory import MANIFEST, read_manifest, write_manifest
 from gnce.pipeline.context import Context, Result, Stage, link_or_copy
 from gnce.pipeline.stages.calibrate import CANDIDATE
 from gnce.workdir import model_folder
@@ -13,7 +13,9 @@ def _run(context: Context) -> Result:
     manifest = read_manifest(candidate)
     for name in manifest["files"]:
         link_or_copy(candidate / name, folder / name)
-    version = 1 + max((int(name) for name in context.store.names("models") if name.isdigit()), default=0)
+    versions = [int(name) for name in context.store.names("models") if name.isdigit()]
+    # On S3, a run that is killed here leaves a folder with no manifest.
+    version = 1 + max((n for n in versions if MANIFEST in context.store.names(model_folder(n))), default=0)
     write_manifest(folder, manifest | {"version": version, "scores": context.facts("evaluate")["scores"]})
     context.store.put(folder, model_folder(version))
     context.workdir.point_at(version)

@@ -4,11 +4,8 @@ They are the first distinct ones in the order of their draws, and so depend on t
 """
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial, reduce
-from pathlib import Path
+from functools import reduce
 
-import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -16,39 +13,16 @@ from pyspark.sql import functions as F
 from gnce.errors import GnceError
 from gnce.graph.arrays import map_arrays
 from gnce.graph.canonical import canonical_form
-from gnce.graph.counting.scratch import new_scratch
 from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, pack_atoms
-from gnce.graph.index import Index
-from gnce.graph.sampling.queries import SHAPES, Recipe, draw_queries
-from gnce.graph.statistics import PREDICATE_ROW, Statistics
 from gnce.pipeline.context import Context, Result, Stage
+from gnce.pipeline.engines.choice import check_preset
 from gnce.rdf.query import Query
 from gnce.rdf.workloads import read_text, read_workload
-from gnce.settings import SampleSettings
-from gnce.training.parquet import list_column
 
 SPLITS = {"train": 80, "validation": 5, "calibration": 10, "test": 5}
 FEWEST_TRIPLES, FEWEST_QUERIES = 100, 200
 _MOST_DRAWS = 20  # For each query asked for.
 _BLOCK = 4096
-
-
-def _draw_batches(
-    locate: Callable[[str], Path], settings: SampleSettings, seed: int, batches: Iterable[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
-    index, statistics = map_arrays(Index, locate), map_arrays(Statistics, locate)
-    weights, predicates = np.array(settings.weights()), np.flatnonzero(statistics.terms[:, PREDICATE_ROW])
-    recipe = Recipe(weights / weights.sum(), settings.min_patterns, settings.max_patterns, predicates, seed)
-    graph = index, statistics, map_arrays(Dictionary, locate), new_scratch(index)
-    for batch in batches:
-        patterns, offsets, shapes, hashes = draw_queries(*graph, recipe, np.array(batch["id"]))
-        drawn = {"id": batch["id"], "shape": pa.array(SHAPES).take(shapes), "hash": hashes}
-        yield pa.record_batch(drawn | {"patterns": list_column(patterns, offsets)}).filter(np.diff(offsets) > 0)
-
-
-def draw(draws: DataFrame, locate: Callable[[str], Path], settings: SampleSettings, seed: int) -> DataFrame:
-    schema = "id long, shape string, hash long, patterns array<int>"
-    return draws.mapInArrow(partial(_draw_batches, locate, settings, seed), schema)
 
 
 def without_twins(drawn: DataFrame, excluded: DataFrame) -> DataFrame:
@@ -99,13 +73,14 @@ def _run(context: Context) -> Result:
     settings, triples = context.settings.sample, context.facts("statistics")["triples"]
     if triples < FEWEST_TRIPLES:
         raise _too_small(f"{triples} triples")
+    check_preset(context.settings.preset, *context.engine_choice)
     excluded, rounds = _excluded_forms(context), []
     draws = found = 0
     success = 0.8
     while found < settings.queries and draws < _MOST_DRAWS * settings.queries and success > 0.01:
         more = min(int(1.2 * (settings.queries - found) / success) + _BLOCK, _MOST_DRAWS * settings.queries - draws)
         numbers = context.spark.range(draws, draws + more, numPartitions=context.partitions)
-        rounds.append(draw(numbers, context.shipped_index, settings, context.settings.seed).persist())
+        rounds.append(context.engine.draw(numbers, settings, context.settings.seed).persist())
         distinct = without_twins(reduce(lambda earlier, later: earlier.union(later), rounds), excluded)
         previous, found, draws = found, distinct.count(), draws + more
         success = (found - previous) / more

@@ -1,15 +1,19 @@
 """Fit the network with Ray Train, and keep the weights of its best epoch."""
 
 import json
+from contextlib import ExitStack
 from dataclasses import asdict
 
+from gnce.errors import GnceError
 from gnce.estimator.architecture import architecture_of
 from gnce.pipeline.context import Context, Result, Stage
+from gnce.pipeline.ray_on_spark import ray_on_spark
 from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
 from gnce.training.launching import launch
 
 _CHECKPOINTS = "checkpoints"
 _HIDDEN_VECTORS = 0.25
+_FEWEST_A_WORKER = 20
 
 
 def _run(context: Context) -> Result:
@@ -17,6 +21,12 @@ def _run(context: Context) -> Result:
     architecture = architecture_of(
         settings.preset, settings.embed.dimensions, settings.train.width, settings.train.layers
     )
+    examples, workers = context.facts("featurize")["training"], settings.train.workers or 1
+    if workers > 1 and examples < workers * _FEWEST_A_WORKER:
+        raise GnceError(
+            f"There are {examples:,} examples to train on, and each worker needs {_FEWEST_A_WORKER}. "
+            "Raise sample.queries, or lower train.workers."
+        )
     has_every_vector = context.facts("walk")["terms"] == "all"
     job = TrainingJob(
         architecture=architecture,
@@ -30,9 +40,15 @@ def _run(context: Context) -> Result:
         embedding_files=context.tables.files("embeddings"),
         checkpoints=f"{context.store}/{_CHECKPOINTS}",
         name=context.fingerprint,
+        ray_address=settings.ray.address,
         exchange=str(exchange),
     )
-    launch(job, context.log("ray"), context.progress.detail)
+    with ExitStack() as cluster:
+        if settings.ray.address == "spark":
+            context.progress.detail("starting Ray on Spark")
+            starting = ray_on_spark(context.spark, settings.train.workers, exchange, context.log("ray"))
+            job.ray_address = cluster.enter_context(starting)
+        launch(job, context.log("ray"), context.progress.detail)
     (exchange / WEIGHTS).rename(weights / WEIGHTS)
     context.store.put(weights, "weights")
     context.store.remove(_CHECKPOINTS)
@@ -44,7 +60,7 @@ def _run(context: Context) -> Result:
         "best_epoch": best["epoch"],
         "history": history,
     }
-    return Result(context.facts("featurize")["training"], facts)
+    return Result(examples, facts)
 
 
 STAGE = Stage(

@@ -1,0 +1,53 @@
+"""Count a sample of every workload with both engines. It fails on a count that is not the workload's.
+
+python -m benchmarks.engines WORKDIR WORKLOADS
+"""
+
+import argparse
+import os
+import random
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.common import print_table, read_workloads
+from gnce.graph.arrays import map_arrays
+from gnce.graph.dictionary import Dictionary, encode_atoms, pack_atoms
+from gnce.pipeline.engines.indexed import IndexEngine
+from gnce.pipeline.engines.join import JoinEngine
+from gnce.pipeline.session import open_session
+from gnce.pipeline.tables import Tables
+from gnce.settings import resolve_settings
+from gnce.workdir import Workdir
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workdir", type=Path)
+    parser.add_argument("workloads", type=Path)
+    parser.add_argument("--queries", type=int, default=20, help="drawn at random from each workload")
+    arguments = parser.parse_args()
+    workdir, settings = Workdir.open(arguments.workdir), resolve_settings({})
+    folder, workloads = workdir.full_index(), read_workloads(arguments.workloads).values()
+    entries = [entry for workload in workloads for entry in random.Random(0).sample(workload, arguments.queries)]
+    dictionary, rows = map_arrays(Dictionary, folder), []
+    patterns = [encode_atoms(dictionary, pack_atoms(entry.query.atoms)).ravel().tolist() for entry in entries]
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        open_session(None, settings.spark, Path(os.devnull), Path(scratch)) as spark,
+        Tables(spark, workdir.store).stashing() as tables,
+    ):
+        queries = spark.createDataFrame(list(enumerate(patterns)), "id long, patterns array<int>")
+        files = folder, folder.joinpath
+        for name, engine in {"index": IndexEngine(*files), "join": JoinEngine(tables, *files)}.items():
+            started = time.perf_counter()
+            labels = engine.count(queries, settings.label.work_limit).collect()
+            counts = {label.id: int(label["count"]) for label in labels if label.reason is None}
+            if wrong := [number for number, count in counts.items() if count != entries[number].count]:
+                raise SystemExit(f"The engine {name} miscounts {entries[wrong[0]].query.to_sparql()}")
+            rows.append([name, len(counts), len(entries) - len(counts), f"{time.perf_counter() - started:.0f}"])
+    print_table(["engine", "counted right", "uncounted", "seconds"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""Say in a line why a run stopped, where the cause is the machine's or the cluster's."""
+
+import re
+import shutil
+import tempfile
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from py4j.protocol import Py4JError
+from pyspark.errors import PySparkException
+
+from gnce.errors import StageError
+from gnce.storage import Store
+
+_GOES_ON = "Run the same command again: finished stages are kept."
+_NEARLY_FULL = 1 << 20
+_CAUSE = re.compile(r"^(?:Caused by)?:? ?([\w.$]+(?:Error|Exception): .+)$", re.MULTILINE)
+
+
+@contextmanager
+def explained(store: Store) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, Py4JError, PySparkException, StageError) as error:
+        details, folders = _details(error), [store.root, Path(tempfile.gettempdir())]
+        full = [folder for folder in folders if folder.exists() and shutil.disk_usage(folder).free < _NEARLY_FULL]
+        if full or re.search("No space left on device|Disk quota exceeded", details):
+            where = " and ".join(map(str, full)) or f"{store}, {folders[1]} and the executors' local folders"
+            raise StageError(f"The disk is full. Make room in {where}. {_GOES_ON}") from error
+        if isinstance(error, StageError):
+            raise
+        log = store.root / "logs/failure.log"
+        with suppress(OSError):
+            log.parent.mkdir(exist_ok=True)
+            log.write_text(details)
+        raise StageError(f"{_summary(error, details)} The details are in {log}. {_GOES_ON}") from error
+
+
+def _details(error: BaseException) -> str:
+    try:
+        return "".join(traceback.format_exception(error))
+    except (Py4JError, OSError):  # A Java exception gets its text from the JVM, which may be gone.
+        return type(error).__name__
+
+
+def _summary(error: Exception, details: str) -> str:
+    if "OutOfMemoryError" in details:
+        return "Spark ran out of memory. Raise spark.memory or, on a cluster, the executors' memory."
+    if isinstance(error, ConnectionError) or "Py4JNetworkError" in details:
+        return "The connection to Spark was lost."
+    if isinstance(error, OSError):
+        return f"A file could not be read or written: {error}."
+    causes = _CAUSE.findall(details)
+    return f"Spark failed: {(causes[-1] if causes else type(error).__name__)[:300].rstrip('.')}."

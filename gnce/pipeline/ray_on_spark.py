@@ -1,0 +1,56 @@
+"""A Ray cluster on Spark's executors, for as long as training lasts."""
+
+import os
+import secrets
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+
+from pyspark.sql import SparkSession
+
+from gnce.errors import StageError
+from gnce.processes import environment
+from gnce.training.launching import is_on_this_machine, ray_environment
+
+_OBJECT_STORE_BYTES = 100 << 20  # Workers read their examples from files.
+
+
+@contextmanager
+def ray_on_spark(spark: SparkSession, workers: int | None, folder: Path, log: Path) -> Iterator[str]:
+    """Yields the cluster's address. It has a node for each worker or, with no number given, for each task slot."""
+    is_local = is_on_this_machine(spark.conf.get("spark.driver.host") or "")
+    token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32)}
+    variables = ray_environment(folder / "home", is_local) | token
+    on_executors = {name: value for name, value in variables.items() if is_local or not Path(value).is_absolute()}
+    with ExitStack() as undo:
+        undo.enter_context(environment(variables))
+        undo.callback(setattr, spark.sparkContext, "environment", spark.sparkContext.environment)
+        spark.sparkContext.environment = spark.sparkContext.environment | on_executors
+        if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) is not None:
+            undo.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
+        output = log.open("a", buffering=1)  # Left open: Ray's loggers and threads keep it.
+        with redirect_stdout(output), redirect_stderr(output):
+            from ray.util import spark as ray_spark  # Only now, since Ray reads its environment on import.
+
+            try:
+                address, _ = ray_spark.setup_ray_cluster(
+                    max_worker_nodes=workers or ray_spark.MAX_NUM_WORKER_NODES,
+                    object_store_memory_worker_node=_OBJECT_STORE_BYTES,
+                    head_node_options={"include_dashboard": False},
+                    **_one_worker_a_node(spark),
+                )
+            except (RuntimeError, ValueError) as error:
+                cause = str(error.__cause__ or error).strip().splitlines()[0]
+                raise StageError(f"Ray did not start on Spark ({cause}). Its output is in {log}.") from error
+        undo.callback(ray_spark.shutdown_ray_cluster)
+        yield address
+
+
+def _one_worker_a_node(spark: SparkSession) -> dict[str, int]:
+    """Ray would give a node all of a machine's cores, which an executor may not have."""
+    if not str(spark.sparkContext.master).startswith(("spark://", "yarn")):
+        return {}
+    has_gpus = float(spark.conf.get("spark.executor.resource.gpu.amount", "0") or 0) >= 1
+    return {"num_cpus_worker_node": 1, "num_gpus_worker_node": int(has_gpus)}

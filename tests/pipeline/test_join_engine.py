@@ -1,0 +1,80 @@
+import collections
+
+import numpy as np
+import pytest
+
+import gnce
+from gnce.graph.canonical import canonical_form
+from gnce.graph.counting.exact import Counter
+from gnce.graph.sampling.queries import SHAPES
+from gnce.graph.structure import patterns_by_variable
+from gnce.pipeline.engines.choice import choose_engine, executor_resources
+from gnce.pipeline.engines.join import JoinEngine
+from gnce.settings import SampleSettings, WalkSettings
+from gnce.workdir import Workdir
+from tests.helpers import PREFIX, drawn_queries
+
+ODD_QUERIES = [
+    "?a ?p ?a",
+    "?a ?p ?b . ?b ?p ?c",
+    "?a :cites ?b . ?c :author ?d",
+    "?a :cites ?b . ?b :author ?a",
+    " . ".join(f"?s{number} a ?class" for number in range(12)),
+]
+TOO_MUCH_WORK = "?a a ?class . ?b a ?class . ?a ?p ?c . ?b ?p ?d . ?c ?q ?e . ?d ?r ?e"
+
+
+@pytest.fixture(scope="module")
+def engine(tables, first_run):
+    folder = Workdir.open(first_run.workdir).index()
+    with tables.stashing() as stashing:
+        yield JoinEngine(stashing, folder, folder.joinpath)
+
+
+def test_counts_equal_the_index_engines(engine, spark, graph, monkeypatch):
+    monkeypatch.setattr("gnce.pipeline.engines.join.counting.HUB_ROWS", 30)
+    queries = drawn_queries(graph, range(300), sizes=(1, 5))
+    queries += [graph.encode(f"{PREFIX} SELECT * {{ {where} }}") for where in [*ODD_QUERIES, TOO_MUCH_WORK]]
+    rows = spark.createDataFrame(
+        [(n, q.ravel().tolist()) for n, q in enumerate(queries)], "id long, patterns array<int>"
+    )
+    *labels, given_up = engine.count(rows, 200_000).orderBy("id").collect()
+    counter = Counter(graph.index, graph.statistics)
+    assert [int(label["count"]) for label in labels] == [counter.count(query) for query in queries[:-1]]
+    assert int(labels[-1]["count"]) > 2**64
+    assert (given_up["count"], given_up.reason) == (None, "more work than label.work_limit, 200000")
+
+
+def test_drawn_queries_have_their_shapes_and_solutions(engine, spark, graph):
+    counter, by_shape = Counter(graph.index, graph.statistics), collections.defaultdict(list)
+    for row in engine.draw(spark.range(1500), SampleSettings(max_patterns=4), 0).collect():
+        query = np.array(row.patterns, np.int32).reshape(-1, 3)
+        assert (canonical_form(query) == query).all()
+        assert counter.count(query) > 0 or row.shape == "near_miss"
+        by_shape[row.shape].append(query)
+    assert all(len(by_shape[shape]) > 10 for shape in SHAPES)
+    assert all(len(set(query[:, 0])) == 1 for query in by_shape["star"])
+    assert all((query[:, 1] < 0).any() for query in by_shape["open"])
+    assert all(len(patterns_by_variable(query)) <= len(query) for query in by_shape["cycle"])
+    assert any(counter.count(query) == 0 for query in by_shape["near_miss"])
+
+
+def test_walks_follow_triples_through_their_term(engine, tables, graph):
+    walks, edges = engine.walk(tables.read("terms"), WalkSettings(per_term=2, depth=3), 0).collect(), set(graph.edges)
+    assert len(walks) == 2 * len(graph.terms)
+    for walk in walks:
+        assert walk.term in walk.tokens
+        assert len(walk.tokens) in (3, 5, 7)
+        assert {tuple(walk.tokens[at : at + 3]) for at in range(0, len(walk.tokens) - 1, 2)} <= edges
+
+
+def test_the_engine_is_chosen_by_what_the_executors_hold(spark):
+    memory, disk = executor_resources(spark)
+    chosen = [choose_engine(size, lambda: (memory, disk))[0] for size in (1000, min(memory, disk) // 2, memory)]
+    assert chosen == ["index", "index", "join"]
+
+
+def test_the_probe_preset_is_refused_before_any_work(graph_file, tmp_path):
+    with pytest.raises(gnce.GnceError, match=r"probe needs the index.*--preset summary"):
+        gnce.run(graph_file, tmp_path / "work", settings={"engine": "join"})
+    assert not (tmp_path / "work").exists()
