@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SHARED ?= ../shared
 
-.PHONY: install demo test test-shared test-install lint format
+.PHONY: install demo test test-shared test-install test-long lint format
 
 install: .venv/installed
 
@@ -18,7 +18,7 @@ demo: install
 	$(BIN)/gnce demo --workdir build/demo$${GRAPH:+-own} $${GRAPH:+"$$GRAPH"}
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 # Exact counts and parsing, on the real graphs and workloads.
 test-shared: install
@@ -27,6 +27,10 @@ test-shared: install
 # A wheel and a git URL in clean environments, spark-submit, and a machine with only loopback.
 test-install: install
 	$(BIN)/pytest -m install
+
+# Whole runs on a Spark cluster, S3 and Ray clusters, and under faults.
+test-long: install
+	$(BIN)/pytest -m long
 
 lint: install
 	$(BIN)/ruff check .

@@ -10,9 +10,11 @@ import random
 import tempfile
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pyarrow as pa
 import torch
 from torch_geometric.data import Data
@@ -49,13 +51,17 @@ def rate(items: int, work: Callable[[], object]) -> float:
 
 
 def labelling(tables: Tables, folder: Path, settings: Settings) -> list[float]:
-    """Through Spark, in two tasks at once and in one."""
+    """Through Spark, with the JVM and its workers held to two cores and then to one."""
     engine, queries = IndexEngine(folder, folder.joinpath), tables.read("queries").limit(_LABELS)
-    rates = []
-    for tasks in (2, 1):
+    cores, rates = sorted(os.sched_getaffinity(0)), []
+    for count, tasks in ((2, 8), (1, 1)):  # Only a single task keeps Spark from running two at a time.
         spread = queries.repartition(tasks).persist()
         labels = engine.count(spread, settings.label.work_limit).write.format("noop").mode("overwrite")
-        rates.append(rate(spread.count(), labels.save))
+        rows = spread.count()
+        for thread in (thread for child in psutil.Process().children(recursive=True) for thread in child.threads()):
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(thread.id, cores[:count])
+        rates.append(rate(rows, labels.save))
     return rates
 
 

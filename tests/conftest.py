@@ -19,6 +19,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, suppress_he
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Two processes: one has the Spark session and the runs, and the other compiles the kernels ahead of it."""
+    for item in items:
+        needs = set(getattr(item, "fixturenames", ()))
+        item.add_marker(pytest.mark.xdist_group("runs" if needs & {"spark", "first_run"} else "kernels"))
+    items.sort(key=lambda item: ("first_run" in getattr(item, "fixturenames", ()), item.path.parent.name != "graph"))
+
+
 @pytest.fixture(scope="session")
 def graph_file(tmp_path_factory):
     path = tmp_path_factory.mktemp("graph") / "research.nt"

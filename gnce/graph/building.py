@@ -11,6 +11,14 @@ from gnce.graph.dictionary import Dictionary, fill_slots
 from gnce.graph.index import Index
 from gnce.graph.statistics import PREDICATE_ROW, Degrees, Statistics
 
+_BLOCK = 1 << 20
+
+
+def _accumulate(counts: Array) -> None:
+    """In blocks, since numpy would copy the whole array."""
+    for first in range(0, len(counts), _BLOCK):
+        counts[first : first + _BLOCK] = np.cumsum(counts[first : first + _BLOCK]) + (counts[first - 1] if first else 0)
+
 
 def write_dictionary(folder: Path, terms: int, text_bytes: int, batches: Iterable[tuple[Array, Array, Array]]) -> None:
     """Each batch is (ids, lengths, their UTF-8 end to end), ascending by id. Ids may be missing."""
@@ -21,7 +29,7 @@ def write_dictionary(folder: Path, terms: int, text_bytes: int, batches: Iterabl
         offsets[ids + 1] = lengths
         text[written : written + len(data)] = data
         written += len(data)
-    np.cumsum(offsets, out=offsets)
+    _accumulate(offsets)
     slots = create_array(folder, Dictionary, "slots", np.int32, (1 << (3 * terms // 2 + 1).bit_length(),))
     fill_slots(text, offsets, slots)
 
@@ -43,7 +51,7 @@ def write_rows(
         offsets[places] += counts
         rows[written : written + len(row)] = row
         written += len(row)
-    np.cumsum(offsets, out=offsets)
+    _accumulate(offsets)
 
 
 def write_statistics(

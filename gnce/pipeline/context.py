@@ -20,10 +20,13 @@ from gnce.pipeline.engines.indexed import IndexEngine
 from gnce.pipeline.engines.join import JoinEngine
 from gnce.pipeline.progress import Progress
 from gnce.pipeline.session import open_session
+from gnce.pipeline.sources import guess_triples
 from gnce.pipeline.tables import Tables
 from gnce.settings import Settings
 from gnce.storage import is_on_s3
 from gnce.workdir import Workdir
+
+_LIGHT_ROWS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -74,9 +77,12 @@ class Context:
     @cached_property
     def spark(self) -> SparkSession:
         """Started on first use, so that a run with nothing to do starts no JVM."""
-        uses_s3 = any(map(is_on_s3, [str(self.store), *(self.graph if isinstance(self.graph, list) else [])]))
+        files = self.graph if isinstance(self.graph, list) else []
+        triples = self.workdir.state["stages"].get("ingest", {}).get("rows", 0)
+        is_light = max(triples, guess_triples(files), self.settings.sample.queries) < _LIGHT_ROWS
+        needs = {"uses_s3": any(map(is_on_s3, [str(self.store), *files])), "is_light": is_light}
         session = open_session(
-            self._given_spark, self.settings.spark, self.log("spark"), self.temporary_folder(), uses_s3
+            self._given_spark, self.settings.spark, self.log("spark"), self.temporary_folder(), **needs
         )
         return self._cleanup.enter_context(session)
 

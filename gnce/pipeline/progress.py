@@ -1,5 +1,6 @@
 """What a run shows while it works, on standard error."""
 
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ _QUIET_SECONDS = 20  # Between lines, where there is no terminal to redraw.
 
 class Progress:
     def __init__(self) -> None:
-        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._console = Console(file=sys.stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._detail = ""
 
     def say(self, line: str) -> None:

@@ -3,6 +3,7 @@
 import os
 import secrets
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
@@ -22,7 +23,11 @@ def ray_on_spark(spark: SparkSession, workers: int | None, folder: Path, log: Pa
     """Yields the cluster's address. It has a node for each worker or, with no number given, for each task slot."""
     is_local = is_on_this_machine(spark.conf.get("spark.driver.host") or "")
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32)}
-    variables = ray_environment(folder / "home", is_local) | token
+    commands = {"PATH": os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])}  # For `ray`.
+    variables = ray_environment(folder / "home", is_local) | token | commands
+    variables["RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S"] = "0"  # Or nodes would outlive the run by half a minute.
+    if is_local:
+        variables["RAY_ON_SPARK_START_HOOK"] = "gnce.training.loopback_hook.LoopbackHook"
     on_executors = {name: value for name, value in variables.items() if is_local or not Path(value).is_absolute()}
     with ExitStack() as undo:
         undo.enter_context(environment(variables))

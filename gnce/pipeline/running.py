@@ -171,7 +171,7 @@ def _spark_tasks(context: Context) -> str:
     try:
         tracker = context.spark.sparkContext.statusTracker()
         active = [info for info in map(tracker.getStageInfo, tracker.getActiveStageIds()) if info]
-    except Py4JError:  # The stage itself will report a lost JVM.
+    except (Py4JError, ConnectionError):  # The stage itself will report a lost JVM.
         return ""
     done, tasks = sum(info.numCompletedTasks for info in active), sum(info.numTasks for info in active)
     return f"Spark tasks {done}/{tasks}" if tasks else ""

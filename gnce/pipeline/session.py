@@ -1,5 +1,6 @@
 """The Spark session: the caller's as it is, or an embedded one that binds to loopback."""
 
+import logging
 import os
 import signal
 import sys
@@ -28,19 +29,32 @@ _S3_CLASS = {"Hadoop's S3 client": "org.apache.hadoop.fs.s3a.S3AFileSystem"}
 
 @contextmanager
 def open_session(
-    given: SparkSession | None, settings: SparkSettings, log: Path, scratch: Path, uses_s3: bool = False
+    given: SparkSession | None,
+    settings: SparkSettings,
+    log: Path,
+    scratch: Path,
+    *,
+    uses_s3: bool = False,
+    is_light: bool = True,
 ) -> Iterator[SparkSession]:
-    """`scratch` is an empty local folder that outlives the session."""
+    """`scratch` is an empty local folder that outlives the session. `is_light` says that its jobs will be short."""
     spark, options = given or SparkSession.getActiveSession(), _DELTA | (_s3_options() if uses_s3 else {})
     if spark is None and ("PYSPARK_GATEWAY_PORT" in os.environ or SparkContext._gateway is not None):
         # spark-submit, or the caller, has started the JVM and chosen its master and jars.
         spark = SparkSession.builder.config(map={**options, "spark.log.level": "ERROR"}).getOrCreate()
     with ExitStack() as stopping:
+        logging.root.addFilter(_is_not_from_py4j)
+        stopping.callback(logging.root.removeFilter, _is_not_from_py4j)
         if spark is None:
             stopping.callback(_stop)
-            spark = _start(options, settings.memory, find_jars(settings.jars, uses_s3), scratch, log)
+            spark = _start(options | _tuning(settings, is_light), find_jars(settings.jars, uses_s3), scratch, log)
         _check_libraries(spark, uses_s3)
         yield spark
+
+
+def _is_not_from_py4j(record: logging.LogRecord) -> bool:
+    """It logs a traceback for each Ctrl-C and lost connection, and then raises it as well."""
+    return Path(record.pathname).parent.name != "py4j"
 
 
 def _s3_options() -> dict[str, str]:
@@ -61,24 +75,29 @@ def _check_libraries(spark: SparkSession, uses_s3: bool) -> None:
             raise GnceError(f'The Spark session lacks {library}. Start it with: --jars "$({jars})"') from None
 
 
-def _start(given: dict[str, str], memory: str, jars: list[Path], scratch: Path, log: Path) -> SparkSession:
+def _tuning(settings: SparkSettings, is_light: bool) -> dict[str, str]:
     cores = os.cpu_count() or 1
-    # With few cores, the JVM's optimising compiler takes more of them than it gives back.
-    quick_compiler = " -XX:TieredStopAtLevel=1" if cores <= 4 else ""
+    # In a short run on few cores, the JVM's optimising compiler takes more of them than it gives back.
+    quick_compiler = " -XX:TieredStopAtLevel=1" if is_light and cores <= 4 else ""
+    return {
+        "spark.driver.memory": settings.memory,
+        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC" + quick_compiler,
+        "spark.sql.shuffle.partitions": str((2 if is_light else 16) * cores),
+        "spark.databricks.delta.snapshotPartitions": "1",
+    }
+
+
+def _start(given: dict[str, str], jars: list[Path], scratch: Path, log: Path) -> SparkSession:
     options = given | {
         "spark.app.name": "gnce",
         "spark.master": "local[*]",
-        "spark.driver.memory": memory,
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.extraClassPath": os.pathsep.join(map(str, jars)),
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC" + quick_compiler,
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.warehouse.dir": str(scratch / "warehouse"),
         "spark.local.dir": str(scratch),
-        "spark.sql.shuffle.partitions": str(2 * cores),
-        "spark.databricks.delta.snapshotPartitions": "1",
     }
     variables = {
         "JAVA_HOME": str(find_java()),

@@ -36,6 +36,12 @@ def check_files(names: list[str]) -> None:
             _check_start(path)
 
 
+def guess_triples(names: list[str]) -> int:
+    """From the sizes of the local files."""
+    paths = filter(None, map(local_path, names))
+    return sum(path.stat().st_size // (8 if _is_gzipped(path) else 150) for path in paths)
+
+
 def identify(graph: list[str] | DataFrame, spark: Callable[[], Any]) -> Any:
     """What changes when the graph does. `spark` is called only where a session is needed."""
     if isinstance(graph, DataFrame):

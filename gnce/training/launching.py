@@ -9,13 +9,20 @@ import site
 import subprocess
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from gnce.errors import StageError
 from gnce.storage import cache_folder
 from gnce.training.job import FAILURE, PROGRESS, TrainingJob
 
 READY = "GNCE_RAY_ENVIRONMENT"
+_LONGEST_RAY_FOLDER = 39  # Ray puts its sockets there, and their paths have a limit.
+ON_LOOPBACK = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Makes Ray bind to 127.0.0.1.
+    **dict.fromkeys(["GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"], "lo0" if sys.platform == "darwin" else "lo"),
+}
 _TRAIN_OPTIONS = {
     "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.2",  # A worker's report waits for the next check.
     "RAY_TRAIN_METRICS_ENABLED": "0",
@@ -32,7 +39,7 @@ def ray_environment(home: Path, is_local: bool) -> dict[str, str]:
     # Unless this file is in the home directory, Ray asks cloud metadata addresses where it is running.
     home.mkdir(exist_ok=True)
     (home / "ray_bootstrap_config.yaml").write_text("{}")
-    loopback, own_home = "lo0" if sys.platform == "darwin" else "lo", Path("~").expanduser()
+    own_home = Path("~").expanduser()
     found_by_home = {
         "AWS_SHARED_CREDENTIALS_FILE": own_home / ".aws/credentials",
         "AWS_CONFIG_FILE": own_home / ".aws/config",
@@ -44,14 +51,10 @@ def ray_environment(home: Path, is_local: bool) -> dict[str, str]:
         "PYTHONUSERBASE": site.getuserbase(),
         "GNCE_CACHE": str(cache_folder("")),
         "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_USAGE_STATS_REPORT_URL": "nowhere",  # `ray start` would still report that it reports nothing.
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
     }
-    on_loopback = {
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Makes Ray bind to 127.0.0.1.
-        "GLOO_SOCKET_IFNAME": loopback,
-        "NCCL_SOCKET_IFNAME": loopback,
-    }
-    return variables | on_loopback if is_local else variables
+    return variables | ON_LOOPBACK if is_local else variables
 
 
 def launch(job: TrainingJob, log: Path, on_progress: Callable[[str], None]) -> None:
@@ -60,10 +63,12 @@ def launch(job: TrainingJob, log: Path, on_progress: Callable[[str], None]) -> N
     (exchange / PROGRESS).write_text("starting Ray")
     command = [sys.executable, "-P", "-m", "gnce.training.ray_driver", str(exchange / "job.json")]
     environment = os.environ | _TRAIN_OPTIONS | ray_environment(exchange / "home", is_on_this_machine(job.ray_address))
+    is_short = len(os.fsencode(exchange)) <= _LONGEST_RAY_FOLDER
     with (
+        nullcontext(exchange) if is_short else TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as sockets,
         log.open("ab") as output,
         subprocess.Popen(
-            command,
+            [*command, str(sockets)],
             env=environment,
             stdin=subprocess.PIPE,
             stdout=output,

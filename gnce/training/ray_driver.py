@@ -65,11 +65,11 @@ def _stop_with_parent() -> None:
     os.killpg(0, signal.SIGKILL)
 
 
-def _connect(job: TrainingJob) -> None:
+def _connect(job: TrainingJob, ray_folder: str) -> None:
     if job.ray_address == "local":
         cpus = max(os.cpu_count() or 1, job.settings.workers or 1)
         options = {"num_cpus": cpus, "include_dashboard": False, "object_store_memory": 100 << 20}
-        ray.init(address="local", _temp_dir=job.exchange, **options)
+        ray.init(address="local", _temp_dir=ray_folder, **options)
         return
     host, _, port = job.ray_address.rpartition(":")
     try:
@@ -89,9 +89,9 @@ def _scaling(job: TrainingJob) -> ray.train.ScalingConfig:
     return ray.train.ScalingConfig(num_workers=workers, use_gpu=workers <= gpus)
 
 
-def train(job: TrainingJob) -> None:
+def train(job: TrainingJob, ray_folder: str) -> None:
     exchange, (files, checkpoints) = Path(job.exchange), open_filesystem(job.checkpoints)
-    _connect(job)
+    _connect(job, ray_folder)
     try:
         scaling = _scaling(job)
         backend = "nccl" if scaling.use_gpu else "gloo"
@@ -123,7 +123,7 @@ if __name__ == "__main__":
     threading.Thread(target=_stop_with_parent, daemon=True).start()
     job = TrainingJob.model_validate_json(Path(sys.argv[1]).read_bytes())
     try:
-        train(job)
+        train(job, sys.argv[2])
     except Exception:
         Path(job.exchange, FAILURE).write_text(traceback.format_exc())
         raise

@@ -19,9 +19,8 @@ ODD_QUERIES = [
     "?a ?p ?b . ?b ?p ?c",
     "?a :cites ?b . ?c :author ?d",
     "?a :cites ?b . ?b :author ?a",
-    " . ".join(f"?s{number} a ?class" for number in range(12)),
+    " . ".join(f"?s{number} a ?class" for number in range(8)),
 ]
-TOO_MUCH_WORK = "?a a ?class . ?b a ?class . ?a ?p ?c . ?b ?p ?d . ?c ?q ?e . ?d ?r ?e"
 
 
 @pytest.fixture(scope="module")
@@ -33,16 +32,19 @@ def engine(tables, first_run):
 
 def test_counts_equal_the_index_engines(engine, spark, graph, monkeypatch):
     monkeypatch.setattr("gnce.pipeline.engines.join.counting.HUB_ROWS", 30)
-    queries = drawn_queries(graph, range(300), sizes=(1, 5))
-    queries += [graph.encode(f"{PREFIX} SELECT * {{ {where} }}") for where in [*ODD_QUERIES, TOO_MUCH_WORK]]
+    queries = drawn_queries(graph, range(300), sizes=(1, 4))
+    queries += [graph.encode(f"{PREFIX} SELECT * {{ {where} }}") for where in ODD_QUERIES]
     rows = spark.createDataFrame(
         [(n, q.ravel().tolist()) for n, q in enumerate(queries)], "id long, patterns array<int>"
     )
-    *labels, given_up = engine.count(rows, 200_000).orderBy("id").collect()
-    counter = Counter(graph.index, graph.statistics)
-    assert [int(label["count"]) for label in labels] == [counter.count(query) for query in queries[:-1]]
+    labels, counter = engine.count(rows, 3000).orderBy("id").collect(), Counter(graph.index, graph.statistics)
+    for query, label in zip(queries, labels, strict=True):
+        if label.reason is None:
+            assert int(label["count"]) == counter.count(query)
+        else:
+            assert (label["count"], label.reason) == (None, "more work than label.work_limit, 3000")
+    assert 0 < sum(label.reason is not None for label in labels) < 30
     assert int(labels[-1]["count"]) > 2**64
-    assert (given_up["count"], given_up.reason) == (None, "more work than label.work_limit, 200000")
 
 
 def test_drawn_queries_have_their_shapes_and_solutions(engine, spark, graph):

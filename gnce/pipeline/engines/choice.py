@@ -42,7 +42,7 @@ def choose_engine(needed: int, resources: Callable[[], tuple[int, int]]) -> tupl
     ('join', 'the index would take 40.0 GiB, and an executor has 64 GiB of memory and 500 GiB of free disk')
     """
     if needed < _FITS_ANYWHERE:
-        return "index", f"the index takes only {needed / (1 << 20):.0f} MiB"
+        return "index", f"the index takes only {-(-needed >> 20)} MiB"
     memory, disk = resources()
     name, verb = ("index", "takes") if 2 * needed <= min(memory, disk) else ("join", "would take")
     has = f"{memory / _GIB:.0f} GiB of memory and {disk / _GIB:.0f} GiB of free disk"

@@ -114,7 +114,7 @@ def _join_factors(left: DataFrame, right: DataFrame, sizes: DataFrame, layout: _
 
 
 def _count_batch(tables: Tables, plans: DataFrame, work_limit: int) -> DataFrame:
-    steps = plans.where("fits").drop("id", "bits").dropDuplicates(["factor"])
+    steps = tables.stash(plans.where("fits").drop("id", "bits").dropDuplicates(["factor"]))
     figures = plans.groupBy("round").agg(*(F.max(name).alias(name) for name in ("keys", "rest", "bits", "is_wide")))
     rounds = figures.orderBy("round").collect()
     keys, rest, bits = (max(row[name] for row in rounds) for name in ("keys", "rest", "bits"))
