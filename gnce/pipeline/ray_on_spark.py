@@ -3,6 +3,7 @@
 import os
 import secrets
 import signal
+import socket
 import sys
 import threading
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from pathlib import Path
 
 from pyspark.sql import SparkSession
 
-from gnce.errors import StageError
+from gnce.errors import GnceError, StageError
 from gnce.processes import environment
 from gnce.training.launching import is_on_this_machine, ray_environment
 
@@ -22,12 +23,15 @@ _OBJECT_STORE_BYTES = 100 << 20  # Workers read their examples from files.
 def ray_on_spark(spark: SparkSession, workers: int | None, folder: Path, log: Path) -> Iterator[str]:
     """Yields the cluster's address. It has a node for each worker or, with no number given, for each task slot."""
     is_local = is_on_this_machine(spark.conf.get("spark.driver.host") or "")
+    if is_local and any(not name.startswith("lo") for _, name in socket.if_nameindex()):
+        raise GnceError(
+            "ray.address is spark, but this Spark is bound to loopback, and Ray on Spark would listen on the machine's "
+            "network too. Use ray.address=local, or a Spark cluster."
+        )
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32)}
     commands = {"PATH": os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])}  # For `ray`.
     variables = ray_environment(folder / "home", is_local) | token | commands
     variables["RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S"] = "0"  # Or nodes would outlive the run by half a minute.
-    if is_local:
-        variables["RAY_ON_SPARK_START_HOOK"] = "gnce.training.loopback_hook.LoopbackHook"
     on_executors = {name: value for name, value in variables.items() if is_local or not Path(value).is_absolute()}
     with ExitStack() as undo:
         undo.enter_context(environment(variables))

@@ -19,7 +19,7 @@ from gnce.training.job import FAILURE, PROGRESS, TrainingJob
 
 READY = "GNCE_RAY_ENVIRONMENT"
 _LONGEST_RAY_FOLDER = 39  # Ray puts its sockets there, and their paths have a limit.
-ON_LOOPBACK = {
+_ON_LOOPBACK = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Makes Ray bind to 127.0.0.1.
     **dict.fromkeys(["GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"], "lo0" if sys.platform == "darwin" else "lo"),
 }
@@ -54,7 +54,7 @@ def ray_environment(home: Path, is_local: bool) -> dict[str, str]:
         "RAY_USAGE_STATS_REPORT_URL": "nowhere",  # `ray start` would still report that it reports nothing.
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
     }
-    return variables | ON_LOOPBACK if is_local else variables
+    return variables | _ON_LOOPBACK if is_local else variables
 
 
 def launch(job: TrainingJob, log: Path, on_progress: Callable[[str], None]) -> None:

@@ -8,10 +8,13 @@ import pytest
 
 import gnce
 from gnce.graph.counting.exact import open_counter
+from gnce.pipeline.ray_on_spark import ray_on_spark
 from gnce.storage import open_store
 from gnce.workdir import Workdir
 from tests.helpers import EXCLUDED, GNCE, QUICK, gnce_command, set_flags
 from tests.runs import SEEDED_TABLES, Run, differing_tables, table_rows
+
+ONLY_LOOPBACK = "unshare", "--map-root-user", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"
 
 
 def hiding(folder, shown):
@@ -63,7 +66,9 @@ def test_two_ray_workers_elsewhere_train_as_well_as_one_here(where, request, fir
     address = request.getfixturevalue(where) if where == "ray_address" else where
     copy = shutil.copytree(first_run.workdir, tmp_path / "work")
     flags = set_flags({"ray.address": address, "train.workers": 2})
-    with Run(GNCE, *first_run.arguments, "--workdir", copy, *flags) as run:
+    with Run(
+        *(ONLY_LOOPBACK if where == "spark" else ()), GNCE, *first_run.arguments, "--workdir", copy, *flags
+    ) as run:
         run.wait_for(lambda: (copy / "checkpoints").exists() and run.descendants())
         assert run.finish() == 0, run.output
         assert not run.left_behind()
@@ -73,6 +78,15 @@ def test_two_ray_workers_elsewhere_train_as_well_as_one_here(where, request, fir
     assert two["all"]["median"] == pytest.approx(one["all"]["median"], rel=0.02)
     assert two["all"]["p95"] == pytest.approx(one["all"]["p95"], rel=0.1)
     assert gnce.load(copy).version == 2
+
+
+def test_ray_on_a_loopback_spark_is_refused_where_it_would_reach_a_network(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr("socket.if_nameindex", lambda: [(1, "lo"), (2, "eth0")])
+    with (
+        pytest.raises(gnce.GnceError, match=r"Use ray\.address=local"),
+        ray_on_spark(spark, 1, tmp_path, tmp_path / "log"),
+    ):
+        pass
 
 
 @pytest.mark.long
