@@ -43,8 +43,9 @@ def open_session(
         # spark-submit, or the caller, has started the JVM and chosen its master and jars.
         spark = SparkSession.builder.config(map={**options, "spark.log.level": "ERROR"}).getOrCreate()
     with ExitStack() as stopping:
-        logging.root.addFilter(_is_not_from_py4j)
-        stopping.callback(logging.root.removeFilter, _is_not_from_py4j)
+        for logger in map(logging.getLogger, ("root", "py4j.clientserver", "py4j.java_gateway")):
+            logger.addFilter(_is_not_from_py4j)
+            stopping.callback(logger.removeFilter, _is_not_from_py4j)
         if spark is None:
             stopping.callback(_stop)
             spark = _start(options | _tuning(settings, is_light), find_jars(settings.jars, uses_s3), scratch, log)
@@ -105,7 +106,10 @@ def _start(given: dict[str, str], jars: list[Path], scratch: Path, log: Path) ->
         "SPARK_LOCAL_IP": "127.0.0.1",
     }
     with environment(variables), output_to(log), _interrupt_handler_kept():
-        return SparkSession.builder.config(map=dict(options)).getOrCreate()
+        spark = SparkSession.builder.config(map=dict(options)).getOrCreate()
+    # This server would print a traceback if the JVM died, which the stage reports by itself.
+    spark.sparkContext._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
+    return spark
 
 
 def _stop() -> None:

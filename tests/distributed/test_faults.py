@@ -81,8 +81,8 @@ def test_ctrl_c_a_second_run_a_lost_jvm_and_a_killed_ray_worker(workdir, update)
             run.wait_past("label")
             run.wait_for_process("SparkSubmit").kill()
             assert run.finish() == 1
-            assert re.search(r"gnce: The connection to Spark was lost\..*again[^\n]*\n\Z", run.output)
-            assert "Traceback" not in run.output
+            assert re.search(r"gnce: The connection to Spark was lost\..*again[^\n]*\n\Z", run.output), run.output
+            assert "Traceback" not in run.output, run.output
         with Run(*update.command, workdir) as run:
             run.wait_for_process("RayTrainWorker")
             assert_interrupted(run)
@@ -99,9 +99,9 @@ def test_ctrl_c_a_second_run_a_lost_jvm_and_a_killed_ray_worker(workdir, update)
 
 
 def assert_interrupted(run):
-    assert run.press_ctrl_c() == 1
+    assert run.press_ctrl_c() == 1, run.output
     assert run.output.endswith("gnce: interrupted\n")
-    assert "Traceback" not in run.output
+    assert "Traceback" not in run.output, run.output
     assert not run.left_behind()
 
 
@@ -134,7 +134,7 @@ def test_a_full_disk_stops_the_run_until_there_is_room(small_disk, first_run, up
                 subprocess.run(["dd", "if=/dev/zero", f"of={filler}", "bs=4k"], capture_output=True)
                 assert run.finish() == 1
                 assert re.search(r"gnce: The disk is full\. Make room in .*/disk/work\. Run[^\n]*\n\Z", run.output)
-                assert "Traceback" not in run.output
+                assert "Traceback" not in run.output, run.output
             filler.unlink()
         subprocess.run(command, check=True)
     assert versions == {1, 2}

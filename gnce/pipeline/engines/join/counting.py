@@ -11,7 +11,7 @@ from functools import partial, reduce
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
 from gnce.graph.arrays import map_arrays, no_rows
@@ -79,7 +79,7 @@ def _pattern_factors(edges: DataFrame, patterns: DataFrame, layout: _Layout) -> 
     forms = patterns.select(*(F.col(f"given_{name}") >= 0 for name in _TRIPLE)).distinct().collect()
     lookups = (
         F.struct(*((F.col(name) if is_given else F.lit(-1)).alias(f"given_{name}") for name, is_given in pairs))
-        for pairs in (zip(_TRIPLE, form, strict=True) for form in forms or [(True, True, True)])
+        for pairs in (zip(_TRIPLE, form, strict=True) for form in forms or [Row(s=True, p=True, o=True)])
     )
     rows = edges.select(*_TRIPLE, F.inline(F.array(*lookups)))
     rows = rows.join(F.broadcast(patterns), [f"given_{name}" for name in _TRIPLE])
