@@ -18,6 +18,7 @@ demo: install
 	$(BIN)/gnce demo --workdir build/demo$${GRAPH:+-own} $${GRAPH:+"$$GRAPH"}
 
 test: install
+	$(BIN)/gnce jars --s3 > /dev/null
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 # Exact counts and parsing, on the real graphs and workloads.

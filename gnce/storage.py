@@ -78,6 +78,13 @@ def parse_document(text: str | bytes, where: object, newest_format: int) -> dict
     return dict(document)
 
 
+def link_or_copy(source: Location, target: Location) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
+
+
 class Store:
     """A folder in which a file or subfolder appears whole or not at all."""
 
@@ -113,11 +120,11 @@ class Store:
         return sorted(child.name for child in path.iterdir()) if path.is_dir() else []
 
     def put(self, source: Path, name: str) -> None:
-        """Copy a local folder in, replacing any of that name."""
+        """Bring a local folder in, replacing any of that name. Its files may be linked, and so must never change."""
         target = self.root / name
         partial = self._partial(target)
         try:
-            shutil.copytree(source, partial)
+            shutil.copytree(source, partial, copy_function=link_or_copy)
             partial.chmod(target.parent.stat().st_mode)
             self.remove(name)
             partial.rename(target)

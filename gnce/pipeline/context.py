@@ -23,7 +23,7 @@ from gnce.pipeline.session import open_session
 from gnce.pipeline.sources import guess_triples
 from gnce.pipeline.tables import Tables
 from gnce.settings import Settings
-from gnce.storage import is_on_s3
+from gnce.storage import is_on_s3, link_or_copy
 from gnce.workdir import Workdir
 
 _LIGHT_ROWS = 1_000_000
@@ -146,10 +146,3 @@ class Context:
                 link_or_copy(file, named)
                 spark.sparkContext.addFile(str(named))
         return shipped
-
-
-def link_or_copy(source: Path, target: Path) -> None:
-    try:
-        os.link(source, target)
-    except OSError:
-        shutil.copyfile(source, target)

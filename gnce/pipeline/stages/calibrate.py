@@ -16,7 +16,8 @@ from gnce.estimator.features import KINDS
 from gnce.estimator.intervals import calibrate
 from gnce.estimator.model_directory import WEIGHTS, Vectors, open_model, write_manifest
 from gnce.graph.arrays import array_file
-from gnce.pipeline.context import Context, Result, Stage, link_or_copy
+from gnce.pipeline.context import Context, Result, Stage
+from gnce.storage import link_or_copy
 from gnce.training.parquet import flat_patterns, read_batches
 from gnce.training.vectors import vector_table
 

@@ -3,8 +3,9 @@
 import shutil
 
 from gnce.estimator.model_directory import MANIFEST, read_manifest, write_manifest
-from gnce.pipeline.context import Context, Result, Stage, link_or_copy
+from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.stages.calibrate import CANDIDATE
+from gnce.storage import link_or_copy
 from gnce.workdir import model_folder
 
 
