@@ -9,7 +9,7 @@ from gnce.graph.arrays import map_arrays
 from gnce.graph.statistics import Statistics
 from gnce.pipeline.jars import ivy_settings
 from gnce.pipeline.running import run_stages
-from gnce.pipeline.stages.encode import new_terms, number_terms
+from gnce.pipeline.stages.encode import all_terms
 from gnce.pipeline.tables import Tables
 from tests.plain_graph import plain_graph
 
@@ -60,10 +60,9 @@ def test_a_small_dataframe_is_indexed_but_not_trained_on(spark, tmp_path):
 def test_known_terms_keep_their_ids(spark):
     triples = spark.createDataFrame([("<z>", "<m>", "<a>")], "subject string, predicate string, object string")
     known = spark.createDataFrame([(0, "<m>"), (1, "<gone>")], "id int, text string")
-    assert sorted(map(tuple, number_terms(new_terms(triples, known).persist(), 2).collect())) == [
-        (2, "<a>"),
-        (3, "<z>"),
-    ]
+    with all_terms(triples, known) as (terms, count):
+        assert sorted(map(tuple, terms.collect())) == [(0, "<m>"), (1, "<gone>"), (2, "<a>"), (3, "<z>")]
+    assert count == 4
 
 
 _LONG = "".join(f"<urn:s> <urn:p> <urn:{random.Random(n).random()}> .\n" for n in range(9000)).encode()

@@ -1,5 +1,8 @@
 """`triples` to `terms` (id, text) and `edges` (ids). A term keeps its id for as long as the directory lives."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -13,8 +16,14 @@ from gnce.rdf.query import MAX_PATTERNS
 _MAX_TERMS = UNKNOWN - 3 * MAX_PATTERNS  # A query's new entities take the ids after the graph's.
 
 
-def new_terms(triples: DataFrame, known: DataFrame) -> DataFrame:
-    return triples.select(F.explode(F.array(*POSITIONS)).alias("text")).distinct().join(known, "text", "left_anti")
+@contextmanager
+def all_terms(triples: DataFrame, known: DataFrame) -> Iterator[tuple[DataFrame, int]]:
+    """The known terms and, numbered after them in the order of their text, the new ones; and how many they are."""
+    texts, first_id = triples.select(F.explode(F.array(*POSITIONS)).alias("text")).distinct(), known.count()
+    with numbered(texts.join(known, "text", "left_anti"), "text") as (new, added):
+        if first_id + added > _MAX_TERMS:
+            raise GnceError(f"The graph has {first_id + added:,} terms, but the limit is {_MAX_TERMS:,}. Split it.")
+        yield known.union(new.select((first_id + F.col("position")).cast("int"), "text")), first_id + added
 
 
 def encode_edges(triples: DataFrame, terms: DataFrame) -> DataFrame:
@@ -28,14 +37,9 @@ def _run(context: Context) -> Result:
     tables = context.tables
     triples = tables.read("triples")
     known = tables.read("terms") if tables.exists("terms") else context.spark.createDataFrame([], "id int, text string")
-    first_id = known.count()
-    with numbered(new_terms(triples, known), "text") as (new, added):
-        count = first_id + added
-        if count > _MAX_TERMS:
-            raise GnceError(f"The graph has {count:,} terms, but the limit is {_MAX_TERMS:,}. Split it.")
-        tables.write("terms", known.union(new.select((first_id + F.col("position")).cast("int"), "text")))
-    terms = tables.read("terms")
-    tables.write("edges", encode_edges(triples, terms))
+    with all_terms(triples, known) as (terms, count):
+        tables.write("terms", terms)
+    tables.write("edges", encode_edges(triples, tables.read("terms")))
     return Result(count, {"terms": count})
 
 
