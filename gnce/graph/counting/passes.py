@@ -68,7 +68,7 @@ def find_degrees(index: Index, atoms: Array, position: int, values: Array, scrat
         for slot in range(len(values)):
             degrees[slot + 1] = degree_in(starts, values[slot])
     elif should_scan:
-        degrees[:] = 0
+        degrees[: len(values) + 1] = 0
         mark(values, scratch.slots, True)
         shift = 32 if position == 2 and atoms[0] < 0 else 0
         for row in index.rows[start:end]:
