@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 
-from gnce.graph.arrays import array_files, map_arrays
+from gnce.graph.arrays import map_arrays
 from gnce.graph.compiling import Array
 from gnce.graph.counting.arithmetic import GAVE_UP
 from gnce.graph.counting.exact import Counter, open_counter
@@ -25,7 +25,6 @@ from gnce.settings import SampleSettings, WalkSettings
 from gnce.training.parquet import flat_patterns, list_column
 
 Locate = Callable[[str], Path]
-_COUNTER_FILES = array_files(Index) + array_files(Statistics)
 _QUICK_WORK = 20_000_000
 
 
@@ -41,14 +40,8 @@ def _draw_batches(
         yield pa.record_batch(drawn | {"patterns": list_column(patterns, offsets)}).filter(np.diff(offsets) > 0)
 
 
-@lru_cache(maxsize=1)
-def _workers_counter(files: tuple[Path, ...], work_limit: int) -> Counter:
-    """Spark reuses its Python workers, so one task's neighbour lists serve the next."""
-    return open_counter(dict(zip(_COUNTER_FILES, files, strict=True)).__getitem__, work_limit)
-
-
 def _count_batches(locate: Locate, work_limit: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    counter = _workers_counter(tuple(map(locate, _COUNTER_FILES)), work_limit)
+    counter = open_counter(locate, work_limit)
     for batch in batches:
         counts, beyond_int64 = counter.count_each(*flat_patterns(batch["patterns"]))
         gave_up, is_beyond = counts == GAVE_UP, np.isin(np.arange(len(counts)), list(beyond_int64))
