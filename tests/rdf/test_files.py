@@ -72,6 +72,7 @@ def test_a_workload_keeps_its_good_lines_beside_the_bad(tmp_path, encode):
 @pytest.mark.parametrize(
     ("content", "message"),
     [(b"", "no queries"), (gzip.compress(b"{}" * 99)[:-9], "damaged gzip"), (b"\n\xe9", "line 2")],
+    ids=["empty", "cut-off", "not UTF-8"],  # gzip's bytes hold the time, and every worker must see the same ids
 )
 def test_a_file_that_is_no_workload_is_refused(tmp_path, content, message):
     (tmp_path / "w").write_bytes(content)
