@@ -11,27 +11,31 @@ from gnce.errors import GnceError, QueryError, require_extras
 from gnce.storage import Location
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
+    from pyspark.sql import SparkSession
 
     from gnce.estimator.estimator import Estimate, Estimator
+    from gnce.pipeline.sources import Graph
 
 __version__ = "0.1.0"
-__all__ = ["Estimate", "Estimator", "GnceError", "QueryError", "load", "run"]
+__all__ = ["Estimate", "Estimator", "GnceError", "QueryError", "load", "retrain", "run", "update"]
 
 
-def load(path: Location, *, probe_budget: int | None = None, verify: bool = True) -> "Estimator":
+def load(
+    path: Location, *, probe_budget: int | None = None, verify: bool = True, prefixes: Mapping[str, str] | None = None
+) -> "Estimator":
     """Open a model directory, or the model that a work directory has published.
 
     `probe_budget` replaces the budget that a `probe` model was trained with: less is quicker, more is closer.
     `verify=False` skips the checksums, which read the whole model once.
+    `prefixes`, such as {"foaf": "http://xmlns.com/foaf/0.1/"}, hold in queries that do not declare them.
     """
     from gnce.estimator.estimator import Estimator
 
-    return Estimator(path, probe_budget=probe_budget, verify=verify)
+    return Estimator(path, probe_budget=probe_budget, verify=verify, prefixes=prefixes)
 
 
 def run(
-    graph: "Location | Iterable[Location] | DataFrame",
+    graph: "Graph",
     workdir: Location,
     *,
     spark: "SparkSession | None" = None,
@@ -42,7 +46,7 @@ def run(
 ) -> "Estimator":
     """Learn a graph, publish the model in `workdir`, and return it. Stages that are up to date are skipped.
 
-    `graph` is one or more N-Triples files, or a DataFrame of subject, predicate and object in N-Triples form.
+    `graph` is files, folders or globs, a Delta table, "table:NAME", an endpoint's URL, or a DataFrame.
     A session that the caller has is used as it is, and left running. `settings`, such as
     {"sample.queries": 20_000}, override the TOML file `config`. Queries isomorphic to those in the workload
     files `exclude` are kept out of training.
@@ -52,6 +56,42 @@ def run(
 
     run_stages(graph, workdir, gather_choices(config, settings or {}, preset, exclude), spark=spark)
     return load(workdir)
+
+
+def update(
+    workdir: Location,
+    *,
+    add: "Graph" = (),
+    remove: "Graph" = (),
+    spark: "SparkSession | None" = None,
+    settings: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Follow the source, apply the changes, and publish the live weights over the new graph. Returns the decision."""
+    require_extras("spark")
+    from gnce.pipeline.production import updating
+    from gnce.settings import merge_choices
+
+    return updating.update(workdir, add, remove, merge_choices(settings or {}), spark)
+
+
+def retrain(
+    workdir: Location,
+    *,
+    add: "Graph" = (),
+    remove: "Graph" = (),
+    force: bool = False,
+    spark: "SparkSession | None" = None,
+    settings: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Update, and train again if the model has drifted or with `force`. Returns the decision.
+
+    Its `outcome` is "unchanged", "updated", "published" or "refused".
+    """
+    require_extras("spark", "train")
+    from gnce.pipeline.production import retraining
+    from gnce.settings import merge_choices
+
+    return retraining.retrain(workdir, add, remove, force, merge_choices(settings or {}), spark)
 
 
 def __getattr__(name: str) -> Any:

@@ -16,8 +16,10 @@ class StageError(RuntimeError):
 
 
 _EXTRA_MODULES = {
-    "spark": ("pyspark", "graphframes", "pandas", "pyarrow", "pydantic", "pyoxigraph", "rich"),
+    "spark": ("pyspark", "graphframes", "httpx", "ijson", "pandas", "pyarrow", "pydantic", "pyoxigraph", "rich"),
     "s3": ("pyarrow",),
+    "serve": ("fastapi", "prometheus_client", "uvicorn"),
+    "mlflow": ("mlflow",),
     "train": ("gensim", "ray", "torch", "torch_geometric"),
 }
 

@@ -1,4 +1,4 @@
-"""A work directory on S3, or on another file system that both pyarrow and Spark can reach."""
+"""A work directory on S3, in a Databricks Volume, or on another file system that both pyarrow and Spark can reach."""
 
 import functools
 import hashlib
@@ -68,7 +68,7 @@ class RemoteStore(Store):
             return None
 
     def write(self, name: str, document: dict[str, Any]) -> None:
-        with self._files.open_output_stream(self._path(name)) as file:
+        with self._create(name) as file:
             file.write(json.dumps(document, indent=2).encode())
 
     def names(self, folder: str) -> list[str]:
@@ -86,7 +86,7 @@ class RemoteStore(Store):
         shutil.rmtree(self._copy_of(name, self._list(name)), ignore_errors=True)
 
     def put_file(self, source: Path, name: str) -> None:
-        with source.open("rb") as file, self._files.open_output_stream(self._path(name), compression=None) as target:
+        with source.open("rb") as file, self._create(name) as target:
             shutil.copyfileobj(file, target, _BLOCK)
 
     def fetch(self, name: str) -> Path:
@@ -109,6 +109,11 @@ class RemoteStore(Store):
         entry = self._files.get_file_info(self._path(name))
         if entry.type != fs.FileType.NotFound:
             (self._files.delete_file if entry.is_file else self._files.delete_dir)(entry.path)
+
+    def _create(self, name: str) -> Any:
+        if isinstance(self._files, fs.LocalFileSystem):
+            self._files.create_dir(self._path(name).rpartition("/")[0])
+        return self._files.open_output_stream(self._path(name), compression=None)
 
     def _path(self, name: str) -> str:
         return self._base if name in ("", ".") else f"{self._base}/{name}"

@@ -1,18 +1,20 @@
 """Every setting of the pipeline, as one frozen object that is checked once."""
 
+import codecs
 import copy
 import difflib
 import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from gnce.errors import GnceError
 from gnce.estimator.evidence import MAX_BUDGET
 from gnce.graph.sampling.queries import FEWEST_PATTERNS, SHAPES
+from gnce.rdf.files import read_text
+from gnce.rdf.parsing import checked_prefixes
 from gnce.rdf.query import MAX_PATTERNS
-from gnce.rdf.workloads import read_text
 from gnce.storage import Location
 
 _SHAPE_WEIGHTS = dict(zip(SHAPES, (20.0, 24.0, 6.0, 6.0, 14.0, 14.0, 8.0, 8.0), strict=True))
@@ -31,6 +33,43 @@ class _Section(BaseModel):
 
 class IngestSettings(_Section):
     max_rejected_share: float = Field(default=0.05, ge=0, le=1)
+    strict: bool = False
+    format: Literal["auto", "ntriples", "nquads", "turtle", "trig", "rdfxml", "jsonld", "tsv", "csv", "gcare"] = "auto"
+    encoding: str | None = None
+    base: str | None = Field(default=None, pattern=r"^[A-Za-z][A-Za-z0-9+.-]*:")
+    graphs: list[str] = []
+    columns: list[str] = []
+    header: bool | None = None
+
+    @field_validator("graphs", "columns", mode="before")
+    @classmethod
+    def _split_names(cls, names: Any) -> Any:
+        return [name.strip(" <>") for name in names.split(",")] if isinstance(names, str) else names
+
+    @field_validator("columns")
+    @classmethod
+    def _check_columns(cls, names: list[str]) -> list[str]:
+        if len(names) not in (0, 3):
+            raise ValueError("it must name three columns: the subject's, the predicate's and the object's")
+        return names
+
+    @field_validator("encoding")
+    @classmethod
+    def _check_encoding(cls, name: str | None) -> str | None:
+        try:
+            return name and "".encode(name).decode(name) + codecs.lookup(name).name
+        except LookupError:
+            raise ValueError("Python knows no such encoding; one that it does is cp1250") from None
+
+
+class EndpointSettings(_Section):
+    page_size: Positive = 10_000
+    timeout: float = Field(default=120, gt=0, le=86_400)
+    retries: int = Field(default=6, ge=0)
+
+
+class QuerySettings(_Section):
+    prefixes: Annotated[dict[str, str], AfterValidator(checked_prefixes)] = {}
 
 
 class SampleSettings(_Section):
@@ -103,6 +142,15 @@ class TrainSettings(_Section):
     workers: Positive | None = None
 
 
+class RetrainSettings(_Section):
+    tolerance: float = Field(default=0.25, ge=0)
+    min_coverage: float = Field(default=0.85, ge=0, le=1)
+
+
+class MlflowSettings(_Section):
+    experiment: str | None = None
+
+
 class SparkSettings(_Section):
     memory: str = Field(default="4g", pattern=r"^[0-9]+[mgtMGT]$")
     jars: str | None = None
@@ -117,6 +165,8 @@ class Settings(_Section):
     seed: int = Field(default=0, ge=0, lt=1 << 31)
     engine: Literal["auto", "index", "join"] = "auto"
     ingest: IngestSettings = IngestSettings()
+    endpoint: EndpointSettings = EndpointSettings()
+    query: QuerySettings = QuerySettings()
     sample: SampleSettings = SampleSettings()
     label: LabelSettings = LabelSettings()
     walk: WalkSettings = WalkSettings()
@@ -124,6 +174,8 @@ class Settings(_Section):
     featurize: FeaturizeSettings = FeaturizeSettings()
     probe: ProbeSettings = ProbeSettings()
     train: TrainSettings
+    retrain: RetrainSettings = RetrainSettings()
+    mlflow: MlflowSettings = MlflowSettings()
     spark: SparkSettings = SparkSettings()
     ray: RaySettings = RaySettings()
 

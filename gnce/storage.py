@@ -15,6 +15,7 @@ from gnce.errors import GnceError, require_extras
 
 Location = str | os.PathLike[str]
 PARTIAL = ".gnce-partial"
+VOLUMES = "/Volumes/"
 
 
 def cache_folder(name: str) -> Path:
@@ -45,9 +46,16 @@ def local_path(location: Location) -> Path | None:
     text = os.fspath(location)
     if text.startswith("file:"):
         return Path(url2pathname(urlparse(text).path))
+    if text.startswith(f"dbfs:{VOLUMES}"):
+        return Path(text.removeprefix("dbfs:"))
     if "://" in text or text.startswith("dbfs:"):
         return None
     return Path(text).expanduser().absolute()
+
+
+def is_volume(path: Location) -> bool:
+    """A Databricks Volume looks like a folder, but has no locks, links, appends or random writes."""
+    return "DATABRICKS_RUNTIME_VERSION" in os.environ and os.fspath(path).startswith(VOLUMES)
 
 
 def is_on_s3(location: Location) -> bool:
@@ -141,7 +149,8 @@ class Store:
         return self.root / name
 
     def remove(self, name: str) -> None:
-        shutil.rmtree(self.root / name, ignore_errors=True)
+        path = self.root / name
+        path.unlink() if path.is_file() else shutil.rmtree(path, ignore_errors=True)
 
     @staticmethod
     def _partial(target: Path) -> Path:
@@ -151,11 +160,11 @@ class Store:
 
 def open_store(location: Location) -> Store:
     path = local_path(location)
-    if path is not None:
+    if path is not None and not is_volume(path):
         return Store(path)
-    if "://" not in os.fspath(location):
+    if path is None and "://" not in os.fspath(location):
         raise GnceError(f"{location} is neither a path nor a URI such as s3://bucket/work. Give one of those.")
     require_extras("s3")
     from gnce.remote_storage import RemoteStore
 
-    return RemoteStore(os.fspath(location))
+    return RemoteStore(os.fspath(path or location))

@@ -9,6 +9,7 @@ from gnce.storage import Location, Store, open_store, parse_document
 FORMAT_VERSION = 1
 STATE = "workdir.json"
 POINTER = "models/current.json"
+TESTED = "tested.json"
 
 
 class Workdir:
@@ -46,11 +47,15 @@ class Workdir:
             )
         return self.index()
 
-    def published_model(self) -> Path:
+    def live_version(self) -> int | None:
         pointer = self._read(POINTER)
-        if pointer is None:
+        return None if pointer is None else int(pointer["version"])
+
+    def published_model(self) -> Path:
+        version = self.live_version()
+        if version is None:
             raise GnceError(f"{self.store} has no published model yet. Run: gnce run GRAPH --workdir {self.store}")
-        return self.store.fetch(model_folder(pointer["version"]))
+        return self.store.fetch(model_folder(version))
 
     def point_at(self, version: int) -> None:
         self.store.write(POINTER, {"format_version": FORMAT_VERSION, "version": version})

@@ -9,29 +9,45 @@ import sys
 import threading
 from argparse import Namespace
 from collections.abc import Callable, Iterable
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import gnce
 from gnce.errors import GnceError, QueryError
-from gnce.estimator.estimator import Estimate
+from gnce.estimator.estimator import Estimate, Estimator
 from gnce.evaluation.metrics import figure, score
 from gnce.graph.arrays import map_arrays
 from gnce.graph.counting.exact import open_counter
 from gnce.graph.dictionary import Dictionary, encode_atoms, pack_atoms
-from gnce.rdf.parsing import parse_query
+from gnce.rdf.files import read_text
+from gnce.rdf.parsing import checked_prefixes, parse_prefixes
 from gnce.rdf.query import Query
-from gnce.rdf.workloads import Entry, read_text, read_workload
+from gnce.rdf.workloads import Entry, Record, parse_record, read_records, single_source
 from gnce.workdir import Workdir
 
 
-def _entries(arguments: Namespace) -> list[Entry]:
+def prefixes_of(arguments: Namespace) -> dict[str, str]:
+    return parse_prefixes(read_text(arguments.prefixes), arguments.prefixes) if arguments.prefixes else {}
+
+
+def load_estimator(arguments: Namespace) -> Estimator:
+    return gnce.load(arguments.workdir, probe_budget=arguments.probe_budget, prefixes=prefixes_of(arguments))
+
+
+def records_of(arguments: Namespace) -> list[Record]:
     if arguments.queries is not None:
-        return read_workload(arguments.queries)
-    is_file = os.path.exists(arguments.query) or re.fullmatch(r"[^{}\s]*[./][^{}\s]*", arguments.query)  # noqa: PTH110
-    return [Entry(1, parse_query(read_text(arguments.query) if is_file else arguments.query))]
+        return read_records(arguments.queries)
+    is_file = os.path.exists(arguments.query) or re.fullmatch(r"[^{}\s./]*[./][^{}\s]*", arguments.query)  # noqa: PTH110
+    return [Record(1, single_source(read_text(arguments.query)) if is_file else arguments.query)]
+
+
+def _entries(arguments: Namespace, prefixes: dict[str, str]) -> list[Entry]:
+    entries = [parse_record(record, prefixes) for record in records_of(arguments)]
+    if arguments.queries is None and isinstance(entries[0].query, QueryError):
+        raise entries[0].query
+    return entries
 
 
 def _valid(entries: list[Entry]) -> list[Query]:
@@ -58,7 +74,9 @@ def _print_answers(
 
 
 def count(arguments: Namespace) -> None:
-    index, entries = Workdir.open(arguments.workdir).full_index(), _entries(arguments)
+    workdir = Workdir.open(arguments.workdir)
+    prefixes = checked_prefixes(workdir.state["settings"].get("query.prefixes", {})) | prefixes_of(arguments)
+    index, entries = workdir.full_index(), _entries(arguments, prefixes)
     counter, dictionary = open_counter(index), map_arrays(Dictionary, index)
     counts = (
         {
@@ -77,9 +95,9 @@ def count(arguments: Namespace) -> None:
             signal.signal(signal.SIGINT, previous)
 
 
-def _estimates(arguments: Namespace, entries: list[Entry]) -> list[Estimate]:
-    estimator = gnce.load(arguments.workdir, probe_budget=arguments.probe_budget)
-    return estimator.estimate_many(_valid(entries), open_world=arguments.open_world)
+def estimate_as_json(answer: Estimate) -> dict[str, Any]:
+    values = ((name, getattr(answer, name)) for name in Estimate.__slots__)
+    return {name: None if value == math.inf else value for name, value in values}  # JSON has no infinity.
 
 
 def rounded(value: float) -> str:
@@ -102,37 +120,40 @@ def describe_estimate(
 
 
 def estimate(arguments: Namespace) -> None:
-    entries = _entries(arguments)
-    answers = (
-        {key: None if value == math.inf else value for key, value in asdict(answer).items()}  # JSON has no infinity.
-        for answer in _estimates(arguments, entries)
-    )
-    _print_answers(arguments, entries, answers, describe_estimate)
+    estimator = load_estimator(arguments)
+    entries = _entries(arguments, estimator._prefixes)
+    answers = estimator.estimate_many(_valid(entries), open_world=arguments.open_world)
+    _print_answers(arguments, entries, map(estimate_as_json, answers), describe_estimate)
 
 
 def evaluate(arguments: Namespace) -> None:
-    entries = read_workload(arguments.queries)
+    estimator = load_estimator(arguments)
+    entries = _entries(arguments, estimator._prefixes)
+    uncounted = [entry for entry in entries if isinstance(entry.query, Query) and entry.count is None]
+    if uncounted and len(uncounted) == len(_valid(entries)):
+        raise GnceError(
+            f'{arguments.queries}, line {uncounted[0].line}, has no "y". To be scored, each query needs its true '
+            "count, which `gnce count` gives."
+        )
+    unlabelled = QueryError('There is no true count, "y".')
+    entries = [replace(e, query=unlabelled) if isinstance(e.query, Query) and e.count is None else e for e in entries]
     for entry in entries:
         if not isinstance(entry.query, Query):
             print(f"gnce: {arguments.queries}, line {entry.line}: {entry.query}", file=sys.stderr)
-        elif entry.count is None:
-            raise GnceError(
-                f'{arguments.queries}, line {entry.line}, has no "y". To be scored, each query needs its true count, '
-                "which `gnce count` gives."
-            )
     counts = np.array(
         [min(entry.count or 0, 10**300) for entry in entries if isinstance(entry.query, Query)], np.float64
     )
     if not len(counts):
         raise GnceError(f"No query in {arguments.queries} could be read. Mend the lines above.")
-    answers = _estimates(arguments, entries)
+    answers = estimator.estimate_many(_valid(entries), open_world=arguments.open_world)
     columns = (np.array([getattr(answer, name) for answer in answers]) for name in ("value", "low", "high", "exact"))
     scores = score(counts, *columns) | {"failed": len(entries) - len(counts)}
     if arguments.json:
         print(json.dumps(scores))
         return
     print(
-        f"{scores['n']:,} queries" + (f", and {scores['failed']:,} that could not be read" if scores["failed"] else "")
+        f"{scores['n']:,} queries"
+        + (f", and {scores['failed']:,} that could not be scored" if scores["failed"] else "")
     )
     print("q-error: " + ", ".join(f"{key} {figure(scores[key])}" for key in ("mean", "median", "p95", "p99", "max")))
     coverage = (

@@ -32,7 +32,12 @@ def ingest(arguments: Namespace) -> None:
     with redirect_stdout(sys.stderr if arguments.json else sys.stdout):
         records = run_stages(arguments.graph, arguments.workdir, choices_of(arguments), names=names).state["stages"]
     if arguments.json:
-        print(json.dumps(records["statistics"]["facts"] | records["ingest"]["facts"]))
+        print(
+            json.dumps(
+                records["statistics"]["facts"]
+                | {key: records["ingest"]["facts"][key] for key in ("rejected", "sloppy")}
+            )
+        )
 
 
 def stage(arguments: Namespace) -> None:

@@ -1,7 +1,7 @@
 """What a planner calls."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +18,7 @@ from gnce.estimator.model_directory import MANIFEST, WEIGHTS, open_model, read_m
 from gnce.graph.arrays import map_arrays
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, encode_queries, pack_atoms
-from gnce.rdf.parsing import parse_query
+from gnce.rdf.parsing import checked_prefixes, parse_query
 from gnce.rdf.query import Query, QueryLike
 from gnce.storage import Location, open_store
 from gnce.workdir import STATE, Workdir
@@ -47,13 +47,23 @@ class Estimate:
 class Estimator:
     """A loaded model, as `gnce.load` returns it. Any number of threads may share one."""
 
-    def __init__(self, location: Location, *, probe_budget: int | None = None, verify: bool = True) -> None:
+    def __init__(
+        self,
+        location: Location,
+        *,
+        probe_budget: int | None = None,
+        verify: bool = True,
+        prefixes: Mapping[str, str] | None = None,
+    ) -> None:
         if probe_budget is not None and not (isinstance(probe_budget, int) and 1 <= probe_budget <= MAX_BUDGET):
             raise GnceError(f"probe_budget is {probe_budget!r}, but it must be a whole number from 1 to {MAX_BUDGET}.")
         folder = _model_folder(location)
         manifest = read_manifest(folder, verify)
         self.preset: str = manifest["preset"]
         self.version: int | None = manifest.get("version")
+        self._graph: str = manifest["graph"]["signature"]
+        self._prefixes = checked_prefixes(manifest["settings"].get("query", {}).get("prefixes", {}))
+        self._prefixes |= checked_prefixes(prefixes or {})
         self._dictionary = map_arrays(Dictionary, folder)
         self._model = open_model(folder, manifest, probe_budget)
 
@@ -70,7 +80,7 @@ class Estimator:
 
         A term that the graph lacks gives an exact 0. With `open_world`, it is taken for a new entity.
         """
-        parsed = parse_query(query)
+        parsed = parse_query(query, self._prefixes)
         patterns = encode_atoms(self._dictionary, pack_atoms(parsed.atoms))
         value, low, high, bound, status = self._answer(self._model, patterns)
         if status == HAS_UNKNOWN_TERMS:
@@ -81,7 +91,7 @@ class Estimator:
         """What `estimate` gives for each query, in order, computed on all cores."""
         if isinstance(queries, str):
             raise QueryError("estimate_many takes a list of queries, but got one string. Call estimate for one query.")
-        parsed = (_parse_in_batch(position, query) for position, query in enumerate(queries))
+        parsed = (_parse_in_batch(position, query, self._prefixes) for position, query in enumerate(queries))
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         with ThreadPoolExecutor(cores) as pool:
             chunks = iter(lambda: list(islice(parsed, _CHUNK)), [])
@@ -109,9 +119,9 @@ class Estimator:
         return Estimate(value, low, high, bound, False, unknown, query.left_out)
 
 
-def _parse_in_batch(position: int, query: QueryLike) -> Query:
+def _parse_in_batch(position: int, query: QueryLike, prefixes: Mapping[str, str]) -> Query:
     try:
-        return parse_query(query)
+        return parse_query(query, prefixes)
     except QueryError as error:
         raise QueryError(f"Query {position} (counting from 0): {error}") from None
 

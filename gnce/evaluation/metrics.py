@@ -28,6 +28,7 @@ def score(counts: Array, values: Array, lows: Array, highs: Array, is_exact: Arr
     return {
         "n": len(errors),
         "mean": float(errors.mean()),
+        "geometric_mean": float(np.exp(np.log(errors).mean())),
         "median": median,
         "p95": p95,
         "p99": p99,

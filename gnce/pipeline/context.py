@@ -3,8 +3,10 @@
 import os
 import shutil
 import tempfile
+import uuid
 import zlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from pyspark import SparkFiles
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
 from gnce.pipeline.engines import Engine
 from gnce.pipeline.engines.choice import choose_engine, executor_resources, index_bytes
@@ -20,7 +22,7 @@ from gnce.pipeline.engines.indexed import IndexEngine
 from gnce.pipeline.engines.join import JoinEngine
 from gnce.pipeline.progress import Progress
 from gnce.pipeline.session import open_session
-from gnce.pipeline.sources import guess_triples
+from gnce.pipeline.sources import Source, guess_triples
 from gnce.pipeline.tables import Tables
 from gnce.settings import Settings
 from gnce.storage import is_on_s3, link_or_copy
@@ -61,15 +63,20 @@ class ShippedIndex:
 
 class Context:
     def __init__(
-        self,
-        workdir: Workdir,
-        settings: Settings,
-        graph: list[str] | DataFrame,
-        spark: SparkSession | None,
-        cleanup: ExitStack,
+        self, workdir: Workdir, settings: Settings, spark: SparkSession | None, cleanup: ExitStack, command: str
     ) -> None:
-        self.workdir, self.store, self.settings, self.graph = workdir, workdir.store, settings, graph
-        self.progress = Progress()
+        self.workdir, self.store, self.settings, self.command = workdir, workdir.store, settings, command
+        self.progress, self.run_id = Progress(), uuid.uuid4().hex
+        self.sources: list[Source] = []
+        self.source_names: list[str] | None = None
+        """As the user gave them, for a later run to follow. A DataFrame has none."""
+        self.changes: list[Source] = []
+        self.downloads: dict[str, tuple[Path, str]] = {}
+        self.query_seed = settings.seed
+        self.start_from: int | None = None
+        """The version whose weights training goes on from."""
+        self.replaced: dict[str, Any] = {}
+        """The facts of the running stage's last result, unless a run was killed in it since."""
         self.fingerprint = ""
         """Of the running stage's inputs and settings."""
         self._given_spark, self._cleanup = spark, cleanup
@@ -77,14 +84,30 @@ class Context:
     @cached_property
     def spark(self) -> SparkSession:
         """Started on first use, so that a run with nothing to do starts no JVM."""
-        files = self.graph if isinstance(self.graph, list) else []
-        triples = self.workdir.state["stages"].get("ingest", {}).get("rows", 0)
-        is_light = max(triples, guess_triples(files), self.settings.sample.queries) < _LIGHT_ROWS
-        needs = {"uses_s3": any(map(is_on_s3, [str(self.store), *files])), "is_light": is_light}
+        files = [*self.sources, *self.changes]
+        is_light = self._is_graph_small and self.settings.sample.queries < _LIGHT_ROWS
+        needs = {"uses_s3": any(map(is_on_s3, [str(self.store), *(file.name for file in files)])), "is_light": is_light}
         session = open_session(
             self._given_spark, self.settings.spark, self.log("spark"), self.temporary_folder(), **needs
         )
         return self._cleanup.enter_context(session)
+
+    @property
+    def _is_graph_small(self) -> bool:
+        triples = self.workdir.state["stages"].get("ingest", {}).get("rows", 0)
+        return bool(max(triples, guess_triples([*self.sources, *self.changes])) < _LIGHT_ROWS)
+
+    def together(self, *jobs: Callable[[], object]) -> None:
+        """On a small graph, a job is mostly planning, on one core. On a large one, each needs all the memory."""
+        pool = ThreadPoolExecutor(len(jobs) if self._is_graph_small else 1)
+        try:
+            for job in [pool.submit(job) for job in jobs]:
+                job.result()
+        except Exception:
+            pool.shutdown(cancel_futures=True)  # No job may outlive the directory's lock.
+            raise
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
     @cached_property
     def engine_choice(self) -> tuple[str, str]:

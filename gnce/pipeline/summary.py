@@ -16,6 +16,8 @@ def print_summary(workdir: Workdir, names: Sequence[str], ran: Collection[str]) 
         graph = records["statistics"]["facts"] | records["ingest"]["facts"]
         sizes = "{triples:,} triples, {nodes:,} nodes, {predicates:,} predicates; {rejected:,} lines rejected"
         lines += ["", sizes.format(**graph)]
+        if graph.get("has_changes"):
+            lines.append("The graph is the source with the changes from `gnce update`.")
     if "index" in names:
         lines.append(f"Engine: {records['index']['facts'].get('engine', 'index')}")
     if "label" in names:
@@ -30,4 +32,6 @@ def print_summary(workdir: Workdir, names: Sequence[str], ran: Collection[str]) 
             "",
             "Published model {version}: {0}/{folder}".format(workdir.store, **records["publish"]["facts"]),
         ]
+        if (live := workdir.live_version()) != records["publish"]["facts"]["version"]:
+            lines.append(f"The live model is now {live}. `gnce versions` lists them.")
     print("\n".join(lines))

@@ -1,10 +1,12 @@
 """The work directory's Delta tables."""
 
+import os
 import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, Literal
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -37,12 +39,38 @@ class Tables:
 
     def append(self, table: str, rows: DataFrame, *key: str) -> None:
         """Rows whose key is there already are left out, since a run that is killed now will bring them again."""
-        if self.exists(table):
+        if key and self.exists(table):
             rows = rows.join(self.read(table), list(key), "left_anti").select(rows.columns)
-        self._save(table, rows.coalesce(1), "append", "mergeSchema")
+        self._save(table, rows, "append", "mergeSchema")
+
+    def delete(self, table: str, rows: DataFrame) -> None:
+        """Only the files that hold one of the rows are written again."""
+        same = " AND ".join(f"old.{name} = gone.{name}" for name in rows.columns)
+        self._delta(table).alias("old").merge(rows.alias("gone")._jdf, same).whenMatched().delete().execute()
+
+    def vacuum(self, table: str, hours: float) -> None:
+        """Delta's own floor of a week protects other writers, and the directory's lock leaves none."""
+        options = {
+            "spark.databricks.delta.retentionDurationCheck.enabled": "false",
+            "spark.sql.sources.parallelPartitionDiscovery.parallelism": "1",
+        }
+        previous = {key: self._spark.conf.get(key, None) for key in options}
+        try:
+            for key, value in options.items():
+                self._spark.conf.set(key, value)
+            self._delta(table).vacuum(float(hours))
+        finally:
+            for key, old in previous.items():
+                self._spark.conf.unset(key) if old is None else self._spark.conf.set(key, old)
+
+    def _delta(self, table: str) -> Any:
+        tables = self._spark.sparkContext._jvm.io.delta.tables.DeltaTable  # type: ignore[union-attr]
+        return tables.forPath(self._spark._jsparkSession, self._store.uri(f"tables/{table}"))
 
     def _save(self, table: str, rows: DataFrame, mode: str, schema_option: str) -> None:
         writer = rows.write.format("delta").mode(mode).option(schema_option, "true")
+        if "DATABRICKS_RUNTIME_VERSION" in os.environ:  # Only there are they on by default.
+            writer = writer.option("delta.enableDeletionVectors", "false")
         writer.save(self._store.uri(f"tables/{table}"))
 
     def files(self, table: str) -> list[str]:
@@ -70,10 +98,10 @@ class Tables:
         with self._scratch() as name:
             yield Tables(self._spark, self._store, name)
 
-    def write_from_parquet(self, table: str, folder: Path) -> None:
+    def write_from_parquet(self, table: str, folder: Path, mode: Literal["write", "append"] = "write") -> None:
         with self._scratch() as name:
             self._store.put(folder, name)
-            self.write(table, self._spark.read.parquet(self._store.uri(name)))
+            getattr(self, mode)(table, self._spark.read.parquet(self._store.uri(name)))
 
     @contextmanager
     def _scratch(self) -> Iterator[str]:

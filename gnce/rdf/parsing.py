@@ -1,18 +1,26 @@
 """Whatever a caller gives as a query, to a Query."""
 
-from gnce.errors import QueryError
-from gnce.rdf.query import MAX_PATTERNS, Query, QueryLike, from_patterns
-from gnce.rdf.quick_sparql import parse_plain
+import json
+import re
+from collections.abc import Mapping
+
+from gnce.errors import GnceError, QueryError
+from gnce.rdf import terms
+from gnce.rdf.query import MAX_PATTERNS, NO_PREFIXES, Query, QueryLike, from_patterns
+from gnce.rdf.sparql.quick import parse_plain
+
+MAX_CHARACTERS = 1_000_000
+_DECLARATION = re.compile(r"(?i)@?prefix\s+([^\s:]*):\s*<([^<>\s]*)>\s*\.?|#.*|(\S+)")
 
 
-def parse_query(source: QueryLike) -> Query:
+def parse_query(source: QueryLike, prefixes: Mapping[str, str] = NO_PREFIXES) -> Query:
     """Read SPARQL text, or a list of triple patterns.
 
     >>> parse_query("PREFIX : <urn:> SELECT * { ?s :p ?o, 'x'@EN }").patterns
     [('?s', '<urn:p>', '?o'), ('?s', '<urn:p>', '"x"@en')]
     """
     if isinstance(source, str):
-        query = parse_plain(source) or _parse_complete(source)
+        query = parse_plain(within_limit(source), prefixes) or _parse_complete(source, prefixes)
     else:
         query = source if isinstance(source, Query) else from_patterns(source)
     if len(query.atoms) > 3 * MAX_PATTERNS:
@@ -22,7 +30,38 @@ def parse_query(source: QueryLike) -> Query:
     return query
 
 
-def _parse_complete(text: str) -> Query:
-    from gnce.rdf.complete_sparql import parse_complete  # Building the grammar takes a third of a second.
+def within_limit(text: str) -> str:
+    if len(text) > MAX_CHARACTERS:
+        raise QueryError(f"The query has {len(text):,} characters, but the limit is {MAX_CHARACTERS:,}. Split it.")
+    return text
 
-    return parse_complete(text.removeprefix("\ufeff"))
+
+def _parse_complete(text: str, prefixes: Mapping[str, str]) -> Query:
+    from gnce.rdf.sparql.complete import parse_complete  # Building the grammar takes a third of a second.
+
+    return parse_complete(text.removeprefix("\ufeff"), prefixes)
+
+
+def checked_prefixes(prefixes: Mapping[str, str]) -> dict[str, str]:
+    for name, iri in prefixes.items():
+        if not (isinstance(name, str) and isinstance(iri, str) and terms.iri(iri) == f"<{iri}>"):
+            raise GnceError(f"The prefix {name!r} is {iri!r}, but it must be an IRI, such as http://example.org/")
+    return {name.removesuffix(":"): iri for name, iri in prefixes.items()}
+
+
+def parse_prefixes(text: str, where: object) -> dict[str, str]:
+    """From declarations in SPARQL or Turtle, or a JSON object.
+
+    >>> parse_prefixes("PREFIX a: <urn:a#> @prefix : <urn:> .", "a file")
+    {'a': 'urn:a#', '': 'urn:'}
+    """
+    rule = "It must hold lines such as: PREFIX foaf: <http://xmlns.com/foaf/0.1/>"
+    if text.lstrip().startswith("{"):
+        try:
+            return checked_prefixes(json.loads(text))
+        except (ValueError, RecursionError) as error:
+            raise GnceError(f"{where} is not JSON: {error}. {rule}") from None
+    declared = list(_DECLARATION.finditer(text))
+    if stray := next((match[3] for match in declared if match[3]), None):
+        raise GnceError(f"{where} has {stray[:80]!r}. {rule}")
+    return checked_prefixes({match[1]: match[2] for match in declared if match[2] is not None})

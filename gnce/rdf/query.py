@@ -1,12 +1,18 @@
 """A basic graph pattern, as the rest of gnce sees it."""
 
-from collections.abc import Iterable, Sequence
+import itertools
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 from gnce.errors import QueryError
 from gnce.rdf import terms
 
 MAX_PATTERNS = 64
+NO_PREFIXES: Mapping[str, str] = MappingProxyType({})
+
+_VARIABLE = re.compile(r"\?[A-Za-z0-9_]+")
 
 QueryLike = str | Iterable[Sequence[str]]
 
@@ -22,8 +28,15 @@ class Query(NamedTuple):
     def patterns(self) -> list[tuple[str, str, str]]:
         return list(zip(self.atoms[::3], self.atoms[1::3], self.atoms[2::3], strict=True))
 
+    def with_plain_variables(self) -> "Query":
+        """Blank nodes, and names from a list of patterns, may be none that SPARQL allows."""
+        odd = [atom for atom in dict.fromkeys(self.atoms) if atom[0] == "?" and not _VARIABLE.fullmatch(atom)]
+        free = (name for number in itertools.count() if (name := f"?b{number}") not in self.atoms)
+        renamed = dict(zip(odd, free, strict=False))
+        return self._replace(atoms=[renamed.get(atom, atom) for atom in self.atoms])
+
     def to_sparql(self) -> str:
-        return "SELECT * WHERE { " + " . ".join(" ".join(pattern) for pattern in self.patterns) + " }"
+        return "SELECT * WHERE { " + " . ".join(map(" ".join, self.with_plain_variables().patterns)) + " }"
 
 
 def from_patterns(patterns: Iterable[Sequence[str]]) -> Query:
@@ -38,6 +51,8 @@ def from_patterns(patterns: Iterable[Sequence[str]]) -> Query:
             raise QueryError(
                 f"{pattern!r:.80} is not a triple pattern. Give three strings: subject, predicate, object."
             )
+        if len(atoms) == 3 * MAX_PATTERNS:
+            raise QueryError(f"The query has more triple patterns than the limit, which is {MAX_PATTERNS}. Split it.")
         atoms += [_atom(atom) for atom in pattern]
     return Query(atoms)
 

@@ -16,6 +16,8 @@ class TrainingJob(BaseModel):
     workdir: str
     index: str
     """The graph index's folder in the work directory."""
+    initial_weights: str | None = None
+    """A file in the work directory, to go on from."""
     example_files: list[str]
     embedding_files: list[str]
     checkpoints: str

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import ray.train
 import ray.train.torch
 import torch
-from safetensors.torch import load_file, save_file
+from safetensors.torch import load, load_file, save_file
 from torch import Tensor, distributed, nn
 
 from gnce.estimator.intervals import COVERAGE
@@ -22,7 +22,7 @@ from gnce.storage import open_store
 from gnce.training.batches import Examples, Targets
 from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
 from gnce.training.network import QueryNetwork
-from gnce.training.parquet import read_batches, read_shard
+from gnce.training.parquet import read_shard
 from gnce.training.vectors import vector_table
 
 _LATEST = "latest.safetensors"
@@ -54,6 +54,8 @@ class _Worker:
         torch.manual_seed(job.seed)
         torch.set_flush_denormal(True)  # Adam's moments of idle weights decay into the slow range.
         self._network = QueryNetwork(job.architecture, job.dimensions).to(self._device)
+        if job.initial_weights:
+            self._network.load_state_dict(load(open_store(job.workdir).read(job.initial_weights) or b""))
         self._optimizer = torch.optim.Adam(self._network.parameters(), job.settings.learning_rate, fused=True)
         self._history: list[dict[str, float]] = []
         self._best: dict[str, Tensor] = {}
@@ -64,7 +66,7 @@ class _Worker:
     def _read_shard(self) -> tuple[Examples, Examples]:
         job = self._job
         statistics = map_arrays(Statistics, open_store(job.workdir).fetch(job.index))
-        vectors = vector_table(read_batches(job.embedding_files), len(statistics.terms), job.dimensions, job.seed)
+        vectors = vector_table(job.embedding_files, len(statistics.terms), job.dimensions, job.seed)
         shard = pa.Table.from_batches(
             batch.filter(batch["is_learned"]) for batch in read_shard(job.example_files, self._rank, self._workers)
         ).sort_by([("id", "ascending"), ("is_open", "ascending")])

@@ -16,11 +16,11 @@ def _open(location: str) -> pq.ParquetFile:
     return pq.ParquetFile(path, filesystem=files, pre_buffer=False)
 
 
-def read_batches(files: Sequence[str]) -> Iterator[pa.RecordBatch]:
+def read_batches(files: Sequence[str], columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
     """Stream Parquet files in order."""
     for location in files:
         with _open(location) as file:
-            yield from file.iter_batches()
+            yield from file.iter_batches(columns=columns)
 
 
 def read_shard(files: Sequence[str], shard: int, shards: int) -> Iterator[pa.RecordBatch]:

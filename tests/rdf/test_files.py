@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gnce import GnceError, QueryError
-from gnce.rdf.ntriples import parse_lines
+from gnce.rdf.graphs.ntriples import parse_lines
 from gnce.rdf.terms import XSD, literal
 from gnce.rdf.workloads import read_workload
 

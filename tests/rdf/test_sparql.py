@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from gnce import QueryError
 from gnce.graph.counting.exact import Counter
-from gnce.rdf.complete_sparql import parse_complete
 from gnce.rdf.parsing import parse_query
-from gnce.rdf.quick_sparql import parse_plain
+from gnce.rdf.sparql.complete import parse_complete
+from gnce.rdf.sparql.quick import parse_plain
 from gnce.rdf.terms import XSD, iri, literal, spell
 from tests.helpers import PREFIX, oxigraph_store
 
@@ -95,10 +95,10 @@ def test_the_complete_parser_keeps_terms_as_written():
         ("SELECT * { ?a foaf:name ?c }", "'foaf:' is not declared"),
         ("SELECT * {\n<urn:a-long-name> ?b ?c .\n  ?d ?e }", "syntax error in line 3, column 3"),
         ("", "syntax error"),
-        ("SELECT * " + "{" * 500 + "}" * 500, "nested too deeply"),
+        ("SELECT * " + "{" * 500 + "}" * 500, "nested deeper than the limit"),
         ([("?a", "name", "?c")], "'name' is not a term"),
         ([("?a", "?b")], "not a triple pattern"),
-        ([("?a", "?b", f"?c{n}") for n in range(65)], "65 triple patterns, but the limit is 64"),
+        ([("?a", "?b", f"?c{n}") for n in range(65)], "more triple patterns than the limit"),
         (None, "not a query"),
     ],
 )

@@ -1,47 +1,62 @@
 """Score the candidate on the test split, and add the scores to the table `evaluations`."""
 
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
 
-from gnce.estimator.answering import EXACT, HIGH, LOW, STATUS, VALUE, answer_each
 from gnce.estimator.model_directory import open_model, read_manifest
 from gnce.evaluation.metrics import score
+from gnce.evaluation.scoring import answer_columns
+from gnce.graph.arrays import map_arrays
+from gnce.graph.dictionary import Dictionary, atom_texts
 from gnce.graph.sampling.queries import SHAPES
 from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.stages.calibrate import CANDIDATE
-from gnce.training.parquet import flat_patterns
+from gnce.rdf.query import Query
+from gnce.workdir import FORMAT_VERSION, TESTED
 
-_MOST_QUERIES = 100_000
+_MOST_QUERIES, _MOST_KEPT = 100_000, 10_000
 _SCHEMA = (
-    "time timestamp, candidate string, estimator string, workload string, "
-    "n long, mean double, median double, p95 double, p99 double, max double, exact double, coverage double"
+    "time timestamp, candidate string, estimator string, workload string, n long, mean double, median double, "
+    "p95 double, p99 double, max double, exact double, coverage double, geometric_mean double, failed long"
 )
+
+
+def add_evaluations(context: Context, candidate: str, scores: dict[tuple[str, str], dict[str, Any]]) -> None:
+    """The scores are by estimator and workload."""
+    common = {"time": datetime.now(UTC), "candidate": candidate, "failed": 0}
+    rows = [common | {"estimator": name, "workload": workload} | row for (name, workload), row in scores.items()]
+    key = "candidate", "estimator", "workload"
+    context.tables.append("evaluations", context.spark.createDataFrame(rows, _SCHEMA).coalesce(1), *key)
+
+
+def _keep_queries(context: Context, queries: pa.Table, dictionary: Dictionary) -> None:
+    """As text, so that plots need no Spark."""
+    kept = [
+        {
+            "query": Query(atom_texts(dictionary, np.array(row["patterns"]))).to_sparql(),
+            "y": int(row["count"]),
+            "shape": row["shape"],
+        }
+        for row in queries.slice(0, _MOST_KEPT).to_pylist()
+    ]
+    context.store.write(TESTED, {"format_version": FORMAT_VERSION, "queries": kept})
 
 
 def _run(context: Context) -> Result:
     folder = context.store.fetch(CANDIDATE)
-    model = open_model(folder, read_manifest(folder))
     tests = context.tables.read("examples").where((F.col("split") == "test") & ~F.col("is_open"))
     queries: pa.Table = tests.select("id", "shape", "count", "patterns").orderBy("id").limit(_MOST_QUERIES).toArrow()
-    answers, counts = answer_each(model, *flat_patterns(queries["patterns"])), np.array(queries["count"])
-    values, lows, highs, is_exact = answers[:, VALUE], answers[:, LOW], answers[:, HIGH], answers[:, STATUS] == EXACT
+    columns = answer_columns(open_model(folder, read_manifest(folder)), queries).values()
     groups = {shape: np.array(queries["shape"]) == shape for shape in SHAPES} | {"all": np.full(len(queries), True)}
-    scores = {
-        name: score(counts[rows], values[rows], lows[rows], highs[rows], is_exact[rows])
-        for name, rows in groups.items()
-        if rows.any()
-    }
-    common = {
-        "time": datetime.now(UTC),
-        "candidate": context.workdir.state["stages"]["calibrate"]["signature"],
-        "estimator": "gnce",
-    }
-    rows = [common | {"workload": f"test/{name}"} | figures for name, figures in scores.items()]
-    context.tables.append("evaluations", context.spark.createDataFrame(rows, _SCHEMA), "candidate", "workload")
-    return Result(len(queries), {"scores": scores})
+    scores = {name: score(*(column[rows] for column in columns)) for name, rows in groups.items() if rows.any()}
+    candidate = context.workdir.state["stages"]["calibrate"]["signature"]
+    add_evaluations(context, candidate, {("gnce", f"test/{name}"): row for name, row in scores.items()})
+    _keep_queries(context, queries, map_arrays(Dictionary, folder))
+    return Result(len(queries), {"scores": scores, "graph": context.workdir.state["stages"]["ingest"]["signature"]})
 
 
 STAGE = Stage("evaluate", _run, needs=("calibrate", "featurize"))

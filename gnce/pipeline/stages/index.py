@@ -5,6 +5,7 @@ The engine join gets only what a `summary` model holds: the terms, their statist
 
 import shutil
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from gnce.graph.compiling import Array
 from gnce.graph.index import ORDERS, Index
 from gnce.graph.statistics import HUBS, PREDICATE_COLUMNS, Degrees
 from gnce.pipeline.context import Context, Result, Stage
-from gnce.pipeline.stages.ingest import POSITIONS
+from gnce.pipeline.reading import POSITIONS
 from gnce.pipeline.stages.statistics import count_degrees
 from gnce.pipeline.tables import Tables
 
@@ -54,6 +55,18 @@ def _texts(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[Array, Array, Ar
         yield batch["id"].to_numpy(), np.diff(ends), np.frombuffer(data, np.uint8)[ends[0] : ends[-1]]
 
 
+def _write_dictionary(tables: Tables, folder: Path, terms: int) -> None:
+    present = tables.read("terms").join(tables.read("occurrences"), "id", "left_semi")
+    text_bytes = present.select(F.sum(F.octet_length("text"))).collect()[0][0]
+    write_dictionary(folder, terms, text_bytes, _texts(tables.stream(present.orderBy("id"))))
+
+
+def _write_degrees(tables: Tables, folder: Path, terms: int) -> None:
+    predicates = tables.read("predicates").where("id >= 0")
+    pairs = predicates.select(F.sum(F.col("subjects") + F.col("objects"))).collect()[0][0]
+    write_rows(folder, Degrees, terms, pairs, _three_columns(tables.stream(sorted_degrees(tables.read("edges")))))
+
+
 def _write_statistics(tables: Tables, folder: Path, terms: int) -> None:
     predicates = tables.read("predicates").orderBy("id").collect()
     hubs = np.zeros((len(predicates), 2, HUBS, 2), np.int64)
@@ -77,17 +90,14 @@ def _run(context: Context) -> Result:
     terms, triples = context.facts("encode")["terms"], context.facts("statistics")["triples"]
     edges, (engine, reason) = tables.read("edges"), context.engine_choice
     context.progress.say(f"The engine is {engine}, since {reason}.")
-    present = tables.read("terms").join(tables.read("occurrences"), "id", "left_semi")
-    text_bytes = present.select(F.sum(F.octet_length("text"))).collect()[0][0]
-    write_dictionary(folder, terms, text_bytes, _texts(tables.stream(present.orderBy("id"))))
-    if engine == "index":
-        write_rows(folder, Index, terms, len(ORDERS) * triples, _three_columns(tables.stream(sorted_triples(edges))))
-    pairs = (
-        tables.read("predicates").where("id >= 0").select(F.sum(F.col("subjects") + F.col("objects"))).collect()[0][0]
-    )
-    write_rows(folder, Degrees, terms, pairs, _three_columns(tables.stream(sorted_degrees(edges))))
-    _write_statistics(tables, folder, terms)
 
+    def write_index() -> None:
+        if engine == "index":
+            rows = _three_columns(tables.stream(sorted_triples(edges)))
+            write_rows(folder, Index, terms, len(ORDERS) * triples, rows)
+
+    others = _write_dictionary, _write_degrees, _write_statistics
+    context.together(write_index, *(partial(write, tables, folder, terms) for write in others))
     name = context.fingerprint
     context.store.put(folder, f"index/{name}")
     shutil.rmtree(folder)

@@ -18,7 +18,10 @@ def _run(context: Context) -> Result:
     context.progress.detail("auditing with GraphFrames")
     graph = graph_frame(tables.read("terms"), tables.read("edges"))
     audited = audit_labels(graph, context.engine.most_solutions, queries.join(labels, "id"), settings.audit)
-    return Result(rows, {"uncounted": uncounted, "audited": audited})
+    return Result(
+        rows,
+        {"uncounted": uncounted, "audited": audited, "graph": context.workdir.state["stages"]["ingest"]["signature"]},
+    )
 
 
 STAGE = Stage(

@@ -3,7 +3,6 @@
 They are the first distinct ones in the order of their draws, and so depend on the seed alone.
 """
 
-import hashlib
 from functools import reduce
 
 import pyarrow as pa
@@ -17,7 +16,7 @@ from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, pack_atoms
 from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.engines.choice import check_preset
 from gnce.rdf.query import Query
-from gnce.rdf.workloads import read_text, read_workload
+from gnce.rdf.workloads import read_workload, workload_digest
 
 SPLITS = {"train": 80, "validation": 5, "calibration": 10, "test": 5}
 FEWEST_TRIPLES, FEWEST_QUERIES = 100, 200
@@ -52,7 +51,7 @@ def with_splits(queries: DataFrame) -> DataFrame:
 def _excluded_forms(context: Context) -> DataFrame:
     dictionary, forms = map_arrays(Dictionary, context.workdir.index()), []
     for workload in context.settings.sample.exclude:
-        for entry in read_workload(workload):
+        for entry in read_workload(workload, context.settings.query.prefixes):
             if not isinstance(entry.query, Query):
                 context.progress.say(f"warning: {workload}, line {entry.line}, excludes nothing: {entry.query}")
                 continue
@@ -80,7 +79,7 @@ def _run(context: Context) -> Result:
     while found < settings.queries and draws < _MOST_DRAWS * settings.queries and success > 0.01:
         more = min(int(1.2 * (settings.queries - found) / success) + _BLOCK, _MOST_DRAWS * settings.queries - draws)
         numbers = context.spark.range(draws, draws + more, numPartitions=context.partitions)
-        rounds.append(context.engine.draw(numbers, settings, context.settings.seed).persist())
+        rounds.append(context.engine.draw(numbers, settings, context.query_seed).persist())
         distinct = without_twins(reduce(lambda earlier, later: earlier.union(later), rounds), excluded)
         previous, found, draws = found, distinct.count(), draws + more
         success = (found - previous) / more
@@ -99,8 +98,8 @@ def _run(context: Context) -> Result:
 
 def _depends_on(context: Context) -> object:
     settings = context.settings.sample
-    workloads = sorted(hashlib.sha256(read_text(name).encode()).hexdigest() for name in settings.exclude)
-    return [settings.model_dump(exclude={"exclude"}), workloads, context.settings.seed]
+    workloads = sorted(map(workload_digest, settings.exclude))
+    return [settings.model_dump(exclude={"exclude"}), workloads, context.query_seed]
 
 
 STAGE = Stage("sample", _run, needs=("index",), tables=("queries",), depends_on=_depends_on)

@@ -5,22 +5,25 @@ from contextlib import ExitStack
 from dataclasses import asdict
 
 from gnce.errors import GnceError
-from gnce.estimator.architecture import architecture_of
+from gnce.estimator.architecture import Architecture, architecture_of
 from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.ray_on_spark import ray_on_spark
+from gnce.settings import Settings
 from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
 from gnce.training.launching import launch
+from gnce.workdir import model_folder
 
 _CHECKPOINTS = "checkpoints"
 _HIDDEN_VECTORS = 0.25
 _FEWEST_A_WORKER = 20
 
 
+def architecture(settings: Settings) -> Architecture:
+    return architecture_of(settings.preset, settings.embed.dimensions, settings.train.width, settings.train.layers)
+
+
 def _run(context: Context) -> Result:
     settings, exchange, weights = context.settings, context.temporary_folder(), context.temporary_folder()
-    architecture = architecture_of(
-        settings.preset, settings.embed.dimensions, settings.train.width, settings.train.layers
-    )
     examples, workers = context.facts("featurize")["training"], settings.train.workers or 1
     if workers > 1 and examples < workers * _FEWEST_A_WORKER:
         raise GnceError(
@@ -29,13 +32,14 @@ def _run(context: Context) -> Result:
         )
     has_every_vector = context.facts("walk")["terms"] == "all"
     job = TrainingJob(
-        architecture=architecture,
+        architecture=architecture(settings),
         settings=settings.train,
         seed=settings.seed,
         dimensions=settings.embed.dimensions,
         hidden_share=0.0 if has_every_vector else _HIDDEN_VECTORS,
         workdir=str(context.store),
         index=context.workdir.state["index"],
+        initial_weights=f"{model_folder(context.start_from)}/{WEIGHTS}" if context.start_from else None,
         example_files=context.tables.files("examples"),
         embedding_files=context.tables.files("embeddings"),
         checkpoints=f"{context.store}/{_CHECKPOINTS}",
@@ -56,7 +60,7 @@ def _run(context: Context) -> Result:
     best = min(history, key=lambda epoch: epoch["validation_loss"])
     facts = {
         "folder": "weights",
-        "architecture": asdict(architecture),
+        "architecture": asdict(job.architecture),
         "best_epoch": best["epoch"],
         "history": history,
     }
@@ -67,5 +71,5 @@ STAGE = Stage(
     "train",
     _run,
     needs=("featurize", "embed"),
-    depends_on=lambda context: [context.settings.train, context.settings.seed],
+    depends_on=lambda context: [context.settings.train, context.settings.seed, *filter(None, [context.start_from])],
 )

@@ -4,10 +4,12 @@ It never reports an error. Whatever it is not sure of goes to the complete parse
 """
 
 import re
+from collections.abc import Mapping
 
 from gnce.errors import QueryError
-from gnce.rdf import terms, tokens
-from gnce.rdf.query import Query
+from gnce.rdf import terms
+from gnce.rdf.query import NO_PREFIXES, Query
+from gnce.rdf.sparql import tokens
 
 _SPACE = r"[ \t\r\n]"
 _GAP = rf"(?:{_SPACE}++|{tokens.COMMENT}+)*+"
@@ -37,11 +39,13 @@ _WHOLE_TOKEN = re.compile(
 _END = "\0"
 
 
-def parse_plain(text: str) -> Query | None:
+def parse_plain(text: str, known: Mapping[str, str] = NO_PREFIXES) -> Query | None:
     head = _HEAD.match(text)
     if head is None:
         return None
     prefixes = dict(_DECLARATION.findall(head[1])) if head[1] else {}
+    if known:
+        prefixes = {f"{name}:": f"<{iri}>" for name, iri in known.items() if f"{name}:" in text} | prefixes
     # The last alternative of _TOKEN swallows the rest of the text. With _END in it, it equals no token.
     found = _TOKEN.findall(text + _END, head.end())
     if "#" in text:

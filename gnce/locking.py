@@ -10,17 +10,20 @@ import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 from gnce.errors import GnceError
-from gnce.remote_storage import RemoteStore
 from gnce.storage import Store
+
+if TYPE_CHECKING:
+    from gnce.remote_storage import RemoteStore
 
 _LOCK, _LEASES = "lock", "leases"
 _RENEW_SECONDS, _EXPIRY_SECONDS = 15, 120
 
 
 def locked(store: Store) -> AbstractContextManager[None]:
-    return _leased(store) if isinstance(store, RemoteStore) else _locked_file(store)
+    return _locked_file(store) if store.is_local else _leased(cast("RemoteStore", store))
 
 
 def _busy(store: Store, more: str = "") -> GnceError:
@@ -43,7 +46,7 @@ def _locked_file(store: Store) -> Iterator[None]:
 
 
 @contextmanager
-def _leased(store: RemoteStore) -> Iterator[None]:
+def _leased(store: "RemoteStore") -> Iterator[None]:
     """Each run writes a lease, and then looks for others. Of two that race, at least one sees the other."""
     own, finished = f"{uuid.uuid4().hex}.json", threading.Event()
     holder = {"format_version": 1, "host": socket.gethostname(), "process": os.getpid()}

@@ -1,0 +1,63 @@
+"""`gnce explain`: each basic graph pattern of any query, with its estimate."""
+
+import json
+import sys
+from argparse import Namespace
+from typing import Any
+
+from gnce.cli.asking import describe_estimate, estimate_as_json, load_estimator, records_of
+from gnce.errors import QueryError
+from gnce.estimator.estimator import Estimator
+from gnce.rdf.parsing import parse_query, within_limit
+from gnce.rdf.query import MAX_PATTERNS, Query
+from gnce.rdf.sparql.complete import Block, Outline, outline
+from gnce.rdf.sparql.quick import parse_plain
+
+
+def _outline(source: Any, prefixes: dict[str, str]) -> Outline:
+    if isinstance(source, QueryError):
+        raise source
+    query = parse_plain(within_limit(source), prefixes) if isinstance(source, str) else parse_query(source)
+    if query is None:
+        return outline(source.removeprefix("\ufeff"), prefixes)
+    return Outline([Block((), query.atoms)] * bool(query.atoms), (), query.left_out)
+
+
+def _explain_block(estimator: Estimator, block: Block, open_world: bool) -> dict[str, Any]:
+    query = Query(block.atoms)
+    described = {"within": block.within, "triples": query.patterns}
+    if "SERVICE" in block.within:
+        return described | {"skipped": "it is for another endpoint's graph"}
+    if len(query.patterns) > MAX_PATTERNS:
+        return described | {"skipped": f"it has more than {MAX_PATTERNS} triple patterns"}
+    answer = estimate_as_json(estimator.estimate(query, open_world=open_world))
+    return described | {key: value for key, value in answer.items() if key != "left_out"}
+
+
+def _describe(explained: dict[str, Any]) -> str:
+    lines = []
+    for pattern in explained["patterns"]:
+        answer = f"no estimate, since {pattern['skipped']}" if "skipped" in pattern else describe_estimate(**pattern)
+        lines.append(f"{' > '.join(pattern['within']) or 'WHERE'}: {answer}")
+        lines += [f"    {' '.join(triple)}" for triple in pattern["triples"]]
+    aside = ", ".join([*explained["constructs"], *explained["left_out"]])
+    return "\n".join(
+        [*(lines or ["The query has no triple pattern."]), *[f"Left out of these figures: {aside}"] * bool(aside)]
+    )
+
+
+def explain(arguments: Namespace) -> None:
+    records, estimator, failed = records_of(arguments), load_estimator(arguments), 0
+    for record in records:
+        try:
+            blocks, constructs, left_out = _outline(record.source, estimator._prefixes)
+            patterns = [_explain_block(estimator, block, arguments.open_world) for block in blocks]
+            explained = {"patterns": patterns, "constructs": constructs, "left_out": left_out}
+            text = json.dumps(explained) if arguments.json else _describe(explained)
+        except QueryError as error:
+            if arguments.queries is None:
+                raise
+            text, failed = json.dumps({"error": str(error)}) if arguments.json else f"error: {error}", failed + 1
+        print(text if arguments.json or arguments.queries is None else f"# {record.line}\n{text}\n")
+    if failed:
+        print(f"gnce: {failed} of {len(records)} queries could not be read", file=sys.stderr)

@@ -1,0 +1,54 @@
+"""What the service takes and gives. The OpenAPI description comes from these."""
+
+from typing import Self
+
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, model_validator
+
+
+class _Request(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+    open_world: StrictBool | None = Field(default=None, description="Take an unknown term for a new entity.")
+
+
+class EstimateRequest(_Request):
+    model_config = ConfigDict(extra="ignore")  # So that a workload's line is a request.
+    query: str | None = Field(default=None, description="SPARQL.", examples=["SELECT * { ?s ?p ?o }"])
+    triples: list[list[str]] | None = Field(default=None, description="Patterns of ?variables and N-Triples terms.")
+
+    @model_validator(mode="after")
+    def _check_presence(self) -> Self:
+        if self.query is None and self.triples is None:
+            raise ValueError('it must hold "query" or "triples"')
+        return self
+
+
+class BatchRequest(_Request):
+    queries: list[str | list[list[str]]] = Field(description="Each is SPARQL, or a list of patterns.")
+
+
+class Answer(BaseModel):
+    value: float
+    low: float
+    high: float | None = Field(description="With low, a 90% interval. Null past a float's range.")
+    upper_bound: float | None = Field(description="Never below the count. Null past a float's range.")
+    exact: bool
+    unknown_terms: list[str]
+    left_out: list[str] = Field(description="Modifiers, such as DISTINCT, that the estimate leaves out.")
+
+
+class Failure(BaseModel):
+    error: str
+
+
+class BatchAnswer(BaseModel):
+    results: list[Answer | Failure]
+    version: int | None
+
+
+class ModelVersion(BaseModel):
+    version: int | None
+    preset: str
+
+
+class Health(BaseModel):
+    status: str = Field(description="ok, or stale while a newly published model cannot be loaded.")

@@ -1,0 +1,22 @@
+"""A model's answers to labelled queries that are held as ids."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from gnce.estimator.answering import EXACT, HIGH, LOW, STATUS, VALUE, Model, answer_each
+from gnce.evaluation.metrics import score
+from gnce.graph.compiling import Array
+from gnce.training.parquet import flat_patterns
+
+
+def answer_columns(model: Model, queries: pa.Table) -> dict[str, Array]:
+    """In the order that `score` takes them. The queries have `patterns` and `count`."""
+    answers = answer_each(model, *flat_patterns(queries["patterns"]))
+    columns = {"value": answers[:, VALUE], "low": answers[:, LOW], "high": answers[:, HIGH]}
+    return {"count": np.array(queries["count"]), **columns, "exact": answers[:, STATUS] == EXACT}
+
+
+def score_model(model: Model, queries: pa.Table) -> dict[str, Any]:
+    return score(*answer_columns(model, queries).values())

@@ -1,0 +1,1 @@
+"""Keeping a published model current: updates, scheduled retraining, pruning and export."""

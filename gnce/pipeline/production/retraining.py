@@ -1,0 +1,134 @@
+"""`gnce retrain`: update, look for drift on fresh queries, and let a candidate in only if it is no worse."""
+
+import math
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
+
+from gnce.errors import GnceError
+from gnce.estimator.model_directory import open_model, read_manifest
+from gnce.evaluation.metrics import figure
+from gnce.evaluation.scoring import score_model
+from gnce.pipeline.context import Context
+from gnce.pipeline.production.new_vectors import embed_new_terms, shares_vectors
+from gnce.pipeline.production.updating import change_graph, open_amended, refresh_model
+from gnce.pipeline.records import bring_up_to_date
+from gnce.pipeline.running import session_of
+from gnce.pipeline.sources import Graph
+from gnce.pipeline.stages import calibrate, evaluate, featurize, label, publish, sample, train
+from gnce.settings import RetrainSettings
+from gnce.storage import Location
+from gnce.versions import manifest_of, next_decision, published_versions, record_decision
+
+Scores = dict[str, Any]
+_MOST_QUERIES = 100_000
+_NOISE = 1e-3  # In the mean logarithm of the q-error: no planner feels less.
+
+
+def find_drift(expected: Scores, measured: Scores, settings: RetrainSettings) -> str | None:
+    """By the geometric mean, which a few outliers cannot swing as they do the mean."""
+    then, now = expected.get("geometric_mean", expected["mean"]), measured["geometric_mean"]
+    if math.log(now) > (1 + settings.tolerance) * math.log(then) + _NOISE:
+        return f"The geometric mean q-error rose from {figure(then)} to {figure(now)}."
+    if measured["coverage"] is not None and measured["coverage"] < settings.min_coverage:
+        return f"The interval holds only {measured['coverage']:.1%} of the counts."
+    return None
+
+
+def is_no_worse(candidate: Scores, live: Scores) -> bool:
+    return all(candidate[key] <= live[key] for key in ("mean", "geometric_mean"))
+
+
+def score_folder(folder: Path, queries: pa.Table) -> Scores:
+    return score_model(open_model(folder, read_manifest(folder, verify=False)), queries)
+
+
+def _fresh_queries(context: Context) -> pa.Table:
+    """Labelled on the graph as it is. A query's split follows from its form, so no model's weights have seen these."""
+    workdir, tables = context.workdir, context.tables
+    draw = f"{context.settings.seed} {next_decision(workdir)} {workdir.state['stages']['ingest']['signature']}"
+    context.query_seed = zlib.crc32(draw.encode()) >> 1  # The same again after a kill, so that the work is kept.
+    for stage in (sample.STAGE, label.STAGE):
+        bring_up_to_date(context, stage)
+    labelled = featurize.in_range(tables.read("queries"), tables.read("labels"), context.settings.featurize)
+    return labelled.where(F.col("split").isin("calibration", "test")).orderBy("id").limit(_MOST_QUERIES).toArrow()
+
+
+def live_weights(context: Context) -> int | None:
+    """The live version, if training can go on from its weights."""
+    version = context.workdir.live_version() or 0
+    manifest = manifest_of(context.workdir, version)
+    is_alike = manifest["architecture"] == asdict(train.architecture(context.settings))
+    return (
+        version
+        if is_alike and manifest["preset"] == context.settings.preset and shares_vectors(context, manifest)
+        else None
+    )
+
+
+def train_candidate(context: Context) -> Path:
+    if not {"walk", "embed"} <= context.workdir.state["stages"].keys():
+        raise GnceError(f"The last run stopped before its vectors. Finish it: gnce run GRAPH --workdir {context.store}")
+    embed_new_terms(context)
+    context.start_from = live_weights(context)
+    if context.start_from is None:
+        context.progress.say("The live model has another network or other vectors, so training starts afresh.")
+    for stage in (featurize.STAGE, train.STAGE, calibrate.STAGE, evaluate.STAGE):
+        bring_up_to_date(context, stage)
+    return context.store.fetch(calibrate.CANDIDATE)
+
+
+def judge(context: Context, candidate: Scores, live: Scores, is_accepted: bool) -> tuple[str, str]:
+    compared = " and ".join(
+        f"{key.replace('_', ' ')} {figure(candidate[key])} against {figure(live[key])}"
+        for key in ("mean", "geometric_mean")
+    )
+    if not is_accepted:
+        return "refused", f"The candidate is refused, with {compared}."
+    bring_up_to_date(context, publish.STAGE)
+    return "published", f"Model {context.workdir.live_version()} is published, with {compared}."
+
+
+def _assess(context: Context, force: bool) -> tuple[str, str, dict[str, Any]]:
+    refresh_model(context)
+    queries, live = _fresh_queries(context), context.workdir.published_model()
+    scores = {"expected": read_manifest(live, verify=False)["scores"]["all"], "live": score_folder(live, queries)}
+    drift = find_drift(scores["expected"], scores["live"], context.settings.retrain)
+    if not (drift or force):
+        then, now = (figure(scores[key].get("geometric_mean", scores[key]["mean"])) for key in ("expected", "live"))
+        return "updated", f"No drift: the geometric mean q-error was {then} after training, and is {now}.", scores
+    scores["candidate"] = score_folder(train_candidate(context), queries)
+    outcome, verdict = judge(
+        context, scores["candidate"], scores["live"], is_no_worse(scores["candidate"], scores["live"])
+    )
+    return outcome, f"{drift or 'Training was forced.'} {verdict}", scores
+
+
+def retrain(
+    location: Location, add: Graph, remove: Graph, force: bool, choices: Mapping[str, Any], spark: SparkSession | None
+) -> dict[str, Any]:
+    with open_amended(location, choices, session_of(spark, add, remove), "retrain") as context:
+        workdir = context.workdir
+        workdir.published_model()
+        figures = change_graph(context, add, remove)
+        signature = workdir.state["stages"]["ingest"]["signature"]
+        if workdir.state.get("assessed_graph") == signature and not force and not _is_behind(context, signature):
+            return record_decision(workdir, "retrain", "unchanged", "The graph has not changed.", graph=figures)
+        outcome, reason, scores = _assess(context, force)
+        workdir.state["assessed_graph"] = signature
+        workdir.save()
+        return record_decision(
+            workdir, "retrain", outcome, reason, graph=figures, scores=scores, started_from=context.start_from
+        )
+
+
+def _is_behind(context: Context, signature: str) -> bool:
+    """Whether the graph changed and changed back, with a model published between. A rollback is no such case."""
+    workdir = context.workdir
+    return manifest_of(workdir, published_versions(workdir)[-1])["graph"]["signature"] != signature

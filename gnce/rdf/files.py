@@ -1,0 +1,112 @@
+"""A user's file as bytes or text, however it is compressed and encoded. The content decides, and not the name."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from gnce.errors import GnceError, require_extras
+from gnce.storage import Location, local_path
+
+_COMPRESSIONS = {
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh[1-9](?:1AY&SY|\x17rE8P)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+}
+_BUNDLE = re.compile(rb"PK\x03\x04|7z\xbc\xaf|Rar!\x1a|.{257}ustar[ \0]", re.DOTALL)
+_WIDE_ENCODINGS = {
+    "utf-32": rb"\xff\xfe\0\0|\0\0\xfe\xff",
+    "utf-16": rb"\xff\xfe|\xfe\xff",
+    "utf-16-le": rb"(?:[^\0]\0){2}",
+    "utf-16-be": rb"(?:\0[^\0]){2}",
+}
+_MOST_LAYERS = 3
+_BUFFER = 1 << 20
+MAX_TEXT_BYTES = 1 << 30
+
+
+def _open_raw(location: Location) -> Any:
+    if path := local_path(location):
+        return path.open("rb", buffering=_BUFFER)
+    require_extras("s3")
+    from gnce.remote_storage import open_filesystem
+
+    files, path_within = open_filesystem(os.fspath(location))
+    return io.BufferedReader(files.open_input_stream(path_within, compression=None), _BUFFER)
+
+
+def _decompress(file: Any, compression: str) -> Any:
+    if compression != "zstd":
+        return {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}[compression](file)  # type: ignore[operator]
+    require_extras("s3")
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(file, "zstd")
+
+
+class _Checked(io.RawIOBase):
+    """Tells a damaged archive from the other errors of whoever reads it."""
+
+    def __init__(self, file: Any, location: Location, compression: str) -> None:
+        self._file, self._location, self._compression = file, location, compression
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            return int(self._file.readinto(buffer))
+        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            raise GnceError(
+                f"{self._location} is a cut-off or damaged {self._compression} file ({error}). Fetch or write it again."
+            ) from None
+
+
+@contextmanager
+def open_bytes(location: Location) -> Iterator[tuple[io.BufferedReader, list[str]]]:
+    """The decompressed content, and the compressions that were undone."""
+    with ExitStack() as opened:
+        try:
+            file = opened.enter_context(_open_raw(location))
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise GnceError(f"{location} cannot be read: {cause}. Check the path.") from None
+        layers: list[str] = []
+        while found := [name for name, magic in _COMPRESSIONS.items() if re.match(magic, file.peek(16))]:
+            if len(layers) == _MOST_LAYERS:
+                raise GnceError(f"{location} is compressed more than {_MOST_LAYERS} times over. Unpack it first.")
+            layers += found
+            inner = opened.enter_context(_decompress(file, found[0]))
+            file = io.BufferedReader(_Checked(inner, location, found[0]), _BUFFER)
+        if _BUNDLE.match(file.peek(512)):
+            raise GnceError(f"{location} is a zip, tar or like bundle of files. Unpack it, and name what it holds.")
+        yield file, layers
+
+
+def wide_encoding(start: bytes) -> str | None:
+    """UTF-16 or UTF-32, where a file's first bytes show it."""
+    return next((name for name, opening in _WIDE_ENCODINGS.items() if re.match(opening, start)), None)
+
+
+def read_text(location: Location) -> str:
+    """A whole file, such as a query or a workload. What is not UTF-8 or UTF-16 is refused, and not guessed at."""
+    with open_bytes(location) as (file, _):
+        data = bytearray()
+        while block := file.read(_BUFFER):
+            data += block
+            if len(data) > MAX_TEXT_BYTES:
+                raise GnceError(f"{location} holds more than the limit of {MAX_TEXT_BYTES:,} bytes. Split it.")
+    encoding = wide_encoding(bytes(data[:4])) or "utf-8"
+    try:
+        return data.removeprefix(codecs.BOM_UTF8).decode(encoding)
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise GnceError(f"{location} is not {encoding.upper()} in line {line}. Save it as UTF-8.") from None

@@ -1,0 +1,65 @@
+"""G-CARE's text format, for graphs and for queries. Vertices, edge labels and vertex labels are numbers."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from gnce.errors import QueryError
+from gnce.rdf.terms import RDF_TYPE
+
+_ANY = -1
+
+
+def _record(line: str) -> tuple[str, list[int]]:
+    kind, *fields = line.split() or ["t"]
+    if kind == "t" or kind.startswith("#"):
+        return "t", []
+    is_numeric = all(field.isascii() and field.removeprefix("-").isdigit() and len(field) < 20 for field in fields)
+    if not is_numeric or not fields or kind not in ("v", "e") or (kind == "e" and len(fields) != 3):
+        raise QueryError(f"{line[:80]!r} is not G-CARE's: it must be 'v ID LABEL...' or 'e FROM TO LABEL'.")
+    return kind, list(map(int, fields))
+
+
+def graph_lines(lines: Iterable[str]) -> Iterator[str]:
+    """In N-Triples. A bad line is passed on as it is, to be rejected with the rest.
+
+    >>> list(graph_lines(["e 0 1 7"]))
+    ['<gcare:v0> <gcare:e7> <gcare:v1> .\\n']
+    """
+    for line in lines:
+        try:
+            kind, numbers = _record(line)
+        except QueryError:
+            yield line.rstrip("\n") + "\n"
+            continue
+        if kind == "e":
+            yield "<gcare:v{0}> <gcare:e{2}> <gcare:v{1}> .\n".format(*numbers)
+        elif kind == "v":
+            labels = [label for label in numbers[1:] or [0] if label != _ANY]
+            yield from (f"<gcare:v{numbers[0]}> {RDF_TYPE} <gcare:c{label}> .\n" for label in labels)
+
+
+def query_patterns(text: str) -> list[tuple[str, str, str]]:
+    """A vertex is 'v ID LABEL... BOUND'. The paper's exporter writes all its labels, so the last field is BOUND."""
+    vertices: dict[int, str] = {}
+    patterns, records = [], [_record(line) for line in text.splitlines()]
+    for kind, numbers in records:
+        if kind == "v":
+            number, *labels, bound = numbers if len(numbers) > 2 else [*numbers, _ANY]
+            vertices[number] = f"?v{number}" if bound == _ANY else f"<gcare:v{bound}>"
+            patterns += [(vertices[number], RDF_TYPE, f"<gcare:c{label}>") for label in labels if label != _ANY]
+    for kind, numbers in records:
+        if kind == "e":
+            source, target, label = numbers
+            if source not in vertices or target not in vertices or label < 0:
+                raise QueryError(f"The edge 'e {source} {target} {label}' needs a label and a 'v' line for each end.")
+            patterns.append((vertices[source], f"<gcare:e{label}>", vertices[target]))
+    if not patterns:
+        raise QueryError("The G-CARE query has no edge and no label. Add a line such as: e 0 1 7")
+    return patterns
+
+
+def query_text(patterns: Sequence[tuple[int, int, int]]) -> str:
+    """From (subject, edge label, object), with variables as negative numbers."""
+    ends = dict.fromkeys(end for subject, _, target in patterns for end in (subject, target))
+    numbers = {end: number for number, end in enumerate(ends)}
+    lines = ["t # s 1", *(f"v {number} {_ANY} {max(end, _ANY)}" for end, number in numbers.items())]
+    return "\n".join([*lines, *(f"e {numbers[s]} {numbers[o]} {label}" for s, label, o in patterns), ""])

@@ -1,0 +1,120 @@
+"""Lines of N-Triples and N-Quads to spelled terms, a batch at a time."""
+
+import codecs
+import re
+from collections.abc import Callable, Collection, Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyoxigraph as oxigraph
+
+from gnce.rdf import terms
+from gnce.rdf.graphs.survey import MAX_LINE_BYTES
+
+# Most lines are spelled right already, and one vectorised match takes them apart.
+PLAIN_IRI = r"<[a-z]+:(?://[A-Za-z0-9.-]+(?:/{0})?|[A-Za-z0-9]{0})(?:#{0})?>".format(
+    r"(?:[A-Za-z0-9._~:/?@!$&'()*+,;=-]|%[0-9A-Fa-f]{2})*"
+)
+_NODE = rf"{PLAIN_IRI}|_:[A-Za-z0-9]+"
+_LITERAL = rf'"(?:[^"\\\n\r]|\\["\\nr])*"(?:@[a-z]{{2,3}}(?:-[a-z]{{2}})?|\^\^{PLAIN_IRI})?'
+_TRIPLE = rf"^(?P<subject>{_NODE})[ \t]+(?P<predicate>{PLAIN_IRI})[ \t]+(?P<object>{_NODE}|{_LITERAL})"
+_END = r"[ \t]*\.[ \t]*$"
+_STRING_SUFFIX = f'"^^<{terms.XSD}string>'
+_ERROR_PLACE = re.compile(r"^Parser error at line \d+ ")
+DEFAULT_GRAPH = "default"
+
+SCHEMA = pa.schema(
+    [("row", pa.int64())] + [(name, pa.string()) for name in ("subject", "predicate", "object", "problem")]
+)
+Parsed = tuple[str | None, str | None, str | None, str | None]
+
+
+def parse_lines(lines: pa.Array, is_quads: bool = False, graphs: Collection[str] = ()) -> pa.Table:
+    """Parse an array of binary lines. `row` is a line's position in it.
+
+    A sloppy triple has terms and a `problem`; an unreadable line has only the problem.
+    Comments and blank lines give no row, nor does a triple outside `graphs`, if any are named.
+    """
+    label = rf"(?:[ \t]+(?P<graph>{_NODE}))?" if is_quads else "(?P<graph>)"
+    parts = pc.extract_regex(as_text(lines), _TRIPLE + label + _END)
+    is_plain = is_wanted = parts.is_valid()
+    if graphs:
+        labels = pa.array(["" if graph == DEFAULT_GRAPH else terms.iri(graph) for graph in graphs])
+        is_wanted = pc.and_(is_plain, pc.is_in(parts.field("graph"), labels))
+    subjects, predicates, objects, _ = parts.filter(is_wanted).flatten()
+    is_string = pc.ends_with(objects, _STRING_SUFFIX)
+    objects = pc.if_else(is_string, pc.utf8_slice_codeunits(objects, 0, 1 - len(_STRING_SUFFIX)), objects)
+    columns = [subjects, predicates, objects]
+    return with_other_lines(lines, is_wanted, columns, lambda line: parse_line(line, is_quads, graphs), is_plain)
+
+
+def with_other_lines(
+    lines: pa.Array,
+    is_parsed: pa.Array,
+    columns: Sequence[pa.Array],
+    parse: Callable[[bytes], list[Parsed]],
+    is_done: pa.Array | None = None,
+) -> pa.Table:
+    """The `columns` of the lines that are parsed, and what `parse` makes of each line that is not done with."""
+    plain = pa.table([pc.indices_nonzero(is_parsed), *columns, pa.nulls(len(columns[0]))], names=SCHEMA.names)
+    rows = pc.indices_nonzero(pc.invert(is_parsed if is_done is None else is_done))
+    too_long: list[Parsed] = [(None, None, None, f"The line is longer than the limit of {MAX_LINE_BYTES:,} bytes")]
+    others = [
+        dict(zip(SCHEMA.names, (row, *parsed), strict=True))
+        for row, line in zip(rows.to_pylist(), lines.take(rows).to_pylist(), strict=True)
+        for parsed in (too_long if len(line) > MAX_LINE_BYTES else parse(line))
+    ]
+    return pa.concat_tables([plain.cast(SCHEMA), pa.Table.from_pylist(others, SCHEMA)])
+
+
+def as_text(lines: pa.Array) -> pa.Array:
+    """With an empty line in place of each that may not be UTF-8, or is too long."""
+    if (pc.max(pc.binary_length(lines)).as_py() or 0) > MAX_LINE_BYTES:
+        lines = pc.if_else(pc.greater(pc.binary_length(lines), MAX_LINE_BYTES), b"", lines)
+    try:
+        return lines.cast(pa.string())
+    except pa.ArrowInvalid:
+        is_ascii = pc.string_is_ascii(lines.cast(pa.string(), safe=False))
+        return pc.if_else(is_ascii, lines, b"").cast(pa.string())
+
+
+def parse_line(line: bytes, is_quads: bool, graphs: Collection[str] = ()) -> list[Parsed]:
+    line = line.removeprefix(codecs.BOM_UTF8)
+    syntax = oxigraph.RdfFormat.N_QUADS if is_quads else oxigraph.RdfFormat.N_TRIPLES
+    try:
+        line.decode()  # The lenient parser is not asked to judge the encoding.
+        try:
+            quads, problem = list(oxigraph.parse(line, syntax)), None
+        except SyntaxError as error:
+            quads, problem = list(oxigraph.parse(line, syntax, lenient=True)), _reason(error)
+        return [(*spell_triple(quad), problem) for quad in quads if is_in(quad, graphs)]
+    except (SyntaxError, ValueError, MemoryError) as error:  # The last is oxigraph's for an overlong token.
+        return [(None, None, None, _reason(error))]
+
+
+def _reason(error: Exception) -> str:
+    return _ERROR_PLACE.sub("", error.msg)[:300] if isinstance(error, SyntaxError) else str(error)
+
+
+def is_in(quad: oxigraph.Quad, graphs: Collection[str]) -> bool:
+    graph = quad.graph_name
+    if isinstance(graph, oxigraph.NamedNode):
+        _spell(graph)
+    return not graphs or (DEFAULT_GRAPH if isinstance(graph, oxigraph.DefaultGraph) else graph.value) in graphs
+
+
+def spell_triple(quad: oxigraph.Quad) -> tuple[str, str, str]:
+    return _spell(quad.subject), _spell(quad.predicate), _spell(quad.object)
+
+
+def _spell(term: object) -> str:
+    if isinstance(term, oxigraph.NamedNode):
+        if " <" in term.value or "\n" in term.value:
+            raise ValueError("An IRI lacks its closing '>'")
+        return terms.iri(term.value)
+    if isinstance(term, oxigraph.BlankNode):
+        return f"_:{term.value}"
+    if isinstance(term, oxigraph.Literal):
+        language = f"{term.language}--{term.direction}" if term.direction else term.language
+        return terms.literal(term.value, language, terms.iri(term.datatype.value))
+    raise ValueError("Triple terms (RDF 1.2) are not supported")

@@ -1,0 +1,110 @@
+"""A graph file as lines of UTF-8, and the dialect in which to parse them."""
+
+import csv
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from gnce.errors import GnceError
+from gnce.rdf import gcare
+from gnce.rdf.graphs.cells import LINE_FEED, UNIT_SEPARATOR, parse_rows
+from gnce.rdf.graphs.detection import detect_format, read_sample
+from gnce.rdf.graphs.documents import SYNTAXES, convert_document
+from gnce.rdf.graphs.layouts import Layout, find_layout, trimmed
+from gnce.rdf.graphs.ntriples import parse_lines
+from gnce.rdf.graphs.survey import MAX_LINE_BYTES, Survey, open_text, survey
+
+if TYPE_CHECKING:
+    from gnce.settings import IngestSettings
+
+_SURVEYED_BYTES = 1 << 30  # Of a file that Spark reads as it is. Later faults in it are rejected line by line.
+
+
+@dataclass(frozen=True)
+class Dialect:
+    layout: Layout | None = None
+    """Of a table. The lines are otherwise N-Triples."""
+    is_quads: bool = False
+    graphs: tuple[str, ...] = ()
+
+    def parse(self, lines: pa.Array) -> pa.Table:
+        return parse_rows(lines, self.layout) if self.layout else parse_lines(lines, self.is_quads, self.graphs)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    location: str
+    dialect: Dialect
+    is_gzipped: bool
+    has_own_lines: bool
+    """Whether a line's number is that in the user's file."""
+    digest: str
+
+
+def format_of(name: str, settings: "IngestSettings") -> str:
+    """Quick, and refuses what is plainly no graph."""
+    sample, is_whole = read_sample(name, settings.encoding)
+    detected = settings.format == "auto" or sample.startswith("PAR1")
+    return detect_format(name, sample, is_whole, settings.strict) if detected else settings.format
+
+
+def prepare(name: str, kind: str, settings: "IngestSettings", spare: Path, say: Callable[[str], None]) -> Prepared:
+    """What cannot be split at line ends as it is gets written to the file `spare`."""
+    is_rdf_lines = kind in ("ntriples", "nquads")
+    found = survey(name, settings.encoding or ("utf-8" if settings.strict else None), _SURVEYED_BYTES * is_rdf_lines)
+    if found.is_guess:
+        say(f"warning: {name} is not UTF-8, and is read as Windows-1252. For another encoding, set ingest.encoding.")
+    if found.has_long_line and kind not in SYNTAXES:
+        raise GnceError(f"{name} has a line longer than the limit of {MAX_LINE_BYTES:,} bytes. Put one triple a line.")
+    dialect, lines = Dialect(), None
+    if kind in SYNTAXES:
+        lines = convert_document(name, kind, found, settings)
+    elif kind == "gcare":
+        lines = gcare.graph_lines(_text_lines(name, found))
+    elif is_rdf_lines:
+        dialect = Dialect(None, kind == "nquads", tuple(settings.graphs))
+    else:
+        layout = find_layout(name, read_sample(name, found.encoding)[0], kind, settings.columns, settings.header, say)
+        dialect = Dialect(replace(layout, is_quoted=False))
+        if layout.is_quoted and found.has_quotes:  # A quoted cell may span lines.
+            dialect = Dialect(Layout(UNIT_SEPARATOR, layout.width, layout.places))
+            lines = _unquoted_rows(name, found, layout)
+    if lines is None and found.encoding == "utf-8" and found.compressions in ([], ["gzip"]):
+        return Prepared(name, dialect, bool(found.compressions), True, found.digest)
+    with spare.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file:
+        file.writelines(lines or _text_lines(name, found))
+    return Prepared(str(spare), dialect, False, kind not in (*SYNTAXES, "gcare"), found.digest)
+
+
+def _text_lines(name: str, found: Survey) -> Iterator[str]:
+    with open_text(name, found.encoding) as text:
+        if not found.encoding.startswith(("utf-16", "utf-32")):
+            text.reconfigure(errors="surrogateescape")  # The parser will reject such a line, and no other.
+        yield from text
+
+
+def _unquoted_rows(name: str, found: Survey, layout: Layout) -> Iterator[str]:
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
+    taken: list[str] = []
+
+    def lines() -> Iterator[str]:
+        for line in _text_lines(name, found):
+            is_skipped = not taken and (line.rstrip("\n") in layout.skipped or line.startswith("# "))
+            taken.append(line)
+            yield "\n" if is_skipped else line
+
+    rows = csv.reader(lines(), delimiter=layout.delimiter, skipinitialspace=True, strict=True)
+    try:
+        for row in rows:
+            cells = trimmed(row, layout.width)
+            text = UNIT_SEPARATOR.join(cells).replace("\n", LINE_FEED) if any(cells) else ""
+            yield text + "\n" * len(taken)
+            taken.clear()
+    except csv.Error as error:
+        raise GnceError(
+            f"{name}, line {rows.line_num - len(taken) + 1}, is not valid CSV: {error}. "
+            "Quote the whole cell, and double the quotes within it."
+        ) from None

@@ -1,0 +1,1 @@
+"""SPARQL text to basic graph patterns."""
