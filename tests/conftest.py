@@ -1,3 +1,4 @@
+import os
 import shutil
 import signal
 import subprocess
@@ -15,6 +16,7 @@ from gnce.workdir import Workdir
 from tests.helpers import EXCLUDED, GNCE, QUICK, gnce_command, set_flags, write_workload
 from tests.plain_graph import plain_graph
 
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
 

@@ -25,9 +25,9 @@ class PlainGraph:
         return encode_atoms(self.dictionary, pack_atoms(parse_query(query).atoms))
 
 
-def plain_graph(triples):
+def plain_graph(triples, terms=None):
     triples = set(triples)
-    terms = sorted({term for triple in triples for term in triple}, key=str.encode)
+    terms = terms or sorted({term for triple in triples for term in triple}, key=str.encode)
     ids = {term: number for number, term in enumerate(terms)}
     edges = sorted(tuple(ids[term] for term in triple) for triple in triples)
     orders = [[tuple(edge[position] for position in order) for edge in edges] for order in ORDERS]

@@ -6,7 +6,6 @@ import tempfile
 import uuid
 import zlib
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -85,29 +84,13 @@ class Context:
     def spark(self) -> SparkSession:
         """Started on first use, so that a run with nothing to do starts no JVM."""
         files = [*self.sources, *self.changes]
-        is_light = self._is_graph_small and self.settings.sample.queries < _LIGHT_ROWS
+        triples = self.workdir.state["stages"].get("ingest", {}).get("rows", 0)
+        is_light = max(triples, guess_triples(files), self.settings.sample.queries) < _LIGHT_ROWS
         needs = {"uses_s3": any(map(is_on_s3, [str(self.store), *(file.name for file in files)])), "is_light": is_light}
         session = open_session(
             self._given_spark, self.settings.spark, self.log("spark"), self.temporary_folder(), **needs
         )
         return self._cleanup.enter_context(session)
-
-    @property
-    def _is_graph_small(self) -> bool:
-        triples = self.workdir.state["stages"].get("ingest", {}).get("rows", 0)
-        return bool(max(triples, guess_triples([*self.sources, *self.changes])) < _LIGHT_ROWS)
-
-    def together(self, *jobs: Callable[[], object]) -> None:
-        """On a small graph, a job is mostly planning, on one core. On a large one, each needs all the memory."""
-        pool = ThreadPoolExecutor(len(jobs) if self._is_graph_small else 1)
-        try:
-            for job in [pool.submit(job) for job in jobs]:
-                job.result()
-        except Exception:
-            pool.shutdown(cancel_futures=True)  # No job may outlive the directory's lock.
-            raise
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
 
     @cached_property
     def engine_choice(self) -> tuple[str, str]:

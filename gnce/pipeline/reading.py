@@ -89,7 +89,7 @@ def read_sources(
     scopes = [f"c{digest_of(lines)}" if is_change else f"f{number}" for number, lines in enumerate(files)]
     lines, is_read = _joined(files), F.col("subject").isNotNull()
     # A gzipped file is one split, so its lines are spread before they are parsed.
-    is_small = all(0 < source.size < 1 << 20 for source in sources)
+    is_small = all(0 < source.size < 1 << 22 for source in sources)
     is_spread = is_small or lines.rdd.getNumPartitions() >= context.spark.sparkContext.defaultParallelism
     spread = lines if is_spread else lines.repartition(context.partitions)
     parsed = spread.mapInArrow(partial(_parse_batches, [lines.dialect for lines in files]), _PARSED).persist()

@@ -80,15 +80,11 @@ def _spark_tasks(context: Context) -> str:
     return f"Spark tasks {done}/{tasks}" if tasks else ""
 
 
-def write_runs(context: Context) -> None:
-    if entries := context.workdir.state.get("unrecorded_runs"):
-        rows = [[*entry[:2], datetime.fromisoformat(entry[2]), *entry[3:]] for entry in entries]
-        context.tables.append("runs", context.spark.createDataFrame(rows, _RUNS_SCHEMA).coalesce(1), "run", "stage")
-
-
 def record_runs(context: Context) -> None:
     """One write for the whole run, since each takes seconds. What a killed run did is written by the next."""
-    if context.workdir.state.get("unrecorded_runs"):
-        write_runs(context)
-        context.workdir.state["unrecorded_runs"] = []
+    state = context.workdir.state
+    if entries := state.get("unrecorded_runs"):
+        rows = [[*entry[:2], datetime.fromisoformat(entry[2]), *entry[3:]] for entry in entries]
+        context.tables.append("runs", context.tables.frame(rows, _RUNS_SCHEMA), "run", "stage")
+        state["unrecorded_runs"] = []
         context.workdir.save()

@@ -79,10 +79,10 @@ def _check_libraries(spark: SparkSession, uses_s3: bool) -> None:
 def _tuning(settings: SparkSettings, is_light: bool) -> dict[str, str]:
     cores = os.cpu_count() or 1
     # In a short run on few cores, the JVM's optimising compiler takes more of them than it gives back.
-    quick_compiler = " -XX:TieredStopAtLevel=1 -XX:-BytecodeVerificationRemote" if is_light and cores <= 4 else ""
+    quick_compiler = " -XX:TieredStopAtLevel=1" if is_light and cores <= 4 else ""
     return {
         "spark.driver.memory": settings.memory,
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC" + quick_compiler,
+        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:MetaspaceSize=256m" + quick_compiler,
         "spark.sql.shuffle.partitions": str((2 if is_light else 16) * cores),
         "spark.databricks.delta.snapshotPartitions": "1",
         "spark.sql.codegen.cache.maxEntries": "1000",  # Delta plans the same queries for each table and version.

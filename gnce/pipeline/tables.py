@@ -10,6 +10,8 @@ from typing import Any, Literal
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import to_arrow_schema
+from pyspark.sql.types import StructType
 
 from gnce.storage import Store
 from gnce.training.parquet import read_batches
@@ -32,6 +34,12 @@ class Tables:
 
     def read(self, table: str) -> DataFrame:
         return self._spark.read.format("delta").load(self._store.uri(f"tables/{table}"))
+
+    def frame(self, rows: list[Any], schema: str) -> DataFrame:
+        """A few rows, as one partition that starts no Python worker."""
+        fields = StructType.fromDDL(schema)
+        named = [row if isinstance(row, dict) else dict(zip(fields.names, row, strict=True)) for row in rows]  # type: ignore[attr-defined]
+        return self._spark.createDataFrame(pa.Table.from_pylist(named, to_arrow_schema(fields)), fields).coalesce(1)  # type: ignore[arg-type]
 
     def write(self, table: str, rows: DataFrame) -> None:
         """Replace the table's content, in one transaction."""

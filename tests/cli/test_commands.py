@@ -3,7 +3,11 @@ import json
 import pytest
 
 from gnce.cli import main
+from gnce.graph.counting.exact import Counter
+from gnce.rdf.workloads import read_workload
+from tests.graph_files import read_graph
 from tests.helpers import PREFIX, oxigraph_store, write_workload
+from tests.plain_graph import plain_graph
 
 QUERY = PREFIX + "SELECT * { ?a :cites ?b . ?b :author ?c }"
 
@@ -76,3 +80,34 @@ def test_a_mistake_gets_one_line_and_status_2(ask, capsys, arguments, message):
     output = capsys.readouterr()
     assert (stopped.value.code, output.out, output.err.count("\n")) == (2, "", 1)
     assert message in output.err
+
+
+def test_explain_shows_each_basic_graph_pattern_of_any_query(ask):
+    query = PREFIX + (
+        "SELECT DISTINCT ?a { ?a :cites ?b FILTER(?a != ?b) ?b :author ?c "
+        "OPTIONAL { { ?a :p 1 } UNION { ?a :cites+ ?b } } "
+        "FILTER NOT EXISTS { SELECT ?a { ?a ?p ?o } } SERVICE <urn:elsewhere> { ?a ?q ?r } }"
+    )
+    explained = json.loads(ask("explain", query, "--json"))
+    first, optional, tested, remote = explained["patterns"]
+    places = [[], ["OPTIONAL", "UNION"], ["NOT EXISTS", "a subquery"], ["SERVICE"]]
+    assert [pattern["within"] for pattern in explained["patterns"]] == places
+    assert first["value"] == json.loads(ask("estimate", QUERY, "--json"))["value"]
+    assert (optional["value"], tested["exact"], "value" in remote) == (0, True, False)
+    assert "the property path operator +" in explained["constructs"]
+    assert "OPTIONAL > UNION: 0" in ask("explain", query)
+
+
+def test_a_file_supplies_prefixes_that_a_query_may_override(ask, true_count, tmp_path):
+    (tmp_path / "prefixes").write_text("@prefix e: <http://example.org/> .\nPREFIX : <urn:other>")
+    for query in (QUERY, "SELECT * { ?a e:cites ?b . ?b e:author ?c }", "SELECT * { ?a e:cites [ e:author ?c ] }"):
+        assert ask("count", query, "--prefixes", tmp_path / "prefixes") == f"{true_count}\n"
+        assert not json.loads(ask("estimate", query, "--prefixes", tmp_path / "prefixes", "--json"))["unknown_terms"]
+
+
+def test_queries_and_graph_in_g_cares_format_keep_their_counts(ask, first_run, tmp_path):
+    ask("convert", "--queries", first_run.workdir / "tested.json", "--to", "gcare", "--output", tmp_path / "out")
+    graph, entries = plain_graph(read_graph(tmp_path / "out/graph.txt").triples), read_workload(tmp_path / "out")
+    counter = Counter(graph.index, graph.statistics)
+    assert len(entries) > 100
+    assert [counter.count(graph.encode(entry.query)) for entry in entries] == [entry.count for entry in entries]

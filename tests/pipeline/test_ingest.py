@@ -1,7 +1,10 @@
 import gzip
+import lzma
 import random
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import gnce
@@ -9,7 +12,7 @@ from gnce.graph.arrays import map_arrays
 from gnce.graph.statistics import Statistics
 from gnce.pipeline.jars import ivy_settings
 from gnce.pipeline.running import run_stages
-from gnce.pipeline.stages.encode import all_terms
+from gnce.pipeline.stages.encode import new_terms
 from gnce.pipeline.tables import Tables
 from tests.plain_graph import plain_graph
 
@@ -25,7 +28,7 @@ def test_files_as_they_come_give_one_set_of_triples_and_located_rejects(spark, t
     plain.write_bytes("\r\n".join(lines).encode())
     zipped.write_bytes(
         gzip.compress(
-            b'# note\n_:b <urn:p> "x"@en .\n<urn:s2> <urn:p> <urn:o> .\n<a> <b> "\xe9" .\n<> <urn:p> <urn:o> .'
+            b'# note\n_:b <urn:p> "x"@en .\n<urn:s2> <urn:p> <urn:o> .\n<a> <b> "open .\n<> <urn:p> <urn:o> .'
         )
     )
     spark.conf.set("spark.sql.files.maxPartitionBytes", "20000")
@@ -44,6 +47,24 @@ def test_files_as_they_come_give_one_set_of_triples_and_located_rejects(spark, t
     assert all(row.reason for row in rejects)
 
 
+def test_a_folder_of_mixed_formats_and_tables_is_one_graph(spark, tmp_path):
+    folder = tmp_path / "my graphs é"
+    (folder / "parts/predicate=p").mkdir(parents=True)
+    (folder / "a.ttl.xz").write_bytes(lzma.compress("@prefix : <urn:> . [] :p 'é' .".encode("utf-16")))
+    (folder / "b.csv").write_bytes("head;tail;relation\r\nKöln;Bonn;near".encode("cp1252"))
+    (folder / "README.md").write_text("Not, a, triple")
+    pq.write_table(pa.table({"subject": ["a b"], "object": [7]}), folder / "parts/predicate=p/0.parquet")
+    pq.write_table(pa.table({"s": ["<urn:a>", None], "p": ["<urn:p>"] * 2, "o": ['"x\ny"'] * 2}), folder / "TABLE[1]")
+    tables = ingest(spark, folder, tmp_path)
+    assert set(map(tuple, tables.read("triples").collect())) == {
+        ("_:f1.b1", "<urn:p>", '"é"'),
+        ("<Köln>", "<near>", "<Bonn>"),
+        (r"<a\u0020b>", "<p>", "<7>"),
+        ("<urn:a>", "<urn:p>", r'"x\ny"'),
+    }
+    assert [row.reason for row in tables.read("rejects").collect()] == ["A cell is empty"]
+
+
 def test_a_small_dataframe_is_indexed_but_not_trained_on(spark, tmp_path):
     a, b, p = "<urn:a>", "<urn:b>", "<urn:p>"
     triples = [(a, p, a), (a, p, b), (p, p, b), (p, p, p), (b, a, p)]
@@ -60,8 +81,8 @@ def test_a_small_dataframe_is_indexed_but_not_trained_on(spark, tmp_path):
 def test_known_terms_keep_their_ids(spark):
     triples = spark.createDataFrame([("<z>", "<m>", "<a>")], "subject string, predicate string, object string")
     known = spark.createDataFrame([(0, "<m>"), (1, "<gone>")], "id int, text string")
-    with all_terms(triples, known) as (terms, count):
-        assert sorted(map(tuple, terms.collect())) == [(0, "<m>"), (1, "<gone>"), (2, "<a>"), (3, "<z>")]
+    with new_terms(triples, known) as (terms, count):
+        assert sorted(map(tuple, terms.collect())) == [(2, "<a>"), (3, "<z>")]
     assert count == 4
 
 
@@ -72,12 +93,9 @@ _LONG = "".join(f"<urn:s> <urn:p> <urn:{random.Random(n).random()}> .\n" for n i
     ("content", "message"),
     [
         (None, "No such file"),
-        (b"", "is empty"),
-        (b"# nothing\n", "no triple"),
-        (b"<!DOCTYPE html><html>404</html>", "is HTML or XML"),
-        (b"@prefix : <urn:> .\n:a :b :c .", "is Turtle"),
-        (_LONG[:200].decode().encode("utf-16"), "is UTF-16"),
-        (b"name,age\nAda,36\n", "not N-Triples.*line 1"),
+        (b"", "no triple"),
+        (b"<!DOCTYPE html><html>404</html>", "is an HTML page"),
+        (b"name,age\nAda,36\n", "No line of .* holds a triple.*line 1"),
         (gzip.compress(_LONG)[:-2000], "cut-off"),
         (_LONG[:4000] + b"\nbad" * 200, "cannot be read.*max_rejected_share"),
     ],

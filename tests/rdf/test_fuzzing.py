@@ -34,7 +34,7 @@ PIECES = [
     "\ufeff",
 ]
 QUERIES = [
-    'PREFIX e: <http://e.org/> SELECT DISTINCT ?a { ?a e:p "x"@en, 1.5 ; a e:C . $b <urn:q> "1"^^e:t . ?b f:g ?a } LIMIT 5',
+    'PREFIX e: <http://e.org/> SELECT DISTINCT * {?a e:p "x"@en, 1.5 ; a e:C . $b <urn:q> "1"^^e:t . ?b f:g ?a }',
     "BASE <http://e.org/a> SELECT (COUNT(?a) AS ?n) { ?a <p>/^<q> [ <r> (1 2) ] OPTIONAL { ?a ?b ?c FILTER NOT EXISTS "
     "{ ?c ?d 'x' } } VALUES (?a ?b) { (1 UNDEF) } BIND(1 AS ?z) { SELECT ?a { ?a ?b _:x } } } GROUP BY ?b",
 ]

@@ -16,11 +16,12 @@ from gnce.pipeline.context import Context
 from gnce.pipeline.engines.choice import check_preset
 from gnce.pipeline.production.merging import apply_changes, follow_source
 from gnce.pipeline.production.new_vectors import embed_new_terms, shares_vectors
+from gnce.pipeline.production.small_graphs import graph_stages
 from gnce.pipeline.publishing import describe_graph, publish, save_vectors
-from gnce.pipeline.records import bring_up_to_date, write_runs
+from gnce.pipeline.records import bring_up_to_date
 from gnce.pipeline.running import open_run, session_of
 from gnce.pipeline.sources import Graph, find_sources
-from gnce.pipeline.stages import encode, index, statistics
+from gnce.pipeline.stages import encode
 from gnce.storage import Location, link_or_copy
 from gnce.training.parquet import flat_values, read_batches
 from gnce.training.vectors import projected
@@ -44,7 +45,8 @@ def change_graph(context: Context, add: Graph, remove: Graph) -> dict[str, int]:
     context.changes = [*added, *removed]
     follow_source(context)
     new, gone = apply_changes(context, added, removed)
-    for stage in (encode.STAGE, statistics.STAGE, index.STAGE):
+    bring_up_to_date(context, encode.STAGE)
+    for stage in graph_stages(context):
         bring_up_to_date(context, stage)
     return {"added": new, "removed": gone, "triples": context.facts("statistics")["triples"]}
 
@@ -73,10 +75,7 @@ def refresh_model(context: Context) -> bool:
     live, folder = workdir.published_model(), context.temporary_folder()
     manifest = read_manifest(live)
     check_preset(manifest["preset"], *context.engine_choice)
-    _ = context.tables
-    context.together(lambda: embed_new_terms(context), lambda: write_runs(context))
-    workdir.state["unrecorded_runs"] = []
-    workdir.save()
+    embed_new_terms(context)
     for source, names in ((workdir.index(), graph_files(manifest["preset"])), (live, [WEIGHTS])):
         for name in names:
             link_or_copy(source / name, folder / name)

@@ -30,7 +30,7 @@ def add_evaluations(context: Context, candidate: str, scores: dict[tuple[str, st
     common = {"time": datetime.now(UTC), "candidate": candidate, "failed": 0}
     rows = [common | {"estimator": name, "workload": workload} | row for (name, workload), row in scores.items()]
     key = "candidate", "estimator", "workload"
-    context.tables.append("evaluations", context.spark.createDataFrame(rows, _SCHEMA).coalesce(1), *key)
+    context.tables.append("evaluations", context.tables.frame(rows, _SCHEMA), *key)
 
 
 def _keep_queries(context: Context, queries: pa.Table, dictionary: Dictionary) -> None:

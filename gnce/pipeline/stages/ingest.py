@@ -45,7 +45,7 @@ def _run(context: Context) -> Result:
                 f"There is no triple in {names}{chosen}: it is empty. Check that it is the graph you meant."
             )
         if not reading.rejected:
-            tables.write("rejects", context.spark.createDataFrame([], _REJECTS))
+            tables.write("rejects", tables.frame([], _REJECTS))
         has_changes = _write_triples(context, reading.triples.drop("file").distinct())
     context.workdir.state["source"] = context.source_names
     rows, signature = describe_triples(context)

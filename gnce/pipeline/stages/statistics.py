@@ -63,18 +63,12 @@ def describe_predicates(degrees: DataFrame, occurrences: DataFrame) -> DataFrame
 def _run(context: Context) -> Result:
     tables = context.tables
     edges = tables.read("edges")
-    occurrences, facts = tables.stash(count_occurrences(graph_frame(tables.read("terms"), edges))), dict[str, int]()
-
-    def write_occurrences() -> None:
-        tables.write("occurrences", occurrences)
-        is_node = F.col("out_degree") + F.col("in_degree") > 0
-        totals = F.sum("out_degree").alias("triples"), F.count_if(is_node).alias("nodes"), F.count("*").alias("terms")
-        facts.update(occurrences.select(*totals).collect()[0].asDict())
-        facts["predicates"] = edges.select("predicate").distinct().count()
-
-    predicates = describe_predicates(count_degrees(edges), occurrences)
-    context.together(lambda: tables.write("predicates", predicates), write_occurrences)
-    return Result(facts.pop("terms"), facts)
+    tables.write("occurrences", count_occurrences(graph_frame(tables.read("terms"), edges)))
+    occurrences = tables.read("occurrences")
+    tables.write("predicates", describe_predicates(count_degrees(edges), occurrences))
+    is_node = F.col("out_degree") + F.col("in_degree") > 0
+    terms, nodes, triples = occurrences.select(F.count("*"), F.count_if(is_node), F.sum("out_degree")).collect()[0]
+    return Result(terms, {"triples": triples, "nodes": nodes, "predicates": tables.read("predicates").count() - 1})
 
 
 STAGE = Stage("statistics", _run, needs=("encode",), tables=("occurrences", "predicates"))
