@@ -1,6 +1,6 @@
 """Learned cardinality estimation for SPARQL over knowledge graphs.
 
-The names in `__all__` and the `gnce` command are the public interface. The modules below are not.
+The names in `__all__`, `gnce.plots` and the `gnce` command are the public interface. The other modules are not.
 """
 
 import importlib

@@ -19,6 +19,7 @@ _EXTRA_MODULES = {
     "spark": ("pyspark", "graphframes", "httpx", "ijson", "pandas", "pyarrow", "pydantic", "pyoxigraph", "rich"),
     "s3": ("pyarrow",),
     "serve": ("fastapi", "prometheus_client", "uvicorn"),
+    "plots": ("matplotlib", "pandas"),
     "mlflow": ("mlflow",),
     "train": ("gensim", "ray", "torch", "torch_geometric"),
 }

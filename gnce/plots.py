@@ -1,5 +1,10 @@
 """Figures of a model's accuracy, for notebooks. Each makes a matplotlib Figure of the table from `answers`."""
 
+# ruff: noqa: E402
+from gnce.errors import require_extras
+
+require_extras("plots")
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -30,7 +35,7 @@ def answers(workdir: Location, queries: Location | None = None) -> pd.DataFrame:
         queries = f"{opened.store}/{TESTED}"
     entries = [
         (e.query, e.count, e.shape)
-        for e in read_workload(queries)
+        for e in read_workload(queries, estimator._prefixes)
         if isinstance(e.query, Query) and e.count is not None
     ]
     if not entries:

@@ -1,6 +1,5 @@
 """A work directory's published models, and the record of what was decided about them."""
 
-import json
 from datetime import UTC, datetime
 from typing import Any
 
@@ -21,9 +20,12 @@ def published_versions(workdir: Workdir) -> list[int]:
     return [version for version in versions if _MANIFEST in workdir.store.names(model_folder(version))]
 
 
-def manifest_of(workdir: Workdir, version: int) -> dict[str, Any]:
-    name = f"{model_folder(version)}/{_MANIFEST}"
+def _document(workdir: Workdir, name: str) -> dict[str, Any]:
     return parse_document(workdir.store.read(name) or b"", f"{workdir.store}/{name}", FORMAT_VERSION)
+
+
+def manifest_of(workdir: Workdir, version: int) -> dict[str, Any]:
+    return _document(workdir, f"{model_folder(version)}/{_MANIFEST}")
 
 
 def describe_versions(workdir: Workdir) -> list[dict[str, Any]]:
@@ -52,7 +54,7 @@ def next_decision(workdir: Workdir) -> int:
 
 
 def read_decisions(workdir: Workdir) -> list[dict[str, Any]]:
-    return [json.loads(workdir.store.read(f"{_DECISIONS}/{name}") or b"") for name in _decision_files(workdir)]
+    return [_document(workdir, f"{_DECISIONS}/{name}") for name in _decision_files(workdir)]
 
 
 def record_decision(workdir: Workdir, command: str, outcome: str, reason: str, **figures: Any) -> dict[str, Any]:

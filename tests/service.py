@@ -39,7 +39,9 @@ def load(port, path, bodies, clients=16, headers=None):
         while not finished.is_set():
             started, first = time.perf_counter(), first + clients
             try:
-                connection.request("POST", path, encoded[first % len(encoded)], headers or {})
+                connection.request(
+                    "GET" if bodies == [None] else "POST", path, encoded[first % len(encoded)], headers or {}
+                )
                 reply = connection.getresponse()
                 reply.read()
                 replies.append((reply.status, reply.getheader("Gnce-Model-Version"), time.perf_counter() - started))

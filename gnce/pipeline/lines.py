@@ -37,6 +37,9 @@ def read_lines(context: Context, source: Source) -> Lines:
     if source.kind == "endpoint":
         file, digest = downloaded(context, source)
         return Lines(_file_lines(context, str(file), False, is_temporary=True), Dialect(), False, digest[-16:])
+    if source.kind == "hadoop":
+        dialect = Dialect(None, True, tuple(context.settings.ingest.graphs))
+        return Lines(_file_lines(context, source.name, False, is_temporary=False), dialect, True, None)
     spare = context.temporary_folder() / "lines.txt"
     found = prepare(source.name, source.kind, context.settings.ingest, spare, context.progress.say)
     rows = _file_lines(context, found.location, found.is_gzipped, is_temporary=found.location == str(spare))

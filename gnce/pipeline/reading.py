@@ -98,6 +98,8 @@ def read_sources(
         kinds = is_read, ~is_read, is_read & F.col("problem").isNotNull()
         by_file = {row[0]: row[1:] for row in parsed.groupBy("file").agg(*map(F.count_if, kinds)).collect()}
         read, rejected, sloppy = (sum(counts[kind] for counts in by_file.values()) for kind in range(3))
+        for source in (source for number, source in enumerate(sources) if number not in by_file):
+            _report_nothing(context, source, is_change)
         if rejected:
             rejects = context.tables.stash(located(parsed.where(~is_read)))
             keep_rejects(rejects)
@@ -110,6 +112,14 @@ def read_sources(
         yield Reading(_scoped(parsed, scopes), read, rejected, sloppy)
     finally:
         parsed.unpersist()
+
+
+def _report_nothing(context: Context, source: Source, is_change: bool) -> None:
+    """A failed download may leave an empty file, or an error in JSON. A day's change may well be empty."""
+    is_suspect = source.kind in ("jsonld", "rdfxml") or not (source.size or is_change)
+    if is_suspect and not context.settings.ingest.graphs:
+        raise GnceError(f"There is no triple in {source.name}: it is empty. Fetch it again, or leave it out.")
+    context.progress.say(f"warning: {source.name} gives no triple.")
 
 
 def _report_rejects(context: Context, rejected: int, read: int, first: str) -> None:

@@ -18,15 +18,16 @@ from gnce.rdf.endpoint.client import Endpoint, check_url
 from gnce.rdf.endpoint.download import Download
 from gnce.rdf.graphs.listing import list_entries
 from gnce.rdf.graphs.preparing import format_of
+from gnce.remote_storage import open_filesystem
 from gnce.settings import IngestSettings
-from gnce.storage import Location, is_volume, local_path
+from gnce.storage import Location, is_on_s3, is_volume, local_path
 
 if TYPE_CHECKING:
     from gnce.pipeline.context import Context
 
 Graph = Location | Iterable[Location] | DataFrame
 DOWNLOADS = "downloads"
-TABLE_KINDS = ("frame", "table", "delta", "parquet")
+TABLE_KINDS = ("frame", "table", "delta", "parquet", "parts")
 _TABLE = "table:"
 _NAME_PART = re.compile(r"`((?:[^`]|``)+)`|([\w-]+)")
 
@@ -35,7 +36,7 @@ _NAME_PART = re.compile(r"`((?:[^`]|``)+)`|([\w-]+)")
 class Source:
     name: str
     kind: str
-    """A file's format, `endpoint`, or one of TABLE_KINDS."""
+    """A file's format, `endpoint`, `hadoop`, or one of TABLE_KINDS."""
     size: int = 0
     stamp: Any = None
     """Changes when the content does. None where that takes Spark or the network to tell."""
@@ -44,7 +45,7 @@ class Source:
 
 def names_of(locations: Location | Iterable[Location]) -> list[str]:
     """With paths made absolute, so that a later run finds them from anywhere."""
-    listed = map(os.fspath, [locations] if isinstance(locations, str | os.PathLike) else locations)
+    listed = [os.fspath(one) for one in ([locations] if isinstance(locations, str | os.PathLike) else locations)]
     return list(dict.fromkeys(name if name.startswith(_TABLE) else str(local_path(name) or name) for name in listed))
 
 
@@ -60,11 +61,23 @@ def find_sources(graph: Graph, settings: IngestSettings, say: Callable[[str], No
         elif name.startswith(_TABLE):
             quoted_table(name.removeprefix(_TABLE))
             sources.append(Source(name, "table"))
+        elif _is_for_spark_alone(name):
+            sources.append(Source(name, "hadoop"))
         else:
             for entry in list_entries(name, say):
                 kind = format_of(entry.name, settings) if entry.kind == "file" else entry.kind
                 sources.append(Source(entry.name, kind, entry.size, entry.stamp))
     return list({source.name: source for source in sources}.values())
+
+
+def _is_for_spark_alone(name: str) -> bool:
+    """Whether it is on a file system that the driver cannot look into. Such a file must be N-Triples or N-Quads."""
+    if local_path(name) or is_on_s3(name):
+        return False
+    try:
+        return "://" not in name or not open_filesystem(name)
+    except (OSError, ValueError, NotImplementedError):
+        return True
 
 
 def quoted_table(name: str) -> str:
@@ -90,7 +103,7 @@ def content_signature(rows: DataFrame, *columns: str) -> str:
 
 
 def spark_uri(name: str) -> str:
-    if "://" in name:
+    if local_path(name) is None:
         return re.sub("^s3://", "s3a://", name)
     return name if is_volume(name) else f"file:{name}"  # Databricks resolves a Volume's path itself.
 
@@ -99,12 +112,15 @@ def read_table(spark: SparkSession, source: Source) -> DataFrame:
     if source.frame is not None:
         return source.frame
     try:
+        if source.kind == "hadoop":
+            return spark.read.text(source.name)
         if source.kind == "table":
             return spark.table(quoted_table(source.name.removeprefix(_TABLE)))
         uri = spark_uri(source.name)
-        return spark.read.format(source.kind).load(
-            uri if source.kind == "delta" else re.sub(r"([*?\[\]{}\\])", r"\\\1", uri)
-        )
+        if source.kind == "delta":
+            return spark.read.format("delta").load(uri)
+        reader = spark.read.option("pathGlobFilter", "*.parquet" if source.kind == "parts" else "*")
+        return reader.parquet(re.sub(r"([*?\[\]{}\\])", r"\\\1", uri))  # Spark would take these for a glob.
     except AnalysisException as error:
         raise GnceError(f"{source.name} cannot be read: {str(error).splitlines()[0]}") from None
 

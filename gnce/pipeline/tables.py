@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -37,9 +37,9 @@ class Tables:
 
     def frame(self, rows: list[Any], schema: str) -> DataFrame:
         """A few rows, as one partition that starts no Python worker."""
-        fields = StructType.fromDDL(schema)
-        named = [row if isinstance(row, dict) else dict(zip(fields.names, row, strict=True)) for row in rows]  # type: ignore[attr-defined]
-        return self._spark.createDataFrame(pa.Table.from_pylist(named, to_arrow_schema(fields)), fields).coalesce(1)  # type: ignore[arg-type]
+        fields = cast(StructType, StructType.fromDDL(schema))
+        named = [row if isinstance(row, dict) else dict(zip(fields.names, row, strict=True)) for row in rows]
+        return self._spark.createDataFrame(pa.Table.from_pylist(named, to_arrow_schema(fields)), fields).coalesce(1)
 
     def write(self, table: str, rows: DataFrame) -> None:
         """Replace the table's content, in one transaction."""

@@ -44,7 +44,7 @@ def from_patterns(patterns: Iterable[Sequence[str]]) -> Query:
         raise QueryError(
             f"{patterns!r:.80} is not a query. Give SPARQL text, or a list of (subject, predicate, object)."
         )
-    atoms = []
+    atoms: list[str] = []
     for pattern in patterns:
         is_triple = isinstance(pattern, tuple | list) and len(pattern) == 3
         if not is_triple or not all(isinstance(atom, str) for atom in pattern):

@@ -12,7 +12,7 @@ from gnce.rdf.query import Query
 
 class Labelled(NamedTuple):
     query: Query
-    count: int | None
+    solutions: int | None
 
 
 def _record(query: Query, count: int | None) -> dict[str, Any]:

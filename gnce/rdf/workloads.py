@@ -30,7 +30,7 @@ class Record(NamedTuple):
     line: int
     source: Any
     """SPARQL text, a list of patterns, or the QueryError that says why there is neither."""
-    count: int | None = None
+    solutions: int | None = None
     shape: str | None = None
 
 
@@ -53,7 +53,7 @@ def parse_record(record: Record, prefixes: Mapping[str, str]) -> Entry:
         query = record.source if isinstance(record.source, QueryError) else parse_query(record.source, prefixes)
     except QueryError as error:
         query = error
-    return Entry(record.line, query, record.count, record.shape)
+    return Entry(record.line, query, record.solutions, record.shape)
 
 
 def workload_digest(location: Location) -> str:
@@ -90,7 +90,7 @@ def _folder_records(folder: Path, counts: Any) -> list[Record]:
             folder, counts = folder / name, folder / counts_name
     files = [file for file in folder.rglob("*") if not any(map(_NOT_QUERIES.fullmatch, file.relative_to(folder).parts))]
     files.sort(key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
-    records = []
+    records: list[Record] = []
     for file in filter(Path.is_file, files):
         try:
             text, count_file = read_text(file), counts and counts / file.relative_to(folder)

@@ -42,6 +42,10 @@ def _read(kind: type[Body], request: Request) -> Body:
         raise HTTPException(400, f"{where} is not valid: {rule}. /openapi.json describes the requests.") from None
 
 
+def _naming(estimator: Estimator) -> dict[str, str]:
+    return {"Gnce-Model-Version": str(estimator.version)}
+
+
 def _answer_batch(estimator: Estimator, queries: list[QueryLike], open_world: bool) -> list[dict[str, Any]]:
     parsed: list[Query | QueryError] = []
     for query in queries:
@@ -81,7 +85,7 @@ def build_app(model: LiveModel, token: str | None, max_body: int, max_batch: int
         query = query or await run_in_threadpool(parse_query, given, estimator._prefixes)
         answer = estimator.estimate(query, open_world=open_world if asked.open_world is None else asked.open_world)
         estimates.inc()
-        return JSONResponse(estimate_as_json(answer), headers={"Gnce-Model-Version": str(estimator.version)})
+        return JSONResponse(estimate_as_json(answer), headers=_naming(estimator))
 
     @app.post("/estimate/batch", response_model=messages.BatchAnswer, **_taking(messages.BatchRequest))
     def estimate_batch(request: Request) -> Response:
@@ -95,7 +99,7 @@ def build_app(model: LiveModel, token: str | None, max_body: int, max_batch: int
             estimator, list(asked.queries), open_world if asked.open_world is None else asked.open_world
         )
         estimates.inc(sum("error" not in result for result in results))
-        return JSONResponse({"results": results, "version": estimator.version})
+        return JSONResponse({"results": results, "version": estimator.version}, headers=_naming(estimator))
 
     @app.get("/health")
     async def health() -> messages.Health:

@@ -14,11 +14,14 @@ from gnce.pipeline.sources import Source, find_sources
 from gnce.pipeline.stages import ingest
 from gnce.pipeline.tables import latest_version
 from gnce.rdf.graphs.listing import MissingGraphError
+from gnce.settings import resolve_settings
 
 
 def follow_source(context: Context) -> None:
     """Read the graph's source again, if it has changed."""
     names = context.source_names = context.workdir.state.get("source")
+    amended, stored = context.settings, resolve_settings(context.workdir.state["settings"])
+    context.settings = amended.model_copy(update={"ingest": stored.ingest})  # This run's are for its change files.
     try:
         context.sources = find_sources(names or [], context.settings.ingest, context.progress.say)
     except MissingGraphError as error:  # A work directory may be moved to where its source is not.
@@ -27,6 +30,7 @@ def follow_source(context: Context) -> None:
         bring_up_to_date(context, ingest.STAGE)
     elif "ingest" not in context.workdir.state["stages"]:
         raise GnceError(f"{context.store} has no graph yet. Run: gnce run GRAPH --workdir {context.store}")
+    context.settings = amended
 
 
 def _log_changes(context: Context, added: Sequence[Source], removed: Sequence[Source]) -> tuple[int, int]:

@@ -33,7 +33,7 @@ _NOISE = 1e-3  # In the mean logarithm of the q-error: no planner feels less.
 
 def find_drift(expected: Scores, measured: Scores, settings: RetrainSettings) -> str | None:
     """By the geometric mean, which a few outliers cannot swing as they do the mean."""
-    then, now = expected.get("geometric_mean", expected["mean"]), measured["geometric_mean"]
+    then, now = expected.get("geometric_mean") or expected["mean"], measured["geometric_mean"]
     if math.log(now) > (1 + settings.tolerance) * math.log(then) + _NOISE:
         return f"The geometric mean q-error rose from {figure(then)} to {figure(now)}."
     if measured["coverage"] is not None and measured["coverage"] < settings.min_coverage:

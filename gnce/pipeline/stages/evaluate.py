@@ -1,7 +1,6 @@
 """Score the candidate on the test split, and add the scores to the table `evaluations`."""
 
 from datetime import UTC, datetime
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,16 +20,8 @@ from gnce.workdir import FORMAT_VERSION, TESTED
 _MOST_QUERIES, _MOST_KEPT = 100_000, 10_000
 _SCHEMA = (
     "time timestamp, candidate string, estimator string, workload string, n long, mean double, median double, "
-    "p95 double, p99 double, max double, exact double, coverage double, geometric_mean double, failed long"
+    "p95 double, p99 double, max double, exact double, coverage double, geometric_mean double"
 )
-
-
-def add_evaluations(context: Context, candidate: str, scores: dict[tuple[str, str], dict[str, Any]]) -> None:
-    """The scores are by estimator and workload."""
-    common = {"time": datetime.now(UTC), "candidate": candidate, "failed": 0}
-    rows = [common | {"estimator": name, "workload": workload} | row for (name, workload), row in scores.items()]
-    key = "candidate", "estimator", "workload"
-    context.tables.append("evaluations", context.tables.frame(rows, _SCHEMA), *key)
 
 
 def _keep_queries(context: Context, queries: pa.Table, dictionary: Dictionary) -> None:
@@ -54,7 +45,9 @@ def _run(context: Context) -> Result:
     groups = {shape: np.array(queries["shape"]) == shape for shape in SHAPES} | {"all": np.full(len(queries), True)}
     scores = {name: score(*(column[rows] for column in columns)) for name, rows in groups.items() if rows.any()}
     candidate = context.workdir.state["stages"]["calibrate"]["signature"]
-    add_evaluations(context, candidate, {("gnce", f"test/{name}"): row for name, row in scores.items()})
+    common = {"time": datetime.now(UTC), "candidate": candidate, "estimator": "gnce"}
+    rows = [common | {"workload": f"test/{name}"} | figures for name, figures in scores.items()]
+    context.tables.append("evaluations", context.tables.frame(rows, _SCHEMA), "candidate", "workload")
     _keep_queries(context, queries, map_arrays(Dictionary, folder))
     return Result(len(queries), {"scores": scores, "graph": context.workdir.state["stages"]["ingest"]["signature"]})
 

@@ -88,7 +88,7 @@ def _detect_by_lines(name: str, sample: str, is_whole: bool, hint: str | None) -
         return "tsv" if delimiter == "\t" else "csv"
     if hint in ("turtle", "trig"):
         return "trig"
-    if good or (hint in ("ntriples", "nquads") and "\0" not in sample):
+    if good or ("\0" not in sample and (hint in ("ntriples", "nquads") or re.match(r"<\w+:", lines[0]))):
         return "nquads"
     raise GnceError(
         f"{name} is in no format that gnce knows: it starts {sample[:80]!r}. It must be N-Triples, N-Quads, Turtle, "

@@ -29,7 +29,7 @@ SYNTAXES = {
 }
 MAX_DEPTH = 100
 _XML_DECLARATION = re.compile(r"^\s*<\?xml[^>]*\?>")
-_NODES_A_BATCH = 500
+_NODES_A_BATCH, _MOST_ENTITY_CHARACTERS = 500, 100_000
 _BLOCK = 1 << 16
 
 
@@ -55,9 +55,14 @@ Opener = Callable[[], Any]
 def _check_xml(opened: Opener) -> None:
     """oxigraph takes a document that breaks off for a whole one, and expands entities without limit."""
 
+    sizes: dict[str, int] = {}
+
     def refuse(name: str, _: int, value: str | None, *__: object) -> None:
         if value is None:
             raise ValueError(f"the entity {name} is external, and gnce fetches nothing")
+        sizes[name] = len(value) + sum(sizes.get(inner, 0) for inner in re.findall(r"&([^&;]+);", value))
+        if sizes[name] > _MOST_ENTITY_CHARACTERS:
+            raise ValueError(f"the entity {name} is longer than the limit of {_MOST_ENTITY_CHARACTERS:,} characters")
 
     parser = expat.ParserCreate()
     parser.EntityDeclHandler = refuse

@@ -109,6 +109,8 @@ def find_layout(
     if places is None and width > 3:
         raise unnamed_columns(name, rows[first])
     is_header = places is not None or bool(has_header)
+    if is_header and has_header is None and not columns:
+        say(f"Took {lines[first][:80]!r} in {name} for a header.")
     if has_header is None and not is_header and _stands_out(rows[first], rows[first + 1 :]):
         say(f"warning: took {lines[first][:80]!r} in {name} for a triple. If it is a header, set ingest.header=true.")
     return Layout(delimiter, width, places or (0, 1, 2), is_quoted, tuple(lines[: first + is_header]))

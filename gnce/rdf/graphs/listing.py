@@ -30,7 +30,7 @@ class MissingGraphError(GnceError):
 class Entry(NamedTuple):
     name: str
     kind: str
-    """`file`, or a folder that is one table: `delta` or `parquet`."""
+    """`file`, or a folder that is one table: `delta`, or the `parts` of one in Parquet."""
     size: int
     stamp: list[object]
     """Changes when the content does."""
@@ -75,10 +75,15 @@ def _folder(name: str, say: Callable[[str], None]) -> Iterator[Entry]:
     if f"{name.rstrip('/')}/_delta_log" in children:
         commits = [item for item in _children(f"{name}/_delta_log").items() if _COMMIT.fullmatch(item[1].base_name)]
         yield Entry(name, "delta", 0, _stamp(*commits[-1]) if commits else [name])
-    elif any("=" in info.base_name and not info.is_file for info in children.values()) and (parts := _parquet(name)):
-        yield Entry(name, "parquet", 0, [_stamp(*part) for part in parts])  # Its folders' names hold a column.
+    elif any(map(_is_part, children.values())) and (parts := _parquet(name)):
+        yield Entry(name, "parts", sum(info.size for _, info in parts), [_stamp(*part) for part in parts])
     elif not any(info.base_name == STATE for info in children.values()):
         yield from _members({child: info for child, info in children.items() if not _is_hidden(child)}, say)
+
+
+def _is_part(info: fs.FileInfo) -> bool:
+    """A table's blank nodes span its files, and its folders' names may hold a column."""
+    return bool(re.fullmatch(r"part[-._].*\.parquet" if info.is_file else ".+=.*", info.base_name))
 
 
 def _parquet(folder: str) -> list[tuple[str, fs.FileInfo]]:

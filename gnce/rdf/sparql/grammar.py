@@ -22,16 +22,20 @@ from gnce.rdf.sparql import tokens
 MAX_TOKENS, MAX_NESTING = 20_000, 100
 
 _NAME_CHARACTER = r"(?:[\w\u00b7-\U000effff:%-]|\\.)"
+# An open string takes the rest of the text, and a name its dots, or each quote or letter would start a scan anew.
 _TOKEN = re.compile(
     rf"(?P<comment>{tokens.COMMENT})|(?P<iri>{tokens.IRI})|(?P<string>{tokens.STRING})"
     rf"|(?P<number>{tokens.NUMBER})|(?P<variable>[?$][\w\u00b7-\U000effff]+)|{tokens.LANGUAGE}"
-    rf"|(?:[^\W\d][\w\u00b7-\U000effff.-]*+)?:(?:(?!-){_NAME_CHARACTER}++(?:\.+{_NAME_CHARACTER}++)*+)?|[^\W\d]\w*",
+    rf"|(?:[^\W\d][\w\u00b7-\U000effff.-]*+)?:(?:(?!-){_NAME_CHARACTER}++(?:\.+{_NAME_CHARACTER}++)*+)?"
+    r"""|[^\W\d]\w*(?:[.-]\w*){100,}+|[^\W\d]\w*|["'].*""",
     re.DOTALL,
 )
 _ESCAPES = re.compile(r"(?:\\u[0-9A-Fa-f]{4}|\\U[0-9A-Fa-f]{8})+")
-_OUTSIDE = re.compile(rf"{tokens.COMMENT}|{tokens.IRI}|{tokens.STRING}|(?P<escapes>{_ESCAPES.pattern})|\\.", re.DOTALL)
+_OUTSIDE = re.compile(
+    rf"""{tokens.COMMENT}|{tokens.IRI}|{tokens.STRING}|(?P<escapes>{_ESCAPES.pattern})|\\.|["'].*""", re.DOTALL
+)
 _MARKS = re.compile(r"\\.|[\w:?$<>\"]+|\S")
-_FRAMES = 40 * MAX_TOKENS  # The grammar recurses for each pattern of a block. Python's frames are on the heap.
+_FRAMES_A_TOKEN, _FRAMES_A_LEVEL = 5, 100  # The grammar also recurses for each pattern of a block.
 _GRAMMAR_LOCK = threading.RLock()  # pyparsing finds the arity of its actions on first use, unguarded.
 
 
@@ -39,10 +43,10 @@ _GRAMMAR_LOCK = threading.RLock()  # pyparsing finds the arity of its actions on
 def parse_tree(text: str) -> Iterator[tuple[Any, Any, list[str]]]:
     """The prologue, the query, and the text that each stand-in replaced. Within the block, the tree may be walked."""
     masked = _MaskedText(text)
-    _check_size(masked.text)
+    needed = _frames_needed(masked.text)
     with _GRAMMAR_LOCK:
         frames = sys.getrecursionlimit()
-        sys.setrecursionlimit(max(frames, _FRAMES))
+        sys.setrecursionlimit(frames + needed)
         try:
             try:
                 prologue, query = parseQuery(masked.text)
@@ -70,15 +74,17 @@ def kind_of(node: Any) -> str:
     return str(getattr(node, "name", "")) if isinstance(node, dict) else ""
 
 
-def _check_size(masked: str) -> None:
-    """Before the grammar, which is slow."""
-    depth = 0
+def _frames_needed(masked: str) -> int:
+    """Refuses what is past the limits, before the grammar, which is slow."""
+    depth = deepest = number = 0
     for number, mark in enumerate(_MARKS.finditer(masked)):
         depth += (mark[0] in "([{") - (mark[0] in ")]}")
+        deepest = max(deepest, depth)
         if depth > MAX_NESTING:
             raise QueryError(f"The query is nested deeper than the limit of {MAX_NESTING}. Flatten its brackets.")
         if number == MAX_TOKENS:
             raise QueryError(f"The query has more than the limit of {MAX_TOKENS:,} tokens. Split it.")
+    return _FRAMES_A_TOKEN * number + _FRAMES_A_LEVEL * deepest
 
 
 def _syntax_error(text: str, position: int) -> QueryError:

@@ -1,0 +1,100 @@
+"""How the time to read an input grows with its size, and how soon one past a limit is refused.
+
+Each is read in a process of its own, under a cap on memory and time.
+
+python -m benchmarks.limits
+"""
+
+import gzip
+import json
+import multiprocessing
+import resource
+import tempfile
+import time
+from pathlib import Path
+
+import pyarrow as pa
+
+from benchmarks.common import print_table
+from gnce.errors import GnceError
+from gnce.rdf.graphs.preparing import format_of, prepare
+from gnce.rdf.parsing import parse_query
+from gnce.rdf.sparql.complete import outline
+from gnce.rdf.workloads import read_workload
+from gnce.settings import IngestSettings
+from tests.graph_files import FORMATS
+from tests.rdf.test_limits import PAST_A_LIMIT
+
+MEMORY, SECONDS = 3 << 30, 120
+
+
+def read_graph(path: Path) -> None:
+    """What the driver and one executor do, in batches as Spark gives them."""
+    found = prepare(str(path), format_of(str(path), IngestSettings()), IngestSettings(), path.with_name("spare"), str)
+    with (gzip.open if found.is_gzipped else open)(found.location, "rb") as file:
+        while lines := file.readlines(1 << 20):
+            found.dialect.parse(pa.array([line.rstrip(b"\n") for line in lines]))
+
+
+READERS = {
+    "graph": read_graph,
+    "workload": read_workload,
+    "query": lambda path: parse_query(path.read_text()),
+    "explain": lambda path: outline(path.read_text()),
+}
+
+
+def triples(size: int) -> list[tuple[str, str, str]]:
+    return [(f"<urn:s{n // 5}>", f"<urn:p{n % 7}>", f"_:b{n}" if n % 9 == 0 else f'"text {n}"') for n in range(size)]
+
+
+GROWING = {
+    f"20,000 triples, `.{kind}`": ("graph", lambda k, write=write: write(triples(20_000 * k)))
+    for kind, write in FORMATS.items()
+} | {
+    "5,000 queries": ("workload", lambda k: (json.dumps({"query": "SELECT * { ?s <urn:p> ?o }"}) + "\n") * 5000 * k),
+    "a literal of 90,000 characters": ("query", lambda k: f"ASK {{ ?s ?p '{'a ' * 45_000 * k}' }}"),
+    "100 `OPTIONAL`s": ("explain", lambda k: "ASK { " + "OPTIONAL { ?s ?p ?o FILTER(?o > 1) } " * 100 * k + "}"),
+    "9 nested brackets": ("explain", lambda k: "ASK { FILTER" + "(" * 9 * k + "?o" + ")" * 9 * k + "}"),
+}
+
+
+def _timed(reader: str, path: Path, results: multiprocessing.Queue) -> None:
+    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY, MEMORY))
+    resource.setrlimit(resource.RLIMIT_CPU, (SECONDS, SECONDS))
+    outline("ASK { OPTIONAL { ?s ?p ?o FILTER(?o > 1) } }")
+    started, outcome = time.process_time(), "read"
+    try:
+        READERS[reader](path)
+    except GnceError:
+        outcome = "refused"
+    seconds, status = time.process_time() - started, Path("/proc/self/status").read_text()
+    results.put((seconds, int(status.partition("VmHWM:")[2].split()[0]) >> 10, outcome))
+
+
+def measure(reader: str, content: str | bytes) -> tuple[float, int, str]:
+    with tempfile.TemporaryDirectory() as folder:
+        path, spawning = Path(folder, "input"), multiprocessing.get_context("spawn")
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        process = spawning.Process(target=_timed, args=(reader, path, results := spawning.Queue()))
+        process.start()
+        process.join()
+        return results.get(timeout=1)
+
+
+def main() -> None:
+    rows = []
+    for name, (reader, make) in GROWING.items():
+        (usual, memory, _), (tenfold, more_memory, outcome) = (measure(reader, make(times)) for times in (1, 10))
+        assert outcome == "read", name
+        rows.append([name, f"{usual:.3f}", f"{tenfold / usual:.1f}", memory, more_memory])
+    print_table(["input", "CPU seconds", "ten times the size: time ratio", "peak MiB", "ten times the size: MiB"], rows)
+    refusals = {name: measure(reader, make()) for name, (reader, make, _) in PAST_A_LIMIT.items()}
+    print_table(
+        ["past the limit", "CPU seconds", "peak MiB", "outcome"],
+        ([n, f"{s:.2f}", *rest] for n, (s, *rest) in refusals.items()),
+    )
+
+
+if __name__ == "__main__":
+    main()
