@@ -1,5 +1,6 @@
 """The `gnce` command."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -11,6 +12,8 @@ from gnce.errors import GnceError, StageError
 def main(argv: Sequence[str] | None = None) -> None:
     """Returns on success, since Databricks fails a task on any SystemExit. Exits with 2 for a user's mistake."""
     arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # cron's locale may have no room for a term's characters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments.command(arguments)
         sys.stdout.flush()

@@ -89,9 +89,9 @@ def test_drift_is_a_larger_error_or_an_interval_that_fails(error, coverage, caus
     assert cause in drift if cause else drift is None
 
 
-def test_a_candidate_must_be_no_worse_in_both_means():
-    live = {"mean": 2.0, "geometric_mean": 1.5}
-    assert [is_no_worse(live | change, live) for change in ({}, {"mean": 2.1}, {"geometric_mean": float("nan")})] == [
+def test_a_candidate_must_be_no_worse_on_the_whole_and_in_the_tail():
+    live = {"p95": 2.0, "geometric_mean": 1.5}
+    assert [is_no_worse(live | change, live) for change in ({}, {"p95": 2.1}, {"geometric_mean": float("nan")})] == [
         True,
         False,
         False,

@@ -27,6 +27,7 @@ from gnce.storage import Location
 from gnce.versions import manifest_of, next_decision, published_versions, record_decision
 
 Scores = dict[str, Any]
+_COMPARED = ("geometric_mean", "p95")  # One query in a thousand can decide the plain mean.
 _MOST_QUERIES = 100_000
 _NOISE = 1e-3  # In the mean logarithm of the q-error: no planner feels less.
 
@@ -42,7 +43,7 @@ def find_drift(expected: Scores, measured: Scores, settings: RetrainSettings) ->
 
 
 def is_no_worse(candidate: Scores, live: Scores) -> bool:
-    return all(candidate[key] <= live[key] for key in ("mean", "geometric_mean"))
+    return all(candidate[key] <= live[key] for key in _COMPARED)
 
 
 def score_folder(folder: Path, queries: pa.Table) -> Scores:
@@ -86,8 +87,7 @@ def train_candidate(context: Context) -> Path:
 
 def judge(context: Context, candidate: Scores, live: Scores, is_accepted: bool) -> tuple[str, str]:
     compared = " and ".join(
-        f"{key.replace('_', ' ')} {figure(candidate[key])} against {figure(live[key])}"
-        for key in ("mean", "geometric_mean")
+        f"{key.replace('_', ' ')} {figure(candidate[key])} against {figure(live[key])}" for key in _COMPARED
     )
     if not is_accepted:
         return "refused", f"The candidate is refused, with {compared}."
