@@ -11,13 +11,13 @@ import time
 from pathlib import Path
 
 from benchmarks.common import print_table, read_workloads
+from gnce.choices import resolve_settings
 from gnce.graph.arrays import map_arrays
 from gnce.graph.dictionary import Dictionary, encode_atoms, pack_atoms
 from gnce.pipeline.engines.indexed import IndexEngine
 from gnce.pipeline.engines.join import JoinEngine
 from gnce.pipeline.session import open_session
 from gnce.pipeline.tables import Tables
-from gnce.settings import resolve_settings
 from gnce.workdir import Workdir
 
 

@@ -21,6 +21,7 @@ from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 
 from benchmarks.common import pin_to_one_core, print_table
+from gnce.choices import resolve_settings
 from gnce.estimator.architecture import Architecture
 from gnce.graph.arrays import map_arrays
 from gnce.graph.index import LOW_BITS, SPO, Index
@@ -29,7 +30,7 @@ from gnce.graph.walks import random_walks
 from gnce.pipeline.engines.indexed import IndexEngine
 from gnce.pipeline.session import open_session
 from gnce.pipeline.tables import Tables
-from gnce.settings import Settings, resolve_settings
+from gnce.settings import Settings
 from gnce.training.batches import Examples, Targets
 from gnce.training.loop import losses
 from gnce.training.network import Batch, QueryNetwork

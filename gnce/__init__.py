@@ -68,8 +68,8 @@ def update(
 ) -> dict[str, Any]:
     """Follow the source, apply the changes, and publish the live weights over the new graph. Returns the decision."""
     require_extras("spark")
+    from gnce.choices import merge_choices
     from gnce.pipeline.production import updating
-    from gnce.settings import merge_choices
 
     return updating.update(workdir, add, remove, merge_choices(settings or {}), spark)
 
@@ -88,8 +88,8 @@ def retrain(
     Its `outcome` is "unchanged", "updated", "published" or "refused".
     """
     require_extras("spark", "train")
+    from gnce.choices import merge_choices
     from gnce.pipeline.production import retraining
-    from gnce.settings import merge_choices
 
     return retraining.retrain(workdir, add, remove, force, merge_choices(settings or {}), spark)
 

@@ -10,8 +10,8 @@ from gnce.errors import GnceError, require_extras
 
 
 def choices_of(arguments: Namespace) -> dict[str, Any]:
+    from gnce.choices import merge_choices, parse_assignment
     from gnce.pipeline.running import gather_choices
-    from gnce.settings import merge_choices, parse_assignment
 
     overrides = merge_choices(*map(parse_assignment, arguments.set))
     return gather_choices(arguments.config, overrides, arguments.preset, arguments.exclude or [])

@@ -7,6 +7,7 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
+from gnce.choices import merge_choices, read_config, resolve_settings
 from gnce.errors import GnceError
 from gnce.locking import locked
 from gnce.pipeline.context import Context
@@ -20,7 +21,6 @@ from gnce.pipeline.summary import print_summary
 from gnce.pipeline.tables import SCRATCH
 from gnce.pipeline.tracking import check_tracking, track_live_model
 from gnce.rdf.workloads import read_workload
-from gnce.settings import merge_choices, read_config, resolve_settings
 from gnce.storage import PARTIAL, Location, Store, open_store
 from gnce.workdir import STATE, Workdir
 

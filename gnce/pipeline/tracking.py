@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import gnce
+from gnce.choices import merge_choices
 from gnce.errors import require_extras
-from gnce.settings import Settings, merge_choices
+from gnce.settings import Settings
 from gnce.versions import manifest_of
 from gnce.workdir import Workdir
 

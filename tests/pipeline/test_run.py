@@ -8,6 +8,7 @@ import pytest
 from pyspark.sql import functions as F
 
 import gnce
+from gnce.choices import resolve_settings
 from gnce.errors import StageError
 from gnce.estimator.forward import forward
 from gnce.graph.arrays import map_arrays
@@ -19,7 +20,6 @@ from gnce.pipeline.running import STAGE_NAMES
 from gnce.pipeline.stages.sample import first_queries, without_twins
 from gnce.pipeline.stages.statistics import graph_frame
 from gnce.pipeline.tables import Tables
-from gnce.settings import resolve_settings
 from gnce.workdir import Workdir
 from tests.helpers import EXCLUDED, QUICK, gnce_command
 

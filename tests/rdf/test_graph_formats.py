@@ -127,6 +127,25 @@ def test_turtle_that_starts_like_n_triples_is_read_as_turtle(read):
     assert len(read(text, "graph.ttl").triples) == 12_002
 
 
+@pytest.mark.parametrize("kind", FORMATS)
+def test_a_file_longer_than_its_sample_is_told_by_its_start(read, kind):
+    triples = {(f"<urn:s{n // 3}>", "<urn:p>", f'"{n:0300}"') for n in range(1000)}
+    assert read(FORMATS[kind](triples)).triples == triples
+
+
+@pytest.mark.parametrize(
+    "bad", ["<urn:a> <urn:p> <urn:o>", '<urn:a> <urn:p> "open .', "<urn:a> <urn:p> <urn:o", "text"]
+)
+def test_a_bad_line_does_not_make_turtle_of_n_triples(read, bad):
+    good = ntriples((f"<urn:s{n}>", "<urn:p>", f"<urn:{n:0300}>") for n in range(500))
+    found = read(f"{good}{bad}\n{good}")
+    assert (len(found.triples), found.rejected) == (500, [501])
+
+
+def test_turtle_whose_sample_ends_within_a_literal_is_turtle(read):
+    assert len(read('<urn:a> <urn:p> 1; <urn:q> """' + "line\n" * 60_000 + '""" .').triples) == 2
+
+
 def test_json_ld_keys_that_are_no_iris_say_nothing(read):
     assert not read('{"error": "not found", "status": 404}').triples
     assert len(read('{"@graph": [{"@id": "urn:a", "p": 1.5, "x": 2}], "@context": {"p": "urn:p"}}').triples) == 1

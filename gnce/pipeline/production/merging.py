@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from gnce.choices import resolve_settings
 from gnce.errors import GnceError
 from gnce.pipeline.changes import CHANGES, merge_changes, net_changes
 from gnce.pipeline.context import Context
@@ -14,7 +15,6 @@ from gnce.pipeline.sources import Source, find_sources
 from gnce.pipeline.stages import ingest
 from gnce.pipeline.tables import latest_version
 from gnce.rdf.graphs.listing import MissingGraphError
-from gnce.settings import resolve_settings
 
 
 def follow_source(context: Context) -> None:

@@ -21,7 +21,7 @@ _EXTENSIONS = {
     "csv": ("csv",),
     "tsv": ("tsv", "tab"),
 }
-_SAMPLE_BYTES, _SAMPLE_LINES = 1 << 18, 2000
+_SAMPLE_BYTES = 1 << 18
 _HTML = re.compile(
     r"\s*(?:<\?xml[^>]*>\s*)?(?:<!--.*?-->\s*)?<(?:!doctype\s+html|html|head|body|h1|title)[\s>]", re.I | re.S
 )
@@ -52,7 +52,8 @@ def _parse(text: str, syntax: oxigraph.RdfFormat, is_whole: bool = True) -> list
     try:
         quads.extend(oxigraph.parse(text, syntax, lenient=True))
     except SyntaxError as error:
-        return None if is_whole or ((error.end_lineno or 0) <= text.count("\n") and "end" not in error.msg) else quads
+        is_at_the_cut = (error.end_lineno or 0) > text.count("\n")
+        return quads if is_at_the_cut and not is_whole else None
     return quads
 
 
@@ -76,13 +77,13 @@ def _detect_by_lines(name: str, sample: str, is_whole: bool, hint: str | None) -
     lines = [line for line in sample.split("\n") if line.strip() and not line.lstrip().startswith("#")]
     if not lines:
         return "trig" if hint in ("turtle", "trig") else "nquads"
-    parsed = [_parse(line, oxigraph.RdfFormat.N_QUADS) for line in lines[:_SAMPLE_LINES]]
+    parsed = [_parse(line, oxigraph.RdfFormat.N_QUADS) for line in lines]
     good = [quads for quads in parsed if quads]
-    is_turtle = _parse(sample, oxigraph.RdfFormat.TRIG, is_whole) is not None
+    as_turtle = _parse(sample, oxigraph.RdfFormat.TRIG, is_whole)
     if len(good) == len(parsed):
         # What starts like N-Triples may go on as Turtle.
-        return "trig" if is_turtle and not is_whole and hint in ("turtle", "trig") else "nquads"
-    if is_turtle and (is_whole or _parse(sample, oxigraph.RdfFormat.TRIG, is_whole)):
+        return "trig" if as_turtle and not is_whole and hint in ("turtle", "trig") else "nquads"
+    if as_turtle is not None and (is_whole or len(as_turtle) > len(good)):
         return "trig"
     if not good and (delimiter := find_delimiter(sample)) and (hint in (None, "csv", "tsv") or len(lines) > 2):
         return "tsv" if delimiter == "\t" else "csv"
