@@ -30,7 +30,7 @@ _WIDE_ENCODINGS = {
 }
 _MOST_LAYERS = 3
 _BUFFER = 1 << 20
-MAX_TEXT_BYTES = 1 << 30
+MAX_TEXT_BYTES = 1 << 28
 
 
 def _open_raw(location: Location) -> Any:
