@@ -5,6 +5,8 @@ from gnce.errors import require_extras
 
 require_extras("plots")
 
+import json
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -22,15 +24,14 @@ _COLOUR = "#1f6feb"
 
 
 def answers(workdir: Location, queries: Location | None = None) -> pd.DataFrame:
-    """The live model's answers to a labelled workload or, with none, to the test split of the last training."""
+    """The live model's answers to a labelled workload or, with none, to the queries that it was last tested on."""
     estimator = gnce.load(workdir)
     if queries is None:
         opened = Workdir.open(workdir)
-        tested = opened.state["stages"].get("evaluate", {}).get("facts", {}).get("graph")
-        if tested != estimator._graph:
+        if json.loads(opened.store.read(TESTED) or "{}").get("graph") != estimator._graph:
             raise gnce.GnceError(
                 "The test split was counted on another graph than the live model has. "
-                f"Give a labelled workload, or run: gnce retrain --force --workdir {workdir}"
+                f"Give a labelled workload, or run: gnce retrain --workdir {workdir}"
             )
         queries = f"{opened.store}/{TESTED}"
     entries = [

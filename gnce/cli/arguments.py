@@ -10,9 +10,8 @@ _WORKLOAD = "JSON lines, a JSON array, a log with a query a line, or a folder of
 
 
 def _add_command(commands: Any, name: str, module: str, summary: str, has_workdir: bool = True) -> ArgumentParser:
-    def command(
-        arguments: Namespace,
-    ) -> None:  # Imported late, so that no command waits for another's libraries.
+    def command(arguments: Namespace) -> None:
+        # Imported late, so that no command waits for another's libraries.
         getattr(importlib.import_module(f"gnce.cli.{module}"), name)(arguments)
 
     parser = commands.add_parser(

@@ -18,13 +18,22 @@ def _record(line: str) -> tuple[str, list[int]]:
     return kind, list(map(int, fields))
 
 
+def _of_one(lines: Iterable[str]) -> Iterator[str]:
+    titles = 0
+    for line in lines:
+        titles += line.startswith(("t ", "t\t"))
+        if titles > 1:  # Each numbers its vertices from 0, so joining them would merge vertices.
+            raise QueryError(f"{line.strip()[:80]!r} starts a second G-CARE graph or query. Put each in its own file.")
+        yield line
+
+
 def graph_lines(lines: Iterable[str]) -> Iterator[str]:
     """In N-Triples. A bad line is passed on as it is, to be rejected with the rest.
 
     >>> list(graph_lines(["e 0 1 7"]))
     ['<gcare:v0> <gcare:e7> <gcare:v1> .\\n']
     """
-    for line in lines:
+    for line in _of_one(lines):
         try:
             kind, numbers = _record(line)
         except QueryError:
@@ -40,7 +49,7 @@ def graph_lines(lines: Iterable[str]) -> Iterator[str]:
 def query_patterns(text: str) -> list[tuple[str, str, str]]:
     """A vertex is 'v ID LABEL... BOUND'. The paper's exporter writes all its labels, so the last field is BOUND."""
     vertices: dict[int, str] = {}
-    patterns, records = [], [_record(line) for line in text.splitlines()]
+    patterns, records = [], [_record(line) for line in _of_one(text.splitlines())]
     for kind, numbers in records:
         if kind == "v":
             number, *labels, bound = numbers if len(numbers) > 2 else [*numbers, _ANY]

@@ -1,5 +1,6 @@
 import json
 import shutil
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -49,6 +50,22 @@ def test_an_update_gives_the_same_weights_over_the_new_graph(first_run, triples,
     main(["versions", "--workdir", str(workdir), "--json"])
     listed = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
     assert [(row["origin"], row["live"]) for row in listed] == [("run", False), ("update", True)]
+
+
+@pytest.mark.long
+def test_spark_merges_as_the_driver_does_and_a_change_can_be_undone(first_run, triples, spark, tmp_path, monkeypatch):
+    monkeypatch.setattr("gnce.pipeline.production.small_graphs.MOST_ROWS", 0)
+    workdir = shutil.copytree(first_run.workdir, tmp_path / "work")
+    new, old = [("<urn:new>", CITES, "_:b"), ("_:b", AUTHOR, "<urn:other>")], sorted(set(triples))[:50]
+    (tmp_path / "new.nt").write_text(ntriples(new))
+    (tmp_path / "old.nt").write_text(ntriples(old))
+    with monkeypatch.context() as killed, pytest.raises(KeyboardInterrupt):
+        killed.setattr("gnce.pipeline.stages.ingest.describe_triples", Mock(side_effect=KeyboardInterrupt))
+        gnce.update(workdir, add=tmp_path / "new.nt", remove=tmp_path / "old.nt", spark=spark)
+    assert gnce.update(workdir, spark=spark)["outcome"] == "updated"
+    assert_holds(workdir, {*triples, *new} - {*old})
+    gnce.update(workdir, add=tmp_path / "old.nt", remove=tmp_path / "new.nt", spark=spark)
+    assert_holds(workdir, set(triples))
 
 
 def assert_holds(workdir, expected):

@@ -157,6 +157,7 @@ def test_json_ld_keys_that_are_no_iris_say_nothing(read):
         ("\n<!DOCTYPE html><html>404</html>", "an HTML page"),
         (gzip.compress(b"<html>\n<body>Bad gateway"), "an HTML page"),
         ('<?xml version="1.0"?><Error><Code>NoSuchKey</Code></Error>', "not RDF/XML"),
+        ("t # 1\nv 0\nv 1\nt # 2\nv 0", "a second G-CARE graph"),
         (b"PK\x03\x04rest", "Unpack it"),
         (bytes(range(256)), "no format that gnce knows"),
         ('{"@context": "http://127.0.0.1:9/context", "@id": "urn:a", "p": 1}', "fetches nothing"),

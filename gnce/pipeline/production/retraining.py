@@ -46,7 +46,7 @@ def is_no_worse(candidate: Scores, live: Scores) -> bool:
     return all(candidate[key] <= live[key] for key in _COMPARED)
 
 
-def score_folder(folder: Path, queries: pa.Table) -> Scores:
+def _score_folder(folder: Path, queries: pa.Table) -> Scores:
     return score_model(open_model(folder, read_manifest(folder, verify=False)), queries)
 
 
@@ -58,10 +58,12 @@ def _fresh_queries(context: Context) -> pa.Table:
     for stage in (sample.STAGE, label.STAGE):
         bring_up_to_date(context, stage)
     labelled = featurize.in_range(tables.read("queries"), tables.read("labels"), context.settings.featurize)
-    return labelled.where(F.col("split").isin("calibration", "test")).orderBy("id").limit(_MOST_QUERIES).toArrow()
+    queries = labelled.where(F.col("split").isin("calibration", "test")).orderBy("id").limit(_MOST_QUERIES).toArrow()
+    evaluate.keep_queries(context, queries)
+    return queries
 
 
-def live_weights(context: Context) -> int | None:
+def _live_weights(context: Context) -> int | None:
     """The live version, if training can go on from its weights."""
     version = context.workdir.live_version() or 0
     manifest = manifest_of(context.workdir, version)
@@ -73,11 +75,11 @@ def live_weights(context: Context) -> int | None:
     )
 
 
-def train_candidate(context: Context) -> Path:
+def _train_candidate(context: Context) -> Path:
     if not {"walk", "embed"} <= context.workdir.state["stages"].keys():
         raise GnceError(f"The last run stopped before its vectors. Finish it: gnce run GRAPH --workdir {context.store}")
     embed_new_terms(context)
-    context.start_from = live_weights(context)
+    context.start_from = _live_weights(context)
     if context.start_from is None:
         context.progress.say("The live model has another network or other vectors, so training starts afresh.")
     for stage in (featurize.STAGE, train.STAGE, calibrate.STAGE, evaluate.STAGE):
@@ -85,11 +87,11 @@ def train_candidate(context: Context) -> Path:
     return context.store.fetch(calibrate.CANDIDATE)
 
 
-def judge(context: Context, candidate: Scores, live: Scores, is_accepted: bool) -> tuple[str, str]:
+def _judge(context: Context, candidate: Scores, live: Scores) -> tuple[str, str]:
     compared = " and ".join(
         f"{key.replace('_', ' ')} {figure(candidate[key])} against {figure(live[key])}" for key in _COMPARED
     )
-    if not is_accepted:
+    if not is_no_worse(candidate, live):
         return "refused", f"The candidate is refused, with {compared}."
     bring_up_to_date(context, publish.STAGE)
     return "published", f"Model {context.workdir.live_version()} is published, with {compared}."
@@ -98,15 +100,13 @@ def judge(context: Context, candidate: Scores, live: Scores, is_accepted: bool) 
 def _assess(context: Context, force: bool) -> tuple[str, str, dict[str, Any]]:
     refresh_model(context)
     queries, live = _fresh_queries(context), context.workdir.published_model()
-    scores = {"expected": read_manifest(live, verify=False)["scores"]["all"], "live": score_folder(live, queries)}
+    scores = {"expected": read_manifest(live, verify=False)["scores"]["all"], "live": _score_folder(live, queries)}
     drift = find_drift(scores["expected"], scores["live"], context.settings.retrain)
     if not (drift or force):
         then, now = (figure(scores[key].get("geometric_mean", scores[key]["mean"])) for key in ("expected", "live"))
         return "updated", f"No drift: the geometric mean q-error was {then} after training, and is {now}.", scores
-    scores["candidate"] = score_folder(train_candidate(context), queries)
-    outcome, verdict = judge(
-        context, scores["candidate"], scores["live"], is_no_worse(scores["candidate"], scores["live"])
-    )
+    scores["candidate"] = _score_folder(_train_candidate(context), queries)
+    outcome, verdict = _judge(context, scores["candidate"], scores["live"])
     return outcome, f"{drift or 'Training was forced.'} {verdict}", scores
 
 

@@ -1,4 +1,4 @@
-"""The stages statistics and index in numpy, for updating a small graph, where Spark would spend its time planning.
+"""The stages encode, statistics and index in numpy, for updating a small graph: Spark would mostly plan.
 
 They write just what the stages of those names do.
 """
@@ -6,10 +6,11 @@ They write just what the stages of those names do.
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from gnce.graph.building import write_dictionary, write_rows
@@ -18,19 +19,20 @@ from gnce.graph.index import LOW_BITS, ORDERS, Index
 from gnce.graph.statistics import HUBS, Degrees
 from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.reading import POSITIONS
-from gnce.pipeline.stages import index, statistics
+from gnce.pipeline.stages import encode, index, statistics
 from gnce.training.parquet import read_batches
 
-MOST_ROWS = 3_000_000
+MOST_ROWS = 1_000_000
 _HUB = pa.list_(pa.struct([("rank", pa.int32()), ("node", pa.int32()), ("degree", pa.int64())]))
 
 
-def graph_stages(context: Context) -> tuple[Stage, Stage]:
-    if max(context.workdir.state["stages"]["ingest"]["rows"], context.facts("encode")["terms"]) > MOST_ROWS:
-        return statistics.STAGE, index.STAGE
+def graph_stages(context: Context) -> list[Stage]:
+    records, stages = context.workdir.state["stages"], [encode.STAGE, statistics.STAGE, index.STAGE]
+    if "encode" not in records or max(records["ingest"]["rows"], records["encode"]["rows"]) > MOST_ROWS:
+        return stages
     graph = _SmallGraph(context)
-    build_index = partial(index.build_index, write=graph.write_index)
-    return replace(statistics.STAGE, run=graph.write_statistics), replace(index.STAGE, run=build_index)
+    runs = graph.write_edges, graph.write_statistics, partial(index.build_index, write=graph.write_index)
+    return [replace(stage, run=run) for stage, run in zip(stages, runs, strict=True)]
 
 
 def _describe_side(nodes: Array, degrees: Array, name: str, direction: str) -> dict[str, Any]:
@@ -45,28 +47,49 @@ def _describe_side(nodes: Array, degrees: Array, name: str, direction: str) -> d
 
 class _SmallGraph:
     def __init__(self, context: Context) -> None:
-        self._context, self._terms = context, context.facts("encode")["terms"]
+        self._context = context
 
     def _read(self, table: str) -> pa.Table:
-        return pa.concat_tables(
-            map(pa.table, read_batches(self._context.tables.files(table))), promote_options="default"
-        )
+        batches = read_batches(self._context.tables.files(table))
+        return pa.concat_tables(map(pa.table, batches), promote_options="default")
+
+    def _write(self, name: str, table: pa.Table, mode: Literal["write", "append"] = "write") -> None:
+        folder = self._context.temporary_folder()
+        pq.write_table(table, folder / "rows.parquet")
+        self._context.tables.write_from_parquet(name, folder, mode)
+
+    @cached_property
+    def _texts(self) -> pa.ChunkedArray:
+        return self._read("terms").sort_by("id")["text"]
 
     @cached_property
     def _edges(self) -> list[Array]:
         edges = self._read("edges")
         return [edges[name].to_numpy().astype(np.int64) for name in POSITIONS]
 
+    def write_edges(self, context: Context) -> Result:
+        triples, known = self._read("triples"), self._texts
+        used = pc.unique(pa.chunked_array([chunk for name in POSITIONS for chunk in triples[name].chunks]))
+        new = used.filter(pc.invert(pc.is_in(used, known))).sort()
+        if len(new):
+            ids = np.arange(len(known), len(known) + len(new), dtype=np.int32)
+            self._write("terms", pa.table({"id": ids, "text": new}), "append")
+        self._texts = pa.chunked_array([*known.chunks, new])
+        edges = pa.table({name: pc.index_in(triples[name], self._texts) for name in POSITIONS})
+        self._write("edges", edges)
+        self._edges = [column.to_numpy().astype(np.int64) for column in edges.columns]
+        return Result(len(self._texts), {"terms": len(self._texts), "reading": context.facts("ingest").get("reading")})
+
     @cached_property
     def _occurrences(self) -> pa.Table:
         subjects, predicates, objects = self._edges
-        count = partial(np.bincount, minlength=self._terms)
+        count = partial(np.bincount, minlength=len(self._texts))
         as_predicate = predicates[(predicates != subjects) & (predicates != objects)]
         occurrences = count(subjects) + count(objects[objects != subjects]) + count(as_predicate)
         degrees = {"out_degree": count(subjects), "in_degree": count(objects)}
-        return pa.table({"id": np.arange(self._terms, dtype=np.int32), "occurrences": occurrences} | degrees).filter(
-            occurrences > 0
-        )
+        return pa.table(
+            {"id": np.arange(len(self._texts), dtype=np.int32), "occurrences": occurrences} | degrees
+        ).filter(occurrences > 0)
 
     @cached_property
     def _predicates(self) -> pa.Table:
@@ -87,17 +110,17 @@ class _SmallGraph:
         return pa.table({name: pa.array([row[name] for row in described], types.get(name)) for name in names})
 
     def write_statistics(self, context: Context) -> Result:
-        for name, table in (("occurrences", self._occurrences), ("predicates", self._predicates)):
-            folder = context.temporary_folder()
-            pq.write_table(table, folder / "rows.parquet")
-            context.tables.write_from_parquet(name, folder)
+        self._write("occurrences", self._occurrences)
+        self._write("predicates", self._predicates)
         subjects, _, objects = self._edges
         facts = {"triples": len(subjects), "nodes": len(np.union1d(subjects, objects))}
         return Result(len(self._occurrences), facts | {"predicates": len(self._predicates) - 1})
 
     def write_index(self, context: Context, folder: Path) -> None:
-        edges, terms = self._edges, self._terms
-        present = self._read("terms").sort_by("id").take(self._occurrences["id"])
+        edges, terms = self._edges, len(self._texts)
+        present = pa.table(
+            {"id": self._occurrences["id"], "text": self._texts.take(self._occurrences["id"])}
+        ).combine_chunks()
         texts = list(index.text_batches(present.to_batches()))
         write_dictionary(folder, terms, sum(len(data) for _, _, data in texts), texts)
         if context.engine_choice[0] == "index":

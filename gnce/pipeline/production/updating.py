@@ -21,7 +21,6 @@ from gnce.pipeline.publishing import describe_graph, publish, save_vectors
 from gnce.pipeline.records import bring_up_to_date
 from gnce.pipeline.running import open_run, session_of
 from gnce.pipeline.sources import Graph, find_sources
-from gnce.pipeline.stages import encode
 from gnce.storage import Location, link_or_copy
 from gnce.training.parquet import flat_values, read_batches
 from gnce.training.vectors import projected
@@ -45,7 +44,6 @@ def change_graph(context: Context, add: Graph, remove: Graph) -> dict[str, int]:
     context.changes = [*added, *removed]
     follow_source(context)
     new, gone = apply_changes(context, added, removed)
-    bring_up_to_date(context, encode.STAGE)
     for stage in graph_stages(context):
         bring_up_to_date(context, stage)
     return {"added": new, "removed": gone, "triples": context.facts("statistics")["triples"]}

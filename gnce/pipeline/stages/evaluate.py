@@ -24,8 +24,9 @@ _SCHEMA = (
 )
 
 
-def _keep_queries(context: Context, queries: pa.Table, dictionary: Dictionary) -> None:
+def keep_queries(context: Context, queries: pa.Table) -> None:
     """As text, so that plots need no Spark."""
+    dictionary, graph = map_arrays(Dictionary, context.workdir.index()), context.workdir.state["stages"]["ingest"]
     kept = [
         {
             "query": Query(atom_texts(dictionary, np.array(row["patterns"]))).to_sparql(),
@@ -34,7 +35,7 @@ def _keep_queries(context: Context, queries: pa.Table, dictionary: Dictionary) -
         }
         for row in queries.slice(0, _MOST_KEPT).to_pylist()
     ]
-    context.store.write(TESTED, {"format_version": FORMAT_VERSION, "queries": kept})
+    context.store.write(TESTED, {"format_version": FORMAT_VERSION, "graph": graph["signature"], "queries": kept})
 
 
 def _run(context: Context) -> Result:
@@ -48,8 +49,8 @@ def _run(context: Context) -> Result:
     common = {"time": datetime.now(UTC), "candidate": candidate, "estimator": "gnce"}
     rows = [common | {"workload": f"test/{name}"} | figures for name, figures in scores.items()]
     context.tables.append("evaluations", context.tables.frame(rows, _SCHEMA), "candidate", "workload")
-    _keep_queries(context, queries, map_arrays(Dictionary, folder))
-    return Result(len(queries), {"scores": scores, "graph": context.workdir.state["stages"]["ingest"]["signature"]})
+    keep_queries(context, queries)
+    return Result(len(queries), {"scores": scores})
 
 
 STAGE = Stage("evaluate", _run, needs=("calibrate", "featurize"))
