@@ -85,6 +85,7 @@ def record_runs(context: Context) -> None:
     state = context.workdir.state
     if entries := state.get("unrecorded_runs"):
         rows = [[*entry[:2], datetime.fromisoformat(entry[2]), *entry[3:]] for entry in entries]
-        context.tables.append("runs", context.tables.frame(rows, _RUNS_SCHEMA), "run", "stage")
+        key = () if all(row[0] == context.run_id for row in rows) else ("run", "stage")
+        context.tables.append("runs", context.tables.frame(rows, _RUNS_SCHEMA), *key)
         state["unrecorded_runs"] = []
         context.workdir.save()

@@ -33,7 +33,7 @@ def follow_source(context: Context) -> None:
     context.settings = amended
 
 
-def _log_changes(context: Context, added: Sequence[Source], removed: Sequence[Source]) -> tuple[int, int]:
+def _merge(context: Context, added: Sequence[Source], removed: Sequence[Source]) -> tuple[int, int]:
     """A triple that is both removed and added stays, as in SPARQL Update."""
     tables, triples = context.tables, context.tables.read("triples")
 
@@ -63,33 +63,39 @@ def _log_changes(context: Context, added: Sequence[Source], removed: Sequence[So
         if new or gone:
             if gone == context.workdir.state["stages"]["ingest"]["rows"] and not new:
                 raise GnceError(f"The change would remove all {gone:,} triples. A graph needs at least one.")
-            batch = F.lit(latest_version(context.store, CHANGES) or 0).cast("long") + int(tables.exists(CHANGES))
-            tables.append(
-                CHANGES, marked.where(is_added != is_there).select(*POSITIONS, is_added, batch.alias("batch"))
-            )
+            _write(context, marked.where(is_added != is_there).drop("is_there"), new, gone)
         marked.unpersist()
     return new, gone
 
 
-def _catch_up(context: Context, has_removals: bool) -> None:
-    """Merge what is logged, also by a run that was killed after it had logged it."""
-    record, logged = context.workdir.state["stages"]["ingest"], latest_version(context.store, CHANGES)
-    if record["facts"].get("changes_version") != logged:
-        merge_changes(context.tables, "triples", net_changes(context.tables), has_removals)
-        record["rows"], record["signature"] = ingest.describe_triples(context)
-        record["tables"]["triples"] = latest_version(context.store, "triples")
-        record["facts"] |= {"changes_version": logged, "has_changes": True}
-        context.workdir.save()
+def _write(context: Context, changes: DataFrame, new: int, gone: int) -> None:
+    """The log first, from which a run that is killed here is finished."""
+    tables, logged = context.tables, latest_version(context.store, CHANGES)
+    tables.append(CHANGES, changes.withColumn("batch", F.lit(0 if logged is None else logged + 1).cast("long")))
+    if new:
+        tables.append("triples", changes.where("is_added").select(*POSITIONS))
+    if gone:
+        tables.delete("triples", changes.where(~F.col("is_added")).select(*POSITIONS))
+    _record_triples(context)
+
+
+def _record_triples(context: Context) -> None:
+    record = context.workdir.state["stages"]["ingest"]
+    record["rows"], record["signature"] = ingest.describe_triples(context)
+    record["tables"]["triples"] = latest_version(context.store, "triples")
+    record["facts"] |= {"changes_version": latest_version(context.store, CHANGES), "has_changes": True}
+    context.workdir.save()
 
 
 def apply_changes(context: Context, added: Sequence[Source], removed: Sequence[Source]) -> tuple[int, int]:
     """Returns how many triples were really added, and how many removed."""
-    _catch_up(context, has_removals=True)
+    if context.facts("ingest").get("changes_version") != latest_version(context.store, CHANGES):
+        merge_changes(context.tables, "triples", net_changes(context.tables), has_removals=True)
+        _record_triples(context)
     if not added and not removed:
         return 0, 0
     _ = context.spark
     with context.progress.stage("merge", lambda: ""):
-        new, gone = _log_changes(context, added, removed)
-        _catch_up(context, has_removals=gone > 0)
+        new, gone = _merge(context, added, removed)
     context.progress.say(f"{new:,} triples added, {gone:,} removed")
     return new, gone
