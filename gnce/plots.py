@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 import gnce
 from gnce.evaluation.metrics import q_errors
@@ -81,6 +82,7 @@ def signed_q_error(table: pd.DataFrame, by: str = "shape") -> Figure:
     style = {"medianprops": {"color": _COLOUR}, "flierprops": {"markersize": 2}}
     axes.boxplot([ratios for _, ratios in groups], tick_labels=labels, whis=(1, 99), **style)  # type: ignore[arg-type]
     axes.yaxis.set_major_formatter("{x:g}")
-    if np.divide(*axes.get_ylim()[::-1]) < 10:
-        axes.yaxis.set_minor_formatter("{x:g}")
+    if np.divide(*axes.get_ylim()[::-1]) < 10:  # Powers of ten alone would leave the axis bare.
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 1.2, 1.5, 2, 3, 5, 6, 8)))
+        axes.yaxis.set_minor_locator(NullLocator())
     return figure

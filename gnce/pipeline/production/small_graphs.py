@@ -3,6 +3,7 @@
 They write just what the stages of those names do.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -31,7 +32,11 @@ def graph_stages(context: Context) -> list[Stage]:
     if "encode" not in records or max(records["ingest"]["rows"], records["encode"]["rows"]) > MOST_ROWS:
         return stages
     graph = _SmallGraph(context)
-    runs = graph.write_edges, graph.write_statistics, partial(index.build_index, write=graph.write_index)
+    runs: list[Callable[[Context], Result]] = [
+        graph.write_edges,
+        graph.write_statistics,
+        partial(index.build_index, write=graph.write_index),
+    ]
     return [replace(stage, run=run) for stage, run in zip(stages, runs, strict=True)]
 
 
