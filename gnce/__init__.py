@@ -1,6 +1,7 @@
 """Learned cardinality estimation for SPARQL over knowledge graphs.
 
-The names in `__all__`, `gnce.plots` and the `gnce` command are the public interface. The other modules are not.
+The names in `__all__`, `gnce.engines`, `gnce.plots` and the `gnce` command are the public interface.
+The other modules are not.
 """
 
 import importlib
@@ -14,10 +15,28 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from gnce.estimator.estimator import Estimate, Estimator
+    from gnce.evaluation.baselines.base import Baseline
     from gnce.pipeline.sources import Graph
+    from gnce.planning.planner import Plan
+    from gnce.planning.subqueries import Estimates
+    from gnce.rdf.query import QueryLike
 
 __version__ = "0.1.0"
-__all__ = ["Estimate", "Estimator", "GnceError", "QueryError", "load", "retrain", "run", "update"]
+__all__ = [
+    "Estimate",
+    "Estimator",
+    "GnceError",
+    "Plan",
+    "QueryError",
+    "compare",
+    "finetune",
+    "load",
+    "load_baseline",
+    "plan",
+    "retrain",
+    "run",
+    "update",
+]
 
 
 def load(
@@ -32,6 +51,16 @@ def load(
     from gnce.estimator.estimator import Estimator
 
     return Estimator(path, probe_budget=probe_budget, verify=verify, prefixes=prefixes)
+
+
+def plan(estimator: "Estimates", query: "QueryLike", *, cautious: bool = False, open_world: bool = False) -> "Plan":
+    """Choose the left-deep join order with the least sum of intermediate results.
+
+    Any object with `estimate_many` can be the estimator. `cautious` plans on the intervals' upper ends.
+    """
+    from gnce.planning import planner
+
+    return planner.plan(estimator, query, cautious, open_world)
 
 
 def run(
@@ -94,8 +123,53 @@ def retrain(
     return retraining.retrain(workdir, add, remove, force, merge_choices(settings or {}), spark)
 
 
+def finetune(
+    workdir: Location,
+    queries: Location,
+    *,
+    spark: "SparkSession | None" = None,
+    settings: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Label a query log, train on it, and publish if that helps on a held-back part. Returns the decision.
+
+    Its `outcome` is "published", "refused" or "unchanged".
+    """
+    require_extras("spark", "train")
+    from gnce.choices import merge_choices
+    from gnce.pipeline.production import finetuning
+
+    return finetuning.finetune(workdir, queries, merge_choices(settings or {}), spark, {})
+
+
+def compare(
+    workdir: Location,
+    queries: Location | Iterable[Location],
+    *,
+    only: Iterable[str] | None = None,
+    spark: "SparkSession | None" = None,
+    settings: Mapping[str, Any] | None = None,
+) -> dict[str, dict[str, Any]]:
+    """Score the live model, as "gnce", and every baseline or `only` some, on workloads with true counts."""
+    require_extras("spark")
+    from gnce.choices import merge_choices
+    from gnce.pipeline.studies import comparing
+    from gnce.pipeline.studies.study import open_study
+
+    with open_study(workdir, queries, only, merge_choices(settings or {}), spark) as study:
+        return comparing.compare(study)
+
+
+def load_baseline(workdir: Location, name: str, *, prefixes: Mapping[str, str] | None = None) -> "Baseline":
+    """Another estimator over the same graph, with `estimate` and `estimate_many`. `compare` trains the learned ones."""
+    from gnce.evaluation.baselines.catalog import open_baseline
+    from gnce.workdir import Workdir
+
+    return open_baseline(Workdir.open(workdir), name, load(workdir, prefixes=prefixes)).baseline
+
+
 def __getattr__(name: str) -> Any:
     # On first use, so that `gnce --help` does not wait for numba.
-    if name in ("Estimate", "Estimator"):
-        return getattr(importlib.import_module("gnce.estimator.estimator"), name)
+    modules = {"Estimate": "estimator.estimator", "Estimator": "estimator.estimator", "Plan": "planning.planner"}
+    if name in modules:
+        return getattr(importlib.import_module(f"gnce.{modules[name]}"), name)
     raise AttributeError(f"module 'gnce' has no attribute {name!r}")

@@ -16,7 +16,18 @@ class StageError(RuntimeError):
 
 
 _EXTRA_MODULES = {
-    "spark": ("pyspark", "graphframes", "httpx", "ijson", "pandas", "pyarrow", "pydantic", "pyoxigraph", "rich"),
+    "spark": (
+        "pyspark",
+        "graphframes",
+        "httpx",
+        "ijson",
+        "matplotlib",
+        "pandas",
+        "pyarrow",
+        "pydantic",
+        "pyoxigraph",
+        "rich",
+    ),
     "s3": ("pyarrow",),
     "serve": ("fastapi", "prometheus_client", "uvicorn"),
     "plots": ("matplotlib", "pandas"),

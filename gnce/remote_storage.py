@@ -67,9 +67,9 @@ class RemoteStore(Store):
         except FileNotFoundError:
             return None
 
-    def write(self, name: str, document: dict[str, Any]) -> None:
+    def write_text(self, name: str, text: str) -> None:
         with self._create(name) as file:
-            file.write(json.dumps(document, indent=2).encode())
+            file.write(text.encode())
 
     def names(self, folder: str) -> list[str]:
         return [entry.base_name for entry in self._list(folder)]

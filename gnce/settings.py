@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from gnce.estimator.evidence import MAX_BUDGET
+from gnce.evaluation.baselines.options import Options
 from gnce.graph.sampling.queries import FEWEST_PATTERNS, SHAPES
 from gnce.rdf.parsing import checked_prefixes
 from gnce.rdf.query import MAX_PATTERNS
@@ -140,6 +141,24 @@ class RetrainSettings(_Section):
     min_coverage: float = Field(default=0.85, ge=0, le=1)
 
 
+class FinetuneSettings(_Section):
+    held_back: float = Field(default=0.2, gt=0, lt=1)
+    replayed: int = Field(default=10_000, ge=200)
+    epochs: Positive = 10
+    learning_rate: float | None = Field(default=None, gt=0)
+
+
+class CompareSettings(_Section):
+    ratio: float = Field(default=Options.ratio, gt=0, le=1000)
+    runs: int = Field(default=Options.runs, ge=1, le=1_000_000)
+    summary_edges: Positive = Options.summary_edges
+    matches: int = Field(default=Options.matches, ge=1, le=1 << 50)
+    work_limit: int = Field(default=Options.work_limit, ge=1, le=1 << 60)
+    lmkg_epochs: Positive = Options.lmkg_epochs
+    lss_epochs: Positive = Options.lss_epochs
+    class_predicate: str | None = Options.class_predicate
+
+
 class MlflowSettings(_Section):
     experiment: str | None = None
 
@@ -168,6 +187,8 @@ class Settings(_Section):
     probe: ProbeSettings = ProbeSettings()
     train: TrainSettings
     retrain: RetrainSettings = RetrainSettings()
+    finetune: FinetuneSettings = FinetuneSettings()
+    compare: CompareSettings = CompareSettings()
     mlflow: MlflowSettings = MlflowSettings()
     spark: SparkSettings = SparkSettings()
     ray: RaySettings = RaySettings()

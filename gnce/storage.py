@@ -115,10 +115,13 @@ class Store:
             return None
 
     def write(self, name: str, document: dict[str, Any]) -> None:
+        self.write_text(name, json.dumps(document, indent=2))
+
+    def write_text(self, name: str, text: str) -> None:
         target = self.root / name
         partial = self._partial(target)
         with partial.open("w", encoding="utf-8") as file:
-            json.dump(document, file, indent=2)
+            file.write(text)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)

@@ -9,7 +9,7 @@ from gnce.storage import Location, Store, open_store, parse_document
 FORMAT_VERSION = 1
 STATE = "workdir.json"
 POINTER = "models/current.json"
-TESTED = "tested.json"
+TESTED, COMPARISON, REPORT = "tested.json", "comparison.json", "report.html"
 
 
 class Workdir:
@@ -18,7 +18,7 @@ class Workdir:
     def __init__(self, store: Store) -> None:
         self.store = store
         empty = {"format_version": FORMAT_VERSION, "settings": {}, "index": None, "stages": {}}
-        self.state: dict[str, Any] = self._read(STATE) or empty
+        self.state: dict[str, Any] = self.read(STATE) or empty
 
     @classmethod
     def open(cls, location: Location) -> "Workdir":
@@ -48,7 +48,7 @@ class Workdir:
         return self.index()
 
     def live_version(self) -> int | None:
-        pointer = self._read(POINTER)
+        pointer = self.read(POINTER)
         return None if pointer is None else int(pointer["version"])
 
     def published_model(self) -> Path:
@@ -60,7 +60,7 @@ class Workdir:
     def point_at(self, version: int) -> None:
         self.store.write(POINTER, {"format_version": FORMAT_VERSION, "version": version})
 
-    def _read(self, name: str) -> dict[str, Any] | None:
+    def read(self, name: str) -> dict[str, Any] | None:
         text = self.store.read(name)
         return None if text is None else parse_document(text, f"{self.store}/{name}", FORMAT_VERSION)
 

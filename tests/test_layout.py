@@ -3,7 +3,7 @@ from pathlib import Path
 
 import gnce
 
-PACKAGES = ["rdf", "graph", "estimator", "training", "evaluation", "pipeline", "cli"]
+PACKAGES = ["rdf", "graph", "estimator", "training", "evaluation", "planning", "pipeline", "cli"]
 
 
 def test_a_package_imports_only_from_those_before_it():

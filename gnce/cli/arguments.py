@@ -104,6 +104,27 @@ def _add_production(commands: Any) -> None:
     _add_prefixes(serve)
 
 
+def _add_evaluation(commands: Any) -> None:
+    compare = _add_command(commands, "compare", "studying", "score the model beside other estimators")
+    study = _add_command(commands, "study", "studying", "repeat one of the paper's studies; the live model stays")
+    study.add_argument("name", choices=("inductive", "ablation", "timing", "finetuning"), help="the study")
+    baselines = "wanderjoin, impr, jsub, cset, sumrdf, lmkg, lss, wanderjoin_constant_first, probe_alone, independence"
+    for parser, names in ((compare, f"of {baselines}"), (study, "baselines for timing, or presets for ablation")):
+        parser.add_argument(
+            "--only", action="extend", type=lambda text: text.split(","), metavar="NAME,...", help=names
+        )
+        parser.add_argument(
+            "--queries", action="append", required=True, metavar="FILE", help='with true counts, "y"; may be repeated'
+        )
+    finetune = _add_command(commands, "finetune", "production", "train on a query log, and publish if that helps")
+    finetune.add_argument("--queries", required=True, metavar="FILE", help=_WORKLOAD)
+    for parser in (compare, study, finetune):
+        _add_settings(parser, for_training=False)
+        _add_prefixes(parser)
+        _add_json(parser)
+    _add_command(commands, "report", "studying", "write the live model's report.html again")
+
+
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="gnce",
@@ -144,6 +165,14 @@ def build_parser() -> ArgumentParser:
 
     _add_queries(_add_command(commands, "count", "asking", "count a query's solutions exactly"))
 
+    plan = _add_command(commands, "plan", "planning", "choose the order in which to join a query's patterns")
+    _add_queries(plan)
+    plan.add_argument("--cautious", action="store_true", help="plan on the intervals' upper ends")
+    plan.add_argument("--analyze", action="store_true", help="also count each step exactly")
+    plan.add_argument("--engine", choices=["oxigraph"], help="write the query so that this engine keeps the order")
+    plan.add_argument("--estimator", default="gnce", metavar="NAME", help="a baseline, such as independence")
+    _add_estimation(plan)
+
     evaluate = _add_command(commands, "evaluate", "asking", 'score the model on queries with their true count, "y"')
     _add_queries(evaluate, takes_one=False)
     _add_estimation(evaluate)
@@ -158,6 +187,7 @@ def build_parser() -> ArgumentParser:
     convert.add_argument("--output", required=True, metavar="PATH", help="a new file or, for gcare and rq, folder")
     _add_prefixes(convert)
 
+    _add_evaluation(commands)
     _add_production(commands)
 
     demo = _add_command(commands, "demo", "demo", "train on a small graph, and show estimates beside true counts")

@@ -4,23 +4,19 @@ import json
 import math
 import os
 import re
-import signal
 import sys
-import threading
 from argparse import Namespace
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import gnce
-from gnce.errors import GnceError, QueryError
+from gnce.cli.counting import interruptible, open_exact_counts
+from gnce.errors import QueryError
 from gnce.estimator.estimator import Estimate, Estimator
-from gnce.evaluation.metrics import figure, score
-from gnce.graph.arrays import map_arrays
-from gnce.graph.counting.exact import open_counter
-from gnce.graph.dictionary import Dictionary, encode_atoms, pack_atoms
+from gnce.evaluation.labelled import labelled
+from gnce.evaluation.metrics import SHOWN, figure, score
 from gnce.rdf.files import read_text
 from gnce.rdf.parsing import checked_prefixes, parse_prefixes
 from gnce.rdf.query import Query
@@ -76,23 +72,10 @@ def _print_answers(
 def count(arguments: Namespace) -> None:
     workdir = Workdir.open(arguments.workdir)
     prefixes = checked_prefixes(workdir.state["settings"].get("query.prefixes", {})) | prefixes_of(arguments)
-    index, entries = workdir.full_index(), _entries(arguments, prefixes)
-    counter, dictionary = open_counter(index), map_arrays(Dictionary, index)
-    counts = (
-        {
-            "count": counter.count(encode_atoms(dictionary, pack_atoms(query.atoms))),
-            "left_out": query.left_out,
-        }
-        for query in _valid(entries)
-    )
-    # Python would see Ctrl-C only once the kernel returns, which for a hard query may be hours away.
-    is_main = threading.current_thread() is threading.main_thread()
-    previous = signal.signal(signal.SIGINT, signal.SIG_DFL) if is_main else None
-    try:
+    count_exactly, entries = open_exact_counts(workdir), _entries(arguments, prefixes)
+    counts = ({"count": count_exactly(query), "left_out": query.left_out} for query in _valid(entries))
+    with interruptible():
         _print_answers(arguments, entries, counts, lambda count, left_out: str(count))
-    finally:
-        if previous is not None:
-            signal.signal(signal.SIGINT, previous)
 
 
 def estimate_as_json(answer: Estimate) -> dict[str, Any]:
@@ -129,23 +112,8 @@ def estimate(arguments: Namespace) -> None:
 def evaluate(arguments: Namespace) -> None:
     estimator = load_estimator(arguments)
     entries = _entries(arguments, estimator._prefixes)
-    uncounted = [entry for entry in entries if isinstance(entry.query, Query) and entry.count is None]
-    if uncounted and len(uncounted) == len(_valid(entries)):
-        raise GnceError(
-            f'{arguments.queries}, line {uncounted[0].line}, has no "y". To be scored, each query needs its true '
-            "count, which `gnce count` gives."
-        )
-    unlabelled = QueryError('There is no true count, "y".')
-    entries = [replace(e, query=unlabelled) if isinstance(e.query, Query) and e.count is None else e for e in entries]
-    for entry in entries:
-        if not isinstance(entry.query, Query):
-            print(f"gnce: {arguments.queries}, line {entry.line}: {entry.query}", file=sys.stderr)
-    counts = np.array(
-        [min(entry.count or 0, 10**300) for entry in entries if isinstance(entry.query, Query)], np.float64
-    )
-    if not len(counts):
-        raise GnceError(f"No query in {arguments.queries} could be read. Mend the lines above.")
-    answers = estimator.estimate_many(_valid(entries), open_world=arguments.open_world)
+    queries, counts, _ = labelled(entries, arguments.queries)
+    answers = estimator.estimate_many(queries, open_world=arguments.open_world)
     columns = (np.array([getattr(answer, name) for answer in answers]) for name in ("value", "low", "high", "exact"))
     scores = score(counts, *columns) | {"failed": len(entries) - len(counts)}
     if arguments.json:
@@ -155,7 +123,7 @@ def evaluate(arguments: Namespace) -> None:
         f"{scores['n']:,} queries"
         + (f", and {scores['failed']:,} that could not be scored" if scores["failed"] else "")
     )
-    print("q-error: " + ", ".join(f"{key} {figure(scores[key])}" for key in ("mean", "median", "p95", "p99", "max")))
+    print("q-error: " + ", ".join(f"{key} {figure(scores[key])}" for key in SHOWN))
     coverage = (
         "" if scores["coverage"] is None else f"; the interval holds the count for {scores['coverage']:.1%} of the rest"
     )

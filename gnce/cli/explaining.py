@@ -8,19 +8,9 @@ from typing import Any
 from gnce.cli.asking import describe_estimate, estimate_as_json, load_estimator, records_of
 from gnce.errors import QueryError
 from gnce.estimator.estimator import Estimator
-from gnce.rdf.parsing import parse_query, within_limit
+from gnce.rdf.outlines import outline_of
 from gnce.rdf.query import MAX_PATTERNS, Query
-from gnce.rdf.sparql.complete import Block, Outline, outline
-from gnce.rdf.sparql.quick import parse_plain
-
-
-def _outline(source: Any, prefixes: dict[str, str]) -> Outline:
-    if isinstance(source, QueryError):
-        raise source
-    query = parse_plain(within_limit(source), prefixes) if isinstance(source, str) else parse_query(source)
-    if query is None:
-        return outline(source.removeprefix("\ufeff"), prefixes)
-    return Outline([Block((), query.atoms)] * bool(query.atoms), (), query.left_out)
+from gnce.rdf.sparql.complete import Block
 
 
 def _explain_block(estimator: Estimator, block: Block, open_world: bool) -> dict[str, Any]:
@@ -50,7 +40,7 @@ def explain(arguments: Namespace) -> None:
     records, estimator, failed = records_of(arguments), load_estimator(arguments), 0
     for record in records:
         try:
-            blocks, constructs, left_out = _outline(record.source, estimator._prefixes)
+            blocks, constructs, left_out = outline_of(record.source, estimator._prefixes)
             patterns = [_explain_block(estimator, block, arguments.open_world) for block in blocks]
             explained = {"patterns": patterns, "constructs": constructs, "left_out": left_out}
             text = json.dumps(explained) if arguments.json else _describe(explained)

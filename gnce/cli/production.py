@@ -37,6 +37,15 @@ def retrain(arguments: Namespace) -> None:
     _decide(arguments, lambda: retraining.retrain(arguments.workdir, *changes, choices_of(arguments), None))
 
 
+def finetune(arguments: Namespace) -> None:
+    require_extras("spark", "train")
+    from gnce.cli.asking import prefixes_of
+    from gnce.pipeline.production import finetuning
+
+    given = arguments.workdir, arguments.queries, choices_of(arguments), None, prefixes_of(arguments)
+    _decide(arguments, lambda: finetuning.finetune(*given))
+
+
 def prune(arguments: Namespace) -> None:
     require_extras("spark")
     from gnce.pipeline.production import pruning

@@ -68,9 +68,13 @@ class Estimator:
         self._model = open_model(folder, manifest, probe_budget)
 
     @cached_property
+    def _model_type(self) -> object:
+        return numba.typeof(self._model)
+
+    @cached_property
     def _answer(self) -> Callable[..., tuple[float, ...]]:
         """The compiled function itself. numba's dispatcher would work out the model's type anew on each call."""
-        return answer.compile((numba.typeof(self._model), numba.int32[:, ::1]))  # type: ignore[attr-defined]
+        return answer.compile((self._model_type, numba.int32[:, ::1]))  # type: ignore[attr-defined]
 
     def __repr__(self) -> str:
         return f"<gnce.Estimator: preset {self.preset}, version {self.version}>"

@@ -8,6 +8,7 @@ import numpy as np
 from gnce.graph.compiling import Array
 
 Numbers = Sequence[float] | Array
+SHOWN = ("mean", "median", "p95", "p99", "max")
 
 
 def q_errors(estimates: Numbers, counts: Numbers) -> Array:
@@ -20,11 +21,8 @@ def q_errors(estimates: Numbers, counts: Numbers) -> Array:
     return np.maximum(ratios, 1 / ratios)
 
 
-def score(counts: Array, values: Array, lows: Array, highs: Array, is_exact: Array) -> dict[str, Any]:
-    """The q-errors' summary, the share of exact answers, and how often the others' interval holds the count."""
-    errors = q_errors(values, counts)
+def summarize(errors: Array) -> dict[str, Any]:
     median, p95, p99 = np.percentile(errors, [50, 95, 99]).tolist()
-    is_covered = ((lows <= counts) & (counts <= highs))[~is_exact]
     return {
         "n": len(errors),
         "mean": float(errors.mean()),
@@ -33,9 +31,34 @@ def score(counts: Array, values: Array, lows: Array, highs: Array, is_exact: Arr
         "p95": p95,
         "p99": p99,
         "max": float(errors.max()),
+    }
+
+
+def score(counts: Array, values: Array, lows: Array, highs: Array, is_exact: Array) -> dict[str, Any]:
+    """The q-errors' summary, the share of exact answers, and how often the others' interval holds the count."""
+    is_covered = ((lows <= counts) & (counts <= highs))[~is_exact]
+    return summarize(q_errors(values, counts)) | {
         "exact": float(is_exact.mean()),
         "coverage": float(is_covered.mean()) if len(is_covered) else None,
     }
+
+
+def by_magnitude(counts: Array) -> Array:
+    """The least k for which each count is below 5^k, from 1 up.
+
+    >>> by_magnitude(np.array([0, 4, 5, 124, 125])).tolist()
+    [1, 1, 2, 3, 4]
+    """
+    return np.searchsorted(5.0 ** np.arange(1, 430), counts, side="right") + 1
+
+
+def duration(seconds: float) -> str:
+    """
+    >>> duration(0.0000412), duration(0.0123), duration(4.21), duration(301.2)
+    ('41 µs', '12 ms', '4.2 s', '301 s')
+    """
+    unit, value = ("µs", seconds * 1e6) if seconds < 1e-3 else ("ms", seconds * 1e3) if seconds < 1 else ("s", seconds)
+    return f"{value:.1f} {unit}" if value < 10 else f"{value:,.0f} {unit}"
 
 
 def figure(value: float) -> str:

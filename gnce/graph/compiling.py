@@ -18,7 +18,7 @@ Array = np.ndarray[Any, Any]
 as_int64 = cast(Callable[[Any], int], np.int64)  # In a kernel, int() would keep an int32 narrow.
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_KERNEL_IMPORT = re.compile(r"^from (gnce\.(?:graph|estimator)\.[\w.]+) import", re.MULTILINE)
+_KERNEL_IMPORT = re.compile(r"^from (gnce\.(?:graph|estimator|evaluation\.baselines)\.[\w.]+) import", re.MULTILINE)
 _CONFIG_LOCK = threading.Lock()
 
 

@@ -23,6 +23,13 @@ def describe_graph(context: Context) -> dict[str, Any]:
     }
 
 
+def leave_report(context: Context) -> None:
+    from gnce.evaluation.report import write_report  # matplotlib takes a second to import.
+
+    with context.progress.stage("report", lambda: ""):
+        write_report(context.workdir)
+
+
 def save_vectors(folder: Path, vectors: Vectors) -> None:
     for field, array in vectors._asdict().items():
         np.save(folder / array_file(Vectors, field), array)

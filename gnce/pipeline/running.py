@@ -14,6 +14,7 @@ from gnce.pipeline.context import Context
 from gnce.pipeline.engines.choice import check_preset
 from gnce.pipeline.failures import explained
 from gnce.pipeline.progress import Progress
+from gnce.pipeline.publishing import leave_report
 from gnce.pipeline.records import bring_up_to_date, is_up_to_date, record_runs
 from gnce.pipeline.sources import DOWNLOADS, Graph, find_sources, names_of
 from gnce.pipeline.stages import STAGES
@@ -22,10 +23,22 @@ from gnce.pipeline.tables import SCRATCH
 from gnce.pipeline.tracking import check_tracking, track_live_model
 from gnce.rdf.workloads import read_workload
 from gnce.storage import PARTIAL, Location, Store, open_store
-from gnce.workdir import STATE, Workdir
+from gnce.workdir import REPORT, STATE, Workdir
 
 STAGE_NAMES = tuple(stage.name for stage in STAGES)
-_OWN_FOLDERS = {SCRATCH, DOWNLOADS, "candidate", "checkpoints", "index", "models", "tables", "weights"}
+_OWN_FOLDERS = {
+    SCRATCH,
+    DOWNLOADS,
+    REPORT,
+    "baselines",
+    "studies",
+    "candidate",
+    "checkpoints",
+    "index",
+    "models",
+    "tables",
+    "weights",
+}
 
 
 def gather_choices(
@@ -97,6 +110,8 @@ def run_stages(
         context.workdir.state["settings"] = dict(choices)
         context.workdir.save()
         ran = {stage.name for stage in stages if bring_up_to_date(context, stage)}
+        if "publish" in names and (ran or REPORT not in store.names("")):
+            leave_report(context)
     print_summary(context.workdir, names, ran)
     return context.workdir
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Sequence
 
-from gnce.evaluation.metrics import figure
-from gnce.workdir import Workdir
+from gnce.evaluation.metrics import SHOWN, figure
+from gnce.workdir import REPORT, Workdir
 
 
 def print_summary(workdir: Workdir, names: Sequence[str], ran: Collection[str]) -> None:
@@ -23,15 +23,15 @@ def print_summary(workdir: Workdir, names: Sequence[str], ran: Collection[str]) 
     if "label" in names:
         lines.append("{uncounted:,} queries uncounted; {audited} labels audited".format(**records["label"]["facts"]))
     if "evaluate" in names:
-        columns = ("mean", "median", "p95", "p99", "max")
-        lines += ["", f"{'test q-error':<13}{'n':>7}" + "".join(f"{column:>10}" for column in columns)]
+        lines += ["", f"{'test q-error':<13}{'n':>7}" + "".join(f"{column:>10}" for column in SHOWN)]
         for shape, scores in records["evaluate"]["facts"]["scores"].items():
-            lines.append(f"{shape:<13}{scores['n']:>7,}" + "".join(f"{figure(scores[key]):>10}" for key in columns))
+            lines.append(f"{shape:<13}{scores['n']:>7,}" + "".join(f"{figure(scores[key]):>10}" for key in SHOWN))
     if "publish" in names:
         lines += [
             "",
             "Published model {version}: {0}/{folder}".format(workdir.store, **records["publish"]["facts"]),
         ]
+        lines.append(f"Report: {workdir.store}/{REPORT}")
         if (live := workdir.live_version()) != records["publish"]["facts"]["version"]:
             lines.append(f"The live model is now {live}. `gnce versions` lists them.")
     print("\n".join(lines))

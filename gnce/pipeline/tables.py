@@ -100,6 +100,12 @@ class Tables:
         rows.write.parquet(uri)
         return self._spark.read.schema(rows.schema).parquet(uri)
 
+    def stash_files(self, rows: DataFrame) -> list[str]:
+        """The rows as Parquet files, until the run ends."""
+        name = f"{self._scratch_folder}/{uuid.uuid4().hex}"
+        rows.write.parquet(self._store.uri(name))
+        return [f"{self._store}/{name}/{part}" for part in self._store.names(name) if part.startswith("part-")]
+
     @contextmanager
     def stashing(self) -> Iterator["Tables"]:
         """The same tables, with stashes that are removed on leaving."""

@@ -18,6 +18,8 @@ class TrainingJob(BaseModel):
     """The graph index's folder in the work directory."""
     initial_weights: str | None = None
     """A file in the work directory, to go on from."""
+    is_directed: bool = True
+    """False for the ablation. Such weights cannot be served."""
     example_files: list[str]
     embedding_files: list[str]
     checkpoints: str

@@ -53,7 +53,7 @@ class _Worker:
         self._training, self._validation = self._read_shard()
         torch.manual_seed(job.seed)
         torch.set_flush_denormal(True)  # Adam's moments of idle weights decay into the slow range.
-        self._network = QueryNetwork(job.architecture, job.dimensions).to(self._device)
+        self._network = QueryNetwork(job.architecture, job.dimensions, job.is_directed).to(self._device)
         if job.initial_weights:
             self._network.load_state_dict(load(open_store(job.workdir).read(job.initial_weights) or b""))
         self._optimizer = torch.optim.Adam(self._network.parameters(), job.settings.learning_rate, fused=True)

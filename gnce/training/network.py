@@ -52,13 +52,24 @@ class TPNLayer(MessagePassing):
         return triples
 
 
+class UndirectedLayer(TPNLayer):
+    """The paper's ablation: a node reads itself first and its neighbour last, whichever is the subject."""
+
+    def forward(self, x: Tensor, edge_index: Tensor, edge_attr: Tensor) -> Tensor:
+        both_ways = torch.cat([edge_index, edge_index.flip(0)], dim=1)
+        triples = self.edge_updater(both_ways, x=x, edge_attr=torch.cat([edge_attr, edge_attr]))
+        received = self.propagate(both_ways, triples=triples, size=(len(x), len(x)))
+        return self.output(self.hidden(x + received).relu()).relu()
+
+
 class QueryNetwork(nn.Module):
-    def __init__(self, architecture: Architecture, dimensions: int) -> None:
+    def __init__(self, architecture: Architecture, dimensions: int, is_directed: bool = True) -> None:
         super().__init__()
         self.architecture = architecture
         self.project = nn.Identity() if architecture.is_paper else nn.Linear(dimensions, architecture.vector_width)
+        kind = TPNLayer if is_directed else UndirectedLayer
         self.layers = nn.ModuleList(
-            TPNLayer(architecture.node_width, architecture.edge_width, *widths) for widths in architecture.layers
+            kind(architecture.node_width, architecture.edge_width, *widths) for widths in architecture.layers
         )
         widths = [architecture.layers[-1][-1] + architecture.query_features, *architecture.head]
         head = [nn.Linear(inputs, outputs) for inputs, outputs in pairwise(widths)]

@@ -18,6 +18,7 @@ from gnce.evaluation.scoring import score_model
 from gnce.pipeline.context import Context
 from gnce.pipeline.production.new_vectors import embed_new_terms, shares_vectors
 from gnce.pipeline.production.updating import change_graph, open_amended, refresh_model
+from gnce.pipeline.publishing import leave_report
 from gnce.pipeline.records import bring_up_to_date
 from gnce.pipeline.running import session_of
 from gnce.pipeline.sources import Graph
@@ -123,6 +124,7 @@ def retrain(
         outcome, reason, scores = _assess(context, force)
         workdir.state["assessed_graph"] = signature
         workdir.save()
+        leave_report(context)
         return record_decision(
             workdir, "retrain", outcome, reason, graph=figures, scores=scores, started_from=context.start_from
         )

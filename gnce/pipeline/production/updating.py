@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from pyspark.sql import SparkSession
 
+from gnce.errors import GnceError
+from gnce.estimator.estimator import Estimator
 from gnce.estimator.evidence import graph_files
 from gnce.estimator.inputs import RANDOM_VECTOR
 from gnce.estimator.model_directory import WEIGHTS, Vectors, read_manifest
@@ -36,6 +38,17 @@ def open_amended(
     workdir = Workdir.open(location)
     with open_run(workdir.store, workdir.state["settings"] | dict(choices), spark, command) as context:
         yield context
+
+
+def current_model(context: Context, prefixes: Mapping[str, str] | None = None) -> Estimator:
+    """The live model, for work that takes it together with the directory's index and tables."""
+    model = Estimator(context.workdir.published_model(), prefixes=prefixes)
+    if model._graph != context.workdir.state["stages"].get("ingest", {}).get("signature"):
+        raise GnceError(
+            f"Model {model.version} has another graph than the tables of {context.store}. "
+            f"Bring it up to date: gnce update --workdir {context.store}"
+        )
+    return model
 
 
 def change_graph(context: Context, add: Graph, remove: Graph) -> dict[str, int]:

@@ -2,9 +2,11 @@
 
 import shutil
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import gnce
@@ -23,11 +25,11 @@ CANDIDATE = "candidate"
 _MOST_EXAMPLES = 100_000
 
 
-def _gather_files(context: Context, folder: Path) -> None:
+def _gather_files(context: Context, weights: Path, folder: Path) -> None:
     settings, index = context.settings, context.workdir.index()
     for name in graph_files(settings.preset):
         link_or_copy(index / name, folder / name)
-    shutil.copyfile(context.store.fetch("weights") / WEIGHTS, folder / WEIGHTS)
+    shutil.copyfile(weights / WEIGHTS, folder / WEIGHTS)
     embeddings = context.tables.files("embeddings")
     rows, table = vector_table(embeddings, context.facts("encode")["terms"], settings.embed.dimensions, settings.seed)
     save_vectors(folder, Vectors(rows, projected(table, folder / WEIGHTS)))
@@ -38,25 +40,32 @@ def _interval_widths(model: Model, examples: pa.Table) -> dict[str, float]:
     return calibrate(scores, np.array(examples["kind"]))
 
 
-def _run(context: Context) -> Result:
+def assemble(context: Context, weights: Path, examples: DataFrame, architecture: dict[str, Any]) -> tuple[Path, int]:
+    """A local folder with the model, and the number of examples that sized its intervals."""
     settings, folder = context.settings, context.temporary_folder()
-    _gather_files(context, folder)
+    _gather_files(context, weights, folder)
     manifest = {
         "gnce_version": gnce.__version__,
         "preset": settings.preset,
         "probe_budget": settings.probe.budget,
-        "architecture": context.facts("train")["architecture"],
+        "architecture": architecture,
         "interval_widths": dict.fromkeys(KINDS, 0.0),
         **describe_graph(context),
-        "settings": settings.model_dump(exclude={"spark", "ray", "endpoint", "mlflow"}),
+        "settings": settings.model_dump(exclude={"spark", "ray", "endpoint", "mlflow", "compare", "finetune"}),
     }
-    unsettled = context.tables.read("examples").where((F.col("split") == "calibration") & ~F.col("is_settled"))
-    examples = unsettled.select("id", "patterns", "log_count", "kind").orderBy("id").limit(_MOST_EXAMPLES).toArrow()
-    manifest["interval_widths"] = _interval_widths(open_model(folder, manifest), examples)
+    unsettled = examples.where((F.col("split") == "calibration") & ~F.col("is_settled"))
+    rows = unsettled.select("id", "patterns", "log_count", "kind").orderBy("id").limit(_MOST_EXAMPLES).toArrow()
+    manifest["interval_widths"] = _interval_widths(open_model(folder, manifest), rows)
     write_manifest(folder, manifest)
+    return folder, len(rows)
+
+
+def _run(context: Context) -> Result:
+    weights, examples = context.store.fetch("weights"), context.tables.read("examples")
+    folder, rows = assemble(context, weights, examples, context.facts("train")["architecture"])
     context.store.put(folder, CANDIDATE)
     shutil.rmtree(folder)
-    return Result(len(examples), {"folder": CANDIDATE})
+    return Result(rows, {"folder": CANDIDATE})
 
 
 STAGE = Stage(

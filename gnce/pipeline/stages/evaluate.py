@@ -1,9 +1,12 @@
 """Score the candidate on the test split, and add the scores to the table `evaluations`."""
 
 from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from gnce.estimator.model_directory import open_model, read_manifest
@@ -18,9 +21,10 @@ from gnce.rdf.query import Query
 from gnce.workdir import FORMAT_VERSION, TESTED
 
 _MOST_QUERIES, _MOST_KEPT = 100_000, 10_000
-_SCHEMA = (
+EVALUATIONS = (
     "time timestamp, candidate string, estimator string, workload string, n long, mean double, median double, "
-    "p95 double, p99 double, max double, exact double, coverage double, geometric_mean double"
+    "p95 double, p99 double, max double, exact double, coverage double, geometric_mean double, "
+    "failed long, seconds double"
 )
 
 
@@ -38,17 +42,21 @@ def keep_queries(context: Context, queries: pa.Table) -> None:
     context.store.write(TESTED, {"format_version": FORMAT_VERSION, "graph": graph["signature"], "queries": kept})
 
 
-def _run(context: Context) -> Result:
-    folder = context.store.fetch(CANDIDATE)
-    tests = context.tables.read("examples").where((F.col("split") == "test") & ~F.col("is_open"))
+def score_on_test_split(folder: Path, examples: DataFrame) -> tuple[pa.Table, dict[str, dict[str, Any]]]:
+    """The test queries, and the model's scores by shape."""
+    tests = examples.where((F.col("split") == "test") & ~F.col("is_open"))
     queries: pa.Table = tests.select("id", "shape", "count", "patterns").orderBy("id").limit(_MOST_QUERIES).toArrow()
     columns = answer_columns(open_model(folder, read_manifest(folder)), queries).values()
     groups = {shape: np.array(queries["shape"]) == shape for shape in SHAPES} | {"all": np.full(len(queries), True)}
-    scores = {name: score(*(column[rows] for column in columns)) for name, rows in groups.items() if rows.any()}
+    return queries, {name: score(*(column[rows] for column in columns)) for name, rows in groups.items() if rows.any()}
+
+
+def _run(context: Context) -> Result:
+    queries, scores = score_on_test_split(context.store.fetch(CANDIDATE), context.tables.read("examples"))
     candidate = context.workdir.state["stages"]["calibrate"]["signature"]
     common = {"time": datetime.now(UTC), "candidate": candidate, "estimator": "gnce"}
     rows = [common | {"workload": f"test/{name}"} | figures for name, figures in scores.items()]
-    context.tables.append("evaluations", context.tables.frame(rows, _SCHEMA), "candidate", "workload")
+    context.tables.append("evaluations", context.tables.frame(rows, EVALUATIONS), "candidate", "workload")
     keep_queries(context, queries)
     return Result(len(queries), {"scores": scores})
 

@@ -1,0 +1,84 @@
+"""`gnce plan`: a join order for each query. It starts no JVM."""
+
+import json
+import math
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import gnce
+from gnce.cli.asking import estimate_as_json, load_estimator, prefixes_of, records_of, rounded
+from gnce.cli.counting import interruptible, open_exact_counts
+from gnce.errors import QueryError
+from gnce.evaluation.comparison import aligned
+from gnce.planning import planner
+from gnce.planning.rewriting import rewrite
+from gnce.planning.subqueries import Estimates
+from gnce.rdf.query import Query
+from gnce.workdir import Workdir
+
+_STEP_KEYS = ("value", "low", "high", "upper_bound", "exact")
+
+
+def _planned(
+    estimator: Estimates, source: Any, arguments: Namespace, count: Callable[[Query], int | None] | None
+) -> dict[str, Any]:
+    if isinstance(source, QueryError):
+        raise source
+    found, query = (
+        planner.plan(estimator, source, arguments.cautious, arguments.open_world),
+        planner.read_query(estimator, source),
+    )
+    patterns = [query.patterns[position] for position in found.order]
+    steps = [
+        {"triple": pattern} | {key: estimate_as_json(step)[key] for key in _STEP_KEYS}
+        for pattern, step in zip(patterns, found.steps, strict=True)
+    ]
+    sparql = rewrite(source, query, found.order, is_forced=True) if arguments.engine else found.sparql
+    planned = {"order": found.order, "sparql": sparql, "cost": found.cost, "steps": steps}
+    if count:
+        for size, step in enumerate(steps, 1):
+            step["count"] = count(Query([atom for pattern in patterns[:size] for atom in pattern]))
+        planned["true_cost"] = sum(step["count"] for step in steps)
+    return planned
+
+
+def _describe(planned: dict[str, Any]) -> str:
+    def amount(value: float | None) -> str:
+        return rounded(math.inf if value is None or value > 1e300 else value)
+
+    rows = [["pattern", "estimate", "90% within", *["count"] * ("true_cost" in planned)]]
+    for position, step in zip(planned["order"], planned["steps"], strict=True):
+        spread = "exact" if step["exact"] else f"{amount(step['low'])} to {amount(step['high'])}"
+        rows.append(
+            [str(position), amount(step["value"]), spread, *(amount(step[key]) for key in step.keys() & {"count"})]
+        )
+    rows.append(
+        ["cost", amount(planned["cost"]), "", *(amount(planned[key]) for key in planned.keys() & {"true_cost"})]
+    )
+    triples = ["", *(" ".join(step["triple"]) for step in planned["steps"]), ""]
+    lines = (f"{line}  {triple}".rstrip() for line, triple in zip(aligned(rows).splitlines(), triples, strict=True))
+    return "\n".join([*lines, "", planned["sparql"].strip()])
+
+
+def plan(arguments: Namespace) -> None:
+    records, failed = records_of(arguments), 0
+    estimator: Estimates = (
+        load_estimator(arguments)
+        if arguments.estimator == "gnce"
+        else gnce.load_baseline(arguments.workdir, arguments.estimator, prefixes=prefixes_of(arguments))
+    )
+    count = open_exact_counts(Workdir.open(arguments.workdir)) if arguments.analyze else None
+    for record in records:
+        try:
+            with interruptible():
+                planned = _planned(estimator, record.source, arguments, count)
+            text = json.dumps(planned) if arguments.json else _describe(planned)
+        except QueryError as error:
+            if arguments.queries is None:
+                raise
+            text, failed = json.dumps({"error": str(error)}) if arguments.json else f"error: {error}", failed + 1
+        print(text if arguments.json or arguments.queries is None else f"# {record.line}\n{text}\n")
+    if failed:
+        print(f"gnce: {failed} of {len(records)} queries could not be planned", file=sys.stderr)

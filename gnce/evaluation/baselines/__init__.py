@@ -1,0 +1,1 @@
+"""Other estimators, behind the interface of gnce's own."""

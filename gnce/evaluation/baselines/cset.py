@@ -1,0 +1,153 @@
+"""Characteristic sets (Neumann and Moerkotte), with G-CARE's histograms for the joins between stars."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, Examples, Graph, State, bind, set_hashes
+from gnce.evaluation.baselines.options import Options
+from gnce.evaluation.baselines.walking import has_variable_predicate, relation_size
+from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.graph.index import FREE, LOW_BITS, Index, find_bound
+from gnce.graph.searching import bisect
+from gnce.graph.statistics import PREDICATE_ROW, Statistics, predicate_row
+from gnce.graph.structure import variable_count
+
+
+class _Sets(NamedTuple):
+    """A list is numbered 2 * a predicate's row + side. Those of the classes come after, by the class's id."""
+
+    group_sizes: Array
+    group_keys: Array
+    """list << 32 | group, ascending."""
+    group_triples: Array
+    bin_keys: Array
+    """list << 32 | bin, ascending."""
+    bin_triples: Array
+    figures: Array
+    """The class predicate, the nodes and the bins."""
+
+
+@inline
+def _span(keys: Array, number: int) -> tuple[int, int]:
+    return bisect(keys, 0, len(keys), number << 32), bisect(keys, 0, len(keys), number + 1 << 32)
+
+
+@kernel
+def _star(statistics: Statistics, sets: _Sets, patterns: Array, members: Array, side: int) -> float:
+    spans, is_constant = np.empty((len(members), 2), np.int64), np.empty(len(members), np.bool_)
+    shortest = 0
+    for place, pattern in enumerate(members):
+        predicate, leaf = patterns[pattern, 1], patterns[pattern, 2 - 2 * side]
+        is_label = side == 0 and leaf >= 0 and predicate == sets.figures[0]
+        number = 2 * len(statistics.predicates) + leaf if is_label else 2 * predicate_row(statistics, predicate) + side
+        spans[place, 0], spans[place, 1] = _span(sets.group_keys, number)
+        is_constant[place] = leaf >= 0 and not is_label
+        if spans[place, 1] - spans[place, 0] < spans[shortest, 1] - spans[shortest, 0]:
+            shortest = place
+    total = 0.0
+    for row in range(spans[shortest, 0], spans[shortest, 1]):
+        group = sets.group_keys[row] & LOW_BITS
+        term, selectivity = 1.0 * sets.group_sizes[group], 1.0
+        for place in range(len(members)):
+            key = sets.group_keys[spans[place, 0]] & ~LOW_BITS | group
+            found = bisect(sets.group_keys, spans[place, 0], spans[place, 1], key)
+            if found == spans[place, 1] or sets.group_keys[found] != key:
+                term = 0.0
+                break
+            if is_constant[place]:
+                selectivity = min(selectivity, 1 / sets.group_triples[found])
+            else:
+                term *= sets.group_triples[found] / sets.group_sizes[group]
+        total += term * selectivity
+    return total
+
+
+@loop
+def _join_selectivity(index: Index, statistics: Statistics, sets: _Sets, patterns: Array, one: int, two: int) -> float:
+    """Of two ends, each 2 * pattern + side. Both the histograms and the sizes are those of whole predicates."""
+    first, second = patterns[one >> 1, 1], patterns[two >> 1, 1]
+    row, end = _span(sets.bin_keys, 2 * predicate_row(statistics, first) + (one & 1))
+    other, other_end = _span(sets.bin_keys, 2 * predicate_row(statistics, second) + (two & 1))
+    pairs = 0.0
+    while row < end and other < other_end:
+        gap = (sets.bin_keys[row] & LOW_BITS) - (sets.bin_keys[other] & LOW_BITS)
+        pairs += 1.0 * (gap == 0) * sets.bin_triples[row] * sets.bin_triples[other]
+        row, other = row + (gap <= 0), other + (gap >= 0)
+    sizes = max(1.0 * relation_size(index, first) * relation_size(index, second), 1.0)
+    return pairs / (max(sets.figures[1] / sets.figures[2], 1.0) * sizes)
+
+
+@kernel
+def _largest_star(patterns: Array, parts: Array, side: int) -> Array:
+    members, largest = np.empty((2, len(patterns)), np.int64), (0, 0)
+    for variable in range(variable_count(patterns)):
+        spare, size = 1 - largest[0], 0
+        for pattern in range(len(patterns)):
+            members[spare, size] = pattern
+            size += parts[pattern] < 0 and patterns[pattern, 2 * side] == -1 - variable
+        largest = (spare, size) if size > largest[1] else largest
+    return members[largest[0], : largest[1]]
+
+
+@kernel
+def _count(index: Index, statistics: Statistics, sets: _Sets, patterns: Array) -> float:
+    if has_variable_predicate(patterns):
+        return UNSUPPORTED
+    parts, total = np.full(len(patterns), -1, np.int64), 1.0
+    for side in range(2):
+        while True:
+            members = _largest_star(patterns, parts, side)
+            if len(members) < 2:
+                break
+            total *= _star(statistics, sets, patterns, members, side)
+            for pattern in members:
+                parts[pattern] = members[0]
+    unbound = np.full(variable_count(patterns), FREE, np.int64)
+    for pattern in range(len(patterns)):
+        if parts[pattern] < 0:
+            start, end = find_bound(index, patterns, pattern, unbound)
+            parts[pattern], total = pattern, total * (end - start)
+    # One factor for each further part at a variable. One for each pair of patterns would count a join many times.
+    for variable in range(len(unbound)):
+        anchor, joined = -1, 0
+        for end in range(2 * len(patterns)):
+            if patterns[end >> 1, 2 * (end & 1)] == -1 - variable and not joined >> parts[end >> 1] & 1:
+                joined |= 1 << parts[end >> 1]
+                if anchor >= 0:
+                    total *= _join_selectivity(index, statistics, sets, patterns, anchor, end)
+                else:
+                    anchor = end
+    return total
+
+
+class CharacteristicSets(Baseline):
+    prepared_with = ("class_predicate",)
+
+    @classmethod
+    def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> State:
+        subjects, predicates, targets = graph.triples()
+        terms, class_predicate = len(graph.statistics.terms), graph.class_predicate(options)
+        rows, is_label = graph.statistics.terms[predicates, PREDICATE_ROW], predicates == class_predicate
+        labels = 2 * len(graph.statistics.predicates) + targets[is_label]
+        sides = [(np.r_[subjects, subjects[is_label]], np.r_[2 * rows, labels]), (targets, 2 * rows + 1)]
+        sizes, keys = list[Array](), list[Array]()
+        for nodes, lists in sides:
+            pairs, present = np.unique(nodes << 32 | lists), np.unique(nodes)
+            hashes = set_hashes(pairs >> 32, pairs & LOW_BITS, terms)
+            distinct, counts = np.unique(hashes[present], return_counts=True)
+            keys.append(lists << 32 | np.searchsorted(distinct, hashes[nodes]) + sum(map(len, sizes)))
+            sizes.append(counts)
+        node_count = len(np.union1d(subjects, targets))
+        bins = min(node_count + 1, sum(map(len, sizes)))
+        binned = np.r_[2 * rows << 32 | subjects % bins, 2 * rows + 1 << 32 | targets % bins]
+        return _Sets(
+            np.concatenate(sizes),
+            *np.unique(np.concatenate(keys), return_counts=True),
+            *np.unique(binned, return_counts=True),
+            np.array([class_predicate, node_count, bins]),
+        )._asdict()
+
+    def _counter(self) -> Callable[[Array], float]:
+        return bind(_count, self._graph.index, self._graph.statistics, _Sets(**self._state))

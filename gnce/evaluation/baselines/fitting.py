@@ -1,0 +1,44 @@
+"""The training loop of the learned baselines."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from gnce.evaluation.baselines.base import State
+from gnce.graph.compiling import Array
+
+_PREFIX = "network."
+_BATCH, _LEARNING_RATE = 256, 1e-3
+
+
+def fit(
+    network: nn.Module, losses: Callable[[Array], Tensor], rows: Array, is_for_validation: Array, epochs: int
+) -> State:
+    """The weights of the epoch with the least validation loss. `losses` gives each row's."""
+    training, validation = rows[~is_for_validation[rows]], rows[is_for_validation[rows]]
+    optimizer, random = torch.optim.Adam(network.parameters(), fused=True), np.random.default_rng(0)
+    steps, best, history = max(math.ceil(len(training) / _BATCH), 1), {}, list[float]()
+    for epoch in range(epochs):
+        for step, batch in enumerate(np.array_split(random.permutation(training), steps)):
+            done = (epoch + (step + 0.5) / steps) / epochs
+            optimizer.param_groups[0]["lr"] = 2 * _LEARNING_RATE * min(done / 0.05, (1 - done) / 0.95)
+            optimizer.zero_grad()
+            losses(batch).mean().backward()
+            nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True)
+            optimizer.step()
+        with torch.no_grad():
+            scored = validation if len(validation) else training
+            batches = np.array_split(scored, math.ceil(len(scored) / _BATCH))
+            history.append(sum(losses(batch).sum().item() for batch in batches) / len(scored))
+        if history[-1] <= min(history):
+            best = {_PREFIX + name: tensor.numpy().copy() for name, tensor in network.state_dict().items()}
+    return best | {"validation_losses": np.array(history)}
+
+
+def restore(network: nn.Module, state: State) -> None:
+    weights = {name.removeprefix(_PREFIX): array for name, array in state.items() if name.startswith(_PREFIX)}
+    network.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
+    network.requires_grad_(False)

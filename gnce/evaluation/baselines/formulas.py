@@ -1,0 +1,48 @@
+"""Two of gnce's own parts, each with nothing learned on top."""
+
+import math
+from collections.abc import Callable
+
+from gnce.estimator.estimator import Estimator
+from gnce.estimator.evidence import PROBE, Evidence
+from gnce.estimator.features import featurize
+from gnce.evaluation.baselines.base import Baseline, Graph, bind
+from gnce.evaluation.baselines.options import Options
+from gnce.graph.arrays import no_rows
+from gnce.graph.bounds import SIZE, log_independence_estimate, profile_patterns
+from gnce.graph.compiling import Array, kernel
+from gnce.graph.index import Index
+from gnce.graph.statistics import Degrees, Statistics
+
+
+@kernel
+def _assume_independence(index: Index, statistics: Statistics, degrees: Degrees, patterns: Array) -> float:
+    profiles = profile_patterns(index, statistics, degrees, patterns)
+    if profiles[:, SIZE].min() == 0:
+        return 0.0
+    return math.exp(min(log_independence_estimate(statistics, patterns, profiles), 690.0))
+
+
+@kernel
+def _probe_alone(evidence: Evidence, patterns: Array) -> float:
+    features = featurize(evidence, patterns)
+    return features.upper_bound if features.is_settled else min(math.exp(features.baseline), features.upper_bound)
+
+
+class Independence(Baseline):
+    """The product of the patterns' exact sizes, over all but the least count of distinct values at each variable."""
+
+    def _counter(self) -> Callable[[Array], float]:
+        return bind(_assume_independence, self._graph.index, self._graph.statistics, no_rows(Degrees))
+
+
+class ProbeAlone(Baseline):
+    """The same runs as the model's probe makes, on the same budget."""
+
+    def __init__(self, graph: Graph, options: Options, rival: Estimator) -> None:
+        self._budget = rival._model.evidence.budget
+        super().__init__(graph, options, {}, rival._prefixes)
+
+    def _counter(self) -> Callable[[Array], float]:
+        graph = self._graph
+        return bind(_probe_alone, Evidence(PROBE, self._budget, graph.statistics, no_rows(Degrees), graph.index))

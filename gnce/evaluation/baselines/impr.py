@@ -1,0 +1,154 @@
+"""IMPR (Chen and Lui): count the matches that each stretch of a random walk can see."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, bind
+from gnce.evaluation.baselines.walking import has_variable_predicate, relation_size, relation_sizes
+from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
+from gnce.graph.hashing import below, hash_patterns
+from gnce.graph.index import FREE, Index, find, find_bound, resolve, term_at, value_at
+from gnce.graph.structure import is_repeated, variable_count
+
+_MOST_VERTICES = 5
+# Each walk starts on a uniform edge. It is then stationary from its first step, even where the graph is in pieces.
+_STEPS = 16
+_VERTEX, _LABEL, _DEGREE = range(3)
+
+
+@kernel
+def _distinct(values: Array) -> Array:
+    kept, found = np.empty(values.size, np.int64), 0
+    for value in values.flat:
+        kept[found], place = value, 0
+        while kept[place] != value:
+            place += 1
+        found += place == found
+    return kept[:found]
+
+
+@inline
+def _tail(patterns: Array, arc: int) -> int:
+    """An arc is 2 * pattern, or one more for the way back. Its head is the tail of arc ^ 1."""
+    return patterns[arc >> 1, 2 * (arc & 1)]
+
+
+@kernel
+def _simple_paths(patterns: Array, length: int) -> Array:
+    """Each ordered path of so many arcs through distinct vertices of the query."""
+    arcs, found = 2 * len(patterns), 0
+    paths = np.empty((arcs**length, length), np.int64)
+    for code in range(len(paths)):
+        path, is_simple = paths[found], True
+        for step in range(length):
+            path[step] = code // arcs**step % arcs
+            is_simple &= step == 0 or _tail(patterns, path[step]) == _tail(patterns, path[step - 1] ^ 1)
+            for earlier in range(step + 1):
+                is_simple &= _tail(patterns, path[step] ^ 1) != _tail(patterns, path[earlier])
+        found += is_simple
+    return paths[:found]
+
+
+@loop
+def _step(index: Index, predicates: Array, ranges: Array, vertex: int, random: Array) -> tuple[int, int, int, int]:
+    """A uniform arc out of a vertex, or out of any for FREE: its tail, its label, its head, and how many there are."""
+    degree = 0
+    for kind in range(2 * len(predicates)):
+        subject, target = (FREE, vertex) if kind & 1 else (vertex, FREE)
+        ranges[kind, 0], ranges[kind, 1] = find(index, subject, predicates[kind >> 1], target)
+        degree += ranges[kind, 1] - ranges[kind, 0]
+    kind, place = 0, below(random, degree)
+    while place >= ranges[kind, 1] - ranges[kind, 0]:
+        place -= ranges[kind, 1] - ranges[kind, 0]
+        kind += 1
+    row, back = ranges[kind, 0] + place, kind & 1
+    tail = term_at(index, row, 2 * back) if vertex == FREE else vertex
+    return tail, 2 * predicates[kind >> 1] + back, term_at(index, row, 2 - 2 * back), degree
+
+
+@loop
+def _lay_path(patterns: Array, path: Array, window: Array, bindings: Array) -> bool:
+    """Bind a path of the query to a stretch of the walk, if their arcs and constants agree."""
+    for step in range(len(path)):
+        if window[step, _LABEL] != 2 * as_int64(patterns[path[step] >> 1, 1]) + (path[step] & 1):
+            return False
+    bindings[:] = FREE
+    for step in range(len(path) + 1):
+        atom = _tail(patterns, path[step] if step < len(path) else path[step - 1] ^ 1)
+        if atom < 0:
+            bindings[-1 - atom] = window[step, _VERTEX]
+        elif atom != window[step, _VERTEX]:
+            return False
+    return True
+
+
+@loop
+def _completions(index: Index, patterns: Array, bindings: Array) -> tuple[int, int]:
+    """In how many ways the one vertex that is left completes a match, and the work that took."""
+    narrowest, first, last, free, holders, work = -1, 0, 0, 0, 0, 0
+    for pattern in range(len(patterns)):
+        start, end = find_bound(index, patterns, pattern, bindings)
+        work += 1
+        if start == end:
+            return 0, work
+        for position in (0, 2):
+            if resolve(patterns[pattern, position], bindings) == FREE:
+                free, holders = patterns[pattern, position], holders + 1
+                if narrowest < 0 or end - start < last - first:
+                    narrowest, first, last = pattern, start, end
+    if holders == 0:
+        return 1, work
+    if holders == 1 and not is_repeated(patterns, narrowest, 0):
+        return last - first, work
+    count = 0
+    for row in range(first, last):
+        bindings[-1 - free] = value_at(index, row, patterns[narrowest], free)
+        fits = bindings[-1 - free] != FREE
+        for pattern in range(len(patterns)):
+            if fits and pattern != narrowest and (patterns[pattern, 0] == free or patterns[pattern, 2] == free):
+                start, end = find_bound(index, patterns, pattern, bindings)
+                fits = start < end
+        count += fits
+    return count, work + last - first
+
+
+@kernel
+def _count(index: Index, ratio: float, runs: int, patterns: Array) -> float:
+    length, bindings = len(_distinct(patterns[:, ::2])) - 2, np.full(variable_count(patterns), FREE, np.int64)
+    if len(patterns) == 1 and not is_repeated(patterns, 0, 0) and patterns[0, 1] >= 0:
+        start, end = find_bound(index, patterns, 0, bindings)
+        return 1.0 * (end - start)
+    if has_variable_predicate(patterns) or not 1 <= length <= _MOST_VERTICES - 2:
+        return UNSUPPORTED
+    paths, predicates, arcs = _simple_paths(patterns, length), _distinct(patterns[:, 1]), 0
+    for predicate in predicates:
+        arcs += 2 * relation_size(index, predicate)
+    if len(paths) == 0 or arcs == 0:
+        return UNSUPPORTED if arcs else 0.0
+    random, ranges = np.full(1, hash_patterns(patterns), np.int64), np.empty((2 * len(predicates), 2), np.int64)
+    walk, total, windows = np.empty((_STEPS + 1, 3), np.int64), 0.0, 0
+    work_left = runs * max(ratio * relation_sizes(index, patterns), 1.0)
+    while work_left > 0:
+        head = FREE
+        for step in range(_STEPS):
+            walk[step, _VERTEX], walk[step, _LABEL], head, walk[step, _DEGREE] = _step(
+                index, predicates, ranges, head, random
+            )
+        walk[_STEPS, _VERTEX], work_left = head, work_left - _STEPS * len(ranges)
+        for first in range(_STEPS + 1 - length):
+            weight, windows = 1.0 * arcs / len(paths), windows + 1
+            for interior in range(first + 1, first + length):
+                weight *= walk[interior, _DEGREE]
+            for number in range(len(paths)):
+                if _lay_path(patterns, paths[number], walk[first:], bindings):
+                    matches, work = _completions(index, patterns, bindings)
+                    total, work_left = total + weight * matches, work_left - work
+    return total / windows
+
+
+class Impr(Baseline):
+    is_slow = True
+
+    def _counter(self) -> Callable[[Array], float]:
+        return bind(_count, self._graph.index, self._options.ratio, self._options.runs)

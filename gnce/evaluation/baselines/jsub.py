@@ -1,0 +1,153 @@
+"""JSUB (Zhao, Christensen, Li, Hu and Yi): draw first triples, and count each one's extensions along a tree."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, bind
+from gnce.evaluation.baselines.walking import (
+    has_variable_predicate,
+    join_orders,
+    relation_size,
+    relation_sizes,
+    take_row,
+    wander,
+)
+from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
+from gnce.graph.hashing import below, hash_patterns, mix
+from gnce.graph.index import FREE, Index, find, term_at
+from gnce.graph.structure import variable_count
+
+_VARIABLE, _VALUE, _BRANCH, _ROW, _END = range(5)
+_PRODUCT, _SUM = range(2)
+
+
+class _Tree(NamedTuple):
+    kept: Array
+    """The order, without the patterns that close a cycle."""
+    branches: Array
+    """For each variable, the patterns that hang from it."""
+    branch_counts: Array
+
+
+class _Memory(NamedTuple):
+    keys: Array
+    """Of a cache that keeps the latest weight for each hash of a variable and its value."""
+    weights: Array
+    frames: Array
+    totals: Array
+    work_left: Array
+
+
+@kernel
+def _spanning_tree(patterns: Array, order: Array) -> _Tree:
+    variables, size = variable_count(patterns), 0
+    is_bound, kept = np.zeros(variables, np.bool_), np.empty(len(order), np.int64)
+    branches, counts = np.empty((variables, len(order)), np.int64), np.zeros(variables, np.int64)
+    for pattern in order:
+        subject, target = patterns[pattern, 0], patterns[pattern, 2]
+        has_subject, has_object = subject < 0 and is_bound[-1 - subject], target < 0 and is_bound[-1 - target]
+        if has_subject and has_object:
+            continue
+        if size:
+            parent = -1 - (subject if has_subject else target)
+            branches[parent, counts[parent]] = pattern
+            counts[parent] += 1
+        kept[size], size = pattern, size + 1
+        for atom in (subject, target):
+            if atom < 0:
+                is_bound[-1 - atom] = True
+    return _Tree(kept[:size], branches, counts)
+
+
+@inline
+def _enter(memory: _Memory, depth: int, variable: int, value: int) -> None:
+    frame = memory.frames[depth]
+    frame[_VARIABLE], frame[_VALUE], frame[_BRANCH], frame[_ROW], frame[_END] = variable, value, -1, 0, 0
+    memory.totals[depth, _PRODUCT] = memory.totals[depth, _SUM] = 1.0
+
+
+@loop
+def _weigh(index: Index, patterns: Array, tree: _Tree, memory: _Memory, root: int, value: int) -> float:
+    """The extensions below a variable that has a value, or 0 if the work runs out."""
+    depth = 0
+    _enter(memory, 0, root, value)
+    while memory.work_left[0] >= 0:
+        frame, totals = memory.frames[depth], memory.totals[depth]
+        variable, key = frame[_VARIABLE], frame[_VARIABLE] << 32 | frame[_VALUE]
+        slot = mix(0, key) & (len(memory.keys) - 1)
+        if frame[_ROW] < frame[_END]:
+            atoms = patterns[tree.branches[variable, frame[_BRANCH]]]
+            far = 2 if atoms[0] == -1 - variable else 0
+            _enter(memory, depth + 1, -1 - atoms[far], term_at(index, frame[_ROW], far))
+            frame[_ROW], depth = frame[_ROW] + 1, depth + 1
+            memory.work_left[0] -= 1
+            continue
+        is_known = frame[_BRANCH] < 0 and memory.keys[slot] == key
+        totals[_PRODUCT] = memory.weights[slot] if is_known else totals[_PRODUCT] * totals[_SUM]
+        frame[_BRANCH] += 1
+        if is_known or totals[_PRODUCT] == 0 or frame[_BRANCH] == tree.branch_counts[variable]:
+            memory.keys[slot], memory.weights[slot] = key, totals[_PRODUCT]
+            if depth == 0:
+                return totals[_PRODUCT]
+            depth -= 1
+            memory.totals[depth, _SUM] += totals[_PRODUCT]
+            continue
+        atoms = patterns[tree.branches[variable, frame[_BRANCH]]]
+        far = 2 if atoms[0] == -1 - variable else 0
+        other = as_int64(atoms[far])
+        subject, target = (frame[_VALUE], other) if far else (other, frame[_VALUE])
+        start, end = find(index, subject, as_int64(atoms[1]), target)
+        is_leaf = other >= 0 or tree.branch_counts[-1 - other] == 0
+        frame[_ROW], frame[_END], totals[_SUM] = end if is_leaf else start, end, 1.0 * is_leaf * (end - start)
+        memory.work_left[0] -= 1
+    return 0.0
+
+
+@kernel
+def _choose_tree(index: Index, patterns: Array, orders: Array, bindings: Array, random: Array) -> _Tree:
+    """That whose one walk has the least value above 0 or, where none has, the smallest first relation."""
+    best, least = 0, (True, np.inf)
+    for number in range(len(orders)):
+        value = wander(index, patterns, _spanning_tree(patterns, orders[number]).kept, bindings, random)[0]
+        rank = value == 0, value if value else 1.0 * relation_size(index, patterns[orders[number, 0], 1])
+        if rank < least:
+            best, least = number, rank
+    return _spanning_tree(patterns, orders[best])
+
+
+@kernel
+def _count(index: Index, ratio: float, runs: int, patterns: Array) -> float:
+    if has_variable_predicate(patterns):
+        return UNSUPPORTED
+    random, bindings = np.full(1, hash_patterns(patterns), np.int64), np.empty(variable_count(patterns), np.int64)
+    budget, slots, total = max(int(ratio * relation_sizes(index, patterns)), 2 * len(patterns)), 64, 0.0
+    while slots < min(2 * budget, 1 << 20):
+        slots *= 2
+    frames, totals = np.empty((len(bindings) + 1, 5), np.int64), np.empty((len(bindings) + 1, 2))
+    memory = _Memory(np.empty(slots, np.int64), np.empty(slots), frames, totals, np.empty(1, np.int64))
+    orders = join_orders(patterns, budget // len(patterns), random)
+    for _ in range(runs):
+        tree = _choose_tree(index, patterns, orders, bindings, random)
+        atoms, draws, weights = patterns[tree.kept[0]], 0, 0.0
+        start, end = find(index, FREE, as_int64(atoms[1]), FREE)
+        memory.keys[:], memory.work_left[0] = -1, budget
+        while memory.work_left[0] > 0 and start < end:
+            bindings[:], draws = FREE, draws + 1
+            memory.work_left[0] -= 1
+            row = start + below(random, end - start)
+            weight = 1.0 * take_row(index, atoms, row, (FREE, as_int64(atoms[1]), FREE), bindings)
+            for variable in range(len(bindings)):
+                if weight and bindings[variable] != FREE and tree.branch_counts[variable]:
+                    weight *= _weigh(index, patterns, tree, memory, variable, bindings[variable])
+            weights += weight
+        total += (end - start) * weights / max(draws, 1)
+    return total / runs
+
+
+class Jsub(Baseline):
+    is_slow = True
+
+    def _counter(self) -> Callable[[Array], float]:
+        return bind(_count, self._graph.index, self._options.ratio, self._options.runs)

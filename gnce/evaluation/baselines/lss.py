@@ -1,0 +1,140 @@
+"""LSS (Zhao, Yu, Zhang, Li and Rong): attention over a query's breadth-first trees, which know classes and predicates.
+
+A node hears only its parent, so after three layers its state follows from the last three edges down to it and the
+class that they start from. Each such chain is computed once in a batch.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from gnce.evaluation.baselines.base import Baseline, Examples, Graph, State
+from gnce.evaluation.baselines.fitting import fit, restore
+from gnce.evaluation.baselines.options import Options
+from gnce.evaluation.baselines.prone import class_vectors
+from gnce.graph.compiling import Array, inline, kernel
+from gnce.graph.searching import bisect
+from gnce.graph.statistics import Statistics, predicate_row
+
+_DEPTH, _WIDTH, _EDGE_WIDTH, _HEADS, _MAGNITUDES = 3, 128, 32, 64, 10
+_NO_EDGE = -1
+_QUERY, _TREE, _LABEL, _EDGES = range(4)
+
+
+@inline
+def _label(patterns: Array, atom: int, class_predicate: int, classes: Array, labels: Array) -> int:
+    """A constant's class, or that which a pattern gives a variable."""
+    label = labels[atom] if atom >= 0 else 0
+    for pattern in range(len(patterns)):
+        if atom < 0 and patterns[pattern, 0] == atom and patterns[pattern, 1] == class_predicate:
+            place = bisect(classes, 0, len(classes), np.int64(patterns[pattern, 2]))
+            label = place + 1 if place < len(classes) and classes[place] == patterns[pattern, 2] else label
+    return label
+
+
+@kernel
+def _chains(
+    statistics: Statistics, typing: tuple[int, Array, Array], patterns: Array, offsets: Array, chosen: Array
+) -> Array:
+    """A row for each node of each tree: its query, its tree, the root's label, and the edges down to it."""
+    most = 0
+    for query in chosen:
+        most += (offsets[query + 1] - offsets[query] + 1) ** 2
+    chains, atoms, size = np.full((most, _EDGES + _DEPTH), _NO_EDGE, np.int64), np.empty(most, np.int64), 0
+    for number, query in enumerate(chosen):
+        part, trees = patterns[offsets[query] : offsets[query + 1]], 0
+        for end in range(2 * len(part)):
+            root, is_new = part[end >> 1, 2 * (end & 1)], True
+            for earlier in range(end):
+                is_new &= part[earlier >> 1, 2 * (earlier & 1)] != root
+            if not is_new:
+                continue
+            first = parent = size
+            atoms[size], size = root, size + 1
+            while parent < size:
+                is_deepest = chains[parent, _EDGES] != _NO_EDGE
+                chains[parent, _QUERY], chains[parent, _TREE] = number, trees
+                chains[parent, _LABEL] = _label(part, root, *typing) if is_deepest else 0
+                for arc in range(0 if is_deepest else 2 * len(part)):
+                    child, is_new = part[arc >> 1, 2 - 2 * (arc & 1)], part[arc >> 1, 2 * (arc & 1)] == atoms[parent]
+                    for seen in range(first, size):
+                        is_new &= atoms[seen] != child
+                    if is_new:
+                        for layer in range(_EDGES, _EDGES + _DEPTH - 1):
+                            chains[size, layer] = chains[parent, layer + 1]
+                        chains[size, -1] = predicate_row(statistics, part[arc >> 1, 1])
+                        atoms[size], size = child, size + 1
+                parent += 1
+            trees += 1
+    return chains[:size]
+
+
+class _Network(nn.Module):
+    def __init__(self, vectors: Array, predicates: int) -> None:
+        super().__init__()
+        self._vectors, self._predicates = torch.tensor(vectors), predicates
+        # A table can learn what a linear map of "one-hot times share" can, and as readily for rare predicates.
+        self.edges = nn.ModuleList(
+            nn.Sequential(nn.Embedding(predicates, _EDGE_WIDTH), nn.ReLU(), nn.Linear(_EDGE_WIDTH, _WIDTH))
+            for _ in range(_DEPTH)
+        )
+        self.layers = nn.ModuleList(
+            nn.Sequential(nn.Linear(2 * _WIDTH, _WIDTH), nn.ReLU(), nn.Linear(_WIDTH, _WIDTH)) for _ in range(_DEPTH)
+        )
+        self.attention = nn.Sequential(nn.Linear(_WIDTH, _HEADS, False), nn.Tanh(), nn.Linear(_HEADS, _HEADS, False))
+        self.head = nn.Sequential(nn.Linear(_HEADS * _WIDTH, _WIDTH), nn.ReLU(), nn.Linear(_WIDTH, 1 + _MAGNITUDES))
+
+    def forward(self, chains: Array) -> Tensor:
+        """For each query, log2 of its count, and then the scores of its order of magnitude."""
+        states, parents = self._vectors, chains[:, _LABEL]
+        for depth in range(_DEPTH):
+            codes, parents = np.unique(
+                parents * (self._predicates + 1) + chains[:, _EDGES + depth] + 1, return_inverse=True
+            )
+            senders, edges = (torch.from_numpy(column) for column in np.divmod(codes, self._predicates + 1))
+            messages = torch.cat([states.index_select(0, senders), self.edges[depth]((edges - 1).clamp(min=0))], dim=1)
+            states = self.layers[depth](messages * (edges > 0)[:, None])
+        queries, trees = int(chains[-1, _QUERY]) + 1, int(chains[:, _TREE].max()) + 1
+        places = torch.from_numpy(chains[:, _QUERY] * trees + chains[:, _TREE])
+        nodes = states.index_select(0, torch.from_numpy(parents))
+        sums = torch.zeros(queries * trees, _WIDTH).index_add(0, places, nodes).view(queries, trees, _WIDTH)
+        mask = torch.full((queries * trees,), -math.inf).index_fill(0, places, 0.0).view(queries, trees, 1)
+        return self.head(((self.attention(sums) + mask).softmax(dim=1).transpose(1, 2) @ sums).flatten(1) / _HEADS**0.5)
+
+
+class Lss(Baseline):
+    prepared_with = ("class_predicate", "lss_epochs")
+    is_learned, needs_index = True, False
+
+    @classmethod
+    def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> State:
+        patterns, offsets, log_counts, is_for_validation = examples()
+        class_predicate = graph.class_predicate(options)
+        classes, labels, vectors = class_vectors(graph, class_predicate, _WIDTH)
+        network = _Network(vectors, len(graph.statistics.predicates))
+        targets = torch.tensor(log_counts / math.log(2), dtype=torch.float32)
+        magnitudes = torch.tensor(np.ceil(log_counts / math.log(10) - 1e-9).clip(0, _MAGNITUDES - 1), dtype=torch.long)
+
+        def losses(rows: Array) -> Tensor:
+            outputs = network(_chains(graph.statistics, (class_predicate, classes, labels), patterns, offsets, rows))
+            entropy = nn.functional.cross_entropy(outputs[:, 1:], magnitudes[rows], reduction="none")
+            return (outputs[:, 0] - targets[rows]).square() + 0.5 * entropy
+
+        weights = fit(network, losses, np.arange(len(log_counts)), is_for_validation, options.lss_epochs)
+        typing = {"class_predicate": np.array([class_predicate]), "classes": classes, "labels": labels}
+        return weights | typing | {"vectors": vectors}
+
+    def _counter(self) -> Callable[[Array], float]:
+        state, statistics, first = self._state, self._graph.statistics, np.zeros(1, np.int64)
+        typing = int(state["class_predicate"][0]), state["classes"], state["labels"]
+        network = _Network(state["vectors"], len(statistics.predicates))
+        restore(network, state)
+
+        def count(patterns: Array) -> float:
+            chains = _chains(statistics, typing, patterns, np.array([0, len(patterns)]), first)
+            return 2.0 ** min(network(chains)[0, 0].item(), 990.0)
+
+        return count

@@ -1,0 +1,15 @@
+"""What can be set of the baselines. The settings under `compare` have these names and defaults."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Options:
+    ratio: float = 0.03
+    runs: int = 30
+    summary_edges: int = 10_000
+    matches: int = 1024
+    work_limit: int = 1_000_000
+    lmkg_epochs: int = 30
+    lss_epochs: int = 6
+    class_predicate: str | None = None

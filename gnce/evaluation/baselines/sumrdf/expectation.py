@@ -1,0 +1,136 @@
+"""The expected number of solutions that one match in the summary stands for.
+
+Patterns on one summary edge are not independent: they may be the same triple. So the sum runs over each way to
+partition them, with the weights that Möbius inversion gives to "at least these are the same".
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.graph.compiling import Array, inline, kernel, loop
+
+MOST_ON_AN_EDGE = 12
+
+
+class Match(NamedTuple):
+    ends: Array
+    """Each pattern's two nodes. Each occurrence of a constant is a node of its own."""
+    atoms: Array
+    sizes: Array
+    """Of each node's bucket."""
+    edges: Array
+    """Each pattern's row in the summary."""
+    triples: Array
+    """On each pattern's edge."""
+
+
+class Work(NamedTuple):
+    blocks: Array
+    """Of n patterns that are one triple: the signed number of ways in which they split into k."""
+    leaders: Array
+    parents: Array
+    polynomials: Array
+    left: Array
+
+
+@kernel
+def new_work(patterns: int, nodes: int, limit: int) -> Work:
+    blocks = np.zeros((MOST_ON_AN_EDGE + 1, MOST_ON_AN_EDGE + 1))
+    blocks[0, 0] = 1.0
+    for size in range(1, len(blocks)):
+        for parts in range(1, size + 1):
+            blocks[size, parts] = parts * blocks[size - 1, parts] + blocks[size - 1, parts - 1]
+    for size in range(1, len(blocks)):
+        for parts in range(1, size + 1):
+            blocks[size, parts] *= (1 if parts & 1 else -1) * math.gamma(parts)
+    indices = np.empty(patterns, np.int64), np.empty(nodes, np.int64)
+    return Work(blocks, *indices, np.empty((2, 2 * MOST_ON_AN_EDGE + 2)), np.full(1, limit, np.int64))
+
+
+@inline
+def _root(parents: Array, node: int) -> int:
+    while parents[node] != node:
+        node = parents[node]
+    return node
+
+
+@loop
+def _assignments(match: Match, work: Work) -> float:
+    """Those in which each pattern is the same triple as its leader."""
+    parents, count = work.parents, 1.0
+    for node in range(len(parents)):
+        parents[node] = node
+    for pattern in range(len(match.ends)):
+        for side in range(2):
+            own, other = (
+                _root(parents, match.ends[pattern, side]),
+                _root(parents, match.ends[work.leaders[pattern], side]),
+            )
+            if match.atoms[own] < 0:
+                parents[own] = other
+            elif match.atoms[other] < 0 or match.atoms[other] == match.atoms[own]:
+                parents[other] = own
+            else:
+                return 0.0
+    for node in range(len(parents)):
+        count *= match.sizes[node] if parents[node] == node and match.atoms[node] < 0 else 1.0
+    return count
+
+
+@loop
+def _edge_weight(match: Match, work: Work, first: int) -> float:
+    """For the patterns on the edge of `first`, under the partition by leaders."""
+    product, spare, degree = work.polynomials[0], work.polynomials[1], 0
+    product[0] = 1.0
+    for leader in range(first, len(match.ends)):
+        if work.leaders[leader] == leader and match.edges[leader] == match.edges[first]:
+            size = 0
+            for pattern in range(leader, len(match.ends)):
+                size += work.leaders[pattern] == leader
+            spare[: degree + size + 1] = 0.0
+            for power in range(degree + 1):
+                for parts in range(1, size + 1):
+                    spare[power + parts] += product[power] * work.blocks[size, parts]
+            product, spare, degree = spare, product, degree + size
+    triples, capacity = match.triples[first], match.sizes[match.ends[first, 0]] * match.sizes[match.ends[first, 1]]
+    weight, chance = 0.0, 1.0
+    for distinct in range(1, min(degree, int(triples)) + 1):
+        chance *= (triples - distinct + 1) / (capacity - distinct + 1)
+        weight += product[distinct] * chance
+    return weight
+
+
+@loop
+def _next_partition(match: Match, leaders: Array) -> bool:
+    for pattern in range(len(leaders) - 1, 0, -1):
+        for earlier in range(leaders[pattern] - 1, -1, -1):
+            if leaders[earlier] == earlier and match.edges[earlier] == match.edges[pattern]:
+                leaders[pattern] = earlier
+                for later in range(pattern + 1, len(leaders)):
+                    leaders[later] = later
+                return True
+    return False
+
+
+@loop
+def expectation(match: Match, work: Work) -> float:
+    """It is not to be used if `work.left` has fallen below 0."""
+    firsts, total = 0, 0.0
+    for pattern in range(len(match.ends)):
+        work.leaders[pattern], before = pattern, 0
+        for earlier in range(pattern):
+            before += match.edges[earlier] == match.edges[pattern]
+        firsts |= (before == 0) << pattern
+        work.left[0] = -1 if before >= MOST_ON_AN_EDGE else work.left[0]
+    while work.left[0] >= 0:
+        work.left[0] -= 1
+        term = _assignments(match, work)
+        for pattern in range(len(match.ends)):
+            if term != 0 and firsts >> pattern & 1:
+                term *= _edge_weight(match, work, pattern)
+        total += term
+        if not _next_partition(match, work.leaders):
+            break
+    return max(total, 0.0)

@@ -1,0 +1,180 @@
+"""A query's matches in the summary.
+
+Weights are passed up a spanning tree, which is the whole answer for a tree with distinct predicates. For other
+queries each match is visited or, where there are too many, some are drawn in proportion to those weights.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.evaluation.baselines.base import TIMED_OUT, UNSUPPORTED, Baseline, Examples, Graph, State, bind
+from gnce.evaluation.baselines.options import Options
+from gnce.evaluation.baselines.sumrdf.expectation import Match, expectation, new_work
+from gnce.evaluation.baselines.sumrdf.summary import Summary, summarize
+from gnce.evaluation.baselines.walking import has_variable_predicate
+from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.graph.hashing import hash_patterns, uniform
+from gnce.graph.index import LOW_BITS
+from gnce.graph.searching import bisect
+from gnce.graph.statistics import Statistics, predicate_row
+from gnce.graph.structure import variable_count
+
+_WEIGHT, _WAYS = range(2)
+_PARENT, _CHILD, _LIST = range(3)
+_FEWEST_DRAWS, _SHARE_FOR_DRAWS = 8, 0.02
+
+
+class _Tree(NamedTuple):
+    branches: Array
+    """(parent, child, list), from the root down. The root is node 0."""
+    of_nodes: Array
+    """(_WEIGHT or _WAYS, node, bucket): of all that is below a node in that bucket."""
+    of_branches: Array
+    """The same for a branch, by its parent's bucket."""
+
+
+@inline
+def _span(summary: Summary, first: int, last: int) -> tuple[int, int]:
+    return bisect(summary.keys, 0, len(summary.keys), first), bisect(summary.keys, 0, len(summary.keys), last + 1)
+
+
+@inline
+def _chance(summary: Summary, row: int) -> float:
+    return summary.triples[row] / summary.sizes[summary.keys[row] & LOW_BITS] / summary.sizes[summary.targets[row]]
+
+
+@kernel
+def _nodes(statistics: Statistics, summary: Summary, patterns: Array) -> tuple[Array, Array, Array, Array]:
+    """Each pattern's ends and list, and each node's atom and, for a constant, its bucket."""
+    ends, lists = np.empty((len(patterns), 2), np.int64), np.empty(len(patterns), np.int64)
+    nodes = variable_count(patterns)
+    atoms, buckets = np.full(nodes + ends.size, -1, np.int64), np.full(nodes + ends.size, -1, np.int64)
+    for pattern in range(len(patterns)):
+        lists[pattern] = 2 * predicate_row(statistics, patterns[pattern, 1])
+        for side in range(2):
+            atom = patterns[pattern, 2 * side]
+            ends[pattern, side] = -1 - atom if atom < 0 else nodes
+            if atom >= 0:
+                atoms[nodes], buckets[nodes], nodes = atom, summary.buckets[atom], nodes + 1
+        if patterns[pattern, 0] < 0 <= patterns[pattern, 2] and patterns[pattern, 1] == summary.class_predicate[0]:
+            lists[pattern] = 2 * len(statistics.predicates) + patterns[pattern, 2]
+            buckets[nodes - 1] = len(summary.sizes) - 1
+    return ends, lists, atoms[:nodes], buckets[:nodes]
+
+
+@kernel
+def _weigh_tree(summary: Summary, ends: Array, lists: Array, fixed: Array) -> _Tree:
+    branches, is_reached, found = np.empty((len(fixed) - 1, 3), np.int64), np.zeros(len(fixed), np.bool_), 0
+    is_reached[0] = True
+    while found < len(branches):
+        for end in range(ends.size):
+            parent, child = ends[end >> 1, end & 1], ends[end >> 1, 1 - (end & 1)]
+            if is_reached[parent] and not is_reached[child]:
+                branches[found, _PARENT], branches[found, _CHILD] = parent, child
+                branches[found, _LIST], is_reached[child], found = lists[end >> 1] + (end & 1), True, found + 1
+    width = len(summary.sizes)
+    of_nodes, of_branches = np.zeros((2, len(fixed), width)), np.zeros((2, len(branches), width))
+    for node, bucket in enumerate(fixed):
+        for each in range(width - 1) if bucket < 0 else range(bucket, bucket + 1):
+            of_nodes[_WEIGHT, node, each], of_nodes[_WAYS, node, each] = summary.sizes[each] if bucket < 0 else 1, 1
+    for branch in range(len(branches) - 1, -1, -1):
+        parent, child, number = branches[branch, _PARENT], branches[branch, _CHILD], branches[branch, _LIST]
+        start, end = _span(summary, number << 32, number << 32 | LOW_BITS)
+        for row in range(start, end):
+            source, target = summary.keys[row] & LOW_BITS, summary.targets[row]
+            of_branches[_WEIGHT, branch, source] += _chance(summary, row) * of_nodes[_WEIGHT, child, target]
+            of_branches[_WAYS, branch, source] += of_nodes[_WAYS, child, target]
+        for kind in range(2):
+            for bucket in range(width):
+                of_nodes[kind, parent, bucket] *= of_branches[kind, branch, bucket]
+    return _Tree(branches, of_nodes, of_branches)
+
+
+@loop
+def _pick(summary: Summary, tree: _Tree, kind: int, ranks: Array, buckets: Array, random: Array) -> float:
+    """The match of rank `ranks[0]` by _WAYS, or a random one by _WEIGHT. Returns the chance of the tree's edges."""
+    buckets[0], chance = 0, 1.0
+    while buckets[0] < len(summary.sizes) - 1 and ranks[0] >= tree.of_nodes[kind, 0, buckets[0]]:
+        ranks[0], buckets[0] = ranks[0] - tree.of_nodes[kind, 0, buckets[0]], buckets[0] + 1
+    for branch in range(len(tree.branches)):
+        parent, child, number = (
+            tree.branches[branch, _PARENT],
+            tree.branches[branch, _CHILD],
+            tree.branches[branch, _LIST],
+        )
+        total = tree.of_branches[kind, branch, buckets[parent]]
+        rank = ranks[parent] % total if kind == _WAYS else uniform(random) * total
+        ranks[parent] //= total
+        start, end = _span(summary, number << 32 | buckets[parent], number << 32 | buckets[parent])
+        if start == end:
+            return 0.0
+        row = start
+        while True:
+            share = tree.of_nodes[kind, child, summary.targets[row]] * (1.0 if kind == _WAYS else _chance(summary, row))
+            if rank < share or row == end - 1:
+                break
+            rank, row = rank - share, row + 1
+        ranks[child], buckets[child], chance = rank, summary.targets[row], chance * _chance(summary, row)
+    return chance
+
+
+@loop
+def _lay_match(summary: Summary, lists: Array, buckets: Array, match: Match) -> float:
+    """Find each pattern's edge. Returns the number of assignments, or 0 if the summary lacks an edge."""
+    assignments = 1.0
+    for node in range(len(buckets)):
+        match.sizes[node] = summary.sizes[buckets[node]]
+        assignments *= match.sizes[node] if match.atoms[node] < 0 else 1.0
+    for pattern in range(len(lists)):
+        key, target = lists[pattern] << 32 | buckets[match.ends[pattern, 0]], buckets[match.ends[pattern, 1]]
+        start, end = _span(summary, key, key)
+        row = bisect(summary.targets, start, end, target)
+        if row == end or summary.targets[row] != target:
+            return 0.0
+        match.edges[pattern], match.triples[pattern] = row, summary.triples[row]
+    return assignments
+
+
+@kernel
+def _count(statistics: Statistics, summary: Summary, most_matches: int, work_limit: int, patterns: Array) -> float:
+    if has_variable_predicate(patterns):
+        return UNSUPPORTED
+    ends, lists, atoms, buckets = _nodes(statistics, summary, patterns)
+    tree = _weigh_tree(summary, ends, lists, buckets)
+    weight, ways = tree.of_nodes[_WEIGHT, 0].sum(), tree.of_nodes[_WAYS, 0].sum()
+    is_independent = len(tree.branches) == len(lists)
+    for pattern in range(len(lists)):
+        for earlier in range(pattern):
+            is_independent &= lists[earlier] != lists[pattern]
+    if ways == 0 or is_independent:
+        return weight
+    match = Match(ends, atoms, np.empty(len(atoms)), np.empty(len(lists), np.int64), np.empty(len(lists)))
+    work, random = new_work(len(lists), len(atoms), work_limit), np.full(1, hash_patterns(patterns), np.int64)
+    kind, ranks, total, visited = _WAYS if ways <= most_matches else _WEIGHT, np.zeros(len(atoms)), 0.0, 0
+    while visited < min(ways, most_matches):
+        ranks[0] = visited if kind == _WAYS else uniform(random) * weight
+        chance = _pick(summary, tree, kind, ranks, buckets, random)
+        assignments = _lay_match(summary, lists, buckets, match) if chance else 0.0
+        if assignments:
+            total += expectation(match, work) * (1.0 if kind == _WAYS else weight / (assignments * chance))
+        visited += 1
+        if work.left[0] < 0:
+            return TIMED_OUT
+        if kind == _WEIGHT and visited >= _FEWEST_DRAWS and work.left[0] < (1 - _SHARE_FOR_DRAWS) * work_limit:
+            break
+    return total if kind == _WAYS else total / visited
+
+
+class SumRdf(Baseline):
+    prepared_with = ("class_predicate", "summary_edges")
+    needs_index, is_slow = False, True
+
+    @classmethod
+    def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> State:
+        return summarize(graph, graph.class_predicate(options), options.summary_edges)._asdict()
+
+    def _counter(self) -> Callable[[Array], float]:
+        options = self._options
+        return bind(_count, self._graph.statistics, Summary(**self._state), options.matches, options.work_limit)

@@ -1,0 +1,97 @@
+"""Join orders, and random walks along them, for the samplers."""
+
+import numpy as np
+
+from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
+from gnce.graph.hashing import below
+from gnce.graph.index import FREE, Index, find, resolve, term_at
+
+_ORDERS_A_PATTERN = 4  # With more, a rotation would end before any order had proved itself.
+
+
+@inline
+def relation_size(index: Index, predicate: int) -> int:
+    start, end = find(index, FREE, as_int64(predicate), FREE)
+    return end - start
+
+
+@loop
+def relation_sizes(index: Index, patterns: Array) -> int:
+    """The triples with each pattern's predicate, summed. The samplers' budgets are a share of it."""
+    total = 0
+    for pattern in range(len(patterns)):
+        total += relation_size(index, patterns[pattern, 1])
+    return total
+
+
+@inline
+def has_variable_predicate(patterns: Array) -> bool:
+    found = False
+    for pattern in range(len(patterns)):
+        found |= patterns[pattern, 1] < 0
+    return found
+
+
+@inline
+def share_a_variable(patterns: Array, first: int, second: int) -> bool:
+    found = False
+    for position in range(3):
+        for other in range(3):
+            found |= patterns[first, position] < 0 and patterns[first, position] == patterns[second, other]
+    return found
+
+
+@kernel
+def join_orders(patterns: Array, most: int, random: Array) -> Array:
+    """Distinct random orders in which each pattern joins an earlier one. Each pattern starts some."""
+    size, found = len(patterns), 0
+    orders = np.empty((min(most, _ORDERS_A_PATTERN * size), size), np.int64)
+    is_open, is_joined = np.empty(size, np.bool_), np.empty(size, np.bool_)
+    for attempt in range(len(orders)):
+        is_open[:], is_joined[:] = False, False
+        chosen = attempt % size
+        for step in range(size):
+            orders[found, step], is_joined[chosen], seen = chosen, True, 0
+            for pattern in range(size):
+                is_open[pattern] |= share_a_variable(patterns, pattern, orders[found, step])
+                if is_open[pattern] and not is_joined[pattern]:
+                    seen += 1
+                    chosen = pattern if below(random, seen) == 0 else chosen
+        is_new = True
+        for earlier in range(found):
+            differences = 0
+            for step in range(size):
+                differences += orders[earlier, step] != orders[found, step]
+            is_new &= differences > 0
+        found += is_new
+    return orders[:found]
+
+
+@inline
+def take_row(index: Index, atoms: Array, row: int, looked_up: tuple[int, int, int], bindings: Array) -> bool:
+    """Bind a pattern's variables to a row, unless the row disagrees where the lookup left a position free."""
+    for position in range(3):
+        if looked_up[position] == FREE:
+            term, wanted = term_at(index, row, position), resolve(atoms[position], bindings)
+            if wanted == FREE:
+                bindings[-1 - atoms[position]] = term
+            elif wanted != term:
+                return False
+    return True
+
+
+@loop
+def wander(index: Index, patterns: Array, order: Array, bindings: Array, random: Array) -> tuple[float, int]:
+    """One walk's value, and its lookups. Constants reject a draw, and never steer it."""
+    bindings[:], value = FREE, 1.0
+    for step in range(len(order)):
+        atoms = patterns[order[step]]
+        subject = resolve(atoms[0], bindings) if atoms[0] < 0 else FREE
+        target = resolve(atoms[2], bindings) if atoms[2] < 0 and subject == FREE else FREE
+        predicate = resolve(atoms[1], bindings)
+        start, end = find(index, subject, predicate, target)
+        row = start + below(random, end - start)
+        if start == end or not take_row(index, atoms, row, (subject, predicate, target), bindings):
+            return 0.0, step + 1
+        value *= end - start
+    return value, len(order)

@@ -1,0 +1,100 @@
+"""Several estimators on the same queries: their errors, failures and times."""
+
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gnce.estimator.estimator import Estimate, Estimator
+from gnce.evaluation.baselines.base import Baseline, TimedOutError, UnsupportedQueryError
+from gnce.evaluation.labelled import Labelled
+from gnce.evaluation.metrics import duration, figure, q_errors, summarize
+from gnce.graph.compiling import Array
+from gnce.rdf.query import Query
+
+Comparison = dict[str, dict[str, Any]]
+RATIO_PERCENTILES = (1, 25, 50, 75, 99)
+_ANSWERED, _UNSUPPORTED, _TIMED_OUT = range(3)
+
+
+class Trial(NamedTuple):
+    values: Array
+    """1 where there is no answer, as the paper scores it."""
+    outcomes: Array
+    seconds: Array
+    """Of the processor, so that neither threads nor other programs count."""
+
+
+def _attempt(estimate: Callable[..., Estimate], *arguments: Any) -> tuple[float, int, float]:
+    started = time.thread_time()
+    try:
+        value, outcome = estimate(*arguments).value, _ANSWERED
+    except (UnsupportedQueryError, TimedOutError) as error:
+        value, outcome = 1.0, _TIMED_OUT if isinstance(error, TimedOutError) else _UNSUPPORTED
+    return value, outcome, time.thread_time() - started
+
+
+def try_out(estimator: Estimator | Baseline, queries: Sequence[Query], allowances: Array | None = None) -> Trial:
+    """`allowances` is gnce's time for each query, for the baseline that gets the same."""
+    within = getattr(estimator, "estimate_within", None) if allowances is not None else None
+    estimate, columns = (within, [queries, list(allowances)]) if within else (estimator.estimate, [queries])  # type: ignore[arg-type]
+    calls = [(estimate, *arguments) for arguments in zip(*columns, strict=True)]
+    for call in calls[:: max(len(calls) // 10, 1)]:  # Loading the kernels is no part of an estimate's time.
+        _attempt(*call)
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        each = pool.map if getattr(estimator, "is_slow", False) else map
+        try:
+            return Trial(*np.array(list(each(lambda call: _attempt(*call), calls))).T)  # type: ignore[operator]
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def describe_trial(trial: Trial, workloads: Mapping[str, Labelled]) -> dict[str, Any]:
+    """The trial is of the workloads end to end."""
+    counts = np.concatenate([workload.counts for workload in workloads.values()])
+    owners = np.repeat(list(workloads), [len(workload.counts) for workload in workloads.values()])
+    parts = {name: _figures(Trial(*(c[owners == name] for c in trial)), counts[owners == name]) for name in workloads}
+    return _figures(trial, counts) | {"workloads": parts}
+
+
+def _figures(trial: Trial, counts: Array) -> dict[str, Any]:
+    errors, is_answered = q_errors(trial.values, counts), trial.outcomes == _ANSWERED
+    return summarize(errors) | {
+        "failed": int((~is_answered).sum()),
+        "unsupported": int((trial.outcomes == _UNSUPPORTED).sum()),
+        "timed_out": int((trial.outcomes == _TIMED_OUT).sum()),
+        "mean_answered": float(errors[is_answered].mean()) if is_answered.any() else None,
+        "ratios": np.percentile(np.maximum(trial.values, 1) / np.maximum(counts, 1), RATIO_PERCENTILES).tolist(),
+        "seconds": float(trial.seconds.mean()),
+        "median_seconds": float(np.median(trial.seconds)),
+    }
+
+
+def comparison_rows(comparison: Comparison) -> list[list[str]]:
+    """A header, and a row for each estimator."""
+    workloads = list(comparison["gnce"]["workloads"])
+    means = [f"mean: {name}" for name in workloads] if len(workloads) > 1 else ["mean"]
+    return [["estimator", *means, "median", "p99", "failed", "time", "size", "preparation"]] + [
+        [
+            name,
+            *(figure(row["workloads"][workload]["mean"]) for workload in workloads),
+            figure(row["median"]),
+            figure(row["p99"]),
+            f"{row['failed']:,}",
+            duration(row["seconds"]),
+            f"{row['bytes'] / 1e6:,.1f} MB",
+            duration(row["preparation_seconds"]),
+        ]
+        for name, row in comparison.items()
+    ]
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """A table for a terminal."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+    )

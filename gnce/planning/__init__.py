@@ -1,0 +1,1 @@
+"""Join orders from estimates, and the engines that follow them."""

@@ -1,0 +1,99 @@
+"""Spark keeps the order in which joins are written, while its cost-based optimizer is off, as it is by default."""
+
+from typing import TYPE_CHECKING
+
+from gnce.errors import GnceError, QueryError
+from gnce.estimator.estimator import Estimator
+from gnce.graph.dictionary import encode_atoms, pack_atoms
+from gnce.planning.planner import read_query
+from gnce.planning.search import Search, prefixes
+from gnce.planning.subqueries import Subqueries
+from gnce.rdf.query import Query, QueryLike
+from gnce.storage import Location
+from gnce.workdir import Workdir
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+_POSITIONS = ("subject", "predicate", "object")
+_ROW_SECONDS = 1e-6
+
+
+class SparkGraph:
+    """A work directory's graph, on which basic graph patterns run as DataFrames. The session must have Delta.
+
+    It keeps to the tables' versions and the model that it found. A side of a join is broadcast only if the guaranteed
+    bound on its rows is at most `broadcast_rows`.
+    """
+
+    def __init__(self, workdir: Location, spark: "SparkSession", *, broadcast_rows: int = 500_000) -> None:
+        opened, self._estimator, self._broadcast_rows = Workdir.open(workdir), Estimator(workdir), broadcast_rows
+        stages = opened.state["stages"]
+        if self._estimator._graph != stages.get("ingest", {}).get("signature") or "encode" not in stages:
+            raise GnceError(
+                f"The live model has another graph than the tables of {workdir}, so its bounds do not hold there. "
+                f"Bring it up to date: gnce update --workdir {workdir}"
+            )
+        self._spark = spark
+        self._edges, self._terms = (
+            spark.read.format("delta")
+            .option("versionAsOf", stages["encode"]["tables"][name])
+            .load(opened.store.uri(f"tables/{name}"))
+            for name in ("edges", "terms")
+        )
+
+    def solutions(self, query: QueryLike, *, cautious: bool = False) -> "DataFrame":
+        """A row for each solution, and a column for each variable, with its term in N-Triples form."""
+        parsed = read_query(self._estimator, query)
+        if parsed.left_out:
+            raise QueryError(
+                f"The query uses {' and '.join(parsed.left_out)}, but only a basic graph pattern runs here. "
+                "Leave that out, and apply it to the DataFrame."
+            )
+        subqueries = Subqueries(self._estimator, parsed, cautious, open_world=False)
+        order = Search(parsed, subqueries, _ROW_SECONDS).order()
+        joined, sides = (
+            subqueries.estimates(sets) for sets in (prefixes(order), [1 << position for position in order])
+        )
+        scans, rows = self._scans(parsed), self._spark.range(1).select()
+        for step, position in enumerate(order):
+            bounds = joined[step - 1].upper_bound, sides[step].upper_bound
+            rows = self._join(rows, scans[position], *bounds) if step else scans[position]
+        return self._spelled(parsed, rows, joined[-1].upper_bound if order else 1)
+
+    def _scans(self, query: Query) -> list["DataFrame"]:
+        """Each pattern's rows. Variable n is the column vn, since Spark's names would not tell ?a from ?A."""
+        from pyspark.sql import functions as F
+
+        scans = []
+        for atoms in encode_atoms(self._estimator._dictionary, pack_atoms(query.atoms)).tolist():
+            rows, columns = self._edges, dict[int, str]()
+            for name, atom in zip(_POSITIONS, atoms, strict=True):
+                if atom >= 0 or atom in columns:
+                    rows = rows.where(F.col(name) == (atom if atom >= 0 else F.col(columns[atom])))
+                else:
+                    columns[atom] = name
+            scans.append(rows.select([F.col(name).alias(f"v{-1 - atom}") for atom, name in columns.items()]))
+        return scans
+
+    def _join(self, left: "DataFrame", right: "DataFrame", left_bound: float, right_bound: float) -> "DataFrame":
+        shared = [name for name in left.columns if name in right.columns]
+        if min(left_bound, right_bound) > self._broadcast_rows:  # Or Spark would broadcast on a guess of its own.
+            right = right.hint("merge" if shared else "shuffle_replicate_nl")
+        elif left_bound < right_bound:
+            left = left.hint("broadcast")
+        else:
+            right = right.hint("broadcast")
+        return left.join(right, shared) if shared else left.crossJoin(right)
+
+    def _spelled(self, query: Query, rows: "DataFrame", bound: float) -> "DataFrame":
+        from pyspark.sql import functions as F
+
+        variables = dict.fromkeys(atom for atom in query.atoms if atom[0] == "?")
+        names = {number: atom[1:] for number, atom in enumerate(variables) if not atom.startswith("?_:")}
+        term_count = len(self._estimator._dictionary.offsets) - 1
+        for number in names:
+            texts = self._terms.select(F.col("id").alias(f"v{number}"), F.col("text").alias(f"t{number}"))
+            # The same small table for every column is broadcast once, where each side in turn would be a job.
+            rows = self._join(rows, texts, bound if term_count > self._broadcast_rows else term_count, term_count)
+        return rows.select([F.col(f"t{number}").alias(name) for number, name in names.items()])

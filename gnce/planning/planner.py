@@ -1,0 +1,46 @@
+"""A query's join order, with each step's estimate and the query rewritten."""
+
+import math
+from dataclasses import dataclass
+
+from gnce.errors import GnceError
+from gnce.estimator.estimator import Estimate
+from gnce.planning.rewriting import rewrite
+from gnce.planning.search import Search, prefixes
+from gnce.planning.subqueries import Estimates, Subqueries
+from gnce.rdf.parsing import parse_query
+from gnce.rdf.query import NO_PREFIXES, Query, QueryLike
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    order: tuple[int, ...]
+    """The patterns' positions in the query, from 0, in the order in which to join them."""
+    steps: tuple[Estimate, ...]
+    """For each step, the solutions of the patterns joined so far."""
+    cost: float
+    """The sum of the steps' values."""
+    sparql: str
+    """The same query, with its patterns in that order."""
+
+
+def read_query(estimator: Estimates, query: QueryLike) -> Query:
+    if not hasattr(estimator, "estimate_many"):
+        raise GnceError(
+            f"{estimator!r:.80} is not an estimator: it has no estimate_many. Give the result of gnce.load."
+        )
+    return parse_query(query, getattr(estimator, "_prefixes", NO_PREFIXES))
+
+
+def order_for_engine(estimator: Estimates, query: Query, cautious: bool, row_seconds: float) -> tuple[list[int], int]:
+    """The order, and the estimates that it took. An engine's data may have terms that the model's graph lacks."""
+    subqueries = Subqueries(estimator, query, cautious, open_world=True)
+    return Search(query, subqueries, row_seconds).order(), len(subqueries)
+
+
+def plan(estimator: Estimates, query: QueryLike, cautious: bool = False, open_world: bool = False) -> Plan:
+    parsed = read_query(estimator, query)
+    subqueries = Subqueries(estimator, parsed, cautious, open_world)
+    order = Search(parsed, subqueries, math.inf).order()
+    steps = tuple(subqueries.estimates(prefixes(order)))
+    return Plan(tuple(order), steps, sum(step.value for step in steps), rewrite(query, parsed, order))

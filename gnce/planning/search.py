@@ -1,0 +1,121 @@
+"""The search for the left-deep order, with no needless cross product, whose intermediate results sum to least."""
+
+import math
+from itertools import accumulate
+from operator import or_
+
+from gnce.planning.subqueries import Subqueries, members
+from gnce.rdf.query import Query
+
+_SLACK = 0.02  # A share of the cost that is not worth searching for, since the estimates are no closer.
+_MOST_ESTIMATES = 1024  # For dynamic programming. It covers every query of up to 10 patterns.
+_ESTIMATE_SECONDS = 6e-5
+
+
+def prefixes(order: list[int]) -> list[int]:
+    return list(accumulate((1 << position for position in order), or_))
+
+
+class Search:
+    def __init__(self, query: Query, subqueries: Subqueries, row_seconds: float) -> None:
+        """`row_seconds` is the engine's time for an intermediate row. The search ends when it could save no more."""
+        self._subqueries, self._estimates_a_row = subqueries, row_seconds / _ESTIMATE_SECONDS
+        self._variables = [{atom for atom in pattern if atom[0] == "?"} for pattern in query.patterns]
+        uses: dict[str, int] = {}
+        for position, own in enumerate(self._variables):
+            for variable in own:
+                uses[variable] = uses.get(variable, 0) | 1 << position
+        self._neighbours = [0] * len(self._variables)
+        for position, own in enumerate(self._variables):
+            for variable in own:
+                self._neighbours[position] |= uses[variable]
+        self._sizes = list(subqueries.sizes(1 << position for position in range(len(self._variables))).values())
+
+    def order(self) -> list[int]:
+        orders, remaining = [], (1 << len(self._sizes)) - 1
+        while remaining:
+            rough = self._smallest_first(remaining)
+            orders.append(self._improved(rough) if len(rough) > 2 else rough)
+            remaining &= ~sum(1 << position for position in rough)
+        if len(orders) > 1:
+            orders.sort(key=self._rank)
+        return [position for order in orders for position in order]
+
+    def _rank(self, order: list[int]) -> float:
+        """Parts that share no variable multiply what follows them. This sorts them at the least cost."""
+        sizes = list(self._subqueries.sizes(prefixes(order)).values())
+        return (sizes[-1] - 1) / sum(sizes) if sum(sizes) else -math.inf
+
+    def _smallest_first(self, among: int) -> list[int]:
+        """One connected part, ordered by the patterns' own sizes. A pattern that can only filter goes at once."""
+        order, bound, joined, reached = [], set[str](), 0, 0
+        while candidates := members(reached & ~joined if order else among):
+            chosen = min(
+                candidates, key=lambda position: (not self._variables[position] <= bound, self._sizes[position])
+            )
+            order.append(chosen)
+            bound |= self._variables[chosen]
+            joined, reached = joined | 1 << chosen, reached | self._neighbours[chosen]
+        return order
+
+    def _cost(self, order: list[int]) -> float:
+        """But for the last result, which every order has."""
+        return sum(self._subqueries.sizes(prefixes(order[:-1])).values())
+
+    def _can_pay(self, cost: float, estimates: int) -> bool:
+        return cost * self._estimates_a_row > estimates
+
+    def _improved(self, order: list[int]) -> list[int]:
+        if not self._can_pay(self._cost(order), len(order)):
+            return order
+        order = min(order, self._greedy(order[0]), key=self._cost)
+        return self._cheapest(order) or order
+
+    def _greedy(self, first: int) -> list[int]:
+        """Always the step with the smallest result."""
+        order, joined, reached = [first], 1 << first, self._neighbours[first]
+        while candidates := members(reached & ~joined):
+            sizes = self._subqueries.sizes(joined | 1 << position for position in candidates)
+            chosen = min(candidates, key=lambda position: (sizes[joined | 1 << position], self._sizes[position]))
+            order.append(chosen)
+            joined, reached = joined | 1 << chosen, reached | self._neighbours[chosen]
+        return order
+
+    def _cheapest(self, known: list[int]) -> list[int] | None:
+        """Dynamic programming over connected subsets, a batch for each size, among those that could beat `known`."""
+        whole, cost, asked = prefixes(known)[-1], self._cost(known), len(self._subqueries)
+        limit = cost - _SLACK * (cost + self._subqueries.sizes([whole])[whole])
+        best = {1 << first: (self._sizes[first], [first], self._neighbours[first]) for first in known}
+        last_steps = self._last_steps(known, whole)
+        for size in range(2, len(known)):
+            best = {subset: state for subset, state in best.items() if state[0] < limit}
+            if size == 2 and best:
+                if not self._can_pay(limit, len(last_steps)):
+                    return None
+                last_sizes = sorted(self._subqueries.sizes(last_steps).items(), key=lambda item: item[1])
+            extended: dict[int, tuple[float, list[int], int]] = {}
+            for subset, (so_far, order, reached) in best.items():
+                for position in members(reached & ~subset):
+                    larger = subset | 1 << position
+                    ahead = next((rows for last, rows in last_sizes if last & larger == larger), math.inf)
+                    if so_far + ahead < limit and so_far < extended.get(larger, (math.inf,))[0]:
+                        extended[larger] = so_far, [*order, position], reached | self._neighbours[position]
+            spent = len(self._subqueries) - asked + len(extended)
+            if not extended or spent > _MOST_ESTIMATES or not self._can_pay(limit, spent):
+                return None
+            sizes = self._subqueries.sizes(extended)
+            best = {subset: (so_far + sizes[subset], *rest) for subset, (so_far, *rest) in extended.items()}  # type: ignore[misc]
+        subset, (least, order, _) = min(best.items(), key=lambda item: item[1][0])
+        return [*order, *members(whole & ~subset)] if least < cost else None
+
+    def _last_steps(self, patterns: list[int], whole: int) -> list[int]:
+        """The connected subsets that lack one pattern. Every order passes through one, which bounds its cost."""
+        subsets = (whole & ~(1 << position) for position in patterns)
+        return [subset for subset in subsets if self._is_connected(subset)]
+
+    def _is_connected(self, subset: int) -> bool:
+        reached, seen = subset & -subset, 0
+        while new := reached & ~seen:
+            seen |= new & -new
+            reached |= self._neighbours[(new & -new).bit_length() - 1] & subset
+        return reached == subset

@@ -1,0 +1,84 @@
+"""Estimates of a query's parts. A set of patterns is the bits of an integer."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol
+
+import numba
+import numpy as np
+
+from gnce.estimator.answering import EXACT, Model, answer
+from gnce.estimator.estimator import Estimate, Estimator
+from gnce.graph.compiling import Array, kernel
+from gnce.graph.dictionary import UNKNOWN, encode_atoms, pack_atoms
+from gnce.graph.structure import select
+from gnce.rdf.query import Query
+
+Figures = Sequence[float]
+"""value, low, high, upper_bound, and 1 if it is exact."""
+
+
+class Estimates(Protocol):
+    def estimate_many(self, queries: list[Any]) -> list[Any]:
+        """Each query is a list of triple patterns. Each answer has a `value`, and may have the rest of an Estimate."""
+
+
+def members(subset: int) -> list[int]:
+    return [position for position in range(subset.bit_length()) if subset >> position & 1]
+
+
+@kernel
+def _answer_subsets(model: Model, patterns: Array, subsets: Array) -> Array:
+    answers = np.empty((len(subsets), 5))
+    for row in range(len(subsets)):
+        for column, figure in enumerate(answer(model, select(patterns, np.int64(subsets[row])))):
+            answers[row, column] = figure
+    return answers
+
+
+@functools.cache
+def _compiled(model_type: Any) -> Callable[..., Array]:
+    return _answer_subsets.compile((model_type, numba.int32[:, ::1], numba.uint64[::1]))  # type: ignore[attr-defined]
+
+
+class Subqueries:
+    """Asks for each subset once, and in batches."""
+
+    def __init__(self, estimator: Estimates, query: Query, cautious: bool, open_world: bool) -> None:
+        self._estimator, self._query, self._column = estimator, query, 2 if cautious else 0
+        self._figures: dict[int, Figures] = {}
+        self._ask = self._ask_compiled(estimator, open_world) if type(estimator) is Estimator else self._ask_any
+
+    def __len__(self) -> int:
+        return len(self._figures)
+
+    def sizes(self, subsets: Iterable[int]) -> dict[int, float]:
+        """What the planner goes by: the value or, if it is cautious, the interval's upper end."""
+        subsets, known = list(subsets), self._figures
+        if new := [subset for subset in subsets if subset not in known]:
+            known.update(zip(new, self._ask(new), strict=True))
+        return {subset: min(known[subset][self._column], 1e300) for subset in subsets}
+
+    def estimates(self, subsets: list[int]) -> list[Estimate]:
+        self.sizes(subsets)
+        return [Estimate(*self._figures[subset][:4], self._figures[subset][4] == EXACT) for subset in subsets]  # type: ignore[call-arg]
+
+    def _ask_any(self, subsets: list[int]) -> list[Figures]:
+        patterns = self._query.patterns
+        answers = self._estimator.estimate_many([[patterns[place] for place in members(subset)] for subset in subsets])
+        return [
+            [float(getattr(answer, name, answer.value)) for name in ("value", "low", "high")]
+            + [float(getattr(answer, "upper_bound", np.inf)), float(getattr(answer, "exact", False))]
+            for answer in answers
+        ]
+
+    def _ask_compiled(self, estimator: Estimator, open_world: bool) -> Callable[[list[int]], list[Figures]]:
+        """gnce's own estimator reads the query once, and not once a subset."""
+        patterns = encode_atoms(estimator._dictionary, pack_atoms(self._query.atoms))
+        ids = patterns.ravel().tolist()
+        new = [place for place, term in enumerate(ids) if term == UNKNOWN] if open_world else []
+        names, first_new = [self._query.atoms[place] for place in new], len(estimator._dictionary.offsets) - 1
+        for place, name in zip(new, names, strict=True):
+            patterns.flat[place] = first_new + names.index(name)
+        ask = _compiled(estimator._model_type)
+        return lambda subsets: ask(estimator._model, patterns, np.array(subsets, np.uint64)).tolist()
