@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 
 from gnce.rdf.workloads import Entry, read_workload
@@ -19,7 +20,7 @@ def read_workloads(folder: Path) -> dict[str, list[Entry]]:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in (header, ["---", *["---:"] * (len(header) - 1)], *rows):
+    for row in chain([header, ["---", *["---:"] * (len(header) - 1)]], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
 

@@ -35,8 +35,9 @@ def _plain(names: Iterable[object]) -> list[str]:
 
 def _label_ratios(axis: Axis) -> None:
     low, high = sorted(axis.get_view_interval())
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
     axis.set_minor_locator(NullLocator())
+    if high / low < 1e4:
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
     if high / low < 30:  # Powers of ten alone would leave the axis bare.
         axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)) if high / low > 4 else MaxNLocator(6))
 

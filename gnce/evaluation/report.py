@@ -14,6 +14,7 @@ from gnce.evaluation.metrics import figure, score
 from gnce.evaluation.page import element, gallery, page, table, tiles
 from gnce.graph.dictionary import term_text
 from gnce.graph.statistics import MAX_IN, MAX_OUT, OBJECTS, PREDICATE_ROW, SUBJECTS, TRIPLES
+from gnce.rdf.parsing import parse_query
 from gnce.versions import manifest_of
 from gnce.workdir import COMPARISON, REPORT, TESTED, Workdir
 
@@ -111,4 +112,4 @@ def _worst(answers: pd.DataFrame) -> Iterator[str]:
         yield element(
             "div", f"q-error {figure(row['q_error'])}: estimated {estimate}, counted {count} ({row['shape']})"
         )
-        yield element("pre", row["query"])
+        yield element("pre", " .\n".join(map(" ".join, parse_query(row["query"]).patterns)))

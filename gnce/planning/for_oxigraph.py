@@ -1,22 +1,34 @@
 """Oxigraph follows an order that is written as a chain of LATERAL groups."""
 
 from gnce.errors import QueryError
-from gnce.planning.planner import order_for_engine, read_query
+from gnce.planning.planner import read_query
 from gnce.planning.rewriting import rewrite
-from gnce.planning.subqueries import Estimates
-from gnce.rdf.query import QueryLike
+from gnce.planning.search import Search
+from gnce.planning.subqueries import Estimates, Subqueries
+from gnce.rdf.query import Query, QueryLike
 
 _ROW_SECONDS = 1e-6
+_FEW_ROWS, _FEW_PATTERNS = 100, 3
+
+
+def _is_quick_unaided(query: Query, subqueries: Subqueries) -> bool:
+    """Oxigraph starts from a constant subject or object. If that is selective, and it has no bad choice, it wins."""
+    atoms, patterns = query.atoms, len(query.atoms) // 3
+    anchors = [1 << n for n in range(patterns) if atoms[3 * n][0] != "?" or atoms[3 * n + 2][0] != "?"]
+    if patterns < 2 or not anchors or (len(anchors) > 1 and patterns > _FEW_PATTERNS):
+        return patterns < 2
+    return max(subqueries.sizes(anchors).values()) <= _FEW_ROWS
 
 
 def for_oxigraph(estimator: Estimates, query: QueryLike, *, cautious: bool = False) -> str:
-    """The query with its join order forced. Text that is not one basic graph pattern comes back as it is."""
+    """The query with its join order forced, or as it is if planning cannot pay or it is not one basic graph pattern."""
     try:
         parsed = read_query(estimator, query)
     except QueryError:
         if isinstance(query, str):
             return query
         raise
-    if len(parsed.atoms) <= 3:
+    subqueries = Subqueries(estimator, parsed, cautious, open_world=True)
+    if _is_quick_unaided(parsed, subqueries):
         return query if isinstance(query, str) else parsed.to_sparql()
-    return rewrite(query, parsed, order_for_engine(estimator, parsed, cautious, _ROW_SECONDS)[0], is_forced=True)
+    return rewrite(query, parsed, Search(parsed, subqueries, _ROW_SECONDS).order(), is_forced=True)

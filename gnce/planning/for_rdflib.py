@@ -8,8 +8,9 @@ from rdflib.plugins.sparql import CUSTOM_EVALS
 from rdflib.plugins.sparql.evaluate import evalBGP
 
 from gnce.errors import QueryError
-from gnce.planning.planner import order_for_engine, read_query
-from gnce.planning.subqueries import Estimates
+from gnce.planning.planner import read_query
+from gnce.planning.search import Search
+from gnce.planning.subqueries import Estimates, Subqueries
 from gnce.rdf import terms
 from gnce.rdf.query import MAX_PATTERNS, Query
 
@@ -56,11 +57,12 @@ class RdflibPlanning:
             return order
         try:
             query = Query([_atom(node, value) for node, value in zip(nodes, values, strict=True)])
-            order, estimates = order_for_engine(self._estimator, query, self._cautious, _ROW_SECONDS)
+            subqueries = Subqueries(self._estimator, query, self._cautious, open_world=True)
+            order = Search(query, subqueries, _ROW_SECONDS).order()
         except QueryError:
             raise NotImplementedError from None
         is_bound = any(isinstance(n, Variable | BNode) and v is not None for n, v in zip(nodes, values, strict=True))
-        if is_bound and estimates <= 2 * len(order):
+        if is_bound and len(subqueries) <= 2 * len(order):
             if len(self._cheap_orders) >= _REMEMBERED:
                 self._cheap_orders.clear()
             self._cheap_orders[key] = order

@@ -32,12 +32,6 @@ def read_query(estimator: Estimates, query: QueryLike) -> Query:
     return parse_query(query, getattr(estimator, "_prefixes", NO_PREFIXES))
 
 
-def order_for_engine(estimator: Estimates, query: Query, cautious: bool, row_seconds: float) -> tuple[list[int], int]:
-    """The order, and the estimates that it took. An engine's data may have terms that the model's graph lacks."""
-    subqueries = Subqueries(estimator, query, cautious, open_world=True)
-    return Search(query, subqueries, row_seconds).order(), len(subqueries)
-
-
 def plan(estimator: Estimates, query: QueryLike, cautious: bool = False, open_world: bool = False) -> Plan:
     parsed = read_query(estimator, query)
     subqueries = Subqueries(estimator, parsed, cautious, open_world)

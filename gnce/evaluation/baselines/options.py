@@ -10,6 +10,6 @@ class Options:
     summary_edges: int = 10_000
     matches: int = 1024
     work_limit: int = 1_000_000
-    lmkg_epochs: int = 30
+    lmkg_epochs: int = 15
     lss_epochs: int = 6
     class_predicate: str | None = None

@@ -1,0 +1,138 @@
+import itertools
+import json
+import random
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import given, settings
+
+import gnce
+from benchmarks import nlde
+from gnce.cli import main
+from gnce.graph.counting.exact import Counter
+from gnce.rdf.parsing import parse_query
+from tests.helpers import (
+    PREFIX,
+    drawn_queries,
+    oxigraph_count,
+    oxigraph_store,
+    small_graphs,
+    small_queries,
+    spelled,
+    write_workload,
+)
+from tests.plain_graph import plain_graph
+
+
+class Oracle:
+    def __init__(self, plain):
+        self.plain, self.counter, self.asked = plain, Counter(plain.index, plain.statistics), 0
+
+    def count(self, patterns):
+        return self.counter.count(self.plain.encode(patterns))
+
+    def estimate_many(self, queries):
+        self.asked += len(queries)
+        return [SimpleNamespace(value=self.count(query)) for query in queries]
+
+
+def cost(oracle, patterns, order):
+    return sum(oracle.count([patterns[place] for place in order[:step]]) for step in range(1, len(order) + 1))
+
+
+def cross_products(patterns, order):
+    variables = [{atom for atom in patterns[place] if atom[0] == "?"} for place in order]
+    return sum(not own & set().union(*variables[:step]) for step, own in enumerate(variables) if step)
+
+
+@settings(max_examples=120)
+@given(small_graphs, small_queries)
+def test_an_order_has_no_needless_cross_product_and_its_steps_are_the_estimates(triples, patterns):
+    oracle = Oracle(plain_graph(triples))
+    plan = gnce.plan(oracle, patterns)
+    assert sorted(plan.order) == list(range(len(patterns)))
+    fewest = min(cross_products(patterns, order) for order in itertools.permutations(range(len(patterns))))
+    assert cross_products(patterns, plan.order) == fewest
+    assert plan.cost == cost(oracle, patterns, plan.order)
+    assert parse_query(plan.sparql).patterns == [patterns[place] for place in plan.order]
+
+
+def test_true_counts_give_the_best_order_of_all(graph):
+    oracle = Oracle(graph)
+    for query in drawn_queries(graph, range(80), sizes=(3, 5)):
+        patterns = spelled(graph, query)
+        orders = [o for o in itertools.permutations(range(len(patterns))) if not cross_products(patterns, o)]
+        if orders:
+            assert gnce.plan(oracle, patterns).cost <= min(cost(oracle, patterns, order) for order in orders) / 0.98
+
+
+def test_the_search_finds_an_order_that_no_greedy_step_leads_to():
+    sizes = {"a": 1, "b": 50, "c": 50, "d": 9, "ab": 900, "bc": 2000, "cd": 10, "abc": 800, "bcd": 10, "abcd": 1}
+    table = SimpleNamespace(
+        estimate_many=lambda queries: [
+            SimpleNamespace(value=sizes["".join(p[1][5] for p in query)]) for query in queries
+        ]
+    )
+    path = [(f"?v{number}", f"<urn:{name}>", f"?v{number + 1}") for number, name in enumerate("abcd")]
+    assert gnce.plan(table, path).order == (3, 2, 1, 0)
+
+
+def test_a_cautious_plan_goes_by_the_upper_ends():
+    def estimate_many(queries):
+        return [
+            SimpleNamespace(value=1, high=1000) if q[0][1] == "<urn:p>" else SimpleNamespace(value=5, high=6)
+            for q in queries
+        ]
+
+    estimator, query = SimpleNamespace(estimate_many=estimate_many), [("?a", "<urn:p>", "?b"), ("?b", "<urn:q>", "?c")]
+    assert (gnce.plan(estimator, query).order, gnce.plan(estimator, query, cautious=True).order) == ((0, 1), (1, 0))
+
+
+def test_the_largest_query_takes_a_bounded_number_of_estimates():
+    asked, draw = [], random.Random(0)
+
+    def estimate_many(queries):
+        asked.extend(queries)
+        return [SimpleNamespace(value=draw.uniform(1e3, 1e6)) for _ in queries]
+
+    plan = gnce.plan(SimpleNamespace(estimate_many=estimate_many), [("?s", f"<urn:p{n}>", f"?o{n}") for n in range(64)])
+    assert sorted(plan.order) == list(range(64))
+    assert len(asked) < 64 * 64
+
+
+def test_a_step_has_the_estimate_of_its_patterns(workdirs, graph):
+    for estimator in map(gnce.load, workdirs.values()):
+        queries = [spelled(graph, query) for query in drawn_queries(graph, range(20), sizes=(2, 6))]
+        for patterns in [*queries, [("?s", "<http://example.org/cites>", f"?o{n}") for n in range(64)]]:
+            plan = gnce.plan(estimator, patterns)
+            steps = [[patterns[place] for place in plan.order[:size]] for size in range(1, len(patterns) + 1)]
+            assert list(plan.steps) == estimator.estimate_many(steps)
+
+
+def test_the_command_plans_a_batch_and_counts_each_step(first_run, triples, tmp_path, capsys):
+    query, store = PREFIX + "SELECT ?c { ?a :cites ?b . ?b :author ?c . ?c :name ?d } LIMIT 5", oxigraph_store(triples)
+    workload = write_workload(
+        tmp_path / "w.jsonl", [query, "SELECT", "SELECT * {}", "ASK { ?a <urn:none> ?b . ?b ?c ?d }"]
+    )
+    common = ["plan", "--workdir", str(first_run.workdir), "--analyze"]
+    main([*common, "--queries", str(workload), "--json", "--engine", "oxigraph"])
+    first, failed, empty, unknown = map(json.loads, capsys.readouterr().out.splitlines())
+    joined = [parse_query(query).patterns[place] for place in first["order"]]
+    assert [step["count"] for step in first["steps"]] == [oxigraph_count(store, joined[:size]) for size in (1, 2, 3)]
+    assert (first["sparql"].count("LATERAL"), len(list(store.query(first["sparql"])))) == (2, 5)
+    assert (list(failed), empty["order"], unknown["order"], unknown["cost"]) == (["error"], [], [0, 1], 0)
+    main([*common, query, "--estimator", "independence"])
+    assert f"{first['steps'][-1]['count']:,}" in capsys.readouterr().out
+
+
+def test_the_nlde_executor_finds_every_solution_with_either_join(graph):
+    counter, server = Counter(graph.index, graph.statistics), nlde.Server(graph.index)
+    for query in drawn_queries(graph, range(60), shapes=("star", "path", "cycle"), sizes=(2, 4)):
+        for sizing in (nlde.own_formula, lambda *_: 0.0, lambda *_: 1e9) * (counter.count(query) < 3000):
+            plan = nlde.plan(list(map(tuple, query.tolist())), server, sizing)
+            assert sum(1 for _ in nlde.execute(plan, server)) == counter.count(query)
+
+
+def test_what_is_no_estimator_is_refused():
+    with pytest.raises(gnce.GnceError, match=r"gnce\.load"):
+        gnce.plan("work", "SELECT * { ?s ?p ?o }")
