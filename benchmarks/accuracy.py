@@ -4,27 +4,17 @@ python -m benchmarks.accuracy MODEL WORKLOADS
 """
 
 import argparse
-import math
 from pathlib import Path
 
 import numpy as np
 
 import gnce
 from benchmarks.common import print_table, read_workloads
-from gnce.estimator.features import featurize
+from gnce.evaluation.baselines.base import Graph
+from gnce.evaluation.baselines.formulas import ProbeAlone
+from gnce.evaluation.baselines.options import Options
 from gnce.evaluation.metrics import figure, q_errors
-from gnce.graph.canonical import canonical_components
-from gnce.graph.dictionary import UNKNOWN, encode_atoms, pack_atoms
 from gnce.rdf.query import Query
-
-
-def probe_alone(estimator: gnce.Estimator, query: Query) -> float:
-    """The estimate with the network's correction left out: the same runs, on the same budget."""
-    patterns = encode_atoms(estimator._dictionary, pack_atoms(query.atoms))
-    if UNKNOWN in patterns:
-        return 0.0
-    parts = [featurize(estimator._model.evidence, part) for part in canonical_components(patterns)]
-    return math.prod(p.upper_bound if p.is_settled else min(math.exp(p.baseline), p.upper_bound) for p in parts)
 
 
 def measure(estimator: gnce.Estimator, queries: list[Query], counts: list[int]) -> dict[str, np.ndarray]:
@@ -35,7 +25,9 @@ def measure(estimator: gnce.Estimator, queries: list[Query], counts: list[int]) 
     columns = {key: np.array([getattr(a, key) for a in answers]) for key in ("value", "low", "high", "upper_bound")}
     columns |= {"exact": np.array([a.exact for a in answers]), "count": np.array(counts, np.float64)}
     if estimator.preset == "probe":
-        columns["alone"] = np.array([probe_alone(estimator, query) for query in queries])
+        evidence = estimator._model.evidence
+        alone = ProbeAlone(Graph(estimator._dictionary, evidence.graph, evidence.statistics), Options(), estimator)
+        columns["alone"] = np.array([answer.value for answer in alone.estimate_many(queries)])
     return columns
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import gnce
 from benchmarks.common import print_table, workload_files
+from gnce import plots
 from gnce.evaluation.comparison import Comparison, comparison_rows
 
 # Schwabe and Acosta's mean q-errors on stars and on paths. Their GNCE is the preset `paper`, with a model a shape.
@@ -32,9 +33,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workdir", type=Path)
     parser.add_argument("workloads", type=Path)
+    parser.add_argument("--plot", type=Path, help="a file for the plot of accuracy against time")
     arguments = parser.parse_args()
     files = [workload_files(arguments.workloads)[name] for name in ("star", "path", "complex")]
-    print_comparison(gnce.compare(arguments.workdir, files), arguments.workloads.resolve().name)
+    comparison = gnce.compare(arguments.workdir, files)
+    print_comparison(comparison, arguments.workloads.resolve().name)
+    if arguments.plot:
+        plots.accuracy_against_time(comparison).savefig(arguments.plot, dpi=130)
 
 
 if __name__ == "__main__":

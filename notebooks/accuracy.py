@@ -20,6 +20,8 @@ display(answers.groupby("shape")["q_error"].describe(percentiles=[0.5, 0.99]).re
 display(plots.estimate_against_truth(answers))
 display(plots.signed_q_error(answers, by="shape"))
 display(plots.signed_q_error(answers, by="patterns"))
+display(plots.q_error(answers, by="count"))
+display(plots.interval_coverage(answers))
 
 # COMMAND ----------
 

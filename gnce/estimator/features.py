@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.estimator.evidence import PAPER, PROBE, Evidence
+from gnce.estimator.open_world import holds_new, log_open_estimate
 from gnce.graph.bounds import (
     DISTINCT_OBJECTS,
     DISTINCT_SUBJECTS,
@@ -29,10 +30,9 @@ from gnce.graph.statistics import (
     SUBJECTS,
     TRIPLES,
     Statistics,
-    is_new,
     predicate_row,
 )
-from gnce.graph.structure import cycle_count, is_repeated, patterns_by_join_variable, variable_count
+from gnce.graph.structure import cycle_count, is_repeated, patterns_by_join_variable
 
 PATTERN_FEATURES = 13
 QUERY_FEATURES = 22
@@ -66,14 +66,6 @@ def _log(count: float) -> float:
 @inline
 def _clip(value: float, limit: float) -> float:
     return max(-limit, min(value, limit))
-
-
-@inline
-def _holds_new(statistics: Statistics, patterns: Array) -> bool:
-    found = False
-    for atom in patterns.flat:
-        found |= is_new(statistics, atom)
-    return found
 
 
 @kernel
@@ -118,24 +110,6 @@ def _describe_findings(findings: Findings, scale: float, out: Array) -> None:
 
 
 @kernel
-def _free_new_entities(statistics: Statistics, patterns: Array) -> tuple[Array, float]:
-    """Make a variable of each new entity. Also returns the logarithm of how many values those can take."""
-    freed, variables, log_values = patterns.copy(), variable_count(patterns), 0.0
-    for pattern in range(len(patterns)):
-        row = statistics.predicates[predicate_row(statistics, patterns[pattern, 1])]
-        for position in range(3):
-            atom = freed[pattern, position]
-            if is_new(statistics, atom):
-                variables += 1
-                values = len(statistics.predicates) - 2.0 if position == 1 else row[SUBJECTS + position // 2]
-                log_values += math.log(max(values, 1.0))
-                for place in range(freed.size):
-                    if freed.flat[place] == atom:
-                        freed.flat[place] = -variables
-    return freed, log_values
-
-
-@kernel
 def _settled(count: float) -> Features:
     nothing = np.empty((0, 0), np.float32)
     return Features(True, count, count > 0, 0.0, 0.0, 0, nothing, nothing.reshape(0))
@@ -145,7 +119,7 @@ def _settled(count: float) -> Features:
 def featurize(evidence: Evidence, patterns: Array) -> Features:
     """The patterns are one connected part of a query, in canonical form."""
     statistics = evidence.statistics
-    is_open = _holds_new(statistics, patterns)
+    is_open = holds_new(statistics, patterns)
     if evidence.preset == PAPER:
         of_patterns = np.empty((len(patterns), 0), np.float32)
         bound = occurrence_bound(statistics, patterns)
@@ -153,14 +127,14 @@ def featurize(evidence: Evidence, patterns: Array) -> Features:
 
     of_query = np.zeros(QUERY_FEATURES, np.float32)
     baseline, scale, has_solutions = 0.0, 1.0, False
-    if evidence.preset == PROBE:
-        freed, log_values = _free_new_entities(statistics, patterns) if is_open else (patterns, 0.0)
-        findings = probe(evidence.graph, statistics, freed, evidence.budget)
-        if findings.is_settled and not is_open and findings.estimate < EXACT_BELOW:
+    if evidence.preset == PROBE and is_open:
+        baseline, scale = max(min(log_open_estimate(evidence, patterns), 700.0), 0.0), 2.0
+    elif evidence.preset == PROBE:
+        findings = probe(evidence.graph, statistics, patterns, evidence.budget)
+        if findings.is_settled and findings.estimate < EXACT_BELOW:
             return _settled(findings.estimate)
-        has_solutions = findings.estimate > 0 and not is_open
-        baseline = math.log(max(findings.estimate, 1.0)) - log_values
-        scale = 2.0 if is_open else max(min(findings.doubt, 2.0), 1e-6 if findings.is_settled else 0.01)
+        has_solutions, baseline = findings.estimate > 0, math.log(max(findings.estimate, 1.0))
+        scale = max(min(findings.doubt, 2.0), 1e-6 if findings.is_settled else 0.01)
         _describe_findings(findings, scale, of_query[6:])
 
     profiles = profile_patterns(evidence.graph, statistics, evidence.degrees, patterns)

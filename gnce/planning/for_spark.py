@@ -22,28 +22,32 @@ _ROW_SECONDS = 1e-6
 class SparkGraph:
     """A work directory's graph, on which basic graph patterns run as DataFrames. The session must have Delta.
 
-    It keeps to the tables' versions and the model that it found. A side of a join is broadcast only if the guaranteed
-    bound on its rows is at most `broadcast_rows`.
+    A side of a join is broadcast only if the guaranteed bound on its rows is at most `broadcast_rows`.
     """
 
     def __init__(self, workdir: Location, spark: "SparkSession", *, broadcast_rows: int = 500_000) -> None:
-        opened, self._estimator, self._broadcast_rows = Workdir.open(workdir), Estimator(workdir), broadcast_rows
-        stages = opened.state["stages"]
-        if self._estimator._graph != stages.get("ingest", {}).get("signature") or "encode" not in stages:
+        self._workdir, self._spark, self._broadcast_rows, self._graph = workdir, spark, broadcast_rows, ""
+        self._follow_updates()
+
+    def _follow_updates(self) -> None:
+        """The ids and the bounds must be those of the graph that the tables now hold."""
+        opened = Workdir.open(self._workdir)
+        graph = opened.state["stages"].get("ingest", {}).get("signature")
+        if graph == self._graph:
+            return
+        self._estimator = Estimator(self._workdir)
+        if self._estimator._graph != graph:
             raise GnceError(
-                f"The live model has another graph than the tables of {workdir}, so its bounds do not hold there. "
-                f"Bring it up to date: gnce update --workdir {workdir}"
+                f"The live model has another graph than the tables of {self._workdir}, so its bounds do not hold "
+                f"there. Bring it up to date: gnce update --workdir {self._workdir}"
             )
-        self._spark = spark
-        self._edges, self._terms = (
-            spark.read.format("delta")
-            .option("versionAsOf", stages["encode"]["tables"][name])
-            .load(opened.store.uri(f"tables/{name}"))
-            for name in ("edges", "terms")
-        )
+        reader = self._spark.read.format("delta")
+        self._edges, self._terms = (reader.load(opened.store.uri(f"tables/{name}")) for name in ("edges", "terms"))
+        self._graph = graph
 
     def solutions(self, query: QueryLike, *, cautious: bool = False) -> "DataFrame":
         """A row for each solution, and a column for each variable, with its term in N-Triples form."""
+        self._follow_updates()
         parsed = read_query(self._estimator, query)
         if parsed.left_out:
             raise QueryError(

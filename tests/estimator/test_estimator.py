@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 
 import gnce
-from gnce.estimator.evidence import PRESETS
+from gnce.estimator.evidence import PRESETS, PROBE, Evidence
+from gnce.estimator.features import featurize
 from gnce.evaluation.metrics import q_errors
 from gnce.graph.counting.exact import Counter
 from gnce.workdir import Workdir
 from tests.helpers import PREFIX, disguised, drawn_queries, spelled
+from tests.plain_graph import plain_graph
 
 PATH = PREFIX + "SELECT * { ?a :cites ?b . ?b :cites ?c . ?c :author ?d }"
 
@@ -72,6 +74,15 @@ def test_an_unknown_term_gives_zero_unless_the_world_is_open(estimator):
     assert (answer.exact, answer.unknown_terms) == (False, unknown)
     assert 1 <= answer.value <= answer.upper_bound
     assert estimator.estimate_many([query.replace("newPaper", "another")], open_world=True)[0].value == answer.value
+
+
+def test_a_new_entity_is_not_judged_by_the_triples_that_it_has_yet_to_bring():
+    people = [(f"<urn:person{n}>", "<urn:name>", f'"{n}"') for n in range(1000)]
+    graph = plain_graph([*people, *((f"<urn:place{n}>", "<urn:kind>", f"<urn:kind{n % 4}>") for n in range(40))])
+    patterns = graph.encode([("?a", "<urn:kind>", "<urn:kind0>"), ("?a", "<urn:name>", "?b")])
+    patterns[0, 2] = len(graph.terms)
+    evidence = Evidence(PROBE, 8, graph.statistics, graph.degrees, graph.index)
+    assert math.exp(featurize(evidence, patterns).baseline) == pytest.approx(1000 / 4)
 
 
 def test_sixty_four_patterns_work(estimator, graph):

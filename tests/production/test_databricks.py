@@ -87,7 +87,7 @@ def test_every_notebook_runs(first_run, graph_file, spark, tmp_path):
     figures = [shown for shown in accuracy.shown if isinstance(shown, Figure)]
     for number, figure in enumerate(figures):
         figure.savefig(tmp_path / f"{number}.png")
-    assert len(figures) == 3
+    assert len(figures) == 5
     assert run_notebook("retraining", spark, workdir=workdir).decision["outcome"] == "unchanged"
     assert len(list(ROOT.glob("notebooks/*.py"))) == 3
 

@@ -24,10 +24,10 @@ def _terms_to_embed(context: Context, files: list[str]) -> Array:
     return np.flatnonzero(is_wanted).astype(np.int32)
 
 
-def embed_new_terms(context: Context) -> int:
+def embed_new_terms(context: Context) -> None:
     records, tables, settings = context.workdir.state["stages"], context.tables, context.settings
     if "embed" not in records or "walk" not in records:
-        return 0
+        return
     record, files = records["embed"], tables.files("embeddings")
     record["facts"].setdefault("first_version", record["tables"]["embeddings"])
     terms = _terms_to_embed(context, files)
@@ -42,7 +42,6 @@ def embed_new_terms(context: Context) -> int:
         record |= {"tables": {"embeddings": version}, "signature": uuid.uuid4().hex[:20]}
     record["facts"]["terms"] = context.facts("encode")["terms"]
     context.workdir.save()
-    return len(terms)
 
 
 def shares_vectors(context: Context, manifest: dict) -> bool:

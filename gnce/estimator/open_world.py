@@ -1,0 +1,75 @@
+"""What the probe can say of a query with new entities, whose own triples the graph does not have."""
+
+import math
+
+import numpy as np
+
+from gnce.estimator.evidence import Evidence
+from gnce.graph.bounds import log_independence_estimate, profile_patterns
+from gnce.graph.compiling import Array, inline, kernel
+from gnce.graph.probe.rounds import probe
+from gnce.graph.statistics import (
+    IN_SQUARES,
+    OUT_SQUARES,
+    SUBJECTS,
+    TRIPLES,
+    Statistics,
+    is_known,
+    is_new,
+    predicate_row,
+)
+from gnce.graph.structure import first_patterns, select, variable_count
+
+
+@inline
+def holds_new(statistics: Statistics, patterns: Array) -> bool:
+    found = False
+    for atom in patterns.flat:
+        found |= is_new(statistics, atom)
+    return found
+
+
+@kernel
+def _free_new_entities(statistics: Statistics, patterns: Array) -> tuple[Array, float]:
+    """Make a variable of each new entity. Also returns the logarithm of how many values those can take."""
+    freed, variables, log_values = patterns.copy(), variable_count(patterns), 0.0
+    for pattern in range(len(patterns)):
+        row = statistics.predicates[predicate_row(statistics, patterns[pattern, 1])]
+        for position in range(3):
+            atom = freed[pattern, position]
+            if is_new(statistics, atom):
+                variables += 1
+                values = len(statistics.predicates) - 2.0 if position == 1 else row[SUBJECTS + position // 2]
+                log_values += math.log(max(values, 1.0))
+                for place in range(freed.size):
+                    if freed.flat[place] == atom:
+                        freed.flat[place] = -variables
+    return freed, log_values
+
+
+@kernel
+def log_open_estimate(evidence: Evidence, patterns: Array) -> float:
+    """The count of the other patterns, times the share of its predicate's triples that a new entity may have.
+
+    Queries name an entity about as often as triples do, so that share is the degree-weighted mean. Several new entities
+    at one variable mostly go together, and the most selective stands for all.
+    """
+    statistics, rest = evidence.statistics, first_patterns(len(patterns))
+    log_shares, least_degree = np.zeros(variable_count(patterns) + 1), np.inf
+    for pattern in range(len(patterns)):
+        row = statistics.predicates[predicate_row(statistics, patterns[pattern, 1])]
+        for position in (0, 2):
+            if is_new(statistics, patterns[pattern, position]) and is_known(statistics, patterns[pattern, 1]):
+                triples, other = max(row[TRIPLES], 1.0), max(-patterns[pattern, 2 - position], 0)
+                degree = max(row[IN_SQUARES if position else OUT_SQUARES] / triples, 1.0)
+                log_shares[other] = min(log_shares[other], math.log(degree / triples))
+                rest, least_degree = rest & ~(1 << pattern), min(least_degree, degree if other else 1.0)
+    if not rest:
+        return math.log(least_degree)
+    freed, log_values = _free_new_entities(statistics, select(patterns, rest))
+    count = probe(evidence.graph, statistics, freed, evidence.budget).estimate
+    if count > 0:
+        return math.log(count) - log_values + log_shares.sum()
+    # What the graph lacks now, the new entities may bring.
+    profiles = profile_patterns(evidence.graph, statistics, evidence.degrees, freed)
+    return log_independence_estimate(statistics, freed, profiles) - log_values + log_shares.sum()
