@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.estimator.evidence import Evidence
-from gnce.estimator.features import Features, featurize
+from gnce.estimator.evidence import PROBE, Evidence
+from gnce.estimator.features import OPEN_WORLD, Features, featurize
 from gnce.estimator.forward import Network, forward
 from gnce.graph.bounds import EXACT_BELOW, rounded_up
 from gnce.graph.canonical import canonical_components
@@ -16,6 +16,8 @@ from gnce.graph.dictionary import has_unknown
 VALUE, LOW, HIGH, UPPER_BOUND, STATUS = range(5)
 ESTIMATED, EXACT, HAS_UNKNOWN_TERMS = 0.0, 1.0, 2.0
 _LOG_CEILING = math.log(1e300)
+# An entity that poses as new in training still has its triples in the graph, so the correction carries over in part.
+_OPEN_WORLD_TRUST = 0.5
 
 
 class Model(NamedTuple):
@@ -30,6 +32,8 @@ def _predict(model: Model, patterns: Array, features: Features) -> tuple[float, 
     """The logarithm of the estimate, between those of 1 and the bound, and its spread."""
     statistics, baseline, scale = model.evidence.statistics, features.baseline, features.scale
     correction, log_spread = forward(model.network, statistics, patterns, features.of_patterns, features.of_query)
+    if features.kind == OPEN_WORLD and model.evidence.preset == PROBE:
+        correction *= _OPEN_WORLD_TRUST
     log_value = max(min(baseline + scale * correction, math.log(features.upper_bound), _LOG_CEILING), 0.0)
     return log_value, scale * math.exp(max(min(log_spread, 10.0), -10.0))
 

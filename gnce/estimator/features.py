@@ -39,7 +39,7 @@ QUERY_FEATURES = 22
 
 KINDS = ("small star", "star", "small tree", "tree", "small cyclic", "cyclic", "no hits", "open world")
 """Queries that differ in difficulty. Each kind's interval is calibrated by itself."""
-_NO_HITS, _OPEN_WORLD = KINDS.index("no hits"), KINDS.index("open world")
+_NO_HITS, OPEN_WORLD = KINDS.index("no hits"), KINDS.index("open world")
 _SMALL = 3
 
 
@@ -71,7 +71,7 @@ def _clip(value: float, limit: float) -> float:
 @kernel
 def _kind(patterns: Array, is_open: bool) -> int:
     if is_open:
-        return _OPEN_WORLD
+        return OPEN_WORLD
     join_variables = 0
     for uses in patterns_by_join_variable(patterns):
         join_variables += uses != 0
