@@ -39,6 +39,23 @@ def records_of(arguments: Namespace) -> list[Record]:
     return [Record(1, single_source(read_text(arguments.query)) if is_file else arguments.query)]
 
 
+def answer_records(
+    arguments: Namespace, records: list[Record], answer: Callable[[Any], Any], describe: Callable[[Any], str]
+) -> None:
+    """For commands whose answer takes several lines. In a batch, a failure is printed and the rest go on."""
+    failed = 0
+    for record in records:
+        try:
+            text = (json.dumps if arguments.json else describe)(answer(record.source))
+        except QueryError as error:
+            if arguments.queries is None:
+                raise
+            text, failed = json.dumps({"error": str(error)}) if arguments.json else f"error: {error}", failed + 1
+        print(text if arguments.json or arguments.queries is None else f"# {record.line}\n{text}\n")
+    if failed:
+        print(f"gnce: {failed} of {len(records)} queries could not be read", file=sys.stderr)
+
+
 def _entries(arguments: Namespace, prefixes: dict[str, str]) -> list[Entry]:
     entries = [parse_record(record, prefixes) for record in records_of(arguments)]
     if arguments.queries is None and isinstance(entries[0].query, QueryError):

@@ -1,12 +1,9 @@
 """`gnce explain`: each basic graph pattern of any query, with its estimate."""
 
-import json
-import sys
 from argparse import Namespace
 from typing import Any
 
-from gnce.cli.asking import describe_estimate, estimate_as_json, load_estimator, records_of
-from gnce.errors import QueryError
+from gnce.cli.asking import answer_records, describe_estimate, estimate_as_json, load_estimator, records_of
 from gnce.estimator.estimator import Estimator
 from gnce.rdf.outlines import outline_of
 from gnce.rdf.query import MAX_PATTERNS, Query
@@ -37,17 +34,11 @@ def _describe(explained: dict[str, Any]) -> str:
 
 
 def explain(arguments: Namespace) -> None:
-    records, estimator, failed = records_of(arguments), load_estimator(arguments), 0
-    for record in records:
-        try:
-            blocks, constructs, left_out = outline_of(record.source, estimator._prefixes)
-            patterns = [_explain_block(estimator, block, arguments.open_world) for block in blocks]
-            explained = {"patterns": patterns, "constructs": constructs, "left_out": left_out}
-            text = json.dumps(explained) if arguments.json else _describe(explained)
-        except QueryError as error:
-            if arguments.queries is None:
-                raise
-            text, failed = json.dumps({"error": str(error)}) if arguments.json else f"error: {error}", failed + 1
-        print(text if arguments.json or arguments.queries is None else f"# {record.line}\n{text}\n")
-    if failed:
-        print(f"gnce: {failed} of {len(records)} queries could not be read", file=sys.stderr)
+    records, estimator = records_of(arguments), load_estimator(arguments)
+
+    def explained(source: Any) -> dict[str, Any]:
+        blocks, constructs, left_out = outline_of(source, estimator._prefixes)
+        patterns = [_explain_block(estimator, block, arguments.open_world) for block in blocks]
+        return {"patterns": patterns, "constructs": constructs, "left_out": left_out}
+
+    answer_records(arguments, records, explained, _describe)

@@ -1,14 +1,12 @@
 """`gnce plan`: a join order for each query. It starts no JVM."""
 
-import json
 import math
-import sys
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
 import gnce
-from gnce.cli.asking import estimate_as_json, load_estimator, prefixes_of, records_of, rounded
+from gnce.cli.asking import answer_records, estimate_as_json, load_estimator, prefixes_of, records_of, rounded
 from gnce.cli.counting import interruptible, open_exact_counts
 from gnce.errors import QueryError
 from gnce.evaluation.comparison import aligned
@@ -31,7 +29,7 @@ def _planned(
         planner.read_query(estimator, source),
     )
     patterns = [query.patterns[position] for position in found.order]
-    steps = [
+    steps: list[dict[str, Any]] = [
         {"triple": pattern} | {key: estimate_as_json(step)[key] for key in _STEP_KEYS}
         for pattern, step in zip(patterns, found.steps, strict=True)
     ]
@@ -63,22 +61,12 @@ def _describe(planned: dict[str, Any]) -> str:
 
 
 def plan(arguments: Namespace) -> None:
-    records, failed = records_of(arguments), 0
+    records = records_of(arguments)
     estimator: Estimates = (
         load_estimator(arguments)
         if arguments.estimator == "gnce"
         else gnce.load_baseline(arguments.workdir, arguments.estimator, prefixes=prefixes_of(arguments))
     )
     count = open_exact_counts(Workdir.open(arguments.workdir)) if arguments.analyze else None
-    for record in records:
-        try:
-            with interruptible():
-                planned = _planned(estimator, record.source, arguments, count)
-            text = json.dumps(planned) if arguments.json else _describe(planned)
-        except QueryError as error:
-            if arguments.queries is None:
-                raise
-            text, failed = json.dumps({"error": str(error)}) if arguments.json else f"error: {error}", failed + 1
-        print(text if arguments.json or arguments.queries is None else f"# {record.line}\n{text}\n")
-    if failed:
-        print(f"gnce: {failed} of {len(records)} queries could not be planned", file=sys.stderr)
+    with interruptible():
+        answer_records(arguments, records, lambda source: _planned(estimator, source, arguments, count), _describe)

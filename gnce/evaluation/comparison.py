@@ -47,7 +47,7 @@ def try_out(estimator: Estimator | Baseline, queries: Sequence[Query], allowance
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         each = pool.map if getattr(estimator, "is_slow", False) else map
         try:
-            return Trial(*np.array(list(each(lambda call: _attempt(*call), calls))).T)  # type: ignore[operator]
+            return Trial(*np.array(list(each(lambda call: _attempt(*call), calls))).T)
         finally:
             pool.shutdown(cancel_futures=True)
 

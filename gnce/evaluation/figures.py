@@ -44,7 +44,7 @@ def _label_ratios(axis: Axis) -> None:
 
 def _name_groups(axes: Axes, names: list[str], first: int = 0) -> None:
     is_crowded = sum(map(len, names)) > 30
-    tilt = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    tilt: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
     axes.set_xticks(range(first, first + len(names)), names, **tilt)
 
 

@@ -48,7 +48,7 @@ class Search:
 
     def _smallest_first(self, among: int) -> list[int]:
         """One connected part, ordered by the patterns' own sizes. A pattern that can only filter goes at once."""
-        order, bound, joined, reached = [], set[str](), 0, 0
+        order, bound, joined, reached = list[int](), set[str](), 0, 0
         while candidates := members(reached & ~joined if order else among):
             chosen = min(
                 candidates, key=lambda position: (not self._variables[position] <= bound, self._sizes[position])

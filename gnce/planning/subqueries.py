@@ -9,7 +9,7 @@ import numpy as np
 
 from gnce.estimator.answering import EXACT, Model, answer
 from gnce.estimator.estimator import Estimate, Estimator
-from gnce.graph.compiling import Array, kernel
+from gnce.graph.compiling import Array, as_int64, kernel
 from gnce.graph.dictionary import UNKNOWN, encode_atoms, pack_atoms
 from gnce.graph.structure import select
 from gnce.rdf.query import Query
@@ -31,7 +31,7 @@ def members(subset: int) -> list[int]:
 def _answer_subsets(model: Model, patterns: Array, subsets: Array) -> Array:
     answers = np.empty((len(subsets), 5))
     for row in range(len(subsets)):
-        for column, figure in enumerate(answer(model, select(patterns, np.int64(subsets[row])))):
+        for column, figure in enumerate(answer(model, select(patterns, as_int64(subsets[row])))):
             answers[row, column] = figure
     return answers
 
@@ -61,7 +61,8 @@ class Subqueries:
 
     def estimates(self, subsets: list[int]) -> list[Estimate]:
         self.sizes(subsets)
-        return [Estimate(*self._figures[subset][:4], self._figures[subset][4] == EXACT) for subset in subsets]  # type: ignore[call-arg]
+        rows = (self._figures[subset] for subset in subsets)
+        return [Estimate(value, low, high, bound, status == EXACT) for value, low, high, bound, status in rows]
 
     def _ask_any(self, subsets: list[int]) -> list[Figures]:
         patterns = self._query.patterns

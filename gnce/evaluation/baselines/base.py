@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -39,7 +40,8 @@ class TimedOutError(QueryError):
     """The method used up its work limit."""
 
 
-class Graph(NamedTuple):
+@dataclass(frozen=True)
+class Graph:
     dictionary: Dictionary
     index: Index
     statistics: Statistics
@@ -101,8 +103,8 @@ class Baseline:
         """The bytes that it estimates from, but for the terms' text."""
         return sum(array.nbytes for array in (*self._state.values(), *(self._graph.index * self.needs_index)))
 
-    def estimate(self, query: QueryLike) -> Estimate:
-        """A baseline has no interval and no bound."""
+    def estimate(self, query: QueryLike, *, open_world: bool = False) -> Estimate:
+        """A baseline has no interval and no bound, and knows no new entity: `open_world` changes nothing."""
         value = 1.0 if (parts := self._parts(query)) is not None else 0.0
         for part in parts or []:
             count = self._count(part)
@@ -115,7 +117,7 @@ class Baseline:
             value = min(value * min(count, 1e300), 1e300)
         return point_estimate(value)
 
-    def estimate_many(self, queries: Iterable[QueryLike]) -> list[Estimate]:
+    def estimate_many(self, queries: Iterable[QueryLike], *, open_world: bool = False) -> list[Estimate]:
         return [self.estimate(query) for query in queries]
 
     def _parts(self, query: QueryLike) -> list[Array] | None:

@@ -87,7 +87,7 @@ class ConstantFirstWanderJoin(Baseline):
     def _counter(self) -> Callable[[Array, int, int], tuple[float, bool]]:
         return bind(_walk_on, self._graph.index, then=(PATTERNS, numba.int64, numba.int64))
 
-    def estimate(self, query: QueryLike) -> Estimate:
+    def estimate(self, query: QueryLike, *, open_world: bool = False) -> Estimate:
         query = query if isinstance(query, str | tuple) else list(query)
         started = time.thread_time()
         self._rival.estimate(query)

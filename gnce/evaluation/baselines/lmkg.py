@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, Examples, Graph, State
 from gnce.evaluation.baselines.fitting import fit, restore
 from gnce.evaluation.baselines.options import Options
-from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
 from gnce.graph.statistics import PREDICATE_ROW
 
 _NODES, _PREDICATES, _NODE_BITS, _PREDICATE_BITS = range(4)
@@ -74,7 +74,7 @@ def _encode(terms: Array, layout: Array, patterns: Array, offsets: Array, chosen
         if not fits[row]:
             continue
         for place, atom in enumerate(nodes):
-            _write_bits(max(atom + 1, 0), out[place * node_bits :][:node_bits])
+            _write_bits(max(as_int64(atom) + 1, 0), out[place * node_bits :][:node_bits])
         for place, atom in enumerate(predicates):
             number = max(terms[atom, PREDICATE_ROW] - 1, 0) if atom >= 0 else 0
             _write_bits(number, out[first_predicate + place * predicate_bits :][:predicate_bits])

@@ -15,7 +15,7 @@ from gnce.evaluation.baselines.base import Baseline, Examples, Graph, State
 from gnce.evaluation.baselines.fitting import fit, restore
 from gnce.evaluation.baselines.options import Options
 from gnce.evaluation.baselines.prone import class_vectors
-from gnce.graph.compiling import Array, inline, kernel
+from gnce.graph.compiling import Array, as_int64, inline, kernel
 from gnce.graph.searching import bisect
 from gnce.graph.statistics import Statistics, predicate_row
 
@@ -30,7 +30,7 @@ def _label(patterns: Array, atom: int, class_predicate: int, classes: Array, lab
     label = labels[atom] if atom >= 0 else 0
     for pattern in range(len(patterns)):
         if atom < 0 and patterns[pattern, 0] == atom and patterns[pattern, 1] == class_predicate:
-            place = bisect(classes, 0, len(classes), np.int64(patterns[pattern, 2]))
+            place = bisect(classes, 0, len(classes), as_int64(patterns[pattern, 2]))
             label = place + 1 if place < len(classes) and classes[place] == patterns[pattern, 2] else label
     return label
 
