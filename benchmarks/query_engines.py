@@ -5,6 +5,7 @@ python -m benchmarks.query_engines ENGINE WORKDIR WORKLOADS
 
 import argparse
 import gc
+import logging
 import multiprocessing
 import random
 import signal
@@ -65,6 +66,7 @@ def in_oxigraph(workdir: Path) -> tuple[Run, Run]:
 
 
 def in_rdflib(workdir: Path) -> tuple[Run, Run]:
+    logging.getLogger("rdflib").setLevel(logging.ERROR)  # It warns of each odd IRI and date.
     graph, estimator, nodes = rdflib.Graph(), gnce.load(workdir), {}
 
     def node(term: object) -> rdflib.term.Node:

@@ -68,13 +68,9 @@ class Estimator:
         self._model = open_model(folder, manifest, probe_budget)
 
     @cached_property
-    def _model_type(self) -> object:
-        return numba.typeof(self._model)
-
-    @cached_property
     def _answer(self) -> Callable[..., tuple[float, ...]]:
         """The compiled function itself. numba's dispatcher would work out the model's type anew on each call."""
-        return answer.compile((self._model_type, numba.int32[:, ::1]))  # type: ignore[attr-defined]
+        return answer.compile((numba.typeof(self._model), numba.int32[:, ::1]))  # type: ignore[attr-defined]
 
     def __repr__(self) -> str:
         return f"<gnce.Estimator: preset {self.preset}, version {self.version}>"
@@ -113,14 +109,18 @@ class Estimator:
         ]
 
     def _with_unknown_terms(self, query: Query, patterns: Array, open_world: bool) -> Estimate:
-        places = np.flatnonzero(patterns == UNKNOWN).tolist()
-        unknown = tuple(sorted({query.atoms[place] for place in places}))
+        unknown = self._number_new_entities(query, patterns)
         if not open_world:
             return Estimate(0.0, 0.0, 0.0, 0.0, True, unknown, query.left_out)
-        first_new = len(self._dictionary.offsets) - 1
-        patterns.flat[places] = [first_new + unknown.index(query.atoms[place]) for place in places]
         value, low, high, bound, _ = self._answer(self._model, patterns)
         return Estimate(value, low, high, bound, False, unknown, query.left_out)
+
+    def _number_new_entities(self, query: Query, patterns: Array) -> tuple[str, ...]:
+        """Give each unknown term an id past the graph's, in place. Returns those terms."""
+        places, first_new = np.flatnonzero(patterns == UNKNOWN).tolist(), len(self._dictionary.offsets) - 1
+        unknown = tuple(sorted({query.atoms[place] for place in places}))
+        patterns.flat[places] = [first_new + unknown.index(query.atoms[place]) for place in places]
+        return unknown
 
 
 def _parse_in_batch(position: int, query: QueryLike, prefixes: Mapping[str, str]) -> Query:

@@ -1,6 +1,5 @@
 """A query's join order, with each step's estimate and the query rewritten."""
 
-import math
 from dataclasses import dataclass
 
 from gnce.errors import GnceError
@@ -35,6 +34,6 @@ def read_query(estimator: Estimates, query: QueryLike) -> Query:
 def plan(estimator: Estimates, query: QueryLike, cautious: bool = False, open_world: bool = False) -> Plan:
     parsed = read_query(estimator, query)
     subqueries = Subqueries(estimator, parsed, cautious, open_world)
-    order = Search(parsed, subqueries, math.inf).order()
+    order = Search(parsed, subqueries).order()
     steps = tuple(subqueries.estimates(prefixes(order)))
     return Plan(tuple(order), steps, sum(step.value for step in steps), rewrite(query, parsed, order))

@@ -1,4 +1,4 @@
-"""The search for the left-deep order, with no needless cross product, whose intermediate results sum to least."""
+"""The search for the left-deep order whose intermediate results sum to least."""
 
 import math
 from itertools import accumulate
@@ -10,6 +10,7 @@ from gnce.rdf.query import Query
 _SLACK = 0.02  # A share of the cost that is not worth searching for, since the estimates are no closer.
 _MOST_ESTIMATES = 1024  # For dynamic programming. It covers every query of up to 10 patterns.
 _ESTIMATE_SECONDS = 6e-5
+_SMALL_ROWS = 100
 
 
 def prefixes(order: list[int]) -> list[int]:
@@ -17,9 +18,11 @@ def prefixes(order: list[int]) -> list[int]:
 
 
 class Search:
-    def __init__(self, query: Query, subqueries: Subqueries, row_seconds: float) -> None:
-        """`row_seconds` is the engine's time for an intermediate row. The search ends when it could save no more."""
-        self._subqueries, self._estimates_a_row = subqueries, row_seconds / _ESTIMATE_SECONDS
+    def __init__(self, query: Query, subqueries: Subqueries, row_seconds: float | None = None) -> None:
+        """`row_seconds` is an engine's time for an intermediate row. With it, the search ends when it can save no more,
+        and may take a cross product with a small pattern, such as that at the far end of a path.
+        """
+        self._subqueries, self._estimates_a_row = subqueries, (row_seconds or math.inf) / _ESTIMATE_SECONDS
         self._variables = [{atom for atom in pattern if atom[0] == "?"} for pattern in query.patterns]
         uses: dict[str, int] = {}
         for position, own in enumerate(self._variables):
@@ -30,6 +33,7 @@ class Search:
             for variable in own:
                 self._neighbours[position] |= uses[variable]
         self._sizes = list(subqueries.sizes(1 << position for position in range(len(self._variables))).values())
+        self._small = sum(1 << n for n, size in enumerate(self._sizes) if size <= _SMALL_ROWS) if row_seconds else 0
 
     def order(self) -> list[int]:
         orders, remaining = [], (1 << len(self._sizes)) - 1
@@ -95,7 +99,7 @@ class Search:
                 last_sizes = sorted(self._subqueries.sizes(last_steps).items(), key=lambda item: item[1])
             extended: dict[int, tuple[float, list[int], int]] = {}
             for subset, (so_far, order, reached) in best.items():
-                for position in members(reached & ~subset):
+                for position in members((reached | self._small & whole) & ~subset):
                     larger = subset | 1 << position
                     ahead = next((rows for last, rows in last_sizes if last & larger == larger), math.inf)
                     if so_far + ahead < limit and so_far < extended.get(larger, (math.inf,))[0]:
@@ -109,9 +113,9 @@ class Search:
         return [*order, *members(whole & ~subset)] if least < cost else None
 
     def _last_steps(self, patterns: list[int], whole: int) -> list[int]:
-        """The connected subsets that lack one pattern. Every order passes through one, which bounds its cost."""
+        """The subsets that an order can reach before its last pattern. They bound its cost from below."""
         subsets = (whole & ~(1 << position) for position in patterns)
-        return [subset for subset in subsets if self._is_connected(subset)]
+        return [subset for subset in subsets if self._small & whole or self._is_connected(subset)]
 
     def _is_connected(self, subset: int) -> bool:
         reached, seen = subset & -subset, 0

@@ -1,8 +1,8 @@
 """Estimates of a query's parts. A set of patterns is the bits of an integer."""
 
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
+from weakref import WeakKeyDictionary
 
 import numba
 import numpy as np
@@ -16,6 +16,7 @@ from gnce.rdf.query import Query
 
 Figures = Sequence[float]
 """value, low, high, upper_bound, and 1 if it is exact."""
+_COMPILED = WeakKeyDictionary[Estimator, Callable[..., Array]]()
 
 
 class Estimates(Protocol):
@@ -36,9 +37,12 @@ def _answer_subsets(model: Model, patterns: Array, subsets: Array) -> Array:
     return answers
 
 
-@functools.cache
-def _compiled(model_type: Any) -> Callable[..., Array]:
-    return _answer_subsets.compile((model_type, numba.int32[:, ::1], numba.uint64[::1]))  # type: ignore[attr-defined]
+def _compiled(estimator: Estimator) -> Callable[..., Array]:
+    """Kept by estimator, since even hashing the model's type takes longer than a quick estimate."""
+    if estimator not in _COMPILED:
+        types = numba.typeof(estimator._model), numba.int32[:, ::1], numba.uint64[::1]
+        _COMPILED[estimator] = _answer_subsets.compile(types)  # type: ignore[attr-defined]
+    return _COMPILED[estimator]
 
 
 class Subqueries:
@@ -76,10 +80,7 @@ class Subqueries:
     def _ask_compiled(self, estimator: Estimator, open_world: bool) -> Callable[[list[int]], list[Figures]]:
         """gnce's own estimator reads the query once, and not once a subset."""
         patterns = encode_atoms(estimator._dictionary, pack_atoms(self._query.atoms))
-        ids = patterns.ravel().tolist()
-        new = [place for place, term in enumerate(ids) if term == UNKNOWN] if open_world else []
-        names, first_new = [self._query.atoms[place] for place in new], len(estimator._dictionary.offsets) - 1
-        for place, name in zip(new, names, strict=True):
-            patterns.flat[place] = first_new + names.index(name)
-        ask = _compiled(estimator._model_type)
+        if open_world and UNKNOWN in patterns.ravel().tolist():
+            estimator._number_new_entities(self._query, patterns)
+        ask = _compiled(estimator)
         return lambda subsets: ask(estimator._model, patterns, np.array(subsets, np.uint64)).tolist()

@@ -131,6 +131,19 @@ def test_rdflib_is_planned_with_what_is_bound_and_only_until_it_is_undone():
     assert (len(graph.query(text)), asked) == (1, [])
 
 
+def test_an_engine_may_join_both_ends_of_a_path_first():
+    sizes = {"a": 1, "b": 1e6, "c": 1e6, "d": 1, "ab": 1e3, "bc": 1e9, "cd": 1e3, "ad": 1, "abc": 1e6, "bcd": 1e6}
+    sizes |= {"abd": 1e3, "acd": 2e3, "abcd": 5}
+    table = SimpleNamespace(
+        estimate_many=lambda queries: [
+            SimpleNamespace(value=sizes["".join(p[1][5] for p in query)]) for query in queries
+        ]
+    )
+    text = "SELECT * { <urn:x> <urn:a> ?p . ?p <urn:b> ?q . ?q <urn:c> ?r . ?r <urn:d> <urn:y> }"
+    assert "".join(re.findall(r"urn:([abcd])", engines.for_oxigraph(table, text))) in ("adbc", "dabc")
+    assert gnce.plan(table, text).order in ((0, 1, 2, 3), (3, 2, 1, 0))
+
+
 def test_a_trained_model_drives_rdflib_and_oxigraph(first_run, graph, triples):
     estimator, store, memory = gnce.load(first_run.workdir), oxigraph_store(triples), rdflib_graph(triples)
     texts = [f"SELECT * {{ {body(spelled(graph, query))} }}" for query in drawn_queries(graph, range(60), sizes=(2, 4))]
