@@ -38,8 +38,8 @@ def _label_ratios(axis: Axis) -> None:
     axis.set_minor_locator(NullLocator())
     if high / low < 1e4:
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
-    if high / low < 30:  # Powers of ten alone would leave the axis bare.
-        axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)) if high / low > 4 else MaxNLocator(6))
+    if high / low < 200:  # Powers of ten alone would leave the axis bare.
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high / low > 4 else MaxNLocator(6))
 
 
 def _name_groups(axes: Axes, names: list[str], first: int = 0) -> None:

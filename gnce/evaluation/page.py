@@ -24,7 +24,8 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size
 th, td { padding: 4px 12px; text-align: right; white-space: nowrap; border-bottom: 1px solid #d1d9e0 }
 th:first-child, td:first-child { text-align: left; padding-left: 0; position: sticky; left: 0; background: #fff }
 pre { background: #f6f8fa; border-radius: 6px; padding: 8px 12px; margin-top: 4px; font-size: 13px }
-pre { overflow-x: auto }
+pre { white-space: pre-wrap; overflow-wrap: anywhere }
+@media (max-width: 700px) { td:first-child { white-space: normal; overflow-wrap: anywhere; min-width: 130px } }
 """
 
 

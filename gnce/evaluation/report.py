@@ -25,7 +25,8 @@ _WHISKERS = "Above 1 is too high. The whiskers end at the 1st and 99th percentil
 def write_report(workdir: Workdir) -> None:
     estimator = Estimator(workdir.published_model(), verify=False)
     manifest, compared = manifest_of(workdir, estimator.version or 0), workdir.read(COMPARISON) or {}
-    parts = [element("p", f"Preset {estimator.preset}, made {manifest['created']} by gnce {manifest['gnce_version']}.")]
+    made = manifest["created"][:16].replace("T", " ")
+    parts = [element("p", f"Preset {estimator.preset}, made {made} UTC by gnce {manifest['gnce_version']}.")]
     answers = answers_of(estimator, f"{workdir.store}/{TESTED}") if is_tested(workdir, estimator) else None
     parts += _accuracy(answers)
     if compared.get("version") == estimator.version:
