@@ -30,12 +30,15 @@ def _add_settings(parser: ArgumentParser, for_training: bool = True) -> None:
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="one setting, such as sample.queries=20000",
+        help="a setting, such as sample.queries=20000; may be repeated",
     )
     if for_training:
         parser.add_argument("--preset", metavar="NAME", help="probe (the default), summary or paper")
         parser.add_argument(
-            "--exclude", action="append", metavar="WORKLOAD", help="keep this file's queries out of training"
+            "--exclude",
+            action="append",
+            metavar="WORKLOAD",
+            help="keep this file's queries out of training; may be repeated",
         )
     parser.set_defaults(preset=None, exclude=None)
 
@@ -59,7 +62,7 @@ def _add_json(parser: ArgumentParser) -> None:
 
 def _add_estimation(parser: ArgumentParser) -> None:
     parser.add_argument("--open-world", action="store_true", help="take a term that the graph lacks for a new entity")
-    parser.add_argument("--probe-budget", type=int, metavar="ROWS", help="less is quicker, more is closer")
+    parser.add_argument("--probe-budget", type=int, metavar="ROWS", help="fewer are quicker, more are closer")
 
 
 def _add_production(commands: Any) -> None:
@@ -107,7 +110,12 @@ def _add_production(commands: Any) -> None:
 def _add_evaluation(commands: Any) -> None:
     compare = _add_command(commands, "compare", "studying", "score the model beside other estimators")
     study = _add_command(commands, "study", "studying", "repeat one of the paper's studies; the live model stays")
-    study.add_argument("name", choices=("inductive", "ablation", "timing", "finetuning"), help="the study")
+    study.add_argument(
+        "name",
+        choices=("inductive", "ablation", "timing", "finetuning"),
+        metavar="NAME",
+        help="inductive (new entities), ablation (presets without their parts), timing, or finetuning (on a workload)",
+    )
     baselines = "wanderjoin, impr, jsub, cset, sumrdf, lmkg, lss, wanderjoin_constant_first, probe_alone, independence"
     for parser, names in ((compare, f"of {baselines}"), (study, "baselines for timing, or presets for ablation")):
         parser.add_argument(

@@ -8,7 +8,7 @@ from contextlib import redirect_stdout
 
 from gnce.cli.asking import prefixes_of
 from gnce.cli.building import choices_of
-from gnce.errors import require_extras
+from gnce.errors import GnceError, require_extras
 from gnce.evaluation.comparison import aligned, comparison_rows
 from gnce.workdir import REPORT, Workdir
 
@@ -30,6 +30,8 @@ def compare(arguments: Namespace) -> None:
 
 
 def study(arguments: Namespace) -> None:
+    if arguments.only and arguments.name not in ("ablation", "timing"):
+        raise GnceError(f"--only is for the studies ablation and timing. Leave it out for {arguments.name}.")
     require_extras("spark", "train")
     from gnce.pipeline.studies.study import open_study
 

@@ -115,6 +115,11 @@ def test_only_queries_with_no_known_entity_are_tested_inductively():
     assert tested == [number for number, own in enumerate(entities) if own <= withheld]
 
 
+def test_a_study_refuses_a_choice_that_it_would_ignore():
+    finished = gnce_command("study", "inductive", "--workdir", "work", "--queries", "stars.jsonl", "--only", "paper")
+    assert (finished.returncode, "--only is for" in finished.stderr) == (2, True)
+
+
 @pytest.mark.long
 def test_a_harmful_finetuning_is_refused(first_run, workload, spark, tmp_path):
     workdir = shutil.copytree(first_run.workdir, tmp_path / "work")
