@@ -39,8 +39,8 @@ def read_shard(files: Sequence[str], shard: int, shards: int) -> Iterator[pa.Rec
 
 
 def flat_values(column: pa.Array | pa.ChunkedArray) -> Array:
-    """A list column's values, end to end."""
-    return np.array(pc.list_flatten(column))
+    """A list column's values, end to end. They are writable, or each kernel that reads them would be compiled twice."""
+    return np.require(pc.list_flatten(column), requirements="W")
 
 
 def flat_lists(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:

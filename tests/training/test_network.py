@@ -11,8 +11,15 @@ from gnce.estimator.model_directory import Vectors
 from gnce.graph.arrays import frozen
 from gnce.training.batches import Examples
 from gnce.training.network import QueryNetwork, TPNLayer
-from gnce.training.parquet import list_column
+from gnce.training.parquet import flat_patterns, list_column
 from tests.helpers import drawn_queries
+
+
+@pytest.mark.parametrize("chunks", [0, 1, 2])
+def test_patterns_from_arrow_have_the_type_for_which_kernels_are_compiled(chunks):
+    patterns, offsets = flat_patterns(pa.chunked_array([[[1, 2, 3]]] * chunks, pa.list_(pa.int32())))
+    assert (patterns.tolist(), offsets.tolist()) == ([[1, 2, 3]] * chunks, list(range(chunks + 1)))
+    assert (patterns.dtype, patterns.flags.writeable) == (np.int32, True)
 
 
 def test_the_layer_is_the_papers_formula():
