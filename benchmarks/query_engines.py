@@ -36,7 +36,7 @@ from gnce.settings import SparkSettings
 from gnce.workdir import Workdir
 
 MOST_SOLUTIONS = 10_000
-_REPEATED_BELOW, _NOTICEABLY = 0.05, 1.1
+_REPEATED_BELOW = 0.05
 Run = Callable[[str], int]
 Timed = tuple[float, int | None]
 """Seconds, and the solutions unless the time ran out."""
@@ -179,7 +179,7 @@ def main() -> None:
         if None not in (first, second) and first != second:
             raise SystemExit(f"{text} has {first} solutions, but {second} with gnce.")
     before, after = (np.array([seconds for seconds, _ in results]) for results in (own, planned))
-    worst = (after / before).argmax()
+    worst, losses = (after / before).argmax(), (after - before)[after > before]
     row = {
         "engine": arguments.engine,
         "queries": len(texts),
@@ -191,7 +191,7 @@ def main() -> None:
             str(sum(solutions is None for _, solutions in results)) for results in (own, planned)
         ),
         "slower": f"{np.mean(after > before):.0%}",
-        "by over 10%": f"{np.mean(after > _NOTICEABLY * before):.0%}",
+        "their median loss": duration(np.median(losses)) if len(losses) else "",
         "worst slowdown": f"{after[worst] / before[worst]:.1f}, to {duration(after[worst])}",
     }
     print_table(list(row), [row.values()])
