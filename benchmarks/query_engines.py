@@ -155,7 +155,10 @@ def time_in_spark(graph: engines.SparkGraph, run: Run, text: str, limit: float) 
 def measure(engine: str, workdir: Path, texts: list[str], limit: float) -> list[list[Timed]]:
     if engine == "spark":
         with in_spark(workdir) as (graph, *runs):
-            pairs = [[time_in_spark(graph, run, text, limit) for run in runs] for text in [*texts[:2], *texts]]
+            pairs = []
+            for number, text in enumerate([*texts[:2], *texts]):
+                turn = -1 if number % 2 else 1  # They take turns to go second, which finds generated code cached.
+                pairs.append([time_in_spark(graph, run, text, limit) for run in runs[::turn]][::turn])
         return list(zip(*pairs[2:], strict=True))
     gc.disable()
     runs = (in_oxigraph if engine == "oxigraph" else in_rdflib)(workdir)

@@ -63,7 +63,7 @@ class SparkGraph:
         for step, position in enumerate(order):
             bounds = joined[step - 1].upper_bound, sides[step].upper_bound
             rows = self._join(rows, scans[position], *bounds) if step else scans[position]
-        return self._spelled(parsed, rows, joined[-1].upper_bound if order else 1)
+        return self._spelled(parsed, rows)
 
     def _scans(self, query: Query) -> list["DataFrame"]:
         """Each pattern's rows. Variable n is the column vn, since Spark's names would not tell ?a from ?A."""
@@ -84,20 +84,20 @@ class SparkGraph:
         shared = [name for name in left.columns if name in right.columns]
         if min(left_bound, right_bound) > self._broadcast_rows:  # Or Spark would broadcast on a guess of its own.
             right = right.hint("merge" if shared else "shuffle_replicate_nl")
-        elif left_bound < right_bound:
+        elif right_bound > self._broadcast_rows:
             left = left.hint("broadcast")
-        else:
+        else:  # Even if it is the larger side: scans are broadcast at once, but a join's result waits for the join.
             right = right.hint("broadcast")
         return left.join(right, shared) if shared else left.crossJoin(right)
 
-    def _spelled(self, query: Query, rows: "DataFrame", bound: float) -> "DataFrame":
+    def _spelled(self, query: Query, rows: "DataFrame") -> "DataFrame":
+        """The solutions get no hint: broadcast once for each column, they would take longer than all the joins."""
         from pyspark.sql import functions as F
 
         variables = dict.fromkeys(atom for atom in query.atoms if atom[0] == "?")
         names = {number: atom[1:] for number, atom in enumerate(variables) if not atom.startswith("?_:")}
-        term_count = len(self._estimator._dictionary.offsets) - 1
+        are_few = len(self._estimator._dictionary.offsets) - 1 <= self._broadcast_rows
         for number in names:
             texts = self._terms.select(F.col("id").alias(f"v{number}"), F.col("text").alias(f"t{number}"))
-            # The same small table for every column is broadcast once, where each side in turn would be a job.
-            rows = self._join(rows, texts, bound if term_count > self._broadcast_rows else term_count, term_count)
+            rows = rows.join(texts.hint("broadcast") if are_few else texts, f"v{number}")
         return rows.select([F.col(f"t{number}").alias(name) for number, name in names.items()])

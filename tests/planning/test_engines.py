@@ -187,3 +187,7 @@ def test_spark_takes_odd_patterns_and_broadcasts_only_within_the_bound(on_spark,
     for rows, expected in ((size, ["BroadcastHashJoin"]), (size - 1, ["SortMergeJoin"])):
         frame = engines.SparkGraph(first_run.workdir, spark, broadcast_rows=rows).solutions(path)
         assert re.findall(r"\w+Join", frame._jdf.queryExecution().sparkPlan().toString()) == expected
+    lopsided = PREFIX + f"SELECT * {{ _:a {predicate} {name} . _:a ?p [] }}"
+    for rows, side in ((len(triples), "BuildRight"), (len(triples) - 1, "BuildLeft")):
+        frame = engines.SparkGraph(first_run.workdir, spark, broadcast_rows=rows).solutions(lopsided)
+        assert re.findall(r"Build\w+", frame._jdf.queryExecution().sparkPlan().toString())[-1] == side
