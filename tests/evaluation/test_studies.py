@@ -90,18 +90,24 @@ def test_the_report_loads_nothing_and_keeps_markup_as_text(compared, first_run):
     assert labels == set(comparison)
 
 
+def test_finetuning_needs_a_log_that_can_teach_and_judge(compared, triples, spark, tmp_path):
+    with pytest.raises(gnce.GnceError, match="Give a longer log"):
+        gnce.finetune(compared[0], write_workload(tmp_path / "short.jsonl", ["ASK { ?a ?b ?c }"]), spark=spark)
+    lookups = [f"ASK {{ ?s ?p ?o OPTIONAL {{ {subject} {predicate} ?o }} }}" for subject, predicate, _ in triples[:400]]
+    log = write_workload(tmp_path / "lookups.jsonl", ["SELECT", *lookups])
+    decision = gnce.finetune(compared[0], log, spark=spark, settings={"finetune.replayed": 200})
+    assert (decision["outcome"], gnce.load(compared[0]).version) == ("unchanged", 1)
+
+
+@pytest.mark.long
 def test_finetuning_publishes_a_model_that_is_better_on_the_log(workdirs, graph, spark, tmp_path):
     workdir = shutil.copytree(workdirs["paper"], tmp_path / "work")
     log = labelled_workload(tmp_path / "log.jsonl", graph, 600, shapes=["path"], sizes=(9, 10))
-    with log.open("a") as file:
-        file.write(json.dumps({"query": "SELECT"}) + "\n" + json.dumps({"query": "ASK { OPTIONAL { ?a ?b ?c } }"}))
     fresh = labelled_workload(tmp_path / "fresh.jsonl", graph, 100, shapes=["path"], sizes=(9, 10), seed=5)
     before = plots.answers(workdir, fresh)["q_error"].median()
     decision = gnce.finetune(workdir, log, spark=spark, settings={"finetune.epochs": 3, "finetune.replayed": 500})
     assert (decision["outcome"], decision["live"]) == ("published", decision["started_from"] + 1)
     assert plots.answers(workdir, fresh)["q_error"].median() < before
-    with pytest.raises(gnce.GnceError, match="Give a longer log"):
-        gnce.finetune(workdir, write_workload(tmp_path / "short.jsonl", ["ASK { ?a ?b ?c }"]), spark=spark)
 
 
 def test_only_queries_with_no_known_entity_are_tested_inductively():
