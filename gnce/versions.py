@@ -5,9 +5,9 @@ from typing import Any
 
 from gnce.errors import GnceError
 from gnce.storage import parse_document
-from gnce.workdir import FORMAT_VERSION, Workdir, model_folder
+from gnce.workdir import FORMAT_VERSION, MANIFEST, Workdir, model_folder
 
-_MANIFEST, _DECISIONS = "manifest.json", "decisions"
+_DECISIONS = "decisions"
 
 
 def now() -> str:
@@ -17,7 +17,7 @@ def now() -> str:
 def published_versions(workdir: Workdir) -> list[int]:
     versions = [int(name) for name in workdir.store.names("models") if name.isdigit()]
     # On S3, a run that is killed while it publishes leaves a folder with no manifest.
-    return [version for version in versions if _MANIFEST in workdir.store.names(model_folder(version))]
+    return [version for version in versions if MANIFEST in workdir.store.names(model_folder(version))]
 
 
 def _document(workdir: Workdir, name: str) -> dict[str, Any]:
@@ -25,7 +25,7 @@ def _document(workdir: Workdir, name: str) -> dict[str, Any]:
 
 
 def manifest_of(workdir: Workdir, version: int) -> dict[str, Any]:
-    return _document(workdir, f"{model_folder(version)}/{_MANIFEST}")
+    return _document(workdir, f"{model_folder(version)}/{MANIFEST}")
 
 
 def describe_versions(workdir: Workdir) -> list[dict[str, Any]]:

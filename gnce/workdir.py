@@ -8,7 +8,7 @@ from gnce.storage import Location, Store, open_store, parse_document
 
 FORMAT_VERSION = 1
 STATE = "workdir.json"
-POINTER = "models/current.json"
+POINTER, MANIFEST = "models/current.json", "manifest.json"
 TESTED, COMPARISON, REPORT = "tested.json", "comparison.json", "report.html"
 
 
@@ -24,6 +24,8 @@ class Workdir:
     def open(cls, location: Location) -> "Workdir":
         store = open_store(location)
         if store.read(STATE) is None:
+            if store.read(MANIFEST) is not None:
+                raise GnceError(f"{location} is a model, but this needs a work directory. Give the one that made it.")
             raise GnceError(
                 f"{location} is neither a work directory nor a model: it has no {STATE}. "
                 f"Check the path, or make one with: gnce run GRAPH --workdir {location}"

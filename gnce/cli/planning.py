@@ -48,7 +48,8 @@ def _describe(planned: dict[str, Any]) -> str:
 
     rows = [["pattern", "estimate", "90% within", *["count"] * ("true_cost" in planned)]]
     for position, step in zip(planned["order"], planned["steps"], strict=True):
-        spread = "exact" if step["exact"] else f"{amount(step['low'])} to {amount(step['high'])}"
+        interval = "" if step["low"] == step["high"] else f"{amount(step['low'])} to {amount(step['high'])}"
+        spread = "exact" if step["exact"] else interval  # A baseline has no interval.
         rows.append(
             [str(position), amount(step["value"]), spread, *(amount(step[key]) for key in step.keys() & {"count"})]
         )

@@ -14,14 +14,14 @@ import numpy as np
 from gnce.errors import GnceError, QueryError
 from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS, STATUS, answer, answer_each
 from gnce.estimator.evidence import MAX_BUDGET
-from gnce.estimator.model_directory import MANIFEST, WEIGHTS, open_model, read_manifest
+from gnce.estimator.model_directory import WEIGHTS, open_model, read_manifest
 from gnce.graph.arrays import map_arrays
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, encode_queries, pack_atoms
 from gnce.rdf.parsing import checked_prefixes, parse_query
 from gnce.rdf.query import Query, QueryLike
 from gnce.storage import Location, open_store
-from gnce.workdir import STATE, Workdir
+from gnce.workdir import MANIFEST, STATE, Workdir
 
 _CHUNK = 128
 

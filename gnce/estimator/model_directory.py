@@ -19,9 +19,9 @@ from gnce.estimator.forward import assemble_network
 from gnce.graph.arrays import array_files, frozen, map_arrays
 from gnce.graph.compiling import Array
 from gnce.storage import parse_document
+from gnce.workdir import MANIFEST
 
 FORMAT_VERSION = 1
-MANIFEST = "manifest.json"
 WEIGHTS = "weights.safetensors"
 _FIX = "Copy the model again, or publish a new one."
 

@@ -72,7 +72,7 @@ def _comparison(comparison: Comparison) -> Iterator[str]:
     yield element(
         "p",
         f"q-errors on the {ours['n']:,} queries of {', '.join(ours['workloads'])}. A query that an estimator cannot "
-        "take, or times out on, has failed, and is scored as an estimate of 1.",
+        "take, or times out on, has failed, and is scored as an estimate of 1. Sizes leave out the terms' text.",
     )
     yield table(comparison_rows(comparison))
     yield gallery(

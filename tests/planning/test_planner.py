@@ -14,6 +14,7 @@ from gnce.rdf.parsing import parse_query
 from tests.helpers import (
     PREFIX,
     drawn_queries,
+    gnce_command,
     oxigraph_count,
     oxigraph_store,
     small_graphs,
@@ -122,7 +123,14 @@ def test_the_command_plans_a_batch_and_counts_each_step(first_run, triples, tmp_
     assert (first["sparql"].count("LATERAL"), len(list(store.query(first["sparql"])))) == (2, 5)
     assert (list(failed), empty["order"], unknown["order"], unknown["cost"]) == (["error"], [], [0, 1], 0)
     main([*common, query, "--estimator", "independence"])
-    assert f"{first['steps'][-1]['count']:,}" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert f"{first['steps'][-1]['count']:,}" in printed
+    assert " to " not in printed
+
+
+def test_true_counts_need_the_work_directory_and_not_just_a_model(first_run):
+    finished = gnce_command("plan", "--workdir", first_run.workdir / "models/000001", "--analyze", "ASK { ?a ?b ?c }")
+    assert (finished.returncode, "is a model, but this needs a work directory" in finished.stderr) == (2, True)
 
 
 def test_the_nlde_executor_finds_every_solution_with_either_join(graph):

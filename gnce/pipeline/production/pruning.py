@@ -6,12 +6,11 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from gnce.errors import GnceError
-from gnce.estimator.model_directory import MANIFEST
 from gnce.pipeline.production.updating import open_amended
 from gnce.pipeline.tables import latest_version
 from gnce.storage import Location
 from gnce.versions import published_versions, record_decision
-from gnce.workdir import model_folder
+from gnce.workdir import MANIFEST, model_folder
 
 
 def prune(
