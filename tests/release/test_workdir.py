@@ -1,0 +1,80 @@
+"""What a release wrote opens, whole, in every later one."""
+
+import json
+import re
+
+import pyoxigraph
+import pytest
+
+import gnce
+from gnce.cli import main
+from tests.helpers import write_workload
+from tests.release.interface import key_paths
+
+VERSIONS = {"paper": 1, "summary": 2, "probe": 3}
+
+
+def true_counts(queries, *graphs):
+    store = pyoxigraph.Store()
+    for graph in graphs:
+        store.load(path=graph)
+    return [sum(1 for _ in store.query(query)) for query in queries]
+
+
+def counted(workdir, queries, capsys):
+    workload = write_workload(workdir.with_name("queries.jsonl"), queries)
+    capsys.readouterr()
+    main(["count", "--workdir", str(workdir), "--queries", str(workload), "--json"])
+    return [json.loads(line)["count"] for line in capsys.readouterr().out.splitlines()]
+
+
+def test_it_counts(released, recorded, capsys):
+    queries = recorded["queries"]
+    assert counted(released, queries, capsys) == true_counts(queries, released.with_name("graph.nt"))
+
+
+@pytest.mark.parametrize("preset", ["paper", "summary"])
+def test_models_without_the_graph_give_the_same_values(released, recorded, preset):
+    model = gnce.load(released / f"models/{VERSIONS[preset]:06d}")
+    assert (model.preset, model.version) == (preset, VERSIONS[preset])
+    estimates = model.estimate_many(recorded["queries"], open_world=True)
+    for estimate, (*figures, exact) in zip(estimates, recorded["answers"][preset], strict=True):
+        assert [estimate.value, estimate.low, estimate.high, estimate.upper_bound] == pytest.approx(figures, rel=1e-4)
+        assert estimate.exact == exact
+
+
+def test_the_probe_model_keeps_its_guarantees_and_is_no_less_exact(released, recorded):
+    queries = recorded["queries"][:-1]  # The last names a new entity.
+    estimates, counts = gnce.load(released).estimate_many(queries), true_counts(queries, released.with_name("graph.nt"))
+    for estimate, count in zip(estimates, counts, strict=True):
+        assert estimate.low <= estimate.value <= estimate.high <= estimate.upper_bound >= count
+        assert estimate.value == count if estimate.exact else estimate.value >= 1
+    assert sum(estimate.exact for estimate in estimates) >= sum(exact for *_, exact in recorded["answers"]["probe"])
+
+
+def test_it_rolls_back_and_reports(released):
+    main(["rollback", "--workdir", str(released)])
+    assert gnce.load(released).preset == "summary"
+    main(["rollback", "--workdir", str(released), "1"])
+    main(["report", "--workdir", str(released)])
+    assert "Preset paper" in (released / "report.html").read_text()
+
+
+def test_it_updates_and_retrains(released, recorded, promised, spark, capsys):
+    change = released.with_name("change.nt")
+    change.write_text("<urn:paper> <http://example.org/author> <http://example.org/person0> .\n")
+
+    updated = gnce.update(released, add=change, spark=spark)
+    assert (updated["outcome"], updated["live"]) == ("updated", 4)
+    queries = recorded["queries"]
+    assert counted(released, queries, capsys) == true_counts(queries, released.with_name("graph.nt"), change)
+
+    retrained = gnce.retrain(released, force=True, spark=spark)
+    assert (retrained["outcome"] in ("published", "refused"), retrained["started_from"]) == (True, 4)
+    for decision in (updated, retrained):
+        assert not set(promised["decisions"][decision["command"]]) - set(key_paths(decision))
+
+
+def test_it_holds_no_path(released):
+    for file in released.rglob("*.json"):
+        assert not re.search(r'"(file:)?/\w+/', file.read_text()), file
