@@ -23,6 +23,7 @@ from gnce.pipeline.tables import SCRATCH
 from gnce.pipeline.tracking import check_tracking, track_live_model
 from gnce.rdf.workloads import read_workload
 from gnce.storage import PARTIAL, Location, Store, open_store
+from gnce.training.readiness import check_training_libraries
 from gnce.workdir import REPORT, STATE, Workdir
 
 STAGE_NAMES = tuple(stage.name for stage in STAGES)
@@ -99,6 +100,8 @@ def run_stages(
         read_workload(workload, settings.query.prefixes)  # A fault in it should not wait for the stages before.
     if "featurize" in names:
         check_preset(settings.preset, settings.engine, "the setting engine says so")
+    if "train" in names:
+        check_training_libraries()
     with open_run(store, choices, session_of(spark, graph), "run") as context:
         context.sources, context.source_names = sources, source_names
         for earlier in STAGES[1 : STAGES.index(stages[0])]:

@@ -57,6 +57,12 @@ def ray_environment(home: Path, is_local: bool) -> dict[str, str]:
     return variables | _ON_LOOPBACK if is_local else variables
 
 
+def last_error(output: str, status: int) -> str:
+    """The innermost cause that a failed process printed."""
+    causes = re.findall(r"\w+(?:Error|Exception): .+", output)
+    return causes[-1].strip()[:300] if causes else f"status {status}"
+
+
 def launch(job: TrainingJob, log: Path, on_progress: Callable[[str], None]) -> None:
     exchange = Path(job.exchange)
     (exchange / "job.json").write_text(job.model_dump_json())
@@ -64,6 +70,7 @@ def launch(job: TrainingJob, log: Path, on_progress: Callable[[str], None]) -> N
     command = [sys.executable, "-P", "-m", "gnce.training.ray_driver", str(exchange / "job.json")]
     environment = os.environ | _TRAIN_OPTIONS | ray_environment(exchange / "home", is_on_this_machine(job.ray_address))
     is_short = len(os.fsencode(exchange)) <= _LONGEST_RAY_FOLDER
+    earlier_output = log.stat().st_size if log.exists() else 0
     with (
         nullcontext(exchange) if is_short else TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as sockets,
         log.open("ab") as output,
@@ -84,8 +91,8 @@ def launch(job: TrainingJob, log: Path, on_progress: Callable[[str], None]) -> N
                 on_progress((exchange / PROGRESS).read_text())
     if process.returncode:
         failure = exchange / FAILURE
-        causes = re.findall(r"\w+Error: .+", failure.read_text()) if failure.exists() else []
-        cause = causes[-1].strip()[:300] if causes else f"status {process.returncode}"
+        said = failure.read_bytes() if failure.exists() else log.read_bytes()[earlier_output:]
+        cause = last_error(said.decode(errors="replace"), process.returncode)
         raise StageError(
             f"Training failed ({cause}). Ray's output is in {log}. Run again to go on from its last epoch."
         )

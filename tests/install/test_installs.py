@@ -1,4 +1,4 @@
-"""gnce as users install it. The git URL is of the last commit."""
+"""gnce as users install it, with no constraints file. The git URL is of the last commit."""
 
 import json
 import os
@@ -25,7 +25,7 @@ def output(*command, **options):
 
 def environment(folder, requirement):
     output(sys.executable, "-m", "venv", folder)
-    output(folder / "bin/pip", "install", "--no-compile", "--constraint", ROOT / "constraints.txt", requirement)
+    output(folder / "bin/pip", "install", "--no-compile", requirement)
     return folder / "bin"
 
 

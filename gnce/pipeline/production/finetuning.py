@@ -27,6 +27,7 @@ from gnce.rdf.query import MAX_PATTERNS, Query
 from gnce.rdf.workloads import read_records
 from gnce.settings import Settings
 from gnce.storage import Location
+from gnce.training.readiness import check_training_libraries
 from gnce.versions import manifest_of, record_decision
 
 _LOG, _HELD_BACK = "log", "held_back"
@@ -156,6 +157,7 @@ def finetune(
     spark: SparkSession | None,
     prefixes: Mapping[str, str],
 ) -> dict[str, Any]:
+    check_training_libraries()
     with open_amended(location, choices, spark, "finetune") as context:
         model = current_model(context, prefixes)
         candidate = tune(context, model, read_log(context, log, model._prefixes))

@@ -25,6 +25,7 @@ from gnce.pipeline.sources import Graph
 from gnce.pipeline.stages import calibrate, evaluate, featurize, label, publish, sample, train
 from gnce.settings import RetrainSettings
 from gnce.storage import Location
+from gnce.training.readiness import check_training_libraries
 from gnce.versions import manifest_of, next_decision, published_versions, record_decision
 
 Scores = dict[str, Any]
@@ -114,6 +115,7 @@ def _assess(context: Context, force: bool) -> tuple[str, str, dict[str, Any]]:
 def retrain(
     location: Location, add: Graph, remove: Graph, force: bool, choices: Mapping[str, Any], spark: SparkSession | None
 ) -> dict[str, Any]:
+    check_training_libraries()
     with open_amended(location, choices, session_of(spark, add, remove), "retrain") as context:
         workdir = context.workdir
         workdir.published_model()
