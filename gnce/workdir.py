@@ -19,6 +19,8 @@ class Workdir:
         self.store = store
         empty = {"format_version": FORMAT_VERSION, "settings": {}, "index": None, "stages": {}}
         self.state: dict[str, Any] = self.read(STATE) or empty
+        if "sample" in self.state["stages"]:  # The first release split its queries by the setting, and did not say so.
+            self.state.setdefault("split_seed", self.state["settings"].get("seed", 0))
 
     @classmethod
     def open(cls, location: Location) -> "Workdir":

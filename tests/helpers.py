@@ -43,7 +43,7 @@ def oxigraph_count(store, patterns):
 def drawn_queries(graph, draws, shapes=SHAPES, sizes=(1, 8), seed=99):
     recipe = new_recipe(graph.statistics, [shape in shapes for shape in SHAPES], *sizes, seed)
     arrays = graph.index, graph.statistics, graph.dictionary, new_scratch(graph.index)
-    patterns, offsets, _, _ = draw_queries(*arrays, recipe, np.asarray(draws))
+    patterns, offsets, _ = draw_queries(*arrays, recipe, np.asarray(draws))
     return [query for query in np.split(patterns, offsets[1:-1]) if len(query)]
 
 

@@ -119,6 +119,11 @@ class Context:
         """For compiled work: enough that one slow task does not leave cores idle."""
         return 4 * self.spark.sparkContext.defaultParallelism
 
+    @property
+    def split_seed(self) -> int:
+        """The seed with which the directory's first queries were drawn."""
+        return int(self.workdir.state.setdefault("split_seed", self.settings.seed))
+
     def facts(self, stage: str) -> dict[str, Any]:
         return dict(self.workdir.state["stages"][stage]["facts"])
 

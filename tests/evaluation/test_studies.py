@@ -10,6 +10,8 @@ from gnce import plots
 from gnce.cli import main
 from gnce.evaluation.baselines.catalog import BASELINES
 from gnce.graph.counting.exact import Counter
+from gnce.pipeline.production.finetuning import log_splits
+from gnce.pipeline.splits import SPLIT_OF_PERCENTILE
 from gnce.pipeline.studies import ablation, finetuning, inductive, timing
 from gnce.pipeline.studies.study import open_study
 from gnce.rdf.query import from_patterns
@@ -88,6 +90,14 @@ def test_the_report_loads_nothing_and_keeps_markup_as_text(compared, first_run):
         assert page.get_by_role("cell", name="sumrdf").count() == 1
     labels = {text.get_text() for text in plots.accuracy_against_time(comparison).axes[0].texts}
     assert labels == set(comparison)
+
+
+@pytest.mark.parametrize("share", [0.01, 0.2, 0.5, 0.99])
+def test_finetuning_trains_on_no_query_of_another_split(share):
+    splits = log_splits(share)
+    assert set(SPLIT_OF_PERCENTILE[splits == "train"]) == {"train"}
+    assert set(SPLIT_OF_PERCENTILE[splits == "validation"]) == {"validation"}
+    assert (splits == "held_back").mean() == min(max(share, 0.15), 0.94)
 
 
 def test_finetuning_needs_a_log_that_can_teach_and_judge(compared, triples, spark, tmp_path):

@@ -10,6 +10,7 @@ import gnce
 from gnce.cli import main
 from tests.helpers import write_workload
 from tests.release.interface import key_paths
+from tests.runs import table_rows
 
 VERSIONS = {"paper": 1, "summary": 2, "probe": 3}
 
@@ -26,6 +27,10 @@ def counted(workdir, queries, capsys):
     capsys.readouterr()
     main(["count", "--workdir", str(workdir), "--queries", str(workload), "--json"])
     return [json.loads(line)["count"] for line in capsys.readouterr().out.splitlines()]
+
+
+def splits_of(workdir):
+    return {tuple(row["patterns"]): row["split"] for row in table_rows(workdir, "queries")}
 
 
 def test_it_counts(released, recorded, capsys):
@@ -63,6 +68,7 @@ def test_it_rolls_back_and_reports(released):
 def test_it_updates_and_retrains(released, recorded, promised, spark, capsys):
     change = released.with_name("change.nt")
     change.write_text("<urn:paper> <http://example.org/author> <http://example.org/person0> .\n")
+    earlier_splits = splits_of(released)
 
     updated = gnce.update(released, add=change, spark=spark)
     assert (updated["outcome"], updated["live"]) == ("updated", 4)
@@ -73,6 +79,9 @@ def test_it_updates_and_retrains(released, recorded, promised, spark, capsys):
     assert (retrained["outcome"] in ("published", "refused"), retrained["started_from"]) == (True, 4)
     for decision in (updated, retrained):
         assert not set(promised["decisions"][decision["command"]]) - set(key_paths(decision))
+    drawn_again = {query: split for query, split in splits_of(released).items() if query in earlier_splits}
+    assert len(drawn_again) > 30
+    assert drawn_again.items() <= earlier_splits.items()
 
 
 def test_it_holds_no_path(released):

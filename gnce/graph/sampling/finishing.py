@@ -5,7 +5,7 @@ import numpy as np
 from gnce.graph.canonical import canonical_form
 from gnce.graph.compiling import Array, copy_into, kernel
 from gnce.graph.dictionary import Dictionary
-from gnce.graph.hashing import hash_patterns, mix
+from gnce.graph.hashing import mix
 from gnce.graph.sampling.queries import NEAR_MISS, OPEN, Recipe, draw_kind, to_query
 from gnce.graph.sampling.shapes import EDGES, NODES, Sketch
 
@@ -28,10 +28,10 @@ def finish_queries(
     kinds: Array,
     terms: tuple[Array, Array],
     edges: tuple[Array, Array],
-) -> tuple[Array, Array, Array]:
-    """As `draw_queries` gives them: (patterns, offsets, hashes). `terms` and `edges` are a sketch's, with offsets."""
+) -> tuple[Array, Array]:
+    """As `draw_queries` gives them: (patterns, offsets). `terms` and `edges` are a sketch's, with offsets."""
     patterns = np.empty((len(edges[0]), 3), np.int32)
-    offsets, hashes = np.zeros(len(draws) + 1, np.int64), np.empty(len(draws), np.int64)
+    offsets = np.zeros(len(draws) + 1, np.int64)
     sizes, random = np.empty(2, np.int64), np.empty(1, np.int64)
     for row, draw in enumerate(draws):
         nodes, links = terms[0][terms[1][row] : terms[1][row + 1]], edges[0][edges[1][row] : edges[1][row + 1]]
@@ -42,5 +42,5 @@ def finish_queries(
         )
         for pattern in range(len(query)):
             copy_into(query[pattern], patterns[offsets[row] + pattern])
-        offsets[row + 1], hashes[row] = offsets[row] + len(query), mix(seed, hash_patterns(query))
-    return patterns[: offsets[-1]], offsets, hashes
+        offsets[row + 1] = offsets[row] + len(query)
+    return patterns[: offsets[-1]], offsets

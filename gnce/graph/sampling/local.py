@@ -21,5 +21,5 @@ def draw_locally(folder: Path, shapes: Collection[str], fewest: int, most: int, 
     index, statistics = map_arrays(Index, folder), map_arrays(Statistics, folder)
     recipe = new_recipe(statistics, [shape in shapes for shape in SHAPES], fewest, most, _SEED)
     graph = index, statistics, map_arrays(Dictionary, folder), new_scratch(index)
-    patterns, offsets, _, _ = draw_queries(*graph, recipe, np.arange(draws))
+    patterns, offsets, _ = draw_queries(*graph, recipe, np.arange(draws))
     return list({query.tobytes(): query for query in np.split(patterns, offsets[1:-1]) if len(query)}.values())

@@ -10,7 +10,7 @@ from gnce.graph.compiling import Array, kernel, loop
 from gnce.graph.counting.exact import count_in_int64
 from gnce.graph.counting.scratch import Scratch
 from gnce.graph.dictionary import Dictionary, is_blank_node
-from gnce.graph.hashing import below, hash_patterns, mix, uniform
+from gnce.graph.hashing import below, mix, uniform
 from gnce.graph.index import FREE, Index, find, term_at
 from gnce.graph.sampling.shapes import (
     EDGES,
@@ -138,11 +138,11 @@ def draw_queries(
     scratch: Scratch,
     recipe: Recipe,
     draws: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """Each draw's query in canonical form, as (patterns, offsets, shapes, hashes). A failed draw is empty."""
+) -> tuple[Array, Array, Array]:
+    """Each draw's query in canonical form, as (patterns, offsets, shapes). A failed draw is empty."""
     patterns = np.empty((len(draws) * recipe.max_patterns, 3), np.int32)
     offsets = np.zeros(len(draws) + 1, np.int64)
-    shapes, hashes = np.empty(len(draws), np.int64), np.zeros(len(draws), np.int64)
+    shapes = np.empty(len(draws), np.int64)
     sketch = new_sketch(recipe.max_patterns)
     for row, draw in enumerate(draws):
         sketch.random[0] = mix(recipe.seed, draw)
@@ -162,6 +162,5 @@ def draw_queries(
                     for position in range(3):
                         patterns[offsets[row] + pattern, position] = query[pattern, position]
                 offsets[row + 1] += len(query)
-                hashes[row] = mix(recipe.seed, hash_patterns(query))
                 break
-    return patterns[: offsets[-1]], offsets, shapes, hashes
+    return patterns[: offsets[-1]], offsets, shapes

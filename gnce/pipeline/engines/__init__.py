@@ -7,7 +7,7 @@ from pyspark.sql import DataFrame
 from gnce.graph.compiling import Array
 from gnce.settings import SampleSettings, WalkSettings
 
-DRAWN = "id long, shape string, hash long, patterns array<int>"
+DRAWN = "id long, shape string, patterns array<int>"
 LABELS = "id long, count string, reason string"
 """A count is a string of digits, since it can pass any numeric type's range."""
 WALKS = "term int, number int, tokens array<int>"

@@ -35,8 +35,8 @@ def _draw_batches(
     recipe = new_recipe(statistics, settings.weights(), settings.min_patterns, settings.max_patterns, seed)
     graph = index, statistics, map_arrays(Dictionary, locate), new_scratch(index)
     for batch in batches:
-        patterns, offsets, shapes, hashes = draw_queries(*graph, recipe, np.array(batch["id"]))
-        drawn = {"id": batch["id"], "shape": pa.array(SHAPES).take(shapes), "hash": hashes}
+        patterns, offsets, shapes = draw_queries(*graph, recipe, np.array(batch["id"]))
+        drawn = {"id": batch["id"], "shape": pa.array(SHAPES).take(shapes)}
         yield pa.record_batch(drawn | {"patterns": list_column(patterns, offsets)}).filter(np.diff(offsets) > 0)
 
 

@@ -1,11 +1,11 @@
 """`gnce finetune`: go on training on the queries that users ask, and publish only if that helps."""
 
-import zlib
 from collections.abc import Iterable, Mapping
 from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -16,11 +16,13 @@ from gnce.estimator.model_directory import open_model, read_manifest
 from gnce.evaluation.metrics import figure
 from gnce.evaluation.scoring import score_model
 from gnce.graph.canonical import canonical_components
+from gnce.graph.compiling import Array
 from gnce.graph.dictionary import UNKNOWN, encode_atoms, pack_atoms
 from gnce.pipeline.context import Context
 from gnce.pipeline.production.new_vectors import shares_vectors
 from gnce.pipeline.production.updating import current_model, open_amended
 from gnce.pipeline.publishing import leave_report, publish
+from gnce.pipeline.splits import QUERIES, SPLIT_OF_PERCENTILE, SPLITS, percentiles
 from gnce.pipeline.stages import calibrate, evaluate, featurize, train
 from gnce.rdf.outlines import outline_of
 from gnce.rdf.query import MAX_PATTERNS, Query
@@ -31,7 +33,7 @@ from gnce.training.readiness import check_training_libraries
 from gnce.versions import manifest_of, record_decision
 
 _LOG, _HELD_BACK = "log", "held_back"
-_FEWEST_HELD_BACK, _FOR_VALIDATION, _MOST_REPEATS = 10, 0.125, 4
+_FEWEST_HELD_BACK, _MOST_REPEATS = 10, 4
 _GENTLER = 0.25  # Of the peak learning rate. `paper` has no peak, and keeps its own.
 
 
@@ -61,21 +63,31 @@ def read_log(context: Context, location: Location, prefixes: Mapping[str, str]) 
     return queries
 
 
+def log_splits(held_back: float) -> Array:
+    """What a logged query is used for, by its percentile. None that the directory tests on is trained on.
+
+    The calibration and test splits are held back, and as much more of the training split as the share asks for.
+    """
+    splits = np.where(np.isin(SPLIT_OF_PERCENTILE, ["calibration", "test"]), _HELD_BACK, SPLIT_OF_PERCENTILE)
+    more = round(100 * held_back) - np.count_nonzero(splits == _HELD_BACK)
+    splits[: min(max(more, 0), SPLITS["train"] - 1)] = _HELD_BACK
+    return splits
+
+
 def _logged(context: Context, model: Estimator, queries: Iterable[Query]) -> DataFrame:
     """The distinct connected parts. A part's form decides its split, so no earlier fine-tuning saw a held-back one."""
     encoded = (encode_atoms(model._dictionary, pack_atoms(query.atoms)) for query in queries)
     parts = {part.tobytes(): part for query in encoded if UNKNOWN not in query for part in canonical_components(query)}
-    share, rows = context.settings.finetune.held_back, []
-    for number, (form, part) in enumerate(parts.items()):
-        draw = zlib.crc32(form) / 2**32
-        split = _HELD_BACK if draw < share else "validation" if draw > 1 - _FOR_VALIDATION * (1 - share) else "train"
-        rows.append([-1 - number, _LOG, split, part.ravel().tolist()])
+    splits, rows = log_splits(context.settings.finetune.held_back), []
+    for number, part in enumerate(parts.values()):
+        [percentile] = percentiles(part, np.array([0, len(part)]), context.split_seed)
+        rows.append([-1 - number, _LOG, str(splits[percentile]), part.ravel().tolist()])
     if (held_back := sum(row[2] == _HELD_BACK for row in rows)) < _FEWEST_HELD_BACK:
         raise GnceError(
             f"The log has {len(rows):,} distinct patterns over the graph's terms, of which {held_back} are held back, "
             f"but judging a model takes {_FEWEST_HELD_BACK}. Give a longer log, or raise finetune.held_back."
         )
-    return context.tables.frame(rows, "id long, shape string, split string, patterns array<int>")
+    return context.tables.frame(rows, QUERIES)
 
 
 def _labelled(context: Context, logged: DataFrame) -> DataFrame:

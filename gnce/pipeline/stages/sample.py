@@ -15,17 +15,17 @@ from gnce.graph.canonical import canonical_form
 from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, pack_atoms
 from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.engines.choice import check_preset
+from gnce.pipeline.splits import with_splits
 from gnce.rdf.query import Query
 from gnce.rdf.workloads import read_workload, workload_digest
 
-SPLITS = {"train": 80, "validation": 5, "calibration": 10, "test": 5}
 FEWEST_TRIPLES, FEWEST_QUERIES = 100, 200
 _MOST_DRAWS = 20  # For each query asked for.
 _BLOCK = 4096
 
 
 def without_twins(drawn: DataFrame, excluded: DataFrame) -> DataFrame:
-    firsts = drawn.groupBy("patterns", "hash").agg(F.min("id").alias("id"), F.min_by("shape", "id").alias("shape"))
+    firsts = drawn.groupBy("patterns").agg(F.min("id").alias("id"), F.min_by("shape", "id").alias("shape"))
     return firsts.join(F.broadcast(excluded), "patterns", "left_anti")
 
 
@@ -38,14 +38,6 @@ def first_queries(distinct: DataFrame, count: int) -> DataFrame:
             return distinct.where(F.col("id") <= ids[count - 1])
         count -= size
     return distinct
-
-
-def with_splits(queries: DataFrame) -> DataFrame:
-    """By the hash of the canonical form, so that a query stays in its split when more are drawn."""
-    by_percent = [name for name, percent in SPLITS.items() for _ in range(percent)]
-    return queries.select(
-        "id", "shape", F.lit(by_percent)[(F.col("hash") % 100).cast("int")].alias("split"), "patterns"
-    )
 
 
 def _excluded_forms(context: Context) -> DataFrame:
@@ -90,7 +82,7 @@ def _run(context: Context) -> Result:
         context.progress.say(
             f"warning: the graph yields {found:,} distinct queries, not the {settings.queries:,} asked for"
         )
-    context.tables.write("queries", with_splits(first_queries(distinct, settings.queries)))
+    context.tables.write("queries", with_splits(first_queries(distinct, settings.queries), context.split_seed))
     for drawn in rounds:
         drawn.unpersist()
     return Result(min(found, settings.queries), {"draws": draws})

@@ -54,8 +54,8 @@ def _query_batches(locate: Locate, seed: int, batches: Iterable[pa.RecordBatch])
     for batch in batches:
         kinds = np.array([batch["shape"], batch["grown"]])
         sketches = flat_lists(batch["terms"]), flat_patterns(batch["edges"])
-        patterns, offsets, hashes = finish_queries(dictionary, seed, np.array(batch["id"]), kinds, *sketches)
-        drawn = {"id": batch["id"], "shape": pa.array(SHAPES).take(batch["shape"]), "hash": hashes}
+        patterns, offsets = finish_queries(dictionary, seed, np.array(batch["id"]), kinds, *sketches)
+        drawn = {"id": batch["id"], "shape": pa.array(SHAPES).take(batch["shape"])}
         yield pa.record_batch(drawn | {"patterns": list_column(patterns, offsets)})
 
 
