@@ -58,6 +58,11 @@ def disguised(patterns, random):
     return random.sample([tuple(renamed.get(atom, atom) for atom in pattern) for pattern in patterns], len(patterns))
 
 
+def rings_on_one_predicate():
+    """Cycles of 2 to 9 patterns, in which every variable has the same surroundings."""
+    return [(f"?r{size}_{n}", "?p", f"?r{size}_{(n + 1) % size}") for size in range(2, 10) for n in range(size)]
+
+
 # Few terms, so that self-loops, repeated variables, cycles and predicates used as nodes are common.
 _nodes = st.sampled_from([f"<urn:n{number}>" for number in range(5)] + ["<urn:p0>"])
 _predicates = st.sampled_from(["<urn:p0>", "<urn:p1>", "<urn:p2>"])

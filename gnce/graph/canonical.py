@@ -3,6 +3,9 @@
 Variables are coloured by their surroundings until the colours settle. While two share a colour, one
 is singled out and the colours settle again. In a tree any choice leads to the same form. With cycles
 each is tried, less those that a symmetry already found makes equal, and the least form wins.
+
+That search is exponential for a few very regular queries, so it has a work limit. Past the limit, the least form so far
+is taken. It is still the same query, but a twin of it may get another form, and so another estimate.
 """
 
 import numpy as np
@@ -19,6 +22,7 @@ from gnce.graph.structure import (
 )
 
 _REMEMBERED_FORMS = 512
+_MOST_CHOICES = 10_000  # Of a variable to single out. Each takes about 10 microseconds in the largest queries.
 
 
 @inline
@@ -103,8 +107,8 @@ def _least_form(patterns: Array, settled: Array) -> Array:
     seen_choices = np.empty((_REMEMBERED_FORMS, variables + 1), np.int16)
     best, form = np.empty_like(patterns), np.empty_like(patterns)
     copy_into(settled, colours[0])
-    depth = forms = 0
-    while depth >= 0:
+    depth = forms = tried = 0
+    while depth >= 0 and (tried < _MOST_CHOICES or forms == 0):
         shared = _least_shared_colour(colours[depth])
         if shared >= 0:
             choice = choices[depth] + 1
@@ -114,6 +118,7 @@ def _least_form(patterns: Array, settled: Array) -> Array:
                 depth -= 1
                 continue
             choices[depth] = choice
+            tried += 1
             depth += 1
             choices[depth] = -1
             copy_into(colours[depth - 1], colours[depth])

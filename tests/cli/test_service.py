@@ -1,13 +1,18 @@
 import json
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import psutil
 import pytest
+from fastapi.testclient import TestClient
 
 from gnce.cli import main
+from gnce.cli.service.app import build_app
+from gnce.cli.service.live_model import LiveModel
 from gnce.workdir import Workdir
-from tests.helpers import PREFIX
+from tests.helpers import PREFIX, rings_on_one_predicate
 from tests.runs import wait_until
 from tests.service import load, publish_copy, serving
 
@@ -95,3 +100,22 @@ def test_no_request_fails_while_models_come_break_and_go_back(client, workdir, c
     metrics = dict(line.rsplit(" ", 1) for line in client.get("/metrics").text.splitlines())
     assert float(metrics['gnce_requests_total{path="/estimate",status="200"}']) >= len(replies)
     assert (metrics["gnce_model_version"], metrics["gnce_model_stale"]) == ("1.0", "1.0")
+
+
+def test_a_request_that_stalls_holds_up_no_other(first_run):
+    model, has_stalled, may_go_on = LiveModel(first_run.workdir, None, {}), threading.Event(), threading.Event()
+    estimate = model.estimator.estimate
+
+    def stalling(query, open_world):
+        if open_world:
+            has_stalled.set()
+            assert may_go_on.wait(30)
+        return estimate(query)
+
+    model.estimator.estimate = stalling
+    with TestClient(build_app(model, None, 5000, 3, False)) as client, ThreadPoolExecutor(1) as pool:
+        stalled = pool.submit(client.post, "/estimate", json={"query": QUERY, "open_world": True})
+        assert has_stalled.wait(30)
+        replies = [client.get("/health"), client.post("/estimate", json={"triples": rings_on_one_predicate()})]
+        may_go_on.set()
+        assert [reply.status_code for reply in (*replies, stalled.result())] == [200] * 3

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 from gnce.graph.canonical import canonical_form
-from tests.helpers import disguised, small_queries, spelled
+from tests.helpers import disguised, rings_on_one_predicate, small_queries, spelled
 from tests.plain_graph import plain_graph
 
 GRAPH = plain_graph([(f"<urn:n{n}>", f"<urn:p{n % 3}>", f"<urn:n{n}>") for n in range(5)])
@@ -52,3 +52,19 @@ def test_queries_that_colours_cannot_tell_apart_get_different_forms():
 )
 def test_large_symmetric_queries_have_one_form(patterns):
     assert all(form(disguised(patterns, random.Random(seed))) == form(patterns) for seed in range(3))
+
+
+def test_the_search_ends_on_cycles_of_many_lengths_that_look_alike():
+    patterns = rings_on_one_predicate()
+    found = form(patterns)
+    [predicate] = {predicate for _, predicate, _ in found}
+    following = {subject: target for subject, _, target in found}
+
+    def cycle_length(start):
+        length, node = 1, following[start]
+        while node != start:
+            length, node = length + 1, following[node]
+        return length
+
+    assert predicate not in following
+    assert sorted(map(cycle_length, following)) == [size for size in range(2, 10) for _ in range(size)]

@@ -7,7 +7,6 @@ from fastapi import FastAPI, Request, Response
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Counter, Gauge, generate_latest
 from pydantic import BaseModel, ValidationError
-from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 
 import gnce
@@ -19,10 +18,8 @@ from gnce.errors import QueryError
 from gnce.estimator.estimator import Estimator
 from gnce.rdf.parsing import parse_query
 from gnce.rdf.query import Query, QueryLike
-from gnce.rdf.sparql.quick import parse_plain
 
 Body = TypeVar("Body", bound=BaseModel)
-_SHORT_QUERY = 4000
 _FAILURES: dict[int | str, dict[str, Any]] = {status: {"model": messages.Failure} for status in (400, 401, 413)}
 
 
@@ -75,14 +72,12 @@ def build_app(model: LiveModel, token: str | None, max_body: int, max_batch: int
     app.add_exception_handler(HTTPException, refuse)
     app.add_exception_handler(QueryError, refuse)
 
+    # Routes that estimate are not async, so each runs in a thread, and a hard query holds up no other request.
     @app.post("/estimate", response_model=messages.Answer, **_taking(messages.EstimateRequest))
-    async def estimate(request: Request) -> Response:
+    def estimate(request: Request) -> Response:
         """Estimate one query. The header Gnce-Model-Version says which model did."""
         asked, estimator = _read(messages.EstimateRequest, request), model.estimator
-        text, given = asked.query, asked.triples or [] if asked.query is None else asked.query
-        # A thread costs more than a plain query does. The complete parser would hold up other requests.
-        query = parse_plain(text, estimator._prefixes) if text and len(text) < _SHORT_QUERY else None
-        query = query or await run_in_threadpool(parse_query, given, estimator._prefixes)
+        query = asked.triples or [] if asked.query is None else asked.query
         answer = estimator.estimate(query, open_world=open_world if asked.open_world is None else asked.open_world)
         estimates.inc()
         return JSONResponse(estimate_as_json(answer), headers=_naming(estimator))
