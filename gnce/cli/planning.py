@@ -16,7 +16,7 @@ from gnce.planning.subqueries import Estimates
 from gnce.rdf.query import Query
 from gnce.workdir import Workdir
 
-_STEP_KEYS = ("value", "low", "high", "upper_bound", "exact")
+_STEP_KEYS = ("value", "low", "high", "upper_bound", "exact", "unknown_terms")
 
 
 def _planned(

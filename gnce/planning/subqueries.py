@@ -1,27 +1,29 @@
 """Estimates of a query's parts. A set of patterns is the bits of an integer."""
 
-from collections.abc import Callable, Iterable, Sequence
+import inspect
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 from weakref import WeakKeyDictionary
 
 import numba
 import numpy as np
 
-from gnce.estimator.answering import EXACT, Model, answer
+from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS, Model, answer
 from gnce.estimator.estimator import Estimate, Estimator
 from gnce.graph.compiling import Array, as_int64, kernel
-from gnce.graph.dictionary import UNKNOWN, encode_atoms, pack_atoms
+from gnce.graph.dictionary import encode_atoms, pack_atoms
 from gnce.graph.structure import select
 from gnce.rdf.query import Query
 
-Figures = Sequence[float]
-"""value, low, high, upper_bound, and 1 if it is exact."""
 _COMPILED = WeakKeyDictionary[Estimator, Callable[..., Array]]()
 
 
 class Estimates(Protocol):
     def estimate_many(self, queries: list[Any]) -> list[Any]:
-        """Each query is a list of triple patterns. Each answer has a `value`, and may have the rest of an Estimate."""
+        """Each query is a list of triple patterns. Each answer has a `value`, and may have the rest of an Estimate.
+
+        If it takes `open_world`, it is given that where the plan is for an open world.
+        """
 
 
 def members(subset: int) -> list[int]:
@@ -45,42 +47,60 @@ def _compiled(estimator: Estimator) -> Callable[..., Array]:
     return _COMPILED[estimator]
 
 
+def _takes_open_world(estimator: Estimates) -> bool:
+    parameters = inspect.signature(estimator.estimate_many).parameters
+    return "open_world" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+def _as_estimate(answer: Any) -> Estimate:
+    value, low, high = (float(getattr(answer, name, answer.value)) for name in ("value", "low", "high"))
+    bound, is_exact = float(getattr(answer, "upper_bound", np.inf)), bool(getattr(answer, "exact", False))
+    return Estimate(value, low, high, bound, is_exact, tuple(getattr(answer, "unknown_terms", ())))
+
+
 class Subqueries:
     """Asks for each subset once, and in batches."""
 
     def __init__(self, estimator: Estimates, query: Query, cautious: bool, open_world: bool) -> None:
-        self._estimator, self._query, self._column = estimator, query, 2 if cautious else 0
-        self._figures: dict[int, Figures] = {}
-        self._ask = self._ask_compiled(estimator, open_world) if type(estimator) is Estimator else self._ask_any
+        self._estimator, self._query, self._is_cautious = estimator, query, cautious
+        self._options = {"open_world": True} if open_world and _takes_open_world(estimator) else {}
+        self._known: dict[int, Estimate] = {}
+        self._ask = self._ask_compiled(estimator) if type(estimator) is Estimator else self._ask_any
 
     def __len__(self) -> int:
-        return len(self._figures)
+        return len(self._known)
 
     def sizes(self, subsets: Iterable[int]) -> dict[int, float]:
         """What the planner goes by: the value or, if it is cautious, the interval's upper end."""
-        subsets, known = list(subsets), self._figures
-        if new := [subset for subset in subsets if subset not in known]:
-            known.update(zip(new, self._ask(new), strict=True))
-        return {subset: min(known[subset][self._column], 1e300) for subset in subsets}
+        subsets = list(subsets)
+        pairs = zip(subsets, self.estimates(subsets), strict=True)
+        return {subset: min(answer.high if self._is_cautious else answer.value, 1e300) for subset, answer in pairs}
 
     def estimates(self, subsets: list[int]) -> list[Estimate]:
-        self.sizes(subsets)
-        rows = (self._figures[subset] for subset in subsets)
-        return [Estimate(value, low, high, bound, status == EXACT) for value, low, high, bound, status in rows]
+        if new := [subset for subset in subsets if subset not in self._known]:
+            self._known.update(zip(new, self._ask(new), strict=True))
+        return [self._known[subset] for subset in subsets]
 
-    def _ask_any(self, subsets: list[int]) -> list[Figures]:
+    def _patterns_of(self, subset: int) -> list[tuple[str, str, str]]:
         patterns = self._query.patterns
-        answers = self._estimator.estimate_many([[patterns[place] for place in members(subset)] for subset in subsets])
-        return [
-            [float(getattr(answer, name, answer.value)) for name in ("value", "low", "high")]
-            + [float(getattr(answer, "upper_bound", np.inf)), float(getattr(answer, "exact", False))]
-            for answer in answers
-        ]
+        return [patterns[place] for place in members(subset)]
 
-    def _ask_compiled(self, estimator: Estimator, open_world: bool) -> Callable[[list[int]], list[Figures]]:
-        """gnce's own estimator reads the query once, and not once a subset."""
-        patterns = encode_atoms(estimator._dictionary, pack_atoms(self._query.atoms))
-        if open_world and UNKNOWN in patterns.ravel().tolist():
-            estimator._number_new_entities(self._query, patterns)
-        ask = _compiled(estimator)
-        return lambda subsets: ask(estimator._model, patterns, np.array(subsets, np.uint64)).tolist()
+    def _ask_any(self, subsets: list[int]) -> list[Estimate]:
+        return list(
+            map(_as_estimate, self._estimator.estimate_many(list(map(self._patterns_of, subsets)), **self._options))
+        )
+
+    def _ask_compiled(self, estimator: Estimator) -> Callable[[list[int]], list[Estimate]]:
+        """gnce's own estimator reads the query once, and not once a subset, unless the subset has an unknown term."""
+        patterns, compiled = encode_atoms(estimator._dictionary, pack_atoms(self._query.atoms)), _compiled(estimator)
+
+        def ask(subsets: list[int]) -> list[Estimate]:
+            answers = compiled(estimator._model, patterns, np.array(subsets, np.uint64)).tolist()
+            return [
+                estimator.estimate(self._patterns_of(subset), **self._options)
+                if status == HAS_UNKNOWN_TERMS
+                else Estimate(value, low, high, bound, status == EXACT)
+                for subset, (value, low, high, bound, status) in zip(subsets, answers, strict=True)
+            ]
+
+        return ask

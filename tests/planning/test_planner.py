@@ -110,6 +110,32 @@ def test_a_step_has_the_estimate_of_its_patterns(workdirs, graph):
             assert list(plan.steps) == estimator.estimate_many(steps)
 
 
+class Subclass(gnce.Estimator):
+    pass
+
+
+class Wrapper:
+    def __init__(self, workdir):
+        self.estimator = gnce.load(workdir)
+
+    def estimate_many(self, queries, **options):
+        return self.estimator.estimate_many(queries, **options)
+
+
+@pytest.mark.parametrize("kind", [gnce.Estimator, Subclass, Wrapper])
+@pytest.mark.parametrize("open_world", [False, True])
+def test_a_step_with_an_unknown_term_says_so_whatever_the_estimators_class(first_run, kind, open_world):
+    patterns = parse_query(PREFIX + "SELECT * { ?b :author ?c . :newPaper :cites ?b . :newPaper :year 1066 }").patterns
+    plan = gnce.plan(kind(first_run.workdir), patterns, open_world=open_world)
+    steps = [[patterns[place] for place in plan.order[:size]] for size in (1, 2, 3)]
+    assert list(plan.steps) == gnce.load(first_run.workdir).estimate_many(steps, open_world=open_world)
+    assert (plan.steps[-1].exact, len(plan.steps[-1].unknown_terms)) == (not open_world, 2)
+
+
+def test_an_estimator_that_knows_no_open_world_still_plans(graph):
+    assert gnce.plan(Oracle(graph), [("?a", "<urn:new>", "?b")], open_world=True).cost == 0
+
+
 def test_the_command_plans_a_batch_and_counts_each_step(first_run, triples, tmp_path, capsys):
     query, store = PREFIX + "SELECT ?c { ?a :cites ?b . ?b :author ?c . ?c :name ?d } LIMIT 5", oxigraph_store(triples)
     workload = write_workload(
