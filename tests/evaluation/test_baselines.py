@@ -215,3 +215,35 @@ def test_lss_sees_neither_direction_nor_which_member_of_a_class_it_has(learned, 
     assert first != second
     assert values == pytest.approx([values[0]] * 4, rel=1e-4)
     assert lss.estimate([(first, cites, "?b"), ("?b", author, "?c")]).value != pytest.approx(values[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["lmkg", "lss"])
+def test_a_learned_baseline_follows_its_seed(graph, name):
+    queries = drawn_queries(graph, range(50), shapes=["star"], sizes=(1, 2))
+    offsets, numbers = np.cumsum([0, *map(len, queries)]), np.arange(len(queries))
+    examples = Examples(np.concatenate(queries), offsets, np.log1p(numbers), numbers % 10 == 0)
+
+    def loss(seed):
+        options = Options(lmkg_epochs=1, lss_epochs=1, seed=seed)
+        return baseline_class(name).prepare(arrays(graph), options, lambda: examples)["validation_losses"][0]
+
+    assert loss(1) == loss(1) != loss(2)
+
+
+def test_constant_first_walks_for_all_of_its_time(dense, monkeypatch):
+    """On a clock that reading a query moves by 60, and a walk by 1."""
+    walker, clock = constant_first(dense[0]), [0.0]
+    read, walk = walker._parts, walker._count
+
+    def reading(query):
+        clock[0] += 60
+        return read(query)
+
+    def walking(part, done, walks):
+        clock[0] += walks
+        return walk(part, done, walks)
+
+    walker._parts, walker._count = reading, walking
+    monkeypatch.setattr("time.thread_time", lambda: clock[0])
+    walker.estimate_within([("?a", "?p", "?b"), ("?b", "?q", "?c")], 100)
+    assert clock == [160]

@@ -1,6 +1,7 @@
 """What a release wrote opens, whole, in every later one."""
 
 import json
+import math
 import re
 
 import pyoxigraph
@@ -8,6 +9,9 @@ import pytest
 
 import gnce
 from gnce.cli import main
+from gnce.pipeline.studies.comparing import baseline_examples
+from gnce.pipeline.studies.study import open_study
+from gnce.rdf.query import Query
 from tests.helpers import write_workload
 from tests.release.interface import key_paths
 from tests.runs import table_rows
@@ -65,7 +69,7 @@ def test_it_rolls_back_and_reports(released):
     assert "Preset paper" in (released / "report.html").read_text()
 
 
-def test_it_updates_and_retrains(released, recorded, promised, spark, capsys):
+def test_it_updates_gives_baselines_the_new_counts_and_retrains(released, recorded, promised, spark, capsys):
     change = released.with_name("change.nt")
     change.write_text("<urn:paper> <http://example.org/author> <http://example.org/person0> .\n")
     earlier_splits = splits_of(released)
@@ -74,6 +78,15 @@ def test_it_updates_and_retrains(released, recorded, promised, spark, capsys):
     assert (updated["outcome"], updated["live"]) == ("updated", 4)
     queries = recorded["queries"]
     assert counted(released, queries, capsys) == true_counts(queries, released.with_name("graph.nt"), change)
+    with open_study(
+        released, write_workload(change.with_name("y"), [{"query": queries[0], "y": 1}]), [], {}, spark
+    ) as study:
+        examples, terms = (
+            baseline_examples(study.context).collect(),
+            {row["id"]: row["text"] for row in table_rows(released, "terms")},
+        )
+    texts = [Query([terms.get(atom, f"?v{-atom}") for atom in row.patterns]).to_sparql() for row in examples]
+    assert [round(math.exp(row.log_count)) for row in examples] == counted(released, texts, capsys)
 
     retrained = gnce.retrain(released, force=True, spark=spark)
     assert (retrained["outcome"] in ("published", "refused"), retrained["started_from"]) == (True, 4)

@@ -70,6 +70,8 @@ def open_baseline(
         stages = workdir.state["stages"]
         inputs = [stages.get(stage, {}).get("signature") for stage in ("index", "label")[: 1 + kind.is_learned]]
         wanted = {"inputs": inputs} | ({key: getattr(chosen, key) for key in kind.prepared_with} if options else {})
+        if kind.is_learned and stages.get("label", {}).get("facts", {}).get("graph") != stages["ingest"]["signature"]:
+            wanted["is_counted_anew"] = True  # The first release kept weights that it had fitted to the old labels.
         if kept := _read(workdir, name, wanted):
             state, seconds = kept
         elif kind.is_learned and examples is None:

@@ -94,9 +94,9 @@ class ConstantFirstWanderJoin(Baseline):
         return self.estimate_within(query, time.thread_time() - started)
 
     def estimate_within(self, query: QueryLike, seconds: float) -> Estimate:
-        """Reading the query counts, as it does for gnce."""
-        deadline = time.thread_time() + seconds
+        """All of the time goes to walks. Reading the query comes on top, though gnce's own time includes that."""
         value = 1.0 if (parts := self._parts(query)) is not None else 0.0
+        deadline = time.thread_time() + seconds
         for left, part in reversed(list(enumerate(parts or [], 1))):
             started, total, done, walks = time.thread_time(), 0.0, 0, _FIRST_WALKS
             share = (deadline - started) / left

@@ -1,7 +1,8 @@
 """The training loop of the learned baselines."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -14,12 +15,20 @@ _PREFIX = "network."
 _BATCH, _LEARNING_RATE = 256, 1e-3
 
 
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """For torch's generator, which is global, and which the caller gets back as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        yield
+
+
 def fit(
     network: nn.Module, losses: Callable[[Array], Tensor], rows: Array, is_for_validation: Array, epochs: int
 ) -> State:
-    """The weights of the epoch with the least validation loss. `losses` gives each row's."""
+    """The weights of the epoch with the least validation loss. `losses` gives each row's. Call it within `seeded`."""
     training, validation = rows[~is_for_validation[rows]], rows[is_for_validation[rows]]
-    optimizer, random = torch.optim.Adam(network.parameters(), fused=True), np.random.default_rng(0)
+    optimizer, random = torch.optim.Adam(network.parameters(), fused=True), np.random.default_rng(torch.initial_seed())
     steps, best, history = max(math.ceil(len(training) / _BATCH), 1), {}, list[float]()
     for epoch in range(epochs):
         for step, batch in enumerate(np.array_split(random.permutation(training), steps)):

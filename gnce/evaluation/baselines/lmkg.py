@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, Examples, Graph, State
-from gnce.evaluation.baselines.fitting import fit, restore
+from gnce.evaluation.baselines.fitting import fit, restore, seeded
 from gnce.evaluation.baselines.options import Options
 from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
 from gnce.graph.statistics import PREDICATE_ROW
@@ -85,12 +85,17 @@ def _encode(terms: Array, layout: Array, patterns: Array, offsets: Array, chosen
 
 
 class Lmkg(Baseline):
-    prepared_with = ("lmkg_epochs",)
+    prepared_with = ("lmkg_epochs", "seed")
     is_learned, needs_index = True, False
 
     @classmethod
     def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> State:
-        patterns, offsets, log_counts, is_for_validation = examples()
+        with seeded(options.seed):
+            return cls._train(graph, options, examples())
+
+    @staticmethod
+    def _train(graph: Graph, options: Options, examples: Examples) -> State:
+        patterns, offsets, log_counts, is_for_validation = examples
         terms, sizes = graph.statistics.terms, np.diff(offsets)
         size = min(sizes.max(), max(_MOST_PATTERNS, sizes.min()))
         layout = layout_of(size + 1, size, len(terms), len(graph.statistics.predicates) - 1)

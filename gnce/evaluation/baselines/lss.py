@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from gnce.evaluation.baselines.base import Baseline, Examples, Graph, State
-from gnce.evaluation.baselines.fitting import fit, restore
+from gnce.evaluation.baselines.fitting import fit, restore, seeded
 from gnce.evaluation.baselines.options import Options
 from gnce.evaluation.baselines.prone import class_vectors
 from gnce.graph.compiling import Array, as_int64, inline, kernel
@@ -106,12 +106,17 @@ class _Network(nn.Module):
 
 
 class Lss(Baseline):
-    prepared_with = ("class_predicate", "lss_epochs")
+    prepared_with = ("class_predicate", "lss_epochs", "seed")
     is_learned, needs_index = True, False
 
     @classmethod
     def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> State:
-        patterns, offsets, log_counts, is_for_validation = examples()
+        with seeded(options.seed):
+            return cls._train(graph, options, examples())
+
+    @staticmethod
+    def _train(graph: Graph, options: Options, examples: Examples) -> State:
+        patterns, offsets, log_counts, is_for_validation = examples
         class_predicate = graph.class_predicate(options)
         classes, labels, vectors = class_vectors(graph, class_predicate, _WIDTH)
         network = _Network(vectors, len(graph.statistics.predicates))

@@ -13,3 +13,5 @@ class Options:
     lmkg_epochs: int = 15
     lss_epochs: int = 6
     class_predicate: str | None = None
+    seed: int = 0
+    """The setting `seed`, for the learned baselines' first weights and the order of their examples."""

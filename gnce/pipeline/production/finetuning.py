@@ -19,6 +19,7 @@ from gnce.graph.canonical import canonical_components
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import UNKNOWN, encode_atoms, pack_atoms
 from gnce.pipeline.context import Context
+from gnce.pipeline.current_labels import count_now, current_labels
 from gnce.pipeline.production.new_vectors import shares_vectors
 from gnce.pipeline.production.updating import current_model, open_amended
 from gnce.pipeline.publishing import leave_report, publish
@@ -92,17 +93,14 @@ def _logged(context: Context, model: Estimator, queries: Iterable[Query]) -> Dat
 
 def _labelled(context: Context, logged: DataFrame) -> DataFrame:
     """The log, with sampled queries that keep the model from forgetting the rest, and that size its intervals."""
-    tables, settings, records = context.tables, context.settings, context.workdir.state["stages"]
+    tables, settings = context.tables, context.settings
     sampled = tables.read("queries").join(F.broadcast(logged.select("patterns")), "patterns", "left_anti")
     splits = (
         sampled.where(F.col("split") == name).orderBy("id").limit(settings.finetune.replayed)
         for name in ("train", "calibration", "test")
     )
     replayed = tables.stash(reduce(DataFrame.unionByName, splits))
-    is_current = records.get("label", {}).get("facts", {}).get("graph") == records["ingest"]["signature"]
-    uncounted = logged if is_current else logged.unionByName(replayed)
-    labels = context.engine.count(uncounted.repartition(context.partitions), settings.label.work_limit)
-    labels = labels.unionByName(tables.read("labels")) if is_current else labels
+    labels = count_now(context, logged).unionByName(current_labels(context, replayed))
     return featurize.in_range(logged.unionByName(replayed), labels, settings.featurize)
 
 

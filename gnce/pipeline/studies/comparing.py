@@ -17,8 +17,10 @@ from gnce.evaluation.baselines.options import Options
 from gnce.evaluation.comparison import Comparison, describe_trial, try_out
 from gnce.evaluation.metrics import figure
 from gnce.pipeline.context import Context
+from gnce.pipeline.current_labels import current_labels
 from gnce.pipeline.publishing import leave_report
 from gnce.pipeline.stages.evaluate import EVALUATIONS
+from gnce.pipeline.stages.featurize import in_range
 from gnce.pipeline.studies.study import Study
 from gnce.training.parquet import flat_patterns
 from gnce.versions import manifest_of
@@ -31,10 +33,11 @@ _FOR_GNCE = (*FOR_EXAMPLES, "walk", "embed", "featurize", "train", "calibrate")
 
 
 def baseline_examples(context: Context) -> DataFrame:
-    """gnce's own, but for those with no solution, which a model of the logarithm cannot learn."""
-    is_wanted = F.col("split").isin("train", "validation") & ~F.col("is_open") & (F.col("count") > 0)
-    wanted = context.tables.read("examples").where(is_wanted).select("id", "split", "patterns", "log_count")
-    return wanted.orderBy("id").limit(_MOST_EXAMPLES)
+    """The queries that gnce trains on, counted on the graph as it is. A model of the logarithm cannot learn a 0."""
+    queries = context.tables.read("queries").where(F.col("split").isin("train", "validation"))
+    queries = queries.orderBy("id").limit(_MOST_EXAMPLES)
+    labelled = in_range(queries, current_labels(context, queries), context.settings.featurize).where("count > 0")
+    return labelled.select("id", "split", "patterns", F.log("count").alias("log_count")).orderBy("id")
 
 
 def _examples(context: Context) -> Examples:
@@ -80,7 +83,7 @@ def score_all(study: Study) -> Comparison:
     ]
     asked, options = (
         [q for workload in workloads.values() for q in workload.queries],
-        Options(**dict(context.settings.compare)),
+        Options(**dict(context.settings.compare), seed=context.settings.seed),
     )
     ours, examples = try_out(model, asked), functools.cache(lambda: _examples(context))
     comparison = {"gnce": describe_trial(ours, workloads) | _own_costs(context, model)}
