@@ -10,11 +10,11 @@ import numpy as np
 
 import gnce
 from benchmarks.common import print_table, read_workloads
-from gnce.evaluation.baselines.base import Graph
+from gnce.config.baselines import Options
 from gnce.evaluation.baselines.formulas import ProbeAlone
-from gnce.evaluation.baselines.options import Options
 from gnce.evaluation.metrics import figure, q_errors
-from gnce.rdf.query import Query
+from gnce.matching.graph import Graph
+from gnce.sparql.query import Query
 
 
 def measure(estimator: gnce.Estimator, queries: list[Query], counts: list[int]) -> dict[str, np.ndarray]:

@@ -17,11 +17,11 @@ import pyoxigraph
 from benchmarks.common import pin_to_one_core, print_table, read_workloads
 from benchmarks.duckdb_counter import elimination_sql, open_duckdb
 from gnce.graph.arrays import map_arrays
-from gnce.graph.counting.exact import open_counter
 from gnce.graph.dictionary import Dictionary, encode_atoms, pack_atoms
-from gnce.rdf.parsing import parse_query
-from gnce.rdf.query import Query
-from gnce.workdir import Workdir
+from gnce.matching.counting.exact import open_counter
+from gnce.sparql.parsing import parse_query
+from gnce.sparql.query import Query
+from gnce.storage.workdir import Workdir
 
 _DUCKDB_SECONDS, _OXIGRAPH_SECONDS = 2.0, 0.5
 

@@ -11,14 +11,14 @@ import time
 from pathlib import Path
 
 from benchmarks.common import print_table, read_workloads
-from gnce.choices import resolve_settings
+from gnce.config.overrides import resolve_settings
 from gnce.graph.arrays import map_arrays
 from gnce.graph.dictionary import Dictionary, encode_atoms, pack_atoms
-from gnce.pipeline.engines.indexed import IndexEngine
-from gnce.pipeline.engines.join import JoinEngine
+from gnce.pipeline.backends.indexed import IndexBackend
+from gnce.pipeline.backends.join import JoinBackend
 from gnce.pipeline.session import open_session
 from gnce.pipeline.tables import Tables
-from gnce.workdir import Workdir
+from gnce.storage.workdir import Workdir
 
 
 def main() -> None:
@@ -39,7 +39,7 @@ def main() -> None:
     ):
         queries = spark.createDataFrame(list(enumerate(patterns)), "id long, patterns array<int>")
         files = folder, folder.joinpath
-        for name, engine in {"index": IndexEngine(*files), "join": JoinEngine(tables, *files)}.items():
+        for name, engine in {"index": IndexBackend(*files), "join": JoinBackend(tables, *files)}.items():
             started = time.perf_counter()
             labels = engine.count(queries, settings.label.work_limit).collect()
             counts = {label.id: int(label["count"]) for label in labels if label.reason is None}

@@ -10,11 +10,11 @@ import gnce
 from benchmarks.accuracy import describe, measure
 from benchmarks.common import print_table
 from gnce.graph.arrays import map_arrays
-from gnce.graph.counting.exact import open_counter
 from gnce.graph.dictionary import Dictionary, atom_texts
-from gnce.graph.sampling.local import draw_locally
-from gnce.rdf.query import Query
-from gnce.workdir import Workdir
+from gnce.matching.counting.exact import open_counter
+from gnce.matching.sampling.local import draw_locally
+from gnce.sparql.query import Query
+from gnce.storage.workdir import Workdir
 
 _SHAPES = ("star", "path", "flower", "snowflake", "tree", "cycle")
 _COLUMNS = ("n", "mean", "median", "p95", "p99", "max", "covered")

@@ -16,12 +16,12 @@ from pathlib import Path
 import pyarrow as pa
 
 from benchmarks.common import print_table
+from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
 from gnce.rdf.graphs.preparing import format_of, prepare
-from gnce.rdf.parsing import parse_query
-from gnce.rdf.sparql.complete import outline
-from gnce.rdf.workloads import read_workload
-from gnce.settings import IngestSettings
+from gnce.sparql.complete import outline
+from gnce.sparql.parsing import parse_query
+from gnce.sparql.workloads import read_workload
 from tests.graph_files import FORMATS
 from tests.rdf.test_limits import PAST_A_LIMIT
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import gnce
 from benchmarks.accuracy import describe, measure
 from benchmarks.common import print_table, read_workloads, workload_files
-from gnce.workdir import Workdir
+from gnce.storage.workdir import Workdir
 
 _SCORES = ("mean", "p99", "max", "covered", "high / low")
 

@@ -17,14 +17,14 @@ import numpy as np
 
 import gnce
 from benchmarks.common import print_table
-from gnce.evaluation.baselines.base import Graph
 from gnce.evaluation.metrics import duration
-from gnce.graph.counting.exact import open_counter
 from gnce.graph.dictionary import atom_texts
 from gnce.graph.index import ORDERS, Index
-from gnce.graph.sampling.local import draw_locally
-from gnce.rdf.query import Query
-from gnce.workdir import Workdir
+from gnce.matching.counting.exact import open_counter
+from gnce.matching.graph import Graph
+from gnce.matching.sampling.local import draw_locally
+from gnce.sparql.query import Query
+from gnce.storage.workdir import Workdir
 
 PAGE, _MOST_SOLUTIONS = 100, 10_000
 Pattern = tuple[int, int, int]

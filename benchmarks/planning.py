@@ -16,8 +16,8 @@ import gnce
 from benchmarks.common import print_table, read_workloads
 from gnce.cli.counting import open_exact_counts
 from gnce.evaluation.metrics import duration, figure
-from gnce.rdf.query import Query
-from gnce.workdir import Workdir
+from gnce.sparql.query import Query
+from gnce.storage.workdir import Workdir
 
 SHAPES = ("path", "complex", "tree", "cyclic")
 Size = Callable[[frozenset[int]], int]

@@ -27,13 +27,13 @@ import gnce
 from benchmarks.common import print_table, read_workloads
 from benchmarks.planning import SHAPES
 from gnce import engines
-from gnce.evaluation.baselines.base import Graph
+from gnce.config.settings import SparkSettings
 from gnce.evaluation.metrics import duration
 from gnce.graph.dictionary import term_text
+from gnce.matching.graph import Graph
 from gnce.pipeline.session import open_session
-from gnce.rdf.parsing import parse_query
-from gnce.settings import SparkSettings
-from gnce.workdir import Workdir
+from gnce.sparql.parsing import parse_query
+from gnce.storage.workdir import Workdir
 
 MOST_SOLUTIONS = 10_000
 _REPEATED_BELOW = 0.05

@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 
 from benchmarks.common import print_table
-from gnce.workdir import Workdir
+from gnce.storage.workdir import Workdir
 
 _LINK = "<http://www.C{}University{u}.edu> <http://example.org/partnerOf> <http://www.C{}University{u}.edu> .\n"
 

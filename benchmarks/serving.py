@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import print_table, read_workloads
-from gnce.workdir import STATE, Workdir, model_folder
+from gnce.storage.workdir import STATE, Workdir, model_folder
 from tests.service import load, publish_copy, serving
 
 BATCH = 100

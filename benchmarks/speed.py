@@ -22,9 +22,9 @@ from gnce.estimator.architecture import architecture_of
 from gnce.estimator.inputs import query_graphs
 from gnce.estimator.model_directory import WEIGHTS
 from gnce.graph.dictionary import encode_atoms, pack_atoms
-from gnce.rdf.parsing import parse_query
+from gnce.sparql.parsing import parse_query
+from gnce.storage.workdir import Workdir
 from gnce.training.network import Batch, QueryNetwork
-from gnce.workdir import Workdir
 
 _DUCKDB_SECONDS = 2
 

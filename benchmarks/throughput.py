@@ -21,22 +21,22 @@ from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 
 from benchmarks.common import pin_to_one_core, print_table
-from gnce.choices import resolve_settings
+from gnce.config.overrides import resolve_settings
+from gnce.config.settings import Settings
 from gnce.estimator.architecture import Architecture
 from gnce.graph.arrays import map_arrays
 from gnce.graph.index import LOW_BITS, SPO, Index
 from gnce.graph.statistics import Statistics
-from gnce.graph.walks import random_walks
-from gnce.pipeline.engines.indexed import IndexEngine
+from gnce.matching.walks import random_walks
+from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.session import open_session
 from gnce.pipeline.tables import Tables
-from gnce.settings import Settings
-from gnce.training.batches import Examples, Targets
+from gnce.storage.parquet import read_batches
+from gnce.storage.workdir import Workdir
+from gnce.training.batches import BatchCutter, Targets
 from gnce.training.loop import losses
 from gnce.training.network import Batch, QueryNetwork
-from gnce.training.parquet import read_batches
 from gnce.training.vectors import vector_table
-from gnce.workdir import Workdir
 
 _EXAMPLES, _LABELS = 20_000, 100_000
 
@@ -53,7 +53,7 @@ def rate(items: int, work: Callable[[], object]) -> float:
 
 def labelling(tables: Tables, folder: Path, settings: Settings) -> list[float]:
     """Through Spark, with the JVM and its workers held to two cores and then to one."""
-    engine, queries = IndexEngine(folder, folder.joinpath), tables.read("queries").limit(_LABELS)
+    engine, queries = IndexBackend(folder, folder.joinpath), tables.read("queries").limit(_LABELS)
     cores, rates = sorted(os.sched_getaffinity(0)), []
     for count, tasks in ((2, 8), (1, 1)):  # Only a single task keeps Spark from running two at a time.
         spread = queries.repartition(tasks).persist()
@@ -66,7 +66,7 @@ def labelling(tables: Tables, folder: Path, settings: Settings) -> list[float]:
     return rates
 
 
-def training(examples: Examples, architecture: Architecture, settings: Settings) -> list[float]:
+def training(examples: BatchCutter, architecture: Architecture, settings: Settings) -> list[float]:
     """The same network, loss, optimizer and batch size."""
     network, size = QueryNetwork(architecture, settings.embed.dimensions), settings.train.batch_size
     optimizer = torch.optim.Adam(network.parameters(), settings.train.learning_rate, fused=True)
@@ -141,7 +141,7 @@ def main() -> None:
         statistics = map_arrays(Statistics, folder)
         vectors = vector_table(read_batches(embeddings), len(statistics.terms), settings.embed.dimensions, 0)
         architecture = Architecture(**workdir.state["stages"]["train"]["facts"]["architecture"])
-        examples = Examples(learned, statistics, vectors, torch.device("cpu"))
+        examples = BatchCutter(learned, statistics, vectors, torch.device("cpu"))
         rates["training queries, and with a `DataLoader`"] = training(examples, architecture, settings)
     if arguments.only in (None, "walks"):
         rates["walks, and in plain Python"] = walking(map_arrays(Index, folder), settings)

@@ -8,20 +8,21 @@ import importlib
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from gnce.config.version import VERSION
 from gnce.errors import GnceError, QueryError, require_extras
-from gnce.storage import Location
+from gnce.storage.locations import Location
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from gnce.estimator.estimator import Estimate, Estimator
     from gnce.evaluation.baselines.base import Baseline
-    from gnce.pipeline.sources import Graph
+    from gnce.pipeline.sources import GraphSource
     from gnce.planning.planner import Plan
     from gnce.planning.subqueries import Estimates
-    from gnce.rdf.query import QueryLike
+    from gnce.sparql.query import QueryLike
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "Estimate",
     "Estimator",
@@ -64,7 +65,7 @@ def plan(estimator: "Estimates", query: "QueryLike", *, cautious: bool = False, 
 
 
 def run(
-    graph: "Graph",
+    graph: "GraphSource",
     workdir: Location,
     *,
     spark: "SparkSession | None" = None,
@@ -90,15 +91,15 @@ def run(
 def update(
     workdir: Location,
     *,
-    add: "Graph" = (),
-    remove: "Graph" = (),
+    add: "GraphSource" = (),
+    remove: "GraphSource" = (),
     spark: "SparkSession | None" = None,
     settings: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Follow the source, apply the changes, and publish the live weights over the new graph. Returns the decision."""
     require_extras("spark")
-    from gnce.choices import merge_choices
-    from gnce.pipeline.production import updating
+    from gnce.config.overrides import merge_choices
+    from gnce.lifecycle import updating
 
     return updating.update(workdir, add, remove, merge_choices(settings or {}), spark)
 
@@ -106,8 +107,8 @@ def update(
 def retrain(
     workdir: Location,
     *,
-    add: "Graph" = (),
-    remove: "Graph" = (),
+    add: "GraphSource" = (),
+    remove: "GraphSource" = (),
     force: bool = False,
     spark: "SparkSession | None" = None,
     settings: Mapping[str, Any] | None = None,
@@ -117,8 +118,8 @@ def retrain(
     Its `outcome` is "unchanged", "updated", "published" or "refused".
     """
     require_extras("spark", "train")
-    from gnce.choices import merge_choices
-    from gnce.pipeline.production import retraining
+    from gnce.config.overrides import merge_choices
+    from gnce.lifecycle import retraining
 
     return retraining.retrain(workdir, add, remove, force, merge_choices(settings or {}), spark)
 
@@ -135,8 +136,8 @@ def finetune(
     Its `outcome` is "published", "refused" or "unchanged".
     """
     require_extras("spark", "train")
-    from gnce.choices import merge_choices
-    from gnce.pipeline.production import finetuning
+    from gnce.config.overrides import merge_choices
+    from gnce.lifecycle import finetuning
 
     return finetuning.finetune(workdir, queries, merge_choices(settings or {}), spark, {})
 
@@ -151,9 +152,9 @@ def compare(
 ) -> dict[str, dict[str, Any]]:
     """Score the live model, as "gnce", and every baseline or `only` some, on workloads with true counts."""
     require_extras("spark")
-    from gnce.choices import merge_choices
-    from gnce.pipeline.studies import comparing
-    from gnce.pipeline.studies.study import open_study
+    from gnce.config.overrides import merge_choices
+    from gnce.studies import comparing
+    from gnce.studies.study import open_study
 
     with open_study(workdir, queries, only, merge_choices(settings or {}), spark) as study:
         return comparing.compare(study)
@@ -162,7 +163,7 @@ def compare(
 def load_baseline(workdir: Location, name: str, *, prefixes: Mapping[str, str] | None = None) -> "Baseline":
     """Another estimator over the same graph, with `estimate` and `estimate_many`. `compare` trains the learned ones."""
     from gnce.evaluation.baselines.catalog import open_baseline
-    from gnce.workdir import Workdir
+    from gnce.storage.workdir import Workdir
 
     return open_baseline(Workdir.open(workdir), name, load(workdir, prefixes=prefixes)).baseline
 

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import gnce
+from gnce.config.settings import SparkSettings
 from gnce.pipeline.session import open_session
 from gnce.pipeline.tables import Tables
 from gnce.rdf.demo_graph import write_demo_graph
-from gnce.settings import SparkSettings
-from gnce.workdir import Workdir
+from gnce.storage.workdir import Workdir
 from tests.helpers import EXCLUDED, GNCE, QUICK, gnce_command, set_flags, write_workload
 from tests.plain_graph import plain_graph
 
@@ -27,7 +27,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         needs = set(getattr(item, "fixturenames", ()))
         item.add_marker(pytest.mark.xdist_group("runs" if needs & {"spark", "first_run"} else "kernels"))
-    items.sort(key=lambda item: ("first_run" in getattr(item, "fixturenames", ()), item.path.parent.name != "graph"))
+    items.sort(key=lambda item: ("first_run" in getattr(item, "fixturenames", ()), item.path.parent.name != "matching"))
 
 
 @pytest.fixture(scope="session")

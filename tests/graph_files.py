@@ -14,9 +14,9 @@ from xml.sax.saxutils import escape, quoteattr
 import pyarrow as pa
 import pyoxigraph as oxigraph
 
+from gnce.config.settings import IngestSettings
 from gnce.rdf.graphs.preparing import format_of, prepare
 from gnce.rdf.terms import RDF, unescape
-from gnce.settings import IngestSettings
 
 
 def read_graph(path, **options):

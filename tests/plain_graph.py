@@ -9,7 +9,7 @@ from gnce.graph.arrays import frozen
 from gnce.graph.dictionary import Dictionary, encode_atoms, fill_slots, pack_atoms
 from gnce.graph.index import ORDERS, Index
 from gnce.graph.statistics import HUBS, Degrees, Statistics
-from gnce.rdf.parsing import parse_query
+from gnce.sparql.parsing import parse_query
 
 
 @dataclass

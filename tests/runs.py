@@ -14,8 +14,8 @@ import psutil
 import pyarrow as pa
 
 import gnce
-from gnce.storage import open_store
-from gnce.training.parquet import read_batches
+from gnce.storage.parquet import read_batches
+from gnce.storage.stores import open_store
 
 SEEDED_TABLES = ("triples", "terms", "edges", "occurrences", "predicates", "queries", "labels", "walks")
 

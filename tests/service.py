@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gnce.estimator.model_directory import read_manifest, write_manifest
-from gnce.versions import published_versions
-from gnce.workdir import Workdir, model_folder
+from gnce.storage.versions import published_versions
+from gnce.storage.workdir import Workdir, model_folder
 from tests.helpers import GNCE
 from tests.runs import Run
 

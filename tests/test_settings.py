@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from gnce import GnceError
-from gnce.choices import merge_choices, parse_assignment, read_config, resolve_settings, setting_keys
+from gnce.config.overrides import merge_choices, parse_assignment, read_config, resolve_settings, setting_keys
 
 
 def resolve(*assignments):

@@ -13,15 +13,16 @@ import numpy as np
 
 import gnce
 from gnce.cli.counting import interruptible, open_exact_counts
+from gnce.config.prefixes import checked_prefixes
 from gnce.errors import QueryError
 from gnce.estimator.estimator import Estimate, Estimator
 from gnce.evaluation.labelled import labelled
 from gnce.evaluation.metrics import SHOWN, figure, score
 from gnce.rdf.files import read_text
-from gnce.rdf.parsing import checked_prefixes, parse_prefixes
-from gnce.rdf.query import Query
-from gnce.rdf.workloads import Entry, Record, parse_record, read_records, single_source
-from gnce.workdir import Workdir
+from gnce.sparql.parsing import parse_prefixes
+from gnce.sparql.query import Query
+from gnce.sparql.workloads import Entry, Record, parse_record, read_records, single_source
+from gnce.storage.workdir import Workdir
 
 
 def prefixes_of(arguments: Namespace) -> dict[str, str]:

@@ -10,7 +10,7 @@ from gnce.errors import GnceError, require_extras
 
 
 def choices_of(arguments: Namespace) -> dict[str, Any]:
-    from gnce.choices import merge_choices, parse_assignment
+    from gnce.config.overrides import merge_choices, parse_assignment
     from gnce.pipeline.running import gather_choices
 
     overrides = merge_choices(*map(parse_assignment, arguments.set))

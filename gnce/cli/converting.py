@@ -17,26 +17,26 @@ from gnce.graph.dictionary import UNKNOWN, Dictionary, atom_texts, encode_atoms,
 from gnce.graph.index import LOW_BITS, SPO, Index
 from gnce.graph.statistics import ANY_PREDICATE, PREDICATE_ROW, Statistics
 from gnce.rdf import gcare
-from gnce.rdf.query import Query
-from gnce.rdf.workload_writing import WRITERS, Labelled
-from gnce.rdf.workloads import parse_record, read_records
-from gnce.workdir import Workdir
+from gnce.sparql.query import Query
+from gnce.sparql.workload_writing import WRITERS, CountedQuery
+from gnce.sparql.workloads import parse_record, read_records
+from gnce.storage.workdir import Workdir
 
 _SUBJECTS_AT_ONCE = 1 << 14
 
 
-def _given_queries(arguments: Namespace, left_out: Counter[str]) -> Iterator[Labelled]:
+def _given_queries(arguments: Namespace, left_out: Counter[str]) -> Iterator[CountedQuery]:
     prefixes = prefixes_of(arguments)
     for entry in (parse_record(record, prefixes) for record in read_records(arguments.queries, arguments.counts)):
         if isinstance(entry.query, QueryError):
             left_out[str(entry.query)] += 1
         else:
-            yield Labelled(entry.query, entry.count)
+            yield CountedQuery(entry.query, entry.count)
 
 
-def _own_queries(workdir: str) -> Iterator[Labelled]:
+def _own_queries(workdir: str) -> Iterator[CountedQuery]:
     require_extras("spark")
-    from gnce.pipeline.production.updating import open_amended
+    from gnce.lifecycle.updating import open_amended
 
     with open_amended(workdir, {}, None, "convert") as context:
         records, tables = context.workdir.state["stages"], context.tables
@@ -45,12 +45,12 @@ def _own_queries(workdir: str) -> Iterator[Labelled]:
         dictionary = map_arrays(Dictionary, context.workdir.index())
         for batch in tables.stream(tables.read("queries").join(tables.read("labels"), "id").orderBy("id")):
             for row in batch.to_pylist():
-                yield Labelled(
+                yield CountedQuery(
                     Query(atom_texts(dictionary, np.array(row["patterns"]))), row["count"] and int(row["count"])
                 )
 
 
-def _write_gcare(queries: Iterable[Labelled], target: Path, folder: Path, left_out: Counter[str]) -> None:
+def _write_gcare(queries: Iterable[CountedQuery], target: Path, folder: Path, left_out: Counter[str]) -> None:
     """The graph too, since a query's numbers mean nothing without it. Classes are vertices, and not labels."""
     index, dictionary = map_arrays(Index, folder), map_arrays(Dictionary, folder)
     labels = map_arrays(Statistics, folder).terms[:, PREDICATE_ROW] - (ANY_PREDICATE + 1)

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from gnce.graph.arrays import map_arrays
-from gnce.graph.counting.exact import open_counter
 from gnce.graph.dictionary import Dictionary, encode_atoms, pack_atoms
-from gnce.rdf.query import Query
-from gnce.workdir import Workdir
+from gnce.matching.counting.exact import open_counter
+from gnce.sparql.query import Query
+from gnce.storage.workdir import Workdir
 
 
 def open_exact_counts(workdir: Workdir) -> Callable[[Query], int | None]:

@@ -8,13 +8,13 @@ from gnce.cli.asking import describe_estimate
 from gnce.cli.building import choices_of
 from gnce.errors import require_extras
 from gnce.graph.arrays import map_arrays
-from gnce.graph.counting.exact import open_counter
 from gnce.graph.dictionary import Dictionary, atom_texts, encode_atoms, pack_atoms
-from gnce.graph.sampling.local import draw_locally
+from gnce.matching.counting.exact import open_counter
+from gnce.matching.sampling.local import draw_locally
 from gnce.rdf.demo_graph import NAMESPACE, write_demo_graph
-from gnce.rdf.parsing import parse_query
-from gnce.rdf.query import Query
-from gnce.storage import open_store
+from gnce.sparql.parsing import parse_query
+from gnce.sparql.query import Query
+from gnce.storage.stores import open_store
 
 _SETTINGS = {"sample.queries": 20_000}
 _PREFIX = f"PREFIX : <{NAMESPACE}> "

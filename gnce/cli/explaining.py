@@ -4,10 +4,11 @@ from argparse import Namespace
 from typing import Any
 
 from gnce.cli.asking import answer_records, describe_estimate, estimate_as_json, load_estimator, records_of
+from gnce.config.limits import MAX_PATTERNS
 from gnce.estimator.estimator import Estimator
-from gnce.rdf.outlines import outline_of
-from gnce.rdf.query import MAX_PATTERNS, Query
-from gnce.rdf.sparql.complete import Block
+from gnce.sparql.complete import Block
+from gnce.sparql.outlines import outline_of
+from gnce.sparql.query import Query
 
 
 def _explain_block(estimator: Estimator, block: Block, open_world: bool) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from gnce.evaluation.comparison import aligned
 from gnce.planning import planner
 from gnce.planning.rewriting import rewrite
 from gnce.planning.subqueries import Estimates
-from gnce.rdf.query import Query
-from gnce.workdir import Workdir
+from gnce.sparql.query import Query
+from gnce.storage.workdir import Workdir
 
 _STEP_KEYS = ("value", "low", "high", "upper_bound", "exact", "unknown_terms")
 

@@ -10,9 +10,9 @@ from typing import Any
 from gnce.cli.building import choices_of
 from gnce.errors import require_extras
 from gnce.evaluation.metrics import figure
-from gnce.locking import locked
-from gnce.versions import describe_versions, read_decisions, record_decision, rollback_target
-from gnce.workdir import Workdir, model_folder
+from gnce.storage.locking import locked
+from gnce.storage.versions import describe_versions, read_decisions, record_decision, rollback_target
+from gnce.storage.workdir import Workdir, model_folder
 
 
 def _decide(arguments: Namespace, act: Callable[[], dict[str, Any]]) -> None:
@@ -23,7 +23,7 @@ def _decide(arguments: Namespace, act: Callable[[], dict[str, Any]]) -> None:
 
 def update(arguments: Namespace) -> None:
     require_extras("spark")
-    from gnce.pipeline.production import updating
+    from gnce.lifecycle import updating
 
     changes = arguments.add, arguments.remove
     _decide(arguments, lambda: updating.update(arguments.workdir, *changes, choices_of(arguments), None))
@@ -31,7 +31,7 @@ def update(arguments: Namespace) -> None:
 
 def retrain(arguments: Namespace) -> None:
     require_extras("spark", "train")
-    from gnce.pipeline.production import retraining
+    from gnce.lifecycle import retraining
 
     changes = arguments.add, arguments.remove, arguments.force
     _decide(arguments, lambda: retraining.retrain(arguments.workdir, *changes, choices_of(arguments), None))
@@ -40,7 +40,7 @@ def retrain(arguments: Namespace) -> None:
 def finetune(arguments: Namespace) -> None:
     require_extras("spark", "train")
     from gnce.cli.asking import prefixes_of
-    from gnce.pipeline.production import finetuning
+    from gnce.lifecycle import finetuning
 
     given = arguments.workdir, arguments.queries, choices_of(arguments), None, prefixes_of(arguments)
     _decide(arguments, lambda: finetuning.finetune(*given))
@@ -48,7 +48,7 @@ def finetune(arguments: Namespace) -> None:
 
 def prune(arguments: Namespace) -> None:
     require_extras("spark")
-    from gnce.pipeline.production import pruning
+    from gnce.lifecycle import pruning
 
     kept = arguments.keep, arguments.keep_hours
     _decide(arguments, lambda: pruning.prune(arguments.workdir, *kept, choices_of(arguments)))
@@ -56,7 +56,7 @@ def prune(arguments: Namespace) -> None:
 
 def export(arguments: Namespace) -> None:
     require_extras("spark")
-    from gnce.pipeline.production import exporting
+    from gnce.lifecycle import exporting
 
     print("Wrote", ", ".join(exporting.export(arguments.workdir, arguments.schema, choices_of(arguments))))
 

@@ -35,8 +35,8 @@ def serve(arguments: Namespace) -> None:
     require_extras("serve")
     import uvicorn
 
-    from gnce.cli.service.app import build_app
-    from gnce.cli.service.live_model import LiveModel
+    from gnce.service.app import build_app
+    from gnce.service.live_model import LiveModel
 
     if min(arguments.max_body, arguments.max_batch) < 1:
         raise GnceError(

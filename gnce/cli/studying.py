@@ -10,13 +10,13 @@ from gnce.cli.asking import prefixes_of
 from gnce.cli.building import choices_of
 from gnce.errors import GnceError, require_extras
 from gnce.evaluation.comparison import aligned, comparison_rows
-from gnce.workdir import REPORT, Workdir
+from gnce.storage.workdir import REPORT, Workdir
 
 
 def compare(arguments: Namespace) -> None:
     require_extras("spark")
-    from gnce.pipeline.studies import comparing
-    from gnce.pipeline.studies.study import open_study
+    from gnce.studies import comparing
+    from gnce.studies.study import open_study
 
     given = arguments.workdir, arguments.queries, arguments.only, choices_of(arguments)
     with redirect_stdout(sys.stderr), open_study(*given, prefixes=prefixes_of(arguments)) as opened:
@@ -33,9 +33,9 @@ def study(arguments: Namespace) -> None:
     if arguments.only and arguments.name not in ("ablation", "timing"):
         raise GnceError(f"--only is for the studies ablation and timing. Leave it out for {arguments.name}.")
     require_extras("spark", "train")
-    from gnce.pipeline.studies.study import open_study
+    from gnce.studies.study import open_study
 
-    module = importlib.import_module(f"gnce.pipeline.studies.{arguments.name}")
+    module = importlib.import_module(f"gnce.studies.{arguments.name}")
     given = arguments.workdir, arguments.queries, arguments.only, choices_of(arguments)
     with redirect_stdout(sys.stderr), open_study(*given, prefixes=prefixes_of(arguments)) as opened:
         result = module.run(opened)

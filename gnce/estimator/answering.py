@@ -8,10 +8,10 @@ import numpy as np
 from gnce.estimator.evidence import PROBE, Evidence
 from gnce.estimator.features import OPEN_WORLD, Features, featurize
 from gnce.estimator.forward import Network, forward
-from gnce.graph.bounds import EXACT_BELOW, rounded_up
-from gnce.graph.canonical import canonical_components
 from gnce.graph.compiling import Array, kernel
 from gnce.graph.dictionary import has_unknown
+from gnce.matching.bounds import EXACT_BELOW, rounded_up
+from gnce.matching.canonical import canonical_components
 
 VALUE, LOW, HIGH, UPPER_BOUND, STATUS = range(5)
 ESTIMATED, EXACT, HAS_UNKNOWN_TERMS = 0.0, 1.0, 2.0

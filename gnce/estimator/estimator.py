@@ -11,17 +11,19 @@ from pathlib import Path
 import numba
 import numpy as np
 
+from gnce.config.limits import MAX_PROBE_BUDGET
+from gnce.config.prefixes import checked_prefixes
 from gnce.errors import GnceError, QueryError
 from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS, STATUS, answer, answer_each
-from gnce.estimator.evidence import MAX_BUDGET
 from gnce.estimator.model_directory import WEIGHTS, open_model, read_manifest
 from gnce.graph.arrays import map_arrays
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, encode_queries, pack_atoms
-from gnce.rdf.parsing import checked_prefixes, parse_query
-from gnce.rdf.query import Query, QueryLike
-from gnce.storage import Location, open_store
-from gnce.workdir import MANIFEST, STATE, Workdir
+from gnce.sparql.parsing import parse_query
+from gnce.sparql.query import Query, QueryLike
+from gnce.storage.locations import Location
+from gnce.storage.stores import open_store
+from gnce.storage.workdir import MANIFEST, STATE, Workdir
 
 _CHUNK = 128
 
@@ -55,8 +57,10 @@ class Estimator:
         verify: bool = True,
         prefixes: Mapping[str, str] | None = None,
     ) -> None:
-        if probe_budget is not None and not (isinstance(probe_budget, int) and 1 <= probe_budget <= MAX_BUDGET):
-            raise GnceError(f"probe_budget is {probe_budget!r}, but it must be a whole number from 1 to {MAX_BUDGET}.")
+        if probe_budget is not None and not (isinstance(probe_budget, int) and 1 <= probe_budget <= MAX_PROBE_BUDGET):
+            raise GnceError(
+                f"probe_budget is {probe_budget!r}, but it must be a whole number from 1 to {MAX_PROBE_BUDGET}."
+            )
         folder = _model_folder(location)
         manifest = read_manifest(folder, verify)
         self.preset: str = manifest["preset"]

@@ -11,7 +11,6 @@ from gnce.graph.statistics import Degrees, Statistics
 
 PRESETS = ("paper", "summary", "probe")
 PAPER, SUMMARY, PROBE = range(len(PRESETS))
-MAX_BUDGET = 4096
 
 _EXTRA_ARRAYS: dict[str, list[type]] = {"paper": [], "summary": [Degrees], "probe": [Index]}
 

@@ -10,7 +10,17 @@ import numpy as np
 
 from gnce.estimator.evidence import PAPER, PROBE, Evidence
 from gnce.estimator.open_world import holds_new, log_open_estimate
-from gnce.graph.bounds import (
+from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.graph.statistics import (
+    IN_SQUARES,
+    OBJECTS,
+    OUT_SQUARES,
+    SUBJECTS,
+    TRIPLES,
+    Statistics,
+    predicate_row,
+)
+from gnce.matching.bounds import (
     DISTINCT_OBJECTS,
     DISTINCT_SUBJECTS,
     EXACT_BELOW,
@@ -21,18 +31,8 @@ from gnce.graph.bounds import (
     occurrence_bound,
     profile_patterns,
 )
-from gnce.graph.compiling import Array, inline, kernel, loop
-from gnce.graph.probe.rounds import Findings, probe
-from gnce.graph.statistics import (
-    IN_SQUARES,
-    OBJECTS,
-    OUT_SQUARES,
-    SUBJECTS,
-    TRIPLES,
-    Statistics,
-    predicate_row,
-)
-from gnce.graph.structure import cycle_count, is_repeated, patterns_by_join_variable
+from gnce.matching.probe.rounds import Findings, probe
+from gnce.matching.structure import cycle_count, is_repeated, patterns_by_join_variable
 
 PATTERN_FEATURES = 13
 QUERY_FEATURES = 22
@@ -134,7 +134,7 @@ def featurize(evidence: Evidence, patterns: Array) -> Features:
         if findings.is_settled and findings.estimate < EXACT_BELOW:
             return _settled(findings.estimate)
         has_solutions, baseline = findings.estimate > 0, math.log(max(findings.estimate, 1.0))
-        scale = max(min(findings.doubt, 2.0), 1e-6 if findings.is_settled else 0.01)
+        scale = max(min(findings.standard_error, 2.0), 1e-6 if findings.is_settled else 0.01)
         _describe_findings(findings, scale, of_query[6:])
 
     profiles = profile_patterns(evidence.graph, statistics, evidence.degrees, patterns)

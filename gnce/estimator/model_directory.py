@@ -18,8 +18,8 @@ from gnce.estimator.features import KINDS
 from gnce.estimator.forward import assemble_network
 from gnce.graph.arrays import array_files, frozen, map_arrays
 from gnce.graph.compiling import Array
-from gnce.storage import parse_document
-from gnce.workdir import MANIFEST
+from gnce.storage.documents import parse_document
+from gnce.storage.workdir import MANIFEST
 
 FORMAT_VERSION = 1
 WEIGHTS = "weights.safetensors"

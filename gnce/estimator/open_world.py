@@ -5,9 +5,7 @@ import math
 import numpy as np
 
 from gnce.estimator.evidence import Evidence
-from gnce.graph.bounds import log_independence_estimate, profile_patterns
 from gnce.graph.compiling import Array, inline, kernel
-from gnce.graph.probe.rounds import probe
 from gnce.graph.statistics import (
     IN_SQUARES,
     OUT_SQUARES,
@@ -18,7 +16,9 @@ from gnce.graph.statistics import (
     is_new,
     predicate_row,
 )
-from gnce.graph.structure import first_patterns, select, variable_count
+from gnce.matching.bounds import log_independence_estimate, profile_patterns
+from gnce.matching.probe.rounds import probe
+from gnce.matching.structure import first_patterns, select, variable_count
 
 
 @inline

@@ -6,8 +6,8 @@ from gnce.errors import GnceError
 from gnce.estimator.estimator import Estimator
 from gnce.evaluation.labelled import read_labelled
 from gnce.evaluation.metrics import q_errors
-from gnce.storage import Location
-from gnce.workdir import TESTED, Workdir
+from gnce.storage.locations import Location
+from gnce.storage.workdir import TESTED, Workdir
 
 
 def is_tested(workdir: Workdir, estimator: Estimator) -> bool:

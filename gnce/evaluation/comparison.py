@@ -10,10 +10,10 @@ import numpy as np
 
 from gnce.estimator.estimator import Estimate, Estimator
 from gnce.evaluation.baselines.base import Baseline, TimedOutError, UnsupportedQueryError
-from gnce.evaluation.labelled import Labelled
+from gnce.evaluation.labelled import LabelledWorkload
 from gnce.evaluation.metrics import duration, figure, q_errors, summarize
 from gnce.graph.compiling import Array
-from gnce.rdf.query import Query
+from gnce.sparql.query import Query
 
 Comparison = dict[str, dict[str, Any]]
 RATIO_PERCENTILES = (1, 25, 50, 75, 99)
@@ -52,7 +52,7 @@ def try_out(estimator: Estimator | Baseline, queries: Sequence[Query], allowance
             pool.shutdown(cancel_futures=True)
 
 
-def describe_trial(trial: Trial, workloads: Mapping[str, Labelled]) -> dict[str, Any]:
+def describe_trial(trial: Trial, workloads: Mapping[str, LabelledWorkload]) -> dict[str, Any]:
     """The trial is of the workloads end to end."""
     counts = np.concatenate([workload.counts for workload in workloads.values()])
     owners = np.repeat(list(workloads), [len(workload.counts) for workload in workloads.values()])

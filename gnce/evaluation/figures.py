@@ -13,8 +13,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from gnce.estimator.intervals import COVERAGE
 from gnce.evaluation.comparison import Comparison
 from gnce.evaluation.metrics import by_magnitude
-from gnce.storage import Location
-from gnce.workdir import Workdir
+from gnce.storage.locations import Location
+from gnce.storage.workdir import Workdir
 
 _OURS, _OTHERS, _GUIDE = "#1f6feb", "#8a5a00", "#8c959f"
 _MOST_BUCKETS = 12

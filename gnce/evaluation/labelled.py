@@ -9,22 +9,22 @@ import numpy as np
 
 from gnce.errors import GnceError
 from gnce.graph.compiling import Array
-from gnce.rdf.query import Query
-from gnce.rdf.workloads import Entry, read_workload
-from gnce.storage import Location
+from gnce.sparql.query import Query
+from gnce.sparql.workloads import Entry, read_workload
+from gnce.storage.locations import Location
 
 
-class Labelled(NamedTuple):
+class LabelledWorkload(NamedTuple):
     queries: list[Query]
     counts: Array
     shapes: list[str | None]
 
 
-def read_labelled(location: Location, prefixes: Mapping[str, str]) -> Labelled:
+def read_labelled(location: Location, prefixes: Mapping[str, str]) -> LabelledWorkload:
     return labelled(read_workload(location, prefixes), location)
 
 
-def labelled(entries: list[Entry], where: Location) -> Labelled:
+def labelled(entries: list[Entry], where: Location) -> LabelledWorkload:
     """Each line that is left out is named on standard error."""
     readable = [entry for entry in entries if isinstance(entry.query, Query)]
     if readable and all(entry.count is None for entry in readable):
@@ -42,10 +42,10 @@ def labelled(entries: list[Entry], where: Location) -> Labelled:
     if not kept:
         raise GnceError(f"No query in {where} could be read. Mend the lines above.")
     queries, counts, shapes = zip(*kept, strict=True)
-    return Labelled(list(queries), np.array(counts), list(shapes))
+    return LabelledWorkload(list(queries), np.array(counts), list(shapes))
 
 
-def read_each(locations: list[str], prefixes: Mapping[str, str]) -> dict[str, Labelled]:
+def read_each(locations: list[str], prefixes: Mapping[str, str]) -> dict[str, LabelledWorkload]:
     """By the files' names or, where two share a name, by their paths."""
     if not locations:
         raise GnceError('No workload was given. Name a file of queries with their true counts, "y".')

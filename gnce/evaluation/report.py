@@ -14,9 +14,9 @@ from gnce.evaluation.metrics import figure, score
 from gnce.evaluation.page import element, gallery, page, table, tiles
 from gnce.graph.dictionary import term_text
 from gnce.graph.statistics import MAX_IN, MAX_OUT, OBJECTS, PREDICATE_ROW, SUBJECTS, TRIPLES
-from gnce.rdf.parsing import parse_query
-from gnce.versions import manifest_of
-from gnce.workdir import COMPARISON, REPORT, TESTED, Workdir
+from gnce.sparql.parsing import parse_query
+from gnce.storage.versions import manifest_of
+from gnce.storage.workdir import COMPARISON, REPORT, TESTED, Workdir
 
 _LISTED = 10
 _WHISKERS = "Above 1 is too high. The whiskers end at the 1st and 99th percentile."

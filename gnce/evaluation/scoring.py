@@ -8,7 +8,7 @@ import pyarrow as pa
 from gnce.estimator.answering import EXACT, HIGH, LOW, STATUS, VALUE, Model, answer_each
 from gnce.evaluation.metrics import score
 from gnce.graph.compiling import Array
-from gnce.training.parquet import flat_patterns
+from gnce.storage.parquet import flat_patterns
 
 
 def answer_columns(model: Model, queries: pa.Table) -> dict[str, Array]:

@@ -11,9 +11,12 @@ from gnce.errors import GnceError
 from gnce.graph.compiling import Array
 
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
+Locate = Path | Callable[[str], Path]
+"""A folder, or a function that finds a file by its name."""
 
 
 def array_file(kind: type, field: str) -> str:
+    """Stored models rest on these names, so neither such a class nor its fields can be renamed."""
     return f"{kind.__name__.lower()}.{field}.npy"
 
 
@@ -28,8 +31,7 @@ def map_array(path: Path) -> Array:
         raise GnceError(f"{path} is missing or damaged ({error}). Restore it, or build it again.") from None
 
 
-def map_arrays(kind: type[Arrays], locate: Path | Callable[[str], Path]) -> Arrays:
-    """Map each field from a folder, or from wherever a function finds its file."""
+def map_arrays(kind: type[Arrays], locate: Locate) -> Arrays:
     find = locate.joinpath if isinstance(locate, Path) else locate
     return kind(*(map_array(find(name)) for name in array_files(kind)))
 

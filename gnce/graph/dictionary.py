@@ -8,7 +8,7 @@ import numpy as np
 from gnce.errors import QueryError
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.hashing import mix
-from gnce.rdf.query import Query
+from gnce.sparql.query import Query
 
 UNKNOWN = np.iinfo(np.int32).max
 """The id of a term that the graph lacks."""

@@ -15,17 +15,18 @@ from typing import Any
 from pyspark import SparkFiles
 from pyspark.sql import SparkSession
 
-from gnce.pipeline.engines import Engine
-from gnce.pipeline.engines.choice import choose_engine, executor_resources, index_bytes
-from gnce.pipeline.engines.indexed import IndexEngine
-from gnce.pipeline.engines.join import JoinEngine
+from gnce.config.settings import Settings
+from gnce.pipeline.backends import Engine
+from gnce.pipeline.backends.choice import choose_engine, executor_resources, index_bytes
+from gnce.pipeline.backends.indexed import IndexBackend
+from gnce.pipeline.backends.join import JoinBackend
 from gnce.pipeline.progress import Progress
 from gnce.pipeline.session import open_session
 from gnce.pipeline.sources import Source, guess_triples
 from gnce.pipeline.tables import Tables
-from gnce.settings import Settings
-from gnce.storage import is_on_s3, link_or_copy
-from gnce.workdir import Workdir
+from gnce.storage.local import link_or_copy
+from gnce.storage.locations import is_on_s3
+from gnce.storage.workdir import Workdir
 
 _LIGHT_ROWS = 1_000_000
 
@@ -108,7 +109,7 @@ class Context:
     @cached_property
     def engine(self) -> Engine:
         files = self.workdir.index(), self.shipped_index
-        return JoinEngine(self.tables, *files) if self.engine_choice[0] == "join" else IndexEngine(*files)
+        return JoinBackend(self.tables, *files) if self.engine_choice[0] == "join" else IndexBackend(*files)
 
     @cached_property
     def tables(self) -> Tables:

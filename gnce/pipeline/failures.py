@@ -12,7 +12,7 @@ from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 
 from gnce.errors import StageError
-from gnce.storage import Store
+from gnce.storage.local import Store
 
 _GOES_ON = "Run the same command again: finished stages are kept."
 _NEARLY_FULL = 1 << 20

@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 import pyspark
 
 from gnce.errors import GnceError
-from gnce.storage import cache_folder
+from gnce.storage.locations import cache_folder
 
 # What the two libraries need beyond Spark's own jars, each with the SHA-256 of its file.
 ARTIFACTS = {

@@ -14,7 +14,8 @@ from gnce.pipeline.tables import SCRATCH
 from gnce.rdf.graphs.cells import UNIT_SEPARATOR
 from gnce.rdf.graphs.layouts import Layout, named_places, unnamed_columns
 from gnce.rdf.graphs.preparing import Dialect, prepare
-from gnce.storage import Store, is_volume, local_path
+from gnce.storage.local import Store
+from gnce.storage.locations import is_volume, local_path
 
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".deflate", ".lz4", ".snappy", ".zst", ".zstd", ".gzip")
 

@@ -9,8 +9,8 @@ import numpy as np
 from gnce.estimator.model_directory import Vectors, write_manifest
 from gnce.graph.arrays import array_file
 from gnce.pipeline.context import Context
-from gnce.versions import now, published_versions
-from gnce.workdir import model_folder
+from gnce.storage.versions import now, published_versions
+from gnce.storage.workdir import model_folder
 
 
 def describe_graph(context: Context) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 from gnce.errors import GnceError, StageError
-from gnce.processes import environment
+from gnce.pipeline.processes import environment
 from gnce.training.launching import is_on_this_machine, ray_environment
 
 _OBJECT_STORE_BYTES = 100 << 20  # Workers read their examples from files.

@@ -7,24 +7,26 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from gnce.choices import merge_choices, read_config, resolve_settings
+from gnce.config.overrides import merge_choices, read_config, resolve_settings
 from gnce.errors import GnceError
-from gnce.locking import locked
+from gnce.lifecycle.tracking import check_tracking, track_live_model
+from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.context import Context
-from gnce.pipeline.engines.choice import check_preset
 from gnce.pipeline.failures import explained
 from gnce.pipeline.progress import Progress
 from gnce.pipeline.publishing import leave_report
 from gnce.pipeline.records import bring_up_to_date, is_up_to_date, record_runs
-from gnce.pipeline.sources import DOWNLOADS, Graph, find_sources, names_of
+from gnce.pipeline.sources import DOWNLOADS, GraphSource, find_sources, names_of
 from gnce.pipeline.stages import STAGES
 from gnce.pipeline.summary import print_summary
 from gnce.pipeline.tables import SCRATCH
-from gnce.pipeline.tracking import check_tracking, track_live_model
-from gnce.rdf.workloads import read_workload
-from gnce.storage import PARTIAL, Location, Store, open_store
+from gnce.sparql.workloads import read_workload
+from gnce.storage.local import PARTIAL, Store
+from gnce.storage.locations import Location
+from gnce.storage.locking import locked
+from gnce.storage.stores import open_store
+from gnce.storage.workdir import REPORT, STATE, Workdir
 from gnce.training.readiness import check_training_libraries
-from gnce.workdir import REPORT, STATE, Workdir
 
 STAGE_NAMES = tuple(stage.name for stage in STAGES)
 _OWN_FOLDERS = {
@@ -71,12 +73,12 @@ def open_run(store: Store, choices: Mapping[str, Any], spark: SparkSession | Non
         shutil.rmtree(store.root / DOWNLOADS, ignore_errors=True)
 
 
-def session_of(spark: SparkSession | None, *graphs: Graph | None) -> SparkSession | None:
+def session_of(spark: SparkSession | None, *graphs: GraphSource | None) -> SparkSession | None:
     return spark or next((graph.sparkSession for graph in graphs if isinstance(graph, DataFrame)), None)
 
 
 def run_stages(
-    graph: Graph | None,
+    graph: GraphSource | None,
     location: Location,
     choices: Mapping[str, Any],
     *,

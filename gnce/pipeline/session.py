@@ -13,11 +13,11 @@ from py4j.protocol import Py4JError
 from pyspark import SparkContext
 from pyspark.sql import SparkSession
 
+from gnce.config.settings import SparkSettings
 from gnce.errors import GnceError
 from gnce.pipeline.jars import find_jars, find_java
-from gnce.processes import environment, output_to
-from gnce.settings import SparkSettings
-from gnce.storage import s3_endpoint, s3_region
+from gnce.pipeline.processes import environment, output_to
+from gnce.storage.locations import s3_endpoint, s3_region
 
 _DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",

@@ -13,19 +13,19 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
 from gnce.rdf.endpoint.client import Endpoint, check_url
 from gnce.rdf.endpoint.download import Download
 from gnce.rdf.graphs.listing import list_entries
 from gnce.rdf.graphs.preparing import format_of
-from gnce.remote_storage import open_filesystem
-from gnce.settings import IngestSettings
-from gnce.storage import Location, is_on_s3, is_volume, local_path
+from gnce.storage.locations import Location, is_on_s3, is_volume, local_path
+from gnce.storage.remote import open_filesystem
 
 if TYPE_CHECKING:
     from gnce.pipeline.context import Context
 
-Graph = Location | Iterable[Location] | DataFrame
+GraphSource = Location | Iterable[Location] | DataFrame
 DOWNLOADS = "downloads"
 TABLE_KINDS = ("frame", "table", "delta", "parquet", "parts")
 _TABLE = "table:"
@@ -49,7 +49,7 @@ def names_of(locations: Location | Iterable[Location]) -> list[str]:
     return list(dict.fromkeys(name if name.startswith(_TABLE) else str(local_path(name) or name) for name in listed))
 
 
-def find_sources(graph: Graph, settings: IngestSettings, say: Callable[[str], None]) -> list[Source]:
+def find_sources(graph: GraphSource, settings: IngestSettings, say: Callable[[str], None]) -> list[Source]:
     """Refuses at once, with no JVM, what is plainly no graph."""
     if isinstance(graph, DataFrame):
         return [Source("the DataFrame", "frame", frame=graph)]

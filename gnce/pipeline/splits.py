@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 
 from gnce.graph.compiling import Array, kernel
 from gnce.graph.hashing import hash_patterns, mix
-from gnce.training.parquet import flat_patterns
+from gnce.storage.parquet import flat_patterns
 
 SPLITS = {"train": 80, "validation": 5, "calibration": 10, "test": 5}
 """The percentage of queries in each."""

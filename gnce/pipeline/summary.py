@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 
 from gnce.evaluation.metrics import SHOWN, figure
-from gnce.workdir import REPORT, Workdir
+from gnce.storage.workdir import REPORT, Workdir
 
 
 def print_summary(workdir: Workdir, names: Sequence[str], ran: Collection[str]) -> None:

@@ -13,8 +13,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
 
-from gnce.storage import Store
-from gnce.training.parquet import read_batches
+from gnce.storage.local import Store
+from gnce.storage.parquet import read_batches
 
 SCRATCH = "scratch"
 _COMMIT = re.compile(r"(\d{20})\.json")

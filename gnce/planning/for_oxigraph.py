@@ -5,7 +5,7 @@ from gnce.planning.planner import read_query
 from gnce.planning.rewriting import rewrite
 from gnce.planning.search import Search
 from gnce.planning.subqueries import Estimates, Subqueries
-from gnce.rdf.query import Query, QueryLike
+from gnce.sparql.query import Query, QueryLike
 
 _ROW_SECONDS = 1e-6
 _FEW_ROWS, _FEW_PATTERNS = 100, 3

@@ -7,12 +7,13 @@ from rdflib import BNode, Literal, URIRef, Variable
 from rdflib.plugins.sparql import CUSTOM_EVALS
 from rdflib.plugins.sparql.evaluate import evalBGP
 
+from gnce.config.limits import MAX_PATTERNS
 from gnce.errors import QueryError
 from gnce.planning.planner import read_query
 from gnce.planning.search import Search
 from gnce.planning.subqueries import Estimates, Subqueries
 from gnce.rdf import terms
-from gnce.rdf.query import MAX_PATTERNS, Query
+from gnce.sparql.query import Query
 
 _ROW_SECONDS = 2e-5
 _REMEMBERED = 1024

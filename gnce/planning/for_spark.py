@@ -8,9 +8,9 @@ from gnce.graph.dictionary import encode_atoms, pack_atoms
 from gnce.planning.planner import read_query
 from gnce.planning.search import Search, prefixes
 from gnce.planning.subqueries import Subqueries
-from gnce.rdf.query import Query, QueryLike
-from gnce.storage import Location
-from gnce.workdir import Workdir
+from gnce.sparql.query import Query, QueryLike
+from gnce.storage.locations import Location
+from gnce.storage.workdir import Workdir
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

@@ -7,8 +7,8 @@ from gnce.estimator.estimator import Estimate
 from gnce.planning.rewriting import rewrite
 from gnce.planning.search import Search, prefixes
 from gnce.planning.subqueries import Estimates, Subqueries
-from gnce.rdf.parsing import parse_query
-from gnce.rdf.query import NO_PREFIXES, Query, QueryLike
+from gnce.sparql.parsing import parse_query
+from gnce.sparql.query import NO_PREFIXES, Query, QueryLike
 
 
 @dataclass(frozen=True, slots=True)

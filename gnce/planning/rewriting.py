@@ -4,8 +4,8 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 
-from gnce.rdf.query import Query, QueryLike
-from gnce.rdf.sparql import tokens
+from gnce.sparql import tokens
+from gnce.sparql.query import Query, QueryLike
 
 _HIDDEN = "?_:"  # How the parser names blank nodes, and the nodes within a path.
 _LANDMARK = re.compile(

@@ -5,7 +5,7 @@ from itertools import accumulate
 from operator import or_
 
 from gnce.planning.subqueries import Subqueries, members
-from gnce.rdf.query import Query
+from gnce.sparql.query import Query
 
 _SLACK = 0.02  # A share of the cost that is not worth searching for, since the estimates are no closer.
 _MOST_ESTIMATES = 1024  # For dynamic programming. It covers every query of up to 10 patterns.

@@ -12,8 +12,8 @@ from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS, Model, answer
 from gnce.estimator.estimator import Estimate, Estimator
 from gnce.graph.compiling import Array, as_int64, kernel
 from gnce.graph.dictionary import encode_atoms, pack_atoms
-from gnce.graph.structure import select
-from gnce.rdf.query import Query
+from gnce.matching.structure import select
+from gnce.sparql.query import Query
 
 _COMPILED = WeakKeyDictionary[Estimator, Callable[..., Array]]()
 

@@ -1,1 +1,1 @@
-"""RDF terms and files, SPARQL text to Query, and workload files."""
+"""RDF terms, graph files and endpoints."""

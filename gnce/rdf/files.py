@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from gnce.errors import GnceError, require_extras
-from gnce.storage import Location, local_path
+from gnce.storage.locations import Location, local_path
 
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
@@ -37,7 +37,7 @@ def _open_raw(location: Location) -> Any:
     if path := local_path(location):
         return path.open("rb", buffering=_BUFFER)
     require_extras("s3")
-    from gnce.remote_storage import open_filesystem
+    from gnce.storage.remote import open_filesystem
 
     files, path_within = open_filesystem(os.fspath(location))
     return io.BufferedReader(files.open_input_stream(path_within, compression=None), _BUFFER)

@@ -12,8 +12,8 @@ from gnce.estimator.inputs import IS_VARIABLE, RANDOM_VECTOR, query_graphs
 from gnce.estimator.model_directory import Vectors
 from gnce.graph.compiling import Array
 from gnce.graph.statistics import Statistics
+from gnce.storage.parquet import flat_patterns, flat_values
 from gnce.training.network import Batch
-from gnce.training.parquet import flat_patterns, flat_values
 
 _SHUFFLED_TOGETHER = 1 << 15
 
@@ -31,7 +31,7 @@ def _members(offsets: Array, chosen: Array) -> tuple[Array, Array]:
     return np.arange(starts[-1]) + np.repeat(offsets[chosen] - starts[:-1], sizes), starts
 
 
-class Examples:
+class BatchCutter:
     """Rows of the `examples` table, ready to be batched."""
 
     def __init__(self, table: pa.Table, statistics: Statistics, vectors: Vectors, device: torch.device) -> None:

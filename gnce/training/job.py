@@ -2,8 +2,8 @@
 
 from pydantic import BaseModel
 
+from gnce.config.settings import TrainSettings
 from gnce.estimator.architecture import Architecture
-from gnce.settings import TrainSettings
 
 
 class TrainingJob(BaseModel):

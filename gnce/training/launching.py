@@ -14,7 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from gnce.errors import StageError
-from gnce.storage import cache_folder
+from gnce.storage.locations import cache_folder
 from gnce.training.job import FAILURE, PROGRESS, TrainingJob
 
 READY = "GNCE_RAY_ENVIRONMENT"

@@ -18,11 +18,11 @@ from torch import Tensor, distributed, nn
 from gnce.estimator.intervals import COVERAGE
 from gnce.graph.arrays import map_arrays
 from gnce.graph.statistics import Statistics
-from gnce.storage import open_store
-from gnce.training.batches import Examples, Targets
+from gnce.storage.parquet import read_shard
+from gnce.storage.stores import open_store
+from gnce.training.batches import BatchCutter, Targets
 from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
 from gnce.training.network import QueryNetwork
-from gnce.training.parquet import read_shard
 from gnce.training.vectors import vector_table
 
 _LATEST = "latest.safetensors"
@@ -63,7 +63,7 @@ class _Worker:
             with checkpoint.as_directory() as folder:
                 self._restore(Path(folder))
 
-    def _read_shard(self) -> tuple[Examples, Examples]:
+    def _read_shard(self) -> tuple[BatchCutter, BatchCutter]:
         job = self._job
         statistics = map_arrays(Statistics, open_store(job.workdir).fetch(job.index))
         vectors = vector_table(job.embedding_files, len(statistics.terms), job.dimensions, job.seed)
@@ -71,7 +71,7 @@ class _Worker:
             batch.filter(batch["is_learned"]) for batch in read_shard(job.example_files, self._rank, self._workers)
         ).sort_by([("id", "ascending"), ("is_open", "ascending")])
         training, validation = (shard.filter(pc.equal(shard["split"], name)) for name in ("train", "validation"))
-        return Examples(training, statistics, vectors, self._device), Examples(
+        return BatchCutter(training, statistics, vectors, self._device), BatchCutter(
             validation, statistics, vectors, self._device
         )
 

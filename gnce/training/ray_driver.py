@@ -16,7 +16,7 @@ import ray.train
 from ray.train.torch import TorchConfig, TorchTrainer
 from ray.train.torch.config import _set_torch_distributed_env_vars, _setup_torch_process_group, _TorchBackend
 
-from gnce.remote_storage import open_filesystem
+from gnce.storage.remote import open_filesystem
 from gnce.training.job import FAILURE, HISTORY, PROGRESS, WEIGHTS, TrainingJob
 from gnce.training.launching import READY, is_on_this_machine
 from gnce.training.loop import train_worker

@@ -9,10 +9,10 @@ import pyarrow as pa
 from gensim.models import Word2Vec
 from gensim.models.callbacks import CallbackAny2Vec
 
+from gnce.config.settings import EmbedSettings
 from gnce.errors import GnceError
 from gnce.graph.compiling import Array
-from gnce.settings import EmbedSettings
-from gnce.training.parquet import flat_values
+from gnce.storage.parquet import flat_values
 
 
 class _EpochCounter(CallbackAny2Vec):

@@ -10,7 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from gnce.errors import GnceError, require_extras
-from gnce.storage import cache_folder
+from gnce.storage.locations import cache_folder
 from gnce.training.launching import last_error, ray_environment
 
 _LIBRARIES = ("gensim", "numpy", "ray", "scipy", "torch", "torch_geometric")

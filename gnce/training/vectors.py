@@ -10,7 +10,7 @@ from gnce.estimator.inputs import RANDOM_VECTOR, VARIABLE_VECTOR
 from gnce.estimator.model_directory import Vectors
 from gnce.graph.arrays import frozen
 from gnce.graph.compiling import Array
-from gnce.training.parquet import flat_values, read_batches
+from gnce.storage.parquet import flat_values, read_batches
 
 
 def vector_table(files: Sequence[str], terms: int, dimensions: int, seed: int) -> Vectors:

@@ -3,8 +3,8 @@ import json
 import pytest
 
 from gnce.cli import main
-from gnce.graph.counting.exact import Counter
-from gnce.rdf.workloads import read_workload
+from gnce.matching.counting.exact import Counter
+from gnce.sparql.workloads import read_workload
 from tests.graph_files import read_graph
 from tests.helpers import PREFIX, oxigraph_store, write_workload
 from tests.plain_graph import plain_graph

@@ -9,9 +9,9 @@ import pytest
 from fastapi.testclient import TestClient
 
 from gnce.cli import main
-from gnce.cli.service.app import build_app
-from gnce.cli.service.live_model import LiveModel
-from gnce.workdir import Workdir
+from gnce.service.app import build_app
+from gnce.service.live_model import LiveModel
+from gnce.storage.workdir import Workdir
 from tests.helpers import PREFIX, rings_on_one_predicate
 from tests.runs import wait_until
 from tests.service import load, publish_copy, serving

@@ -7,10 +7,10 @@ import psutil
 import pytest
 
 import gnce
-from gnce.graph.counting.exact import open_counter
+from gnce.matching.counting.exact import open_counter
 from gnce.pipeline.ray_on_spark import ray_on_spark
-from gnce.storage import open_store
-from gnce.workdir import Workdir
+from gnce.storage.stores import open_store
+from gnce.storage.workdir import Workdir
 from tests.helpers import EXCLUDED, GNCE, QUICK, gnce_command, set_flags
 from tests.runs import SEEDED_TABLES, Run, differing_tables, table_rows
 

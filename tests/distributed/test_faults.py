@@ -12,7 +12,7 @@ import pytest
 
 from gnce.pipeline.running import STAGE_NAMES
 from gnce.rdf.demo_graph import write_demo_graph
-from gnce.workdir import Workdir
+from gnce.storage.workdir import Workdir
 from tests.helpers import GNCE, QUICK, gnce_command, set_flags
 from tests.runs import SEEDED_TABLES, Run, differing_tables, loading_all_along, table_rows, wait_until
 

@@ -4,9 +4,9 @@ import sys
 import pytest
 
 import gnce
-from gnce.locking import locked
-from gnce.storage import open_store
-from gnce.workdir import Workdir, model_folder
+from gnce.storage.locking import locked
+from gnce.storage.stores import open_store
+from gnce.storage.workdir import Workdir, model_folder
 from tests.helpers import EXCLUDED
 
 
@@ -38,13 +38,13 @@ def test_a_lease_holds_off_a_second_run_but_not_once_its_holder_is_dead(bucket, 
         gnce.run(graph_file, str(store))
     assert store.names("leases") == []
 
-    dying = "import os, sys; from gnce.locking import *; from gnce.storage import *\n"
+    dying = "import os, sys; from gnce.storage.locking import *; from gnce.storage.stores import *\n"
     subprocess.run([sys.executable, "-c", dying + "with locked(open_store(sys.argv[1])): os._exit(0)", str(store)])
     assert len(store.names("leases")) == 1
     with locked(store):
         store.write("leases/far.json", {"host": "another machine", "process": 1})
     with pytest.raises(gnce.GnceError, match="Another run"), locked(store):
         pass
-    monkeypatch.setattr("gnce.locking._EXPIRY_SECONDS", 0)
+    monkeypatch.setattr("gnce.storage.locking._EXPIRY_SECONDS", 0)
     with locked(store):
         assert len(store.names("leases")) == 1

@@ -13,8 +13,8 @@ import gnce
 from gnce.estimator.evidence import PRESETS, PROBE, Evidence
 from gnce.estimator.features import featurize
 from gnce.evaluation.metrics import q_errors
-from gnce.graph.counting.exact import Counter
-from gnce.workdir import Workdir
+from gnce.matching.counting.exact import Counter
+from gnce.storage.workdir import Workdir
 from tests.helpers import PREFIX, disguised, drawn_queries, spelled
 from tests.plain_graph import plain_graph
 

@@ -7,7 +7,7 @@ import pytest
 
 from gnce.estimator.evidence import PRESETS, Evidence
 from gnce.estimator.features import featurize
-from gnce.graph.canonical import canonical_form
+from gnce.matching.canonical import canonical_form
 from tests.plain_graph import plain_graph
 
 GRAPH = plain_graph([(f"<urn:{n}>", f"<urn:p{n % 2}>", f"<urn:{n * k % 37}>") for n in range(200) for k in (2, 3, 5)])

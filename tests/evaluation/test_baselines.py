@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 
+from gnce.config.baselines import Options
 from gnce.evaluation.baselines import lmkg
-from gnce.evaluation.baselines.base import NO_CLASSES, Examples, Graph, TimedOutError, UnsupportedQueryError
+from gnce.evaluation.baselines.base import NO_CLASSES, Examples, TimedOutError, UnsupportedQueryError
 from gnce.evaluation.baselines.catalog import baseline_class
-from gnce.evaluation.baselines.options import Options
 from gnce.evaluation.baselines.sumrdf.summary import summary_of
 from gnce.evaluation.metrics import q_errors
-from gnce.graph.counting.exact import Counter
-from gnce.rdf.parsing import parse_query
+from gnce.matching.counting.exact import Counter
+from gnce.matching.graph import Graph
 from gnce.rdf.terms import RDF_TYPE
+from gnce.sparql.parsing import parse_query
 from tests.helpers import drawn_queries, oxigraph_count, oxigraph_store, small_graphs, small_queries, spelled
 from tests.plain_graph import plain_graph
 
@@ -22,7 +23,7 @@ PATIENT = Options(ratio=100.0, runs=30)
 
 
 def arrays(plain):
-    return Graph(plain.dictionary, plain.index, plain.statistics)
+    return Graph(plain.dictionary, plain.statistics, plain.index, plain.degrees)
 
 
 def baseline(name, plain, options=PATIENT, examples=None):

@@ -9,12 +9,12 @@ import gnce
 from gnce import plots
 from gnce.cli import main
 from gnce.evaluation.baselines.catalog import BASELINES
-from gnce.graph.counting.exact import Counter
-from gnce.pipeline.production.finetuning import log_splits
+from gnce.lifecycle.finetuning import log_splits
+from gnce.matching.counting.exact import Counter
 from gnce.pipeline.splits import SPLIT_OF_PERCENTILE
-from gnce.pipeline.studies import ablation, finetuning, inductive, timing
-from gnce.pipeline.studies.study import open_study
-from gnce.rdf.query import from_patterns
+from gnce.sparql.query import from_patterns
+from gnce.studies import ablation, finetuning, inductive, timing
+from gnce.studies.study import open_study
 from tests.helpers import PREFIX, drawn_queries, gnce_command, spelled, write_workload
 from tests.runs import table_rows
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from gnce.workdir import Workdir
+from gnce.storage.workdir import Workdir
 from tests.helpers import EXCLUDED, QUICK, set_flags
 
 pytestmark = pytest.mark.install

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import gnce
-from gnce.graph.canonical import canonical_form
-from gnce.graph.counting.exact import Counter
-from gnce.graph.sampling.queries import SHAPES
-from gnce.graph.structure import patterns_by_variable
-from gnce.pipeline.engines.choice import choose_engine, executor_resources
-from gnce.pipeline.engines.join import JoinEngine
-from gnce.settings import SampleSettings, WalkSettings
-from gnce.workdir import Workdir
+from gnce.config.limits import SHAPES
+from gnce.config.settings import SampleSettings, WalkSettings
+from gnce.matching.canonical import canonical_form
+from gnce.matching.counting.exact import Counter
+from gnce.matching.structure import patterns_by_variable
+from gnce.pipeline.backends.choice import choose_engine, executor_resources
+from gnce.pipeline.backends.join import JoinBackend
+from gnce.storage.workdir import Workdir
 from tests.helpers import PREFIX, drawn_queries
 
 ODD_QUERIES = [
@@ -27,11 +27,11 @@ ODD_QUERIES = [
 def engine(tables, first_run):
     folder = Workdir.open(first_run.workdir).index()
     with tables.stashing() as stashing:
-        yield JoinEngine(stashing, folder, folder.joinpath)
+        yield JoinBackend(stashing, folder, folder.joinpath)
 
 
 def test_counts_equal_the_index_engines(engine, spark, graph, monkeypatch):
-    monkeypatch.setattr("gnce.pipeline.engines.join.counting.HUB_ROWS", 30)
+    monkeypatch.setattr("gnce.pipeline.backends.join.counting.HUB_ROWS", 30)
     queries = drawn_queries(graph, range(300), sizes=(1, 4))
     queries += [graph.encode(f"{PREFIX} SELECT * {{ {where} }}") for where in ODD_QUERIES]
     rows = spark.createDataFrame(

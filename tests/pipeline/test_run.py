@@ -8,19 +8,19 @@ import pytest
 from pyspark.sql import functions as F
 
 import gnce
-from gnce.choices import resolve_settings
+from gnce.config.overrides import resolve_settings
 from gnce.errors import StageError
 from gnce.estimator.forward import forward
 from gnce.graph.arrays import map_arrays
-from gnce.graph.canonical import canonical_form
-from gnce.graph.counting.exact import Counter
+from gnce.matching.canonical import canonical_form
+from gnce.matching.counting.exact import Counter
 from gnce.pipeline.audit import audit_labels
-from gnce.pipeline.engines.indexed import IndexEngine
+from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.running import STAGE_NAMES
 from gnce.pipeline.stages.sample import first_queries, without_twins
 from gnce.pipeline.stages.statistics import graph_frame
 from gnce.pipeline.tables import Tables
-from gnce.workdir import Workdir
+from gnce.storage.workdir import Workdir
 from tests.helpers import EXCLUDED, QUICK, gnce_command
 
 
@@ -57,7 +57,7 @@ def test_queries_are_distinct_split_labelled_and_not_excluded(tables, graph):
 
 def test_queries_depend_on_the_seed_and_not_on_the_partitions(spark, first_run, tables, graph):
     folder, settings = Workdir.open(first_run.workdir).index(), resolve_settings({}).sample
-    drawn = IndexEngine(folder, folder.joinpath).draw(spark.range(2000, numPartitions=3), settings, 0).persist()
+    drawn = IndexBackend(folder, folder.joinpath).draw(spark.range(2000, numPartitions=3), settings, 0).persist()
     forms = [(canonical_form(graph.encode(text)).ravel().tolist(),) for text in EXCLUDED]
     excluded = spark.createDataFrame(forms, "patterns array<int>")
     assert drawn.join(excluded, "patterns").count() > 0

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 import gnce
 from benchmarks import nlde
 from gnce.cli import main
-from gnce.graph.counting.exact import Counter
-from gnce.rdf.parsing import parse_query
+from gnce.matching.counting.exact import Counter
+from gnce.sparql.parsing import parse_query
 from tests.helpers import (
     PREFIX,
     drawn_queries,

@@ -4,10 +4,10 @@ from contextlib import closing
 import pytest
 
 from gnce import GnceError
+from gnce.config.settings import EndpointSettings
 from gnce.errors import StageError
 from gnce.rdf.endpoint.client import Endpoint, check_url
 from gnce.rdf.endpoint.download import Download
-from gnce.settings import EndpointSettings
 from tests.endpoints import proxy, sparql_server
 from tests.graph_files import canonical, ntriples, read_graph
 

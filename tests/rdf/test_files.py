@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from gnce import GnceError, QueryError
 from gnce.rdf.graphs.ntriples import parse_lines
 from gnce.rdf.terms import XSD, literal
-from gnce.rdf.workloads import read_workload
+from gnce.sparql.workloads import read_workload
 
 
 def parsed(line):

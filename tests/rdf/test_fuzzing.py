@@ -13,10 +13,10 @@ from gnce import GnceError, QueryError
 from gnce.rdf.graphs.cells import _row, parse_rows
 from gnce.rdf.graphs.layouts import Layout
 from gnce.rdf.graphs.ntriples import parse_line, parse_lines
-from gnce.rdf.parsing import parse_prefixes
-from gnce.rdf.sparql.complete import outline, parse_complete
-from gnce.rdf.sparql.quick import parse_plain
-from gnce.rdf.workloads import read_workload
+from gnce.sparql.complete import outline, parse_complete
+from gnce.sparql.parsing import parse_prefixes
+from gnce.sparql.quick import parse_plain
+from gnce.sparql.workloads import read_workload
 from tests.graph_files import FORMATS, read_graph
 from tests.rdf.test_graph_formats import TRIPLES
 

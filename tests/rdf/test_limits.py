@@ -3,10 +3,10 @@ import gzip
 import pytest
 
 from gnce import GnceError
-from gnce.rdf.parsing import parse_query
-from gnce.rdf.sparql.complete import outline
 from gnce.rdf.terms import RDF
-from gnce.rdf.workloads import read_workload
+from gnce.sparql.complete import outline
+from gnce.sparql.parsing import parse_query
+from gnce.sparql.workloads import read_workload
 from tests.graph_files import read_graph
 
 _ENTITIES = '<!ENTITY e0 "aaaaaaaaaa">' + "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(9))

@@ -4,10 +4,10 @@ import re
 
 import pytest
 
-from gnce.choices import merge_choices, resolve_settings
 from gnce.cli import main
-from gnce.cli.service.app import build_app
-from gnce.cli.service.live_model import LiveModel
+from gnce.config.overrides import merge_choices, resolve_settings
+from gnce.service.app import build_app
+from gnce.service.live_model import LiveModel
 from tests.release.interface import command_outputs, describe_python, stored_documents
 
 

@@ -9,9 +9,9 @@ import pytest
 
 import gnce
 from gnce.cli import main
-from gnce.pipeline.studies.comparing import baseline_examples
-from gnce.pipeline.studies.study import open_study
-from gnce.rdf.query import Query
+from gnce.sparql.query import Query
+from gnce.studies.comparing import baseline_examples
+from gnce.studies.study import open_study
 from tests.helpers import write_workload
 from tests.release.interface import key_paths
 from tests.runs import table_rows

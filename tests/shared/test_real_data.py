@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from gnce import QueryError
-from gnce.rdf.query import from_patterns
-from gnce.rdf.sparql.complete import parse_complete
-from gnce.rdf.sparql.quick import parse_plain
+from gnce.sparql.complete import parse_complete
+from gnce.sparql.query import from_patterns
+from gnce.sparql.quick import parse_plain
 from tests.helpers import gnce_command
 
 pytestmark = pytest.mark.shared

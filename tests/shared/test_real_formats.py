@@ -10,10 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from gnce.cli import main
+from gnce.config.settings import EndpointSettings
 from gnce.pipeline.running import run_stages
 from gnce.rdf.endpoint.client import Endpoint
 from gnce.rdf.endpoint.download import Download
-from gnce.settings import EndpointSettings
 from tests.endpoints import proxy, server_count, sparql_server
 from tests.graph_files import ENCODINGS, FORMATS, canonical, ntriples, read_graph
 from tests.runs import table_rows

@@ -5,8 +5,8 @@ import pytest
 import rdflib
 
 from gnce import GnceError, QueryError
-from gnce.graph.counting.exact import Counter
-from gnce.rdf.sparql.complete import outline
+from gnce.matching.counting.exact import Counter
+from gnce.sparql.complete import outline
 from tests.graph_files import canonical, read_graph
 from tests.plain_graph import plain_graph
 from tests.shared.test_real_data import SHARED

@@ -9,9 +9,9 @@ from gnce.estimator.examples import featurize_each, hide_entities
 from gnce.estimator.forward import assemble_network, forward
 from gnce.estimator.model_directory import Vectors
 from gnce.graph.arrays import frozen
-from gnce.training.batches import Examples
+from gnce.storage.parquet import flat_patterns, list_column
+from gnce.training.batches import BatchCutter
 from gnce.training.network import QueryNetwork, TPNLayer
-from gnce.training.parquet import flat_patterns, list_column
 from tests.helpers import drawn_queries
 
 
@@ -64,7 +64,7 @@ def test_the_compiled_forward_pass_equals_pytorch_geometrics(graph, preset):
         | dict.fromkeys(("log_count", "baseline", "scale"), np.zeros(len(queries)))
     )
     order = random.permutation(len(queries))
-    batches = Examples(table, graph.statistics, vectors, torch.device("cpu")).batches(order, 16)
+    batches = BatchCutter(table, graph.statistics, vectors, torch.device("cpu")).batches(order, 16)
     expected = torch.cat([network(batch) for batch, _ in batches]).numpy()
 
     weights = {name: tensor.numpy() for name, tensor in network.state_dict().items()}

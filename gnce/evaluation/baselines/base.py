@@ -2,26 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import numba
 import numpy as np
 
+from gnce.config.baselines import Options
 from gnce.errors import GnceError, QueryError
 from gnce.estimator.estimator import Estimate
-from gnce.evaluation.baselines.options import Options
-from gnce.graph.arrays import map_arrays
-from gnce.graph.canonical import canonical_components
-from gnce.graph.compiling import Array
-from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, pack_atoms
-from gnce.graph.index import LOW_BITS, SPO, Index
-from gnce.graph.statistics import PREDICATE_ROW, TRIPLES, Statistics
-from gnce.rdf.parsing import parse_query
-from gnce.rdf.query import NO_PREFIXES, QueryLike
+from gnce.graph.compiling import Array, bind
+from gnce.graph.dictionary import UNKNOWN
+from gnce.graph.statistics import PREDICATE_ROW, TRIPLES
+from gnce.matching.graph import Graph
 from gnce.rdf.terms import RDF_TYPE, iri
+from gnce.sparql.parsing import parse_query
+from gnce.sparql.query import NO_PREFIXES, QueryLike
 
 UNSUPPORTED, TIMED_OUT = -1.0, -2.0
 """What a kernel returns in place of an estimate."""
@@ -40,31 +35,14 @@ class TimedOutError(QueryError):
     """The method used up its work limit."""
 
 
-@dataclass(frozen=True)
-class Graph:
-    dictionary: Dictionary
-    index: Index
-    statistics: Statistics
-
-    @classmethod
-    def open(cls, folder: Path) -> "Graph":
-        return cls(map_arrays(Dictionary, folder), map_arrays(Index, folder), map_arrays(Statistics, folder))
-
-    def triples(self) -> tuple[Array, Array, Array]:
-        """Subjects, predicates and objects, as three columns."""
-        rows = self.index.rows[: len(self.index.rows) // 4]
-        subjects = np.repeat(np.arange(len(self.statistics.terms)), np.diff(self.index.offsets[SPO]))
-        return subjects, rows >> 32, rows & LOW_BITS
-
-    def class_predicate(self, options: Options) -> int:
-        """The id of the predicate that gives a node its classes, or NO_CLASSES."""
-        names = [iri(options.class_predicate.strip("<>"))] if options.class_predicate else _CLASS_PREDICATES
-        ids = [int(encode_atoms(self.dictionary, pack_atoms([name] * 3))[0, 0]) for name in names]
-        rows = {term: self.statistics.terms[term, PREDICATE_ROW] for term in ids if term != UNKNOWN}
-        sizes = {term: self.statistics.predicates[row, TRIPLES] for term, row in rows.items() if row}
-        if options.class_predicate and not sizes:
-            raise GnceError(f"compare.class_predicate is {names[0]}, but no triple has it. Give a predicate's IRI.")
-        return max(sizes, key=sizes.__getitem__, default=NO_CLASSES)
+def find_class_predicate(graph: Graph, options: Options) -> int:
+    """The id of the predicate that gives a node its classes, or NO_CLASSES."""
+    names = [iri(options.class_predicate.strip("<>"))] if options.class_predicate else _CLASS_PREDICATES
+    rows = {term: graph.statistics.terms[term, PREDICATE_ROW] for term in map(graph.term_id, names) if term != UNKNOWN}
+    sizes = {term: graph.statistics.predicates[row, TRIPLES] for term, row in rows.items() if row}
+    if options.class_predicate and not sizes:
+        raise GnceError(f"compare.class_predicate is {names[0]}, but no triple has it. Give a predicate's IRI.")
+    return max(sizes, key=sizes.__getitem__, default=NO_CLASSES)
 
 
 class Examples(NamedTuple):
@@ -87,7 +65,7 @@ class Baseline:
     """Whether its kernel runs for long enough that threads pay."""
 
     def __init__(self, graph: Graph, options: Options, state: State, prefixes: Mapping[str, str] = NO_PREFIXES) -> None:
-        self._graph, self._options, self._state, self._prefixes = graph, options, state, prefixes
+        self._graph, self._options, self._state, self.prefixes = graph, options, state, prefixes
         self._count = self._counter()
 
     @classmethod
@@ -122,17 +100,16 @@ class Baseline:
 
     def _parts(self, query: QueryLike) -> list[Array] | None:
         """None where the graph lacks a term."""
-        patterns = encode_atoms(self._graph.dictionary, pack_atoms(parse_query(query, self._prefixes).atoms))
-        return None if UNKNOWN in patterns.ravel().tolist() else canonical_components(patterns)
+        return self._graph.connected_parts(parse_query(query, self.prefixes))
 
 
 def point_estimate(value: float) -> Estimate:
     return Estimate(value, value, value, math.inf, False)
 
 
-def bind(kernel: Any, *fixed: Any, then: tuple[Any, ...] = (PATTERNS,)) -> Callable[..., Any]:
-    """A kernel with its first arguments given. As for gnce, numba's dispatcher is spared, so that times compare."""
-    return partial(kernel.compile((*map(numba.typeof, fixed), *then)), *fixed)
+def for_patterns(kernel: Any, *fixed: Any) -> Callable[..., Any]:
+    """A kernel as a function of the patterns alone. It is called as gnce's are, so that times compare."""
+    return bind(kernel, *fixed, then=(PATTERNS,))
 
 
 def set_hashes(owners: Array, members: Array, count: int) -> Array:

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 from safetensors import SafetensorError
 from safetensors.numpy import load_file, save_file
 
+from gnce.config.baselines import Options
 from gnce.errors import GnceError, require_extras
 from gnce.estimator.estimator import Estimator
-from gnce.evaluation.baselines.base import Baseline, Examples, Graph, State
-from gnce.evaluation.baselines.options import Options
-from gnce.storage import parse_document
-from gnce.workdir import Workdir
+from gnce.evaluation.baselines.base import Baseline, Examples, State
+from gnce.matching.graph import Graph
+from gnce.storage.documents import parse_document
+from gnce.storage.workdir import Workdir
 
 FORMAT_VERSION = 1
 FOLDER = "baselines"
@@ -37,7 +38,7 @@ BASELINES = tuple(_CLASSES)
 _LEARNED, _BESIDE_THE_MODEL = ("lmkg", "lss"), ("wanderjoin_constant_first", "probe_alone")
 
 
-class Prepared(NamedTuple):
+class PreparedBaseline(NamedTuple):
     baseline: Baseline
     seconds: float
     """That its own preparation took, whenever that was."""
@@ -57,14 +58,14 @@ def open_baseline(
     model: Estimator,
     options: Options | None = None,
     examples: Callable[[], Examples] | None = None,
-) -> Prepared:
+) -> PreparedBaseline:
     """With `examples`, the caller holds the directory's lock, and what is prepared is kept.
 
     With no `options`, what was kept is taken whatever its options were.
     """
     kind, graph, chosen = baseline_class(name), Graph.open(workdir.full_index()), options or Options()
     if name in _BESIDE_THE_MODEL:
-        return Prepared(kind(graph, chosen, model), 0.0)
+        return PreparedBaseline(kind(graph, chosen, model), 0.0)
     state, seconds = State(), 0.0
     if kind.prepared_with:
         stages = workdir.state["stages"]
@@ -83,7 +84,7 @@ def open_baseline(
             state, seconds = kind.prepare(graph, chosen, examples), time.monotonic() - started
             if examples is not None:
                 _keep(workdir, name, state, wanted | {"seconds": seconds})
-    return Prepared(kind(graph, chosen, state, model._prefixes), seconds)
+    return PreparedBaseline(kind(graph, chosen, state, model._prefixes), seconds)
 
 
 def _read(workdir: Workdir, name: str, wanted: dict[str, Any]) -> tuple[State, float] | None:

@@ -6,15 +6,16 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
+from gnce.config.baselines import Options
 from gnce.estimator.estimator import Estimate, Estimator
-from gnce.evaluation.baselines.base import PATTERNS, Baseline, Graph, bind, point_estimate
-from gnce.evaluation.baselines.options import Options
+from gnce.evaluation.baselines.base import PATTERNS, Baseline, point_estimate
 from gnce.evaluation.baselines.walking import share_a_variable, take_row
-from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.graph.compiling import Array, bind, inline, kernel, loop
 from gnce.graph.hashing import below, hash_patterns, mix
 from gnce.graph.index import FREE, Index, find_bound, resolve
-from gnce.graph.structure import first_patterns, is_repeated, patterns_by_variable, variable_count
-from gnce.rdf.query import QueryLike
+from gnce.matching.graph import Graph
+from gnce.matching.structure import first_patterns, is_repeated, patterns_by_variable, variable_count
+from gnce.sparql.query import QueryLike
 
 _FIRST_WALKS = 8
 

@@ -5,14 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, Examples, Graph, State, bind, set_hashes
-from gnce.evaluation.baselines.options import Options
+from gnce.config.baselines import Options
+from gnce.evaluation.baselines.base import (
+    UNSUPPORTED,
+    Baseline,
+    Examples,
+    State,
+    find_class_predicate,
+    for_patterns,
+    set_hashes,
+)
 from gnce.evaluation.baselines.walking import has_variable_predicate, relation_size
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.index import FREE, LOW_BITS, Index, find_bound
 from gnce.graph.searching import bisect
 from gnce.graph.statistics import PREDICATE_ROW, Statistics, predicate_row
-from gnce.graph.structure import variable_count
+from gnce.matching.graph import Graph
+from gnce.matching.structure import variable_count
 
 
 class _Sets(NamedTuple):
@@ -128,7 +137,7 @@ class CharacteristicSets(Baseline):
     @classmethod
     def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> State:
         subjects, predicates, targets = graph.triples()
-        terms, class_predicate = len(graph.statistics.terms), graph.class_predicate(options)
+        terms, class_predicate = len(graph.statistics.terms), find_class_predicate(graph, options)
         rows, is_label = graph.statistics.terms[predicates, PREDICATE_ROW], predicates == class_predicate
         labels = 2 * len(graph.statistics.predicates) + targets[is_label]
         sides = [(np.r_[subjects, subjects[is_label]], np.r_[2 * rows, labels]), (targets, 2 * rows + 1)]
@@ -150,4 +159,4 @@ class CharacteristicSets(Baseline):
         )._asdict()
 
     def _counter(self) -> Callable[[Array], float]:
-        return bind(_count, self._graph.index, self._graph.statistics, _Sets(**self._state))
+        return for_patterns(_count, self._graph.index, self._graph.statistics, _Sets(**self._state))

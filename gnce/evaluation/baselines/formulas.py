@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable
 
+from gnce.config.baselines import Options
 from gnce.estimator.estimator import Estimator
 from gnce.estimator.evidence import PROBE, Evidence
 from gnce.estimator.features import featurize
-from gnce.evaluation.baselines.base import Baseline, Graph, bind
-from gnce.evaluation.baselines.options import Options
+from gnce.evaluation.baselines.base import Baseline, for_patterns
 from gnce.graph.arrays import no_rows
-from gnce.graph.bounds import SIZE, log_independence_estimate, profile_patterns
 from gnce.graph.compiling import Array, kernel
 from gnce.graph.index import Index
 from gnce.graph.statistics import Degrees, Statistics
+from gnce.matching.bounds import SIZE, log_independence_estimate, profile_patterns
+from gnce.matching.graph import Graph
 
 
 @kernel
@@ -33,7 +34,7 @@ class Independence(Baseline):
     """The product of the patterns' exact sizes, over all but the least count of distinct values at each variable."""
 
     def _counter(self) -> Callable[[Array], float]:
-        return bind(_assume_independence, self._graph.index, self._graph.statistics, no_rows(Degrees))
+        return for_patterns(_assume_independence, self._graph.index, self._graph.statistics, no_rows(Degrees))
 
 
 class ProbeAlone(Baseline):
@@ -45,4 +46,6 @@ class ProbeAlone(Baseline):
 
     def _counter(self) -> Callable[[Array], float]:
         graph = self._graph
-        return bind(_probe_alone, Evidence(PROBE, self._budget, graph.statistics, no_rows(Degrees), graph.index))
+        return for_patterns(
+            _probe_alone, Evidence(PROBE, self._budget, graph.statistics, no_rows(Degrees), graph.index)
+        )

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, bind
+from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, for_patterns
 from gnce.evaluation.baselines.walking import has_variable_predicate, relation_size, relation_sizes
 from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
 from gnce.graph.hashing import below, hash_patterns
 from gnce.graph.index import FREE, Index, find, find_bound, resolve, term_at, value_at
-from gnce.graph.structure import is_repeated, variable_count
+from gnce.matching.structure import is_repeated, variable_count
 
 _MOST_VERTICES = 5
 # Each walk starts on a uniform edge. It is then stationary from its first step, even where the graph is in pieces.
@@ -151,4 +151,4 @@ class Impr(Baseline):
     is_slow = True
 
     def _counter(self) -> Callable[[Array], float]:
-        return bind(_count, self._graph.index, self._options.ratio, self._options.runs)
+        return for_patterns(_count, self._graph.index, self._options.ratio, self._options.runs)

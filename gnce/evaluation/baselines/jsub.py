@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, bind
+from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, for_patterns
 from gnce.evaluation.baselines.walking import (
     has_variable_predicate,
     join_orders,
@@ -17,7 +17,7 @@ from gnce.evaluation.baselines.walking import (
 from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
 from gnce.graph.hashing import below, hash_patterns, mix
 from gnce.graph.index import FREE, Index, find, term_at
-from gnce.graph.structure import variable_count
+from gnce.matching.structure import variable_count
 
 _VARIABLE, _VALUE, _BRANCH, _ROW, _END = range(5)
 _PRODUCT, _SUM = range(2)
@@ -150,4 +150,4 @@ class Jsub(Baseline):
     is_slow = True
 
     def _counter(self) -> Callable[[Array], float]:
-        return bind(_count, self._graph.index, self._options.ratio, self._options.runs)
+        return for_patterns(_count, self._graph.index, self._options.ratio, self._options.runs)

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, Examples, Graph, State
+from gnce.config.baselines import Options
+from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, Examples, State
 from gnce.evaluation.baselines.fitting import fit, restore, seeded
-from gnce.evaluation.baselines.options import Options
 from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
 from gnce.graph.statistics import PREDICATE_ROW
+from gnce.matching.graph import Graph
 
 _NODES, _PREDICATES, _NODE_BITS, _PREDICATE_BITS = range(4)
 _MOST_PATTERNS = 16  # The input grows with the cube of it.

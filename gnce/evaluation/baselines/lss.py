@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gnce.evaluation.baselines.base import Baseline, Examples, Graph, State
+from gnce.config.baselines import Options
+from gnce.evaluation.baselines.base import Baseline, Examples, State, find_class_predicate
 from gnce.evaluation.baselines.fitting import fit, restore, seeded
-from gnce.evaluation.baselines.options import Options
 from gnce.evaluation.baselines.prone import class_vectors
 from gnce.graph.compiling import Array, as_int64, inline, kernel
 from gnce.graph.searching import bisect
 from gnce.graph.statistics import Statistics, predicate_row
+from gnce.matching.graph import Graph
 
 _DEPTH, _WIDTH, _EDGE_WIDTH, _HEADS, _MAGNITUDES = 3, 128, 32, 64, 10
 _NO_EDGE = -1
@@ -117,7 +118,7 @@ class Lss(Baseline):
     @staticmethod
     def _train(graph: Graph, options: Options, examples: Examples) -> State:
         patterns, offsets, log_counts, is_for_validation = examples
-        class_predicate = graph.class_predicate(options)
+        class_predicate = find_class_predicate(graph, options)
         classes, labels, vectors = class_vectors(graph, class_predicate, _WIDTH)
         network = _Network(vectors, len(graph.statistics.predicates))
         targets = torch.tensor(log_counts / math.log(2), dtype=torch.float32)

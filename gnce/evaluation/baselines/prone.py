@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse, special
 
-from gnce.evaluation.baselines.base import Graph
 from gnce.graph.compiling import Array
+from gnce.matching.graph import Graph
 
 _ORDER, _CENTRE, _SHARPNESS = 10, 0.2, 0.5
 

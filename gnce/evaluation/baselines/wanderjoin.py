@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gnce.evaluation.baselines.base import Baseline, bind
+from gnce.evaluation.baselines.base import Baseline, for_patterns
 from gnce.evaluation.baselines.walking import join_orders, relation_sizes, wander
 from gnce.graph.compiling import Array, kernel, loop
 from gnce.graph.hashing import hash_patterns
 from gnce.graph.index import Index
-from gnce.graph.structure import variable_count
+from gnce.matching.structure import variable_count
 
 _WALKS, _HITS, _SUM, _SQUARES, _LOOKUPS = range(5)
 _HITS_TO_CHOOSE, _HITS_TO_QUALIFY = 100, 50
@@ -51,4 +51,4 @@ class WanderJoin(Baseline):
     is_slow = True
 
     def _counter(self) -> Callable[[Array], float]:
-        return bind(_count, self._graph.index, self._options.ratio, self._options.runs)
+        return for_patterns(_count, self._graph.index, self._options.ratio, self._options.runs)

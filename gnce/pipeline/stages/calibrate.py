@@ -9,7 +9,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-import gnce
+from gnce.config.version import VERSION
 from gnce.estimator.answering import Model, score_each
 from gnce.estimator.evidence import graph_files
 from gnce.estimator.features import KINDS
@@ -17,8 +17,8 @@ from gnce.estimator.intervals import calibrate
 from gnce.estimator.model_directory import WEIGHTS, Vectors, open_model, write_manifest
 from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.publishing import describe_graph, save_vectors
-from gnce.storage import link_or_copy
-from gnce.training.parquet import flat_patterns
+from gnce.storage.local import link_or_copy
+from gnce.storage.parquet import flat_patterns
 from gnce.training.vectors import projected, vector_table
 
 CANDIDATE = "candidate"
@@ -45,7 +45,7 @@ def assemble(context: Context, weights: Path, examples: DataFrame, architecture:
     settings, folder = context.settings, context.temporary_folder()
     _gather_files(context, weights, folder)
     manifest = {
-        "gnce_version": gnce.__version__,
+        "gnce_version": VERSION,
         "preset": settings.preset,
         "probe_budget": settings.probe.budget,
         "architecture": architecture,

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 from gnce.graph.compiling import Array
 from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.tables import latest_version
-from gnce.training.parquet import list_column, read_batches
+from gnce.storage.parquet import list_column, read_batches
 
 _ROWS_A_FILE = 100_000
 

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from gnce.config.limits import MAX_PATTERNS
 from gnce.errors import GnceError
 from gnce.graph.dictionary import UNKNOWN
 from gnce.pipeline.changes import merge_changes, net_changes
 from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.numbering import numbered
 from gnce.pipeline.reading import POSITIONS
-from gnce.rdf.query import MAX_PATTERNS
 
 _MAX_TERMS = UNKNOWN - 3 * MAX_PATTERNS  # A query's new entities take the ids after the graph's.
 

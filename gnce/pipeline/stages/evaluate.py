@@ -9,16 +9,16 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from gnce.config.limits import SHAPES
 from gnce.estimator.model_directory import open_model, read_manifest
 from gnce.evaluation.metrics import score
 from gnce.evaluation.scoring import answer_columns
 from gnce.graph.arrays import map_arrays
 from gnce.graph.dictionary import Dictionary, atom_texts
-from gnce.graph.sampling.queries import SHAPES
 from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.stages.calibrate import CANDIDATE
-from gnce.rdf.query import Query
-from gnce.workdir import FORMAT_VERSION, TESTED
+from gnce.sparql.query import Query
+from gnce.storage.workdir import FORMAT_VERSION, TESTED
 
 _MOST_QUERIES, _MOST_KEPT = 100_000, 10_000
 EVALUATIONS = (

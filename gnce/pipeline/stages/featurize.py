@@ -9,13 +9,13 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from gnce.config.settings import FeaturizeSettings
 from gnce.errors import GnceError
 from gnce.estimator.evidence import Evidence, map_evidence
 from gnce.estimator.examples import FIGURES, featurize_each, hide_entities
+from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.context import Context, Result, Stage
-from gnce.pipeline.engines.choice import check_preset
-from gnce.settings import FeaturizeSettings
-from gnce.training.parquet import flat_patterns, list_column
+from gnce.storage.parquet import flat_patterns, list_column
 
 _OPEN_EVERY = 8  # One query in this many, if it has solutions and constants, is also seen with new entities.
 _SCHEMA = (

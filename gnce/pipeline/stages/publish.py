@@ -4,8 +4,8 @@ from gnce.estimator.model_directory import read_manifest
 from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.publishing import publish
 from gnce.pipeline.stages.calibrate import CANDIDATE
-from gnce.storage import link_or_copy
-from gnce.workdir import model_folder
+from gnce.storage.local import link_or_copy
+from gnce.storage.workdir import model_folder
 
 
 def _run(context: Context) -> Result:

@@ -11,13 +11,13 @@ from pyspark.sql import functions as F
 
 from gnce.errors import GnceError
 from gnce.graph.arrays import map_arrays
-from gnce.graph.canonical import canonical_form
 from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, pack_atoms
+from gnce.matching.canonical import canonical_form
+from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.context import Context, Result, Stage
-from gnce.pipeline.engines.choice import check_preset
 from gnce.pipeline.splits import with_splits
-from gnce.rdf.query import Query
-from gnce.rdf.workloads import read_workload, workload_digest
+from gnce.sparql.query import Query
+from gnce.sparql.workloads import read_workload, workload_digest
 
 FEWEST_TRIPLES, FEWEST_QUERIES = 100, 200
 _MOST_DRAWS = 20  # For each query asked for.

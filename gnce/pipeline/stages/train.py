@@ -6,15 +6,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from gnce.config.settings import Settings
 from gnce.errors import GnceError
 from gnce.estimator.architecture import Architecture, architecture_of
 from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.ray_on_spark import ray_on_spark
 from gnce.pipeline.tables import SCRATCH
-from gnce.settings import Settings
+from gnce.storage.workdir import model_folder
 from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
 from gnce.training.launching import launch
-from gnce.workdir import model_folder
 
 _CHECKPOINTS = "checkpoints"
 _HIDDEN_VECTORS = 0.25

@@ -15,7 +15,7 @@ from gnce.errors import GnceError, StageError
 from gnce.rdf import terms
 
 if TYPE_CHECKING:
-    from gnce.settings import EndpointSettings
+    from gnce.config.settings import EndpointSettings
 
 Row = dict[str, str]
 _PASSING = {408, 425, 429, 500, 502, 503, 504}

@@ -19,7 +19,7 @@ from gnce.rdf.graphs.ntriples import is_in, spell_triple
 from gnce.rdf.graphs.survey import Survey, open_text
 
 if TYPE_CHECKING:
-    from gnce.settings import IngestSettings
+    from gnce.config.settings import IngestSettings
 
 SYNTAXES = {
     "turtle": oxigraph.RdfFormat.TURTLE,

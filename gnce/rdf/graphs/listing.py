@@ -10,9 +10,9 @@ from typing import NamedTuple
 from pyarrow import fs
 
 from gnce.errors import GnceError
-from gnce.remote_storage import open_filesystem
-from gnce.storage import local_path
-from gnce.workdir import STATE
+from gnce.storage.locations import local_path
+from gnce.storage.remote import open_filesystem
+from gnce.storage.workdir import STATE
 
 _NOT_A_GRAPH = re.compile(
     r"(readme|licen[cs]e|copying|changelog|(md5|sha\d*|check)sums?)(\.(txt|html?|md5|sha\d*))?|citation\.cff"
@@ -27,7 +27,7 @@ class MissingGraphError(GnceError):
     """Nothing is there, as opposed to something that cannot be read."""
 
 
-class Entry(NamedTuple):
+class ListedFile(NamedTuple):
     name: str
     kind: str
     """`file`, or a folder that is one table: `delta`, or the `parts` of one in Parquet."""
@@ -70,13 +70,13 @@ def _is_hidden(name: str) -> bool:
     return name.rpartition("/")[2].startswith((".", "_"))
 
 
-def _folder(name: str, say: Callable[[str], None]) -> Iterator[Entry]:
+def _folder(name: str, say: Callable[[str], None]) -> Iterator[ListedFile]:
     children = _children(name)
     if f"{name.rstrip('/')}/_delta_log" in children:
         commits = [item for item in _children(f"{name}/_delta_log").items() if _COMMIT.fullmatch(item[1].base_name)]
-        yield Entry(name, "delta", 0, _stamp(*commits[-1]) if commits else [name])
+        yield ListedFile(name, "delta", 0, _stamp(*commits[-1]) if commits else [name])
     elif any(map(_is_part, children.values())) and (parts := _parquet(name)):
-        yield Entry(name, "parts", sum(info.size for _, info in parts), [_stamp(*part) for part in parts])
+        yield ListedFile(name, "parts", sum(info.size for _, info in parts), [_stamp(*part) for part in parts])
     elif not any(info.base_name == STATE for info in children.values()):
         yield from _members({child: info for child, info in children.items() if not _is_hidden(child)}, say)
 
@@ -90,7 +90,7 @@ def _parquet(folder: str) -> list[tuple[str, fs.FileInfo]]:
     return [item for item in _children(folder, recursive=True).items() if item[0].endswith(".parquet")]
 
 
-def _members(members: dict[str, fs.FileInfo], say: Callable[[str], None]) -> Iterator[Entry]:
+def _members(members: dict[str, fs.FileInfo], say: Callable[[str], None]) -> Iterator[ListedFile]:
     for name, info in members.items():
         if info.type == fs.FileType.Directory:
             yield from _folder(name, say)
@@ -101,14 +101,14 @@ def _members(members: dict[str, fs.FileInfo], say: Callable[[str], None]) -> Ite
         elif not info.size:
             say(f"Skipped {name}, which is empty.")
         else:
-            yield Entry(name, "file", info.size, _stamp(name, info))
+            yield ListedFile(name, "file", info.size, _stamp(name, info))
 
 
-def list_entries(name: str, say: Callable[[str], None]) -> list[Entry]:
+def list_entries(name: str, say: Callable[[str], None]) -> list[ListedFile]:
     """`name` is an absolute path or a URI."""
     info = _info(name)
     if info.is_file:
-        return [Entry(name, "file", info.size, _stamp(name, info))]
+        return [ListedFile(name, "file", info.size, _stamp(name, info))]
     if info.type == fs.FileType.Directory:
         entries = list(_folder(name, say))
     elif info.type == fs.FileType.Unknown:

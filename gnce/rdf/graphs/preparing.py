@@ -18,7 +18,7 @@ from gnce.rdf.graphs.ntriples import parse_lines
 from gnce.rdf.graphs.survey import MAX_LINE_BYTES, Survey, open_text, survey
 
 if TYPE_CHECKING:
-    from gnce.settings import IngestSettings
+    from gnce.config.settings import IngestSettings
 
 _SURVEYED_BYTES = 1 << 30  # Of a file that Spark reads as it is. Later faults in it are rejected line by line.
 
@@ -35,7 +35,7 @@ class Dialect:
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedFile:
     location: str
     dialect: Dialect
     is_gzipped: bool
@@ -51,7 +51,7 @@ def format_of(name: str, settings: "IngestSettings") -> str:
     return detect_format(name, sample, is_whole, settings.strict) if detected else settings.format
 
 
-def prepare(name: str, kind: str, settings: "IngestSettings", spare: Path, say: Callable[[str], None]) -> Prepared:
+def prepare(name: str, kind: str, settings: "IngestSettings", spare: Path, say: Callable[[str], None]) -> PreparedFile:
     """What cannot be split at line ends as it is gets written to the file `spare`."""
     is_rdf_lines = kind in ("ntriples", "nquads")
     found = survey(name, settings.encoding or ("utf-8" if settings.strict else None), _SURVEYED_BYTES * is_rdf_lines)
@@ -73,10 +73,10 @@ def prepare(name: str, kind: str, settings: "IngestSettings", spare: Path, say: 
             dialect = Dialect(Layout(UNIT_SEPARATOR, layout.width, layout.places))
             lines = _unquoted_rows(name, found, layout)
     if lines is None and found.encoding == "utf-8" and found.compressions in ([], ["gzip"]):
-        return Prepared(name, dialect, bool(found.compressions), True, found.digest)
+        return PreparedFile(name, dialect, bool(found.compressions), True, found.digest)
     with spare.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file:
         file.writelines(lines or _text_lines(name, found))
-    return Prepared(str(spare), dialect, False, kind not in (*SYNTAXES, "gcare"), found.digest)
+    return PreparedFile(str(spare), dialect, False, kind not in (*SYNTAXES, "gcare"), found.digest)
 
 
 def _text_lines(name: str, found: Survey) -> Iterator[str]:

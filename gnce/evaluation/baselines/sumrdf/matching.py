@@ -9,8 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.evaluation.baselines.base import TIMED_OUT, UNSUPPORTED, Baseline, Examples, Graph, State, bind
-from gnce.evaluation.baselines.options import Options
+from gnce.config.baselines import Options
+from gnce.evaluation.baselines.base import (
+    TIMED_OUT,
+    UNSUPPORTED,
+    Baseline,
+    Examples,
+    State,
+    find_class_predicate,
+    for_patterns,
+)
 from gnce.evaluation.baselines.sumrdf.expectation import Match, expectation, new_work
 from gnce.evaluation.baselines.sumrdf.summary import Summary, summarize
 from gnce.evaluation.baselines.walking import has_variable_predicate
@@ -19,7 +27,8 @@ from gnce.graph.hashing import hash_patterns, uniform
 from gnce.graph.index import LOW_BITS
 from gnce.graph.searching import bisect
 from gnce.graph.statistics import Statistics, predicate_row
-from gnce.graph.structure import variable_count
+from gnce.matching.graph import Graph
+from gnce.matching.structure import variable_count
 
 _WEIGHT, _WAYS = range(2)
 _PARENT, _CHILD, _LIST = range(3)
@@ -173,8 +182,8 @@ class SumRdf(Baseline):
 
     @classmethod
     def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> State:
-        return summarize(graph, graph.class_predicate(options), options.summary_edges)._asdict()
+        return summarize(graph, find_class_predicate(graph, options), options.summary_edges)._asdict()
 
     def _counter(self) -> Callable[[Array], float]:
         options = self._options
-        return bind(_count, self._graph.statistics, Summary(**self._state), options.matches, options.work_limit)
+        return for_patterns(_count, self._graph.statistics, Summary(**self._state), options.matches, options.work_limit)

@@ -1,0 +1,1 @@
+"""The settings, and the overrides with which users change them."""

@@ -1,0 +1,84 @@
+"""What the user chose, from a file and from flags, to checked settings."""
+
+import copy
+import difflib
+import tomllib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from gnce.config.settings import TRAINING, Settings
+from gnce.errors import GnceError
+from gnce.rdf.files import read_text
+from gnce.storage.locations import Location
+
+
+def setting_keys() -> list[str]:
+    keys = []
+    for name, field in Settings.model_fields.items():
+        inner = getattr(field.annotation, "model_fields", None)
+        keys += [f"{name}.{key}" for key in inner] if inner else [name]
+    return keys
+
+
+def read_config(location: Location) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(location))
+    except tomllib.TOMLDecodeError as error:
+        raise GnceError(f'{location} is not TOML: {error}. A line looks like: preset = "summary"') from None
+
+
+def parse_assignment(text: str) -> dict[str, Any]:
+    """Read KEY=VALUE. The value is TOML, or else a string.
+
+    >>> parse_assignment("train.epochs=5"), parse_assignment("walk.terms=all")
+    ({'train.epochs': 5}, {'walk.terms': 'all'})
+    """
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise GnceError(f"--set {text} has no value. Write it as KEY=VALUE, such as sample.queries=20000.")
+    try:
+        return {key.strip(): tomllib.loads(f"value = {value}")["value"]}
+    except tomllib.TOMLDecodeError:
+        return {key.strip(): value}
+
+
+def merge_choices(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """The user's choices by dotted key. A later layer wins."""
+    return {key: copy.deepcopy(value) for layer in layers for key, value in _flatten(layer, "")}
+
+
+def _flatten(values: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    known = setting_keys()
+    for name, value in values.items():
+        key = f"{prefix}{name}"
+        if key in known:
+            yield key, value
+        elif isinstance(value, Mapping):
+            yield from _flatten(value, f"{key}.")
+        else:
+            raise GnceError(f"There is no setting {key!r}. {_suggestion(key, known)}")
+
+
+def _suggestion(key: str, known: list[str]) -> str:
+    if key.startswith("sample.shapes."):
+        return "Give all the shapes at once, such as sample.shapes='{star = 2, path = 1}'."
+    same_name = [other for other in known if other.rpartition(".")[2] == key.rpartition(".")[2]]
+    close = same_name or difflib.get_close_matches(key, known, n=1, cutoff=0.6)
+    return f"Did you mean {' or '.join(close)}?" if close else f"The settings are: {', '.join(known)}."
+
+
+def resolve_settings(choices: Mapping[str, Any]) -> Settings:
+    """Check choices from `merge_choices`, and fill in the preset's defaults."""
+    preset = str(choices.get("preset", Settings.model_fields["preset"].default))
+    nested: dict[str, Any] = {"train": dict(TRAINING.get(preset, TRAINING["paper"]))}
+    for key, value in choices.items():
+        section, _, name = key.rpartition(".")
+        (nested.setdefault(section, {}) if section else nested)[name] = value
+    try:
+        return Settings(**nested)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key, rule = ".".join(map(str, problem["loc"])), problem["msg"].removeprefix("Value error, ")
+        raise GnceError(f"The setting {key} cannot be {problem['input']!r}: {rule[0].lower()}{rule[1:]}.") from None

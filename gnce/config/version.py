@@ -1,0 +1,3 @@
+"""The release of gnce."""
+
+VERSION = "0.1.0"

@@ -1,0 +1,152 @@
+"""What statistics prove about a query, and what they suggest."""
+
+import math
+
+import numpy as np
+
+from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
+from gnce.graph.index import FREE, Index, find
+from gnce.graph.statistics import (
+    ANY_PREDICATE,
+    IN_DEGREE,
+    MAX_IN,
+    MAX_OUT,
+    OBJECTS,
+    OCCURRENCES,
+    OUT_DEGREE,
+    SUBJECTS,
+    TRIPLES,
+    Degrees,
+    Statistics,
+    degree,
+    is_known,
+    is_new,
+    predicate_row,
+)
+from gnce.matching.structure import variable_count
+
+# A pattern's profile. Of a pattern with a new entity, SIZE is a guess and MOST is that of the worst entity.
+SIZE, MOST, DISTINCT_SUBJECTS, DISTINCT_OBJECTS, MOST_PER_SUBJECT, MOST_PER_OBJECT = range(6)
+EXACT_BELOW = 2.0**53
+"""A float holds every whole number below this."""
+
+
+@inline
+def _known_size(index: Index, statistics: Statistics, degrees: Degrees, atoms: Array) -> float:
+    """The pattern's size with any new entity left free. With no index, a bound if both its ends are given."""
+    subject = as_int64(atoms[0]) if is_known(statistics, atoms[0]) else FREE
+    predicate = as_int64(atoms[1]) if is_known(statistics, atoms[1]) else FREE
+    target = as_int64(atoms[2]) if is_known(statistics, atoms[2]) else FREE
+    if len(index.rows):
+        start, end = find(index, subject, predicate, target)
+        return float(end - start)
+    size = statistics.predicates[predicate_row(statistics, predicate), TRIPLES]
+    for side, node in ((0, subject), (1, target)):
+        if node != FREE and predicate != FREE:
+            size = min(size, degree(degrees, side, node, predicate))
+        elif node != FREE:
+            size = min(size, statistics.terms[node, IN_DEGREE if side else OUT_DEGREE])
+    return min(size, 1.0) if min(subject, predicate, target) != FREE else size
+
+
+@kernel
+def profile_patterns(index: Index, statistics: Statistics, degrees: Degrees, patterns: Array) -> Array:
+    """Sizes come from the index or, where that is empty, from the degrees."""
+    profiles = np.empty((len(patterns), 6))
+    predicates = len(statistics.predicates) - 2.0
+    for pattern in range(len(patterns)):
+        atoms, profile = patterns[pattern], profiles[pattern]
+        row = statistics.predicates[predicate_row(statistics, atoms[1])]
+        size = most = _known_size(index, statistics, degrees, atoms)
+        per_pair = predicates if atoms[1] < 0 else 1.0
+        subjects = 1.0 if is_known(statistics, atoms[0]) else min(size, row[SUBJECTS])
+        objects = 1.0 if is_known(statistics, atoms[2]) else min(size, row[OBJECTS])
+        per_subject = min(size, row[MAX_OUT], per_pair if atoms[2] >= 0 else np.inf)
+        per_object = min(size, row[MAX_IN], per_pair if atoms[0] >= 0 else np.inf)
+        if is_new(statistics, atoms[0]):
+            size, most, subjects = size / max(subjects, 1.0), min(most, per_subject), 1.0
+        if is_new(statistics, atoms[2]):
+            size, most, objects = size / max(objects, 1.0), min(most, per_object), 1.0
+        profile[SIZE], profile[MOST] = size / predicates if is_new(statistics, atoms[1]) else size, most
+        profile[DISTINCT_SUBJECTS], profile[DISTINCT_OBJECTS] = subjects, objects
+        profile[MOST_PER_SUBJECT], profile[MOST_PER_OBJECT] = per_subject, per_object
+    return profiles
+
+
+@inline
+def rounded_up(bound: float) -> float:
+    """Make up for a product that a float may have rounded down."""
+    return bound if bound < EXACT_BELOW else bound * (1 + 1e-12)
+
+
+@inline
+def _most_rows(atoms: Array, profile: Array, is_bound: Array) -> float:
+    """At most how many rows a pattern has for one binding of the bound variables."""
+    has_subject = atoms[0] >= 0 or is_bound[-1 - atoms[0]]
+    has_object = atoms[2] >= 0 or is_bound[-1 - atoms[2]]
+    if has_subject and has_object and (atoms[1] >= 0 or is_bound[-1 - atoms[1]]):
+        return 1.0
+    most = min(profile[MOST], profile[MOST_PER_SUBJECT]) if has_subject else profile[MOST]
+    return min(most, profile[MOST_PER_OBJECT]) if has_object else most
+
+
+@kernel
+def degree_bound(patterns: Array, profiles: Array) -> float:
+    """The least product of largest degrees over the greedy join orders, one from each pattern."""
+    is_bound, is_joined = np.empty(variable_count(patterns), np.bool_), np.empty(len(patterns), np.bool_)
+    return _degree_bound(patterns, profiles, is_bound, is_joined)
+
+
+@loop
+def _degree_bound(patterns: Array, profiles: Array, is_bound: Array, is_joined: Array) -> float:
+    best = np.inf
+    for first in range(len(patterns)):
+        is_bound[:], is_joined[:] = False, False
+        chosen, product = first, profiles[first, MOST]
+        while chosen >= 0 and product < best:
+            is_joined[chosen] = True
+            for atom in patterns[chosen]:
+                if atom < 0:
+                    is_bound[-1 - atom] = True
+            chosen, least = -1, np.inf
+            for pattern in range(len(patterns)):
+                if not is_joined[pattern]:
+                    most = _most_rows(patterns[pattern], profiles[pattern], is_bound)
+                    if most < least:
+                        chosen, least = pattern, most
+            product *= least if chosen >= 0 else 1.0
+        best = min(best, product)
+    return rounded_up(best)
+
+
+@loop
+def occurrence_bound(statistics: Statistics, patterns: Array) -> float:
+    """No pattern has more rows than its rarest term has occurrences."""
+    product = 1.0
+    for atoms in patterns:
+        most = statistics.predicates[ANY_PREDICATE, TRIPLES]
+        for atom in atoms:
+            if is_known(statistics, atom):
+                most = min(most, statistics.terms[atom, OCCURRENCES])
+        product *= most
+    return rounded_up(product)
+
+
+@loop
+def log_independence_estimate(statistics: Statistics, patterns: Array, profiles: Array) -> float:
+    """The textbook guess: values are uniform, and each join's smaller set of values lies within the larger."""
+    total = 0.0
+    for pattern in range(len(patterns)):
+        total += math.log(max(profiles[pattern, SIZE], 1e-9))
+    for variable in range(variable_count(patterns)):
+        product, least = 0.0, np.inf
+        for pattern in range(len(patterns)):
+            for position in range(3):
+                if patterns[pattern, position] == -1 - variable:
+                    distinct = profiles[pattern, DISTINCT_OBJECTS if position else DISTINCT_SUBJECTS]
+                    if position == 1:
+                        distinct = min(profiles[pattern, SIZE], len(statistics.predicates) - 2.0)
+                    product += math.log(max(distinct, 1.0))
+                    least = min(least, math.log(max(distinct, 1.0)))
+        total -= product - least
+    return total

@@ -1,0 +1,144 @@
+"""The exact number of a query's solutions, however large."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import numba
+import numpy as np
+
+from gnce.graph.arrays import map_arrays, no_rows
+from gnce.graph.compiling import Array, kernel
+from gnce.graph.dictionary import has_unknown
+from gnce.graph.index import Index
+from gnce.graph.statistics import Degrees, Statistics
+from gnce.matching.bounds import degree_bound, profile_patterns
+from gnce.matching.counting.arithmetic import GAVE_UP, SATURATED, WORD, times, total_of
+from gnce.matching.counting.moduli import PRIME_BITS, join_residues, prime
+from gnce.matching.counting.rings import count_ring, is_ring
+from gnce.matching.counting.scratch import Scratch, new_scratch
+from gnce.matching.counting.search import count_by_search
+from gnce.matching.counting.trees import weigh_root
+from gnce.matching.plans import NONE, cheapest_plan, narrowest_variable, pattern_sizes
+from gnce.matching.structure import (
+    component_of,
+    cycle_count,
+    first_patterns,
+    is_plain,
+    patterns_by_join_variable,
+    patterns_by_variable,
+    select,
+)
+
+UNLIMITED = 1 << 62
+_SEARCH_SHARE = 10
+
+
+@kernel
+def _count_connected(
+    index: Index, statistics: Statistics, scratch: Scratch, patterns: Array, modulus: int, work_left: Array
+) -> int:
+    uses, sizes = patterns_by_join_variable(patterns), pattern_sizes(index, patterns)
+    root = narrowest_variable(statistics, patterns, uses, sizes)
+    if root == NONE:
+        return sizes[0]
+    steps = cheapest_plan(statistics, patterns, uses, sizes, root)
+    if is_plain(patterns):
+        if cycle_count(patterns) == 0:
+            weights = weigh_root(index, patterns, steps, scratch, modulus, work_left)[1]
+            return total_of(weights, modulus) if work_left[0] >= 0 else GAVE_UP
+        # A ring costs about a pass over its patterns. Constants often let a search end far sooner, so it goes first.
+        rows = sizes.sum()
+        if rows < work_left[0] and is_ring(scratch, patterns, uses, sizes):
+            trial = np.full(1, rows // _SEARCH_SHARE, np.int64)
+            count = count_by_search(index, patterns, steps, scratch.cache, scratch.stamp, modulus, trial)
+            work_left[0] -= rows // _SEARCH_SHARE - trial[0]
+            if count != GAVE_UP:
+                return count
+            return count_ring(index, statistics, scratch, (patterns, uses, sizes), modulus, work_left)
+    return count_by_search(index, patterns, steps, scratch.cache, scratch.stamp, modulus, work_left)
+
+
+@kernel
+def count_in_int64(
+    index: Index, statistics: Statistics, scratch: Scratch, patterns: Array, modulus: int, work_limit: int
+) -> int:
+    """The count in the sense of `arithmetic`, or GAVE_UP."""
+    work_left = np.full(1, work_limit, np.int64)
+    uses, remaining, total = patterns_by_variable(patterns), first_patterns(len(patterns)), 1
+    while remaining and total:
+        component = component_of(uses, remaining)
+        remaining &= ~component
+        count = _count_connected(index, statistics, scratch, select(patterns, component), modulus, work_left)
+        if count == GAVE_UP:
+            return GAVE_UP
+        total = times(total, count, modulus)
+    return total
+
+
+@kernel
+def _count_each(
+    index: Index,
+    statistics: Statistics,
+    scratch: Scratch,
+    patterns: Array,
+    offsets: Array,
+    modulus: int,
+    work_limit: int,
+) -> Array:
+    counts = np.zeros(len(offsets) - 1, np.int64)
+    for query in range(len(counts)):
+        part = patterns[offsets[query] : offsets[query + 1]]
+        if not has_unknown(part):
+            counts[query] = count_in_int64(index, statistics, scratch, part, modulus, work_limit)
+    return counts
+
+
+class Counter:
+    """Counts on one graph. Each thread needs its own. One that shares work among its counts keeps up to 1 GiB."""
+
+    def __init__(
+        self, index: Index, statistics: Statistics, work_limit: int = UNLIMITED, shares_work: bool = True
+    ) -> None:
+        self._graph = index, statistics, new_scratch(index, shares_work)
+        self._work_limit = work_limit
+        # The compiled function itself: numba's dispatcher would work out the graph's type anew on each call.
+        queries = numba.int32[:, ::1], numba.int64[::1], numba.int64, numba.int64
+        self._count_each = _count_each.compile((*map(numba.typeof, self._graph), *queries))  # type: ignore[attr-defined]
+
+    def count(self, patterns: Array) -> int | None:
+        """None where the work limit ran out."""
+        count = self._count_modulo(patterns, 0, self._work_limit)
+        return None if count == GAVE_UP else self._count_beyond_int64(patterns) if count == SATURATED else count
+
+    def count_each(self, patterns: Array, offsets: Array) -> tuple[Array, dict[int, int]]:
+        """Count patterns[offsets[i]:offsets[i + 1]] for each i.
+
+        Returns int64 counts, which may be GAVE_UP or SATURATED, and the true count of each saturated one.
+        """
+        counts = self._counts(patterns, offsets, 0, self._work_limit)
+        return counts, {
+            query: self._count_beyond_int64(patterns[offsets[query] : offsets[query + 1]])
+            for query in np.flatnonzero(counts == SATURATED).tolist()
+        }
+
+    def _counts(self, patterns: Array, offsets: Array, modulus: int, work_limit: int) -> Array:
+        queries = np.ascontiguousarray(patterns, np.int32), np.ascontiguousarray(offsets, np.int64)
+        return self._count_each(*self._graph, *queries, modulus, work_limit)
+
+    def _count_modulo(self, patterns: Array, modulus: int, work_limit: int) -> int:
+        return int(self._counts(patterns, np.array([0, len(patterns)]), modulus, work_limit)[0])
+
+    def _count_beyond_int64(self, patterns: Array) -> int:
+        """Count by moduli whose product passes a bound, and join the residues."""
+        index, statistics, _ = self._graph
+        bound = degree_bound(patterns, profile_patterns(index, statistics, no_rows(Degrees), patterns))
+        bits = min(math.log2(bound), len(patterns) * math.log2(len(index.rows))) + 1
+        moduli = [WORD, *map(prime, range(math.ceil((bits - math.log2(WORD)) / PRIME_BITS)))]
+        return int(join_residues((self._count_modulo(patterns, modulus, UNLIMITED), modulus) for modulus in moduli))
+
+
+def open_counter(
+    locate: Path | Callable[[str], Path], work_limit: int = UNLIMITED, shares_work: bool = True
+) -> Counter:
+    return Counter(map_arrays(Index, locate), map_arrays(Statistics, locate), work_limit, shares_work)

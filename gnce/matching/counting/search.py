@@ -1,0 +1,162 @@
+"""Count any connected query by a depth-first search along its plan.
+
+Each step draws its variable's values from the smallest of its patterns' ranges, and intersects the rest.
+The stack is explicit, since numba cannot cache a kernel that calls itself.
+"""
+
+import numpy as np
+
+from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.graph.hashing import mix
+from gnce.graph.index import FREE, LOW_BITS, Index, find_bound, is_first_with_value, value_at
+from gnce.graph.searching import bisect, gallop
+from gnce.matching.counting.arithmetic import GAVE_UP, plus, times
+from gnce.matching.plans import (
+    CACHED,
+    CHILD,
+    CLOSED,
+    CONTEXT,
+    NONE,
+    OWN,
+    PARENT,
+    SIBLING,
+    SORTED,
+    VARIABLE,
+)
+from gnce.matching.structure import lowest, variable_count
+
+_DRIVER, _ROW, _END, _TOTAL, _PRODUCT = range(5)  # A step's state.
+_ROW_COST = 8  # In units of work: one row of a sequential scan.
+
+
+@inline
+def _cache_key(steps: Array, step: int, bindings: Array, stamp: int) -> tuple[int, int]:
+    first, second, third = steps[step, CONTEXT], steps[step, CONTEXT + 1], steps[step, CONTEXT + 2]
+    return (
+        (stamp + step) << 32 | (bindings[third] if third != NONE else 0),
+        bindings[first] << 32 | (bindings[second] if second != NONE else 0),
+    )
+
+
+@inline
+def _enter(index: Index, patterns: Array, own: int, bindings: Array, ranges: Array, state: Array) -> None:
+    state[_TOTAL] = 0
+    least = -1
+    while own and least != 0:
+        pattern = lowest(own)
+        start, end = find_bound(index, patterns, pattern, bindings)
+        ranges[pattern, 0], ranges[pattern, 1] = start, end
+        if least < 0 or end - start < least:
+            least = end - start
+            state[_DRIVER], state[_ROW], state[_END] = pattern, start, end
+        own &= own - 1
+
+
+@inline
+def _take_row(
+    index: Index, patterns: Array, step: Array, bindings: Array, ranges: Array, state: Array, modulus: int
+) -> int:
+    """Bind the step's variable from the next row. Returns the count of the patterns that this closes."""
+    driver, row = state[_DRIVER], state[_ROW]
+    state[_ROW] += 1
+    is_ascending = step[SORTED] >> driver & 1
+    product = 1
+    if is_ascending:
+        value = bindings[step[VARIABLE]] = index.rows[row] & LOW_BITS
+    else:
+        value = bindings[step[VARIABLE]] = value_at(index, row, patterns[driver], -1 - step[VARIABLE])
+        if value == FREE:
+            return 0
+        start, end = find_bound(index, patterns, driver, bindings)
+        if end - start > 1 and not is_first_with_value(index, patterns[driver], bindings, row, start):
+            return 0
+        product = end - start if step[CLOSED] >> driver & 1 else 1
+
+    others = step[SORTED] & ~(1 << driver)
+    while others:
+        start, end = ranges[lowest(others), 0], ranges[lowest(others), 1]
+        key = index.rows[start] >> 32 << 32 | value
+        start = gallop(index.rows, start, end, key) if is_ascending else bisect(index.rows, start, end, key)
+        if start == end:
+            state[_ROW] = state[_END] if is_ascending else state[_ROW]
+            return 0
+        if is_ascending:
+            ranges[lowest(others), 0] = start
+        if index.rows[start] != key:
+            return 0
+        others &= others - 1
+
+    others = step[CLOSED] & ~step[SORTED] & ~(1 << driver)
+    while others and product:
+        start, end = find_bound(index, patterns, lowest(others), bindings)
+        product = times(product, end - start, modulus)
+        others &= others - 1
+    return product
+
+
+@loop
+def _search(
+    index: Index,
+    patterns: Array,
+    steps: Array,
+    bindings: Array,
+    ranges: Array,
+    states: Array,
+    cache: Array,
+    stamp: int,
+    modulus: int,
+    work_left: Array,
+) -> int:
+    step, child = 0, NONE
+    _enter(index, patterns, steps[0, OWN], bindings, ranges[0], states[0])
+    while True:
+        state = states[step]
+        if child == NONE:
+            if state[_ROW] < state[_END]:
+                work_left[0] -= _ROW_COST
+                if work_left[0] < 0:
+                    return GAVE_UP
+                state[_PRODUCT] = _take_row(index, patterns, steps[step], bindings, ranges[step], state, modulus)
+                child = steps[step, CHILD]
+            else:
+                bindings[steps[step, VARIABLE]] = FREE
+                if step == 0:
+                    return state[_TOTAL]
+                if steps[step, CACHED]:
+                    high, low = _cache_key(steps, step, bindings, stamp)
+                    entry = cache[mix(high, low) & (len(cache) - 1)]
+                    entry[0], entry[1], entry[2] = high, low, state[_TOTAL]
+                total, child, step = state[_TOTAL], steps[step, SIBLING], steps[step, PARENT]
+                state = states[step]
+                state[_PRODUCT] = times(state[_PRODUCT], total, modulus)
+
+        while child != NONE and state[_PRODUCT] and steps[child, CACHED]:
+            high, low = _cache_key(steps, child, bindings, stamp)
+            entry = cache[mix(high, low) & (len(cache) - 1)]
+            if entry[0] != high or entry[1] != low:
+                break
+            state[_PRODUCT] = times(state[_PRODUCT], entry[2], modulus)
+            child = steps[child, SIBLING]
+
+        if child != NONE and state[_PRODUCT]:
+            step = child
+            _enter(index, patterns, steps[step, OWN], bindings, ranges[step], states[step])
+        else:
+            state[_TOTAL] = plus(state[_TOTAL], state[_PRODUCT], modulus)
+        child = NONE
+
+
+@kernel
+def count_by_search(
+    index: Index, patterns: Array, steps: Array, cache: Array, stamp: Array, modulus: int, work_left: Array
+) -> int:
+    """`cache` outlives the query. `stamp` numbers the steps of all queries, so that old entries never match."""
+    if stamp[0] + len(steps) >= 1 << 31:
+        cache[:] = 0
+        stamp[0] = 0
+    first_stamp = stamp[0] + 1
+    stamp[0] += len(steps)
+    bindings = np.full(variable_count(patterns), FREE, np.int64)
+    ranges = np.empty((len(steps), len(patterns), 2), np.int64)
+    states = np.empty((len(steps), 5), np.int64)
+    return _search(index, patterns, steps, bindings, ranges, states, cache, first_stamp, modulus, work_left)

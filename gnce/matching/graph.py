@@ -1,0 +1,75 @@
+"""A graph's arrays as one object, which turns queries into ids and counts them."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gnce.graph.arrays import Locate, map_arrays, no_rows
+from gnce.graph.compiling import Array
+from gnce.graph.dictionary import UNKNOWN, Dictionary, atom_texts, encode_atoms, pack_atoms, term_text
+from gnce.graph.index import LOW_BITS, SPO, Index
+from gnce.graph.statistics import Degrees, Statistics
+from gnce.matching.canonical import canonical_components
+from gnce.matching.counting.exact import Counter
+from gnce.sparql.query import Query
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Any number of threads may share one. `index` and `degrees` have no rows where they were not opened."""
+
+    dictionary: Dictionary
+    statistics: Statistics
+    index: Index
+    degrees: Degrees
+    _of_thread: threading.local = field(default_factory=threading.local, init=False, repr=False)
+
+    @classmethod
+    def open(cls, locate: Locate, arrays: Sequence[type] = (Index,)) -> "Graph":
+        """Map the dictionary, the statistics and `arrays`, from a work directory's index or from a model."""
+        return cls(
+            map_arrays(Dictionary, locate),
+            map_arrays(Statistics, locate),
+            map_arrays(Index, locate) if Index in arrays else no_rows(Index),
+            map_arrays(Degrees, locate) if Degrees in arrays else no_rows(Degrees),
+        )
+
+    @property
+    def term_count(self) -> int:
+        """Of the ids ever given out. Some may be of terms that have left the graph."""
+        return len(self.statistics.terms)
+
+    @property
+    def has_triples(self) -> bool:
+        return len(self.index.rows) > 0
+
+    def encode(self, query: Query) -> Array:
+        """int32 (patterns, 3): a term's id, UNKNOWN for a term that the graph lacks, or -1 - k for variable k."""
+        return encode_atoms(self.dictionary, pack_atoms(query.atoms))
+
+    def decode(self, patterns: Sequence[int] | Array) -> Query:
+        return Query(atom_texts(self.dictionary, np.asarray(patterns)))
+
+    def term_id(self, term: str) -> int:
+        return int(self.encode(Query([term] * 3))[0, 0])
+
+    def term_text(self, term: int) -> str:
+        return term_text(self.dictionary, term)
+
+    def connected_parts(self, query: Query) -> list[Array] | None:
+        """The parts that share no variable, each in canonical form. None where the graph lacks a term."""
+        patterns = self.encode(query)
+        return None if UNKNOWN in patterns.ravel().tolist() else canonical_components(patterns)
+
+    def count(self, query: Query) -> int:
+        """The exact number of solutions, however long that takes."""
+        if not hasattr(self._of_thread, "counter"):
+            self._of_thread.counter = Counter(self.index, self.statistics)
+        return int(self._of_thread.counter.count(self.encode(query)))
+
+    def triples(self) -> tuple[Array, Array, Array]:
+        """Subjects, predicates and objects, as three columns."""
+        rows = self.index.rows[: len(self.index.rows) // 4]
+        return np.repeat(np.arange(self.term_count), np.diff(self.index.offsets[SPO])), rows >> 32, rows & LOW_BITS

@@ -1,0 +1,156 @@
+"""Draw queries. Draw number n of a seed is the same query wherever it is drawn."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.config.limits import FEWEST_PATTERNS, SHAPES
+from gnce.graph.compiling import Array, kernel, loop
+from gnce.graph.dictionary import Dictionary, is_blank_node
+from gnce.graph.hashing import below, mix, uniform
+from gnce.graph.index import FREE, Index, find, term_at
+from gnce.graph.statistics import PREDICATE_ROW, Statistics
+from gnce.matching.canonical import canonical_form
+from gnce.matching.counting.exact import count_in_int64
+from gnce.matching.counting.scratch import Scratch
+from gnce.matching.sampling.shapes import (
+    EDGES,
+    NODES,
+    Sketch,
+    begin,
+    cycle,
+    flower,
+    new_sketch,
+    path,
+    snowflake,
+    star,
+    tree,
+)
+from gnce.matching.structure import first_patterns, select
+
+STAR, PATH, FLOWER, SNOWFLAKE, TREE, CYCLE, OPEN, NEAR_MISS = range(len(SHAPES))
+_FEWEST = np.array(list(FEWEST_PATTERNS.values()))
+
+_ATTEMPTS = 40
+_CONSTANT_LEAF = 0.3
+_NEAR_MISS_WORK = 300_000
+
+
+class Recipe(NamedTuple):
+    shares: Array
+    """Of each of SHAPES, summing to 1."""
+    min_patterns: int
+    max_patterns: int
+    predicates: Array
+    """The graph's predicates, ascending."""
+    seed: int
+
+
+def new_recipe(statistics: Statistics, weights: Sequence[float], fewest: int, most: int, seed: int) -> Recipe:
+    predicates = np.flatnonzero(statistics.terms[:, PREDICATE_ROW])
+    return Recipe(np.array(weights) / sum(weights), fewest, most, predicates, seed)
+
+
+@loop
+def _draw_sketch(index: Index, recipe: Recipe, sketch: Sketch, shape: int, size: int) -> bool:
+    begin(index, recipe.predicates, sketch)
+    if shape == STAR:
+        return star(index, sketch, 0, size)
+    if shape == PATH:
+        return path(index, sketch, size, False)
+    if shape == FLOWER:
+        return flower(index, sketch, size)
+    if shape == SNOWFLAKE:
+        return snowflake(index, sketch, size)
+    return cycle(index, sketch, size) if shape == CYCLE else tree(index, sketch, size)
+
+
+@kernel
+def to_query(dictionary: Dictionary, sketch: Sketch, shape: int, keeps_last: bool) -> Array:
+    """Inner nodes become variables. Leaves stay constants by chance, unless blank: no query can name those."""
+    nodes, edges, random = sketch.sizes[NODES], sketch.edges[: sketch.sizes[EDGES]], sketch.random
+    degrees, atoms = np.zeros(nodes, np.int64), np.empty(nodes, np.int32)
+    for edge in edges:
+        degrees[edge[0]] += 1
+        degrees[edge[2]] += 1
+    chance = uniform(random) if shape == STAR else _CONSTANT_LEAF
+    for node in range(nodes):
+        stays = degrees[node] == 1 and (uniform(random) < chance or (keeps_last and node == nodes - 1))
+        atoms[node] = sketch.terms[node] if stays and not is_blank_node(dictionary, sketch.terms[node]) else -1 - node
+    patterns = np.empty((len(edges), 3), np.int32)
+    surely_open = below(random, len(edges))
+    for pattern, edge in enumerate(edges):
+        is_open = shape == OPEN and (pattern == surely_open or uniform(random) < 0.3)
+        patterns[pattern, 0], patterns[pattern, 2] = atoms[edge[0]], atoms[edge[2]]
+        patterns[pattern, 1] = -1 - nodes - pattern if is_open else edge[1]
+    return select(patterns, first_patterns(len(patterns)))
+
+
+@loop
+def _spoil(index: Index, dictionary: Dictionary, recipe: Recipe, patterns: Array, random: Array) -> None:
+    """Swap a constant for another that its predicate has in that place, or else swap the predicate."""
+    atoms = patterns[below(random, len(patterns))]
+    for _ in range(3):
+        if atoms[0] < 0 and atoms[2] < 0:
+            atoms = patterns[below(random, len(patterns))]
+    if atoms[0] < 0 and atoms[2] < 0:
+        atoms[1] = recipe.predicates[below(random, len(recipe.predicates))]
+        return
+    position = 2 if atoms[2] >= 0 else 0
+    start, end = find(index, FREE, atoms[1], FREE)
+    term = term_at(index, start + below(random, end - start), position)
+    if not is_blank_node(dictionary, term):
+        atoms[position] = term
+
+
+@loop
+def draw_kind(recipe: Recipe, random: Array) -> tuple[int, int, int]:
+    """A query's shape, the shape to draw for it, and its size."""
+    shape, rest = 0, uniform(random)
+    while shape < len(recipe.shares) - 1 and rest >= recipe.shares[shape]:
+        rest -= recipe.shares[shape]
+        shape += 1
+    fewest = max(recipe.min_patterns, _FEWEST[shape])
+    size = fewest + below(random, recipe.max_patterns - fewest + 1)
+    if shape == OPEN:  # Users' queries with variable predicates are short.
+        return shape, TREE, fewest + below(random, size - fewest + 1)
+    if shape == NEAR_MISS:
+        return shape, below(random, CYCLE + 1 if size > 2 else PATH + 1), size
+    return shape, shape, size
+
+
+@kernel
+def draw_queries(
+    index: Index,
+    statistics: Statistics,
+    dictionary: Dictionary,
+    scratch: Scratch,
+    recipe: Recipe,
+    draws: Array,
+) -> tuple[Array, Array, Array]:
+    """Each draw's query in canonical form, as (patterns, offsets, shapes). A failed draw is empty."""
+    patterns = np.empty((len(draws) * recipe.max_patterns, 3), np.int32)
+    offsets = np.zeros(len(draws) + 1, np.int64)
+    shapes = np.empty(len(draws), np.int64)
+    sketch = new_sketch(recipe.max_patterns)
+    for row, draw in enumerate(draws):
+        sketch.random[0] = mix(recipe.seed, draw)
+        shape, drawn_shape, size = draw_kind(recipe, sketch.random)
+        shapes[row], offsets[row + 1] = shape, offsets[row]
+        for _ in range(_ATTEMPTS):
+            if not _draw_sketch(index, recipe, sketch, drawn_shape, size):
+                continue
+            query = to_query(dictionary, sketch, OPEN if shape == OPEN else drawn_shape, False)
+            if shape == NEAR_MISS:
+                _spoil(index, dictionary, recipe, query, sketch.random)
+                if count_in_int64(index, statistics, scratch, query, 0, _NEAR_MISS_WORK) != 0:
+                    continue
+            query = canonical_form(query)
+            if len(query) >= recipe.min_patterns:
+                for pattern in range(len(query)):
+                    for position in range(3):
+                        patterns[offsets[row] + pattern, position] = query[pattern, position]
+                offsets[row + 1] += len(query)
+                break
+    return patterns[: offsets[-1]], offsets, shapes

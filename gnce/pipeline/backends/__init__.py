@@ -1,0 +1,31 @@
+"""The two ways to sample, count and walk: kernels over the index, or joins of DataFrames. Their counts are equal."""
+
+from typing import Protocol
+
+from pyspark.sql import DataFrame
+
+from gnce.config.settings import SampleSettings, WalkSettings
+from gnce.graph.compiling import Array
+
+DRAWN = "id long, shape string, patterns array<int>"
+LABELS = "id long, count string, reason string"
+"""A count is a string of digits, since it can pass any numeric type's range."""
+WALKS = "term int, number int, tokens array<int>"
+
+
+class Engine(Protocol):
+    def draw(self, draws: DataFrame, settings: SampleSettings, seed: int) -> DataFrame:
+        """DRAWN, for each `id` whose draw succeeds. A query depends on the seed and its id alone."""
+
+    def count(self, queries: DataFrame, work_limit: int) -> DataFrame:
+        """LABELS, for each (id, patterns)."""
+
+    def walk(self, terms: DataFrame, settings: WalkSettings, seed: int) -> DataFrame:
+        """WALKS, through each `id`."""
+
+    def most_solutions(self, patterns: Array) -> float:
+        """A quick upper bound, on the driver."""
+
+
+def past_the_limit(work_limit: int) -> str:
+    return f"more work than label.work_limit, {work_limit}"

@@ -1,0 +1,89 @@
+"""The `index` engine: tasks pass Arrow batches to kernels over their node's copy of the index."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame
+
+from gnce.config.limits import SHAPES
+from gnce.config.settings import SampleSettings, WalkSettings
+from gnce.graph.arrays import map_arrays
+from gnce.graph.compiling import Array
+from gnce.graph.dictionary import Dictionary
+from gnce.graph.index import Index
+from gnce.graph.statistics import Statistics
+from gnce.matching.counting.arithmetic import GAVE_UP
+from gnce.matching.counting.exact import Counter, open_counter
+from gnce.matching.counting.scratch import new_scratch
+from gnce.matching.sampling.queries import draw_queries, new_recipe
+from gnce.matching.walks import random_walks
+from gnce.pipeline.backends import DRAWN, LABELS, WALKS, past_the_limit
+from gnce.storage.parquet import flat_patterns, list_column
+
+Locate = Callable[[str], Path]
+_QUICK_WORK = 20_000_000
+
+
+def _draw_batches(
+    locate: Locate, settings: SampleSettings, seed: int, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    index, statistics = map_arrays(Index, locate), map_arrays(Statistics, locate)
+    recipe = new_recipe(statistics, settings.weights(), settings.min_patterns, settings.max_patterns, seed)
+    graph = index, statistics, map_arrays(Dictionary, locate), new_scratch(index)
+    for batch in batches:
+        patterns, offsets, shapes = draw_queries(*graph, recipe, np.array(batch["id"]))
+        drawn = {"id": batch["id"], "shape": pa.array(SHAPES).take(shapes)}
+        yield pa.record_batch(drawn | {"patterns": list_column(patterns, offsets)}).filter(np.diff(offsets) > 0)
+
+
+def _count_batches(locate: Locate, work_limit: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    counter = open_counter(locate, work_limit)
+    for batch in batches:
+        counts, beyond_int64 = counter.count_each(*flat_patterns(batch["patterns"]))
+        gave_up, is_beyond = counts == GAVE_UP, np.isin(np.arange(len(counts)), list(beyond_int64))
+        digits = pa.array(counts, mask=gave_up).cast(pa.string())
+        digits = pc.replace_with_mask(
+            digits, pa.array(is_beyond), pa.array(map(str, beyond_int64.values()), pa.string())
+        )
+        reasons = pc.if_else(gave_up, past_the_limit(work_limit), pa.scalar(None, pa.string()))
+        yield pa.record_batch({"id": batch["id"], "count": digits, "reason": reasons})
+
+
+def _walk_batches(
+    locate: Locate, settings: WalkSettings, seed: int, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    index = map_arrays(Index, locate)
+    for batch in batches:
+        terms = np.array(batch["id"])
+        tokens, offsets = random_walks(index, terms, settings.per_term, settings.depth, seed)
+        numbers = np.tile(np.arange(settings.per_term, dtype=np.int32), len(terms))
+        walks = {"term": terms.repeat(settings.per_term), "number": numbers, "tokens": list_column(tokens, offsets)}
+        yield pa.record_batch(walks)
+
+
+class IndexBackend:
+    def __init__(self, folder: Path, locate: Locate) -> None:
+        """`folder` holds the index on the driver, and `locate` finds its files on an executor."""
+        self._folder, self._locate = folder, locate
+
+    def draw(self, draws: DataFrame, settings: SampleSettings, seed: int) -> DataFrame:
+        return draws.mapInArrow(partial(_draw_batches, self._locate, settings, seed), DRAWN)
+
+    def count(self, queries: DataFrame, work_limit: int) -> DataFrame:
+        return queries.select("id", "patterns").mapInArrow(partial(_count_batches, self._locate, work_limit), LABELS)
+
+    def walk(self, terms: DataFrame, settings: WalkSettings, seed: int) -> DataFrame:
+        return terms.select("id").mapInArrow(partial(_walk_batches, self._locate, settings, seed), WALKS)
+
+    def most_solutions(self, patterns: Array) -> float:
+        count = self._counter.count(patterns)
+        return math.inf if count is None else count
+
+    @cached_property
+    def _counter(self) -> Counter:
+        return open_counter(self._folder, _QUICK_WORK, shares_work=False)

@@ -1,0 +1,42 @@
+"""The `join` engine: DataFrames alone, for a graph that no node can hold. No task reads a triple from an index."""
+
+from functools import cached_property
+from pathlib import Path
+
+from pyspark.sql import DataFrame
+
+from gnce.config.settings import SampleSettings, WalkSettings
+from gnce.graph.arrays import map_arrays, no_rows
+from gnce.graph.compiling import Array
+from gnce.graph.index import Index
+from gnce.graph.statistics import Degrees, Statistics
+from gnce.matching.bounds import degree_bound, profile_patterns
+from gnce.pipeline.backends.indexed import Locate
+from gnce.pipeline.backends.join.counting import count_by_joins
+from gnce.pipeline.backends.join.sampling import draw_by_joins
+from gnce.pipeline.backends.join.steps import Steps, number_steps
+from gnce.pipeline.backends.join.walks import walk_by_joins
+from gnce.pipeline.tables import Tables
+
+
+class JoinBackend:
+    def __init__(self, tables: Tables, folder: Path, locate: Locate) -> None:
+        """`folder` holds the terms and their statistics on the driver, and `locate` finds them on an executor."""
+        self._tables, self._folder, self._locate = tables, folder, locate
+
+    def draw(self, draws: DataFrame, settings: SampleSettings, seed: int) -> DataFrame:
+        return draw_by_joins(self._tables, self._steps, self._locate, draws, settings, seed)
+
+    def count(self, queries: DataFrame, work_limit: int) -> DataFrame:
+        return count_by_joins(self._tables, self._locate, queries, work_limit)
+
+    def walk(self, terms: DataFrame, settings: WalkSettings, seed: int) -> DataFrame:
+        return walk_by_joins(self._steps, terms, settings, seed)
+
+    def most_solutions(self, patterns: Array) -> float:
+        known = map_arrays(Statistics, self._folder), map_arrays(Degrees, self._folder)
+        return degree_bound(patterns, profile_patterns(no_rows(Index), *known, patterns))
+
+    @cached_property
+    def _steps(self) -> Steps:
+        return number_steps(self._tables)

@@ -1,0 +1,118 @@
+"""The routes."""
+
+import codecs
+from typing import Any, TypeVar
+
+from fastapi import FastAPI, Request, Response
+from fastapi.responses import JSONResponse
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Counter, Gauge, generate_latest
+from pydantic import BaseModel, ValidationError
+from starlette.exceptions import HTTPException
+
+from gnce.cli.asking import estimate_as_json
+from gnce.config.version import VERSION
+from gnce.errors import QueryError
+from gnce.estimator.estimator import Estimator
+from gnce.service import messages
+from gnce.service.guard import Guard
+from gnce.service.live_model import LiveModel
+from gnce.sparql.parsing import parse_query
+from gnce.sparql.query import Query, QueryLike
+
+Body = TypeVar("Body", bound=BaseModel)
+_FAILURES: dict[int | str, dict[str, Any]] = {status: {"model": messages.Failure} for status in (400, 401, 413)}
+
+
+def _taking(kind: type[BaseModel]) -> dict[str, Any]:
+    body = {"required": True, "content": {"application/json": {"schema": kind.model_json_schema()}}}
+    return {"responses": _FAILURES, "openapi_extra": {"requestBody": body}}
+
+
+def _read(kind: type[Body], request: Request) -> Body:
+    """Whatever the Content-Type, which `curl -d` gets wrong."""
+    try:
+        return kind.model_validate_json(request.scope["body"].removeprefix(codecs.BOM_UTF8))
+    except ValidationError as error:
+        problem = error.errors()[0]
+        where = f'"{problem["loc"][0]}"' if problem["loc"] else "The body"
+        rule = problem["msg"].removeprefix("Value error, ")
+        raise HTTPException(400, f"{where} is not valid: {rule}. /openapi.json describes the requests.") from None
+
+
+def _naming(estimator: Estimator) -> dict[str, str]:
+    return {"Gnce-Model-Version": str(estimator.version)}
+
+
+def _answer_batch(estimator: Estimator, queries: list[QueryLike], open_world: bool) -> list[dict[str, Any]]:
+    parsed: list[Query | QueryError] = []
+    for query in queries:
+        try:
+            parsed.append(parse_query(query, estimator._prefixes))
+        except QueryError as error:
+            parsed.append(error)
+    answers = iter(estimator.estimate_many([q for q in parsed if isinstance(q, Query)], open_world=open_world))
+    return [estimate_as_json(next(answers)) if isinstance(q, Query) else {"error": str(q)} for q in parsed]
+
+
+def build_app(model: LiveModel, token: str | None, max_body: int, max_batch: int, open_world: bool) -> FastAPI:
+    # The pages that show the description would load scripts from the web.
+    app, registry = FastAPI(title="gnce", version=VERSION, docs_url=None, redoc_url=None), CollectorRegistry()
+    app.add_middleware(Guard, token=token, max_body=max_body, registry=registry)
+    estimates = Counter("gnce_estimates", "Queries estimated.", registry=registry)
+    Gauge("gnce_model_version", "In use.", registry=registry).set_function(lambda: model.estimator.version or 0)
+    Gauge("gnce_model_stale", "1 while a newer one fails to load.", registry=registry).set_function(
+        lambda: bool(model.failure)
+    )
+
+    async def refuse(_: Request, error: Exception) -> Response:
+        if isinstance(error, HTTPException):
+            return JSONResponse({"error": error.detail}, error.status_code, error.headers)
+        return JSONResponse({"error": str(error)}, 400)
+
+    app.add_exception_handler(HTTPException, refuse)
+    app.add_exception_handler(QueryError, refuse)
+
+    # Routes that estimate are not async, so each runs in a thread, and a hard query holds up no other request.
+    @app.post("/estimate", response_model=messages.Answer, **_taking(messages.EstimateRequest))
+    def estimate(request: Request) -> Response:
+        """Estimate one query. The header Gnce-Model-Version says which model did."""
+        asked, estimator = _read(messages.EstimateRequest, request), model.estimator
+        query = asked.triples or [] if asked.query is None else asked.query
+        answer = estimator.estimate(query, open_world=open_world if asked.open_world is None else asked.open_world)
+        estimates.inc()
+        return JSONResponse(estimate_as_json(answer), headers=_naming(estimator))
+
+    @app.post("/estimate/batch", response_model=messages.BatchAnswer, **_taking(messages.BatchRequest))
+    def estimate_batch(request: Request) -> Response:
+        """Estimate many queries with one model. A query that cannot be read has an error in its place."""
+        asked, estimator = _read(messages.BatchRequest, request), model.estimator
+        if len(asked.queries) > max_batch:
+            raise HTTPException(
+                413, f"The batch has {len(asked.queries):,} queries, but the limit is {max_batch:,}. Split it."
+            )
+        results = _answer_batch(
+            estimator, list(asked.queries), open_world if asked.open_world is None else asked.open_world
+        )
+        estimates.inc(sum("error" not in result for result in results))
+        return JSONResponse({"results": results, "version": estimator.version}, headers=_naming(estimator))
+
+    @app.get("/health")
+    async def health() -> messages.Health:
+        """Needs no token."""
+        return messages.Health(status="stale" if model.failure else "ok")
+
+    @app.get("/model")
+    async def live_model() -> messages.ModelVersion:
+        """The model in use."""
+        estimator = model.estimator
+        return messages.ModelVersion(version=estimator.version, preset=estimator.preset)
+
+    @app.get("/metrics", response_class=Response)
+    async def metrics() -> Response:
+        """In Prometheus' text format."""
+        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+    if token:
+        app.openapi()["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        app.openapi()["security"] = [{"token": []}]
+    return app

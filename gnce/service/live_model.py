@@ -1,0 +1,49 @@
+"""The model that requests are answered with, which follows the work directory's pointer."""
+
+import sys
+import threading
+
+from gnce.estimator.estimator import Estimator
+from gnce.storage.locations import Location
+from gnce.storage.stores import open_store
+from gnce.storage.workdir import POINTER
+
+_POLL_SECONDS = 1.0
+_MOST_SECONDS_BETWEEN_TRIES = 60
+
+
+class LiveModel:
+    def __init__(self, location: Location, probe_budget: int | None, prefixes: dict[str, str]) -> None:
+        self._location, self._probe_budget, self._prefixes = location, probe_budget, prefixes
+        self._store, self._stopped = open_store(location), threading.Event()
+        self._pointer = self._store.read(POINTER)
+        self.estimator = self._load()
+        self.failure: str | None = None
+        """Why the published model is not the one in use."""
+
+    def _load(self) -> Estimator:
+        estimator = Estimator(self._location, probe_budget=self._probe_budget, prefixes=self._prefixes)
+        # Here, so that no request waits for a kernel or for the grammar.
+        estimator.estimate("SELECT * { ?s ?p [] }")
+        estimator.estimate_many(["SELECT * { ?s ?p ?o }"])
+        return estimator
+
+    def refresh(self) -> None:
+        try:
+            if (pointer := self._store.read(POINTER)) != self._pointer:
+                self.estimator, self._pointer = self._load(), pointer
+                print(f"gnce: now serving model {self.estimator.version}", file=sys.stderr)
+            self.failure = None
+        except Exception as error:  # Whatever it is, the model in use still answers.
+            if self.failure != str(error):
+                print(f"gnce: still serving model {self.estimator.version}: {error}", file=sys.stderr)
+            self.failure = str(error)
+
+    def watch(self) -> None:
+        pause = _POLL_SECONDS
+        while not self._stopped.wait(pause):
+            self.refresh()
+            pause = min(2 * pause, _MOST_SECONDS_BETWEEN_TRIES) if self.failure else _POLL_SECONDS
+
+    def stop(self) -> None:
+        self._stopped.set()

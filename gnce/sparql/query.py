@@ -1,0 +1,65 @@
+"""A basic graph pattern, as the rest of gnce sees it."""
+
+import itertools
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import NamedTuple
+
+from gnce.config.limits import MAX_PATTERNS
+from gnce.errors import QueryError
+from gnce.rdf import terms
+
+NO_PREFIXES: Mapping[str, str] = MappingProxyType({})
+
+_VARIABLE = re.compile(r"\?[A-Za-z0-9_]+")
+
+QueryLike = str | Iterable[Sequence[str]]
+
+
+class Query(NamedTuple):
+    atoms: list[str]
+    """Subject, predicate and object of each pattern in turn: `?name`, or a spelled term."""
+
+    left_out: tuple[str, ...] = ()
+    """Modifiers outside the WHERE clause that would change the number of rows."""
+
+    @property
+    def patterns(self) -> list[tuple[str, str, str]]:
+        return list(zip(self.atoms[::3], self.atoms[1::3], self.atoms[2::3], strict=True))
+
+    def with_plain_variables(self) -> "Query":
+        """Blank nodes, and names from a list of patterns, may be none that SPARQL allows."""
+        odd = [atom for atom in dict.fromkeys(self.atoms) if atom[0] == "?" and not _VARIABLE.fullmatch(atom)]
+        free = (name for number in itertools.count() if (name := f"?b{number}") not in self.atoms)
+        renamed = dict(zip(odd, free, strict=False))
+        return self._replace(atoms=[renamed.get(atom, atom) for atom in self.atoms])
+
+    def to_sparql(self) -> str:
+        return "SELECT * WHERE { " + " . ".join(map(" ".join, self.with_plain_variables().patterns)) + " }"
+
+
+def from_patterns(patterns: Iterable[Sequence[str]]) -> Query:
+    if not isinstance(patterns, Iterable) or isinstance(patterns, bytes | dict):
+        raise QueryError(
+            f"{patterns!r:.80} is not a query. Give SPARQL text, or a list of (subject, predicate, object)."
+        )
+    atoms: list[str] = []
+    for pattern in patterns:
+        is_triple = isinstance(pattern, tuple | list) and len(pattern) == 3
+        if not is_triple or not all(isinstance(atom, str) for atom in pattern):
+            raise QueryError(
+                f"{pattern!r:.80} is not a triple pattern. Give three strings: subject, predicate, object."
+            )
+        if len(atoms) == 3 * MAX_PATTERNS:
+            raise QueryError(f"The query has more triple patterns than the limit, which is {MAX_PATTERNS}. Split it.")
+        atoms += [_atom(atom) for atom in pattern]
+    return Query(atoms)
+
+
+def _atom(text: str) -> str:
+    if len(text) > 1 and text[0] in "?$" and text.isprintable():
+        return "?" + text[1:]
+    if text.startswith("_:") and text.isprintable():
+        return "?" + text  # In a pattern, a blank node is a variable.
+    return terms.spell(text)

@@ -1,0 +1,1 @@
+"""Stores, locks, the work directory's state, and its versions."""

@@ -1,0 +1,87 @@
+"""A store on the local disk."""
+
+import json
+import os
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+from gnce.storage.locations import Location
+
+PARTIAL = ".gnce-partial"
+
+
+def link_or_copy(source: Location, target: Location) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
+
+
+class Store:
+    """A folder in which a file or subfolder appears whole or not at all."""
+
+    is_local = True
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+
+    def __str__(self) -> str:
+        return str(self.root)
+
+    def uri(self, name: str) -> str:
+        """The location as Spark reads it. Hadoop paths are not percent-encoded."""
+        return f"file:{self.root / name}"
+
+    def read(self, name: str) -> bytes | None:
+        try:
+            return (self.root / name).read_bytes()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def write(self, name: str, document: dict[str, Any]) -> None:
+        self.write_text(name, json.dumps(document, indent=2))
+
+    def write_text(self, name: str, text: str) -> None:
+        target = self.root / name
+        partial = self._partial(target)
+        with partial.open("w", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+
+    def names(self, folder: str) -> list[str]:
+        path = self.root / folder
+        return sorted(child.name for child in path.iterdir()) if path.is_dir() else []
+
+    def put(self, source: Path, name: str) -> None:
+        """Bring a local folder in, replacing any of that name. Its files may be linked, and so must never change."""
+        target = self.root / name
+        partial = self._partial(target)
+        try:
+            shutil.copytree(source, partial, copy_function=link_or_copy)
+            partial.chmod(target.parent.stat().st_mode)
+            self.remove(name)
+            partial.rename(target)
+        finally:
+            shutil.rmtree(partial, ignore_errors=True)
+
+    def put_file(self, source: Path, name: str) -> None:
+        """Make a local file readable under a name, for as long as it stays where it is."""
+        (self.root / name).parent.mkdir(parents=True, exist_ok=True)
+        (self.root / name).symlink_to(source)
+
+    def fetch(self, name: str) -> Path:
+        """A local path that holds the folder."""
+        return self.root / name
+
+    def remove(self, name: str) -> None:
+        path = self.root / name
+        path.unlink() if path.is_file() else shutil.rmtree(path, ignore_errors=True)
+
+    @staticmethod
+    def _partial(target: Path) -> Path:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        return target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")

@@ -1,0 +1,63 @@
+"""Paths and URIs as users write them, and the folder for caches."""
+
+import getpass
+import os
+import tempfile
+from pathlib import Path
+from urllib.parse import urlparse
+from urllib.request import url2pathname
+
+Location = str | os.PathLike[str]
+VOLUMES = "/Volumes/"
+
+
+def cache_folder(name: str) -> Path:
+    """A writable folder for things that can be made again."""
+    user_cache = os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser()
+    folder = Path(os.environ.get("GNCE_CACHE") or Path(user_cache, "gnce"), name)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            return folder
+    except OSError:
+        pass
+    # Executors often have no home. Cached kernels are code, so nobody else may own their folder.
+    private = Path(tempfile.gettempdir(), f"gnce-cache-{_user()}")
+    private.mkdir(mode=0o700, exist_ok=True)
+    if hasattr(os, "getuid") and private.stat().st_uid != os.getuid():
+        private = Path(tempfile.mkdtemp(prefix="gnce-cache-"))
+    (private / name).mkdir(parents=True, exist_ok=True)
+    return private / name
+
+
+def _user() -> str:
+    return str(os.getuid()) if hasattr(os, "getuid") else getpass.getuser()
+
+
+def local_path(location: Location) -> Path | None:
+    """The absolute path that a location names, or None where it is on another file system."""
+    text = os.fspath(location)
+    if text.startswith("file:"):
+        return Path(url2pathname(urlparse(text).path))
+    if text.startswith(f"dbfs:{VOLUMES}"):
+        return Path(text.removeprefix("dbfs:"))
+    if "://" in text or text.startswith("dbfs:"):
+        return None
+    return Path(text).expanduser().absolute()
+
+
+def is_volume(path: Location) -> bool:
+    """A Databricks Volume looks like a folder, but has no locks, links, appends or random writes."""
+    return "DATABRICKS_RUNTIME_VERSION" in os.environ and os.fspath(path).startswith(VOLUMES)
+
+
+def is_on_s3(location: Location) -> bool:
+    return os.fspath(location).startswith(("s3://", "s3a://"))
+
+
+def s3_endpoint() -> str | None:
+    return os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+
+
+def s3_region() -> str | None:
+    return os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")

@@ -1,0 +1,64 @@
+"""Arrow columns to flat arrays and back, and tables' files read without Spark."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from gnce.storage.remote import open_filesystem
+
+Array = np.ndarray[Any, Any]
+
+
+def _open(location: str) -> pq.ParquetFile:
+    files, path = open_filesystem(location)
+    return pq.ParquetFile(path, filesystem=files, pre_buffer=False)
+
+
+def read_batches(files: Sequence[str], columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
+    """Stream Parquet files in order."""
+    for location in files:
+        with _open(location) as file:
+            yield from file.iter_batches(columns=columns)
+
+
+def read_shard(files: Sequence[str], shard: int, shards: int) -> Iterator[pa.RecordBatch]:
+    """One of so many equal stretches of the files' rows. Only the row groups that hold it are read."""
+    groups = []
+    for location in files:
+        with _open(location) as file:
+            groups += [(location, n, file.metadata.row_group(n).num_rows) for n in range(file.num_row_groups)]
+    total = sum(rows for _, _, rows in groups)
+    start, end = total * shard // shards, total * (shard + 1) // shards
+    for location, number, rows in groups:
+        if start < rows and end > 0:
+            with _open(location) as file:
+                yield from file.read_row_group(number).slice(0, end).slice(max(start, 0)).to_batches()
+        start, end = start - rows, end - rows
+
+
+def flat_values(column: pa.Array | pa.ChunkedArray) -> Array:
+    """A list column's values, end to end. They are writable, or each kernel that reads them would be compiled twice."""
+    return np.require(pc.list_flatten(column), requirements="W")
+
+
+def flat_lists(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
+    """A list column as kernels take it: list i is values[offsets[i]:offsets[i + 1]]."""
+    offsets = np.zeros(len(column) + 1, np.int64)
+    np.cumsum(np.asarray(pc.list_value_length(column)), out=offsets[1:])
+    return flat_values(column), offsets
+
+
+def flat_patterns(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
+    """As `flat_lists`, with three values to a row."""
+    values, offsets = flat_lists(column)
+    return values.reshape(-1, 3), offsets // 3
+
+
+def list_column(values: Array, offsets: Array) -> pa.Array:
+    """The rows values[offsets[i]:offsets[i + 1]], each flattened to a list."""
+    width = int(np.prod(values.shape[1:]))
+    return pa.ListArray.from_arrays(pa.array(offsets * width, pa.int32()), pa.array(values.ravel()))

@@ -1,0 +1,132 @@
+"""A work directory on S3, in a Databricks Volume, or on another file system that both pyarrow and Spark can reach."""
+
+import functools
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import fs
+
+from gnce.errors import GnceError
+from gnce.storage.local import Store
+from gnce.storage.locations import cache_folder, is_on_s3, s3_endpoint, s3_region
+
+_LAST = "manifest.json"  # A folder arrives file by file, and a model with this file is taken for whole.
+_COPIES_KEPT = 2
+_BLOCK = 1 << 23
+
+
+@functools.cache
+def _s3(endpoint: str | None, region: str | None, bucket: str) -> fs.FileSystem:
+    # With no region, the client would ask the cloud metadata address for one.
+    region = region or ("us-east-1" if endpoint else fs.resolve_s3_region(bucket))
+    return fs.S3FileSystem(endpoint_override=endpoint, region=region)
+
+
+def open_filesystem(location: str) -> tuple[fs.FileSystem, str]:
+    """The file system of a URI or an absolute path, and the path within it."""
+    if "://" not in location:
+        return fs.LocalFileSystem(), location
+    if is_on_s3(location):
+        path = location.partition("://")[2]
+        return _s3(s3_endpoint(), s3_region(), path.partition("/")[0]), path
+    return fs.FileSystem.from_uri(location)
+
+
+class RemoteStore(Store):
+    """A file appears whole or not at all. `root` is a local folder, for logs and for copies of what was fetched."""
+
+    is_local = False
+
+    def __init__(self, location: str) -> None:
+        self._location = location.rstrip("/")
+        try:
+            self._files, self._base = open_filesystem(self._location)
+            bucket = self._base.partition("/")[0]
+            if is_on_s3(location) and self._files.get_file_info(bucket).type == fs.FileType.NotFound:
+                raise OSError("there is no such bucket")
+        except (OSError, pa.ArrowException) as error:
+            raise GnceError(f"{location} cannot be opened: {error}. Check the URI and your credentials.") from None
+        super().__init__(cache_folder(f"remote/{_digest([self._location, s3_endpoint()])}"))
+
+    def __str__(self) -> str:
+        return self._location
+
+    def uri(self, name: str) -> str:
+        return f"s3a://{self._path(name)}" if is_on_s3(self._location) else f"{self._location}/{name}"
+
+    def read(self, name: str) -> bytes | None:
+        try:
+            with self._files.open_input_stream(self._path(name)) as file:
+                return bytes(file.read())
+        except FileNotFoundError:
+            return None
+
+    def write_text(self, name: str, text: str) -> None:
+        with self._create(name) as file:
+            file.write(text.encode())
+
+    def names(self, folder: str) -> list[str]:
+        return [entry.base_name for entry in self._list(folder)]
+
+    def modified(self, folder: str) -> dict[str, float]:
+        """When each file was written, by the server's clock."""
+        return {entry.base_name: entry.mtime_ns / 1e9 for entry in self._list(folder) if entry.is_file}
+
+    def put(self, source: Path, name: str) -> None:
+        self.remove(name)
+        for file in sorted(source.iterdir(), key=lambda file: file.name == _LAST):
+            self.put_file(file, f"{name}/{file.name}")
+        # A folder of this name and size may have been fetched within the same second.
+        shutil.rmtree(self._copy_of(name, self._list(name)), ignore_errors=True)
+
+    def put_file(self, source: Path, name: str) -> None:
+        with source.open("rb") as file, self._create(name) as target:
+            shutil.copyfileobj(file, target, _BLOCK)
+
+    def fetch(self, name: str) -> Path:
+        entries = self._list(name)
+        copy = self._copy_of(name, entries)
+        if not copy.exists():
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=self.root, ignore_cleanup_errors=True) as partial:
+                for entry in filter(lambda entry: entry.is_file, entries):
+                    source = self._files.open_input_stream(entry.path, compression=None)
+                    with source, Path(partial, entry.base_name).open("wb") as target:
+                        shutil.copyfileobj(source, target, _BLOCK)
+                with suppress(OSError):  # Another process may have fetched it meanwhile.
+                    Path(partial).rename(copy)
+            for older in sorted(copy.parent.iterdir(), key=os.path.getmtime)[:-_COPIES_KEPT]:
+                shutil.rmtree(older, ignore_errors=True)
+        return copy
+
+    def remove(self, name: str) -> None:
+        entry = self._files.get_file_info(self._path(name))
+        if entry.type != fs.FileType.NotFound:
+            (self._files.delete_file if entry.is_file else self._files.delete_dir)(entry.path)
+
+    def _create(self, name: str) -> Any:
+        if isinstance(self._files, fs.LocalFileSystem):
+            self._files.create_dir(self._path(name).rpartition("/")[0])
+        return self._files.open_output_stream(self._path(name), compression=None)
+
+    def _path(self, name: str) -> str:
+        return self._base if name in ("", ".") else f"{self._base}/{name}"
+
+    def _list(self, folder: str) -> list[fs.FileInfo]:
+        entries = self._files.get_file_info(fs.FileSelector(self._path(folder), allow_not_found=True))
+        return sorted(entries, key=lambda entry: entry.base_name)
+
+    def _copy_of(self, name: str, entries: list[fs.FileInfo]) -> Path:
+        listing = [name, *([entry.base_name, entry.size, entry.mtime_ns] for entry in entries)]
+        return self.root / "copies" / (name.partition("/")[0] or "model") / _digest(listing)
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:20]

@@ -1,0 +1,76 @@
+"""The work directory's layout, and the record of what it holds."""
+
+from pathlib import Path
+from typing import Any
+
+from gnce.errors import GnceError
+from gnce.storage.documents import parse_document
+from gnce.storage.local import Store
+from gnce.storage.locations import Location
+from gnce.storage.stores import open_store
+
+FORMAT_VERSION = 1
+STATE = "workdir.json"
+POINTER, MANIFEST = "models/current.json", "manifest.json"
+TESTED, COMPARISON, REPORT = "tested.json", "comparison.json", "report.html"
+
+
+class Workdir:
+    """No transaction spans two tables, so `state` says which outputs belong together. It is written last."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        empty = {"format_version": FORMAT_VERSION, "settings": {}, "index": None, "stages": {}}
+        self.state: dict[str, Any] = self.read(STATE) or empty
+        if "sample" in self.state["stages"]:  # The first release split its queries by the setting, and did not say so.
+            self.state.setdefault("split_seed", self.state["settings"].get("seed", 0))
+
+    @classmethod
+    def open(cls, location: Location) -> "Workdir":
+        store = open_store(location)
+        if store.read(STATE) is None:
+            if store.read(MANIFEST) is not None:
+                raise GnceError(f"{location} is a model, but this needs a work directory. Give the one that made it.")
+            raise GnceError(
+                f"{location} is neither a work directory nor a model: it has no {STATE}. "
+                f"Check the path, or make one with: gnce run GRAPH --workdir {location}"
+            )
+        return cls(store)
+
+    def save(self) -> None:
+        self.store.write(STATE, self.state)
+
+    def index(self) -> Path:
+        if self.state["index"] is None:
+            raise GnceError(f"{self.store} has no graph index yet. Run: gnce ingest GRAPH --workdir {self.store}")
+        return self.store.fetch(self.state["index"])
+
+    def full_index(self) -> Path:
+        """`index` holds the terms and their statistics, and with the engine join nothing more."""
+        if self.state["stages"].get("index", {}).get("facts", {}).get("engine") == "join":
+            raise GnceError(
+                f"{self.store} was built by the engine join, and has no index to count with. "
+                f"Run: gnce stage index --workdir {self.store} --set engine=index"
+            )
+        return self.index()
+
+    def live_version(self) -> int | None:
+        pointer = self.read(POINTER)
+        return None if pointer is None else int(pointer["version"])
+
+    def published_model(self) -> Path:
+        version = self.live_version()
+        if version is None:
+            raise GnceError(f"{self.store} has no published model yet. Run: gnce run GRAPH --workdir {self.store}")
+        return self.store.fetch(model_folder(version))
+
+    def point_at(self, version: int) -> None:
+        self.store.write(POINTER, {"format_version": FORMAT_VERSION, "version": version})
+
+    def read(self, name: str) -> dict[str, Any] | None:
+        text = self.store.read(name)
+        return None if text is None else parse_document(text, f"{self.store}/{name}", FORMAT_VERSION)
+
+
+def model_folder(version: int) -> str:
+    return f"models/{version:06d}"

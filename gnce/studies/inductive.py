@@ -1,0 +1,82 @@
+"""Queries whose entities, with their triples, were withheld from a whole new run; then the same after an update."""
+
+from typing import Any
+
+import numpy as np
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from gnce.errors import GnceError
+from gnce.estimator.estimator import Estimator
+from gnce.evaluation.metrics import by_magnitude, figure, q_errors
+from gnce.graph.compiling import Array
+from gnce.lifecycle.updating import update
+from gnce.pipeline.context import Context
+from gnce.pipeline.running import run_stages
+from gnce.sparql.query import Query
+from gnce.studies.study import Study, Table
+
+_FOLDER = "studies/inductive"
+_TEST_SHARE, _TOP_BUCKET = 0.2, 7
+_NOT_INHERITED = ("ingest.", "mlflow.", "sample.exclude")
+
+
+def withhold(queries: list[Query], seed: int) -> tuple[set[str], list[int]]:
+    """The entities of a random fifth of the queries that have any, and each query with no other entity."""
+    entities = [{atom for s, _, o in query.patterns for atom in (s, o) if atom[0] != "?"} for query in queries]
+    candidates = [number for number, own in enumerate(entities) if own]
+    if not candidates:
+        raise GnceError("No query has a constant as a subject or an object, so there is no entity to withhold.")
+    drawn = np.random.default_rng(seed).permutation(candidates)[: max(int(_TEST_SHARE * len(candidates)), 1)]
+    withheld = set[str]().union(*(entities[number] for number in drawn))
+    return withheld, [number for number in candidates if entities[number] <= withheld]
+
+
+def _write_graph(context: Context, triples: DataFrame) -> None:
+    triples.write.format("delta").mode("overwrite").save(context.store.uri(f"{_FOLDER}/graph"))
+
+
+def _by_bucket(model: Estimator, queries: list[Query], counts: Array, open_world: bool) -> dict[str, float]:
+    errors = q_errors([answer.value for answer in model.estimate_many(queries, open_world=open_world)], counts)
+    means = {name: float(errors[rows].mean()) for name, rows in _buckets(counts).items()}
+    return means | {"mean of the buckets": float(np.mean(list(means.values())))}
+
+
+def _buckets(counts: Array) -> dict[str, Array]:
+    powers = np.minimum(by_magnitude(counts), _TOP_BUCKET)
+    return {f"< 5^{power}" if power < _TOP_BUCKET else "more": powers == power for power in np.unique(powers)}
+
+
+def run(study: Study) -> dict[str, Any]:
+    context, pooled = study.context, study.pooled()
+    withheld, tested = withhold(pooled.queries, context.settings.seed)
+    queries, counts = [pooled.queries[number] for number in tested], pooled.counts[tested]
+    whole, gone = context.tables.read("triples"), context.tables.frame([[term] for term in withheld], "term string")
+    kept = whole.join(F.broadcast(gone), (whole.subject == gone.term) | (whole.object == gone.term), "left_anti")
+    context.store.remove(_FOLDER)
+    _write_graph(context, kept)
+    graph, work = (f"{context.store}/{_FOLDER}/{name}" for name in ("graph", "work"))
+    choices = {key: value for key, value in study.choices.items() if not key.startswith(_NOT_INHERITED)}
+    triples = run_stages(graph, work, choices, spark=context.spark).state["stages"]["ingest"]["rows"]
+    before = Estimator(work)
+    scores = {
+        name: _by_bucket(before, queries, counts, name == "open world") for name in ("closed world", "open world")
+    }
+    _write_graph(context, whole)
+    update(work, (), (), {}, context.spark)
+    return {
+        "entities": len(withheld),
+        "triples": context.facts("statistics")["triples"] - triples,
+        "queries": {name: int(rows.sum()) for name, rows in _buckets(counts).items()},
+        "q_errors": scores | {"after update": _by_bucket(Estimator(work), queries, counts, False)},
+    }
+
+
+def tables(result: dict[str, Any]) -> list[Table]:
+    columns = result["q_errors"]
+    rows = [
+        [bucket, str(result["queries"].get(bucket, "")), *(figure(column[bucket]) for column in columns.values())]
+        for bucket in columns["open world"]
+    ]
+    heading = "Mean q-errors, with {entities:,} entities and their {triples:,} triples withheld.".format(**result)
+    return [[[heading]], [["true count", "queries", *columns], *rows]]
