@@ -13,7 +13,6 @@ from benchmarks.common import print_table, read_workloads
 from gnce.config.baselines import Options
 from gnce.evaluation.baselines.formulas import ProbeAlone
 from gnce.evaluation.metrics import figure, q_errors
-from gnce.matching.graph import Graph
 from gnce.sparql.query import Query
 
 
@@ -25,8 +24,7 @@ def measure(estimator: gnce.Estimator, queries: list[Query], counts: list[int]) 
     columns = {key: np.array([getattr(a, key) for a in answers]) for key in ("value", "low", "high", "upper_bound")}
     columns |= {"exact": np.array([a.exact for a in answers]), "count": np.array(counts, np.float64)}
     if estimator.preset == "probe":
-        evidence = estimator._model.evidence
-        alone = ProbeAlone(Graph(estimator._dictionary, evidence.graph, evidence.statistics), Options(), estimator)
+        alone = ProbeAlone(estimator.model.graph, Options(), estimator)
         columns["alone"] = np.array([answer.value for answer in alone.estimate_many(queries)])
     return columns
 

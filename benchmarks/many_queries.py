@@ -11,6 +11,7 @@ from pathlib import Path
 import gnce
 from benchmarks.accuracy import describe, measure
 from benchmarks.common import print_table, read_workloads, workload_files
+from gnce.storage.facts import LabelFacts
 from gnce.storage.workdir import Workdir
 
 _SCORES = ("mean", "p99", "max", "covered", "high / low")
@@ -28,11 +29,11 @@ def main() -> None:
     times, scores = [], []
     for queries in arguments.queries:
         subprocess.run([*command, f"--set=sample.queries={queries}"], stdout=sys.stderr, check=True)
-        records, estimator = Workdir.open(arguments.workdir).state["stages"], gnce.load(arguments.workdir)
-        drawn, uncounted = f"{records['sample']['rows']:,}", records["label"]["facts"]["uncounted"]
+        records, estimator = Workdir.open(arguments.workdir).state.stages, gnce.load(arguments.workdir)
+        drawn, uncounted = f"{records['sample'].rows:,}", LabelFacts.from_json(records["label"].facts).uncounted
         times.append({"queries": drawn} | {stage: f"{record['seconds']:.0f}" for stage, record in records.items()})
         row = describe(measure(estimator, [entry.query for entry in entries], [entry.count for entry in entries]))
-        scores.append([drawn, f"{uncounted:,}", f"{records['train']['rows']:,}", *(row[key] for key in _SCORES)])
+        scores.append([drawn, f"{uncounted:,}", f"{records['train'].rows:,}", *(row[key] for key in _SCORES)])
     print_table(list(times[0]), ([row[key] for key in times[0]] for row in times))
     print_table(["queries", "uncounted", "trained on", *_SCORES], scores)
 

@@ -14,8 +14,8 @@ import numpy as np
 
 import gnce
 from benchmarks.common import print_table, read_workloads
-from gnce.cli.counting import open_exact_counts
 from gnce.evaluation.metrics import duration, figure
+from gnce.matching.graph import Graph
 from gnce.sparql.query import Query
 from gnce.storage.workdir import Workdir
 
@@ -69,7 +69,7 @@ def main() -> None:
     parser.add_argument("--also", action="append", default=[], metavar="NAME=MODEL")
     parser.add_argument("--every", type=int, default=1, help="take only every so many queries")
     arguments = parser.parse_args()
-    estimator, count = gnce.load(arguments.workdir), open_exact_counts(Workdir.open(arguments.workdir))
+    estimator, count = gnce.load(arguments.workdir), Graph.open(Workdir.open(arguments.workdir).full_index()).count
     others = {name: gnce.load(model) for name, model in (text.split("=", 1) for text in arguments.also)}
     others["independence"] = gnce.load_baseline(arguments.workdir, "independence")
     planners = {"gnce": functools.partial(gnce.plan, estimator)}

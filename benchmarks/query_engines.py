@@ -22,6 +22,7 @@ import pyoxigraph
 import rdflib
 from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
+from pyspark.sql import SparkSession
 
 import gnce
 from benchmarks.common import print_table, read_workloads
@@ -32,7 +33,9 @@ from gnce.evaluation.metrics import duration
 from gnce.graph.dictionary import term_text
 from gnce.matching.graph import Graph
 from gnce.pipeline.session import open_session
+from gnce.planning.adapters.spark import SparkAdapter
 from gnce.sparql.parsing import parse_query
+from gnce.storage.stores import open_store
 from gnce.storage.workdir import Workdir
 
 MOST_SOLUTIONS = 10_000
@@ -121,26 +124,27 @@ def time_in_workers(run: Run, texts: list[str], limit: float) -> list[Timed]:
 
 
 @contextmanager
-def in_spark(workdir: Path) -> Iterator[tuple[engines.SparkGraph, Run, Run]]:
+def in_spark(workdir: Path) -> Iterator[tuple[SparkSession, Run, Run]]:
     """On its own, Spark joins in the written order, and chooses what to broadcast."""
     with (
         tempfile.TemporaryDirectory() as folder,
         open_session(None, SparkSettings(), Path(folder, "log"), Path(folder)) as spark,
     ):
         graph = engines.SparkGraph(workdir, spark)
+        tables = SparkAdapter(spark, open_store(workdir), gnce.load(workdir).model.graph, broadcast_rows=0)
 
         def own(text: str) -> int:
             query = parse_query(text)
-            rows = reduce(lambda a, b: a.join(b, [n for n in a.columns if n in b.columns] or None), graph._scans(query))
+            rows = reduce(lambda a, b: a.join(b, [n for n in a.columns if n in b.columns] or None), tables.scans(query))
             for name in rows.columns:
-                rows = rows.join(graph._terms.toDF(name, f"{name} text"), name).drop(name)
+                rows = rows.join(tables.terms.toDF(name, f"{name} text"), name).drop(name)
             return len(rows.toArrow())
 
-        yield graph, own, lambda text: len(graph.solutions(text).toArrow())
+        yield spark, own, lambda text: len(graph.solutions(text).toArrow())
 
 
-def time_in_spark(graph: engines.SparkGraph, run: Run, text: str, limit: float) -> Timed:
-    timer, started = threading.Timer(limit, graph._spark.sparkContext.cancelAllJobs), time.monotonic()
+def time_in_spark(spark: SparkSession, run: Run, text: str, limit: float) -> Timed:
+    timer, started = threading.Timer(limit, spark.sparkContext.cancelAllJobs), time.monotonic()
     timer.start()
     try:
         solutions = run(text)
@@ -154,11 +158,11 @@ def time_in_spark(graph: engines.SparkGraph, run: Run, text: str, limit: float) 
 
 def measure(engine: str, workdir: Path, texts: list[str], limit: float) -> list[list[Timed]]:
     if engine == "spark":
-        with in_spark(workdir) as (graph, *runs):
+        with in_spark(workdir) as (spark, *runs):
             pairs = []
             for number, text in enumerate([*texts[:2], *texts]):
                 turn = -1 if number % 2 else 1  # They take turns to go second, which finds generated code cached.
-                pairs.append([time_in_spark(graph, run, text, limit) for run in runs[::turn]][::turn])
+                pairs.append([time_in_spark(spark, run, text, limit) for run in runs[::turn]][::turn])
         return list(zip(*pairs[2:], strict=True))
     gc.disable()
     runs = (in_oxigraph if engine == "oxigraph" else in_rdflib)(workdir)

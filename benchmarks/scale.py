@@ -67,8 +67,8 @@ def measure_run(graph: list[Path], workdir: Path, flags: list[str]) -> dict[str,
     finished.set()
     if run.wait():
         raise SystemExit("The run failed.")
-    records = Workdir.open(workdir).state["stages"]
-    return {stage: np.array([records[stage]["seconds"], *peak]) for stage, peak in peaks.items()}
+    records = Workdir.open(workdir).state.stages
+    return {stage: np.array([records[stage].seconds, *peak]) for stage, peak in peaks.items()}
 
 
 def main() -> None:

@@ -18,9 +18,9 @@ from safetensors.torch import load_file
 import gnce
 from benchmarks.common import pin_to_one_core, print_table, read_workloads
 from benchmarks.duckdb_counter import elimination_sql, open_duckdb
-from gnce.estimator.architecture import architecture_of
 from gnce.estimator.inputs import query_graphs
 from gnce.estimator.model_directory import WEIGHTS
+from gnce.estimator.presets import preset_named
 from gnce.graph.dictionary import encode_atoms, pack_atoms
 from gnce.sparql.parsing import parse_query
 from gnce.storage.workdir import Workdir
@@ -31,17 +31,20 @@ _DUCKDB_SECONDS = 2
 
 def paper_model(estimator: gnce.Estimator, folder: Path | None) -> Callable[[str], float]:
     """It gets gnce's own quick parser and compiled features. Without a model, its weights and vectors are random."""
-    network = QueryNetwork(architecture_of("paper", 100, 0, 0), 100).eval()
-    rows, table = estimator._model.network.vector_rows, torch.randn(len(estimator._model.network.vectors), 100)
+    network = QueryNetwork(preset_named("paper").architecture(100, 0, 0), 100).eval()
+    rows, table = (
+        estimator.model.arrays.network.vector_rows,
+        torch.randn(len(estimator.model.arrays.network.vectors), 100),
+    )
     if folder:
         network.load_state_dict(load_file(folder / WEIGHTS))
-        trained = gnce.load(folder)._model.network
+        trained = gnce.load(folder).model.arrays.network
         rows, table = trained.vector_rows, torch.tensor(trained.vectors)
-    statistics = estimator._model.evidence.statistics
+    statistics = estimator.model.arrays.evidence.statistics
 
     @torch.inference_mode()
     def estimate(text: str) -> float:
-        patterns = encode_atoms(estimator._dictionary, pack_atoms(parse_query(text).atoms))
+        patterns = encode_atoms(estimator.model.graph.dictionary, pack_atoms(parse_query(text).atoms))
         graph = query_graphs(statistics, rows, patterns, np.array([0, len(patterns)]))
         _, nodes, node_scalars, ends, edges, edge_scalars = map(torch.from_numpy, graph)
         nodes_and_edges = table[nodes], node_scalars, torch.zeros_like(nodes), ends.T, table[edges], edge_scalars
@@ -84,7 +87,9 @@ def main() -> None:
     warm_up, texts = list(counts)[:50], list(counts)[50:]
     estimator, duck = gnce.load(arguments.workdir), open_duckdb(Workdir.open(arguments.workdir).index())
     # DuckDB is spared the parsing, the lookup of ids and the writing of its SQL.
-    encoded = {text: encode_atoms(estimator._dictionary, pack_atoms(parse_query(text).atoms)) for text in counts}
+    encoded = {
+        text: encode_atoms(estimator.model.graph.dictionary, pack_atoms(parse_query(text).atoms)) for text in counts
+    }
     sql = {text: elimination_sql(patterns.tolist()) for text, patterns in encoded.items()}
 
     contenders = {f"gnce `{estimator.preset}`": estimator.estimate}

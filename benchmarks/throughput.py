@@ -21,17 +21,18 @@ from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 
 from benchmarks.common import pin_to_one_core, print_table
-from gnce.config.overrides import resolve_settings
 from gnce.config.settings import Settings
-from gnce.estimator.architecture import Architecture
+from gnce.estimator.presets import preset_named
 from gnce.graph.arrays import map_arrays
 from gnce.graph.index import LOW_BITS, SPO, Index
 from gnce.graph.statistics import Statistics
 from gnce.matching.walks import random_walks
 from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.session import open_session
+from gnce.pipeline.settings import resolve_settings
 from gnce.pipeline.tables import Tables
-from gnce.storage.parquet import read_batches
+from gnce.storage.facts import TrainFacts
+from gnce.storage.manifest import Architecture
 from gnce.storage.workdir import Workdir
 from gnce.training.batches import BatchCutter, Targets
 from gnce.training.loop import losses
@@ -74,7 +75,7 @@ def training(examples: BatchCutter, architecture: Architecture, settings: Settin
     def epoch(batches: Iterable[tuple[Batch, Targets]]) -> None:
         for batch, targets in batches:
             optimizer.zero_grad()
-            estimate, spread = losses(network(batch), targets)
+            estimate, spread = losses(preset_named(settings.preset), network(batch), targets)
             (estimate.mean() + 0.1 * spread.mean()).backward()
             optimizer.step()
 
@@ -124,7 +125,7 @@ def main() -> None:
     parser.add_argument("--only", choices=["labels", "training", "walks"])
     arguments = parser.parse_args()
     workdir = Workdir.open(arguments.workdir)
-    settings, folder, rates = resolve_settings(workdir.state["settings"]), workdir.index(), {}
+    settings, folder, rates = resolve_settings(workdir.state.settings), workdir.index(), {}
     with (
         tempfile.TemporaryDirectory() as scratch,
         open_session(None, settings.spark, Path(os.devnull), Path(scratch)) as spark,
@@ -139,8 +140,8 @@ def main() -> None:
     torch.set_flush_denormal(True)
     if arguments.only in (None, "training"):
         statistics = map_arrays(Statistics, folder)
-        vectors = vector_table(read_batches(embeddings), len(statistics.terms), settings.embed.dimensions, 0)
-        architecture = Architecture(**workdir.state["stages"]["train"]["facts"]["architecture"])
+        vectors = vector_table(embeddings, len(statistics.terms), settings.embed.dimensions, 0)
+        architecture = workdir.state.facts(TrainFacts).architecture
         examples = BatchCutter(learned, statistics, vectors, torch.device("cpu"))
         rates["training queries, and with a `DataLoader`"] = training(examples, architecture, settings)
     if arguments.only in (None, "walks"):

@@ -15,7 +15,8 @@ from gnce.storage.locations import Location
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from gnce.estimator.estimator import Estimate, Estimator
+    from gnce.estimator.estimate import Estimate
+    from gnce.estimator.estimator import Estimator
     from gnce.evaluation.baselines.base import Baseline
     from gnce.pipeline.sources import GraphSource
     from gnce.planning.planner import Plan
@@ -82,9 +83,10 @@ def run(
     files `exclude` are kept out of training.
     """
     require_extras("spark", "train")
-    from gnce.pipeline.running import gather_choices, run_stages
+    from gnce.lifecycle.building import run_stages
+    from gnce.pipeline.settings import gather_overrides
 
-    run_stages(graph, workdir, gather_choices(config, settings or {}, preset, exclude), spark=spark)
+    run_stages(graph, workdir, gather_overrides(config, settings or {}, preset, exclude), spark=spark)
     return load(workdir)
 
 
@@ -98,10 +100,10 @@ def update(
 ) -> dict[str, Any]:
     """Follow the source, apply the changes, and publish the live weights over the new graph. Returns the decision."""
     require_extras("spark")
-    from gnce.config.overrides import merge_choices
+    from gnce.config.overrides import merge_overrides
     from gnce.lifecycle import updating
 
-    return updating.update(workdir, add, remove, merge_choices(settings or {}), spark)
+    return updating.update(workdir, add, remove, merge_overrides(settings or {}), spark).to_json()
 
 
 def retrain(
@@ -118,10 +120,10 @@ def retrain(
     Its `outcome` is "unchanged", "updated", "published" or "refused".
     """
     require_extras("spark", "train")
-    from gnce.config.overrides import merge_choices
+    from gnce.config.overrides import merge_overrides
     from gnce.lifecycle import retraining
 
-    return retraining.retrain(workdir, add, remove, force, merge_choices(settings or {}), spark)
+    return retraining.retrain(workdir, add, remove, force, merge_overrides(settings or {}), spark).to_json()
 
 
 def finetune(
@@ -136,10 +138,10 @@ def finetune(
     Its `outcome` is "published", "refused" or "unchanged".
     """
     require_extras("spark", "train")
-    from gnce.config.overrides import merge_choices
+    from gnce.config.overrides import merge_overrides
     from gnce.lifecycle import finetuning
 
-    return finetuning.finetune(workdir, queries, merge_choices(settings or {}), spark, {})
+    return finetuning.finetune(workdir, queries, merge_overrides(settings or {}), spark, {}).to_json()
 
 
 def compare(
@@ -152,11 +154,11 @@ def compare(
 ) -> dict[str, dict[str, Any]]:
     """Score the live model, as "gnce", and every baseline or `only` some, on workloads with true counts."""
     require_extras("spark")
-    from gnce.config.overrides import merge_choices
+    from gnce.config.overrides import merge_overrides
     from gnce.studies import comparing
     from gnce.studies.study import open_study
 
-    with open_study(workdir, queries, only, merge_choices(settings or {}), spark) as study:
+    with open_study(workdir, queries, only, merge_overrides(settings or {}), spark) as study:
         return comparing.compare(study)
 
 
@@ -170,7 +172,7 @@ def load_baseline(workdir: Location, name: str, *, prefixes: Mapping[str, str] |
 
 def __getattr__(name: str) -> Any:
     # On first use, so that `gnce --help` does not wait for numba.
-    modules = {"Estimate": "estimator.estimator", "Estimator": "estimator.estimator", "Plan": "planning.planner"}
+    modules = {"Estimate": "estimator.estimate", "Estimator": "estimator.estimator", "Plan": "planning.planner"}
     if name in modules:
         return getattr(importlib.import_module(f"gnce.{modules[name]}"), name)
     raise AttributeError(f"module 'gnce' has no attribute {name!r}")

@@ -7,6 +7,7 @@ import io
 import json
 import lzma
 import tempfile
+from contextlib import redirect_stderr
 from pathlib import Path
 from types import SimpleNamespace
 from xml.sax.saxutils import escape, quoteattr
@@ -14,15 +15,16 @@ from xml.sax.saxutils import escape, quoteattr
 import pyarrow as pa
 import pyoxigraph as oxigraph
 
+from gnce.config.logs import messages_shown
 from gnce.config.settings import IngestSettings
 from gnce.rdf.graphs.preparing import format_of, prepare
 from gnce.rdf.terms import RDF, unescape
 
 
 def read_graph(path, **options):
-    settings, notices = IngestSettings(**options), []
-    with tempfile.TemporaryDirectory() as folder:
-        found = prepare(str(path), format_of(str(path), settings), settings, Path(folder, "spare"), notices.append)
+    settings, notices = IngestSettings(**options), io.StringIO()
+    with tempfile.TemporaryDirectory() as folder, redirect_stderr(notices), messages_shown():
+        found = prepare(str(path), format_of(str(path), settings), settings, Path(folder, "spare"))
         content = Path(found.location).read_bytes()
     lines = (gzip.decompress(content) if found.is_gzipped else content).splitlines()
     rows = found.dialect.parse(pa.array(lines, pa.binary())).to_pylist()
@@ -30,7 +32,7 @@ def read_graph(path, **options):
         triples={(row["subject"], row["predicate"], row["object"]) for row in rows if row["subject"]},
         rejected=sorted(row["row"] + 1 for row in rows if not row["subject"]),
         sloppy=sum(bool(row["subject"] and row["problem"]) for row in rows),
-        notices=" ".join(notices),
+        notices=notices.getvalue(),
     )
 
 

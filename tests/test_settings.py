@@ -4,16 +4,19 @@ from pathlib import Path
 import pytest
 
 from gnce import GnceError
-from gnce.config.overrides import merge_choices, parse_assignment, read_config, resolve_settings, setting_keys
+from gnce.config.overrides import merge_overrides, parse_assignment, setting_keys
+from gnce.pipeline.settings import gather_overrides, resolve_settings
 
 
 def resolve(*assignments):
-    return resolve_settings(merge_choices(*map(parse_assignment, assignments)))
+    return resolve_settings(merge_overrides(*map(parse_assignment, assignments)))
 
 
 def test_a_flag_overrides_the_file_and_the_preset_fills_the_rest(tmp_path):
     (tmp_path / "c.toml").write_text('preset = "paper"\n[train]\nepochs = 3\n[sample]\nshapes = {star = 1}\n')
-    settings = resolve_settings(merge_choices(read_config(tmp_path / "c.toml"), parse_assignment("train.epochs=7")))
+    settings = resolve_settings(
+        merge_overrides(gather_overrides(tmp_path / "c.toml", {}), parse_assignment("train.epochs=7"))
+    )
     assert (settings.train.epochs, settings.train.batch_size, settings.sample.shapes) == (7, 32, {"star": 1})
     assert list(resolve("sample.shapes=star,path").sample.shapes) == ["star", "path"]
 
@@ -24,7 +27,7 @@ def test_a_flag_overrides_the_file_and_the_preset_fills_the_rest(tmp_path):
         (["sample.querys=5"], "Did you mean sample.queries?"),
         (["queries=5"], "Did you mean sample.queries?"),
         (["sample.queries=many"], "sample.queries cannot be 'many'"),
-        (["preset=best"], "'paper', 'summary' or 'probe'"),
+        (["preset=best"], "paper, summary, probe"),
         (["sample.shapes=stars"], "no shape 'stars'"),
         (["sample.min_patterns=9"], "must not be above max_patterns"),
         (["sample.shapes=cycle", "sample.max_patterns=2"], "raise max_patterns"),

@@ -1,4 +1,4 @@
-"""What the user chose, from a file and from flags, to checked settings."""
+"""From the user's overrides, in a file and in flags, to checked settings."""
 
 import copy
 import difflib
@@ -8,10 +8,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from gnce.config.settings import TRAINING, Settings
+from gnce.config.settings import Settings
 from gnce.errors import GnceError
-from gnce.rdf.files import read_text
-from gnce.storage.locations import Location
 
 
 def setting_keys() -> list[str]:
@@ -22,9 +20,9 @@ def setting_keys() -> list[str]:
     return keys
 
 
-def read_config(location: Location) -> dict[str, Any]:
+def parse_config(text: str, location: object) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(location))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise GnceError(f'{location} is not TOML: {error}. A line looks like: preset = "summary"') from None
 
@@ -44,8 +42,8 @@ def parse_assignment(text: str) -> dict[str, Any]:
         return {key.strip(): value}
 
 
-def merge_choices(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """The user's choices by dotted key. A later layer wins."""
+def merge_overrides(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """The overrides by dotted key. A later layer wins."""
     return {key: copy.deepcopy(value) for layer in layers for key, value in _flatten(layer, "")}
 
 
@@ -69,11 +67,10 @@ def _suggestion(key: str, known: list[str]) -> str:
     return f"Did you mean {' or '.join(close)}?" if close else f"The settings are: {', '.join(known)}."
 
 
-def resolve_settings(choices: Mapping[str, Any]) -> Settings:
-    """Check choices from `merge_choices`, and fill in the preset's defaults."""
-    preset = str(choices.get("preset", Settings.model_fields["preset"].default))
-    nested: dict[str, Any] = {"train": dict(TRAINING.get(preset, TRAINING["paper"]))}
-    for key, value in choices.items():
+def apply_overrides(overrides: Mapping[str, Any]) -> Settings:
+    """Check the result of `merge_overrides`. It must hold the settings under `train` that have no default."""
+    nested: dict[str, Any] = {}
+    for key, value in overrides.items():
         section, _, name = key.rpartition(".")
         (nested.setdefault(section, {}) if section else nested)[name] = value
     try:

@@ -10,11 +10,6 @@ from gnce.config.limits import FEWEST_PATTERNS, MAX_PATTERNS, MAX_PROBE_BUDGET, 
 from gnce.config.prefixes import checked_prefixes
 
 _SHAPE_WEIGHTS = dict(zip(SHAPES, (20.0, 24.0, 6.0, 6.0, 14.0, 14.0, 8.0, 8.0), strict=True))
-TRAINING = {
-    "paper": {"epochs": 50, "batch_size": 32, "learning_rate": 1e-4},
-    "summary": {"epochs": 40, "batch_size": 256, "learning_rate": 2e-3, "width": 96, "layers": 3},
-    "probe": {"epochs": 15, "batch_size": 256, "learning_rate": 2e-3, "width": 32, "layers": 2},
-}
 
 Positive = Annotated[int, Field(ge=1)]
 
@@ -171,7 +166,7 @@ class RaySettings(_Section):
 
 
 class Settings(_Section):
-    preset: Literal["paper", "summary", "probe"] = "probe"
+    preset: str = "probe"
     seed: int = Field(default=0, ge=0, lt=1 << 31)
     engine: Literal["auto", "index", "join"] = "auto"
     ingest: IngestSettings = IngestSettings()

@@ -1,86 +1,148 @@
 """From a query's patterns to its estimate, interval and bound, all compiled."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from gnce.estimator.evidence import PROBE, Evidence
-from gnce.estimator.features import OPEN_WORLD, Features, featurize
+from gnce.estimator.evidence import Evidence
+from gnce.estimator.features import OPEN_WORLD, Features
 from gnce.estimator.forward import Network, forward
-from gnce.graph.compiling import Array, kernel
+from gnce.graph.compiling import Array, copy_into, kernel
 from gnce.graph.dictionary import has_unknown
 from gnce.matching.bounds import EXACT_BELOW, rounded_up
 from gnce.matching.canonical import canonical_components
 
 VALUE, LOW, HIGH, UPPER_BOUND, STATUS = range(5)
+"""The columns of an answer."""
 ESTIMATED, EXACT, HAS_UNKNOWN_TERMS = 0.0, 1.0, 2.0
-_LOG_CEILING = math.log(1e300)
-# An entity that poses as new in training still has its triples in the graph, so the correction carries over in part.
-_OPEN_WORLD_TRUST = 0.5
+CEILING = 1e300
+_LOG_CEILING = math.log(CEILING)
+
+Answer = tuple[float, float, float, float, float]
 
 
-class Model(NamedTuple):
+class ModelArrays(NamedTuple):
     evidence: Evidence
     network: Network
     widths: Array
-    """Half the interval's width in spreads, for each kind of query."""
+    """float64 (KINDS): half the interval's width, in spreads."""
+    open_world_trust: float
+
+
+class FeatureTable(NamedTuple):
+    """The Features of many queries. Each array has a row a query, but for `of_patterns`, which has one a pattern."""
+
+    is_settled: Array
+    upper_bound: Array
+    baseline: Array
+    scale: Array
+    kind: Array
+    of_patterns: Array
+    of_queries: Array
+
+
+class PresetKernels(NamedTuple):
+    """Of many queries, query i is patterns[offsets[i]:offsets[i + 1]]."""
+
+    answer: Callable[[ModelArrays, Array], Answer]
+    answer_each: Callable[[ModelArrays, Array, Array], Array]
+    featurize_each: Callable[[Evidence, Array, Array], FeatureTable]
 
 
 @kernel
-def _predict(model: Model, patterns: Array, features: Features) -> tuple[float, float]:
-    """The logarithm of the estimate, between those of 1 and the bound, and its spread."""
+def _predict(model: ModelArrays, patterns: Array, features: Features) -> tuple[float, float]:
+    """(baseline + scale * correction, scale * exp(log spread)), the first kept between log 1 and the log bound."""
     statistics, baseline, scale = model.evidence.statistics, features.baseline, features.scale
     correction, log_spread = forward(model.network, statistics, patterns, features.of_patterns, features.of_query)
-    if features.kind == OPEN_WORLD and model.evidence.preset == PROBE:
-        correction *= _OPEN_WORLD_TRUST
+    if features.kind == OPEN_WORLD:
+        correction *= model.open_world_trust
     log_value = max(min(baseline + scale * correction, math.log(features.upper_bound), _LOG_CEILING), 0.0)
     return log_value, scale * math.exp(max(min(log_spread, 10.0), -10.0))
 
 
 @kernel
-def answer(model: Model, patterns: Array) -> tuple[float, float, float, float, float]:
-    """(VALUE, LOW, HIGH, UPPER_BOUND, STATUS). Parts that share no variable multiply."""
-    if has_unknown(patterns):
-        return 0.0, 0.0, 0.0, 0.0, HAS_UNKNOWN_TERMS
-    value = low = high = bound = 1.0
-    status = EXACT
-    for part in canonical_components(patterns):
-        features = featurize(model.evidence, part)
-        if features.upper_bound == 0:
-            return 0.0, 0.0, 0.0, 0.0, EXACT
-        bound = rounded_up(bound * features.upper_bound)
-        if features.is_settled:
-            value, low, high = (
-                value * features.upper_bound,
-                low * features.upper_bound,
-                high * features.upper_bound,
-            )
-            continue
-        log_value, spread = _predict(model, part, features)
-        status, margin = ESTIMATED, spread * model.widths[features.kind]
-        value *= min(math.exp(log_value), features.upper_bound)
-        high *= min(math.exp(log_value + margin), features.upper_bound)
-        low = min(low, 1e300) * (math.exp(log_value - margin) if log_value > margin else 1.0 * features.has_solutions)
-    value = min(value, 1e300)
-    return value, min(low, value), high, bound, status if value < EXACT_BELOW else ESTIMATED
+def errors_in_spreads(
+    model: ModelArrays, patterns: Array, offsets: Array, table: FeatureTable, log_counts: Array
+) -> Array:
+    """|log estimate - log count| / spread, of each connected and unsettled query."""
+    errors = np.empty(len(log_counts))
+    for query in range(len(errors)):
+        first, last = offsets[query], offsets[query + 1]
+        features = Features(
+            False,
+            table.upper_bound[query],
+            False,
+            table.baseline[query],
+            table.scale[query],
+            np.int64(table.kind[query]),  # type: ignore[arg-type]
+            table.of_patterns[first:last],
+            table.of_queries[query],
+        )
+        log_value, spread = _predict(model, patterns[first:last], features)
+        errors[query] = abs(log_value - log_counts[query]) / spread
+    return errors
 
 
-@kernel
-def answer_each(model: Model, patterns: Array, offsets: Array) -> Array:
-    answers = np.empty((len(offsets) - 1, 5))
-    for query in range(len(answers)):
-        for column, figure in enumerate(answer(model, patterns[offsets[query] : offsets[query + 1]])):
-            answers[query, column] = figure
-    return answers
+def compile_preset(
+    featurize: Callable[[Evidence, Array], Features], pattern_width: int, query_width: int
+) -> PresetKernels:
+    """The kernels around one preset's `featurize`. Each is compiled when it is first called."""
 
+    @kernel
+    def answer(model: ModelArrays, patterns: Array) -> Answer:
+        """Parts that share no variable multiply. A part's interval is exp(log value +- width * spread)."""
+        if has_unknown(patterns):
+            return 0.0, 0.0, 0.0, 0.0, HAS_UNKNOWN_TERMS
+        value = low = high = bound = 1.0
+        status = EXACT
+        for part in canonical_components(patterns):
+            features = featurize(model.evidence, part)
+            most = features.upper_bound
+            if most == 0:
+                return 0.0, 0.0, 0.0, 0.0, EXACT
+            bound = rounded_up(bound * most)
+            if features.is_settled:
+                value, low, high = value * most, low * most, high * most
+                continue
+            log_value, spread = _predict(model, part, features)
+            status, margin = ESTIMATED, spread * model.widths[features.kind]
+            value *= min(math.exp(log_value), most)
+            high *= min(math.exp(log_value + margin), most)
+            least = 1.0 if features.has_solutions else 0.0
+            low = min(low, CEILING) * (math.exp(log_value - margin) if log_value > margin else least)
+        value = min(value, CEILING)
+        return value, min(low, value), high, bound, status if value < EXACT_BELOW else ESTIMATED
 
-@kernel
-def score_each(model: Model, patterns: Array, offsets: Array, log_counts: Array) -> Array:
-    """Each connected, unsettled query's error in spreads."""
-    scores = np.empty(len(log_counts))
-    for query in range(len(scores)):
-        part = patterns[offsets[query] : offsets[query + 1]]
-        log_value, spread = _predict(model, part, featurize(model.evidence, part))
-        scores[query] = abs(log_value - log_counts[query]) / spread
-    return scores
+    @kernel
+    def answer_each(model: ModelArrays, patterns: Array, offsets: Array) -> Array:
+        answers = np.empty((len(offsets) - 1, STATUS + 1))
+        for query in range(len(answers)):
+            for column, number in enumerate(answer(model, patterns[offsets[query] : offsets[query + 1]])):
+                answers[query, column] = number
+        return answers
+
+    @kernel
+    def featurize_each(evidence: Evidence, patterns: Array, offsets: Array) -> FeatureTable:
+        """Each query is connected. A settled one's features are zero."""
+        queries = len(offsets) - 1
+        table = FeatureTable(
+            np.empty(queries, np.bool_),
+            np.empty(queries),
+            np.empty(queries),
+            np.empty(queries),
+            np.empty(queries, np.int32),
+            np.zeros((len(patterns), pattern_width), np.float32),
+            np.zeros((queries, query_width), np.float32),
+        )
+        for query in range(queries):
+            found = featurize(evidence, patterns[offsets[query] : offsets[query + 1]])
+            table.is_settled[query], table.upper_bound[query] = found.is_settled, found.upper_bound
+            table.baseline[query], table.scale[query], table.kind[query] = found.baseline, found.scale, found.kind
+            for pattern in range(len(found.of_patterns)):
+                copy_into(found.of_patterns[pattern], table.of_patterns[offsets[query] + pattern])
+            copy_into(found.of_query, table.of_queries[query])
+        return table
+
+    return PresetKernels(answer, answer_each, featurize_each)

@@ -1,49 +1,30 @@
 """What a planner calls."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
-import numba
 import numpy as np
 
 from gnce.config.limits import MAX_PROBE_BUDGET
 from gnce.config.prefixes import checked_prefixes
 from gnce.errors import GnceError, QueryError
-from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS, STATUS, answer, answer_each
-from gnce.estimator.model_directory import WEIGHTS, open_model, read_manifest
-from gnce.graph.arrays import map_arrays
+from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS
+from gnce.estimator.estimate import Estimate
+from gnce.estimator.model import Model
+from gnce.estimator.model_directory import WEIGHTS
 from gnce.graph.compiling import Array
-from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, encode_queries, pack_atoms
+from gnce.graph.dictionary import UNKNOWN, encode_queries
 from gnce.sparql.parsing import parse_query
 from gnce.sparql.query import Query, QueryLike
 from gnce.storage.locations import Location
+from gnce.storage.manifest import MANIFEST
 from gnce.storage.stores import open_store
-from gnce.storage.workdir import MANIFEST, STATE, Workdir
+from gnce.storage.workdir import STATE, Workdir
 
 _CHUNK = 128
-
-
-@dataclass(frozen=True, slots=True)
-class Estimate:
-    """How many solutions a query has."""
-
-    value: float
-    """0 only where that is proven, and otherwise between 1 and `upper_bound`."""
-    low: float
-    high: float
-    """`low` to `high` holds the true count for about 90% of the answers that are not exact."""
-    upper_bound: float
-    """The count in the model's graph is never above this."""
-    exact: bool
-    unknown_terms: tuple[str, ...] = ()
-    """The query's terms that the graph lacks."""
-    left_out: tuple[str, ...] = ()
-    """Modifiers, such as DISTINCT or LIMIT, that the estimate leaves out: it is for the WHERE clause."""
 
 
 class Estimator:
@@ -61,20 +42,14 @@ class Estimator:
             raise GnceError(
                 f"probe_budget is {probe_budget!r}, but it must be a whole number from 1 to {MAX_PROBE_BUDGET}."
             )
-        folder = _model_folder(location)
-        manifest = read_manifest(folder, verify)
-        self.preset: str = manifest["preset"]
-        self.version: int | None = manifest.get("version")
-        self._graph: str = manifest["graph"]["signature"]
-        self._prefixes = checked_prefixes(manifest["settings"].get("query", {}).get("prefixes", {}))
-        self._prefixes |= checked_prefixes(prefixes or {})
-        self._dictionary = map_arrays(Dictionary, folder)
-        self._model = open_model(folder, manifest, probe_budget)
-
-    @cached_property
-    def _answer(self) -> Callable[..., tuple[float, ...]]:
-        """The compiled function itself. numba's dispatcher would work out the model's type anew on each call."""
-        return answer.compile((numba.typeof(self._model), numba.int32[:, ::1]))  # type: ignore[attr-defined]
+        self.model = Model.open(_model_folder(location), verify, probe_budget)
+        """For gnce's own modules. It is no part of the public interface."""
+        self.preset: str = self.model.manifest.preset
+        """The preset's name."""
+        self.version: int | None = self.model.manifest.version
+        """The model's number in its work directory."""
+        self.prefixes: dict[str, str] = self.model.manifest.prefixes | checked_prefixes(prefixes or {})
+        """Those that hold in queries which do not declare them."""
 
     def __repr__(self) -> str:
         return f"<gnce.Estimator: preset {self.preset}, version {self.version}>"
@@ -84,9 +59,9 @@ class Estimator:
 
         A term that the graph lacks gives an exact 0. With `open_world`, it is taken for a new entity.
         """
-        parsed = parse_query(query, self._prefixes)
-        patterns = encode_atoms(self._dictionary, pack_atoms(parsed.atoms))
-        value, low, high, bound, status = self._answer(self._model, patterns)
+        parsed = parse_query(query, self.prefixes)
+        patterns = self.model.graph.encode(parsed)
+        value, low, high, bound, status = self.model.answer(patterns)
         if status == HAS_UNKNOWN_TERMS:
             return self._with_unknown_terms(parsed, patterns, open_world)
         return Estimate(value, low, high, bound, status == EXACT, (), parsed.left_out)
@@ -95,7 +70,7 @@ class Estimator:
         """What `estimate` gives for each query, in order, computed on all cores."""
         if isinstance(queries, str):
             raise QueryError("estimate_many takes a list of queries, but got one string. Call estimate for one query.")
-        parsed = (_parse_in_batch(position, query, self._prefixes) for position, query in enumerate(queries))
+        parsed = (_parse_in_batch(position, query, self.prefixes) for position, query in enumerate(queries))
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         with ThreadPoolExecutor(cores) as pool:
             chunks = iter(lambda: list(islice(parsed, _CHUNK)), [])
@@ -103,25 +78,27 @@ class Estimator:
         return [estimate for chunk in pending for estimate in chunk.result()]
 
     def _estimate_chunk(self, queries: list[Query], open_world: bool) -> list[Estimate]:
-        patterns, offsets = encode_queries(self._dictionary, queries)
-        answers = answer_each(self._model, patterns, offsets).tolist()
+        patterns, offsets = encode_queries(self.model.graph.dictionary, queries)
+        answers = self.model.answer_each(patterns, offsets).tolist()
         return [
             self._with_unknown_terms(query, patterns[start:end], open_world)
-            if figures[STATUS] == HAS_UNKNOWN_TERMS
-            else Estimate(*figures[:STATUS], figures[STATUS] == EXACT, (), query.left_out)  # type: ignore[call-arg]
-            for query, figures, start, end in zip(queries, answers, offsets[:-1], offsets[1:], strict=True)
+            if status == HAS_UNKNOWN_TERMS
+            else Estimate(value, low, high, bound, status == EXACT, (), query.left_out)
+            for query, (value, low, high, bound, status), start, end in zip(
+                queries, answers, offsets[:-1], offsets[1:], strict=True
+            )
         ]
 
     def _with_unknown_terms(self, query: Query, patterns: Array, open_world: bool) -> Estimate:
         unknown = self._number_new_entities(query, patterns)
         if not open_world:
             return Estimate(0.0, 0.0, 0.0, 0.0, True, unknown, query.left_out)
-        value, low, high, bound, _ = self._answer(self._model, patterns)
+        value, low, high, bound, _ = self.model.answer(patterns)
         return Estimate(value, low, high, bound, False, unknown, query.left_out)
 
     def _number_new_entities(self, query: Query, patterns: Array) -> tuple[str, ...]:
         """Give each unknown term an id past the graph's, in place. Returns those terms."""
-        places, first_new = np.flatnonzero(patterns == UNKNOWN).tolist(), len(self._dictionary.offsets) - 1
+        places, first_new = np.flatnonzero(patterns == UNKNOWN).tolist(), self.model.graph.term_count
         unknown = tuple(sorted({query.atoms[place] for place in places}))
         patterns.flat[places] = [first_new + unknown.index(query.atoms[place]) for place in places]
         return unknown

@@ -1,4 +1,4 @@
-"""What the probe can say of a query with new entities, whose own triples the graph does not have."""
+"""Queries with new entities, whose own triples the graph does not have."""
 
 import math
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from gnce.estimator.evidence import Evidence
 from gnce.graph.compiling import Array, inline, kernel
+from gnce.graph.hashing import hash_patterns, mix
 from gnce.graph.statistics import (
     IN_SQUARES,
     OUT_SQUARES,
@@ -67,9 +68,26 @@ def log_open_estimate(evidence: Evidence, patterns: Array) -> float:
     if not rest:
         return math.log(least_degree)
     freed, log_values = _free_new_entities(statistics, select(patterns, rest))
-    count = probe(evidence.graph, statistics, freed, evidence.budget).estimate
+    count = probe(evidence.triples, statistics, freed, evidence.budget).estimate
     if count > 0:
         return math.log(count) - log_values + log_shares.sum()
     # What the graph lacks now, the new entities may bring.
-    profiles = profile_patterns(evidence.graph, statistics, evidence.degrees, freed)
+    profiles = profile_patterns(evidence.triples, statistics, evidence.degrees, freed)
     return log_independence_estimate(statistics, freed, profiles) - log_values + log_shares.sum()
+
+
+@kernel
+def hide_entities(patterns: Array, offsets: Array, terms: int, were_hidden: Array) -> None:
+    """Make new entities of some of each query's subjects and objects, as an open world would bring them."""
+    for query in range(len(offsets) - 1):
+        part = patterns[offsets[query] : offsets[query + 1]]
+        seed, hidden = hash_patterns(part), 0
+        for pattern in range(len(part)):
+            for position in (0, 2):
+                atom = part[pattern, position]
+                if 0 <= atom < terms and (hidden == 0 or mix(seed, atom) & 1):
+                    for other in range(len(part)):
+                        for end in (0, 2):
+                            part[other, end] = terms + hidden if part[other, end] == atom else part[other, end]
+                    hidden += 1
+        were_hidden[query] = hidden > 0

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gnce.estimator.answering import EXACT, HIGH, LOW, STATUS, VALUE, Model, answer_each
+from gnce.estimator.answering import EXACT, HIGH, LOW, STATUS, VALUE
+from gnce.estimator.model import Model
 from gnce.evaluation.metrics import score
 from gnce.graph.compiling import Array
 from gnce.storage.parquet import flat_patterns
@@ -13,7 +14,7 @@ from gnce.storage.parquet import flat_patterns
 
 def answer_columns(model: Model, queries: pa.Table) -> dict[str, Array]:
     """In the order that `score` takes them. The queries have `patterns` and `count`."""
-    answers = answer_each(model, *flat_patterns(queries["patterns"]))
+    answers = model.answer_each(*flat_patterns(queries["patterns"]))
     columns = {"value": answers[:, VALUE], "low": answers[:, LOW], "high": answers[:, HIGH]}
     return {"count": np.array(queries["count"]), **columns, "exact": answers[:, STATUS] == EXACT}
 

@@ -52,6 +52,10 @@ class _CacheFiles(CompileResultCacheImpl):
 class _Cache(FunctionCache):
     _impl_class = _CacheFiles
 
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        """The file's name covers the code. numba would add a closure's kernels, which differ in every process."""
+        return sig, codegen.magic_tuple()
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Of the processes that need a kernel at the same time, one compiles it and the rest then load it."""

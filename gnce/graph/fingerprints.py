@@ -59,6 +59,7 @@ def fingerprint(function: FunctionType) -> str:
         *_describe_code(function.__code__, function.__doc__),
         *(_describe(function.__globals__[name]) for name in names),
         *map(_describe, function.__annotations__.values()),
+        *(_describe(cell.cell_contents) for cell in function.__closure__ or ()),
         _describe(function.__defaults__),
     ]
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:16]

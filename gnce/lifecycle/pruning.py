@@ -6,20 +6,22 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from gnce.errors import GnceError
-from gnce.lifecycle.updating import open_amended
+from gnce.lifecycle.runs import open_amended
 from gnce.pipeline.tables import latest_version
+from gnce.storage.decisions import Decision, record_decision
 from gnce.storage.locations import Location
-from gnce.storage.versions import published_versions, record_decision
-from gnce.storage.workdir import MANIFEST, model_folder
+from gnce.storage.manifest import MANIFEST
+from gnce.storage.versions import published_versions
+from gnce.storage.workdir import model_folder
 
 
 def prune(
-    location: Location, keep: int, hours: float, choices: Mapping[str, Any], spark: SparkSession | None = None
-) -> dict[str, Any]:
+    location: Location, keep: int, hours: float, overrides: Mapping[str, Any], spark: SparkSession | None = None
+) -> Decision:
     if keep < 1 or not 0 <= hours < 1e6:
         raise GnceError(f"--keep is {keep} and --keep-hours {hours}, but they must be at least 1 and 0.")
-    with open_amended(location, choices, spark, "prune") as context:
-        workdir, store = context.workdir, context.store
+    with open_amended(location, overrides, spark) as run:
+        workdir, store = run.workdir, run.workdir.store
         removed = [version for version in published_versions(workdir)[:-keep] if version != workdir.live_version()]
         for version in removed:
             store.remove(f"{model_folder(version)}/{MANIFEST}")  # First, so that half a model is never listed.
@@ -28,7 +30,7 @@ def prune(
         for table in store.names("tables"):
             if latest_version(store, table):  # One that was written once has nothing old.
                 before = len(store.names(f"tables/{table}"))
-                context.tables.vacuum(table, hours)
+                run.resources.tables.vacuum(table, hours)
                 files += max(before - len(store.names(f"tables/{table}")), 0)
         reason = f"Removed {len(removed)} models, and {files:,} files that no table holds."
         return record_decision(workdir, "prune", "pruned", reason, models=removed, files=files)

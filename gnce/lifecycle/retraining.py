@@ -1,11 +1,11 @@
 """`gnce retrain`: update, look for drift on fresh queries, and let a candidate in only if it is no worse."""
 
+import logging
 import math
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 from pyspark.sql import SparkSession
@@ -13,22 +13,29 @@ from pyspark.sql import functions as F
 
 from gnce.config.settings import RetrainSettings
 from gnce.errors import GnceError
-from gnce.estimator.model_directory import open_model, read_manifest
+from gnce.estimator.model import Model
 from gnce.evaluation.metrics import figure
 from gnce.evaluation.scoring import score_model
 from gnce.lifecycle.new_vectors import embed_new_terms, shares_vectors
-from gnce.lifecycle.updating import change_graph, open_amended, refresh_model
-from gnce.pipeline.context import Context
-from gnce.pipeline.publishing import leave_report
-from gnce.pipeline.records import bring_up_to_date
-from gnce.pipeline.running import session_of
+from gnce.lifecycle.runs import Run
+from gnce.lifecycle.updating import open_change, refresh_model
 from gnce.pipeline.sources import GraphSource
-from gnce.pipeline.stages import calibrate, evaluate, featurize, label, publish, sample, train
+from gnce.pipeline.stages.calibrate import CANDIDATE, CalibrateStage
+from gnce.pipeline.stages.evaluate import EvaluateStage, keep_queries
+from gnce.pipeline.stages.featurize import FeaturizeStage, in_range
+from gnce.pipeline.stages.label import LabelStage
+from gnce.pipeline.stages.publish import PublishStage
+from gnce.pipeline.stages.sample import SampleStage
+from gnce.pipeline.stages.train import TrainStage
+from gnce.storage.decisions import Decision, next_decision, record_decision
 from gnce.storage.locations import Location
-from gnce.storage.versions import manifest_of, next_decision, published_versions, record_decision
+from gnce.storage.manifest import Manifest, Scores
+from gnce.storage.versions import manifest_of, published_versions
+from gnce.storage.workdir import Workdir
 from gnce.training.readiness import check_training_libraries
 
-Scores = dict[str, Any]
+_log = logging.getLogger(__name__)
+
 _COMPARED = ("geometric_mean", "p95")  # One query in a thousand can decide the plain mean.
 _MOST_QUERIES = 100_000
 _NOISE = 1e-3  # In the mean logarithm of the q-error: no planner feels less.
@@ -48,68 +55,74 @@ def is_no_worse(candidate: Scores, live: Scores) -> bool:
     return all(candidate[key] <= live[key] for key in _COMPARED)
 
 
-def _score_folder(folder: Path, queries: pa.Table) -> Scores:
-    return score_model(open_model(folder, read_manifest(folder, verify=False)), queries)
+class _Assessment(NamedTuple):
+    outcome: str
+    reason: str
+    scores: dict[str, Scores]
+    started_from: int | None = None
 
 
-def _fresh_queries(context: Context) -> pa.Table:
-    """Labelled on the graph as it is. A query's split follows from its form, so no model's weights have seen these."""
-    workdir, tables = context.workdir, context.tables
-    draw = f"{context.settings.seed} {next_decision(workdir)} {workdir.state['stages']['ingest']['signature']}"
-    context.query_seed = zlib.crc32(draw.encode()) >> 1  # The same again after a kill, so that the work is kept.
-    for stage in (sample.STAGE, label.STAGE):
-        bring_up_to_date(context, stage)
-    labelled = featurize.in_range(tables.read("queries"), tables.read("labels"), context.settings.featurize)
+def _fresh_queries(run: Run) -> pa.Table:
+    """Labelled on the graph as it is. A query keeps its split, so no model's weights have seen these."""
+    workdir, settings = run.workdir, run.settings
+    draw = f"{settings.seed} {next_decision(workdir)} {workdir.state.graph_signature}"
+    seed = zlib.crc32(draw.encode()) >> 1  # The same again after a kill, so that the work is kept.
+    run.runner.bring_up_to_date(replace(SampleStage.from_settings(settings), seed=seed))
+    run.runner.bring_up_to_date(LabelStage.from_settings(settings))
+    tables = run.resources.tables
+    labelled = in_range(tables.read("queries"), tables.read("labels"), settings.featurize)
     queries = labelled.where(F.col("split").isin("calibration", "test")).orderBy("id").limit(_MOST_QUERIES).toArrow()
-    evaluate.keep_queries(context, queries)
+    keep_queries(workdir, queries)
     return queries
 
 
-def _live_weights(context: Context) -> int | None:
-    """The live version, if training can go on from its weights."""
-    version = context.workdir.live_version() or 0
-    manifest = manifest_of(context.workdir, version)
-    is_alike = manifest["architecture"] == asdict(train.architecture(context.settings))
-    return (
-        version
-        if is_alike and manifest["preset"] == context.settings.preset and shares_vectors(context, manifest)
-        else None
-    )
+def _train_candidate(run: Run, live: Manifest) -> int | None:
+    """Returns the version whose weights it went on from."""
+    state, settings = run.workdir.state, run.settings
+    if not {"walk", "embed"} <= state.stages.keys():
+        raise GnceError(
+            f"The last run stopped before its vectors. Finish it: gnce run GRAPH --workdir {run.workdir.store}"
+        )
+    embed_new_terms(run.resources, settings)
+    train = TrainStage.from_settings(settings)
+    if live.architecture == train.architecture and live.preset == settings.preset and shares_vectors(state, live):
+        train = replace(train, start_from=live.version)
+    else:
+        _log.info("The live model has another network or other vectors, so training starts afresh.")
+    for stage in (FeaturizeStage.from_settings(settings), train, CalibrateStage(settings), EvaluateStage()):
+        run.runner.bring_up_to_date(stage)
+    return train.start_from
 
 
-def _train_candidate(context: Context) -> Path:
-    if not {"walk", "embed"} <= context.workdir.state["stages"].keys():
-        raise GnceError(f"The last run stopped before its vectors. Finish it: gnce run GRAPH --workdir {context.store}")
-    embed_new_terms(context)
-    context.start_from = _live_weights(context)
-    if context.start_from is None:
-        context.progress.say("The live model has another network or other vectors, so training starts afresh.")
-    for stage in (featurize.STAGE, train.STAGE, calibrate.STAGE, evaluate.STAGE):
-        bring_up_to_date(context, stage)
-    return context.store.fetch(calibrate.CANDIDATE)
-
-
-def _judge(context: Context, candidate: Scores, live: Scores) -> tuple[str, str]:
+def _judge(run: Run, candidate: Scores, live: Scores) -> tuple[str, str]:
     compared = " and ".join(
         f"{key.replace('_', ' ')} {figure(candidate[key])} against {figure(live[key])}" for key in _COMPARED
     )
     if not is_no_worse(candidate, live):
         return "refused", f"The candidate is refused, with {compared}."
-    bring_up_to_date(context, publish.STAGE)
-    return "published", f"Model {context.workdir.live_version()} is published, with {compared}."
+    run.runner.bring_up_to_date(PublishStage(origin="retrain"))
+    return "published", f"Model {run.workdir.live_version()} is published, with {compared}."
 
 
-def _assess(context: Context, force: bool) -> tuple[str, str, dict[str, Any]]:
-    refresh_model(context)
-    queries, live = _fresh_queries(context), context.workdir.published_model()
-    scores = {"expected": read_manifest(live, verify=False)["scores"]["all"], "live": _score_folder(live, queries)}
-    drift = find_drift(scores["expected"], scores["live"], context.settings.retrain)
+def _assess(run: Run, force: bool) -> _Assessment:
+    refresh_model(run)
+    queries, live = _fresh_queries(run), Model.open(run.workdir.published_model(), verify=False)
+    scores = {"expected": live.manifest.scores["all"], "live": score_model(live, queries)}
+    drift = find_drift(scores["expected"], scores["live"], run.settings.retrain)
     if not (drift or force):
         then, now = (figure(scores[key].get("geometric_mean", scores[key]["mean"])) for key in ("expected", "live"))
-        return "updated", f"No drift: the geometric mean q-error was {then} after training, and is {now}.", scores
-    scores["candidate"] = _score_folder(_train_candidate(context), queries)
-    outcome, verdict = _judge(context, scores["candidate"], scores["live"])
-    return outcome, f"{drift or 'Training was forced.'} {verdict}", scores
+        reason = f"No drift: the geometric mean q-error was {then} after training, and is {now}."
+        return _Assessment("updated", reason, scores)
+    started_from = _train_candidate(run, live.manifest)
+    scores["candidate"] = score_model(Model.open(run.workdir.store.fetch(CANDIDATE), verify=False), queries)
+    outcome, verdict = _judge(run, scores["candidate"], scores["live"])
+    return _Assessment(outcome, f"{drift or 'Training was forced.'} {verdict}", scores, started_from)
+
+
+def _is_assessed(workdir: Workdir) -> bool:
+    """Not so if the graph changed and changed back, with a model published between. A rollback is no such case."""
+    newest = manifest_of(workdir, published_versions(workdir)[-1])
+    return workdir.state.assessed_graph == workdir.state.graph_signature == newest.graph.signature
 
 
 def retrain(
@@ -117,27 +130,20 @@ def retrain(
     add: GraphSource,
     remove: GraphSource,
     force: bool,
-    choices: Mapping[str, Any],
+    overrides: Mapping[str, Any],
     spark: SparkSession | None,
-) -> dict[str, Any]:
+) -> Decision:
     check_training_libraries()
-    with open_amended(location, choices, session_of(spark, add, remove), "retrain") as context:
-        workdir = context.workdir
+    with open_change(location, add, remove, overrides, spark) as (run, change):
+        workdir = run.workdir
         workdir.published_model()
-        figures = change_graph(context, add, remove)
-        signature = workdir.state["stages"]["ingest"]["signature"]
-        if workdir.state.get("assessed_graph") == signature and not force and not _is_behind(context, signature):
-            return record_decision(workdir, "retrain", "unchanged", "The graph has not changed.", graph=figures)
-        outcome, reason, scores = _assess(context, force)
-        workdir.state["assessed_graph"] = signature
+        changed = change.apply(run)
+        if _is_assessed(workdir) and not force:
+            return record_decision(workdir, "retrain", "unchanged", "The graph has not changed.", graph=changed)
+        outcome, reason, scores, started_from = _assess(run, force)
+        workdir.state.assessed_graph = workdir.state.graph_signature
         workdir.save()
-        leave_report(context)
+        run.write_report()
         return record_decision(
-            workdir, "retrain", outcome, reason, graph=figures, scores=scores, started_from=context.start_from
+            workdir, "retrain", outcome, reason, graph=changed, scores=scores, started_from=started_from
         )
-
-
-def _is_behind(context: Context, signature: str) -> bool:
-    """Whether the graph changed and changed back, with a model published between. A rollback is no such case."""
-    workdir = context.workdir
-    return manifest_of(workdir, published_versions(workdir)[-1])["graph"]["signature"] != signature

@@ -1,18 +1,20 @@
 """Record each model that goes live in MLflow: its settings, its scores, and itself as a pyfunc."""
 
+import logging
 import os
 import sys
-from collections.abc import Callable
 from contextlib import redirect_stdout
 from importlib.metadata import version as installed_version
 from pathlib import Path
-from typing import Any
 
-from gnce.config.overrides import merge_choices
+from gnce.config.overrides import merge_overrides
 from gnce.config.settings import Settings
 from gnce.errors import require_extras
+from gnce.storage.manifest import Manifest
 from gnce.storage.versions import manifest_of
 from gnce.storage.workdir import Workdir
+
+_log = logging.getLogger(__name__)
 
 
 def check_tracking(settings: Settings) -> None:
@@ -20,35 +22,35 @@ def check_tracking(settings: Settings) -> None:
         require_extras("mlflow")
 
 
-def track_live_model(workdir: Workdir, settings: Settings, say: Callable[[str], None]) -> None:
+def track_live_model(workdir: Workdir, settings: Settings) -> None:
     """The model is live whatever becomes of this, and the next run makes up for a failure."""
     version, experiment = workdir.live_version(), settings.mlflow.experiment
-    if not experiment or version is None or [experiment, version] in workdir.state.get("tracked", []):
+    if not experiment or version is None or [experiment, version] in workdir.state.tracked:
         return
     try:
         with redirect_stdout(sys.stderr):
-            uri = _log(workdir, manifest_of(workdir, version), experiment)
+            uri = _log_model(workdir, manifest_of(workdir, version), experiment)
     except Exception as error:  # MLflow's stores and clients each have their own kinds.
-        say(f"warning: MLflow did not take model {version}: {str(error)[:300]}. The next run tries again.")
+        _log.warning(f"MLflow did not take model {version}: {str(error)[:300]}. The next run tries again.")
         return
-    workdir.state.setdefault("tracked", []).append([experiment, version])
+    workdir.state.tracked.append([experiment, version])
     workdir.save()
-    say(f"Model {version} is in MLflow as {uri}")
+    _log.info(f"Model {version} is in MLflow as {uri}")
 
 
-def _log(workdir: Workdir, manifest: dict[str, Any], experiment: str) -> str:
+def _log_model(workdir: Workdir, manifest: Manifest, experiment: str) -> str:
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     import mlflow
     import mlflow.pyfunc
 
-    experiment_id, origin = mlflow.set_experiment(experiment).experiment_id, manifest.get("origin", "run")
-    tags = {"gnce.workdir": str(workdir.store), "gnce.version": manifest["version"], "gnce.origin": origin}
-    name = f"model {manifest['version']}"
+    experiment_id, origin = mlflow.set_experiment(experiment).experiment_id, manifest.origin
+    tags = {"gnce.workdir": str(workdir.store), "gnce.version": manifest.version, "gnce.origin": origin}
+    name = f"model {manifest.version}"
     with mlflow.start_run(experiment_id=experiment_id, run_name=name, tags=tags, nested=bool(mlflow.active_run())):
-        mlflow.log_params(merge_choices(manifest["settings"]))
-        scores = {f"{shape}/{key}": value for shape, row in manifest["scores"].items() for key, value in row.items()}
-        figures = scores | {key: manifest["graph"][key] for key in ("triples", "nodes", "predicates")}
-        mlflow.log_metrics({key: value for key, value in figures.items() if value is not None})
+        mlflow.log_params(merge_overrides(manifest.settings))
+        scores = {f"{shape}/{key}": value for shape, row in manifest.scores.items() for key, value in row.items()}
+        metrics = scores | {key: getattr(manifest.graph, key) for key in ("triples", "nodes", "predicates")}
+        mlflow.log_metrics({key: value for key, value in metrics.items() if value is not None})
         logged = mlflow.pyfunc.log_model(
             name="model",
             loader_module="gnce.estimator.pyfunc",

@@ -1,115 +1,143 @@
 """`gnce update`: the live model's weights, over the graph as it now is."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyspark.sql import SparkSession
 
+from gnce.config.logs import messages_shown
 from gnce.errors import GnceError
-from gnce.estimator.estimator import Estimator
-from gnce.estimator.evidence import graph_files
 from gnce.estimator.inputs import RANDOM_VECTOR
 from gnce.estimator.model_directory import WEIGHTS, Vectors, read_manifest
+from gnce.estimator.presets import preset_named
 from gnce.graph.arrays import map_arrays
-from gnce.lifecycle.merging import apply_changes, follow_source
+from gnce.lifecycle.merging import apply_changes
 from gnce.lifecycle.new_vectors import embed_new_terms, shares_vectors
+from gnce.lifecycle.runs import Run, open_run
 from gnce.lifecycle.small_graphs import graph_stages
 from gnce.pipeline.backends.choice import check_preset
-from gnce.pipeline.context import Context
-from gnce.pipeline.publishing import describe_graph, publish, save_vectors
-from gnce.pipeline.records import bring_up_to_date
-from gnce.pipeline.running import open_run, session_of
-from gnce.pipeline.sources import GraphSource, find_sources
+from gnce.pipeline.publishing import describe_graph, publish, save_vectors, table_versions
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.settings import resolve_settings
+from gnce.pipeline.sources import GraphSource, Source, download_endpoints, find_sources, spark_needs
+from gnce.pipeline.stages.ingest import IngestStage
+from gnce.rdf.graphs.listing import MissingGraphError
+from gnce.storage.decisions import Decision, GraphChange, record_decision
+from gnce.storage.facts import EncodeFacts, IngestFacts, StatisticsFacts
 from gnce.storage.local import link_or_copy
 from gnce.storage.locations import Location
-from gnce.storage.parquet import flat_values, read_batches
-from gnce.storage.versions import manifest_of, record_decision
+from gnce.storage.manifest import Manifest
+from gnce.storage.parquet import flat_matrix, read_batches
+from gnce.storage.state import State
+from gnce.storage.versions import manifest_of, now
 from gnce.storage.workdir import Workdir
 from gnce.training.vectors import projected
 
+_log = logging.getLogger(__name__)
+
+
+def _source_to_follow(state: State) -> IngestStage:
+    """With the settings that first read it. This run's are for its change files."""
+    settings = resolve_settings(state.settings).ingest
+    try:
+        return IngestStage(settings, find_sources(state.source or [], settings), state.source)
+    except MissingGraphError as error:  # A work directory may be moved to where its source is not.
+        _log.warning(f"{error} Going on with the graph as it was last read.")
+        return IngestStage(settings, [], state.source)
+
+
+@dataclass(frozen=True)
+class Change:
+    """What may have changed: the source, and triples that are added and removed by hand."""
+
+    ingest: IngestStage
+    added: list[Source]
+    removed: list[Source]
+
+    def apply(self, run: Run) -> GraphChange:
+        """Up to the index, which is all that `gnce count` needs."""
+        resources = run.resources
+        sources, added, removed = (
+            download_endpoints(resources, listed, run.settings.endpoint)
+            for listed in (self.ingest.sources, self.added, self.removed)
+        )
+        if sources:
+            run.runner.bring_up_to_date(replace(self.ingest, sources=sources))
+        elif not resources.state.has_run(IngestFacts):
+            raise GnceError(f"{resources.store} has no graph yet. Run: gnce run GRAPH --workdir {resources.store}")
+        new, gone = apply_changes(resources, added, removed, run.settings.ingest)
+        for stage in graph_stages(resources):
+            run.runner.bring_up_to_date(stage)
+        return GraphChange(added=new, removed=gone, triples=resources.state.facts(StatisticsFacts).triples)
+
 
 @contextmanager
-def open_amended(
-    location: Location, choices: Mapping[str, Any], spark: SparkSession | None, command: str
-) -> Iterator[Context]:
-    """A run with the directory's settings, which `choices` amend for this run alone."""
+def open_change(
+    location: Location, add: GraphSource, remove: GraphSource, overrides: Mapping[str, Any], spark: SparkSession | None
+) -> Iterator[tuple[Run, Change]]:
+    """A run with the directory's settings, which `overrides` amend for this run alone."""
     workdir = Workdir.open(location)
-    with open_run(workdir.store, workdir.state["settings"] | dict(choices), spark, command) as context:
-        yield context
+    overrides = workdir.state.settings | dict(overrides)
+    with messages_shown():
+        added, removed = (find_sources(graph, resolve_settings(overrides).ingest) for graph in (add, remove))
+        change = Change(_source_to_follow(workdir.state), added, removed)
+    with open_run(workdir.store, overrides, spark_needs(spark, [*change.ingest.sources, *added, *removed])) as run:
+        yield run, change
 
 
-def current_model(context: Context, prefixes: Mapping[str, str] | None = None) -> Estimator:
-    """The live model, for work that takes it together with the directory's index and tables."""
-    model = Estimator(context.workdir.published_model(), prefixes=prefixes)
-    if model._graph != context.workdir.state["stages"].get("ingest", {}).get("signature"):
-        raise GnceError(
-            f"Model {model.version} has another graph than the tables of {context.store}. "
-            f"Bring it up to date: gnce update --workdir {context.store}"
-        )
-    return model
-
-
-def change_graph(context: Context, add: GraphSource, remove: GraphSource) -> dict[str, int]:
-    """Up to the index, which is all that `gnce count` needs."""
-    added, removed = (find_sources(graph, context.settings.ingest, context.progress.say) for graph in (add, remove))
-    context.changes = [*added, *removed]
-    follow_source(context)
-    new, gone = apply_changes(context, added, removed)
-    for stage in graph_stages(context):
-        bring_up_to_date(context, stage)
-    return {"added": new, "removed": gone, "triples": context.facts("statistics")["triples"]}
-
-
-def _extended_vectors(context: Context, live: Path, manifest: dict[str, Any]) -> Vectors:
+def _extended_vectors(resources: Resources, live: Path, manifest: Manifest) -> Vectors:
     old = map_arrays(Vectors, live)
-    rows, blocks = np.full(context.facts("encode")["terms"], RANDOM_VECTOR, np.int32), [old.table]
+    rows, blocks = np.full(resources.state.facts(EncodeFacts).terms, RANDOM_VECTOR, np.int32), [old.table]
     rows[: len(old.rows)] = old.rows
-    if not shares_vectors(context, manifest):
-        context.progress.say("warning: the live model is older than the embeddings, so new terms get no vector in it.")
+    if not shares_vectors(resources.state, manifest):
+        _log.warning("the live model is older than the embeddings, so new terms get no vector in it.")
         return Vectors(rows, old.table)
-    for batch in read_batches(context.tables.files("embeddings"), ["id", "vector"]):
+    for batch in read_batches(resources.tables.files("embeddings"), ["id", "vector"]):
         new = batch.filter(rows[batch["id"].to_numpy()] == RANDOM_VECTOR)
         if len(new):
             rows[new["id"].to_numpy()] = sum(map(len, blocks)) + np.arange(len(new))
-            blocks.append(projected(flat_values(new["vector"]).reshape(len(new), -1), live / WEIGHTS))
+            blocks.append(projected(flat_matrix(new["vector"], len(new)), live / WEIGHTS))
     return Vectors(rows, np.concatenate(blocks))
 
 
-def refresh_model(context: Context) -> bool:
+def refresh_model(run: Run) -> bool:
     """Publish the live weights over the current graph, unless they have it. Returns whether it did."""
-    workdir, version = context.workdir, context.workdir.live_version()
-    signature = workdir.state["stages"]["ingest"]["signature"]
-    if version is None or manifest_of(workdir, version)["graph"]["signature"] == signature:
+    resources, workdir, state, version = run.resources, run.workdir, run.workdir.state, run.workdir.live_version()
+    if version is None or manifest_of(workdir, version).graph.signature == state.graph_signature:
         return False
-    live, folder = workdir.published_model(), context.temporary_folder()
+    live, folder, backend = workdir.published_model(), resources.temporary_folder(), resources.backend_choice()
     manifest = read_manifest(live)
-    check_preset(manifest["preset"], *context.engine_choice)
-    embed_new_terms(context)
-    for source, names in ((workdir.index(), graph_files(manifest["preset"])), (live, [WEIGHTS])):
+    check_preset(manifest.preset, backend.name, backend.reason)
+    embed_new_terms(resources, run.settings)
+    for source, names in ((workdir.index(), preset_named(manifest.preset).graph_files), (live, [WEIGHTS])):
         for name in names:
             link_or_copy(source / name, folder / name)
-    save_vectors(folder, _extended_vectors(context, live, manifest))
-    described = describe_graph(context)
-    kept = ("queries", "labels", "walks", "examples", *(() if shares_vectors(context, manifest) else ["embeddings"]))
-    described["tables"] |= {name: manifest["tables"][name] for name in kept}  # What the weights were fitted to.
-    publish(context, folder, manifest | described | {"files": None}, "update")
+    save_vectors(folder, _extended_vectors(resources, live, manifest))
+    fitted_to = ["queries", "labels", "walks", "examples"]
+    if not shares_vectors(state, manifest):
+        fitted_to.append("embeddings")
+    tables = table_versions(state) | {name: manifest.tables[name] for name in fitted_to}
+    refreshed = replace(manifest, created=now(), graph=describe_graph(state), tables=tables, files={})
+    publish(workdir, folder, refreshed, "update")
     return True
 
 
 def update(
-    location: Location, add: GraphSource, remove: GraphSource, choices: Mapping[str, Any], spark: SparkSession | None
-) -> dict[str, Any]:
-    with open_amended(location, choices, session_of(spark, add, remove), "update") as context:
-        workdir = context.workdir
-        before = workdir.state["stages"].get("ingest", {}).get("signature")
-        figures = change_graph(context, add, remove)
-        if refresh_model(context):
+    location: Location, add: GraphSource, remove: GraphSource, overrides: Mapping[str, Any], spark: SparkSession | None
+) -> Decision:
+    with open_change(location, add, remove, overrides, spark) as (run, change):
+        workdir = run.workdir
+        before = workdir.state.graph_signature
+        changed = change.apply(run)
+        if refresh_model(run):
             outcome, reason = "updated", f"Model {workdir.live_version()} has the same weights, and the new graph."
-        elif workdir.state["stages"]["ingest"]["signature"] != before:
+        elif workdir.state.graph_signature != before:
             outcome, reason = "updated", "The tables and the index have the new graph. No model was published."
         else:
             outcome, reason = "unchanged", "The graph has not changed."
-        return record_decision(workdir, "update", outcome, reason, graph=figures)
+        return record_decision(workdir, "update", outcome, reason, graph=changed)

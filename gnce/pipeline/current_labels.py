@@ -2,18 +2,15 @@
 
 from pyspark.sql import DataFrame
 
-from gnce.pipeline.context import Context
+from gnce.config.settings import LabelSettings
+from gnce.pipeline.resources import Resources
 
 
-def are_labels_current(context: Context) -> bool:
-    records = context.workdir.state["stages"]
-    return bool(records.get("label", {}).get("facts", {}).get("graph") == records["ingest"]["signature"])
+def count_now(resources: Resources, queries: DataFrame, settings: LabelSettings) -> DataFrame:
+    return resources.backend.count(queries.repartition(resources.partitions), settings.work_limit)
 
 
-def count_now(context: Context, queries: DataFrame) -> DataFrame:
-    return context.engine.count(queries.repartition(context.partitions), context.settings.label.work_limit)
-
-
-def current_labels(context: Context, sampled: DataFrame) -> DataFrame:
+def current_labels(resources: Resources, sampled: DataFrame, settings: LabelSettings) -> DataFrame:
     """The labels of at least these rows of the table `queries`, counted again if the graph has changed."""
-    return context.tables.read("labels") if are_labels_current(context) else count_now(context, sampled)
+    is_current = resources.state.are_labels_current
+    return resources.tables.read("labels") if is_current else count_now(resources, sampled, settings)

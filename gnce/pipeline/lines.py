@@ -8,8 +8,9 @@ from typing import NamedTuple
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from gnce.pipeline.context import Context
-from gnce.pipeline.sources import TABLE_KINDS, Source, content_signature, downloaded, read_table, spark_uri
+from gnce.config.settings import IngestSettings
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.sources import TABLE_KINDS, Source, content_signature, read_table, spark_uri
 from gnce.pipeline.tables import SCRATCH
 from gnce.rdf.graphs.cells import UNIT_SEPARATOR
 from gnce.rdf.graphs.layouts import Layout, named_places, unnamed_columns
@@ -32,18 +33,18 @@ def digest_of(lines: Lines) -> str:
     return lines.digest or re.sub(r"\D", "", content_signature(lines.rows, "line"))[-16:]
 
 
-def read_lines(context: Context, source: Source) -> Lines:
+def read_lines(resources: Resources, source: Source, settings: IngestSettings) -> Lines:
     if source.kind in TABLE_KINDS:
-        return _table_lines(read_table(context.spark, source), source.name, context.settings.ingest.columns)
-    if source.kind == "endpoint":
-        file, digest = downloaded(context, source)
-        return Lines(_file_lines(context, str(file), False, is_temporary=True), Dialect(), False, digest[-16:])
+        return _table_lines(read_table(resources.spark, source), source.name, settings.columns)
+    if source.download:
+        file, digest = source.download
+        return Lines(_file_lines(resources, str(file), False, is_temporary=True), Dialect(), False, digest[-16:])
     if source.kind == "hadoop":
-        dialect = Dialect(None, True, tuple(context.settings.ingest.graphs))
-        return Lines(_file_lines(context, source.name, False, is_temporary=False), dialect, True, None)
-    spare = context.temporary_folder() / "lines.txt"
-    found = prepare(source.name, source.kind, context.settings.ingest, spare, context.progress.say)
-    rows = _file_lines(context, found.location, found.is_gzipped, is_temporary=found.location == str(spare))
+        dialect = Dialect(None, True, tuple(settings.graphs))
+        return Lines(_file_lines(resources, source.name, False, is_temporary=False), dialect, True, None)
+    spare = resources.temporary_folder() / "lines.txt"
+    found = prepare(source.name, source.kind, settings, spare)
+    rows = _file_lines(resources, found.location, found.is_gzipped, is_temporary=found.location == str(spare))
     return Lines(rows, found.dialect, found.has_own_lines, found.digest)
 
 
@@ -57,18 +58,18 @@ def _table_lines(table: DataFrame, name: str, columns: list[str]) -> Lines:
     return Lines(rows, Dialect(Layout(UNIT_SEPARATOR)), False, None)
 
 
-def _file_lines(context: Context, location: str, is_gzipped: bool, is_temporary: bool) -> DataFrame:
+def _file_lines(resources: Resources, location: str, is_gzipped: bool, is_temporary: bool) -> DataFrame:
     path = local_path(location)
-    uri = spark_uri(location) if path is None else _reachable(context, path, is_gzipped, is_temporary)
-    text = context.spark.read.option("ignoreCorruptFiles", "false").text(uri)
+    uri = spark_uri(location) if path is None else _reachable(resources, path, is_gzipped, is_temporary)
+    text = resources.spark.read.option("ignoreCorruptFiles", "false").text(uri)
     return text.select(F.col("_metadata.file_block_start").alias("block"), F.col("value").alias("line"))
 
 
-def _reachable(context: Context, path: Path, is_gzipped: bool, is_temporary: bool) -> str:
+def _reachable(resources: Resources, path: Path, is_gzipped: bool, is_temporary: bool) -> str:
     """A local file that Spark cannot read as it is named, or from where it is, goes by way of a relay."""
     # A cluster's executors share nothing with the driver but the work directory.
-    is_embedded = bool(re.fullmatch(r"local(\[.*)?", str(context.spark.sparkContext.master)))
-    relay = Store(context.temporary_folder()) if is_embedded else context.store
+    is_embedded = bool(re.fullmatch(r"local(\[.*)?", str(resources.spark.sparkContext.master)))
+    relay = Store(resources.temporary_folder()) if is_embedded else resources.store
     name = f"{SCRATCH}/{uuid.uuid4().hex}"
     if is_temporary and not is_embedded:
         relay.put(path.parent, name)

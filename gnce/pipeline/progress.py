@@ -1,5 +1,6 @@
 """What a run shows while it works, on standard error."""
 
+import logging
 import sys
 import threading
 import time
@@ -9,6 +10,8 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.text import Text
 
+_log = logging.getLogger(__name__)
+
 _QUIET_SECONDS = 20  # Between lines, where there is no terminal to redraw.
 
 
@@ -17,15 +20,12 @@ class Progress:
         self._console = Console(file=sys.stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._detail = ""
 
-    def say(self, line: str) -> None:
-        self._console.print(line)
-
     def detail(self, text: str) -> None:
         """What the running stage is doing now."""
         self._detail = text or self._detail
 
     @contextmanager
-    def stage(self, name: str, tasks: Callable[[], str]) -> Iterator[None]:
+    def stage(self, name: str, tasks: Callable[[], str] = str) -> Iterator[None]:
         self._detail, started, finished = "", time.monotonic(), threading.Event()
 
         def line() -> str:
@@ -35,7 +35,7 @@ class Progress:
         def watch() -> None:
             if not self._console.is_terminal:
                 while not finished.wait(_QUIET_SECONDS):
-                    self.say(line() + " ...")
+                    _log.info(line() + " ...")
                 return
             with self._console.status(name) as status:
                 while not finished.wait(0.5):

@@ -1,5 +1,6 @@
 """Sources to distinct triples, with every line that cannot be read counted and kept."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -10,11 +11,15 @@ import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
-from gnce.pipeline.context import Context
 from gnce.pipeline.lines import Lines, digest_of, read_lines
+from gnce.pipeline.resources import Resources
 from gnce.pipeline.sources import Source
 from gnce.rdf.graphs.preparing import Dialect
+from gnce.storage.local import Store
+
+_log = logging.getLogger(__name__)
 
 POSITIONS = ("subject", "predicate", "object")
 _ALWAYS_TOLERATED = 100  # Rejected lines, so that a stray one in a small file is no large share.
@@ -82,16 +87,20 @@ def _first_of(problems: DataFrame) -> str:
 
 @contextmanager
 def read_sources(
-    context: Context, sources: Sequence[Source], keep_rejects: Callable[[DataFrame], None], is_change: bool = False
+    resources: Resources,
+    sources: Sequence[Source],
+    settings: IngestSettings,
+    keep_rejects: Callable[[DataFrame], None],
+    is_change: bool = False,
 ) -> Iterator[Reading]:
     """A change's blank nodes are named after its content, so that the same change brings the same nodes."""
-    files, names = [read_lines(context, source) for source in sources], [source.name for source in sources]
+    files, names = [read_lines(resources, source, settings) for source in sources], [source.name for source in sources]
     scopes = [f"c{digest_of(lines)}" if is_change else f"f{number}" for number, lines in enumerate(files)]
     lines, is_read = _joined(files), F.col("subject").isNotNull()
     # A gzipped file is one split, so its lines are spread before they are parsed.
     is_small = all(0 < source.size < 1 << 22 for source in sources)
-    is_spread = is_small or lines.rdd.getNumPartitions() >= context.spark.sparkContext.defaultParallelism
-    spread = lines if is_spread else lines.repartition(context.partitions)
+    is_spread = is_small or lines.rdd.getNumPartitions() >= resources.spark.sparkContext.defaultParallelism
+    spread = lines if is_spread else lines.repartition(resources.partitions)
     parsed = spread.mapInArrow(partial(_parse_batches, [lines.dialect for lines in files]), _PARSED).persist()
     located = partial(_located, lines=lines, names=names, has_numbers=[lines.has_own_numbers for lines in files])
     try:
@@ -99,47 +108,47 @@ def read_sources(
         by_file = {row[0]: row[1:] for row in parsed.groupBy("file").agg(*map(F.count_if, kinds)).collect()}
         read, rejected, sloppy = (sum(counts[kind] for counts in by_file.values()) for kind in range(3))
         for source in (source for number, source in enumerate(sources) if number not in by_file):
-            _report_nothing(context, source, is_change)
+            _report_nothing(settings, source, is_change)
         if rejected:
-            rejects = context.tables.stash(located(parsed.where(~is_read)))
+            rejects = resources.tables.stash(located(parsed.where(~is_read)))
             keep_rejects(rejects)
             for name in (names[number] for number, counts in by_file.items() if not counts[0]):
                 first = _first_of(rejects.where(F.col("file") == name))
                 raise GnceError(f"No line of {name} holds a triple ({first}). Mend it, or set ingest.format.")
-            _report_rejects(context, rejected, read, _first_of(rejects))
+            _report_rejects(settings, resources.store, rejected, read, _first_of(rejects))
         if sloppy:
-            _report_sloppy(context, sloppy, parsed.where(kinds[2]), located, names)
+            _report_sloppy(settings, sloppy, parsed.where(kinds[2]), located, names)
         yield Reading(_scoped(parsed, scopes), read, rejected, sloppy)
     finally:
         parsed.unpersist()
 
 
-def _report_nothing(context: Context, source: Source, is_change: bool) -> None:
+def _report_nothing(settings: IngestSettings, source: Source, is_change: bool) -> None:
     """A failed download may leave an empty file, or an error in JSON. A day's change may well be empty."""
     is_suspect = source.kind in ("jsonld", "rdfxml") or not (source.size or is_change)
-    if is_suspect and not context.settings.ingest.graphs:
+    if is_suspect and not settings.graphs:
         raise GnceError(f"There is no triple in {source.name}: it is empty. Fetch it again, or leave it out.")
-    context.progress.say(f"warning: {source.name} gives no triple.")
+    _log.warning(f"{source.name} gives no triple.")
 
 
-def _report_rejects(context: Context, rejected: int, read: int, first: str) -> None:
-    found = f"{rejected:,} of {read + rejected:,} lines cannot be read, and are in {context.store}/tables/rejects"
-    limit = context.settings.ingest.max_rejected_share
-    if context.settings.ingest.strict:
+def _report_rejects(settings: IngestSettings, store: Store, rejected: int, read: int, first: str) -> None:
+    found = f"{rejected:,} of {read + rejected:,} lines cannot be read, and are in {store}/tables/rejects"
+    limit = settings.max_rejected_share
+    if settings.strict:
         raise GnceError(f"{found}. The first: {first}. Mend them, or turn ingest.strict off.")
     if rejected > limit * (read + rejected) and (rejected > min(_ALWAYS_TOLERATED, read) or limit == 0):
         raise GnceError(f"{found}. The first: {first}. Mend them, or raise ingest.max_rejected_share from {limit}.")
-    context.progress.say(f"warning: {found}. The first: {first}")
+    _log.warning(f"{found}. The first: {first}")
 
 
 def _report_sloppy(
-    context: Context, sloppy: int, rows: DataFrame, located: Callable[[DataFrame], DataFrame], names: list[str]
+    settings: IngestSettings, sloppy: int, rows: DataFrame, located: Callable[[DataFrame], DataFrame], names: list[str]
 ) -> None:
     found = f"{sloppy:,} triples that a strict parser refuses"
-    if context.settings.ingest.strict:
+    if settings.strict:
         raise GnceError(
             f"There are {found}. The first: {_first_of(located(rows))}. Mend them, or turn ingest.strict off."
         )
     first = rows.orderBy("file", "block", "position").head(1)[0]  # Its line number would cost a second pass.
     text = first.line.decode(errors="replace")[:160]
-    context.progress.say(f"warning: kept {found}. The first: {names[first.file]}: {first.problem}: {text!r}")
+    _log.warning(f"kept {found}. The first: {names[first.file]}: {first.problem}: {text!r}")

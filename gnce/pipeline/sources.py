@@ -3,33 +3,37 @@
 import hashlib
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from gnce.config.settings import IngestSettings
+from gnce.config.settings import EndpointSettings, IngestSettings
 from gnce.errors import GnceError
+from gnce.pipeline.resources import DOWNLOADS, Resources, SparkNeeds
 from gnce.rdf.endpoint.client import Endpoint, check_url
-from gnce.rdf.endpoint.download import Download
+from gnce.rdf.endpoint.download import Downloader
 from gnce.rdf.graphs.listing import list_entries
 from gnce.rdf.graphs.preparing import format_of
 from gnce.storage.locations import Location, is_on_s3, is_volume, local_path
 from gnce.storage.remote import open_filesystem
 
-if TYPE_CHECKING:
-    from gnce.pipeline.context import Context
-
 GraphSource = Location | Iterable[Location] | DataFrame
-DOWNLOADS = "downloads"
 TABLE_KINDS = ("frame", "table", "delta", "parquet", "parts")
 _TABLE = "table:"
 _NAME_PART = re.compile(r"`((?:[^`]|``)+)`|([\w-]+)")
+
+
+class Download(NamedTuple):
+    """An endpoint's graph, as a local file of N-Triples."""
+
+    file: Path
+    digest: str
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Source:
     stamp: Any = None
     """Changes when the content does. None where that takes Spark or the network to tell."""
     frame: DataFrame | None = None
+    download: Download | None = None
 
 
 def names_of(locations: Location | Iterable[Location]) -> list[str]:
@@ -49,7 +54,7 @@ def names_of(locations: Location | Iterable[Location]) -> list[str]:
     return list(dict.fromkeys(name if name.startswith(_TABLE) else str(local_path(name) or name) for name in listed))
 
 
-def find_sources(graph: GraphSource, settings: IngestSettings, say: Callable[[str], None]) -> list[Source]:
+def find_sources(graph: GraphSource, settings: IngestSettings) -> list[Source]:
     """Refuses at once, with no JVM, what is plainly no graph."""
     if isinstance(graph, DataFrame):
         return [Source("the DataFrame", "frame", frame=graph)]
@@ -64,7 +69,7 @@ def find_sources(graph: GraphSource, settings: IngestSettings, say: Callable[[st
         elif _is_for_spark_alone(name):
             sources.append(Source(name, "hadoop"))
         else:
-            for entry in list_entries(name, say):
+            for entry in list_entries(name):
                 kind = format_of(entry.name, settings) if entry.kind == "file" else entry.kind
                 sources.append(Source(entry.name, kind, entry.size, entry.stamp))
     return list({source.name: source for source in sources}.values())
@@ -93,8 +98,13 @@ def quoted_table(name: str) -> str:
     return ".".join(f"`{quoted or plain}`" for quoted, plain in _NAME_PART.findall(name))
 
 
-def guess_triples(sources: Iterable[Source]) -> int:
-    return sum(source.size // (8 if re.search(r"\.(gz|bz2|xz|zst)$", source.name) else 150) for source in sources)
+def spark_needs(spark: SparkSession | None, sources: Sequence[Source]) -> SparkNeeds:
+    """With no session given, a DataFrame brings its own."""
+    return SparkNeeds(
+        given=spark or next((source.frame.sparkSession for source in sources if source.frame is not None), None),
+        triples_to_read=sum(s.size // (8 if re.search(r"\.(gz|bz2|xz|zst)$", s.name) else 150) for s in sources),
+        reads_s3=any(is_on_s3(source.name) for source in sources),
+    )
 
 
 def content_signature(rows: DataFrame, *columns: str) -> str:
@@ -125,16 +135,16 @@ def read_table(spark: SparkSession, source: Source) -> DataFrame:
         raise GnceError(f"{source.name} cannot be read: {str(error).splitlines()[0]}") from None
 
 
-def identify(context: "Context", source: Source) -> Any:
-    """What changes when the source does. An endpoint is read whole, since nothing less can tell."""
+def identify(resources: Resources, source: Source) -> Any:
+    """What changes when the source does."""
     if source.stamp is not None:
         return source.stamp
-    if source.kind == "endpoint":
-        return [source.name, downloaded(context, source)[1]]
-    rows = read_table(context.spark, source)
+    if source.download:
+        return [source.name, source.download.digest]
+    rows = read_table(resources.spark, source)
     if source.kind == "table":
         try:
-            history = context.spark.sql(f"DESCRIBE HISTORY {quoted_table(source.name.removeprefix(_TABLE))} LIMIT 1")
+            history = resources.spark.sql(f"DESCRIBE HISTORY {quoted_table(source.name.removeprefix(_TABLE))} LIMIT 1")
             return [source.name, *map(str, history.select("version", F.unix_micros("timestamp")).collect()[0])]
         except AnalysisException:
             pass  # A view, or a table that is not Delta, has no versions.
@@ -143,15 +153,16 @@ def identify(context: "Context", source: Source) -> Any:
     return [rows.columns, content_signature(as_text, *columns)]
 
 
-def downloaded(context: "Context", source: Source) -> tuple[Path, str]:
-    """An endpoint's graph as a file of N-Triples, and its digest."""
-    if source.name not in context.downloads:
-        settings, file = context.settings.endpoint, context.temporary_folder() / "endpoint.nt"
-        pages = context.store.root / DOWNLOADS / hashlib.sha256(source.name.encode()).hexdigest()[:16]
-        with (
-            closing(Endpoint(source.name, settings, context.progress.say)) as endpoint,
-            context.progress.stage("download", lambda: ""),
-        ):
-            digest = Download(endpoint, pages, settings.page_size, context.progress.detail).run(file)
-        context.downloads[source.name] = file, digest
-    return context.downloads[source.name]
+def _download(resources: Resources, url: str, settings: EndpointSettings) -> Download:
+    file = resources.temporary_folder() / "endpoint.nt"
+    pages = resources.store.root / DOWNLOADS / hashlib.sha256(url.encode()).hexdigest()[:16]
+    with closing(Endpoint(url, settings)) as endpoint, resources.progress.stage("download"):
+        return Download(file, Downloader(endpoint, pages, settings.page_size, resources.progress.detail).run(file))
+
+
+def download_endpoints(resources: Resources, sources: Sequence[Source], settings: EndpointSettings) -> list[Source]:
+    """The sources, ready to be read. An endpoint is read whole, since nothing less can tell whether it has changed."""
+    return [
+        replace(source, download=_download(resources, source.name, settings)) if source.kind == "endpoint" else source
+        for source in sources
+    ]

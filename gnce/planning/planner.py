@@ -1,9 +1,11 @@
 """A query's join order, with each step's estimate and the query rewritten."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from gnce.errors import GnceError
-from gnce.estimator.estimator import Estimate
+from gnce.estimator.estimate import Estimate
+from gnce.planning.adapter import Adapter, JoinOrder
 from gnce.planning.rewriting import rewrite
 from gnce.planning.search import Search, prefixes
 from gnce.planning.subqueries import Estimates, Subqueries
@@ -28,12 +30,21 @@ def read_query(estimator: Estimates, query: QueryLike) -> Query:
         raise GnceError(
             f"{estimator!r:.80} is not an estimator: it has no estimate_many. Give the result of gnce.load."
         )
-    return parse_query(query, getattr(estimator, "_prefixes", NO_PREFIXES))
+    prefixes = getattr(estimator, "prefixes", None)
+    return parse_query(query, prefixes if isinstance(prefixes, Mapping) else NO_PREFIXES)
 
 
-def plan(estimator: Estimates, query: QueryLike, cautious: bool = False, open_world: bool = False) -> Plan:
+def plan(
+    estimator: Estimates,
+    query: QueryLike,
+    cautious: bool = False,
+    open_world: bool = False,
+    adapter: Adapter[str] | None = None,
+) -> Plan:
+    """With an adapter, the plan's text is one in which that engine keeps the order."""
     parsed = read_query(estimator, query)
     subqueries = Subqueries(estimator, parsed, cautious, open_world)
     order = Search(parsed, subqueries).order()
     steps = tuple(subqueries.estimates(prefixes(order)))
-    return Plan(tuple(order), steps, sum(step.value for step in steps), rewrite(query, parsed, order))
+    text = adapter.follow(JoinOrder(query, parsed, order, subqueries)) if adapter else rewrite(query, parsed, order)
+    return Plan(tuple(order), steps, sum(step.value for step in steps), text)

@@ -3,19 +3,15 @@
 import inspect
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
-from weakref import WeakKeyDictionary
 
-import numba
 import numpy as np
 
-from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS, Model, answer
-from gnce.estimator.estimator import Estimate, Estimator
-from gnce.graph.compiling import Array, as_int64, kernel
-from gnce.graph.dictionary import encode_atoms, pack_atoms
+from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS
+from gnce.estimator.estimate import Estimate
+from gnce.estimator.estimator import Estimator
+from gnce.graph.compiling import Array, as_int64, copy_into, kernel
 from gnce.matching.structure import select
 from gnce.sparql.query import Query
-
-_COMPILED = WeakKeyDictionary[Estimator, Callable[..., Array]]()
 
 
 class Estimates(Protocol):
@@ -31,20 +27,15 @@ def members(subset: int) -> list[int]:
 
 
 @kernel
-def _answer_subsets(model: Model, patterns: Array, subsets: Array) -> Array:
-    answers = np.empty((len(subsets), 5))
-    for row in range(len(subsets)):
-        for column, figure in enumerate(answer(model, select(patterns, as_int64(subsets[row])))):
-            answers[row, column] = figure
-    return answers
-
-
-def _compiled(estimator: Estimator) -> Callable[..., Array]:
-    """Kept by estimator, since even hashing the model's type takes longer than a quick estimate."""
-    if estimator not in _COMPILED:
-        types = numba.typeof(estimator._model), numba.int32[:, ::1], numba.uint64[::1]
-        _COMPILED[estimator] = _answer_subsets.compile(types)  # type: ignore[attr-defined]
-    return _COMPILED[estimator]
+def _select_each(patterns: Array, subsets: Array) -> tuple[Array, Array]:
+    """Each subset as a query of its own: (patterns, offsets)."""
+    selected, offsets = np.empty((len(subsets) * len(patterns), 3), np.int32), np.zeros(len(subsets) + 1, np.int64)
+    for number in range(len(subsets)):
+        part = select(patterns, as_int64(subsets[number]))
+        for pattern in range(len(part)):
+            copy_into(part[pattern], selected[offsets[number] + pattern])
+        offsets[number + 1] = offsets[number] + len(part)
+    return selected, offsets
 
 
 def _takes_open_world(estimator: Estimates) -> bool:
@@ -92,10 +83,10 @@ class Subqueries:
 
     def _ask_compiled(self, estimator: Estimator) -> Callable[[list[int]], list[Estimate]]:
         """gnce's own estimator reads the query once, and not once a subset, unless the subset has an unknown term."""
-        patterns, compiled = encode_atoms(estimator._dictionary, pack_atoms(self._query.atoms)), _compiled(estimator)
+        patterns = estimator.model.graph.encode(self._query)
 
         def ask(subsets: list[int]) -> list[Estimate]:
-            answers = compiled(estimator._model, patterns, np.array(subsets, np.uint64)).tolist()
+            answers = estimator.model.answer_each(*_select_each(patterns, np.array(subsets, np.uint64))).tolist()
             return [
                 estimator.estimate(self._patterns_of(subset), **self._options)
                 if status == HAS_UNKNOWN_TERMS

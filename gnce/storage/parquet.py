@@ -45,6 +45,12 @@ def flat_values(column: pa.Array | pa.ChunkedArray) -> Array:
     return np.require(pc.list_flatten(column), requirements="W")
 
 
+def flat_matrix(column: pa.Array | pa.ChunkedArray, rows: int) -> Array:
+    """A list column's values, as so many rows of equal length."""
+    values = flat_values(column)
+    return values.reshape(rows, len(values) // max(rows, 1))
+
+
 def flat_lists(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
     """A list column as kernels take it: list i is values[offsets[i]:offsets[i + 1]]."""
     offsets = np.zeros(len(column) + 1, np.int64)

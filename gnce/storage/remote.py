@@ -16,8 +16,9 @@ from pyarrow import fs
 from gnce.errors import GnceError
 from gnce.storage.local import Store
 from gnce.storage.locations import cache_folder, is_on_s3, s3_endpoint, s3_region
+from gnce.storage.manifest import MANIFEST
 
-_LAST = "manifest.json"  # A folder arrives file by file, and a model with this file is taken for whole.
+_LAST = MANIFEST  # A folder arrives file by file, and a model with this file is taken for whole.
 _COPIES_KEPT = 2
 _BLOCK = 1 << 23
 

@@ -1,13 +1,12 @@
-"""A work directory's published models, and the record of what was decided about them."""
+"""A work directory's published models."""
 
 from datetime import UTC, datetime
 from typing import Any
 
 from gnce.errors import GnceError
 from gnce.storage.documents import parse_document
-from gnce.storage.workdir import FORMAT_VERSION, MANIFEST, Workdir, model_folder
-
-_DECISIONS = "decisions"
+from gnce.storage.manifest import FORMAT_VERSION, MANIFEST, Manifest
+from gnce.storage.workdir import Workdir, model_folder
 
 
 def now() -> str:
@@ -20,12 +19,11 @@ def published_versions(workdir: Workdir) -> list[int]:
     return [version for version in versions if MANIFEST in workdir.store.names(model_folder(version))]
 
 
-def _document(workdir: Workdir, name: str) -> dict[str, Any]:
-    return parse_document(workdir.store.read(name) or b"", f"{workdir.store}/{name}", FORMAT_VERSION)
-
-
-def manifest_of(workdir: Workdir, version: int) -> dict[str, Any]:
-    return _document(workdir, f"{model_folder(version)}/{MANIFEST}")
+def manifest_of(workdir: Workdir, version: int) -> Manifest:
+    """Without fetching or checking the model's other files."""
+    name = f"{model_folder(version)}/{MANIFEST}"
+    where = f"{workdir.store}/{name}"
+    return Manifest.from_json(parse_document(workdir.store.read(name) or b"", where, FORMAT_VERSION), where)
 
 
 def describe_versions(workdir: Workdir) -> list[dict[str, Any]]:
@@ -34,42 +32,21 @@ def describe_versions(workdir: Workdir) -> list[dict[str, Any]]:
         {
             "version": version,
             "live": version == live,
-            "created": manifest["created"],
-            "origin": manifest.get("origin", "run"),
-            "parent": manifest.get("parent"),
-            "preset": manifest["preset"],
-            "triples": manifest["graph"]["triples"],
-            "scores": manifest["scores"]["all"],
+            "created": manifest.created,
+            "origin": manifest.origin,
+            "parent": manifest.parent,
+            "preset": manifest.preset,
+            "triples": manifest.graph.triples,
+            "scores": manifest.scores["all"],
         }
         for version, manifest in manifests.items()
     ]
 
 
-def _decision_files(workdir: Workdir) -> list[str]:
-    return [name for name in workdir.store.names(_DECISIONS) if name.removesuffix(".json").isdigit()]
-
-
-def next_decision(workdir: Workdir) -> int:
-    return 1 + max((int(name.removesuffix(".json")) for name in _decision_files(workdir)), default=0)
-
-
-def read_decisions(workdir: Workdir) -> list[dict[str, Any]]:
-    return [_document(workdir, f"{_DECISIONS}/{name}") for name in _decision_files(workdir)]
-
-
-def record_decision(workdir: Workdir, command: str, outcome: str, reason: str, **figures: Any) -> dict[str, Any]:
-    """The caller holds the directory's lock."""
-    number = next_decision(workdir)
-    decision = {"format_version": FORMAT_VERSION, "number": number, "time": now(), "command": command}
-    decision |= {"outcome": outcome, "reason": reason, "live": workdir.live_version(), **figures}
-    workdir.store.write(f"{_DECISIONS}/{number:06d}.json", decision)
-    return decision
-
-
 def rollback_target(workdir: Workdir, version: int | None) -> int:
     versions, live = published_versions(workdir), workdir.live_version() or 0
     if version is None:
-        parent = manifest_of(workdir, live).get("parent") if live in versions else None
+        parent = manifest_of(workdir, live).parent if live in versions else None
         version = parent if parent in versions else max((n for n in versions if n < live), default=None)
         if version is None:
             raise GnceError(f"{workdir.store} has no model before the live one. `gnce versions` lists them.")

@@ -5,25 +5,22 @@ from typing import Any
 
 from gnce.errors import GnceError
 from gnce.storage.documents import parse_document
+from gnce.storage.facts import IndexFacts
 from gnce.storage.local import Store
 from gnce.storage.locations import Location
+from gnce.storage.manifest import MANIFEST
+from gnce.storage.state import FORMAT_VERSION, State
 from gnce.storage.stores import open_store
 
-FORMAT_VERSION = 1
 STATE = "workdir.json"
-POINTER, MANIFEST = "models/current.json", "manifest.json"
+POINTER = "models/current.json"
 TESTED, COMPARISON, REPORT = "tested.json", "comparison.json", "report.html"
 
 
 class Workdir:
-    """No transaction spans two tables, so `state` says which outputs belong together. It is written last."""
-
     def __init__(self, store: Store) -> None:
         self.store = store
-        empty = {"format_version": FORMAT_VERSION, "settings": {}, "index": None, "stages": {}}
-        self.state: dict[str, Any] = self.read(STATE) or empty
-        if "sample" in self.state["stages"]:  # The first release split its queries by the setting, and did not say so.
-            self.state.setdefault("split_seed", self.state["settings"].get("seed", 0))
+        self.state = State.from_json(self.read(STATE) or {}, f"{store}/{STATE}")
 
     @classmethod
     def open(cls, location: Location) -> "Workdir":
@@ -38,18 +35,18 @@ class Workdir:
         return cls(store)
 
     def save(self) -> None:
-        self.store.write(STATE, self.state)
+        self.store.write(STATE, self.state.to_json())
 
     def index(self) -> Path:
-        if self.state["index"] is None:
+        if self.state.index is None:
             raise GnceError(f"{self.store} has no graph index yet. Run: gnce ingest GRAPH --workdir {self.store}")
-        return self.store.fetch(self.state["index"])
+        return self.store.fetch(self.state.index)
 
     def full_index(self) -> Path:
-        """`index` holds the terms and their statistics, and with the engine join nothing more."""
-        if self.state["stages"].get("index", {}).get("facts", {}).get("engine") == "join":
+        """`index` holds the terms and their statistics, and with the back end join nothing more."""
+        if self.state.has_run(IndexFacts) and self.state.facts(IndexFacts).engine == "join":
             raise GnceError(
-                f"{self.store} was built by the engine join, and has no index to count with. "
+                f"{self.store} was built by the back end join, and has no index to count with. "
                 f"Run: gnce stage index --workdir {self.store} --set engine=index"
             )
         return self.index()
@@ -65,7 +62,10 @@ class Workdir:
         return self.store.fetch(model_folder(version))
 
     def point_at(self, version: int) -> None:
-        self.store.write(POINTER, {"format_version": FORMAT_VERSION, "version": version})
+        self.write(POINTER, {"version": version})
+
+    def write(self, name: str, document: dict[str, Any]) -> None:
+        self.store.write(name, {"format_version": FORMAT_VERSION} | document)
 
     def read(self, name: str) -> dict[str, Any] | None:
         text = self.store.read(name)

@@ -12,12 +12,12 @@ from gnce.studies.study import Study, Table
 def run(study: Study) -> dict[str, Any]:
     queries, counts, _ = study.pooled()
     first = len(queries) * 4 // 5
-    candidate = tune(study.context, study.model, queries[:first])
+    candidate = tune(study.run, study.estimator.model, queries[:first])
     if candidate is None:
         raise GnceError("The model has nothing to learn from these queries. Give some that it does not answer exactly.")
-    return {"preset": study.model.preset, "would_publish": candidate.is_better} | {
+    return {"preset": study.estimator.preset, "would_publish": candidate.is_better} | {
         name: summarize(q_errors([answer.value for answer in model.estimate_many(queries[first:])], counts[first:]))
-        for name, model in (("before", study.model), ("after", Estimator(candidate.folder)))
+        for name, model in (("before", study.estimator), ("after", Estimator(candidate.folder)))
     }
 
 

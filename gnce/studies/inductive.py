@@ -10,10 +10,11 @@ from gnce.errors import GnceError
 from gnce.estimator.estimator import Estimator
 from gnce.evaluation.metrics import by_magnitude, figure, q_errors
 from gnce.graph.compiling import Array
+from gnce.lifecycle.building import run_stages
 from gnce.lifecycle.updating import update
-from gnce.pipeline.context import Context
-from gnce.pipeline.running import run_stages
+from gnce.pipeline.resources import Resources
 from gnce.sparql.query import Query
+from gnce.storage.facts import StatisticsFacts
 from gnce.studies.study import Study, Table
 
 _FOLDER = "studies/inductive"
@@ -32,8 +33,8 @@ def withhold(queries: list[Query], seed: int) -> tuple[set[str], list[int]]:
     return withheld, [number for number in candidates if entities[number] <= withheld]
 
 
-def _write_graph(context: Context, triples: DataFrame) -> None:
-    triples.write.format("delta").mode("overwrite").save(context.store.uri(f"{_FOLDER}/graph"))
+def _write_graph(resources: Resources, triples: DataFrame) -> None:
+    triples.write.format("delta").mode("overwrite").save(resources.store.uri(f"{_FOLDER}/graph"))
 
 
 def _by_bucket(model: Estimator, queries: list[Query], counts: Array, open_world: bool) -> dict[str, float]:
@@ -48,25 +49,25 @@ def _buckets(counts: Array) -> dict[str, Array]:
 
 
 def run(study: Study) -> dict[str, Any]:
-    context, pooled = study.context, study.pooled()
-    withheld, tested = withhold(pooled.queries, context.settings.seed)
+    resources, pooled = study.run.resources, study.pooled()
+    withheld, tested = withhold(pooled.queries, study.run.settings.seed)
     queries, counts = [pooled.queries[number] for number in tested], pooled.counts[tested]
-    whole, gone = context.tables.read("triples"), context.tables.frame([[term] for term in withheld], "term string")
+    whole, gone = resources.tables.read("triples"), resources.tables.frame([[term] for term in withheld], "term string")
     kept = whole.join(F.broadcast(gone), (whole.subject == gone.term) | (whole.object == gone.term), "left_anti")
-    context.store.remove(_FOLDER)
-    _write_graph(context, kept)
-    graph, work = (f"{context.store}/{_FOLDER}/{name}" for name in ("graph", "work"))
-    choices = {key: value for key, value in study.choices.items() if not key.startswith(_NOT_INHERITED)}
-    triples = run_stages(graph, work, choices, spark=context.spark).state["stages"]["ingest"]["rows"]
+    resources.store.remove(_FOLDER)
+    _write_graph(resources, kept)
+    graph, work = (f"{resources.store}/{_FOLDER}/{name}" for name in ("graph", "work"))
+    overrides = {key: value for key, value in study.run.overrides.items() if not key.startswith(_NOT_INHERITED)}
+    triples = run_stages(graph, work, overrides, spark=resources.spark).state.stages["ingest"].rows
     before = Estimator(work)
     scores = {
         name: _by_bucket(before, queries, counts, name == "open world") for name in ("closed world", "open world")
     }
-    _write_graph(context, whole)
-    update(work, (), (), {}, context.spark)
+    _write_graph(resources, whole)
+    update(work, (), (), {}, resources.spark)
     return {
         "entities": len(withheld),
-        "triples": context.facts("statistics")["triples"] - triples,
+        "triples": resources.state.facts(StatisticsFacts).triples - triples,
         "queries": {name: int(rows.sum()) for name, rows in _buckets(counts).items()},
         "q_errors": scores | {"after update": _by_bucket(Estimator(work), queries, counts, False)},
     }

@@ -9,8 +9,7 @@ from pyspark.sql import SparkSession
 
 from gnce.estimator.estimator import Estimator
 from gnce.evaluation.labelled import LabelledWorkload, read_each
-from gnce.lifecycle.updating import current_model, open_amended
-from gnce.pipeline.context import Context
+from gnce.lifecycle.runs import Run, open_amended
 from gnce.pipeline.sources import names_of
 from gnce.storage.locations import Location
 
@@ -18,12 +17,11 @@ Table = list[list[str]]
 
 
 class Study(NamedTuple):
-    context: Context
-    model: Estimator
+    run: Run
+    estimator: Estimator
+    """The live model."""
     workloads: dict[str, LabelledWorkload]
     only: list[str] | None
-    choices: dict[str, Any]
-    """The directory's settings, as they were amended for this run."""
 
     def pooled(self) -> LabelledWorkload:
         """The workloads end to end."""
@@ -37,12 +35,11 @@ def open_study(
     location: Location,
     queries: Location | Iterable[Location],
     only: Iterable[str] | None,
-    choices: Mapping[str, Any],
+    overrides: Mapping[str, Any],
     spark: SparkSession | None = None,
     prefixes: Mapping[str, str] | None = None,
 ) -> Iterator[Study]:
     names = None if only is None else list(dict.fromkeys(map(str.strip, [only] if isinstance(only, str) else only)))
-    with open_amended(location, choices, spark, "study") as context:
-        model = current_model(context, prefixes)
-        workloads = read_each(names_of(queries), model._prefixes)
-        yield Study(context, model, workloads, names, context.workdir.state["settings"] | dict(choices))
+    with open_amended(location, overrides, spark) as run:
+        estimator = run.current_estimator(prefixes)
+        yield Study(run, estimator, read_each(names_of(queries), estimator.prefixes), names)

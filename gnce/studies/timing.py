@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 from gnce.evaluation.baselines.catalog import baseline_class
 from gnce.evaluation.labelled import LabelledWorkload
 from gnce.evaluation.metrics import duration
+from gnce.storage.facts import StatisticsFacts
 from gnce.studies.comparing import FOR_EXAMPLES, FOR_THE_INDEX, baseline_examples, score_all, stage_seconds
 from gnce.studies.study import Study, Table
 
@@ -31,15 +32,16 @@ def _atoms(examples: DataFrame) -> int:
 
 def _preparation(study: Study, name: str, seconds: float) -> dict[str, float]:
     """Labelling, which all learned estimators share, is left out, as in the paper."""
-    context, graph_atoms = study.context, 3 * study.context.facts("statistics")["triples"]
-    index = {"graph": stage_seconds(context, FOR_THE_INDEX) / graph_atoms}
+    state = study.run.workdir.state
+    graph_atoms = 3 * state.facts(StatisticsFacts).triples
+    index = {"graph": stage_seconds(state, FOR_THE_INDEX) / graph_atoms}
     if name == "gnce":
-        embedding = stage_seconds(context, ["walk", "embed"]) / context.workdir.state["stages"]["embed"]["rows"]
-        atoms = _atoms(context.tables.read("examples").where("is_learned"))
-        return index | {"embedding": embedding, "training": stage_seconds(context, ["featurize", "train"]) / atoms}
+        embedding = stage_seconds(state, ["walk", "embed"]) / state.stages["embed"].rows
+        atoms = _atoms(study.run.resources.tables.read("examples").where("is_learned"))
+        return index | {"embedding": embedding, "training": stage_seconds(state, ["featurize", "train"]) / atoms}
     if baseline_class(name).is_learned:
         return index | {
-            "training": (seconds - stage_seconds(context, FOR_EXAMPLES)) / _atoms(baseline_examples(context))
+            "training": (seconds - stage_seconds(state, FOR_EXAMPLES)) / _atoms(baseline_examples(study.run))
         }
     return {"graph": seconds / graph_atoms}
 
@@ -47,8 +49,8 @@ def _preparation(study: Study, name: str, seconds: float) -> dict[str, float]:
 def run(study: Study) -> dict[str, Any]:
     return {
         name: {
-            "seconds_by_size": {size: figures["seconds"] for size, figures in row["workloads"].items()},
-            "failed_by_size": {size: figures["failed"] / figures["n"] for size, figures in row["workloads"].items()},
+            "seconds_by_size": {size: scores["seconds"] for size, scores in row["workloads"].items()},
+            "failed_by_size": {size: scores["failed"] / scores["n"] for size, scores in row["workloads"].items()},
             "seconds_per_atom": _preparation(study, name, row["preparation_seconds"]),
         }
         for name, row in score_all(study._replace(workloads=_by_size(study))).items()

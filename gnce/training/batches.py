@@ -12,7 +12,7 @@ from gnce.estimator.inputs import IS_VARIABLE, RANDOM_VECTOR, query_graphs
 from gnce.estimator.model_directory import Vectors
 from gnce.graph.compiling import Array
 from gnce.graph.statistics import Statistics
-from gnce.storage.parquet import flat_patterns, flat_values
+from gnce.storage.parquet import flat_matrix, flat_patterns
 from gnce.training.network import Batch
 
 _SHUFFLED_TOGETHER = 1 << 15
@@ -37,8 +37,8 @@ class BatchCutter:
     def __init__(self, table: pa.Table, statistics: Statistics, vectors: Vectors, device: torch.device) -> None:
         patterns, self._edge_offsets = flat_patterns(table["patterns"])
         self._graphs = query_graphs(statistics, vectors.rows, patterns, self._edge_offsets)
-        self._pattern_features = _matrix(table["pattern_features"], len(patterns))
-        self._query_features = _matrix(table["query_features"], len(table))
+        self._pattern_features = flat_matrix(table["pattern_features"], len(patterns))
+        self._query_features = flat_matrix(table["query_features"], len(table))
         self._targets = [np.asarray(table[name], np.float32) for name in ("log_count", "baseline", "scale")]
         self._vectors, self._device = torch.as_tensor(vectors.table, device=device), device
 
@@ -81,8 +81,3 @@ class BatchCutter:
 
     def _tensors(self, *arrays: Array) -> list[Tensor]:
         return [torch.as_tensor(array, device=self._device) for array in arrays]
-
-
-def _matrix(column: pa.ChunkedArray, rows: int) -> Array:
-    values = flat_values(column)
-    return values.reshape(rows, len(values) // max(rows, 1))

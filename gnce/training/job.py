@@ -3,10 +3,11 @@
 from pydantic import BaseModel
 
 from gnce.config.settings import TrainSettings
-from gnce.estimator.architecture import Architecture
+from gnce.storage.manifest import Architecture
 
 
 class TrainingJob(BaseModel):
+    preset: str
     architecture: Architecture
     settings: TrainSettings
     seed: int

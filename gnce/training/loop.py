@@ -15,7 +15,8 @@ import torch
 from safetensors.torch import load, load_file, save_file
 from torch import Tensor, distributed, nn
 
-from gnce.estimator.intervals import COVERAGE
+from gnce.estimator.preset import Preset
+from gnce.estimator.presets import preset_named
 from gnce.graph.arrays import map_arrays
 from gnce.graph.statistics import Statistics
 from gnce.storage.parquet import read_shard
@@ -29,16 +30,10 @@ _LATEST = "latest.safetensors"
 _VALIDATION_BATCH = 1024
 
 
-def losses(outputs: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
+def losses(preset: Preset, outputs: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
     """Each example's loss for its estimate, and for its spread."""
     errors = targets.baselines + targets.scales * outputs[:, 0] - targets.log_counts
-    if outputs.shape[1] == 1:
-        return errors.square(), torch.zeros_like(errors)
-    # Near 0 this is q-error less 1, and further out it grows too slowly for one example to rule a batch.
-    estimate = errors.abs() + nn.functional.huber_loss(errors, torch.zeros_like(errors), "none", delta=2.0)
-    shortfall = (errors.detach().abs() / targets.scales + 0.02).log() - outputs[:, 1]
-    # In units of the probe's doubt, or the few doubtful examples would drown what is to be learned of the rest.
-    return estimate / targets.scales, torch.maximum(COVERAGE * shortfall, (COVERAGE - 1) * shortfall)
+    return preset.losses(errors, targets.scales, outputs)
 
 
 def train_worker(config: dict[str, Any]) -> None:
@@ -49,7 +44,7 @@ class _Worker:
     def __init__(self, job: TrainingJob) -> None:
         context = ray.train.get_context()
         self._job, self._rank, self._workers = job, context.get_world_rank(), context.get_world_size()
-        self._device = ray.train.torch.get_device()
+        self._preset, self._device = preset_named(job.preset), ray.train.torch.get_device()
         self._training, self._validation = self._read_shard()
         torch.manual_seed(job.seed)
         torch.set_flush_denormal(True)  # Adam's moments of idle weights decay into the slow range.
@@ -98,9 +93,9 @@ class _Worker:
         order = np.resize(random.permutation(len(self._training)), steps * size)
         for step, (batch, targets) in enumerate(self._training.batches(order, size, job.hidden_share, random)):
             self._optimizer.zero_grad()
-            estimate, spread = losses(model(batch), targets)
+            estimate, spread = losses(self._preset, model(batch), targets)
             (estimate.mean() + 0.1 * spread.mean()).backward()
-            if not job.architecture.is_paper:
+            if self._preset.has_schedule:
                 done = (epoch + (step + 1) / steps) / job.settings.epochs
                 self._optimizer.param_groups[0]["lr"] = job.settings.learning_rate * min(done / 0.05, (1 - done) / 0.95)
                 nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
@@ -111,7 +106,7 @@ class _Worker:
     @torch.no_grad()
     def _validate(self, default: float) -> float:
         batches = self._validation.batches(np.arange(len(self._validation)), _VALIDATION_BATCH)
-        own = sum(losses(self._network(batch), targets)[0].sum().item() for batch, targets in batches)
+        own = sum(losses(self._preset, self._network(batch), targets)[0].sum().item() for batch, targets in batches)
         total, count = self._summed(own, len(self._validation))
         return total / count if count else default
 

@@ -9,6 +9,7 @@ import pytest
 import gnce
 from gnce.matching.counting.exact import open_counter
 from gnce.pipeline.ray_on_spark import ray_on_spark
+from gnce.storage.facts import EvaluateFacts
 from gnce.storage.stores import open_store
 from gnce.storage.workdir import Workdir
 from tests.helpers import EXCLUDED, GNCE, QUICK, gnce_command, set_flags
@@ -72,9 +73,7 @@ def test_two_ray_workers_elsewhere_train_as_well_as_one_here(where, request, fir
         run.wait_for(lambda: (copy / "checkpoints").exists() and run.descendants())
         assert run.finish() == 0, run.output
         assert not run.left_behind()
-    two, one = (
-        Workdir.open(folder).state["stages"]["evaluate"]["facts"]["scores"] for folder in (copy, first_run.workdir)
-    )
+    two, one = (Workdir.open(folder).state.facts(EvaluateFacts).scores for folder in (copy, first_run.workdir))
     assert two["all"]["median"] == pytest.approx(one["all"]["median"], rel=0.02)
     assert two["all"]["p95"] == pytest.approx(one["all"]["p95"], rel=0.1)
     assert gnce.load(copy).version == 2
@@ -93,7 +92,7 @@ def test_ray_on_a_loopback_spark_is_refused_where_it_would_reach_a_network(spark
 def test_the_join_engine_trains_with_no_index_and_labels_as_the_index_does(graph_file, first_run, tmp_path):
     flags = set_flags(QUICK | {"engine": "join", "sample.queries": 1000})
     result = gnce_command("run", graph_file, "--workdir", tmp_path, "--preset", "summary", *flags)
-    assert "The engine is join, since the setting" in result.stderr
+    assert "The back end is join, since the setting" in result.stderr
     assert result.returncode == 0, result.stderr
     assert not list(tmp_path.rglob("index.*.npy"))
     assert gnce.load(tmp_path).estimate(EXCLUDED[0]).value > 1

@@ -10,8 +10,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from gnce.pipeline.running import STAGE_NAMES
+from gnce.pipeline.stages import STAGE_NAMES
 from gnce.rdf.demo_graph import write_demo_graph
+from gnce.storage.facts import TrainFacts
 from gnce.storage.workdir import Workdir
 from tests.helpers import GNCE, QUICK, gnce_command, set_flags
 from tests.runs import SEEDED_TABLES, Run, differing_tables, loading_all_along, table_rows, wait_until
@@ -45,12 +46,12 @@ def assert_as_undisturbed(workdir, update):
 
 def is_under_way(workdir, stage):
     """A stage's record is removed as it starts."""
-    return stage not in Workdir.open(workdir).state["stages"]
+    return stage not in Workdir.open(workdir).state.stages
 
 
 @pytest.mark.long
 def test_the_driver_is_killed_in_every_stage(workdir, update):
-    records = Workdir.open(update.undisturbed).state["stages"]
+    records = Workdir.open(update.undisturbed).state.stages
     with loading_all_along(workdir) as versions:
         for stage in STAGE_NAMES:
             with Run(*update.command, workdir) as run:
@@ -58,7 +59,7 @@ def test_the_driver_is_killed_in_every_stage(workdir, update):
                     run.wait_past("evaluate", pause=0)
                 else:
                     run.wait_for(lambda stage=stage: is_under_way(workdir, stage))
-                    time.sleep(0.6 * records[stage]["seconds"])
+                    time.sleep(0.6 * records[stage].seconds)
                 assert run.kill() == -signal.SIGKILL
                 assert not re.search(rf"^{stage} .* done,", run.output, re.MULTILINE)
                 assert not run.left_behind()
@@ -93,8 +94,8 @@ def test_ctrl_c_a_second_run_a_lost_jvm_and_a_killed_ray_worker(workdir, update)
             wait_until(lambda: run.wait_for_process("RayTrainWorker") != worker)
             assert run.finish() == 0, run.output
     assert versions == {1, 2}
-    history = Workdir.open(workdir).state["stages"]["train"]["facts"]["history"]
-    assert [epoch["epoch"] for epoch in history] == list(range(1, 21))
+    history = Workdir.open(workdir).state.facts(TrainFacts).history
+    assert [epoch.epoch for epoch in history] == list(range(1, 21))
     assert_as_undisturbed(workdir, update)
 
 

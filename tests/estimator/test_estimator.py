@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import gnce
-from gnce.estimator.evidence import PRESETS, PROBE, Evidence
-from gnce.estimator.features import featurize
+from gnce.estimator.evidence import Evidence
+from gnce.estimator.presets import PRESET_NAMES, preset_named
 from gnce.evaluation.metrics import q_errors
 from gnce.matching.counting.exact import Counter
 from gnce.storage.workdir import Workdir
@@ -21,7 +21,7 @@ from tests.plain_graph import plain_graph
 PATH = PREFIX + "SELECT * { ?a :cites ?b . ?b :cites ?c . ?c :author ?d }"
 
 
-@pytest.fixture(scope="module", params=PRESETS)
+@pytest.fixture(scope="module", params=PRESET_NAMES)
 def estimator(request, workdirs):
     return gnce.load(workdirs[request.param])
 
@@ -45,7 +45,9 @@ def test_training_learns_and_more_evidence_is_closer(workdirs, fresh):
     def error(values):
         return np.log(q_errors(values, fresh[1])).mean()
 
-    paper, summary, probe = (error([a.value for a in gnce.load(workdirs[p]).estimate_many(fresh[0])]) for p in PRESETS)
+    paper, summary, probe = (
+        error([a.value for a in gnce.load(workdirs[p]).estimate_many(fresh[0])]) for p in PRESET_NAMES
+    )
     assert probe < summary < paper < error([np.median(fresh[1])] * len(fresh[1]))
     assert probe < math.log(1.2)
 
@@ -81,8 +83,8 @@ def test_a_new_entity_is_not_judged_by_the_triples_that_it_has_yet_to_bring():
     graph = plain_graph([*people, *((f"<urn:place{n}>", "<urn:kind>", f"<urn:kind{n % 4}>") for n in range(40))])
     patterns = graph.encode([("?a", "<urn:kind>", "<urn:kind0>"), ("?a", "<urn:name>", "?b")])
     patterns[0, 2] = len(graph.terms)
-    evidence = Evidence(PROBE, 8, graph.statistics, graph.degrees, graph.index)
-    assert math.exp(featurize(evidence, patterns).baseline) == pytest.approx(1000 / 4)
+    evidence = Evidence(8, graph.statistics, graph.degrees, graph.index)
+    assert math.exp(preset_named("probe").featurize(evidence, patterns).baseline) == pytest.approx(1000 / 4)
 
 
 def test_sixty_four_patterns_work(estimator, graph):

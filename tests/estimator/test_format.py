@@ -5,8 +5,8 @@ import zlib
 import numpy as np
 import pytest
 
-from gnce.estimator.evidence import PRESETS, Evidence
-from gnce.estimator.features import featurize
+from gnce.estimator.evidence import Evidence
+from gnce.estimator.presets import preset_named
 from gnce.matching.canonical import canonical_form
 from tests.plain_graph import plain_graph
 
@@ -21,7 +21,7 @@ def test_stored_dictionaries_and_canonical_forms_keep_their_hashes():
 
 @pytest.mark.parametrize(("preset", "expected"), [("summary", 1003.2137), ("probe", 1067.5607)])
 def test_features_keep_their_values(preset, expected):
-    evidence = Evidence(PRESETS.index(preset), 2, GRAPH.statistics, GRAPH.degrees, GRAPH.index)
-    found = featurize(evidence, canonical_form(GRAPH.encode(QUERY)))
+    evidence = Evidence(2, GRAPH.statistics, GRAPH.degrees, GRAPH.index)
+    found = preset_named(preset).featurize(evidence, canonical_form(GRAPH.encode(QUERY)))
     values = np.concatenate([[found.baseline, found.scale], found.of_query, found.of_patterns.ravel()])
     assert values @ np.arange(1, len(values) + 1) == pytest.approx(expected, rel=1e-5)

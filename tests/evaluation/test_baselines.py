@@ -32,7 +32,7 @@ def baseline(name, plain, options=PATIENT, examples=None):
 
 
 def constant_first(plain):
-    return baseline_class("wanderjoin_constant_first")(arrays(plain), PATIENT, type("Rival", (), {"_prefixes": {}}))
+    return baseline_class("wanderjoin_constant_first")(arrays(plain), PATIENT, type("Rival", (), {"prefixes": {}}))
 
 
 def query(text):

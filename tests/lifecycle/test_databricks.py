@@ -16,7 +16,7 @@ from databricks.bundles.jobs import Job
 from matplotlib.figure import Figure
 
 import gnce
-from gnce.pipeline.running import STAGE_NAMES
+from gnce.pipeline.stages import STAGE_NAMES
 from gnce.storage.stores import open_store
 from tests.helpers import QUICK
 

@@ -11,7 +11,8 @@ from gnce.cli import main
 from gnce.lifecycle.pruning import prune
 from gnce.matching.counting.exact import Counter
 from gnce.sparql.workloads import read_workload
-from gnce.storage.versions import published_versions, read_decisions
+from gnce.storage.decisions import read_decisions
+from gnce.storage.versions import published_versions
 from gnce.storage.workdir import Workdir
 from tests.helpers import GNCE
 from tests.plain_graph import plain_graph
@@ -57,12 +58,12 @@ def test_a_week_shows_each_outcome(spark, triples, tmp_path):
         killed.kill()
     assert (gnce.load(workdir).version, len(read_decisions(Workdir.open(workdir)))) == (3, 2)
 
-    labelled = Workdir.open(workdir).state["stages"]["label"]
+    labelled = Workdir.open(workdir).state.stages["label"]
     with loading_all_along(workdir) as seen:
         thursday = nightly()
     assert (thursday["outcome"], thursday["started_from"], seen) == ("published", 3, {3, 4})
     assert "rose from" in thursday["reason"]
-    assert Workdir.open(workdir).state["stages"]["label"] == labelled  # The killed run's work was kept.
+    assert Workdir.open(workdir).state.stages["label"] == labelled  # The killed run's work was kept.
     assert_labels_are_current(workdir, [*graph, by_hand], tmp_path)
 
     friday = nightly(force=True, settings={"train.learning_rate": 0.2, "train.epochs": 1})
@@ -74,7 +75,7 @@ def test_a_week_shows_each_outcome(spark, triples, tmp_path):
     assert (sunday["outcome"], sunday["live"]) == ("unchanged", 2)
 
     tables = {name: table_rows(workdir, name) for name in ("triples", "edges", "labels")}
-    assert prune(workdir, 1, 0, {}, spark)["files"] > 0
+    assert prune(workdir, 1, 0, {}, spark).details["files"] > 0
     assert (published_versions(Workdir.open(workdir)), gnce.load(workdir).version) == ([2, 4], 2)
     assert tables == {name: table_rows(workdir, name) for name in tables}
     assert sorted(tuple(row.values()) for row in tables["triples"]) == sorted([*graph, by_hand])

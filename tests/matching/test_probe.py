@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gnce.estimator.evidence import PRESETS, Evidence
-from gnce.estimator.features import featurize
+from gnce.estimator.evidence import Evidence
+from gnce.estimator.presets import PRESET_NAMES, preset_named
 from gnce.evaluation.metrics import q_errors
 from gnce.graph.arrays import frozen
 from gnce.graph.dictionary import UNKNOWN
@@ -22,14 +22,17 @@ NO_INDEX = Index(frozen(np.empty((0, 0), np.int64)), frozen(np.empty(0, np.int64
 
 
 @settings(max_examples=900)
-@given(small_graphs, small_queries, st.sampled_from(PRESETS), st.sampled_from([1, 3, 64]))
+@given(small_graphs, small_queries, st.sampled_from(PRESET_NAMES), st.sampled_from([1, 3, 64]))
 def test_what_is_settled_is_exact_and_the_bound_holds(triples, patterns, preset, budget):
     graph = plain_graph(triples)
     index = graph.index if preset == "probe" else NO_INDEX
-    evidence = Evidence(PRESETS.index(preset), budget, graph.statistics, graph.degrees, index)
+    evidence = Evidence(budget, graph.statistics, graph.degrees, index)
     encoded = graph.encode(patterns)
     for part in [] if UNKNOWN in encoded else canonical_components(encoded):
-        count, features = Counter(graph.index, graph.statistics).count(part), featurize(evidence, part)
+        count, features = (
+            Counter(graph.index, graph.statistics).count(part),
+            preset_named(preset).featurize(evidence, part),
+        )
         assert features.upper_bound == count if features.is_settled else features.upper_bound >= count
         assert count > 0 or not features.has_solutions
         assert np.isfinite(features.of_query).all() and np.isfinite(features.of_patterns).all()

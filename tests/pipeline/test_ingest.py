@@ -10,8 +10,8 @@ import pytest
 import gnce
 from gnce.graph.arrays import map_arrays
 from gnce.graph.statistics import Statistics
+from gnce.lifecycle.building import run_stages
 from gnce.pipeline.jars import ivy_settings
-from gnce.pipeline.running import run_stages
 from gnce.pipeline.stages.encode import new_terms
 from gnce.pipeline.tables import Tables
 from tests.plain_graph import plain_graph

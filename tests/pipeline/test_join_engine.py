@@ -9,7 +9,7 @@ from gnce.config.settings import SampleSettings, WalkSettings
 from gnce.matching.canonical import canonical_form
 from gnce.matching.counting.exact import Counter
 from gnce.matching.structure import patterns_by_variable
-from gnce.pipeline.backends.choice import choose_engine, executor_resources
+from gnce.pipeline.backends.choice import choose_backend, executor_resources
 from gnce.pipeline.backends.join import JoinBackend
 from gnce.storage.workdir import Workdir
 from tests.helpers import PREFIX, drawn_queries
@@ -72,7 +72,7 @@ def test_walks_follow_triples_through_their_term(engine, tables, graph):
 
 def test_the_engine_is_chosen_by_what_the_executors_hold(spark):
     memory, disk = executor_resources(spark)
-    chosen = [choose_engine(size, lambda: (memory, disk))[0] for size in (1000, min(memory, disk) // 2, memory)]
+    chosen = [choose_backend(size, lambda: (memory, disk))[0] for size in (1000, min(memory, disk) // 2, memory)]
     assert chosen == ["index", "index", "join"]
 
 

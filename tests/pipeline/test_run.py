@@ -8,7 +8,6 @@ import pytest
 from pyspark.sql import functions as F
 
 import gnce
-from gnce.config.overrides import resolve_settings
 from gnce.errors import StageError
 from gnce.estimator.forward import forward
 from gnce.graph.arrays import map_arrays
@@ -16,10 +15,12 @@ from gnce.matching.canonical import canonical_form
 from gnce.matching.counting.exact import Counter
 from gnce.pipeline.audit import audit_labels
 from gnce.pipeline.backends.indexed import IndexBackend
-from gnce.pipeline.running import STAGE_NAMES
+from gnce.pipeline.settings import resolve_settings
+from gnce.pipeline.stages import STAGE_NAMES
 from gnce.pipeline.stages.sample import first_queries, without_twins
 from gnce.pipeline.stages.statistics import graph_frame
 from gnce.pipeline.tables import Tables
+from gnce.storage.facts import TrainFacts
 from gnce.storage.workdir import Workdir
 from tests.helpers import EXCLUDED, QUICK, gnce_command
 
@@ -73,7 +74,7 @@ def test_the_audit_stops_on_a_wrong_label(graph, tables):
 
 
 def test_another_preset_redoes_only_its_stages_and_keeps_the_old_model(workdirs, spark):
-    before, after = (Workdir.open(workdirs[preset]).state["stages"] for preset in ("probe", "paper"))
+    before, after = (Workdir.open(workdirs[preset]).state.stages for preset in ("probe", "paper"))
     assert [name for name in STAGE_NAMES if before[name] != after[name]] == list(STAGE_NAMES[8:])
     assert [gnce.load(workdirs["paper"] / f"models/00000{n}").preset for n in (1, 2)] == ["probe", "paper"]
     assert spark.range(1).count() == 1  # The caller's session still runs.
@@ -82,14 +83,14 @@ def test_another_preset_redoes_only_its_stages_and_keeps_the_old_model(workdirs,
 def test_the_kept_epoch_is_the_best_on_the_validation_split(workdirs, spark):
     workdir = Workdir.open(workdirs["paper"])
     examples = Tables(spark, workdir.store).read("examples").where("split = 'validation' and is_learned").collect()
-    model = gnce.load(workdirs["paper"])._model
+    model = gnce.load(workdirs["paper"]).model.arrays
 
     def output(patterns):
         no_features = np.empty((len(patterns), 0), np.float32), np.empty(0, np.float32)
         return forward(model.network, model.evidence.statistics, patterns, *no_features)[0]
 
     errors = [output(np.array(row.patterns, np.int32).reshape(-1, 3)) - row.log_count for row in examples]
-    losses = [epoch["validation_loss"] for epoch in workdir.state["stages"]["train"]["facts"]["history"]]
+    losses = [epoch.validation_loss for epoch in workdir.state.facts(TrainFacts).history]
     assert np.mean(np.square(errors)) == pytest.approx(min(losses), rel=1e-3)
 
 

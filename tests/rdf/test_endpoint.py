@@ -7,7 +7,7 @@ from gnce import GnceError
 from gnce.config.settings import EndpointSettings
 from gnce.errors import StageError
 from gnce.rdf.endpoint.client import Endpoint, check_url
-from gnce.rdf.endpoint.download import Download
+from gnce.rdf.endpoint.download import Downloader
 from tests.endpoints import proxy, sparql_server
 from tests.graph_files import canonical, ntriples, read_graph
 
@@ -29,8 +29,8 @@ def server(tmp_path_factory):
 @pytest.fixture
 def download(tmp_path):
     def download(url, pages="pages", **settings):
-        with closing(Endpoint(url, EndpointSettings(**settings), print)) as endpoint:
-            digest = Download(endpoint, tmp_path / pages, 25, print).run(tmp_path / "graph.nt")
+        with closing(Endpoint(url, EndpointSettings(**settings))) as endpoint:
+            digest = Downloader(endpoint, tmp_path / pages, 25, print).run(tmp_path / "graph.nt")
         assert canonical(read_graph(tmp_path / "graph.nt").triples) == canonical(TRIPLES)
         return digest
 

@@ -172,8 +172,9 @@ def test_what_is_no_graph_is_named(read, content, message):
         read(content)
 
 
-def test_a_folder_or_a_glob_gives_its_graph_files_and_says_what_it_skips(tmp_path):
-    folder, said = tmp_path / "my [graphs]", []
+def test_a_folder_or_a_glob_gives_its_graph_files_and_says_what_it_skips(tmp_path, caplog):
+    folder = tmp_path / "my [graphs]"
+    caplog.set_level("INFO", "gnce")
     for name in (
         "a.nt",
         "more/readme-links.nt",
@@ -186,11 +187,11 @@ def test_a_folder_or_a_glob_gives_its_graph_files_and_says_what_it_skips(tmp_pat
     ):
         (folder / name).parent.mkdir(exist_ok=True, parents=True)
         (folder / name).write_text("x")
-    assert [entry.name for entry in list_entries(str(folder), said.append)] == [
+    assert [entry.name for entry in list_entries(str(folder))] == [
         f"{folder}/a.nt",
         f"{folder}/more/readme-links.nt",
     ]
-    assert len(said) == 3
-    assert [entry.name for entry in list_entries(f"{folder}/a.*", said.append)] == [f"{folder}/a.nt"]
+    assert len(caplog.messages) == 3
+    assert [entry.name for entry in list_entries(f"{folder}/a.*")] == [f"{folder}/a.nt"]
     with pytest.raises(GnceError, match="no graph file"):
-        list_entries(f"{folder}/*.ttl", said.append)
+        list_entries(f"{folder}/*.ttl")

@@ -5,7 +5,8 @@ import re
 import pytest
 
 from gnce.cli import main
-from gnce.config.overrides import merge_choices, resolve_settings
+from gnce.config.overrides import merge_overrides
+from gnce.pipeline.settings import resolve_settings
 from gnce.service.app import build_app
 from gnce.service.live_model import LiveModel
 from tests.release.interface import command_outputs, describe_python, stored_documents
@@ -33,7 +34,7 @@ def test_every_command_has_its_flags(promised, capsys):
 @pytest.mark.parametrize("preset", ["paper", "summary", "probe"])
 def test_every_setting_takes_its_released_default(promised, preset):
     released = promised["settings"][preset]
-    assert merge_choices(resolve_settings(merge_choices(released)).model_dump()).items() >= released.items()
+    assert merge_overrides(resolve_settings(merge_overrides(released)).model_dump()).items() >= released.items()
 
 
 def test_every_route_and_message_has_its_place(promised, released):

@@ -1,5 +1,6 @@
 """What a release wrote opens, whole, in every later one."""
 
+import importlib
 import json
 import math
 import re
@@ -10,6 +11,9 @@ import pytest
 import gnce
 from gnce.cli import main
 from gnce.sparql.query import Query
+from gnce.storage.decisions import read_decisions
+from gnce.storage.versions import manifest_of
+from gnce.storage.workdir import Workdir
 from gnce.studies.comparing import baseline_examples
 from gnce.studies.study import open_study
 from tests.helpers import write_workload
@@ -61,6 +65,26 @@ def test_the_probe_model_keeps_its_guarantees_and_is_no_less_exact(released, rec
     assert sum(estimate.exact for estimate in estimates) >= sum(exact for *_, exact in recorded["answers"]["probe"])
 
 
+def test_its_stages_are_still_up_to_date(released, capsys):
+    main(["stage", "publish", "--workdir", str(released)])
+    assert re.search(r"publish +1 +skipped", capsys.readouterr().out)
+
+
+def test_its_records_are_written_back_with_the_same_json(released):
+    workdir = Workdir.open(released)
+    stored = json.loads((released / "workdir.json").read_text())
+    assert json.loads(json.dumps(workdir.state.to_json())).items() >= stored.items()
+    manifest = json.loads((released / "models/000003/manifest.json").read_text())
+    assert manifest_of(workdir, 3).to_json() | {"checksum": manifest["checksum"]} == manifest
+    decision = json.loads((released / "decisions/000001.json").read_text())
+    assert [found.to_json() for found in read_decisions(workdir)] == [decision]
+
+
+def test_a_model_that_mlflow_has_logged_finds_its_loader(released):
+    loaded = importlib.import_module("gnce.estimator.pyfunc")._load_pyfunc(str(released / "models/000003"))
+    assert loaded.predict(["SELECT * { ?s ?p ?o }"])["value"].tolist() == [508]
+
+
 def test_it_rolls_back_and_reports(released):
     main(["rollback", "--workdir", str(released)])
     assert gnce.load(released).preset == "summary"
@@ -82,7 +106,7 @@ def test_it_updates_gives_baselines_the_new_counts_and_retrains(released, record
         released, write_workload(change.with_name("y"), [{"query": queries[0], "y": 1}]), [], {}, spark
     ) as study:
         examples, terms = (
-            baseline_examples(study.context).collect(),
+            baseline_examples(study.run).collect(),
             {row["id"]: row["text"] for row in table_rows(released, "terms")},
         )
     texts = [Query([terms.get(atom, f"?v{-atom}") for atom in row.patterns]).to_sparql() for row in examples]

@@ -11,9 +11,9 @@ import pytest
 
 from gnce.cli import main
 from gnce.config.settings import EndpointSettings
-from gnce.pipeline.running import run_stages
+from gnce.lifecycle.building import run_stages
 from gnce.rdf.endpoint.client import Endpoint
-from gnce.rdf.endpoint.download import Download
+from gnce.rdf.endpoint.download import Downloader
 from tests.endpoints import proxy, server_count, sparql_server
 from tests.graph_files import ENCODINGS, FORMATS, canonical, ntriples, read_graph
 from tests.runs import table_rows
@@ -79,7 +79,7 @@ def test_swdf_in_pieces_of_all_formats_gives_its_counts(swdf, spark, tmp_path, c
 
 def test_lubm1_is_read_whole(spark, tmp_path):
     workdir = run_stages(next(SHARED.glob("graphs/lubm1.*")), tmp_path, {}, names=["ingest"], spark=spark)
-    assert workdir.state["stages"]["ingest"]["rows"] == 100_545
+    assert workdir.state.stages["ingest"].rows == 100_545
 
 
 def test_swdf_from_an_endpoint_has_the_servers_counts(spark, tmp_path, capsys):
@@ -99,9 +99,9 @@ def test_swdf_from_an_endpoint_has_the_servers_counts(spark, tmp_path, capsys):
         mistreated = proxy(url, cap=5000, fault=lambda number, _: faults.get(number), stall=25)
         with (
             mistreated as (capped, requests),
-            closing(Endpoint(capped, EndpointSettings(timeout=20), print)) as endpoint,
+            closing(Endpoint(capped, EndpointSettings(timeout=20))) as endpoint,
         ):
-            Download(endpoint, tmp_path / "pages", 10_000, str).run(tmp_path / "graph.nt")
+            Downloader(endpoint, tmp_path / "pages", 10_000, str).run(tmp_path / "graph.nt")
     assert any("HAVING" in query for _, query, _ in requests)
     assert_same_graph(read_graph(tmp_path / "graph.nt").triples, triples)
 

@@ -3,11 +3,11 @@ import pyarrow as pa
 import pytest
 import torch
 
-from gnce.estimator.architecture import architecture_of
-from gnce.estimator.evidence import PRESETS, Evidence
-from gnce.estimator.examples import featurize_each, hide_entities
+from gnce.estimator.evidence import Evidence
 from gnce.estimator.forward import assemble_network, forward
 from gnce.estimator.model_directory import Vectors
+from gnce.estimator.open_world import hide_entities
+from gnce.estimator.presets import PRESET_NAMES, preset_named
 from gnce.graph.arrays import frozen
 from gnce.storage.parquet import flat_patterns, list_column
 from gnce.training.batches import BatchCutter
@@ -36,15 +36,15 @@ def test_the_layer_is_the_papers_formula():
 
 
 def test_the_papers_model_has_the_papers_size():
-    network = QueryNetwork(architecture_of("paper", 100, 32, 2), 100)
+    network = QueryNetwork(preset_named("paper").architecture(100, 32, 2), 100)
     assert sum(weights.numel() for weights in network.parameters()) == pytest.approx(1.2e5, rel=0.05)
 
 
-@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("preset", PRESET_NAMES)
 @torch.no_grad()
 def test_the_compiled_forward_pass_equals_pytorch_geometrics(graph, preset):
     torch.manual_seed(0)
-    random, architecture = np.random.default_rng(0), architecture_of(preset, 10, 20, 3)
+    random, architecture = np.random.default_rng(0), preset_named(preset).architecture(10, 20, 3)
     network = QueryNetwork(architecture, 10)
     network.head[-1].reset_parameters()
     rows = frozen(random.integers(0, 50, len(graph.terms), np.int32))
@@ -52,8 +52,8 @@ def test_the_compiled_forward_pass_equals_pytorch_geometrics(graph, preset):
     queries = drawn_queries(graph, range(70), sizes=(1, 12))
     patterns, offsets = np.concatenate(queries), np.cumsum([0, *map(len, queries)])
     hide_entities(patterns, offsets[:20], len(graph.terms), np.empty(19, np.bool_))
-    features = featurize_each(
-        Evidence(PRESETS.index(preset), 2, graph.statistics, graph.degrees, graph.index), patterns, offsets
+    features = preset_named(preset).kernels.featurize_each(
+        Evidence(2, graph.statistics, graph.degrees, graph.index), patterns, offsets
     )
     table = pa.table(
         {

@@ -9,7 +9,7 @@ import numpy as np
 
 from gnce.config.baselines import Options
 from gnce.errors import GnceError, QueryError
-from gnce.estimator.estimator import Estimate
+from gnce.estimator.estimate import Estimate
 from gnce.graph.compiling import Array, bind
 from gnce.graph.dictionary import UNKNOWN
 from gnce.graph.statistics import PREDICATE_ROW, TRIPLES
@@ -22,7 +22,7 @@ UNSUPPORTED, TIMED_OUT = -1.0, -2.0
 """What a kernel returns in place of an estimate."""
 NO_CLASSES = -1
 PATTERNS = numba.int32[:, ::1]
-State = dict[str, Array]
+NamedArrays = dict[str, Array]
 
 _CLASS_PREDICATES = (RDF_TYPE, "<http://www.wikidata.org/prop/direct/P31>")
 
@@ -64,12 +64,14 @@ class Baseline:
     is_slow: ClassVar[bool] = False
     """Whether its kernel runs for long enough that threads pay."""
 
-    def __init__(self, graph: Graph, options: Options, state: State, prefixes: Mapping[str, str] = NO_PREFIXES) -> None:
+    def __init__(
+        self, graph: Graph, options: Options, state: NamedArrays, prefixes: Mapping[str, str] = NO_PREFIXES
+    ) -> None:
         self._graph, self._options, self._state, self.prefixes = graph, options, state, prefixes
         self._count = self._counter()
 
     @classmethod
-    def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> State:
+    def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> NamedArrays:
         return {}
 
     def _counter(self) -> Callable[..., Any]:

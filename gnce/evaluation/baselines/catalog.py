@@ -14,7 +14,7 @@ from safetensors.numpy import load_file, save_file
 from gnce.config.baselines import Options
 from gnce.errors import GnceError, require_extras
 from gnce.estimator.estimator import Estimator
-from gnce.evaluation.baselines.base import Baseline, Examples, State
+from gnce.evaluation.baselines.base import Baseline, Examples, NamedArrays
 from gnce.matching.graph import Graph
 from gnce.storage.documents import parse_document
 from gnce.storage.workdir import Workdir
@@ -47,7 +47,8 @@ class PreparedBaseline(NamedTuple):
 def baseline_class(name: str) -> Any:
     if name not in _CLASSES:
         raise GnceError(f"There is no baseline {name!r}. The baselines are: {', '.join(BASELINES)}.")
-    require_extras(*["train"] * (name in _LEARNED))
+    if name in _LEARNED:
+        require_extras("train")
     module, _, kind = _CLASSES[name].rpartition(".")
     return getattr(importlib.import_module(f"gnce.evaluation.baselines.{module}"), kind)
 
@@ -66,12 +67,11 @@ def open_baseline(
     kind, graph, chosen = baseline_class(name), Graph.open(workdir.full_index()), options or Options()
     if name in _BESIDE_THE_MODEL:
         return PreparedBaseline(kind(graph, chosen, model), 0.0)
-    state, seconds = State(), 0.0
+    state, seconds = NamedArrays(), 0.0
     if kind.prepared_with:
-        stages = workdir.state["stages"]
-        inputs = [stages.get(stage, {}).get("signature") for stage in ("index", "label")[: 1 + kind.is_learned]]
+        inputs = list(map(workdir.state.signature, ["index", "label"] if kind.is_learned else ["index"]))
         wanted = {"inputs": inputs} | ({key: getattr(chosen, key) for key in kind.prepared_with} if options else {})
-        if kind.is_learned and stages.get("label", {}).get("facts", {}).get("graph") != stages["ingest"]["signature"]:
+        if kind.is_learned and not workdir.state.are_labels_current:
             wanted["is_counted_anew"] = True  # The first release kept weights that it had fitted to the old labels.
         if kept := _read(workdir, name, wanted):
             state, seconds = kept
@@ -84,10 +84,10 @@ def open_baseline(
             state, seconds = kind.prepare(graph, chosen, examples), time.monotonic() - started
             if examples is not None:
                 _keep(workdir, name, state, wanted | {"seconds": seconds})
-    return PreparedBaseline(kind(graph, chosen, state, model._prefixes), seconds)
+    return PreparedBaseline(kind(graph, chosen, state, model.prefixes), seconds)
 
 
-def _read(workdir: Workdir, name: str, wanted: dict[str, Any]) -> tuple[State, float] | None:
+def _read(workdir: Workdir, name: str, wanted: dict[str, Any]) -> tuple[NamedArrays, float] | None:
     """None for what is stale or damaged, since all of it can be made again."""
     try:
         manifest = parse_document(workdir.store.read(f"{FOLDER}/{name}/{_MANIFEST}") or b"", name, FORMAT_VERSION)
@@ -98,7 +98,7 @@ def _read(workdir: Workdir, name: str, wanted: dict[str, Any]) -> tuple[State, f
     return None
 
 
-def _keep(workdir: Workdir, name: str, state: State, manifest: dict[str, Any]) -> None:
+def _keep(workdir: Workdir, name: str, state: NamedArrays, manifest: dict[str, Any]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         save_file(state, Path(folder, _ARRAYS))
         Path(folder, _MANIFEST).write_text(json.dumps({"format_version": FORMAT_VERSION, **manifest}))

@@ -7,7 +7,8 @@ import numba
 import numpy as np
 
 from gnce.config.baselines import Options
-from gnce.estimator.estimator import Estimate, Estimator
+from gnce.estimator.estimate import Estimate
+from gnce.estimator.estimator import Estimator
 from gnce.evaluation.baselines.base import PATTERNS, Baseline, point_estimate
 from gnce.evaluation.baselines.walking import share_a_variable, take_row
 from gnce.graph.compiling import Array, bind, inline, kernel, loop
@@ -82,7 +83,7 @@ def _walk_on(index: Index, patterns: Array, done: int, walks: int) -> tuple[floa
 
 class ConstantFirstWanderJoin(Baseline):
     def __init__(self, graph: Graph, options: Options, rival: Estimator) -> None:
-        super().__init__(graph, options, {}, rival._prefixes)
+        super().__init__(graph, options, {}, rival.prefixes)
         self._rival = rival
 
     def _counter(self) -> Callable[[Array, int, int], tuple[float, bool]]:

@@ -10,7 +10,7 @@ from gnce.evaluation.baselines.base import (
     UNSUPPORTED,
     Baseline,
     Examples,
-    State,
+    NamedArrays,
     find_class_predicate,
     for_patterns,
     set_hashes,
@@ -135,7 +135,7 @@ class CharacteristicSets(Baseline):
     prepared_with = ("class_predicate",)
 
     @classmethod
-    def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> State:
+    def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> NamedArrays:
         subjects, predicates, targets = graph.triples()
         terms, class_predicate = len(graph.statistics.terms), find_class_predicate(graph, options)
         rows, is_label = graph.statistics.terms[predicates, PREDICATE_ROW], predicates == class_predicate

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gnce.evaluation.baselines.base import State
+from gnce.evaluation.baselines.base import NamedArrays
 from gnce.graph.compiling import Array
 
 _PREFIX = "network."
@@ -25,7 +25,7 @@ def seeded(seed: int) -> Iterator[None]:
 
 def fit(
     network: nn.Module, losses: Callable[[Array], Tensor], rows: Array, is_for_validation: Array, epochs: int
-) -> State:
+) -> NamedArrays:
     """The weights of the epoch with the least validation loss. `losses` gives each row's. Call it within `seeded`."""
     training, validation = rows[~is_for_validation[rows]], rows[is_for_validation[rows]]
     optimizer, random = torch.optim.Adam(network.parameters(), fused=True), np.random.default_rng(torch.initial_seed())
@@ -47,7 +47,7 @@ def fit(
     return best | {"validation_losses": np.array(history)}
 
 
-def restore(network: nn.Module, state: State) -> None:
+def restore(network: nn.Module, state: NamedArrays) -> None:
     weights = {name.removeprefix(_PREFIX): array for name, array in state.items() if name.startswith(_PREFIX)}
     network.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
     network.requires_grad_(False)

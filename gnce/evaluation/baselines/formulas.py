@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from gnce.config.baselines import Options
 from gnce.estimator.estimator import Estimator
-from gnce.estimator.evidence import PROBE, Evidence
-from gnce.estimator.features import featurize
+from gnce.estimator.evidence import Evidence, evidence_of
+from gnce.estimator.presets.probe import featurize
 from gnce.evaluation.baselines.base import Baseline, for_patterns
 from gnce.graph.arrays import no_rows
 from gnce.graph.compiling import Array, kernel
@@ -41,11 +41,8 @@ class ProbeAlone(Baseline):
     """The same runs as the model's probe makes, on the same budget."""
 
     def __init__(self, graph: Graph, options: Options, rival: Estimator) -> None:
-        self._budget = rival._model.evidence.budget
-        super().__init__(graph, options, {}, rival._prefixes)
+        self._budget = rival.model.arrays.evidence.budget
+        super().__init__(graph, options, {}, rival.prefixes)
 
     def _counter(self) -> Callable[[Array], float]:
-        graph = self._graph
-        return for_patterns(
-            _probe_alone, Evidence(PROBE, self._budget, graph.statistics, no_rows(Degrees), graph.index)
-        )
+        return for_patterns(_probe_alone, evidence_of(self._graph, self._budget))

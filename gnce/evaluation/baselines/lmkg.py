@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from gnce.config.baselines import Options
-from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, Examples, State
+from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, Examples, NamedArrays
 from gnce.evaluation.baselines.fitting import fit, restore, seeded
 from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
 from gnce.graph.statistics import PREDICATE_ROW
@@ -90,12 +90,12 @@ class Lmkg(Baseline):
     is_learned, needs_index = True, False
 
     @classmethod
-    def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> State:
+    def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> NamedArrays:
         with seeded(options.seed):
             return cls._train(graph, options, examples())
 
     @staticmethod
-    def _train(graph: Graph, options: Options, examples: Examples) -> State:
+    def _train(graph: Graph, options: Options, examples: Examples) -> NamedArrays:
         patterns, offsets, log_counts, is_for_validation = examples
         terms, sizes = graph.statistics.terms, np.diff(offsets)
         size = min(sizes.max(), max(_MOST_PATTERNS, sizes.min()))

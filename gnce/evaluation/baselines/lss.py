@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from gnce.config.baselines import Options
-from gnce.evaluation.baselines.base import Baseline, Examples, State, find_class_predicate
+from gnce.evaluation.baselines.base import Baseline, Examples, NamedArrays, find_class_predicate
 from gnce.evaluation.baselines.fitting import fit, restore, seeded
 from gnce.evaluation.baselines.prone import class_vectors
 from gnce.graph.compiling import Array, as_int64, inline, kernel
@@ -111,12 +111,12 @@ class Lss(Baseline):
     is_learned, needs_index = True, False
 
     @classmethod
-    def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> State:
+    def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> NamedArrays:
         with seeded(options.seed):
             return cls._train(graph, options, examples())
 
     @staticmethod
-    def _train(graph: Graph, options: Options, examples: Examples) -> State:
+    def _train(graph: Graph, options: Options, examples: Examples) -> NamedArrays:
         patterns, offsets, log_counts, is_for_validation = examples
         class_predicate = find_class_predicate(graph, options)
         classes, labels, vectors = class_vectors(graph, class_predicate, _WIDTH)

@@ -1,4 +1,7 @@
-"""The two ways to sample, count and walk: kernels over the index, or joins of DataFrames. Their counts are equal."""
+"""The two ways to sample, count and walk: kernels over the index, or joins of DataFrames. Their counts are equal.
+
+The setting that chooses one is named `engine`.
+"""
 
 from typing import Protocol
 
@@ -13,7 +16,7 @@ LABELS = "id long, count string, reason string"
 WALKS = "term int, number int, tokens array<int>"
 
 
-class Engine(Protocol):
+class Backend(Protocol):
     def draw(self, draws: DataFrame, settings: SampleSettings, seed: int) -> DataFrame:
         """DRAWN, for each `id` whose draw succeeds. A query depends on the seed and its id alone."""
 

@@ -1,4 +1,4 @@
-"""Which engine a graph and a cluster call for."""
+"""Which back end a graph and a cluster call for."""
 
 import os
 import shutil
@@ -9,6 +9,7 @@ from pyspark import SparkFiles
 from pyspark.sql import SparkSession
 
 from gnce.errors import GnceError
+from gnce.estimator.presets import preset_named
 
 _FITS_ANYWHERE = 1 << 28
 _GIB = 1 << 30
@@ -35,10 +36,10 @@ def executor_resources(spark: SparkSession) -> tuple[int, int]:
     return min(memories), min(disks)
 
 
-def choose_engine(needed: int, resources: Callable[[], tuple[int, int]]) -> tuple[str, str]:
-    """The engine, and why. The other half of a node's memory is left to Spark.
+def choose_backend(needed: int, resources: Callable[[], tuple[int, int]]) -> tuple[str, str]:
+    """The back end, and why. The other half of a node's memory is left to Spark.
 
-    >>> choose_engine(40 << 30, lambda: (64 << 30, 500 << 30))
+    >>> choose_backend(40 << 30, lambda: (64 << 30, 500 << 30))
     ('join', 'the index would take 40.0 GiB, and an executor has 64 GiB of memory and 500 GiB of free disk')
     """
     if needed < _FITS_ANYWHERE:
@@ -49,9 +50,9 @@ def choose_engine(needed: int, resources: Callable[[], tuple[int, int]]) -> tupl
     return name, f"the index {verb} {needed / _GIB:.1f} GiB, and an executor has {has}"
 
 
-def check_preset(preset: str, engine: str, reason: str) -> None:
-    if preset == "probe" and engine == "join":
+def check_preset(preset: str, backend: str, reason: str) -> None:
+    if backend == "join" and preset_named(preset).needs_index:
         raise GnceError(
-            f"The preset probe needs the index, but the engine is join, since {reason}. "
+            f"The preset {preset} needs the index, but the back end is join, since {reason}. "
             "Use --preset summary, or --set engine=index."
         )

@@ -1,7 +1,7 @@
-"""The `index` engine: tasks pass Arrow batches to kernels over their node's copy of the index."""
+"""The back end `index`: tasks pass Arrow batches to kernels over their node's copy of the index."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame
 
 from gnce.config.limits import SHAPES
 from gnce.config.settings import SampleSettings, WalkSettings
-from gnce.graph.arrays import map_arrays
+from gnce.graph.arrays import Locate, map_arrays
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import Dictionary
 from gnce.graph.index import Index
@@ -25,7 +25,6 @@ from gnce.matching.walks import random_walks
 from gnce.pipeline.backends import DRAWN, LABELS, WALKS, past_the_limit
 from gnce.storage.parquet import flat_patterns, list_column
 
-Locate = Callable[[str], Path]
 _QUICK_WORK = 20_000_000
 
 

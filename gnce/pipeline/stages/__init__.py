@@ -1,33 +1,17 @@
-"""The pipeline's stages, in order."""
+"""The pipeline's stages, in order. Each is a module here, with a class named like it: `walk` has `WalkStage`."""
 
-from gnce.pipeline.stages import (
-    calibrate,
-    embed,
-    encode,
-    evaluate,
-    featurize,
-    index,
-    ingest,
-    label,
-    publish,
-    sample,
-    statistics,
-    train,
-    walk,
-)
-
-STAGES = (
-    ingest.STAGE,
-    encode.STAGE,
-    statistics.STAGE,
-    index.STAGE,
-    sample.STAGE,
-    label.STAGE,
-    walk.STAGE,
-    embed.STAGE,
-    featurize.STAGE,
-    train.STAGE,
-    calibrate.STAGE,
-    evaluate.STAGE,
-    publish.STAGE,
+STAGE_NAMES = (
+    "ingest",
+    "encode",
+    "statistics",
+    "index",
+    "sample",
+    "label",
+    "walk",
+    "embed",
+    "featurize",
+    "train",
+    "calibrate",
+    "evaluate",
+    "publish",
 )

@@ -1,76 +1,95 @@
 """Put the candidate model together, and size its intervals on queries that training never saw."""
 
 import shutil
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from gnce.config.settings import Settings
 from gnce.config.version import VERSION
-from gnce.estimator.answering import Model, score_each
-from gnce.estimator.evidence import graph_files
+from gnce.estimator.answering import errors_in_spreads
 from gnce.estimator.features import KINDS
 from gnce.estimator.intervals import calibrate
-from gnce.estimator.model_directory import WEIGHTS, Vectors, open_model, write_manifest
-from gnce.pipeline.context import Context, Result, Stage
-from gnce.pipeline.publishing import describe_graph, save_vectors
+from gnce.estimator.model import Model
+from gnce.estimator.model_directory import WEIGHTS, Vectors, write_manifest
+from gnce.estimator.presets import preset_named
+from gnce.pipeline.publishing import describe_graph, save_vectors, table_versions
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.stage import Attempt, Result, Stage
+from gnce.pipeline.stages.featurize import feature_table
+from gnce.storage.facts import CalibrateFacts, EncodeFacts, TrainFacts
 from gnce.storage.local import link_or_copy
+from gnce.storage.manifest import Architecture, Manifest
 from gnce.storage.parquet import flat_patterns
+from gnce.storage.versions import now
 from gnce.training.vectors import projected, vector_table
 
 CANDIDATE = "candidate"
 _MOST_EXAMPLES = 100_000
-
-
-def _gather_files(context: Context, weights: Path, folder: Path) -> None:
-    settings, index = context.settings, context.workdir.index()
-    for name in graph_files(settings.preset):
-        link_or_copy(index / name, folder / name)
-    shutil.copyfile(weights / WEIGHTS, folder / WEIGHTS)
-    embeddings = context.tables.files("embeddings")
-    rows, table = vector_table(embeddings, context.facts("encode")["terms"], settings.embed.dimensions, settings.seed)
-    save_vectors(folder, Vectors(rows, projected(table, folder / WEIGHTS)))
+_SETTINGS_OF_ONE_RUN = {"spark", "ray", "endpoint", "mlflow", "compare", "finetune"}
 
 
 def _interval_widths(model: Model, examples: pa.Table) -> dict[str, float]:
-    scores = score_each(model, *flat_patterns(examples["patterns"]), np.array(examples["log_count"]))
-    return calibrate(scores, np.array(examples["kind"]))
+    patterns, offsets = flat_patterns(examples["patterns"])
+    features = feature_table(examples, len(patterns))
+    errors = errors_in_spreads(model.arrays, patterns, offsets, features, np.array(examples["log_count"]))
+    return calibrate(errors, features.kind)
 
 
-def assemble(context: Context, weights: Path, examples: DataFrame, architecture: dict[str, Any]) -> tuple[Path, int]:
-    """A local folder with the model, and the number of examples that sized its intervals."""
-    settings, folder = context.settings, context.temporary_folder()
-    _gather_files(context, weights, folder)
-    manifest = {
-        "gnce_version": VERSION,
-        "preset": settings.preset,
-        "probe_budget": settings.probe.budget,
-        "architecture": architecture,
-        "interval_widths": dict.fromkeys(KINDS, 0.0),
-        **describe_graph(context),
-        "settings": settings.model_dump(exclude={"spark", "ray", "endpoint", "mlflow", "compare", "finetune"}),
-    }
-    unsettled = examples.where((F.col("split") == "calibration") & ~F.col("is_settled"))
-    rows = unsettled.select("id", "patterns", "log_count", "kind").orderBy("id").limit(_MOST_EXAMPLES).toArrow()
-    manifest["interval_widths"] = _interval_widths(open_model(folder, manifest), rows)
-    write_manifest(folder, manifest)
-    return folder, len(rows)
+@dataclass(frozen=True)
+class CalibrateStage(Stage):
+    name, needs = "calibrate", ("train", "featurize", "embed", "index")
 
+    settings: Settings
+    """All of them, since the manifest records them."""
 
-def _run(context: Context) -> Result:
-    weights, examples = context.store.fetch("weights"), context.tables.read("examples")
-    folder, rows = assemble(context, weights, examples, context.facts("train")["architecture"])
-    context.store.put(folder, CANDIDATE)
-    shutil.rmtree(folder)
-    return Result(rows, {"folder": CANDIDATE})
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Self:
+        return cls(settings)
 
+    def depends_on(self, resources: Resources) -> object:
+        return self.settings.query.prefixes or None
 
-STAGE = Stage(
-    "calibrate",
-    _run,
-    needs=("train", "featurize", "embed", "index"),
-    depends_on=lambda context: context.settings.query.prefixes or None,
-)
+    def run(self, resources: Resources, attempt: Attempt) -> Result:
+        trained = resources.state.facts(TrainFacts)
+        weights, examples = resources.store.fetch(trained.folder), resources.tables.read("examples")
+        folder, rows = self.assemble(resources, weights, examples, trained.architecture)
+        resources.store.put(folder, CANDIDATE)
+        shutil.rmtree(folder)
+        return Result(rows, CalibrateFacts(folder=CANDIDATE))
+
+    def assemble(
+        self, resources: Resources, weights: Path, examples: DataFrame, architecture: Architecture
+    ) -> tuple[Path, int]:
+        """A local folder with the model, and the number of examples that sized its intervals."""
+        folder = self._gather_files(resources, weights)
+        manifest = Manifest(
+            gnce_version=VERSION,
+            preset=self.settings.preset,
+            probe_budget=self.settings.probe.budget,
+            architecture=architecture,
+            interval_widths=dict.fromkeys(KINDS, 0.0),
+            created=now(),
+            graph=describe_graph(resources.state),
+            tables=table_versions(resources.state),
+            settings=self.settings.model_dump(exclude=_SETTINGS_OF_ONE_RUN),
+        )
+        unsettled = examples.where((F.col("split") == "calibration") & ~F.col("is_settled"))
+        rows = unsettled.orderBy("id").limit(_MOST_EXAMPLES).toArrow()
+        write_manifest(folder, replace(manifest, interval_widths=_interval_widths(Model(folder, manifest), rows)))
+        return folder, len(rows)
+
+    def _gather_files(self, resources: Resources, weights: Path) -> Path:
+        folder, index = resources.temporary_folder(), resources.workdir.index()
+        for name in preset_named(self.settings.preset).graph_files:
+            link_or_copy(index / name, folder / name)
+        shutil.copyfile(weights / WEIGHTS, folder / WEIGHTS)
+        embeddings, terms = resources.tables.files("embeddings"), resources.state.facts(EncodeFacts).terms
+        rows, table = vector_table(embeddings, terms, self.settings.embed.dimensions, self.settings.seed)
+        save_vectors(folder, Vectors(rows, projected(table, folder / WEIGHTS)))
+        return folder

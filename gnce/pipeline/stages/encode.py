@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -10,9 +11,11 @@ from gnce.config.limits import MAX_PATTERNS
 from gnce.errors import GnceError
 from gnce.graph.dictionary import UNKNOWN
 from gnce.pipeline.changes import merge_changes, net_changes
-from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.numbering import numbered
 from gnce.pipeline.reading import POSITIONS
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.stage import Attempt, Result, Stage
+from gnce.storage.facts import EncodeFacts, IngestFacts
 
 _MAX_TERMS = UNKNOWN - 3 * MAX_PATTERNS  # A query's new entities take the ids after the graph's.
 
@@ -34,22 +37,24 @@ def encode_edges(triples: DataFrame, terms: DataFrame) -> DataFrame:
     return triples.select(*POSITIONS, *(name for name in triples.columns if name not in POSITIONS))
 
 
-def _run(context: Context) -> Result:
-    tables, read = context.tables, context.facts("ingest")
-    # Where the tables were encoded from this very reading of the source, only the changes are left to do.
-    is_merge = read.get("has_changes") and context.replaced.get("reading") == read.get("reading")
-    is_merge = is_merge and bool(context.replaced) and tables.exists("terms") and tables.exists("edges")
-    triples = net_changes(tables).persist() if is_merge else tables.read("triples")
-    known = tables.read("terms") if tables.exists("terms") else context.spark.createDataFrame([], "id int, text string")
-    with new_terms(triples, known) as (terms, count):
-        tables.append("terms", terms)
-    edges = encode_edges(triples, tables.read("terms"))
-    if is_merge:
-        merge_changes(tables, "edges", edges, has_removals=not triples.where(~F.col("is_added")).isEmpty())
-        triples.unpersist()
-    else:
-        tables.write("edges", edges)
-    return Result(count, {"terms": count, "reading": read.get("reading")})
+@dataclass(frozen=True)
+class EncodeStage(Stage):
+    name, needs, tables = "encode", ("ingest",), ("terms", "edges")
 
-
-STAGE = Stage("encode", _run, needs=("ingest",), tables=("terms", "edges"))
+    def run(self, resources: Resources, attempt: Attempt) -> Result:
+        tables, read = resources.tables, resources.state.facts(IngestFacts)
+        # Where the tables were encoded from this very reading of the source, only the changes are left to do.
+        earlier = attempt.earlier_facts and EncodeFacts.from_json(attempt.earlier_facts)
+        is_same_reading = isinstance(earlier, EncodeFacts) and earlier.reading == read.reading
+        is_merge = read.has_changes and is_same_reading and all(map(tables.exists, self.tables))
+        triples = net_changes(tables).persist() if is_merge else tables.read("triples")
+        known = tables.read("terms") if tables.exists("terms") else tables.frame([], "id int, text string")
+        with new_terms(triples, known) as (terms, count):
+            tables.append("terms", terms)
+        edges = encode_edges(triples, tables.read("terms"))
+        if is_merge:
+            merge_changes(tables, "edges", edges, has_removals=not triples.where(~F.col("is_added")).isEmpty())
+            triples.unpersist()
+        else:
+            tables.write("edges", edges)
+        return Result(count, EncodeFacts(terms=count, reading=read.reading))

@@ -1,5 +1,6 @@
 """Score the candidate on the test split, and add the scores to the table `evaluations`."""
 
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,15 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from gnce.config.limits import SHAPES
-from gnce.estimator.model_directory import open_model, read_manifest
+from gnce.estimator.model import Model
 from gnce.evaluation.metrics import score
 from gnce.evaluation.scoring import answer_columns
-from gnce.graph.arrays import map_arrays
-from gnce.graph.dictionary import Dictionary, atom_texts
-from gnce.pipeline.context import Context, Result, Stage
+from gnce.matching.graph import Graph
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.stages.calibrate import CANDIDATE
-from gnce.sparql.query import Query
-from gnce.storage.workdir import FORMAT_VERSION, TESTED
+from gnce.storage.facts import EvaluateFacts
+from gnce.storage.workdir import TESTED, Workdir
 
 _MOST_QUERIES, _MOST_KEPT = 100_000, 10_000
 EVALUATIONS = (
@@ -28,37 +29,34 @@ EVALUATIONS = (
 )
 
 
-def keep_queries(context: Context, queries: pa.Table) -> None:
+def keep_queries(workdir: Workdir, queries: pa.Table) -> None:
     """As text, so that plots need no Spark."""
-    dictionary, graph = map_arrays(Dictionary, context.workdir.index()), context.workdir.state["stages"]["ingest"]
+    graph = Graph.open(workdir.index(), arrays=())
     kept = [
-        {
-            "query": Query(atom_texts(dictionary, np.array(row["patterns"]))).to_sparql(),
-            "y": int(row["count"]),
-            "shape": row["shape"],
-        }
+        {"query": graph.decode(row["patterns"]).to_sparql(), "y": int(row["count"]), "shape": row["shape"]}
         for row in queries.slice(0, _MOST_KEPT).to_pylist()
     ]
-    context.store.write(TESTED, {"format_version": FORMAT_VERSION, "graph": graph["signature"], "queries": kept})
+    workdir.write(TESTED, {"graph": workdir.state.graph_signature, "queries": kept})
 
 
 def score_on_test_split(folder: Path, examples: DataFrame) -> tuple[pa.Table, dict[str, dict[str, Any]]]:
     """The test queries, and the model's scores by shape."""
     tests = examples.where((F.col("split") == "test") & ~F.col("is_open"))
     queries: pa.Table = tests.select("id", "shape", "count", "patterns").orderBy("id").limit(_MOST_QUERIES).toArrow()
-    columns = answer_columns(open_model(folder, read_manifest(folder)), queries).values()
+    columns = answer_columns(Model.open(folder), queries).values()
     groups = {shape: np.array(queries["shape"]) == shape for shape in SHAPES} | {"all": np.full(len(queries), True)}
     return queries, {name: score(*(column[rows] for column in columns)) for name, rows in groups.items() if rows.any()}
 
 
-def _run(context: Context) -> Result:
-    queries, scores = score_on_test_split(context.store.fetch(CANDIDATE), context.tables.read("examples"))
-    candidate = context.workdir.state["stages"]["calibrate"]["signature"]
-    common = {"time": datetime.now(UTC), "candidate": candidate, "estimator": "gnce"}
-    rows = [common | {"workload": f"test/{name}"} | figures for name, figures in scores.items()]
-    context.tables.append("evaluations", context.tables.frame(rows, EVALUATIONS), "candidate", "workload")
-    keep_queries(context, queries)
-    return Result(len(queries), {"scores": scores})
+@dataclass(frozen=True)
+class EvaluateStage(Stage):
+    name, needs = "evaluate", ("calibrate", "featurize")
 
-
-STAGE = Stage("evaluate", _run, needs=("calibrate", "featurize"))
+    def run(self, resources: Resources, attempt: Attempt) -> Result:
+        tables = resources.tables
+        queries, scores = score_on_test_split(resources.store.fetch(CANDIDATE), tables.read("examples"))
+        common = {"time": datetime.now(UTC), "candidate": resources.state.signature("calibrate"), "estimator": "gnce"}
+        rows = [common | {"workload": f"test/{shape}"} | own for shape, own in scores.items()]
+        tables.append("evaluations", tables.frame(rows, EVALUATIONS), "candidate", "workload")
+        keep_queries(resources.workdir, queries)
+        return Result(len(queries), EvaluateFacts(scores=scores))

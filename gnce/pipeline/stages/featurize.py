@@ -1,23 +1,32 @@
 """Labelled queries and their features, to the table `examples`."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from gnce.config.settings import FeaturizeSettings
+from gnce.config.settings import FeaturizeSettings, ProbeSettings, Settings
 from gnce.errors import GnceError
-from gnce.estimator.evidence import Evidence, map_evidence
-from gnce.estimator.examples import FIGURES, featurize_each, hide_entities
+from gnce.estimator.answering import FeatureTable
+from gnce.estimator.evidence import Evidence, evidence_of
+from gnce.estimator.open_world import hide_entities
+from gnce.estimator.preset import Preset
+from gnce.estimator.presets import preset_named
+from gnce.graph.arrays import Locate
+from gnce.matching.graph import Graph
 from gnce.pipeline.backends.choice import check_preset
-from gnce.pipeline.context import Context, Result, Stage
-from gnce.storage.parquet import flat_patterns, list_column
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.stage import Attempt, Result, Stage
+from gnce.storage.facts import FeaturizeFacts
+from gnce.storage.parquet import flat_matrix, flat_patterns, list_column
 
 _OPEN_EVERY = 8  # One query in this many, if it has solutions and constants, is also seen with new entities.
+_NUMBERS = ("is_settled", "upper_bound", "baseline", "scale", "kind")
 _SCHEMA = (
     "id long, shape string, split string, count double, is_open boolean, patterns array<int>, "
     "is_settled boolean, upper_bound double, baseline double, scale double, kind int, "
@@ -25,31 +34,37 @@ _SCHEMA = (
 )
 
 
-def _examples(evidence: Evidence, batch: pa.RecordBatch, is_open: bool) -> pa.RecordBatch:
+def _examples(preset: Preset, evidence: Evidence, batch: pa.RecordBatch, is_open: bool) -> pa.RecordBatch:
     patterns, offsets = flat_patterns(batch["patterns"])
     is_kept = np.ones(len(batch), np.bool_)
     if is_open:
         hide_entities(patterns, offsets, len(evidence.statistics.terms), is_kept)
-    features = featurize_each(evidence, patterns, offsets)
-    figures = dict(zip(FIGURES, features.figures.T, strict=True))
+    features = preset.kernels.featurize_each(evidence, patterns, offsets)
     return pa.record_batch(
         {name: batch[name] for name in ("id", "shape", "split", "count")}
         | {"is_open": np.full(len(batch), is_open), "patterns": list_column(patterns, offsets)}
-        | figures
-        | {"is_settled": figures["is_settled"] > 0, "kind": figures["kind"].astype(np.int32)}
+        | {name: getattr(features, name) for name in _NUMBERS}
         | {"pattern_features": list_column(features.of_patterns, offsets)}
         | {"query_features": list_column(features.of_queries, np.arange(len(batch) + 1))}
     ).filter(is_kept)
 
 
+def feature_table(examples: pa.Table, patterns: int) -> FeatureTable:
+    """Back from rows of the table `examples`, which have so many patterns together."""
+    of_patterns = flat_matrix(examples["pattern_features"], patterns)
+    of_queries = flat_matrix(examples["query_features"], len(examples))
+    return FeatureTable._make([*(np.array(examples[name]) for name in _NUMBERS), of_patterns, of_queries])
+
+
 def _featurize_batches(
-    locate: Callable[[str], Path], preset: str, budget: int, batches: Iterable[pa.RecordBatch]
+    locate: Locate, preset_name: str, budget: int, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    evidence = map_evidence(locate, preset, budget)
+    preset = preset_named(preset_name)
+    evidence = evidence_of(Graph.open(locate, preset.arrays), budget)
     for batch in batches:
-        yield _examples(evidence, batch, is_open=False)
+        yield _examples(preset, evidence, batch, is_open=False)
         is_chosen = (batch["id"].to_numpy() % _OPEN_EVERY == 0) & (batch["count"].to_numpy() > 0)
-        yield _examples(evidence, batch.filter(is_chosen), is_open=True)
+        yield _examples(preset, evidence, batch.filter(is_chosen), is_open=True)
 
 
 def in_range(queries: DataFrame, labels: DataFrame, settings: FeaturizeSettings) -> DataFrame:
@@ -61,38 +76,43 @@ def in_range(queries: DataFrame, labels: DataFrame, settings: FeaturizeSettings)
     )
 
 
-def make_examples(labelled: DataFrame, locate: Callable[[str], Path], preset: str, budget: int) -> DataFrame:
-    examples = labelled.mapInArrow(partial(_featurize_batches, locate, preset, budget), _SCHEMA)
-    # With no index, a near miss looks like a query with solutions, and learning it drags their estimates down.
-    # Every preset is still calibrated and tested on all.
-    has_solutions, is_estimated = F.col("count") > 0, ~F.col("is_settled")
-    by_preset = {"paper": has_solutions & ~F.col("is_open"), "summary": has_solutions & is_estimated}
-    is_learned = by_preset.get(preset, is_estimated)
-    return examples.withColumns({"log_count": F.log(F.greatest("count", F.lit(1.0))), "is_learned": is_learned})
+@dataclass(frozen=True)
+class FeaturizeStage(Stage):
+    name, needs, tables = "featurize", ("sample", "label", "index"), ("examples",)
 
+    settings: FeaturizeSettings
+    preset: str
+    probe: ProbeSettings
 
-def _run(context: Context) -> Result:
-    settings, tables = context.settings, context.tables
-    check_preset(settings.preset, *context.engine_choice)
-    labelled = in_range(tables.read("queries"), tables.read("labels"), settings.featurize).repartition(
-        context.partitions
-    )
-    tables.write("examples", make_examples(labelled, context.shipped_index, settings.preset, settings.probe.budget))
-    is_trained_on, is_tested_on = (F.col("split") == "train") & F.col("is_learned"), F.col("split") == "test"
-    rows, training, tests = (
-        tables.read("examples").select(F.count("*"), F.count_if(is_trained_on), F.count_if(is_tested_on)).collect()[0]
-    )
-    if not (training and tests):
-        raise GnceError(
-            f"Only {rows} examples are left, with {training} to train on and {tests} to test. Raise sample.queries, "
-            "or widen featurize.min_cardinality and featurize.max_cardinality."
-        )
-    return Result(rows, {"training": training})
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Self:
+        return cls(settings.featurize, settings.preset, settings.probe)
 
+    def depends_on(self, resources: Resources) -> object:
+        return [self.settings, self.preset, self.probe if preset_named(self.preset).needs_index else None]
 
-def _depends_on(context: Context) -> object:
-    settings = context.settings
-    return [settings.featurize, settings.preset, settings.probe if settings.preset == "probe" else None]
+    def run(self, resources: Resources, attempt: Attempt) -> Result:
+        tables, backend = resources.tables, resources.backend_choice()
+        check_preset(self.preset, backend.name, backend.reason)
+        labelled = in_range(tables.read("queries"), tables.read("labels"), self.settings)
+        tables.write("examples", self.make_examples(resources, labelled))
+        is_trained_on, is_tested_on = (F.col("split") == "train") & F.col("is_learned"), F.col("split") == "test"
+        counts = tables.read("examples").select(F.count("*"), F.count_if(is_trained_on), F.count_if(is_tested_on))
+        rows, training, tests = counts.collect()[0]
+        if not (training and tests):
+            raise GnceError(
+                f"Only {rows} examples are left, with {training} to train on and {tests} to test. "
+                "Raise sample.queries, or widen featurize.min_cardinality and featurize.max_cardinality."
+            )
+        return Result(rows, FeaturizeFacts(training=training))
 
-
-STAGE = Stage("featurize", _run, needs=("sample", "label", "index"), tables=("examples",), depends_on=_depends_on)
+    def make_examples(self, resources: Resources, labelled: DataFrame) -> DataFrame:
+        """Whatever a preset learns from, it is calibrated and tested on all."""
+        preset, is_learned = preset_named(self.preset), ~F.col("is_settled")
+        if not preset.learns_empty_queries:
+            is_learned &= F.col("count") > 0
+        if not preset.learns_new_entities:
+            is_learned &= ~F.col("is_open")
+        featurize = partial(_featurize_batches, resources.shipped_index, self.preset, self.probe.budget)
+        examples = labelled.repartition(resources.partitions).mapInArrow(featurize, _SCHEMA)
+        return examples.withColumns({"log_count": F.log(F.greatest("count", F.lit(1.0))), "is_learned": is_learned})

@@ -1,10 +1,12 @@
 """The graph as flat arrays. Spark sorts them, and the driver streams them into files.
 
-The engine join gets only what a `summary` model holds: the terms, their statistics and their degrees.
+The back end join gets only what a `summary` model holds: the terms, their statistics and their degrees.
 """
 
+import logging
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +19,13 @@ from gnce.graph.building import write_dictionary, write_rows, write_statistics
 from gnce.graph.compiling import Array
 from gnce.graph.index import ORDERS, Index
 from gnce.graph.statistics import HUBS, PREDICATE_COLUMNS, Degrees
-from gnce.pipeline.context import Context, Result, Stage
 from gnce.pipeline.reading import POSITIONS
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.stages.statistics import count_degrees
+from gnce.storage.facts import EncodeFacts, IndexFacts, StatisticsFacts
+
+_log = logging.getLogger(__name__)
 
 
 def _row(high: str, low: str) -> Column:
@@ -54,7 +60,9 @@ def text_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[Array, Arr
         yield batch["id"].to_numpy(), np.diff(ends), np.frombuffer(data, np.uint8)[ends[0] : ends[-1]]
 
 
-def write_figures(folder: Path, terms: int, predicates: list[Any], occurrences: Iterable[pa.RecordBatch]) -> None:
+def write_term_statistics(
+    folder: Path, terms: int, predicates: list[Any], occurrences: Iterable[pa.RecordBatch]
+) -> None:
     """From the rows of `predicates`, by id, and of `occurrences`."""
     hubs = np.zeros((len(predicates), 2, HUBS, 2), np.int64)
     for row, predicate in enumerate(predicates):
@@ -68,43 +76,44 @@ def write_figures(folder: Path, terms: int, predicates: list[Any], occurrences: 
         for batch in occurrences
     )
     ids = np.array([predicate["id"] for predicate in predicates[1:]])
-    figures = np.array([[predicate[name] for name in PREDICATE_COLUMNS] for predicate in predicates])
-    write_statistics(folder, terms, counts, ids, figures, hubs)
+    of_predicates = np.array([[predicate[name] for name in PREDICATE_COLUMNS] for predicate in predicates])
+    write_statistics(folder, terms, counts, ids, of_predicates, hubs)
 
 
-def _write_with_spark(context: Context, folder: Path) -> None:
-    tables = context.tables
-    terms, triples = context.facts("encode")["terms"], context.facts("statistics")["triples"]
-    edges, engine = tables.read("edges"), context.engine_choice[0]
-    present = tables.read("terms").join(tables.read("occurrences"), "id", "left_semi")
-    text_bytes = present.select(F.sum(F.octet_length("text"))).collect()[0][0]
-    write_dictionary(folder, terms, text_bytes, text_batches(tables.stream(present.orderBy("id"))))
-    if engine == "index":
-        write_rows(folder, Index, terms, len(ORDERS) * triples, _three_columns(tables.stream(sorted_triples(edges))))
-    pairs = (
-        tables.read("predicates").where("id >= 0").select(F.sum(F.col("subjects") + F.col("objects"))).collect()[0][0]
-    )
-    write_rows(folder, Degrees, terms, pairs, _three_columns(tables.stream(sorted_degrees(edges))))
-    predicates = tables.read("predicates").orderBy("id").collect()
-    write_figures(folder, terms, predicates, tables.stream(tables.read("occurrences")))
+@dataclass(frozen=True)
+class IndexStage(Stage):
+    name, needs = "index", ("encode", "statistics")
 
+    def depends_on(self, resources: Resources) -> object:
+        return "join" if resources.backend_choice().name == "join" else None
 
-def build_index(context: Context, write: Callable[[Context, Path], None] = _write_with_spark) -> Result:
-    folder, (engine, reason) = context.temporary_folder(), context.engine_choice
-    context.progress.say(f"The engine is {engine}, since {reason}.")
-    write(context, folder)
-    name = context.fingerprint
-    context.store.put(folder, f"index/{name}")
-    shutil.rmtree(folder)
-    context.workdir.state["index"] = f"index/{name}"
-    context.workdir.save()
-    for older in set(context.store.names("index")) - {name}:
-        context.store.remove(f"index/{older}")
-    return Result(context.facts("statistics")["triples"], {"folder": f"index/{name}", "engine": engine})
+    def run(self, resources: Resources, attempt: Attempt) -> Result:
+        folder, backend, store = resources.temporary_folder(), resources.backend_choice(), resources.store
+        _log.info(f"The back end is {backend.name}, since {backend.reason}.")
+        self.write_arrays(resources, folder, with_triples=backend.name == "index")
+        name = f"index/{attempt.fingerprint}"
+        store.put(folder, name)
+        shutil.rmtree(folder)
+        resources.state.index = name
+        resources.workdir.save()
+        for older in set(store.names("index")) - {attempt.fingerprint}:
+            store.remove(f"index/{older}")
+        return Result(resources.state.facts(StatisticsFacts).triples, IndexFacts(folder=name, engine=backend.name))
 
-
-def _depends_on(context: Context) -> object:
-    return "join" if context.engine_choice[0] == "join" else None
-
-
-STAGE = Stage("index", build_index, needs=("encode", "statistics"), depends_on=_depends_on)
+    def write_arrays(self, resources: Resources, folder: Path, with_triples: bool) -> None:
+        tables, state = resources.tables, resources.state
+        terms, triples, edges = (
+            state.facts(EncodeFacts).terms,
+            state.facts(StatisticsFacts).triples,
+            tables.read("edges"),
+        )
+        present = tables.read("terms").join(tables.read("occurrences"), "id", "left_semi")
+        text_bytes = present.select(F.sum(F.octet_length("text"))).collect()[0][0]
+        write_dictionary(folder, terms, text_bytes, text_batches(tables.stream(present.orderBy("id"))))
+        if with_triples:
+            rows = _three_columns(tables.stream(sorted_triples(edges)))
+            write_rows(folder, Index, terms, len(ORDERS) * triples, rows)
+        predicates = tables.read("predicates").orderBy("id").collect()
+        pairs = sum(row["subjects"] + row["objects"] for row in predicates if row["id"] >= 0)
+        write_rows(folder, Degrees, terms, pairs, _three_columns(tables.stream(sorted_degrees(edges))))
+        write_term_statistics(folder, terms, predicates, tables.stream(tables.read("occurrences")))

@@ -1,33 +1,44 @@
 """Each query's exact count, or why there is none, to the table `labels`."""
 
+import logging
+from dataclasses import dataclass
+from typing import Self
+
 from pyspark.sql import functions as F
 
+from gnce.config.settings import LabelSettings, Settings
 from gnce.pipeline.audit import audit_labels
-from gnce.pipeline.context import Context, Result, Stage
+from gnce.pipeline.current_labels import count_now
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.stages.statistics import graph_frame
+from gnce.storage.facts import LabelFacts
+
+_log = logging.getLogger(__name__)
 
 
-def _run(context: Context) -> Result:
-    settings, tables = context.settings.label, context.tables
-    queries = tables.read("queries")
-    tables.write("labels", context.engine.count(queries.repartition(context.partitions), settings.work_limit))
-    labels = tables.read("labels")
-    rows, uncounted = labels.select(F.count("*"), F.count("reason")).collect()[0]
-    if uncounted:
-        context.progress.say(f"warning: {uncounted:,} of {rows:,} queries passed label.work_limit and have no count")
-    context.progress.detail("auditing with GraphFrames")
-    graph = graph_frame(tables.read("terms"), tables.read("edges"))
-    audited = audit_labels(graph, context.engine.most_solutions, queries.join(labels, "id"), settings.audit)
-    return Result(
-        rows,
-        {"uncounted": uncounted, "audited": audited, "graph": context.workdir.state["stages"]["ingest"]["signature"]},
-    )
+@dataclass(frozen=True)
+class LabelStage(Stage):
+    name, needs, tables = "label", ("sample", "index"), ("labels",)
 
+    settings: LabelSettings
 
-STAGE = Stage(
-    "label",
-    _run,
-    needs=("sample", "index"),
-    tables=("labels",),
-    depends_on=lambda context: context.settings.label,
-)
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Self:
+        return cls(settings.label)
+
+    def depends_on(self, resources: Resources) -> object:
+        return self.settings
+
+    def run(self, resources: Resources, attempt: Attempt) -> Result:
+        tables = resources.tables
+        queries = tables.read("queries")
+        tables.write("labels", count_now(resources, queries, self.settings))
+        labels = tables.read("labels")
+        rows, uncounted = labels.select(F.count("*"), F.count("reason")).collect()[0]
+        if uncounted:
+            _log.warning(f"{uncounted:,} of {rows:,} queries passed label.work_limit and have no count")
+        resources.progress.detail("auditing with GraphFrames")
+        graph = graph_frame(tables.read("terms"), tables.read("edges"))
+        audited = audit_labels(graph, resources.backend.most_solutions, queries.join(labels, "id"), self.settings.audit)
+        return Result(rows, LabelFacts(uncounted=uncounted, audited=audited, graph=resources.state.graph_signature))

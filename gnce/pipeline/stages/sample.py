@@ -3,21 +3,30 @@
 They are the first distinct ones in the order of their draws, and so depend on the seed alone.
 """
 
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import reduce
+from typing import Self
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from gnce.config.settings import SampleSettings, Settings
 from gnce.errors import GnceError
-from gnce.graph.arrays import map_arrays
-from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, pack_atoms
+from gnce.graph.dictionary import UNKNOWN
 from gnce.matching.canonical import canonical_form
+from gnce.matching.graph import Graph
 from gnce.pipeline.backends.choice import check_preset
-from gnce.pipeline.context import Context, Result, Stage
+from gnce.pipeline.resources import Resources
 from gnce.pipeline.splits import with_splits
+from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.sparql.query import Query
 from gnce.sparql.workloads import read_workload, workload_digest
+from gnce.storage.facts import SampleFacts, StatisticsFacts
+
+_log = logging.getLogger(__name__)
 
 FEWEST_TRIPLES, FEWEST_QUERIES = 100, 200
 _MOST_DRAWS = 20  # For each query asked for.
@@ -40,19 +49,6 @@ def first_queries(distinct: DataFrame, count: int) -> DataFrame:
     return distinct
 
 
-def _excluded_forms(context: Context) -> DataFrame:
-    dictionary, forms = map_arrays(Dictionary, context.workdir.index()), []
-    for workload in context.settings.sample.exclude:
-        for entry in read_workload(workload, context.settings.query.prefixes):
-            if not isinstance(entry.query, Query):
-                context.progress.say(f"warning: {workload}, line {entry.line}, excludes nothing: {entry.query}")
-                continue
-            patterns = encode_atoms(dictionary, pack_atoms(entry.query.atoms))
-            if UNKNOWN not in patterns:
-                forms.append(canonical_form(patterns).ravel())
-    return context.spark.createDataFrame(pa.table({"patterns": pa.array(forms, pa.list_(pa.int32()))}))
-
-
 def _too_small(found: str) -> GnceError:
     return GnceError(
         f"The graph is too small to train on: it has {found}. Training needs at least {FEWEST_TRIPLES} triples "
@@ -60,38 +56,57 @@ def _too_small(found: str) -> GnceError:
     )
 
 
-def _run(context: Context) -> Result:
-    settings, triples = context.settings.sample, context.facts("statistics")["triples"]
-    if triples < FEWEST_TRIPLES:
-        raise _too_small(f"{triples} triples")
-    check_preset(context.settings.preset, *context.engine_choice)
-    excluded, rounds = _excluded_forms(context), []
-    draws = found = 0
-    success = 0.8
-    while found < settings.queries and draws < _MOST_DRAWS * settings.queries and success > 0.01:
-        more = min(int(1.2 * (settings.queries - found) / success) + _BLOCK, _MOST_DRAWS * settings.queries - draws)
-        numbers = context.spark.range(draws, draws + more, numPartitions=context.partitions)
-        rounds.append(context.engine.draw(numbers, settings, context.query_seed).persist())
-        distinct = without_twins(reduce(lambda earlier, later: earlier.union(later), rounds), excluded)
-        previous, found, draws = found, distinct.count(), draws + more
-        success = (found - previous) / more
-        context.progress.detail(f"{found:,} distinct queries")
-    if found < FEWEST_QUERIES:
-        raise _too_small(f"only {found} distinct queries of the shapes and sizes asked for")
-    if found < settings.queries:
-        context.progress.say(
-            f"warning: the graph yields {found:,} distinct queries, not the {settings.queries:,} asked for"
-        )
-    context.tables.write("queries", with_splits(first_queries(distinct, settings.queries), context.split_seed))
-    for drawn in rounds:
-        drawn.unpersist()
-    return Result(min(found, settings.queries), {"draws": draws})
+@dataclass(frozen=True)
+class SampleStage(Stage):
+    name, needs, tables = "sample", ("index",), ("queries",)
 
+    settings: SampleSettings
+    seed: int
+    preset: str
+    prefixes: Mapping[str, str]
+    """For the workloads that are excluded."""
 
-def _depends_on(context: Context) -> object:
-    settings = context.settings.sample
-    workloads = sorted(map(workload_digest, settings.exclude))
-    return [settings.model_dump(exclude={"exclude"}), workloads, context.query_seed]
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Self:
+        return cls(settings.sample, settings.seed, settings.preset, settings.query.prefixes)
 
+    def depends_on(self, resources: Resources) -> object:
+        workloads = sorted(map(workload_digest, self.settings.exclude))
+        return [self.settings.model_dump(exclude={"exclude"}), workloads, self.seed]
 
-STAGE = Stage("sample", _run, needs=("index",), tables=("queries",), depends_on=_depends_on)
+    def run(self, resources: Resources, attempt: Attempt) -> Result:
+        state, wanted, backend = resources.state, self.settings.queries, resources.backend_choice()
+        if (triples := state.facts(StatisticsFacts).triples) < FEWEST_TRIPLES:
+            raise _too_small(f"{triples} triples")
+        check_preset(self.preset, backend.name, backend.reason)
+        excluded, rounds = self._excluded_forms(resources), []
+        draws = found = 0
+        success = 0.8
+        while found < wanted and draws < _MOST_DRAWS * wanted and success > 0.01:
+            more = min(int(1.2 * (wanted - found) / success) + _BLOCK, _MOST_DRAWS * wanted - draws)
+            numbers = resources.spark.range(draws, draws + more, numPartitions=resources.partitions)
+            rounds.append(resources.backend.draw(numbers, self.settings, self.seed).persist())
+            distinct = without_twins(reduce(lambda earlier, later: earlier.union(later), rounds), excluded)
+            previous, found, draws = found, distinct.count(), draws + more
+            success = (found - previous) / more
+            resources.progress.detail(f"{found:,} distinct queries")
+        if found < FEWEST_QUERIES:
+            raise _too_small(f"only {found} distinct queries of the shapes and sizes asked for")
+        if found < wanted:
+            _log.warning(f"the graph yields {found:,} distinct queries, not the {wanted:,} asked for")
+        if state.split_seed is None:
+            state.split_seed = self.seed
+        resources.tables.write("queries", with_splits(first_queries(distinct, wanted), state.split_seed))
+        for drawn in rounds:
+            drawn.unpersist()
+        return Result(min(found, wanted), SampleFacts(draws=draws))
+
+    def _excluded_forms(self, resources: Resources) -> DataFrame:
+        graph, forms = Graph.open(resources.workdir.index(), arrays=()), []
+        for workload in self.settings.exclude:
+            for entry in read_workload(workload, self.prefixes):
+                if not isinstance(entry.query, Query):
+                    _log.warning(f"{workload}, line {entry.line}, excludes nothing: {entry.query}")
+                elif UNKNOWN not in (patterns := graph.encode(entry.query)):
+                    forms.append(canonical_form(patterns).ravel())
+        return resources.spark.createDataFrame(pa.table({"patterns": pa.array(forms, pa.list_(pa.int32()))}))

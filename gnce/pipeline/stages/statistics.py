@@ -1,11 +1,15 @@
 """`edges` to `occurrences` and `predicates`."""
 
+from dataclasses import dataclass
+
 from graphframes import GraphFrame
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from gnce.graph.statistics import HUBS
-from gnce.pipeline.context import Context, Result, Stage
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.stage import Attempt, Result, Stage
+from gnce.storage.facts import StatisticsFacts
 
 WHOLE_GRAPH = -1
 """The id of the row in `predicates` that describes all triples together."""
@@ -60,15 +64,17 @@ def describe_predicates(degrees: DataFrame, occurrences: DataFrame) -> DataFrame
     return described.withColumnRenamed("predicate", "id")
 
 
-def _run(context: Context) -> Result:
-    tables = context.tables
-    edges = tables.read("edges")
-    tables.write("occurrences", count_occurrences(graph_frame(tables.read("terms"), edges)))
-    occurrences = tables.read("occurrences")
-    tables.write("predicates", describe_predicates(count_degrees(edges), occurrences))
-    is_node = F.col("out_degree") + F.col("in_degree") > 0
-    terms, nodes, triples = occurrences.select(F.count("*"), F.count_if(is_node), F.sum("out_degree")).collect()[0]
-    return Result(terms, {"triples": triples, "nodes": nodes, "predicates": tables.read("predicates").count() - 1})
+@dataclass(frozen=True)
+class StatisticsStage(Stage):
+    name, needs, tables = "statistics", ("encode",), ("occurrences", "predicates")
 
-
-STAGE = Stage("statistics", _run, needs=("encode",), tables=("occurrences", "predicates"))
+    def run(self, resources: Resources, attempt: Attempt) -> Result:
+        tables = resources.tables
+        edges = tables.read("edges")
+        tables.write("occurrences", count_occurrences(graph_frame(tables.read("terms"), edges)))
+        occurrences = tables.read("occurrences")
+        tables.write("predicates", describe_predicates(count_degrees(edges), occurrences))
+        is_node = F.col("out_degree") + F.col("in_degree") > 0
+        terms, nodes, triples = occurrences.select(F.count("*"), F.count_if(is_node), F.sum("out_degree")).collect()[0]
+        predicates = tables.read("predicates").count() - 1
+        return Result(terms, StatisticsFacts(triples=triples, nodes=nodes, predicates=predicates))

@@ -2,82 +2,92 @@
 
 import json
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from gnce.config.settings import Settings
+from gnce.config.settings import Settings, TrainSettings
 from gnce.errors import GnceError
-from gnce.estimator.architecture import Architecture, architecture_of
-from gnce.pipeline.context import Context, Result, Stage
+from gnce.estimator.presets import preset_named
 from gnce.pipeline.ray_on_spark import ray_on_spark
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.tables import SCRATCH
+from gnce.storage.facts import Epoch, FeaturizeFacts, IndexFacts, TrainFacts, WalkFacts
+from gnce.storage.manifest import Architecture
 from gnce.storage.workdir import model_folder
 from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
 from gnce.training.launching import launch
 
-_CHECKPOINTS = "checkpoints"
+_FOLDER, _CHECKPOINTS = "weights", "checkpoints"
 _HIDDEN_VECTORS = 0.25
 _FEWEST_A_WORKER = 20
 
 
-def architecture(settings: Settings) -> Architecture:
-    return architecture_of(settings.preset, settings.embed.dimensions, settings.train.width, settings.train.layers)
+@dataclass(frozen=True)
+class TrainStage(Stage):
+    name, needs = "train", ("featurize", "embed")
 
+    settings: TrainSettings
+    seed: int
+    preset: str
+    dimensions: int
+    ray_address: str
+    start_from: int | None = None
+    """The version whose weights training goes on from."""
 
-def fit(context: Context, example_files: list[str], **changes: Any) -> tuple[Path, list[dict[str, float]]]:
-    """A local folder with the best epoch's weights, and each epoch's losses. `changes` are fields of the job."""
-    settings, exchange, weights = context.settings, context.temporary_folder(), context.temporary_folder()
-    job = TrainingJob(
-        architecture=architecture(settings),
-        settings=settings.train,
-        seed=settings.seed,
-        dimensions=settings.embed.dimensions,
-        hidden_share=0.0 if context.facts("walk")["terms"] == "all" else _HIDDEN_VECTORS,
-        workdir=str(context.store),
-        index=context.workdir.state["index"],
-        initial_weights=f"{model_folder(context.start_from)}/{WEIGHTS}" if context.start_from else None,
-        example_files=example_files,
-        embedding_files=context.tables.files("embeddings"),
-        checkpoints=f"{context.store}/{SCRATCH}/{_CHECKPOINTS}",
-        name=exchange.name,
-        ray_address=settings.ray.address,
-        exchange=str(exchange),
-    ).model_copy(update=changes)
-    with ExitStack() as cluster:
-        if settings.ray.address == "spark":
-            context.progress.detail("starting Ray on Spark")
-            starting = ray_on_spark(context.spark, settings.train.workers, exchange, context.log("ray"))
-            job.ray_address = cluster.enter_context(starting)
-        launch(job, context.log("ray"), context.progress.detail)
-    (exchange / WEIGHTS).rename(weights / WEIGHTS)
-    return weights, json.loads((exchange / HISTORY).read_text())
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Self:
+        return cls(settings.train, settings.seed, settings.preset, settings.embed.dimensions, settings.ray.address)
 
+    @property
+    def architecture(self) -> Architecture:
+        return preset_named(self.preset).architecture(self.dimensions, self.settings.width, self.settings.layers)
 
-def _run(context: Context) -> Result:
-    examples, workers = context.facts("featurize")["training"], context.settings.train.workers or 1
-    if workers > 1 and examples < workers * _FEWEST_A_WORKER:
-        raise GnceError(
-            f"There are {examples:,} examples to train on, and each worker needs {_FEWEST_A_WORKER}. "
-            "Raise sample.queries, or lower train.workers."
-        )
-    resumable = {"checkpoints": f"{context.store}/{_CHECKPOINTS}", "name": context.fingerprint}
-    weights, history = fit(context, context.tables.files("examples"), **resumable)
-    context.store.put(weights, "weights")
-    context.store.remove(_CHECKPOINTS)
-    best = min(history, key=lambda epoch: epoch["validation_loss"])
-    facts = {
-        "folder": "weights",
-        "architecture": asdict(architecture(context.settings)),
-        "best_epoch": best["epoch"],
-        "history": history,
-    }
-    return Result(examples, facts)
+    def depends_on(self, resources: Resources) -> object:
+        return [self.settings, self.seed, *filter(None, [self.start_from])]
 
+    def run(self, resources: Resources, attempt: Attempt) -> Result:
+        examples, workers = resources.state.facts(FeaturizeFacts).training, self.settings.workers or 1
+        if workers > 1 and examples < workers * _FEWEST_A_WORKER:
+            raise GnceError(
+                f"There are {examples:,} examples to train on, and each worker needs {_FEWEST_A_WORKER}. "
+                "Raise sample.queries, or lower train.workers."
+            )
+        resumable = {"checkpoints": f"{resources.store}/{_CHECKPOINTS}", "name": attempt.fingerprint}
+        weights, history = self.fit(resources, resources.tables.files("examples"), **resumable)
+        resources.store.put(weights, _FOLDER)
+        resources.store.remove(_CHECKPOINTS)
+        best = min(history, key=lambda epoch: epoch.validation_loss)
+        facts = TrainFacts(folder=_FOLDER, architecture=self.architecture, best_epoch=best.epoch, history=history)
+        return Result(examples, facts)
 
-STAGE = Stage(
-    "train",
-    _run,
-    needs=("featurize", "embed"),
-    depends_on=lambda context: [context.settings.train, context.settings.seed, *filter(None, [context.start_from])],
-)
+    def fit(self, resources: Resources, example_files: list[str], **changes: Any) -> tuple[Path, list[Epoch]]:
+        """A local folder with the best epoch's weights, and each epoch's losses. `changes` are fields of the job."""
+        exchange, weights, log = resources.temporary_folder(), resources.temporary_folder(), resources.log("ray")
+        job = TrainingJob(
+            preset=self.preset,
+            architecture=self.architecture,
+            settings=self.settings,
+            seed=self.seed,
+            dimensions=self.dimensions,
+            hidden_share=0.0 if resources.state.facts(WalkFacts).terms == "all" else _HIDDEN_VECTORS,
+            workdir=str(resources.store),
+            index=resources.state.facts(IndexFacts).folder,
+            initial_weights=f"{model_folder(self.start_from)}/{WEIGHTS}" if self.start_from else None,
+            example_files=example_files,
+            embedding_files=resources.tables.files("embeddings"),
+            checkpoints=f"{resources.store}/{SCRATCH}/{_CHECKPOINTS}",
+            name=exchange.name,
+            ray_address=self.ray_address,
+            exchange=str(exchange),
+        ).model_copy(update=changes)
+        with ExitStack() as cluster:
+            if self.ray_address == "spark":
+                resources.progress.detail("starting Ray on Spark")
+                job.ray_address = cluster.enter_context(
+                    ray_on_spark(resources.spark, self.settings.workers, exchange, log)
+                )
+            launch(job, log, resources.progress.detail)
+        (exchange / WEIGHTS).rename(weights / WEIGHTS)
+        return weights, list(map(Epoch.from_json, json.loads((exchange / HISTORY).read_text())))

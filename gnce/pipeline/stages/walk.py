@@ -1,9 +1,16 @@
 """Random walks through the terms that get a vector, to the table `walks`."""
 
+from dataclasses import dataclass
+from typing import Self
+
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from gnce.pipeline.context import Context, Result, Stage
+from gnce.config.settings import Settings, WalkSettings
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.stage import Attempt, Result, Stage
+from gnce.storage.facts import EncodeFacts, WalkFacts
+from gnce.storage.state import State
 
 ALL_TERMS_UP_TO = 200_000
 
@@ -14,25 +21,32 @@ def terms_in_training(queries: DataFrame, predicates: DataFrame) -> DataFrame:
     return constants.union(predicates.select("id")).where(F.col("id") >= 0).distinct()
 
 
-def _walks_all(context: Context) -> bool:
-    scope = context.settings.walk.terms
-    return scope == "all" or (scope == "auto" and context.facts("encode")["terms"] <= ALL_TERMS_UP_TO)
+@dataclass(frozen=True)
+class WalkStage(Stage):
+    name, needs, tables = "walk", ("index",), ("walks",)
 
+    settings: WalkSettings
+    seed: int
 
-def _run(context: Context) -> Result:
-    tables, is_all = context.tables, _walks_all(context)
-    terms = (
-        tables.read("occurrences") if is_all else terms_in_training(tables.read("queries"), tables.read("predicates"))
-    )
-    spread = terms.select("id").repartition(context.partitions)
-    tables.write("walks", context.engine.walk(spread, context.settings.walk, context.settings.seed))
-    return Result(tables.read("walks").count(), {"terms": "all" if is_all else "queries"})
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Self:
+        return cls(settings.walk, settings.seed)
 
+    def depends_on(self, resources: Resources) -> object:
+        # Walks through all terms, and the costly vectors after them, outlive a change of the queries.
+        queries = None if self._walks_all(resources.state) else resources.state.signature("sample")
+        return [self.settings, self.seed, queries]
 
-def _depends_on(context: Context) -> object:
-    # Walks through all terms, and the costly vectors after them, outlive a change of the queries.
-    queries = None if _walks_all(context) else context.workdir.state["stages"].get("sample", {}).get("signature")
-    return [context.settings.walk, context.settings.seed, queries]
+    def run(self, resources: Resources, attempt: Attempt) -> Result:
+        tables, is_all = resources.tables, self._walks_all(resources.state)
+        if is_all:
+            terms = tables.read("occurrences")
+        else:
+            terms = terms_in_training(tables.read("queries"), tables.read("predicates"))
+        spread = terms.select("id").repartition(resources.partitions)
+        tables.write("walks", resources.backend.walk(spread, self.settings, self.seed))
+        return Result(tables.read("walks").count(), WalkFacts(terms="all" if is_all else "queries"))
 
-
-STAGE = Stage("walk", _run, needs=("index",), tables=("walks",), depends_on=_depends_on)
+    def _walks_all(self, state: State) -> bool:
+        scope = self.settings.terms
+        return scope == "all" or (scope == "auto" and state.facts(EncodeFacts).terms <= ALL_TERMS_UP_TO)

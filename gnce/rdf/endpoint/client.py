@@ -1,18 +1,20 @@
 """SELECT queries over HTTP, with timeouts and retries."""
 
 import json
+import logging
 import os
 import time
-from collections.abc import Callable
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import TYPE_CHECKING, Any
 
 import httpx
 
-import gnce
+from gnce.config.version import VERSION
 from gnce.errors import GnceError, StageError
 from gnce.rdf import terms
+
+_log = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
     from gnce.config.settings import EndpointSettings
@@ -64,9 +66,9 @@ def _spell(term: dict[str, Any]) -> str:
 
 
 class Endpoint:
-    def __init__(self, url: str, settings: "EndpointSettings", say: Callable[[str], None]) -> None:
-        self.url, self._settings, self._say = url, settings, say
-        headers = {"Accept": "application/sparql-results+json", "User-Agent": f"gnce/{gnce.__version__}"}
+    def __init__(self, url: str, settings: "EndpointSettings") -> None:
+        self.url, self._settings = url, settings
+        headers = {"Accept": "application/sparql-results+json", "User-Agent": f"gnce/{VERSION}"}
         if token := os.environ.get("GNCE_ENDPOINT_TOKEN", "").strip():
             if not (token.isascii() and token.isprintable()):
                 raise GnceError("GNCE_ENDPOINT_TOKEN holds a character that no token has. Set it again.")
@@ -93,7 +95,7 @@ class Endpoint:
                         f"{self.url} failed {attempt + 1} times in a row: {error}{asked}. Run again to go on from "
                         "the last page, perhaps with a lower endpoint.page_size or a higher endpoint.timeout."
                     ) from None
-                self._say(f"warning: {self.url}: {error}. Trying again in {wait:.1f} s.")
+                _log.warning(f"{self.url}: {error}. Trying again in {wait:.1f} s.")
                 time.sleep(wait)
                 attempt += 1
 

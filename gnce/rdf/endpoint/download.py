@@ -26,7 +26,7 @@ def _hash(text: bytes) -> int:
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest())
 
 
-class Download:
+class Downloader:
     def __init__(self, endpoint: Endpoint, folder: Path, page_size: int, progress: Callable[[str], None]) -> None:
         self._endpoint, self._folder, self._page_size, self._progress = endpoint, folder, page_size, progress
 

@@ -1,12 +1,15 @@
 """Where a table keeps its triples: the delimiter, the title and header lines, and the columns."""
 
 import csv
+import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gnce.errors import GnceError
+
+_log = logging.getLogger(__name__)
 
 _ROLES = (
     "subject s subj sub head h source src from node1 entity1 e1 start x",
@@ -91,9 +94,7 @@ def unnamed_columns(where: str, names: Sequence[str]) -> GnceError:
     )
 
 
-def find_layout(
-    name: str, sample: str, kind: str, columns: Sequence[str], has_header: bool | None, say: Callable[[str], None]
-) -> Layout:
+def find_layout(name: str, sample: str, kind: str, columns: Sequence[str], has_header: bool | None) -> Layout:
     lines, delimiter = _lines(sample), find_delimiter(sample) or ("\t" if kind == "tsv" else ",")
     is_quoted = delimiter != "\t" or any(re.match(r'"|[^\t]*\t"|.*\t"""', line) for line in lines)
     width = max(_usual_width(lines, delimiter, is_quoted)[0], 3)
@@ -104,15 +105,15 @@ def find_layout(
     if not any(is_row) or len(titles) > _MOST_TITLE_LINES:
         return Layout(delimiter, is_quoted=is_quoted)
     for title in titles:
-        say(f"Took {title[:80]!r} in {name} for a title, and skipped it.")
+        _log.info(f"Took {title[:80]!r} in {name} for a title, and skipped it.")
     places = None if has_header is False else named_places(rows[first], columns, name)
     if places is None and width > 3:
         raise unnamed_columns(name, rows[first])
     is_header = places is not None or bool(has_header)
     if is_header and has_header is None and not columns:
-        say(f"Took {lines[first][:80]!r} in {name} for a header.")
+        _log.info(f"Took {lines[first][:80]!r} in {name} for a header.")
     if has_header is None and not is_header and _stands_out(rows[first], rows[first + 1 :]):
-        say(f"warning: took {lines[first][:80]!r} in {name} for a triple. If it is a header, set ingest.header=true.")
+        _log.warning(f"took {lines[first][:80]!r} in {name} for a triple. If it is a header, set ingest.header=true.")
     return Layout(delimiter, width, places or (0, 1, 2), is_quoted, tuple(lines[: first + is_header]))
 
 

@@ -2,9 +2,10 @@
 
 import fnmatch
 import glob
+import logging
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from pyarrow import fs
@@ -13,6 +14,8 @@ from gnce.errors import GnceError
 from gnce.storage.locations import local_path
 from gnce.storage.remote import open_filesystem
 from gnce.storage.workdir import STATE
+
+_log = logging.getLogger(__name__)
 
 _NOT_A_GRAPH = re.compile(
     r"(readme|licen[cs]e|copying|changelog|(md5|sha\d*|check)sums?)(\.(txt|html?|md5|sha\d*))?|citation\.cff"
@@ -70,7 +73,7 @@ def _is_hidden(name: str) -> bool:
     return name.rpartition("/")[2].startswith((".", "_"))
 
 
-def _folder(name: str, say: Callable[[str], None]) -> Iterator[ListedFile]:
+def _folder(name: str) -> Iterator[ListedFile]:
     children = _children(name)
     if f"{name.rstrip('/')}/_delta_log" in children:
         commits = [item for item in _children(f"{name}/_delta_log").items() if _COMMIT.fullmatch(item[1].base_name)]
@@ -78,7 +81,7 @@ def _folder(name: str, say: Callable[[str], None]) -> Iterator[ListedFile]:
     elif any(map(_is_part, children.values())) and (parts := _parquet(name)):
         yield ListedFile(name, "parts", sum(info.size for _, info in parts), [_stamp(*part) for part in parts])
     elif not any(info.base_name == STATE for info in children.values()):
-        yield from _members({child: info for child, info in children.items() if not _is_hidden(child)}, say)
+        yield from _members({child: info for child, info in children.items() if not _is_hidden(child)})
 
 
 def _is_part(info: fs.FileInfo) -> bool:
@@ -90,31 +93,31 @@ def _parquet(folder: str) -> list[tuple[str, fs.FileInfo]]:
     return [item for item in _children(folder, recursive=True).items() if item[0].endswith(".parquet")]
 
 
-def _members(members: dict[str, fs.FileInfo], say: Callable[[str], None]) -> Iterator[ListedFile]:
+def _members(members: dict[str, fs.FileInfo]) -> Iterator[ListedFile]:
     for name, info in members.items():
         if info.type == fs.FileType.Directory:
-            yield from _folder(name, say)
+            yield from _folder(name)
         elif not info.is_file:
             raise GnceError(f"{name} is a broken link, or not a plain file. Mend it, or move it out of the folder.")
         elif _NOT_A_GRAPH.fullmatch(info.base_name):
-            say(f"Skipped {name}, whose name says that it is no graph.")
+            _log.info(f"Skipped {name}, whose name says that it is no graph.")
         elif not info.size:
-            say(f"Skipped {name}, which is empty.")
+            _log.info(f"Skipped {name}, which is empty.")
         else:
             yield ListedFile(name, "file", info.size, _stamp(name, info))
 
 
-def list_entries(name: str, say: Callable[[str], None]) -> list[ListedFile]:
+def list_entries(name: str) -> list[ListedFile]:
     """`name` is an absolute path or a URI."""
     info = _info(name)
     if info.is_file:
         return [ListedFile(name, "file", info.size, _stamp(name, info))]
     if info.type == fs.FileType.Directory:
-        entries = list(_folder(name, say))
+        entries = list(_folder(name))
     elif info.type == fs.FileType.Unknown:
         raise GnceError(f"The graph {name} is a pipe or a device, but it must be read twice. Save it to a file.")
     elif _GLOB.search(name):
-        entries = list(_members({match: _info(match) for match in _matches(name)}, say))
+        entries = list(_members({match: _info(match) for match in _matches(name)}))
     else:
         raise MissingGraphError(f"The graph {name} cannot be read: No such file or directory. Check the path.")
     if not entries:

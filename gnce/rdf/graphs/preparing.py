@@ -1,7 +1,8 @@
 """A graph file as lines of UTF-8, and the dialect in which to parse them."""
 
 import csv
-from collections.abc import Callable, Iterator
+import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,6 +17,8 @@ from gnce.rdf.graphs.documents import SYNTAXES, convert_document
 from gnce.rdf.graphs.layouts import Layout, find_layout, trimmed
 from gnce.rdf.graphs.ntriples import parse_lines
 from gnce.rdf.graphs.survey import MAX_LINE_BYTES, Survey, open_text, survey
+
+_log = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
     from gnce.config.settings import IngestSettings
@@ -51,12 +54,12 @@ def format_of(name: str, settings: "IngestSettings") -> str:
     return detect_format(name, sample, is_whole, settings.strict) if detected else settings.format
 
 
-def prepare(name: str, kind: str, settings: "IngestSettings", spare: Path, say: Callable[[str], None]) -> PreparedFile:
+def prepare(name: str, kind: str, settings: "IngestSettings", spare: Path) -> PreparedFile:
     """What cannot be split at line ends as it is gets written to the file `spare`."""
     is_rdf_lines = kind in ("ntriples", "nquads")
     found = survey(name, settings.encoding or ("utf-8" if settings.strict else None), _SURVEYED_BYTES * is_rdf_lines)
     if found.is_guess:
-        say(f"warning: {name} is not UTF-8, and is read as Windows-1252. For another encoding, set ingest.encoding.")
+        _log.warning(f"{name} is not UTF-8, and is read as Windows-1252. For another encoding, set ingest.encoding.")
     if found.has_long_line and kind not in SYNTAXES:
         raise GnceError(f"{name} has a line longer than the limit of {MAX_LINE_BYTES:,} bytes. Put one triple a line.")
     dialect, lines = Dialect(), None
@@ -67,7 +70,7 @@ def prepare(name: str, kind: str, settings: "IngestSettings", spare: Path, say: 
     elif is_rdf_lines:
         dialect = Dialect(None, kind == "nquads", tuple(settings.graphs))
     else:
-        layout = find_layout(name, read_sample(name, found.encoding)[0], kind, settings.columns, settings.header, say)
+        layout = find_layout(name, read_sample(name, found.encoding)[0], kind, settings.columns, settings.header)
         dialect = Dialect(replace(layout, is_quoted=False))
         if layout.is_quoted and found.has_quotes:  # A quoted cell may span lines.
             dialect = Dialect(Layout(UNIT_SEPARATOR, layout.width, layout.places))

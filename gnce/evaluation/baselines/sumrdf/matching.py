@@ -15,7 +15,7 @@ from gnce.evaluation.baselines.base import (
     UNSUPPORTED,
     Baseline,
     Examples,
-    State,
+    NamedArrays,
     find_class_predicate,
     for_patterns,
 )
@@ -181,7 +181,7 @@ class SumRdf(Baseline):
     needs_index, is_slow = False, True
 
     @classmethod
-    def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> State:
+    def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> NamedArrays:
         return summarize(graph, find_class_predicate(graph, options), options.summary_edges)._asdict()
 
     def _counter(self) -> Callable[[Array], float]:

@@ -1,4 +1,4 @@
-"""The `join` engine: DataFrames alone, for a graph that no node can hold. No task reads a triple from an index."""
+"""The back end `join`: DataFrames alone, for a graph that no node can hold. No task reads a triple from an index."""
 
 from functools import cached_property
 from pathlib import Path
@@ -6,12 +6,11 @@ from pathlib import Path
 from pyspark.sql import DataFrame
 
 from gnce.config.settings import SampleSettings, WalkSettings
-from gnce.graph.arrays import map_arrays, no_rows
+from gnce.graph.arrays import Locate, map_arrays, no_rows
 from gnce.graph.compiling import Array
 from gnce.graph.index import Index
 from gnce.graph.statistics import Degrees, Statistics
 from gnce.matching.bounds import degree_bound, profile_patterns
-from gnce.pipeline.backends.indexed import Locate
 from gnce.pipeline.backends.join.counting import count_by_joins
 from gnce.pipeline.backends.join.sampling import draw_by_joins
 from gnce.pipeline.backends.join.steps import Steps, number_steps

@@ -1,4 +1,4 @@
-"""Exact counts by the plans of `graph.contraction`, for thousands of queries at once.
+"""Exact counts by the plans of `matching.contraction`, for thousands of queries at once.
 
 All their factors are rows of one DataFrame: (factor, keys, rest, primes). A round is one join of it with itself, on
 the right side's id and the keys. A row holds its count modulo as many primes as the largest count may need.
@@ -14,13 +14,12 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
-from gnce.graph.arrays import map_arrays, no_rows
+from gnce.graph.arrays import Locate, map_arrays, no_rows
 from gnce.graph.index import Index
 from gnce.graph.statistics import Degrees, Statistics
 from gnce.matching.contraction import COLUMNS, PICKS, WIDTH, plan_each
 from gnce.matching.counting.moduli import PRIME_BITS, join_residues, prime
 from gnce.pipeline.backends import LABELS, past_the_limit
-from gnce.pipeline.backends.indexed import Locate
 from gnce.pipeline.tables import Tables
 from gnce.storage.parquet import flat_patterns, list_column
 

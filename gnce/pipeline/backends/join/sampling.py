@@ -14,19 +14,18 @@ from pyspark.sql import functions as F
 
 from gnce.config.limits import SHAPES
 from gnce.config.settings import SampleSettings
-from gnce.graph.arrays import map_arrays
+from gnce.graph.arrays import Locate, map_arrays
 from gnce.graph.dictionary import Dictionary
 from gnce.graph.statistics import Statistics
 from gnce.matching.sampling.finishing import draw_kinds, finish_queries
 from gnce.matching.sampling.queries import CYCLE, FLOWER, NEAR_MISS, PATH, SNOWFLAKE, STAR, TREE, new_recipe
 from gnce.pipeline.backends import DRAWN
-from gnce.pipeline.backends.indexed import Locate
 from gnce.pipeline.backends.join.steps import Steps, below
 from gnce.pipeline.tables import Tables
 from gnce.storage.parquet import flat_lists, flat_patterns, list_column
 
 _KINDS = ("shape", "grown", "size")
-_RING_STEPS, _CLOSING_TRIES = 3, 12
+_CYCLE_STEPS, _CLOSING_TRIES = 3, 12
 _STEPS_A_PLAN = 12
 
 
@@ -62,11 +61,11 @@ def _outline(draws: DataFrame) -> DataFrame:
     """A path has `stem` edges. Those after it leave its first node up to `split`, and then its last."""
     grown, size, stem, percent = F.col("grown"), F.col("size"), F.col("stem"), _choice(100, "ring")
     longest = F.least(size - 2, F.when(grown == FLOWER, 4).otherwise(3))
-    ring = F.when(percent < 5, 2).when(percent < 45, 3).when(percent < 95, 4).otherwise(5)
+    cycle = F.when(percent < 5, 2).when(percent < 45, 3).when(percent < 95, 4).otherwise(5)
     stems = F.when(grown == STAR, 0).when(grown == PATH, size).otherwise(1 + _choice(longest, "stem"))
     split = F.when(grown == SNOWFLAKE, stem + 1 + _choice(size - stem - 1, "split"))
     split = split.when((grown == FLOWER) & (_choice(4, "split") > 0), stem).otherwise(size)
-    return draws.withColumn("stem", stems).withColumns({"split": split, "ring": F.least(size, ring)})
+    return draws.withColumn("stem", stems).withColumns({"split": split, "cycle": F.least(size, cycle)})
 
 
 def _begin(steps: Steps, predicates: DataFrame, draws: DataFrame) -> DataFrame:
@@ -110,14 +109,14 @@ def _grow(steps: Steps, draws: DataFrame, source: Column, goal: Column, *purpose
 
 def _next_source(step: int) -> Column:
     edges, grown, stem = F.size("edges"), F.col("grown"), F.col("stem")
-    source = F.when((grown == CYCLE) & (edges < F.col("ring")), edges)
+    source = F.when((grown == CYCLE) & (edges < F.col("cycle")), edges)
     source = source.when(grown.isin(TREE, CYCLE), _choice(F.size("nodes"), "source", step))
     return source.when(edges < stem, edges).when(edges < F.col("split"), 0).otherwise(stem)
 
 
-def _close_rings(steps: Steps, edges: DataFrame, paths: DataFrame) -> DataFrame:
+def _close_cycles(steps: Steps, edges: DataFrame, paths: DataFrame) -> DataFrame:
     """Seek a last node among the neighbours of the path's end that has fewer, with a link to the other end."""
-    end, last = F.col("ring") - 2, F.col("ring") - 1
+    end, last = F.col("cycle") - 2, F.col("cycle") - 1
     first_node, end_node = F.get("nodes", 0), F.get("nodes", end)
     first_degree, end_degree = (node["outgoing"]["size"] + node["incoming"]["size"] for node in (first_node, end_node))
     tries = paths.where(F.size("edges") == end).withColumns(
@@ -135,9 +134,9 @@ def _close_rings(steps: Steps, edges: DataFrame, paths: DataFrame) -> DataFrame:
     linked = tries.withColumn("pair", pair).join(links, "pair").where(~F.array_contains("triples", link))
     is_from_last = link[0] == F.get("nodes", last)["id"]
     ends = F.when(is_from_last, last).otherwise(other), F.when(is_from_last, other).otherwise(last)
-    rings = _with_edge(linked, ends, link, F.lit(True))
+    cycles = _with_edge(linked, ends, link, F.lit(True))
     chosen = F.min_by(F.struct(*paths.columns), _random(F.col("try"), link))
-    return rings.groupBy("id").agg(chosen.alias("chosen")).select("chosen.*")
+    return cycles.groupBy("id").agg(chosen.alias("chosen")).select("chosen.*")
 
 
 def _spoil(steps: Steps, predicates: DataFrame, draws: DataFrame) -> DataFrame:
@@ -162,12 +161,12 @@ def draw_by_joins(
         partial(_kind_batches, locate, settings, seed), "id long, shape int, grown int, size int"
     )
     draws = _begin(steps, predicates, _outline(kinds.withColumn("seed", F.lit(seed))))
-    is_ring, size = F.col("grown") == CYCLE, F.col("size")
-    for step in range(_RING_STEPS):
-        draws = _grow(steps, draws, _next_source(step), F.when(is_ring, F.col("ring") - 2).otherwise(size), step)
+    is_cycle, size = F.col("grown") == CYCLE, F.col("size")
+    for step in range(_CYCLE_STEPS):
+        draws = _grow(steps, draws, _next_source(step), F.when(is_cycle, F.col("cycle") - 2).otherwise(size), step)
     draws = tables.stash(draws)
-    draws = draws.where(~is_ring).unionByName(_close_rings(steps, tables.read("edges"), draws.where(is_ring)))
-    for step in range(_RING_STEPS, 3 * settings.max_patterns // 2 + 1):
+    draws = draws.where(~is_cycle).unionByName(_close_cycles(steps, tables.read("edges"), draws.where(is_cycle)))
+    for step in range(_CYCLE_STEPS, 3 * settings.max_patterns // 2 + 1):
         draws = _grow(steps, draws, _next_source(step), size, step)
         draws = tables.stash(draws) if step % _STEPS_A_PLAN == 0 else draws
 

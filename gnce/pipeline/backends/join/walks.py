@@ -1,4 +1,4 @@
-"""Walks that grow by one join a step, by the rules of `graph.walks`."""
+"""Walks that grow by one join a step, by the rules of `matching.walks`."""
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F

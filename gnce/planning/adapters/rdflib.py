@@ -9,14 +9,22 @@ from rdflib.plugins.sparql.evaluate import evalBGP
 
 from gnce.config.limits import MAX_PATTERNS
 from gnce.errors import QueryError
+from gnce.planning.adapter import Adapter, JoinOrder, prepare_for
 from gnce.planning.planner import read_query
-from gnce.planning.search import Search
-from gnce.planning.subqueries import Estimates, Subqueries
+from gnce.planning.subqueries import Estimates
 from gnce.rdf import terms
 from gnce.sparql.query import Query
 
-_ROW_SECONDS = 2e-5
 _REMEMBERED = 1024
+
+
+class _Rdflib(Adapter[JoinOrder]):
+    """rdflib is handed its own patterns in the order, so there is nothing to write."""
+
+    row_seconds, open_world = 2e-5, True
+
+    def follow(self, order: JoinOrder) -> JoinOrder:
+        return order
 
 
 class RdflibPlanning:
@@ -58,8 +66,7 @@ class RdflibPlanning:
             return order
         try:
             query = Query([_atom(node, value) for node, value in zip(nodes, values, strict=True)])
-            subqueries = Subqueries(self._estimator, query, self._cautious, open_world=True)
-            order = Search(query, subqueries, _ROW_SECONDS).order()
+            _, _, order, subqueries = prepare_for(_Rdflib(), self._estimator, query.patterns, query, self._cautious)
         except QueryError:
             raise NotImplementedError from None
         is_bound = any(isinstance(n, Variable | BNode) and v is not None for n, v in zip(nodes, values, strict=True))
@@ -72,7 +79,7 @@ class RdflibPlanning:
 
 def _atom(node: Any, value: Any) -> str:
     if value is None:
-        return f"?{'_:' * isinstance(node, BNode)}{node.encode('unicode_escape').decode()}"
+        return f"?{'_:' if isinstance(node, BNode) else ''}{node.encode('unicode_escape').decode()}"
     if isinstance(value, Literal):
         return terms.literal(str(value), value.language, value.datatype and terms.iri(value.datatype))
     return terms.iri(value if isinstance(value, URIRef) else f"urn:blank:{value}")  # gnce knows it by another label.

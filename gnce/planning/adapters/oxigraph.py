@@ -1,13 +1,12 @@
 """Oxigraph follows an order that is written as a chain of LATERAL groups."""
 
 from gnce.errors import QueryError
+from gnce.planning.adapter import Adapter, JoinOrder, prepare_for
 from gnce.planning.planner import read_query
 from gnce.planning.rewriting import rewrite
-from gnce.planning.search import Search
 from gnce.planning.subqueries import Estimates, Subqueries
 from gnce.sparql.query import Query, QueryLike
 
-_ROW_SECONDS = 1e-6
 _FEW_ROWS, _FEW_PATTERNS = 100, 3
 
 
@@ -20,6 +19,21 @@ def _is_quick_unaided(query: Query, subqueries: Subqueries) -> bool:
     return max(subqueries.sizes(anchors).values()) <= _FEW_ROWS
 
 
+class _Oxigraph(Adapter[str]):
+    row_seconds, open_world = 1e-6, True
+
+    def follow(self, order: JoinOrder) -> str:
+        return rewrite(order.source, order.query, order.positions, is_forced=True)
+
+    def unaided(self, source: QueryLike, query: Query, subqueries: Subqueries) -> str | None:
+        if not _is_quick_unaided(query, subqueries):
+            return None
+        return source if isinstance(source, str) else query.to_sparql()
+
+
+ADAPTER = _Oxigraph()
+
+
 def for_oxigraph(estimator: Estimates, query: QueryLike, *, cautious: bool = False) -> str:
     """The query with its join order forced, or as it is if planning cannot pay or it is not one basic graph pattern."""
     try:
@@ -28,7 +42,4 @@ def for_oxigraph(estimator: Estimates, query: QueryLike, *, cautious: bool = Fal
         if isinstance(query, str):
             return query
         raise
-    subqueries = Subqueries(estimator, parsed, cautious, open_world=True)
-    if _is_quick_unaided(parsed, subqueries):
-        return query if isinstance(query, str) else parsed.to_sparql()
-    return rewrite(query, parsed, Search(parsed, subqueries, _ROW_SECONDS).order(), is_forced=True)
+    return prepare_for(ADAPTER, estimator, query, parsed, cautious)

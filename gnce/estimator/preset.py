@@ -1,0 +1,62 @@
+"""What a preset decides. Nothing outside `presets` asks which one it has."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from gnce.estimator.answering import PresetKernels, compile_preset
+from gnce.estimator.evidence import Evidence
+from gnce.estimator.features import Features
+from gnce.graph.arrays import array_files
+from gnce.graph.compiling import Array
+from gnce.graph.dictionary import Dictionary
+from gnce.graph.index import Index
+from gnce.graph.statistics import Statistics
+from gnce.storage.manifest import Architecture
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Preset:
+    arrays: tuple[type, ...]
+    """Those of the graph that its model holds, beside the dictionary and the statistics."""
+
+    featurize: Callable[[Evidence, Array], Features]
+    """A kernel. The patterns are one connected part of a query, in canonical form."""
+    pattern_features: tuple[str, ...]
+    query_features: tuple[str, ...]
+    statistical_features: tuple[str, ...] = ()
+    """The query features that come from statistics alone. The ablation hides them."""
+    open_world_trust: float = 1.0
+    """The share of the network's correction that is applied to a query with new entities."""
+
+    architecture: Callable[[int, int, int], Architecture]
+    """From the settings embed.dimensions, train.width and train.layers."""
+    losses: Callable[["Tensor", "Tensor", "Tensor"], tuple["Tensor", "Tensor"]]
+    """Each example's loss for its estimate and for its spread, from its error in the logarithm, its scale and the
+    network's outputs. It uses the tensors' methods alone, since serving has no torch."""
+    training: Mapping[str, Any]
+    """The defaults of the settings under `train`."""
+    has_schedule: bool
+    """Whether the learning rate warms up and then falls to 0, with clipped gradients. Otherwise it is constant."""
+    learns_empty_queries: bool
+    learns_new_entities: bool
+
+    @property
+    def needs_index(self) -> bool:
+        return Index in self.arrays
+
+    @property
+    def graph_files(self) -> list[str]:
+        """The files of the work directory's index that go into its model."""
+        return [name for kind in (Dictionary, Statistics, *self.arrays) for name in array_files(kind)]
+
+    @property
+    def kernels(self) -> PresetKernels:
+        return _kernels(self.featurize, len(self.pattern_features), len(self.query_features))
+
+
+_kernels = functools.cache(compile_preset)

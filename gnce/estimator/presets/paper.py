@@ -1,0 +1,57 @@
+"""The paper's model: the network sees each term's vector and occurrence count, and predicts the count itself."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gnce.estimator.evidence import Evidence
+from gnce.estimator.features import Features, kind_of
+from gnce.estimator.open_world import holds_new
+from gnce.estimator.preset import Preset
+from gnce.graph.compiling import Array, kernel
+from gnce.matching.bounds import occurrence_bound
+from gnce.storage.manifest import Architecture
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+@kernel
+def featurize(evidence: Evidence, patterns: Array) -> Features:
+    no_features = np.empty((len(patterns), 0), np.float32)
+    bound = occurrence_bound(evidence.statistics, patterns)
+    kind = kind_of(patterns, holds_new(evidence.statistics, patterns))
+    return Features(False, bound, False, 0.0, 1.0, kind, no_features, no_features.reshape(0))
+
+
+def _architecture(dimensions: int, width: int, layers: int) -> Architecture:
+    """The widths are those of the authors' code, whatever the settings say."""
+    size = dimensions + 1
+    return Architecture(
+        is_paper=True,
+        vector_width=dimensions,
+        node_width=size,
+        edge_width=size,
+        layers=[[size, size], [100, 200]],
+        pooling="sum",
+        query_features=0,
+        head=[50, 1],
+    )
+
+
+def _losses(errors: "Tensor", scales: "Tensor", outputs: "Tensor") -> tuple["Tensor", "Tensor"]:
+    return errors.square(), errors.new_zeros(len(errors))
+
+
+PRESET = Preset(
+    arrays=(),
+    featurize=featurize,
+    pattern_features=(),
+    query_features=(),
+    architecture=_architecture,
+    losses=_losses,
+    training={"epochs": 50, "batch_size": 32, "learning_rate": 1e-4},
+    has_schedule=False,
+    learns_empty_queries=False,
+    learns_new_entities=False,
+)

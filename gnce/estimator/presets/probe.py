@@ -1,0 +1,124 @@
+"""The default: a sample of the index gives the baseline, and the network corrects it and sizes its error."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.estimator.evidence import Evidence
+from gnce.estimator.features import NO_HITS, Features, clipped, kind_of, settled, write_features
+from gnce.estimator.open_world import holds_new, log_open_estimate
+from gnce.estimator.preset import Preset
+from gnce.estimator.presets import correcting
+from gnce.estimator.presets.correcting import (
+    LARGEST_LOG,
+    UNSETTLED,
+    PatternFeatures,
+    QueryFeatures,
+    count_from_profiles,
+    describe_patterns,
+    describe_query,
+)
+from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.graph.index import Index
+from gnce.matching.bounds import EXACT_BELOW, degree_bound, log_independence_estimate, profile_patterns
+from gnce.matching.probe.rounds import Findings, probe
+from gnce.matching.probe.runs import Outcome
+
+
+class ProbeFeatures(NamedTuple):
+    has_hits: float
+    rounds: float
+    log_scale: float
+    largest_gap: float
+    """How far the highest run lies above the estimate, in units of the scale."""
+
+
+class RunFeatures(NamedTuple):
+    """Of one of the last round's two runs. Its gap is log(its count / the estimate)."""
+
+    has_hits: float
+    gap: float
+    gap_in_scales: float
+    log_variance: float
+    sampled_steps: float
+    log_thinning: float
+
+
+_QUERY_FEATURES = (
+    *QueryFeatures._fields,
+    *ProbeFeatures._fields,
+    *(f"{run}_run_{name}" for run in ("best", "other") for name in RunFeatures._fields),
+)
+_QUERY_WIDTH, _FIRST_OF_PROBE = len(_QUERY_FEATURES), len(QueryFeatures._fields)
+_OPEN_WORLD_SCALE = 2.0
+
+
+@inline
+def _describe_run(outcome: Outcome, baseline: float, scale: float) -> RunFeatures:
+    gap = math.log(outcome.estimate) - baseline if outcome.estimate > 0 else 0.0
+    return RunFeatures(
+        has_hits=1.0 if outcome.estimate > 0 else 0.0,
+        gap=clipped(gap, 8.0) / 2,
+        gap_in_scales=clipped(gap / scale, 6.0) / 2,
+        log_variance=math.log(min(outcome.variance, 4.0) + 1e-4) / 4,
+        sampled_steps=min(outcome.sampled_steps, 8) / 4,
+        log_thinning=min(outcome.log_thinning, 30.0) / 10,
+    )
+
+
+@loop
+def _describe_findings(findings: Findings, baseline: float, scale: float, of_query: Array) -> None:
+    named = ProbeFeatures(
+        has_hits=1.0 if findings.estimate > 0 else 0.0,
+        rounds=findings.rounds / 4,
+        log_scale=math.log(scale) / 2,
+        largest_gap=clipped((math.log(max(findings.largest, 1.0)) - baseline) / scale, 6.0) / 2,
+    )
+    column = write_features(named, of_query, _FIRST_OF_PROBE)
+    column = write_features(_describe_run(findings.best, baseline, scale), of_query, column)
+    write_features(_describe_run(findings.other, baseline, scale), of_query, column)
+
+
+@kernel
+def featurize(evidence: Evidence, patterns: Array) -> Features:
+    """The baseline is the probe's estimate, and the scale its standard error."""
+    statistics, of_query = evidence.statistics, np.zeros(_QUERY_WIDTH, np.float32)
+    is_open, has_solutions = holds_new(statistics, patterns), False
+    if is_open:
+        baseline, scale = max(min(log_open_estimate(evidence, patterns), LARGEST_LOG), 0.0), _OPEN_WORLD_SCALE
+    else:
+        findings = probe(evidence.triples, statistics, patterns, evidence.budget)
+        if findings.is_settled and findings.estimate < EXACT_BELOW:
+            return settled(findings.estimate)
+        has_solutions, baseline = findings.estimate > 0, math.log(max(findings.estimate, 1.0))
+        scale = max(min(findings.standard_error, 2.0), 1e-6 if findings.is_settled else 0.01)
+        _describe_findings(findings, baseline, scale, of_query)
+    profiles = profile_patterns(evidence.triples, statistics, evidence.degrees, patterns)
+    count = count_from_profiles(patterns, profiles, is_open)
+    if count != UNSETTLED:
+        return settled(count)
+    bound, independence = degree_bound(patterns, profiles), log_independence_estimate(statistics, patterns, profiles)
+    write_features(describe_query(patterns, is_open, baseline, bound, independence), of_query, 0)
+    kind = kind_of(patterns, is_open) if has_solutions or is_open else NO_HITS
+    of_patterns = describe_patterns(statistics, patterns, profiles)
+    return Features(False, bound, has_solutions, baseline, scale, kind, of_patterns, of_query)
+
+
+PRESET = Preset(
+    arrays=(Index,),
+    featurize=featurize,
+    pattern_features=PatternFeatures._fields,
+    query_features=_QUERY_FEATURES,
+    statistical_features=("bound_over_baseline", "independence_over_baseline"),
+    # An entity that poses as new in training still has its triples in the graph, so the correction holds in part.
+    open_world_trust=0.5,
+    # What is left after the probe does not grow with the query, and a mean holds for sizes never trained on.
+    architecture=partial(correcting.architecture, "mean", _QUERY_WIDTH),
+    losses=correcting.losses,
+    training={"epochs": 15, "batch_size": 256, "learning_rate": 2e-3, "width": 32, "layers": 2},
+    has_schedule=True,
+    learns_empty_queries=True,
+    learns_new_entities=True,
+)

@@ -1,0 +1,67 @@
+"""A run of any command that changes a work directory: opened under its lock, and recorded as it ends."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from gnce.config.logs import messages_shown
+from gnce.config.settings import Settings
+from gnce.errors import GnceError
+from gnce.estimator.estimator import Estimator
+from gnce.lifecycle.tracking import check_tracking, track_live_model
+from gnce.pipeline.resources import Resources, SparkNeeds, open_resources
+from gnce.pipeline.runner import Runner
+from gnce.pipeline.settings import resolve_settings
+from gnce.storage.local import Store
+from gnce.storage.locations import Location
+from gnce.storage.workdir import Workdir
+
+
+@dataclass(frozen=True)
+class Run:
+    resources: Resources
+    runner: Runner
+    overrides: Mapping[str, Any]
+    settings: Settings
+
+    @property
+    def workdir(self) -> Workdir:
+        return self.resources.workdir
+
+    def current_estimator(self, prefixes: Mapping[str, str] | None = None) -> Estimator:
+        """The live model, for work that takes it together with the directory's index and tables."""
+        estimator, store = Estimator(self.workdir.published_model(), prefixes=prefixes), self.workdir.store
+        if estimator.model.manifest.graph.signature != self.workdir.state.graph_signature:
+            raise GnceError(
+                f"Model {estimator.version} has another graph than the tables of {store}. "
+                f"Bring it up to date: gnce update --workdir {store}"
+            )
+        return estimator
+
+    def write_report(self) -> None:
+        from gnce.evaluation.report import write_report  # matplotlib takes a second to import.
+
+        with self.resources.progress.stage("report"):
+            write_report(self.workdir)
+
+
+@contextmanager
+def open_run(store: Store, overrides: Mapping[str, Any], needs: SparkNeeds) -> Iterator[Run]:
+    settings = resolve_settings(overrides)
+    check_tracking(settings)
+    with messages_shown(), open_resources(store, settings, needs) as resources:
+        runner = Runner(resources, settings)
+        yield Run(resources, runner, overrides, settings)
+        runner.record_runs()
+        track_live_model(resources.workdir, settings)
+
+
+def open_amended(
+    location: Location, overrides: Mapping[str, Any], spark: SparkSession | None
+) -> AbstractContextManager[Run]:
+    """A run with the directory's settings, which `overrides` amend for this run alone."""
+    workdir = Workdir.open(location)
+    return open_run(workdir.store, workdir.state.settings | dict(overrides), SparkNeeds(spark))

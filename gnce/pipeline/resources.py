@@ -1,0 +1,180 @@
+"""What stages work with: the locked work directory, Spark, the tables and local scratch space."""
+
+import os
+import shutil
+import tempfile
+import uuid
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from pyspark import SparkFiles
+from pyspark.sql import SparkSession
+
+from gnce.config.settings import Settings
+from gnce.errors import GnceError
+from gnce.pipeline.backends import Backend
+from gnce.pipeline.backends.choice import choose_backend, executor_resources, index_bytes
+from gnce.pipeline.backends.indexed import IndexBackend
+from gnce.pipeline.backends.join import JoinBackend
+from gnce.pipeline.failures import explained
+from gnce.pipeline.progress import Progress
+from gnce.pipeline.session import open_session
+from gnce.pipeline.tables import SCRATCH, Tables
+from gnce.storage.facts import EncodeFacts, StatisticsFacts
+from gnce.storage.local import PARTIAL, Store, link_or_copy
+from gnce.storage.locations import is_on_s3
+from gnce.storage.locking import locked
+from gnce.storage.state import BackendChoice, State
+from gnce.storage.workdir import REPORT, STATE, Workdir
+
+DOWNLOADS = "downloads"
+_OWN_FOLDERS = {SCRATCH, DOWNLOADS, REPORT}
+_OWN_FOLDERS |= {"baselines", "studies", "candidate", "checkpoints", "index", "models", "tables", "weights"}
+_LIGHT_ROWS = 1_000_000
+
+
+class SparkNeeds(NamedTuple):
+    """What a run asks of its session. An embedded one is set up for it."""
+
+    given: SparkSession | None = None
+    triples_to_read: int = 0
+    reads_s3: bool = False
+
+
+@dataclass(frozen=True)
+class ShippedIndex:
+    """Finds the index's files on an executor. Spark copies them to each node once."""
+
+    prefix: str
+
+    def __call__(self, name: str) -> Path:
+        return Path(SparkFiles.get(self.prefix + name))
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Each is made on first use, and lasts until the run ends. So a run with nothing to do starts no JVM."""
+
+    workdir: Workdir
+    _settings: Settings
+    _needs: SparkNeeds
+    _cleanup: ExitStack
+    progress: Progress = field(default_factory=Progress)
+    run_id: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def store(self) -> Store:
+        return self.workdir.store
+
+    @property
+    def state(self) -> State:
+        return self.workdir.state
+
+    @cached_property
+    def spark(self) -> SparkSession:
+        known_triples = self.state.stages["ingest"].rows if "ingest" in self.state.stages else 0
+        session = open_session(
+            self._needs.given,
+            self._settings.spark,
+            self.log("spark"),
+            self.temporary_folder(),
+            uses_s3=self._needs.reads_s3 or is_on_s3(str(self.store)),
+            is_light=max(known_triples, self._needs.triples_to_read, self._settings.sample.queries) < _LIGHT_ROWS,
+        )
+        return self._cleanup.enter_context(session)
+
+    def start_spark(self) -> None:
+        """Starting it redirects the output for a moment, so call this before a progress display begins."""
+        _ = self.spark
+
+    @cached_property
+    def tables(self) -> Tables:
+        return Tables(self.spark, self.store)
+
+    @property
+    def partitions(self) -> int:
+        """For compiled work: enough that one slow task does not leave cores idle."""
+        return 4 * self.spark.sparkContext.defaultParallelism
+
+    def backend_choice(self) -> BackendChoice:
+        """A choice holds while the graph does, whatever cluster a later run has."""
+        state, graph = self.state, self.state.signature("statistics") or ""
+        if self._settings.engine != "auto":
+            return BackendChoice(graph=graph, name=self._settings.engine, reason="the setting engine says so")
+        if state.engine is None or state.engine.graph != graph:
+            needed = index_bytes(state.facts(StatisticsFacts).triples, state.facts(EncodeFacts).terms)
+            name, reason = choose_backend(needed, lambda: executor_resources(self.spark))
+            state.engine = BackendChoice(graph=graph, name=name, reason=reason)
+        return state.engine
+
+    @cached_property
+    def backend(self) -> Backend:
+        """For use once the stage index is up to date."""
+        files = self.workdir.index(), self.shipped_index
+        return JoinBackend(self.tables, *files) if self.backend_choice().name == "join" else IndexBackend(*files)
+
+    @cached_property
+    def shipped_index(self) -> ShippedIndex:
+        # Spark knows a file by its name, for as long as the session lives, and reads it whenever a node asks.
+        folder, spark = self.workdir.index(), self.spark
+        shipped = ShippedIndex(f"gnce-{Path(self.state.index or '').name}-")
+        for file in folder.iterdir():
+            named = Path(SparkFiles.getRootDirectory()).with_name("gnce") / (shipped.prefix + file.name)
+            if not named.exists():
+                named.parent.mkdir(exist_ok=True)
+                link_or_copy(file, named)
+                spark.sparkContext.addFile(str(named))
+        return shipped
+
+    def log(self, name: str) -> Path:
+        folder = self.store.root / "logs"
+        folder.mkdir(exist_ok=True)
+        return folder / f"{name}.log"
+
+    def temporary_folder(self) -> Path:
+        """On local disk, until the run ends."""
+        return Path(tempfile.mkdtemp(prefix="", dir=self._temporary_root))
+
+    @cached_property
+    def _temporary_root(self) -> str:
+        # Named after the work directory, so that the next run there can clear what a killed one left.
+        prefix = f"gnce-{zlib.crc32(os.fsencode(str(self.store))):08x}-"
+        for left in Path(tempfile.gettempdir()).glob(f"{prefix}*"):
+            if left.lstat().st_uid == os.getuid():
+                shutil.rmtree(left, ignore_errors=True)
+        return self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix=prefix, ignore_cleanup_errors=True))
+
+
+@contextmanager
+def open_resources(store: Store, settings: Settings, needs: SparkNeeds) -> Iterator[Resources]:
+    _check_folder(store)
+    with ExitStack() as cleanup, explained(store):
+        cleanup.enter_context(locked(store))
+        resources = Resources(Workdir(store), settings, needs, cleanup)
+        _clear_leftovers(store)
+        yield resources
+        store.remove(SCRATCH)
+        shutil.rmtree(store.root / DOWNLOADS, ignore_errors=True)
+
+
+def _check_folder(store: Store) -> None:
+    names = set(store.names(""))
+    if STATE not in names and names & _OWN_FOLDERS:
+        raise GnceError(
+            f"{store} is not a work directory, and gnce would replace its {', '.join(sorted(names & _OWN_FOLDERS))}. "
+            "Give a new or empty folder."
+        )
+
+
+def _clear_leftovers(store: Store) -> None:
+    """Remove what a killed run was in the middle of writing."""
+    store.remove(SCRATCH)
+    for folder in (".", "models"):
+        for name in store.names(folder):
+            if name.endswith(PARTIAL):
+                store.remove(f"{folder}/{name}")

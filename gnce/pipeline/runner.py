@@ -1,0 +1,112 @@
+"""Run a stage if it is out of date, and record it as it ends."""
+
+import hashlib
+import json
+import logging
+import time
+import uuid
+from datetime import UTC, datetime
+from typing import Any
+
+from py4j.protocol import Py4JError
+from pydantic import BaseModel
+
+from gnce.config.settings import Settings
+from gnce.errors import GnceError
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.stage import Attempt, Stage
+from gnce.pipeline.tables import latest_version
+from gnce.storage.state import StageRecord, StageRun
+
+_log = logging.getLogger(__name__)
+_RUNS_SCHEMA = (
+    "run string, stage string, started timestamp, seconds double, rows long, seed long, "
+    "settings string, inputs map<string, long>, outputs map<string, long>"
+)
+
+
+def _digest(value: Any) -> str:
+    text = json.dumps(value, sort_keys=True, default=BaseModel.model_dump)
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+class Runner:
+    def __init__(self, resources: Resources, settings: Settings) -> None:
+        """The settings are for the table `runs` alone. A stage brings its own."""
+        self._resources, self._settings, self._records = resources, settings, resources.state.stages
+
+    def is_up_to_date(self, stage: Stage) -> bool:
+        return self._has_result(stage, self._fingerprint(stage))
+
+    def bring_up_to_date(self, stage: Stage) -> bool:
+        """Returns whether the stage had to run."""
+        resources, fingerprint = self._resources, self._fingerprint(stage)
+        if self._has_result(stage, fingerprint):
+            return False
+        earlier = self._records.pop(stage.name, None)
+        if earlier:  # Its outputs are about to change, and a kill may leave them half done.
+            resources.workdir.save()
+        started, clock = datetime.now(UTC), time.monotonic()
+        resources.start_spark()
+        with resources.progress.stage(stage.name, self._spark_tasks):
+            result = stage.run(resources, Attempt(fingerprint, earlier.facts if earlier else None))
+        record = self._records[stage.name] = StageRecord(
+            fingerprint=fingerprint,
+            signature=result.signature or uuid.uuid4().hex[:20],
+            tables={table: latest_version(resources.store, table) for table in stage.tables},
+            rows=result.rows,
+            seconds=round(time.monotonic() - clock, 2),
+            facts=result.facts.to_json() if result.facts else {},
+        )
+        resources.state.unrecorded_runs.append(self._describe_run(stage, record, started))
+        resources.workdir.save()
+        _log.info(f"{stage.name:<11}{record.seconds:5.0f} s  done, {result.rows:,} rows")
+        return True
+
+    def record_runs(self) -> None:
+        """One write for the whole run, since each takes seconds. What a killed run did is written by the next."""
+        resources, runs = self._resources, self._resources.state.unrecorded_runs
+        if runs:
+            rows = [run._asdict() | {"started": datetime.fromisoformat(run.started)} for run in runs]
+            key = () if all(run.run == resources.run_id for run in runs) else ("run", "stage")
+            resources.tables.append("runs", resources.tables.frame(rows, _RUNS_SCHEMA), *key)
+            runs.clear()
+            resources.workdir.save()
+
+    def _fingerprint(self, stage: Stage) -> str:
+        store = self._resources.store
+        if any(name not in self._records for name in stage.needs):
+            raise GnceError(f"{store} has no graph yet. Run: gnce ingest GRAPH --workdir {store}")
+        inputs = [self._records[name].signature for name in stage.needs]
+        return _digest([stage.name, inputs, stage.depends_on(self._resources)])
+
+    def _has_result(self, stage: Stage, fingerprint: str) -> bool:
+        record, store = self._records.get(stage.name), self._resources.store
+        return (
+            record is not None
+            and record.fingerprint == fingerprint
+            and all(latest_version(store, table) is not None for table in stage.tables)
+            and ("folder" not in record.facts or bool(store.names(record.facts["folder"])))
+        )
+
+    def _describe_run(self, stage: Stage, record: StageRecord, started: datetime) -> StageRun:
+        return StageRun(
+            run=self._resources.run_id,
+            stage=stage.name,
+            started=started.isoformat(),
+            seconds=record.seconds,
+            rows=record.rows,
+            seed=self._settings.seed,
+            settings=self._settings.model_dump_json(),
+            inputs={table: version for name in stage.needs for table, version in self._records[name].tables.items()},
+            outputs=dict(record.tables),
+        )
+
+    def _spark_tasks(self) -> str:
+        try:
+            tracker = self._resources.spark.sparkContext.statusTracker()
+            active = [info for info in map(tracker.getStageInfo, tracker.getActiveStageIds()) if info]
+        except (Py4JError, ConnectionError):  # The stage itself will report a lost JVM.
+            return ""
+        done, tasks = sum(info.numCompletedTasks for info in active), sum(info.numTasks for info in active)
+        return f"Spark tasks {done}/{tasks}" if tasks else ""

@@ -1,0 +1,31 @@
+"""A run's settings: the user's overrides, over the preset's defaults."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from gnce.config.overrides import apply_overrides, merge_overrides, parse_config
+from gnce.config.settings import Settings
+from gnce.estimator.presets import preset_named
+from gnce.pipeline.sources import names_of
+from gnce.rdf.files import read_text
+from gnce.storage.locations import Location
+
+
+def gather_overrides(
+    config: Location | None,
+    settings: Mapping[str, Any],
+    preset: str | None = None,
+    exclude: Location | Iterable[Location] = (),
+) -> dict[str, Any]:
+    """By dotted key. `preset` wins over `settings`, and those over the TOML file `config`."""
+    in_file = parse_config(read_text(config), config) if config else {}
+    overrides = merge_overrides(in_file, settings, {"preset": preset} if preset else {})
+    listed = overrides.get("sample.exclude", [])
+    if excluded := names_of([*map(str, listed if isinstance(listed, list | tuple) else [listed]), *names_of(exclude)]):
+        overrides["sample.exclude"] = excluded
+    return overrides
+
+
+def resolve_settings(overrides: Mapping[str, Any]) -> Settings:
+    preset = preset_named(str(overrides.get("preset", Settings.model_fields["preset"].default)))
+    return apply_overrides(merge_overrides({"train": preset.training}, overrides))

@@ -1,0 +1,87 @@
+"""The record of what was decided about a work directory's models, and why."""
+
+from dataclasses import dataclass, field
+from typing import Any, TypedDict, Unpack, cast
+
+from gnce.storage.manifest import Scores
+from gnce.storage.records import Record
+from gnce.storage.state import FORMAT_VERSION
+from gnce.storage.versions import now
+from gnce.storage.workdir import Workdir
+
+_FOLDER = "decisions"
+
+
+class GraphChange(TypedDict):
+    added: int
+    removed: int
+    triples: int
+
+
+class Details(TypedDict, total=False):
+    """Each command gives some of these."""
+
+    graph: GraphChange
+    scores: dict[str, Scores]
+    started_from: int | None
+    """The model whose weights training went on from."""
+    previous: int | None
+    """The model that was live before a rollback."""
+    models: list[int]
+    files: int
+    """What was pruned."""
+
+
+@dataclass(kw_only=True)
+class Decision(Record):
+    format_version: int = FORMAT_VERSION
+    number: int
+    time: str
+    command: str
+    outcome: str
+    reason: str
+    live: int | None
+    details: Details = field(default_factory=lambda: Details())
+
+    def to_json(self) -> dict[str, Any]:
+        """The details stand beside the other keys."""
+        document = super().to_json()
+        details: dict[str, Any] = document.pop("details")
+        return document | details
+
+
+def _numbers(workdir: Workdir) -> list[int]:
+    stems = (name.removesuffix(".json") for name in workdir.store.names(_FOLDER))
+    return [int(stem) for stem in stems if stem.isdigit()]
+
+
+def _file(number: int) -> str:
+    return f"{_FOLDER}/{number:06d}.json"
+
+
+def next_decision(workdir: Workdir) -> int:
+    return 1 + max(_numbers(workdir), default=0)
+
+
+def read_decisions(workdir: Workdir) -> list[Decision]:
+    decisions = []
+    for name in map(_file, _numbers(workdir)):
+        document = workdir.read(name) or {}
+        details = cast(Details, {key: value for key, value in document.items() if key in Details.__annotations__})
+        decisions.append(Decision.from_json(document | {"details": details}, f"{workdir.store}/{name}"))
+    return decisions
+
+
+def record_decision(workdir: Workdir, command: str, outcome: str, reason: str, **details: Unpack[Details]) -> Decision:
+    """The caller holds the directory's lock."""
+    decision = Decision(
+        number=next_decision(workdir),
+        time=now(),
+        command=command,
+        outcome=outcome,
+        reason=reason,
+        live=workdir.live_version(),
+        details=details,
+    )
+    workdir.store.write(_file(decision.number), decision.to_json())
+    return decision

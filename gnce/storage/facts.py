@@ -1,0 +1,124 @@
+"""What each stage found out, for later stages and for the summary. The work directory's state keeps it."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from gnce.storage.manifest import Architecture, Scores
+from gnce.storage.records import Record
+
+
+@dataclass(kw_only=True)
+class Facts(Record):
+    stage: ClassVar[str]
+
+
+@dataclass(kw_only=True)
+class FolderFacts(Facts):
+    folder: str
+    """What the stage wrote, within the work directory. Without it, the stage is out of date."""
+
+
+@dataclass(kw_only=True)
+class IngestFacts(Facts):
+    stage = "ingest"
+    rejected: int
+    sloppy: int
+    """Triples that were kept, though a strict parser refuses them."""
+    reading: str
+    """Names one reading of the source."""
+    has_changes: bool
+    """Whether the graph is the source with changes from `gnce update`."""
+    changes_version: int | None
+    """The version of the table `changes` that `triples` has taken in."""
+
+
+@dataclass(kw_only=True)
+class EncodeFacts(Facts):
+    stage = "encode"
+    terms: int
+    reading: str
+    """The reading of the source that was encoded."""
+
+
+@dataclass(kw_only=True)
+class StatisticsFacts(Facts):
+    stage = "statistics"
+    triples: int
+    nodes: int
+    predicates: int
+
+
+@dataclass(kw_only=True)
+class IndexFacts(FolderFacts):
+    stage = "index"
+    engine: str
+
+
+@dataclass(kw_only=True)
+class SampleFacts(Facts):
+    stage = "sample"
+    draws: int
+
+
+@dataclass(kw_only=True)
+class LabelFacts(Facts):
+    stage = "label"
+    uncounted: int
+    audited: int
+    graph: str
+    """The signature of the graph on which they were counted."""
+
+
+@dataclass(kw_only=True)
+class WalkFacts(Facts):
+    stage = "walk"
+    terms: str
+    """Which terms were walked through: `all`, or those of the training `queries`."""
+
+
+@dataclass(kw_only=True)
+class EmbedFacts(Facts):
+    stage = "embed"
+    terms: int
+    """How many terms the graph had when it was last embedded."""
+    first_version: int
+    """Of the table `embeddings`. Later versions only add vectors in the same space."""
+
+
+@dataclass(kw_only=True)
+class FeaturizeFacts(Facts):
+    stage = "featurize"
+    training: int
+
+
+@dataclass(kw_only=True)
+class Epoch(Record):
+    epoch: int
+    training_loss: float
+    validation_loss: float
+
+
+@dataclass(kw_only=True)
+class TrainFacts(FolderFacts):
+    stage = "train"
+    architecture: Architecture
+    best_epoch: int
+    history: list[Epoch]
+
+
+@dataclass(kw_only=True)
+class CalibrateFacts(FolderFacts):
+    stage = "calibrate"
+
+
+@dataclass(kw_only=True)
+class EvaluateFacts(Facts):
+    stage = "evaluate"
+    scores: dict[str, Scores]
+    """On the test split, by shape, and for `all`."""
+
+
+@dataclass(kw_only=True)
+class PublishFacts(FolderFacts):
+    stage = "publish"
+    version: int

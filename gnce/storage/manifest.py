@@ -1,0 +1,70 @@
+"""A model's manifest.json."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from gnce.storage.records import Record
+
+MANIFEST = "manifest.json"
+FORMAT_VERSION = 1
+
+Scores = dict[str, Any]
+"""A summary of q-errors, as `gnce evaluate --json` prints it."""
+
+
+@dataclass(kw_only=True)
+class Architecture(Record):
+    """The shape of a network, which the PyTorch model and the compiled one both follow."""
+
+    is_paper: bool
+    """Whether it is laid out as in the paper: whole vectors, numbered variables, and no skip connections."""
+    vector_width: int
+    """Of a term's vector as the first layer gets it."""
+    node_width: int
+    edge_width: int
+    layers: list[list[int]]
+    """The hidden and the output width of each TPN layer's MLP."""
+    pooling: str
+    query_features: int
+    head: list[int]
+    """Its outputs are the correction and, if there is a second, the logarithm of its spread."""
+
+
+@dataclass(kw_only=True)
+class GraphSummary(Record):
+    triples: int
+    nodes: int
+    predicates: int
+    signature: str
+    """Equal for equal sets of triples."""
+
+
+@dataclass(kw_only=True)
+class FileSummary(Record):
+    bytes: int
+    crc32: int
+
+
+@dataclass(kw_only=True)
+class Manifest(Record):
+    format_version: int = FORMAT_VERSION
+    gnce_version: str
+    preset: str
+    probe_budget: int
+    architecture: Architecture
+    interval_widths: dict[str, float]
+    created: str
+    graph: GraphSummary
+    tables: dict[str, int | None]
+    """The version of each Delta table from which the model was made."""
+    settings: dict[str, Any]
+    scores: dict[str, Scores] = field(default_factory=dict)
+    version: int | None = None
+    """None until it is published."""
+    origin: str = "run"
+    parent: int | None = None
+    files: dict[str, FileSummary] = field(default_factory=dict)
+
+    @property
+    def prefixes(self) -> dict[str, str]:
+        return dict(self.settings.get("query", {}).get("prefixes", {}))

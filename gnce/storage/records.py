@@ -1,0 +1,43 @@
+"""Dataclasses that are stored as JSON objects, a key a field."""
+
+import dataclasses
+import functools
+import types
+import typing
+from typing import Any, Self
+
+from gnce.errors import GnceError
+
+
+@dataclasses.dataclass(kw_only=True)
+class Record:
+    def to_json(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_json(cls, document: Any, where: object = "A record") -> Self:
+        """A key that is no field is passed over, and a field with a default may be missing."""
+        try:
+            return typing.cast(Self, _convert(cls, document))
+        except (TypeError, AttributeError) as error:
+            raise GnceError(f"{where} is damaged: {error}. Restore it from a copy.") from None
+
+
+@functools.cache
+def _field_types(kind: Any) -> dict[str, Any]:
+    hints = typing.get_type_hints(kind)
+    return {field.name: hints[field.name] for field in dataclasses.fields(kind)}
+
+
+def _convert(kind: Any, value: Any) -> Any:
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin is types.UnionType:  # Only ever `X | None`.
+        return None if value is None else _convert(arguments[0], value)
+    if origin is dict:
+        return {key: _convert(arguments[1], item) for key, item in value.items()}
+    if origin is list:
+        return [_convert(arguments[0], item) for item in value]
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        fields = _field_types(kind)
+        return kind(**{name: _convert(fields[name], item) for name, item in value.items() if name in fields})
+    return kind(*value) if hasattr(kind, "_fields") else value

@@ -1,0 +1,94 @@
+"""A work directory's workdir.json. No transaction spans two tables, so this says which outputs belong together."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+from gnce.storage.facts import Facts, LabelFacts
+from gnce.storage.records import Record
+
+FORMAT_VERSION = 1
+SomeFacts = TypeVar("SomeFacts", bound=Facts)
+
+
+@dataclass(kw_only=True)
+class StageRecord(Record):
+    fingerprint: str
+    """Of the stage's inputs and settings."""
+    signature: str
+    """Of its result. It is part of the fingerprint of each stage that needs it."""
+    tables: dict[str, int | None]
+    rows: int
+    seconds: float
+    facts: dict[str, Any]
+    """As they are stored. `State.facts` reads them."""
+
+
+@dataclass(kw_only=True)
+class BackendChoice(Record):
+    graph: str
+    """The signature of the statistics for which it was made."""
+    name: str
+    reason: str
+
+
+class StageRun(NamedTuple):
+    """A row of the table `runs`."""
+
+    run: str
+    stage: str
+    started: str
+    seconds: float
+    rows: int
+    seed: int
+    settings: str
+    inputs: dict[str, int | None]
+    outputs: dict[str, int | None]
+
+
+@dataclass(kw_only=True)
+class State(Record):
+    format_version: int = FORMAT_VERSION
+    settings: dict[str, Any] = field(default_factory=dict)
+    """The overrides of the last run, by dotted key."""
+    index: str | None = None
+    stages: dict[str, StageRecord] = field(default_factory=dict)
+    source: list[str] | None = None
+    """The graph as the user named it, for an update to follow. A DataFrame has no name."""
+    engine: BackendChoice | None = None
+    split_seed: int | None = None
+    """The seed of the first queries. It decides each query's split for good."""
+    assessed_graph: str | None = None
+    """The signature of the graph on which a model was last scored."""
+    tracked: list[list[Any]] = field(default_factory=list)
+    """[experiment, version] of each model that MLflow has."""
+    unrecorded_runs: list[StageRun] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.split_seed is None and "sample" in self.stages:  # The first release split by the setting alone.
+            self.split_seed = self.settings.get("seed", 0)
+
+    def to_json(self) -> dict[str, Any]:
+        """With no null for a choice that is not made yet, as the first release expects."""
+        return {key: value for key, value in super().to_json().items() if key != "engine" or value is not None}
+
+    def facts(self, kind: type[SomeFacts]) -> SomeFacts:
+        """Of a stage that has run."""
+        return kind.from_json(self.stages[kind.stage].facts, f"The record of the stage {kind.stage}")
+
+    def has_run(self, kind: type[Facts]) -> bool:
+        return kind.stage in self.stages
+
+    def amend(self, facts: Facts) -> None:
+        self.stages[facts.stage].facts = facts.to_json()
+
+    def signature(self, stage: str) -> str | None:
+        return self.stages[stage].signature if stage in self.stages else None
+
+    @property
+    def graph_signature(self) -> str:
+        """Of the triples as the tables hold them. It is empty before the first are read."""
+        return self.signature("ingest") or ""
+
+    @property
+    def are_labels_current(self) -> bool:
+        return self.has_run(LabelFacts) and self.facts(LabelFacts).graph == self.graph_signature
