@@ -14,6 +14,7 @@ UNKNOWN = np.iinfo(np.int32).max
 """The id of a term that the graph lacks."""
 
 _LINE_BREAK, _QUESTION_MARK, _UNDERSCORE = b"\n?_"
+_NAME_START, _NAME_LENGTH = range(2)
 
 
 class Dictionary(NamedTuple):
@@ -65,6 +66,7 @@ def _same_text(first: Array, first_start: int, second: Array, second_start: int,
 
 @kernel
 def fill_slots(text: Array, offsets: Array, slots: Array) -> None:
+    """Build the hash table of a `Dictionary`. `slots` starts as all 0."""
     for term in range(len(offsets) - 1):
         if offsets[term + 1] > offsets[term]:
             slot = _hash_text(text, offsets[term], offsets[term + 1]) & (len(slots) - 1)
@@ -92,17 +94,17 @@ def _encode(dictionary: Dictionary, text: Array) -> Array:
     for position in range(len(text)):
         count += text[position] == _LINE_BREAK
     atoms = np.empty(count, np.int32)
-    names = np.empty((count, 2), np.int64)  # Where each variable's name starts, and its length.
+    names = np.empty((count, 2), np.int64)  # Each variable's name, as a slice of the text.
     variables = start = 0
     for atom in range(count):
         end = start
         while text[end] != _LINE_BREAK:
             end += 1
         if text[start] == _QUESTION_MARK:
-            names[variables, 0], names[variables, 1] = start, end - start
+            names[variables, _NAME_START], names[variables, _NAME_LENGTH] = start, end - start
             variable = 0
-            while names[variable, 1] != end - start or not _same_text(
-                text, names[variable, 0], text, start, end - start
+            while names[variable, _NAME_LENGTH] != end - start or not _same_text(
+                text, names[variable, _NAME_START], text, start, end - start
             ):
                 variable += 1
             variables = max(variables, variable + 1)

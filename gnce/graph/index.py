@@ -7,12 +7,17 @@ import numpy as np
 from gnce.graph.compiling import Array, as_int64, inline
 from gnce.graph.searching import bisect, gallop
 
+SUBJECT, PREDICATE, OBJECT = range(3)
+"""The positions in a triple or a pattern."""
+RANGE_START, RANGE_END = range(2)
+"""The columns of an array that keeps results of `find`."""
 ORDERS = ((0, 1, 2), (2, 1, 0), (1, 2, 0), (2, 0, 1))
 """The positions by which each order sorts. OPS spares a search through all of a predicate's triples."""
 SPO, OPS, POS, OSP = range(4)
 _COLUMNS = np.argsort(np.array(ORDERS), axis=1)
 LOW_BITS = 0xFFFFFFFF
 FREE = -1
+"""In place of a term, where a variable has no value yet."""
 
 
 class Index(NamedTuple):
@@ -62,7 +67,7 @@ def column_of(index: Index, row: int, position: int) -> int:
 
 @inline
 def term_at(index: Index, row: int, position: int) -> int:
-    """A row's subject (0), predicate (1) or object (2). The order's first column costs a search."""
+    """A row's term at a position. It costs a search where that is the first column of the row's order."""
     column = column_of(index, row, position)
     if column == 2:
         return index.rows[np.uint64(row)] & LOW_BITS
@@ -79,11 +84,12 @@ def resolve(atom: int, bindings: Array) -> int:
 
 @inline
 def find_bound(index: Index, patterns: Array, pattern: int, bindings: Array) -> tuple[int, int]:
+    """`find` for one of the patterns, with its bound variables replaced by their terms."""
     return find(
         index,
-        resolve(patterns[pattern, 0], bindings),
-        resolve(patterns[pattern, 1], bindings),
-        resolve(patterns[pattern, 2], bindings),
+        resolve(patterns[pattern, SUBJECT], bindings),
+        resolve(patterns[pattern, PREDICATE], bindings),
+        resolve(patterns[pattern, OBJECT], bindings),
     )
 
 

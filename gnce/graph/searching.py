@@ -18,7 +18,7 @@ def _generate_count_below(context: Any, builder: Any, signature: Any, arguments:
     word, int32 = ir.IntType(64), ir.IntType(32)
     words, lanes = ir.VectorType(word, _WINDOW), ir.VectorType(ir.IntType(1), _WINDOW)
 
-    def spread(value: Any) -> Any:
+    def broadcast(value: Any) -> Any:
         first = builder.insert_element(words(None), value, int32(0))
         return builder.shuffle_vector(first, words(None), ir.VectorType(int32, _WINDOW)(None))
 
@@ -26,9 +26,9 @@ def _generate_count_below(context: Any, builder: Any, signature: Any, arguments:
     address = builder.bitcast(builder.gep(data, [start]), words.as_pointer())
     load_type = ir.FunctionType(words, [address.type, int32, lanes, words])
     load = cgutils.get_or_insert_function(builder.module, load_type, f"llvm.masked.load.v{_WINDOW}i64.p0")
-    inside = builder.icmp_signed("<", words(list(range(_WINDOW))), spread(size))
+    inside = builder.icmp_signed("<", words(list(range(_WINDOW))), broadcast(size))
     window = builder.call(load, [address, int32(8), inside, words(None)])
-    below = builder.and_(inside, builder.icmp_signed("<", window, spread(key)))
+    below = builder.and_(inside, builder.icmp_signed("<", window, broadcast(key)))
     return builder.ctpop(builder.zext(builder.bitcast(below, ir.IntType(_WINDOW)), word))
 
 

@@ -6,7 +6,9 @@ from gnce.graph.compiling import Array, inline
 from gnce.graph.index import LOW_BITS
 from gnce.graph.searching import bisect
 
+# The columns of `Statistics.terms`.
 OCCURRENCES, OUT_DEGREE, IN_DEGREE, PREDICATE_ROW = range(4)
+# The columns of `Statistics.predicates`. The last two are sums of squared degrees.
 TRIPLES, SUBJECTS, OBJECTS, MAX_OUT, MAX_IN, OUT_SQUARES, IN_SQUARES = range(7)
 PREDICATE_COLUMNS = (
     "triples",
@@ -17,8 +19,9 @@ PREDICATE_COLUMNS = (
     "out_degree_squares",
     "in_degree_squares",
 )
-NO_PREDICATE, ANY_PREDICATE = 0, 1
+NO_PREDICATE, ANY_PREDICATE = 0, 1  # The first two rows of `Statistics.predicates`.
 HUBS = 32
+HUB_TERM, HUB_DEGREE = range(2)  # The last axis of `Statistics.hubs`.
 
 
 class Statistics(NamedTuple):
@@ -52,6 +55,7 @@ def is_known(statistics: Statistics, atom: int) -> bool:
 
 @inline
 def predicate_row(statistics: Statistics, atom: int) -> int:
+    """The atom's row in `predicates`: the whole graph's for a variable or a new entity."""
     return statistics.terms[atom, PREDICATE_ROW] if is_known(statistics, atom) else ANY_PREDICATE
 
 
