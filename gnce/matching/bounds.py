@@ -1,11 +1,11 @@
-"""What statistics prove about a query, and what they suggest."""
+"""Upper bounds on a query's count, and the independence estimate, from its patterns' statistics."""
 
 import math
 
 import numpy as np
 
 from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
-from gnce.graph.index import FREE, Index, find
+from gnce.graph.index import FREE, OBJECT, PREDICATE, SUBJECT, Index, find
 from gnce.graph.statistics import (
     ANY_PREDICATE,
     IN_DEGREE,
@@ -25,7 +25,8 @@ from gnce.graph.statistics import (
 )
 from gnce.matching.structure import variable_count
 
-# A pattern's profile. Of a pattern with a new entity, SIZE is a guess and MOST is that of the worst entity.
+# The columns of a pattern's profile. SIZE is its number of rows and MOST an upper bound on that. They differ only with
+# a new entity, where SIZE is the mean over all entities and MOST is the maximum.
 SIZE, MOST, DISTINCT_SUBJECTS, DISTINCT_OBJECTS, MOST_PER_SUBJECT, MOST_PER_OBJECT = range(6)
 EXACT_BELOW = 2.0**53
 """A float holds every whole number below this."""
@@ -34,9 +35,9 @@ EXACT_BELOW = 2.0**53
 @inline
 def _known_size(index: Index, statistics: Statistics, degrees: Degrees, atoms: Array) -> float:
     """The pattern's size with any new entity left free. With no index, a bound if both its ends are given."""
-    subject = as_int64(atoms[0]) if is_known(statistics, atoms[0]) else FREE
-    predicate = as_int64(atoms[1]) if is_known(statistics, atoms[1]) else FREE
-    target = as_int64(atoms[2]) if is_known(statistics, atoms[2]) else FREE
+    subject = as_int64(atoms[SUBJECT]) if is_known(statistics, atoms[SUBJECT]) else FREE
+    predicate = as_int64(atoms[PREDICATE]) if is_known(statistics, atoms[PREDICATE]) else FREE
+    target = as_int64(atoms[OBJECT]) if is_known(statistics, atoms[OBJECT]) else FREE
     if len(index.rows):
         start, end = find(index, subject, predicate, target)
         return float(end - start)
@@ -51,23 +52,23 @@ def _known_size(index: Index, statistics: Statistics, degrees: Degrees, atoms: A
 
 @kernel
 def profile_patterns(index: Index, statistics: Statistics, degrees: Degrees, patterns: Array) -> Array:
-    """Sizes come from the index or, where that is empty, from the degrees."""
+    """Each pattern's profile. Sizes come from the index or, where that is empty, from the degrees."""
     profiles = np.empty((len(patterns), 6))
     predicates = len(statistics.predicates) - 2.0
     for pattern in range(len(patterns)):
         atoms, profile = patterns[pattern], profiles[pattern]
-        row = statistics.predicates[predicate_row(statistics, atoms[1])]
+        row = statistics.predicates[predicate_row(statistics, atoms[PREDICATE])]
         size = most = _known_size(index, statistics, degrees, atoms)
-        per_pair = predicates if atoms[1] < 0 else 1.0
-        subjects = 1.0 if is_known(statistics, atoms[0]) else min(size, row[SUBJECTS])
-        objects = 1.0 if is_known(statistics, atoms[2]) else min(size, row[OBJECTS])
-        per_subject = min(size, row[MAX_OUT], per_pair if atoms[2] >= 0 else np.inf)
-        per_object = min(size, row[MAX_IN], per_pair if atoms[0] >= 0 else np.inf)
-        if is_new(statistics, atoms[0]):
+        per_pair = predicates if atoms[PREDICATE] < 0 else 1.0
+        subjects = 1.0 if is_known(statistics, atoms[SUBJECT]) else min(size, row[SUBJECTS])
+        objects = 1.0 if is_known(statistics, atoms[OBJECT]) else min(size, row[OBJECTS])
+        per_subject = min(size, row[MAX_OUT], per_pair if atoms[OBJECT] >= 0 else np.inf)
+        per_object = min(size, row[MAX_IN], per_pair if atoms[SUBJECT] >= 0 else np.inf)
+        if is_new(statistics, atoms[SUBJECT]):
             size, most, subjects = size / max(subjects, 1.0), min(most, per_subject), 1.0
-        if is_new(statistics, atoms[2]):
+        if is_new(statistics, atoms[OBJECT]):
             size, most, objects = size / max(objects, 1.0), min(most, per_object), 1.0
-        profile[SIZE], profile[MOST] = size / predicates if is_new(statistics, atoms[1]) else size, most
+        profile[SIZE], profile[MOST] = size / predicates if is_new(statistics, atoms[PREDICATE]) else size, most
         profile[DISTINCT_SUBJECTS], profile[DISTINCT_OBJECTS] = subjects, objects
         profile[MOST_PER_SUBJECT], profile[MOST_PER_OBJECT] = per_subject, per_object
     return profiles
@@ -82,9 +83,9 @@ def rounded_up(bound: float) -> float:
 @inline
 def _most_rows(atoms: Array, profile: Array, is_bound: Array) -> float:
     """At most how many rows a pattern has for one binding of the bound variables."""
-    has_subject = atoms[0] >= 0 or is_bound[-1 - atoms[0]]
-    has_object = atoms[2] >= 0 or is_bound[-1 - atoms[2]]
-    if has_subject and has_object and (atoms[1] >= 0 or is_bound[-1 - atoms[1]]):
+    has_subject = atoms[SUBJECT] >= 0 or is_bound[-1 - atoms[SUBJECT]]
+    has_object = atoms[OBJECT] >= 0 or is_bound[-1 - atoms[OBJECT]]
+    if has_subject and has_object and (atoms[PREDICATE] >= 0 or is_bound[-1 - atoms[PREDICATE]]):
         return 1.0
     most = min(profile[MOST], profile[MOST_PER_SUBJECT]) if has_subject else profile[MOST]
     return min(most, profile[MOST_PER_OBJECT]) if has_object else most
@@ -92,7 +93,10 @@ def _most_rows(atoms: Array, profile: Array, is_bound: Array) -> float:
 
 @kernel
 def degree_bound(patterns: Array, profiles: Array) -> float:
-    """The least product of largest degrees over the greedy join orders, one from each pattern."""
+    """An upper bound on the count, from greedy join orders, one starting at each pattern.
+
+    bound = min over the orders of the product over the patterns p of most_rows(p | variables bound before p)
+    """
     is_bound, is_joined = np.empty(variable_count(patterns), np.bool_), np.empty(len(patterns), np.bool_)
     return _degree_bound(patterns, profiles, is_bound, is_joined)
 
@@ -121,7 +125,7 @@ def _degree_bound(patterns: Array, profiles: Array, is_bound: Array, is_joined: 
 
 @loop
 def occurrence_bound(statistics: Statistics, patterns: Array) -> float:
-    """No pattern has more rows than its rarest term has occurrences."""
+    """An upper bound: the product, over the patterns, of the occurrences of each one's rarest term."""
     product = 1.0
     for atoms in patterns:
         most = statistics.predicates[ANY_PREDICATE, TRIPLES]
@@ -134,7 +138,13 @@ def occurrence_bound(statistics: Statistics, patterns: Array) -> float:
 
 @loop
 def log_independence_estimate(statistics: Statistics, patterns: Array, profiles: Array) -> float:
-    """The textbook guess: values are uniform, and each join's smaller set of values lies within the larger."""
+    """The logarithm of the textbook estimate, which takes values to be uniform and their sets to be nested.
+
+        estimate = product of size(p) over the patterns p
+                   / product over the variables v of (product of d(v, p) / min of d(v, p))
+
+    d(v, p) is the number of distinct values of v in a pattern p that holds it.
+    """
     total = 0.0
     for pattern in range(len(patterns)):
         total += math.log(max(profiles[pattern, SIZE], 1e-9))
@@ -144,7 +154,7 @@ def log_independence_estimate(statistics: Statistics, patterns: Array, profiles:
             for position in range(3):
                 if patterns[pattern, position] == -1 - variable:
                     distinct = profiles[pattern, DISTINCT_OBJECTS if position else DISTINCT_SUBJECTS]
-                    if position == 1:
+                    if position == PREDICATE:
                         distinct = min(profiles[pattern, SIZE], len(statistics.predicates) - 2.0)
                     product += math.log(max(distinct, 1.0))
                     least = min(least, math.log(max(distinct, 1.0)))

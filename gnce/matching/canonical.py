@@ -1,11 +1,12 @@
 """An exact canonical form: two queries get the same one if and only if they are isomorphic.
 
-Variables are coloured by their surroundings until the colours settle. While two share a colour, one
-is singled out and the colours settle again. In a tree any choice leads to the same form. With cycles
-each is tried, less those that a symmetry already found makes equal, and the least form wins.
+It uses colour refinement and individualisation. `colours`, int64 (variables,), holds a hash of each variable's
+surroundings. While two variables share a colour, one is given a colour of its own and the colours are refined again. In
+a tree any choice leads to the same form. With cycles each is tried, except those that a known symmetry makes equal, and
+the least form is taken.
 
 That search is exponential for a few very regular queries, so it has a work limit. Past the limit, the least form so far
-is taken. It is still the same query, but a twin of it may get another form, and so another estimate.
+is taken. It is still the same query, but an isomorphic one may get another form, and so another estimate.
 """
 
 import numpy as np
@@ -37,20 +38,24 @@ def _distinct(colours: Array) -> int:
 
 
 @loop
-def _settle(patterns: Array, colours: Array, incoming: Array) -> None:
+def _refine(patterns: Array, colours: Array, incoming: Array) -> None:
+    """Recolour until the number of distinct colours stops growing.
+
+    colour(v) = hash(colour(v), sum over the occurrences of v of hash(the coloured pattern, v's position))
+    """
     classes = _distinct(colours)
     while classes < len(colours):
         incoming[:] = 0
         for pattern in range(len(patterns)):
-            shade = 0
+            pattern_hash = 0
             for position in range(3):
                 atom = patterns[pattern, position]
-                shade = mix(shade, atom if atom >= 0 else -1 - colours[-1 - atom])
+                pattern_hash = mix(pattern_hash, atom if atom >= 0 else -1 - colours[-1 - atom])
                 if atom < 0:  # ?x p ?x is not ?x p ?y, even where both have one colour.
-                    shade += atom == patterns[pattern, (position + 1) % 3]
+                    pattern_hash += atom == patterns[pattern, (position + 1) % 3]
             for position in range(3):
                 if patterns[pattern, position] < 0:
-                    incoming[-1 - patterns[pattern, position]] += mix(shade, position)
+                    incoming[-1 - patterns[pattern, position]] += mix(pattern_hash, position)
         for variable in range(len(colours)):
             colours[variable] = mix(colours[variable], incoming[variable])
         previous, classes = classes, _distinct(colours)
@@ -98,15 +103,16 @@ def _write_form(patterns: Array, colours: Array, form: Array) -> None:
 
 
 @kernel
-def _least_form(patterns: Array, settled: Array) -> Array:
-    variables = len(settled)
+def _least_form(patterns: Array, refined: Array) -> Array:
+    """Search depth first for the least form. At each depth, `choices` has the variable singled out there."""
+    variables = len(refined)
     colours = np.empty((variables + 1, variables), np.int64)
     incoming = np.empty(variables, np.int64)
     choices = np.full(variables + 1, -1, np.int16)
     seen_forms = np.empty(_REMEMBERED_FORMS, np.int64)
     seen_choices = np.empty((_REMEMBERED_FORMS, variables + 1), np.int16)
     best, form = np.empty_like(patterns), np.empty_like(patterns)
-    copy_into(settled, colours[0])
+    copy_into(refined, colours[0])
     depth = forms = tried = 0
     while depth >= 0 and (tried < _MOST_CHOICES or forms == 0):
         shared = _least_shared_colour(colours[depth])
@@ -123,19 +129,19 @@ def _least_form(patterns: Array, settled: Array) -> Array:
             choices[depth] = -1
             copy_into(colours[depth - 1], colours[depth])
             colours[depth, choice] = mix(shared, depth)
-            _settle(patterns, colours[depth], incoming)
+            _refine(patterns, colours[depth], incoming)
             continue
 
         _write_form(patterns, colours[depth], form)
         if cycle_count(patterns) == 0:
             return form
-        fingerprint, twin = hash_patterns(form), 0
-        while twin < min(forms, _REMEMBERED_FORMS) and seen_forms[twin] != fingerprint:
-            twin += 1
-        if twin < min(forms, _REMEMBERED_FORMS):
+        fingerprint, earlier = hash_patterns(form), 0
+        while earlier < min(forms, _REMEMBERED_FORMS) and seen_forms[earlier] != fingerprint:
+            earlier += 1
+        if earlier < min(forms, _REMEMBERED_FORMS):
             # The two leaves are symmetric, and so is all that lies below the point where they parted.
             depth = 0
-            while seen_choices[twin, depth] == choices[depth]:
+            while seen_choices[earlier, depth] == choices[depth]:
                 depth += 1
             continue
         seen_forms[forms % _REMEMBERED_FORMS] = fingerprint
@@ -150,7 +156,7 @@ def _least_form(patterns: Array, settled: Array) -> Array:
 @kernel
 def _connected_form(patterns: Array) -> Array:
     colours = np.zeros(variable_count(patterns), np.int64)
-    _settle(patterns, colours, np.empty_like(colours))
+    _refine(patterns, colours, np.empty_like(colours))
     if _least_shared_colour(colours) >= 0:
         return _least_form(patterns, colours)
     form = np.empty_like(patterns)
@@ -189,6 +195,7 @@ def canonical_components(patterns: Array) -> list[Array]:
 
 @kernel
 def canonical_form(patterns: Array) -> Array:
+    """The connected parts' canonical forms end to end, without repeated patterns."""
     result = np.empty_like(patterns)
     size = variables = 0
     for form in canonical_components(patterns):

@@ -8,7 +8,7 @@ is never bound: the size of its pattern's range counts its values.
 import numpy as np
 
 from gnce.graph.compiling import Array, inline, kernel, loop
-from gnce.graph.index import Index, find
+from gnce.graph.index import OBJECT, PREDICATE, SUBJECT, Index, find
 from gnce.graph.statistics import (
     IN_SQUARES,
     OBJECTS,
@@ -31,21 +31,24 @@ PART = 1  # The patterns that the step and its descendants count.
 OWN = 2  # Those that hold its variable.
 CLOSED = 3  # Those of OWN that leave nothing more to bind.
 SORTED = 4  # Those of OWN in which the variable is the one free atom, so that their range is sorted by it.
-PARENT, CHILD, SIBLING = 5, 6, 7
+PARENT, CHILD, SIBLING = 5, 6, 7  # The parent, the first child and the next sibling, or NONE.
 CACHED = 8  # Whether the step's count is kept, under the values of the CONTEXT variables.
-CONTEXT = 9
+CONTEXT = 9  # The first of MAX_CONTEXT columns: the bound variables that occur in PART, and then NONE.
 MAX_CONTEXT = 3
 NONE = -1
 
-_WORTH_COMPARING = 2000
+_WORTH_COMPARING = 2000  # Expected rows. A cheaper plan is run without trying other roots.
 
 
 @inline
 def _fan_out(statistics: Statistics, patterns: Array, pattern: int, variable: int, size: int, is_bound: Array) -> float:
-    """The rows to expect in a pattern's range, once the bound variables have values."""
+    """The rows to expect in a pattern's range, once the bound variables have values.
+
+    It is min(size, sum(degree^2) / sum(degree)), over the predicate's degrees on each bound side.
+    """
     expected = float(size)
-    row = statistics.predicates[predicate_row(statistics, patterns[pattern, 1])]
-    for position in (0, 2):
+    row = statistics.predicates[predicate_row(statistics, patterns[pattern, PREDICATE])]
+    for position in (SUBJECT, OBJECT):
         atom = patterns[pattern, position]
         if atom < 0 and -1 - atom != variable and is_bound[-1 - atom]:
             # A node that was reached along an edge is met in proportion to its degree.
@@ -78,14 +81,17 @@ def _candidates(statistics: Statistics, patterns: Array, own: int, variable: int
     least = np.inf
     while own:
         atoms = patterns[lowest(own)]
-        column = SUBJECTS if atoms[0] == -1 - variable else OBJECTS if atoms[2] == -1 - variable else TRIPLES
-        least = min(least, sizes[lowest(own)], statistics.predicates[predicate_row(statistics, atoms[1]), column])
+        column = SUBJECTS if atoms[SUBJECT] == -1 - variable else OBJECTS if atoms[OBJECT] == -1 - variable else TRIPLES
+        least = min(
+            least, sizes[lowest(own)], statistics.predicates[predicate_row(statistics, atoms[PREDICATE]), column]
+        )
         own &= own - 1
     return least
 
 
 @loop
-def _describe(patterns: Array, uses: Array, is_bound: Array, step: Array) -> None:
+def _classify_patterns(patterns: Array, uses: Array, is_bound: Array, step: Array) -> None:
+    """Fill in a step's OWN, CLOSED, SORTED, CONTEXT and CACHED, from its VARIABLE and PART."""
     own = step[OWN] = uses[step[VARIABLE]] & step[PART]
     step[CLOSED] = step[SORTED] = 0
     while own:
@@ -95,13 +101,17 @@ def _describe(patterns: Array, uses: Array, is_bound: Array, step: Array) -> Non
             if other >= 0 and not is_bound[other]:
                 free += 1
                 is_closed &= other == step[VARIABLE] or uses[other] == 0
-        step[CLOSED] |= is_closed << pattern
-        step[SORTED] |= (free == 1) << pattern
+        if is_closed:
+            step[CLOSED] |= 1 << pattern
+        if free == 1:
+            step[SORTED] |= 1 << pattern
         own &= own - 1
     context = bound = 0
     for variable in range(len(uses)):
-        bound += is_bound[variable]
-        if is_bound[variable] and uses[variable] & step[PART]:
+        if not is_bound[variable]:
+            continue
+        bound += 1
+        if uses[variable] & step[PART]:
             step[CONTEXT + min(context, MAX_CONTEXT - 1)] = variable
             context += 1
     step[CACHED] = context < bound and context <= MAX_CONTEXT
@@ -117,7 +127,7 @@ def smallest(sizes: Array, among: int) -> int:
 
 
 @loop
-def _adopt(steps: Array, parent: int, child: int, sizes: Array) -> None:
+def _insert_child(steps: Array, parent: int, child: int, sizes: Array) -> None:
     """Children with a small pattern go first: they are the likeliest to spare their siblings work."""
     size = sizes[smallest(sizes, steps[child, PART])]
     before, link = parent, CHILD
@@ -128,7 +138,13 @@ def _adopt(steps: Array, parent: int, child: int, sizes: Array) -> None:
 
 @kernel
 def plan_from(statistics: Statistics, patterns: Array, uses: Array, sizes: Array, root: int) -> tuple[Array, float]:
-    """The steps from a root variable, parents first, and the rows that they are expected to visit."""
+    """The steps from a root variable, parents first, and their expected cost.
+
+    Each step takes the variable of least fan-out among those next to a bound one. With calls(step) = rows(parent):
+
+        rows(step) = calls(step) * fan_out(step)
+        cost       = sum over the steps of calls(step) + rows(step)
+    """
     steps = np.full((len(uses), CONTEXT + MAX_CONTEXT), NONE, np.int64)
     calls = np.ones(len(uses))
     is_bound, free_uses = np.empty(len(uses), np.bool_), np.empty_like(uses)
@@ -142,12 +158,13 @@ def plan_from(statistics: Statistics, patterns: Array, uses: Array, sizes: Array
         fan_out = np.inf
         for variable in range(len(uses)):
             own = uses[variable] & part
-            if variable == root if step == 0 else (own & reached and not is_bound[variable]):
+            is_candidate = variable == root if step == 0 else (own & reached != 0 and not is_bound[variable])
+            if is_candidate:
                 expected = _least_fan_out(statistics, patterns, own, variable, sizes, is_bound)
                 expected *= 1.0 if step == 0 or is_single(own & reached) else 0.25  # Closing a cycle prunes.
                 if expected < fan_out:
                     fan_out, steps[step, VARIABLE] = expected, variable
-        _describe(patterns, uses, is_bound, steps[step])
+        _classify_patterns(patterns, uses, is_bound, steps[step])
 
         rows = calls[step] * fan_out
         if step == 0:
@@ -162,7 +179,7 @@ def plan_from(statistics: Statistics, patterns: Array, uses: Array, sizes: Array
         while remaining:
             steps[count, PART] = component_of(free_uses, remaining)
             remaining &= ~steps[count, PART]
-            _adopt(steps, step, count, sizes)
+            _insert_child(steps, step, count, sizes)
             calls[count] = rows
             count += 1
         step += 1
@@ -173,7 +190,7 @@ def plan_from(statistics: Statistics, patterns: Array, uses: Array, sizes: Array
 def pattern_sizes(index: Index, patterns: Array) -> Array:
     sizes = np.empty(len(patterns), np.int64)
     for pattern in range(len(patterns)):
-        start, end = find(index, patterns[pattern, 0], patterns[pattern, 1], patterns[pattern, 2])
+        start, end = find(index, patterns[pattern, SUBJECT], patterns[pattern, PREDICATE], patterns[pattern, OBJECT])
         sizes[pattern] = end - start
     return sizes
 

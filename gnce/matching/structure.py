@@ -1,9 +1,10 @@
-"""How a query's patterns hang together. Sets of patterns are bits of an int64."""
+"""Which of a query's patterns share variables. A set of patterns is an int64, with a bit for each."""
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.graph.index import OBJECT, PREDICATE, SUBJECT
 
 
 @inline
@@ -14,6 +15,7 @@ def lowest(patterns: int) -> int:
 
 @inline
 def first_patterns(count: int) -> int:
+    """The set of patterns 0 to count - 1."""
     return -1 if count == 64 else (1 << count) - 1
 
 
@@ -26,7 +28,7 @@ def is_single(patterns: int) -> bool:
 def variable_count(patterns: Array) -> int:
     count = 0
     for pattern in range(len(patterns)):
-        count = max(count, -patterns[pattern, 0], -patterns[pattern, 1], -patterns[pattern, 2])
+        count = max(count, -patterns[pattern, SUBJECT], -patterns[pattern, PREDICATE], -patterns[pattern, OBJECT])
     return count
 
 
@@ -39,7 +41,7 @@ def is_repeated(patterns: Array, pattern: int, position: int) -> bool:
 
 @inline
 def position_of(patterns: Array, pattern: int, atom: int) -> int:
-    return 0 if patterns[pattern, 0] == atom else 2 if patterns[pattern, 2] == atom else 1
+    return SUBJECT if patterns[pattern, SUBJECT] == atom else OBJECT if patterns[pattern, OBJECT] == atom else PREDICATE
 
 
 @kernel
@@ -99,10 +101,10 @@ def select(patterns: Array, chosen: int) -> Array:
 
 @kernel
 def is_plain(patterns: Array) -> bool:
-    """No self-loop, and no join on a predicate."""
+    """Whether no variable repeats within a pattern, and no variable predicate occurs in another pattern."""
     uses = patterns_by_variable(patterns)
     for pattern in range(len(patterns)):
-        predicate = patterns[pattern, 1]
+        predicate = patterns[pattern, PREDICATE]
         if predicate < 0 and not is_single(uses[-1 - predicate]):
             return False
         for position in range(3):
@@ -113,11 +115,17 @@ def is_plain(patterns: Array) -> bool:
 
 @loop
 def cycle_count(patterns: Array) -> int:
-    """The independent cycles of a connected query, in the graph that joins patterns to their variables."""
+    """The independent cycles of a connected query: links - (patterns + variables) + 1.
+
+    A link joins a pattern to one of its distinct variables.
+    """
     links = 0
     for pattern in range(len(patterns)):
-        subject, predicate, target = patterns[pattern, 0], patterns[pattern, 1], patterns[pattern, 2]
-        links += subject < 0
-        links += predicate < 0 and predicate != subject
-        links += target < 0 and target != subject and target != predicate
+        subject, predicate, target = patterns[pattern, SUBJECT], patterns[pattern, PREDICATE], patterns[pattern, OBJECT]
+        if subject < 0:
+            links += 1
+        if predicate < 0 and predicate != subject:
+            links += 1
+        if target < 0 and target != subject and target != predicate:
+            links += 1
     return links - len(patterns) - variable_count(patterns) + 1

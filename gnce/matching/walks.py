@@ -23,6 +23,7 @@ def _extend(index: Index, order: int, path: Array, at: int, hops: int, random: A
 
 @loop
 def _walk(index: Index, term: int, depth: int, path: Array, random: Array) -> tuple[int, int]:
+    """Walk outwards from the middle of `path`, int32 (4 * depth + 1,). Returns the slice that was filled."""
     left = right = len(path) // 2
     path[left] = term
     start, end = index.offsets[POS, term], index.offsets[POS, term + 1]

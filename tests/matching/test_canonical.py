@@ -30,10 +30,10 @@ def test_the_form_is_isomorphic_to_the_query_and_shared_by_its_twins(patterns):
 
 def rings_on_a_hub(*sizes):
     patterns = []
-    for ring, size in enumerate(sizes):
+    for cycle, size in enumerate(sizes):
         for node in range(size):
-            patterns += [(f"?r{ring}_{node}", "<urn:p0>", f"?r{ring}_{(node + 1) % size}")]
-            patterns += [("?hub", "<urn:p1>", f"?r{ring}_{node}")]
+            patterns += [(f"?r{cycle}_{node}", "<urn:p0>", f"?r{cycle}_{(node + 1) % size}")]
+            patterns += [("?hub", "<urn:p1>", f"?r{cycle}_{node}")]
     return patterns
 
 

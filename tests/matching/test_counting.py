@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from benchmarks.duckdb_counter import DuckDbCounter, elimination_sql
 from gnce.matching.counting.adjacency import FEWEST_LISTS
 from gnce.matching.counting.arithmetic import GAVE_UP, SATURATED
+from gnce.matching.counting.cycles import SizedQuery, count_by_matrices, suits_matrices
 from gnce.matching.counting.exact import UNLIMITED, Counter
-from gnce.matching.counting.rings import count_ring, is_ring
 from gnce.matching.counting.scratch import new_scratch
 from gnce.matching.plans import pattern_sizes
 from gnce.matching.structure import is_plain, patterns_by_join_variable
@@ -47,8 +47,8 @@ def hubs():
 @pytest.mark.parametrize("leaves", [6, 7, 20, 62])
 def test_counts_stay_right_beyond_64_bits(hubs, leaves):
     star = [("?hub", "<urn:p>", f"?leaf{number}") for number in range(leaves)]
-    ring = [("?hub", "<urn:q>", "?other"), ("?other", "<urn:q>", "?hub")]
-    assert count(hubs, star) == count(hubs, star + ring) == 1000**leaves + 777**leaves
+    cycle = [("?hub", "<urn:q>", "?other"), ("?other", "<urn:q>", "?hub")]
+    assert count(hubs, star) == count(hubs, star + cycle) == 1000**leaves + 777**leaves
     assert count(hubs, [(f"?s{number}", "<urn:p>", f"?o{number}") for number in range(leaves)]) == 1777**leaves
 
 
@@ -66,15 +66,15 @@ def test_an_unknown_term_has_no_solutions_and_no_pattern_has_one(hubs):
     assert count(hubs, "SELECT * {}") == 1
 
 
-def test_rings_equal_duckdbs_counts(graph, duck):
-    scratch, rings = new_scratch(graph.index), 0
+def test_counts_by_matrices_equal_duckdbs_counts(graph, duck):
+    scratch, checked = new_scratch(graph.index), 0
     for query in drawn_queries(graph, range(250), ["cycle"]):
-        described = query, patterns_by_join_variable(query), pattern_sizes(graph.index, query)
-        if is_plain(query) and is_ring(scratch, *described):
-            rings += 1
-            counted = count_ring(graph.index, graph.statistics, scratch, described, 0, np.array([UNLIMITED]))
+        described = SizedQuery(query, patterns_by_join_variable(query), pattern_sizes(graph.index, query))
+        if is_plain(query) and suits_matrices(scratch, described):
+            checked += 1
+            counted = count_by_matrices(graph.index, graph.statistics, scratch, described, 0, np.array([UNLIMITED]))
             assert counted == duck.count(elimination_sql(query.tolist()))
-    assert rings > 150
+    assert checked > 150
     assert not scratch.slots.any()
     assert not scratch.node_weights.any()
 

@@ -1,6 +1,6 @@
 """Neighbour lists of the predicates in use, which queries share.
 
-They give a node's degree or neighbours in one step, where the index needs a search. A count's work is reckoned
+They give a node's degree or neighbours in one step, where the index needs a search. A count's work is charged
 the same with or without them, so that whether it passes a limit does not depend on the queries before it.
 """
 
@@ -20,10 +20,22 @@ class Adjacency(NamedTuple):
     """In list n, the neighbours of node v are far[starts[n, v]:starts[n, v + 1]]."""
 
     keys: Array
-    """2 * predicate + side, where side 0 leads from subjects and side 1 from objects."""
+    """int64 (lists,): 2 * predicate + side, where side 0 leads from subjects and 1 from objects. NONE if unused."""
     last_used: Array
+    """int64 (lists,): a counter's value at each list's latest use."""
     starts: Array
+    """uint32 (lists, terms + 1)."""
     far: Array
+    """uint32 (2 * triples,)."""
+
+
+class Neighbours(NamedTuple):
+    """One list of an `Adjacency`, or one order of the index: node v has far[starts[v]:starts[v + 1]]."""
+
+    starts: Array
+    """(terms + 1,)."""
+    far: Array
+    """Each neighbour is in the low 32 bits."""
 
 
 def new_adjacency(index: Index, is_wanted: bool) -> Adjacency:
@@ -42,14 +54,14 @@ def degree_in(starts: Array, node: int) -> int:
 
 
 @inline
-def stretch_of(starts: Array, node: int) -> tuple[int, int]:
+def neighbour_range(starts: Array, node: int) -> tuple[int, int]:
     """Where a node's neighbours start and end in `far`."""
     return starts[np.uint64(node)], starts[np.uint64(node + 1)]
 
 
 @loop
 def _build(index: Index, predicate: int, side: int, starts: Array, far: Array) -> None:
-    """A counting sort. Each predicate and side has its own stretch of `far`."""
+    """A counting sort. Each predicate and side has its own slice of `far`."""
     first, last = index.offsets[POS, predicate], index.offsets[POS, predicate + 1]
     near_shift, far_shift = 32 * side, 32 - 32 * side  # POS rows are object << 32 | subject.
     starts[:] = 0

@@ -14,8 +14,8 @@ from gnce.graph.index import Index
 from gnce.graph.statistics import Degrees, Statistics
 from gnce.matching.bounds import degree_bound, profile_patterns
 from gnce.matching.counting.arithmetic import GAVE_UP, SATURATED, WORD, times, total_of
+from gnce.matching.counting.cycles import SizedQuery, count_by_matrices, suits_matrices
 from gnce.matching.counting.moduli import PRIME_BITS, join_residues, prime
-from gnce.matching.counting.rings import count_ring, is_ring
 from gnce.matching.counting.scratch import Scratch, new_scratch
 from gnce.matching.counting.search import count_by_search
 from gnce.matching.counting.trees import weigh_root
@@ -31,7 +31,7 @@ from gnce.matching.structure import (
 )
 
 UNLIMITED = 1 << 62
-_SEARCH_SHARE = 10
+_SEARCH_SHARE = 10  # A trial search may do a tenth of the work of one pass over the patterns.
 
 
 @kernel
@@ -47,15 +47,15 @@ def _count_connected(
         if cycle_count(patterns) == 0:
             weights = weigh_root(index, patterns, steps, scratch, modulus, work_left)[1]
             return total_of(weights, modulus) if work_left[0] >= 0 else GAVE_UP
-        # A ring costs about a pass over its patterns. Constants often let a search end far sooner, so it goes first.
-        rows = sizes.sum()
-        if rows < work_left[0] and is_ring(scratch, patterns, uses, sizes):
+        # Matrices cost about a pass over the patterns. Constants often let a search end far sooner, so it goes first.
+        rows, query = sizes.sum(), SizedQuery(patterns, uses, sizes)
+        if rows < work_left[0] and suits_matrices(scratch, query):
             trial = np.full(1, rows // _SEARCH_SHARE, np.int64)
             count = count_by_search(index, patterns, steps, scratch.cache, scratch.stamp, modulus, trial)
             work_left[0] -= rows // _SEARCH_SHARE - trial[0]
             if count != GAVE_UP:
                 return count
-            return count_ring(index, statistics, scratch, (patterns, uses, sizes), modulus, work_left)
+            return count_by_matrices(index, statistics, scratch, query, modulus, work_left)
     return count_by_search(index, patterns, steps, scratch.cache, scratch.stamp, modulus, work_left)
 
 
@@ -63,7 +63,7 @@ def _count_connected(
 def count_in_int64(
     index: Index, statistics: Statistics, scratch: Scratch, patterns: Array, modulus: int, work_limit: int
 ) -> int:
-    """The count in the sense of `arithmetic`, or GAVE_UP."""
+    """The product of the connected parts' counts, saturated or modulo as `arithmetic` says, or GAVE_UP."""
     work_left = np.full(1, work_limit, np.int64)
     uses, remaining, total = patterns_by_variable(patterns), first_patterns(len(patterns)), 1
     while remaining and total:

@@ -1,7 +1,10 @@
 """A frontier is a variable's distinct candidate values, each with a weight.
 
-`slots` finds a value's place in it: the place + 1 while the frontier is marked, and otherwise 0.
+`slots`, int32 (terms + 1,), finds a value's place in it: the place + 1 while the frontier is marked, and otherwise 0.
+Arrays of sums and factors are indexed the same way, so that element 0 absorbs absent values without a branch.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,10 +12,17 @@ from gnce.graph.compiling import Array, as_int64, inline, loop
 from gnce.matching.counting.arithmetic import times
 
 
+class Frontier(NamedTuple):
+    values: Array
+    """int32 (size,): distinct terms."""
+    weights: Array
+    """int64 (at least size,): each value's number of partial solutions."""
+
+
 @inline
 def mark(values: Array, slots: Array, is_set: bool) -> None:
     for slot in range(len(values)):
-        slots[np.uint32(values[slot])] = (slot + 1) * is_set
+        slots[np.uint32(values[slot])] = slot + 1 if is_set else 0
 
 
 @inline
@@ -33,7 +43,7 @@ def multiply(values: Array, weights: Array, factors: Array, modulus: int) -> int
     for slot in range(len(values)):
         weight = times(weights[slot], factors[slot + 1], modulus)
         values[np.uint64(size)], weights[np.uint64(size)] = values[slot], weight
-        size += weight != 0
+        size += weight != 0  # No branch: it would be mispredicted.
     return size
 
 
@@ -44,5 +54,5 @@ def nodes_with_rows(starts: Array, values: Array, weights: Array) -> int:
     for node in range(len(starts) - 1):
         rows = as_int64(starts[node + 1] - starts[node])
         values[np.uint64(size)], weights[np.uint64(size)] = node, rows
-        size += rows != 0
+        size += rows != 0  # No branch: it would be mispredicted.
     return size

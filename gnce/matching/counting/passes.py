@@ -1,47 +1,77 @@
 """Read one pattern for a whole frontier.
 
-It is read from its shared neighbour list or else by one lookup a value where the frontier is small, and by one scan
-where it is large, so no pattern costs more than a pass over its predicate.
+The pattern is read from its shared neighbour list if there is one. Otherwise a small frontier takes one lookup for each
+value, and a large one takes one scan, so no pattern costs more than a pass over its predicate. `position` is where the
+frontier's variable stands in the pattern. "Near" is that end of it, and "far" the other.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
-from gnce.graph.index import FREE, LOW_BITS, OPS, SPO, Index, find, term_at, term_count
-from gnce.matching.counting.adjacency import degree_in, list_of, stretch_of
+from gnce.graph.index import (
+    FREE,
+    LOW_BITS,
+    OBJECT,
+    OPS,
+    PREDICATE,
+    RANGE_END,
+    RANGE_START,
+    SPO,
+    SUBJECT,
+    Index,
+    find,
+    term_at,
+    term_count,
+)
+from gnce.matching.counting.adjacency import Neighbours, degree_in, list_of, neighbour_range
 from gnce.matching.counting.arithmetic import plus
-from gnce.matching.counting.frontiers import mark, nodes_with_rows, slot_of
+from gnce.matching.counting.frontiers import Frontier, mark, nodes_with_rows, slot_of
 from gnce.matching.counting.scratch import Scratch
 from gnce.matching.plans import NONE
 
 _LOOKUP_COST = 8  # In rows of a scan.
 _FEWEST_FOR_A_LIST = 16  # Values, below which finding the list costs more than it saves.
+_NEAR_SLOT, _FAR_VALUE = range(2)  # The columns of `edges`.
+
+
+class Descent(NamedTuple):
+    """What is kept on the way down a pattern, for the way back up."""
+
+    values: Array
+    weights: Array
+    """The parent's frontier."""
+    edges: Array
+    """int32 (rows, 2): the rows that met it, as (place in it + 1, far end). Empty where a neighbour list has them."""
+    pattern: int
+    position: int
 
 
 @inline
 def rows_at(index: Index, atoms: Array, position: int, value: int) -> tuple[int, int]:
-    subject, predicate, target = as_int64(atoms[0]), as_int64(atoms[1]), as_int64(atoms[2])
-    return find(index, value if position == 0 else subject, predicate, value if position == 2 else target)
+    subject, predicate, target = as_int64(atoms[SUBJECT]), as_int64(atoms[PREDICATE]), as_int64(atoms[OBJECT])
+    return find(index, value if position == SUBJECT else subject, predicate, value if position == OBJECT else target)
 
 
 @inline
 def _should_scan(atoms: Array, rows: int, values: int) -> bool:
-    return atoms[1] >= 0 and rows < _LOOKUP_COST * values
+    return atoms[PREDICATE] >= 0 and rows < _LOOKUP_COST * values
 
 
 @inline
 def _shared_list(index: Index, scratch: Scratch, atoms: Array, position: int, rows: int, values: int) -> int:
     """A list costs a pass over all terms, so it is built only for a large predicate that is read at length."""
-    if values < _FEWEST_FOR_A_LIST or atoms[1] < 0 or atoms[2 - position] >= 0:
+    if values < _FEWEST_FOR_A_LIST or atoms[PREDICATE] < 0 or atoms[2 - position] >= 0:
         return NONE
     is_worth_it = 100 * rows > term_count(index) and 32 * values > rows
-    return list_of(index, scratch.adjacency, as_int64(atoms[1]), position // 2, is_worth_it)
+    return list_of(index, scratch.adjacency, as_int64(atoms[PREDICATE]), position // 2, is_worth_it)
 
 
 @loop
 def start_frontier(index: Index, atoms: Array, position: int, values: Array, weights: Array, scratch: Scratch) -> int:
     """Fill a frontier from a pattern, with each value's number of rows as its weight."""
-    if max(atoms[0], atoms[1], atoms[2]) < 0:
+    if max(atoms[SUBJECT], atoms[PREDICATE], atoms[OBJECT]) < 0:
         return nodes_with_rows(index.offsets[OPS if position else SPO], values, weights)
     start, end = rows_at(index, atoms, position, FREE)
     if 5 * (end - start) > term_count(index):
@@ -59,7 +89,7 @@ def start_frontier(index: Index, atoms: Array, position: int, values: Array, wei
 
 @loop
 def find_degrees(index: Index, atoms: Array, position: int, values: Array, scratch: Scratch, degrees: Array) -> int:
-    """Each value's number of rows in a pattern. Returns the work done."""
+    """Set degrees[i + 1] to the number of rows that values[i] has in a pattern. Returns the work done."""
     start, end = rows_at(index, atoms, position, FREE)
     should_scan = _should_scan(atoms, end - start, len(values))
     shared = _shared_list(index, scratch, atoms, position, end - start, len(values))
@@ -70,7 +100,7 @@ def find_degrees(index: Index, atoms: Array, position: int, values: Array, scrat
     elif should_scan:
         degrees[: len(values) + 1] = 0
         mark(values, scratch.slots, True)
-        shift = 32 if position == 2 and atoms[0] < 0 else 0
+        shift = 32 if position == OBJECT and atoms[SUBJECT] < 0 else 0
         for row in index.rows[start:end]:
             degrees[np.uint32(scratch.slots[np.uint32(row >> shift)])] += 1
         mark(values, scratch.slots, False)
@@ -86,7 +116,7 @@ def _reach(starts: Array, far: Array, near: Array, values: Array, slots: Array) 
     """Fill a frontier with the neighbours of another. Returns its size, and the rows read."""
     size = rows = 0
     for node in near:
-        first, last = stretch_of(starts, node)
+        first, last = neighbour_range(starts, node)
         rows += as_int64(last - first)
         for row in range(first, last):
             _, size = slot_of(far[np.uint64(row)] & LOW_BITS, values, size, slots)
@@ -96,14 +126,17 @@ def _reach(starts: Array, far: Array, near: Array, values: Array, slots: Array) 
 
 @loop
 def _sum_neighbours(
-    starts: Array, far: Array, near: Array, values: Array, weights: Array, slots: Array, sums: Array, modulus: int
+    neighbours: Neighbours, near: Array, child: Frontier, slots: Array, sums: Array, modulus: int
 ) -> None:
+    """sums[i + 1] = the sum of the child's weights over the neighbours of near[i]."""
+    (starts, far), (values, weights) = neighbours, child
     mark(values, slots, True)
     for place in range(len(near)):
-        first, last = stretch_of(starts, near[place])
+        first, last = neighbour_range(starts, near[place])
         total = 0
         for row in range(first, last):
             slot = slots[np.uint32(far[np.uint64(row)])]
+            # A neighbour outside the frontier adds 0. A branch on that would be mispredicted.
             total = plus(total, weights[np.uint32(max(slot - 1, 0))] * (slot != 0), modulus)
         sums[place + 1] = total
     mark(values, slots, False)
@@ -112,12 +145,12 @@ def _sum_neighbours(
 @loop
 def _scan_edges(rows: Array, position: int, values: Array, slots: Array, edges: Array) -> int:
     mark(values, slots, True)
-    near_shift, far_shift = (0, 32) if position == 0 else (32, 0)  # POS rows are object << 32 | subject.
+    near_shift, far_shift = (0, 32) if position == SUBJECT else (32, 0)  # POS rows are object << 32 | subject.
     count = 0
     for row in rows:
         slot = slots[np.uint32(row >> near_shift)]
-        edges[count, 0], edges[count, 1] = slot, row >> far_shift & LOW_BITS
-        count += slot != 0
+        edges[count, _NEAR_SLOT], edges[count, _FAR_VALUE] = slot, row >> far_shift & LOW_BITS
+        count += slot != 0  # No branch: it would be mispredicted.
     mark(values, slots, False)
     return count
 
@@ -126,8 +159,8 @@ def _scan_edges(rows: Array, position: int, values: Array, slots: Array, edges: 
 def _look_up_edges(index: Index, ranges: Array, edges: Array) -> None:
     count = 0
     for slot in range(len(ranges)):
-        for row in index.rows[ranges[slot, 0] : ranges[slot, 1]]:
-            edges[count, 0], edges[count, 1] = slot + 1, row & LOW_BITS
+        for row in index.rows[ranges[slot, RANGE_START] : ranges[slot, RANGE_END]]:
+            edges[count, _NEAR_SLOT], edges[count, _FAR_VALUE] = slot + 1, row & LOW_BITS
             count += 1
 
 
@@ -135,8 +168,8 @@ def _look_up_edges(index: Index, ranges: Array, edges: Array) -> None:
 def _find_ranges(index: Index, atoms: Array, position: int, values: Array, ranges: Array) -> int:
     total = 0
     for slot in range(len(values)):
-        ranges[slot, 0], ranges[slot, 1] = rows_at(index, atoms, position, values[slot])
-        total += ranges[slot, 1] - ranges[slot, 0]
+        ranges[slot, RANGE_START], ranges[slot, RANGE_END] = rows_at(index, atoms, position, values[slot])
+        total += ranges[slot, RANGE_END] - ranges[slot, RANGE_START]
     return total
 
 
@@ -157,30 +190,31 @@ def _edges(index: Index, atoms: Array, position: int, values: Array, slots: Arra
 def _far_ends(edges: Array, values: Array, slots: Array) -> int:
     size = 0
     for edge in range(len(edges)):
-        _, size = slot_of(edges[edge, 1], values, size, slots)
+        _, size = slot_of(edges[edge, _FAR_VALUE], values, size, slots)
     mark(values[:size], slots, False)
     return size
 
 
 @loop
 def _sum_back(edges: Array, values: Array, weights: Array, slots: Array, sums: Array, modulus: int) -> None:
+    """`_sum_neighbours`, from the edges that `descend` kept."""
     mark(values, slots, True)
     for edge in range(len(edges)):
-        near, far = np.uint32(edges[edge, 0]), slots[np.uint32(edges[edge, 1])]
+        near, far = np.uint32(edges[edge, _NEAR_SLOT]), slots[np.uint32(edges[edge, _FAR_VALUE])]
         if far:
             sums[near] = plus(sums[near], weights[np.uint32(far - 1)], modulus)
     mark(values, slots, False)
 
 
 @kernel
-def go_down(
+def descend(
     index: Index, scratch: Scratch, atoms: Array, position: int, near: Array, values: Array, work_left: Array
 ) -> tuple[int, Array]:
     """Fill the child's frontier. Returns its size and, where no neighbour list has them, the rows that led there."""
     start, end = rows_at(index, atoms, position, FREE)
     shared, edges = _shared_list(index, scratch, atoms, position, end - start, len(near)), np.empty((0, 2), np.int32)
     should_scan = _should_scan(atoms, end - start, len(near))
-    if atoms[1] < 0:
+    if atoms[PREDICATE] < 0:
         size, rows = _reach(index.offsets[OPS if position else SPO], index.rows, near, values, scratch.slots)
     elif shared != NONE:
         size, rows = _reach(scratch.adjacency.starts[shared], scratch.adjacency.far, near, values, scratch.slots)
@@ -192,25 +226,18 @@ def go_down(
 
 
 @loop
-def come_back(
-    index: Index,
-    scratch: Scratch,
-    atoms: Array,
-    position: int,
-    near: Array,
-    edges: Array,
-    child: tuple[Array, Array],
-    modulus: int,
-) -> None:
-    """Sum the child's weights for each near value, into the spare weights."""
-    (values, weights), slots, sums = child, scratch.slots, scratch.weights[-1]
-    if len(edges) or not len(values):
+def ascend(index: Index, scratch: Scratch, patterns: Array, descent: Descent, child: Frontier, modulus: int) -> None:
+    """For each of the parent's values, sum its neighbours' weights in the child, into the spare weights."""
+    atoms, position, near = patterns[descent.pattern], descent.position, descent.values
+    slots, sums = scratch.slots, scratch.weights[-1]
+    if len(descent.edges) or not len(child.values):
         sums[: len(near) + 1] = 0
-        _sum_back(edges, values, weights, slots, sums, modulus)
-    elif atoms[1] < 0:
-        starts = index.offsets[OPS if position else SPO]
-        _sum_neighbours(starts, index.rows, near, values, weights, slots, sums, modulus)
+        _sum_back(descent.edges, child.values, child.weights, slots, sums, modulus)
+    elif atoms[PREDICATE] < 0:
+        in_index = Neighbours(index.offsets[OPS if position else SPO], index.rows)
+        _sum_neighbours(in_index, near, child, slots, sums, modulus)
     else:
-        # The patterns below may have pushed the list out.
-        shared = scratch.adjacency.starts[list_of(index, scratch.adjacency, as_int64(atoms[1]), position // 2, True)]
-        _sum_neighbours(shared, scratch.adjacency.far, near, values, weights, slots, sums, modulus)
+        # The patterns below may have evicted the list, so it may be built again.
+        number = list_of(index, scratch.adjacency, as_int64(atoms[PREDICATE]), position // 2, True)
+        shared = Neighbours(scratch.adjacency.starts[number], scratch.adjacency.far)
+        _sum_neighbours(shared, near, child, slots, sums, modulus)

@@ -1,14 +1,19 @@
 """Count any connected query by a depth-first search along its plan.
 
-Each step draws its variable's values from the smallest of its patterns' ranges, and intersects the rest.
+Each step draws its variable's values from the smallest of its patterns' ranges, and intersects the rest:
+
+    count(step) = sum over the values of (product of the closed patterns' sizes * product of the children's counts)
+
 The stack is explicit, since numba cannot cache a kernel that calls itself.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.hashing import mix
-from gnce.graph.index import FREE, LOW_BITS, Index, find_bound, is_first_with_value, value_at
+from gnce.graph.index import FREE, LOW_BITS, RANGE_END, RANGE_START, Index, find_bound, is_first_with_value, value_at
 from gnce.graph.searching import bisect, gallop
 from gnce.matching.counting.arithmetic import GAVE_UP, plus, times
 from gnce.matching.plans import (
@@ -25,8 +30,22 @@ from gnce.matching.plans import (
 )
 from gnce.matching.structure import lowest, variable_count
 
-_DRIVER, _ROW, _END, _TOTAL, _PRODUCT = range(5)  # A step's state.
+# A step's state: the pattern that supplies its values, that range's next row and end, the sum so far, and the
+# product for the current value.
+_DRIVER, _ROW, _END, _TOTAL, _PRODUCT = range(5)
+_KEY_HIGH, _KEY_LOW, _COUNT = range(3)  # The columns of the cache.
 _ROW_COST = 8  # In units of work: one row of a sequential scan.
+
+
+class _Stack(NamedTuple):
+    bindings: Array
+    """int64 (variables,)."""
+    ranges: Array
+    """int64 (steps, patterns, 2): the rows that are left of each of a step's own patterns."""
+    states: Array
+    """int64 (steps, 5)."""
+    stamp: int
+    """The number under which step 0 is cached. The other steps follow it."""
 
 
 @inline
@@ -40,12 +59,13 @@ def _cache_key(steps: Array, step: int, bindings: Array, stamp: int) -> tuple[in
 
 @inline
 def _enter(index: Index, patterns: Array, own: int, bindings: Array, ranges: Array, state: Array) -> None:
+    """Start a step: look up its patterns' ranges, and take the smallest as its driver."""
     state[_TOTAL] = 0
     least = -1
     while own and least != 0:
         pattern = lowest(own)
         start, end = find_bound(index, patterns, pattern, bindings)
-        ranges[pattern, 0], ranges[pattern, 1] = start, end
+        ranges[pattern, RANGE_START], ranges[pattern, RANGE_END] = start, end
         if least < 0 or end - start < least:
             least = end - start
             state[_DRIVER], state[_ROW], state[_END] = pattern, start, end
@@ -74,14 +94,14 @@ def _take_row(
 
     others = step[SORTED] & ~(1 << driver)
     while others:
-        start, end = ranges[lowest(others), 0], ranges[lowest(others), 1]
+        start, end = ranges[lowest(others), RANGE_START], ranges[lowest(others), RANGE_END]
         key = index.rows[start] >> 32 << 32 | value
         start = gallop(index.rows, start, end, key) if is_ascending else bisect(index.rows, start, end, key)
         if start == end:
             state[_ROW] = state[_END] if is_ascending else state[_ROW]
             return 0
         if is_ascending:
-            ranges[lowest(others), 0] = start
+            ranges[lowest(others), RANGE_START] = start
         if index.rows[start] != key:
             return 0
         others &= others - 1
@@ -96,17 +116,9 @@ def _take_row(
 
 @loop
 def _search(
-    index: Index,
-    patterns: Array,
-    steps: Array,
-    bindings: Array,
-    ranges: Array,
-    states: Array,
-    cache: Array,
-    stamp: int,
-    modulus: int,
-    work_left: Array,
+    index: Index, patterns: Array, steps: Array, stack: _Stack, cache: Array, modulus: int, work_left: Array
 ) -> int:
+    bindings, ranges, states, stamp = stack
     step, child = 0, NONE
     _enter(index, patterns, steps[0, OWN], bindings, ranges[0], states[0])
     while True:
@@ -125,7 +137,7 @@ def _search(
                 if steps[step, CACHED]:
                     high, low = _cache_key(steps, step, bindings, stamp)
                     entry = cache[mix(high, low) & (len(cache) - 1)]
-                    entry[0], entry[1], entry[2] = high, low, state[_TOTAL]
+                    entry[_KEY_HIGH], entry[_KEY_LOW], entry[_COUNT] = high, low, state[_TOTAL]
                 total, child, step = state[_TOTAL], steps[step, SIBLING], steps[step, PARENT]
                 state = states[step]
                 state[_PRODUCT] = times(state[_PRODUCT], total, modulus)
@@ -133,9 +145,9 @@ def _search(
         while child != NONE and state[_PRODUCT] and steps[child, CACHED]:
             high, low = _cache_key(steps, child, bindings, stamp)
             entry = cache[mix(high, low) & (len(cache) - 1)]
-            if entry[0] != high or entry[1] != low:
+            if entry[_KEY_HIGH] != high or entry[_KEY_LOW] != low:
                 break
-            state[_PRODUCT] = times(state[_PRODUCT], entry[2], modulus)
+            state[_PRODUCT] = times(state[_PRODUCT], entry[_COUNT], modulus)
             child = steps[child, SIBLING]
 
         if child != NONE and state[_PRODUCT]:
@@ -159,4 +171,4 @@ def count_by_search(
     bindings = np.full(variable_count(patterns), FREE, np.int64)
     ranges = np.empty((len(steps), len(patterns), 2), np.int64)
     states = np.empty((len(steps), 5), np.int64)
-    return _search(index, patterns, steps, bindings, ranges, states, cache, first_stamp, modulus, work_left)
+    return _search(index, patterns, steps, _Stack(bindings, ranges, states, first_stamp), cache, modulus, work_left)

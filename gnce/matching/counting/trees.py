@@ -1,15 +1,18 @@
 """Count a tree-shaped query a whole variable at a time.
 
-Going down a pattern gathers the child's frontier; coming back multiplies each weight by the sum of its
-neighbours' weights.
+Going down a pattern collects the child's frontier. Going back up applies
+
+    weight(value) *= sum of weight(neighbour) over the value's neighbours in the child's frontier
+
+and a pattern with nothing below it multiplies by the value's degree. The count is the sum of the root's weights.
 """
 
 import numpy as np
 
 from gnce.graph.compiling import Array, kernel, loop
-from gnce.graph.index import Index
-from gnce.matching.counting.frontiers import multiply
-from gnce.matching.counting.passes import come_back, find_degrees, go_down, rows_at, start_frontier
+from gnce.graph.index import SUBJECT, Index
+from gnce.matching.counting.frontiers import Frontier, multiply
+from gnce.matching.counting.passes import Descent, ascend, descend, find_degrees, rows_at, start_frontier
 from gnce.matching.counting.scratch import Scratch
 from gnce.matching.plans import CHILD, CLOSED, NONE, OWN, PARENT, SIBLING, VARIABLE
 from gnce.matching.structure import lowest, position_of
@@ -17,9 +20,10 @@ from gnce.matching.structure import lowest, position_of
 
 @loop
 def _smallest(index: Index, patterns: Array, among: int) -> tuple[int, int, int]:
+    """The pattern of a set that has the fewest rows, and its range."""
     best = best_start = best_end = NONE
     while among:
-        start, end = rows_at(index, patterns[lowest(among)], 0, patterns[lowest(among), 0])
+        start, end = rows_at(index, patterns[lowest(among)], SUBJECT, patterns[lowest(among), SUBJECT])
         if best == NONE or end - start < best_end - best_start:
             best, best_start, best_end = lowest(among), start, end
         among &= among - 1
@@ -28,6 +32,7 @@ def _smallest(index: Index, patterns: Array, among: int) -> tuple[int, int, int]
 
 @kernel
 def _room(scratch: Scratch, depth: int, most: int) -> tuple[Array, Array]:
+    """Arrays for a frontier of up to `most` values: those of the scratch, unless the tree is too deep."""
     if depth < len(scratch.values) - 1:
         return scratch.values[depth], scratch.weights[depth]
     size = min(most + 1, len(scratch.slots))
@@ -38,7 +43,10 @@ def _room(scratch: Scratch, depth: int, most: int) -> tuple[Array, Array]:
 def weigh_root(
     index: Index, patterns: Array, steps: Array, scratch: Scratch, modulus: int, work_left: Array
 ) -> tuple[Array, Array]:
-    """The root's frontier, weighted by each value's solutions, until the next count. Empty if the work ran out."""
+    """The root's values, and each one's number of solutions. Both are empty if the work ran out.
+
+    They may lie in the scratch, so the next count overwrites them.
+    """
     first, start, end = _smallest(index, patterns, steps[0, OWN])
     (values, weights), factors, size = _room(scratch, 0, end - start), scratch.weights[-1], 0
     work_left[0] -= end - start
@@ -48,7 +56,7 @@ def weigh_root(
     if not steps[0, CLOSED] >> first & 1:
         weights[:size] = 1
     step, closing, child = 0, steps[0, CLOSED] & ~(1 << first), steps[0, CHILD]
-    above = [(values, weights, np.empty((0, 2), np.int32), first, first) for _ in range(0)]
+    above = [Descent(values, weights, np.empty((0, 2), np.int32), first, first) for _ in range(0)]  # Typed and empty.
     while work_left[0] >= 0:
         values, weights, atom = values[:size], weights[:size], -1 - steps[step, VARIABLE]
         if closing and size:
@@ -58,17 +66,17 @@ def weigh_root(
             work_left[0] -= find_degrees(index, patterns[pattern], position, values, scratch, factors)
             size = multiply(values, weights, factors, modulus)
         elif child != NONE and size:
-            pattern, near = lowest(steps[step, OWN] & steps[child, OWN]), (values, weights)
+            pattern, near = lowest(steps[step, OWN] & steps[child, OWN]), Frontier(values, weights)
             position, (_, start, end) = position_of(patterns, pattern, atom), _smallest(index, patterns, 1 << pattern)
             values, weights = _room(scratch, len(above) + 1, end - start)
-            size, edges = go_down(index, scratch, patterns[pattern], position, near[0], values, work_left)
-            above.append((near[0], near[1], edges, pattern, position))
+            size, edges = descend(index, scratch, patterns[pattern], position, near.values, values, work_left)
+            above.append(Descent(near.values, near.weights, edges, pattern, position))
             weights[:size] = 1
             step, closing, child = child, steps[child, CLOSED] & ~(1 << pattern), steps[child, CHILD]
         elif step:
-            below = values, weights
-            values, weights, edges, pattern, position = above.pop()
-            come_back(index, scratch, patterns[pattern], position, values, edges, below, modulus)
+            descent = above.pop()
+            ascend(index, scratch, patterns, descent, Frontier(values, weights), modulus)
+            values, weights = descent.values, descent.weights
             size = multiply(values, weights, factors, modulus)
             step, closing, child = steps[step, PARENT], 0, steps[step, SIBLING]
         else:

@@ -9,7 +9,7 @@ from gnce.config.limits import FEWEST_PATTERNS, SHAPES
 from gnce.graph.compiling import Array, kernel, loop
 from gnce.graph.dictionary import Dictionary, is_blank_node
 from gnce.graph.hashing import below, mix, uniform
-from gnce.graph.index import FREE, Index, find, term_at
+from gnce.graph.index import FREE, OBJECT, PREDICATE, SUBJECT, Index, find, term_at
 from gnce.graph.statistics import PREDICATE_ROW, Statistics
 from gnce.matching.canonical import canonical_form
 from gnce.matching.counting.exact import count_in_int64
@@ -17,11 +17,11 @@ from gnce.matching.counting.scratch import Scratch
 from gnce.matching.sampling.shapes import (
     EDGES,
     NODES,
-    Sketch,
+    Subgraph,
     begin,
     cycle,
     flower,
-    new_sketch,
+    new_subgraph,
     path,
     snowflake,
     star,
@@ -39,11 +39,11 @@ _NEAR_MISS_WORK = 300_000
 
 class Recipe(NamedTuple):
     shares: Array
-    """Of each of SHAPES, summing to 1."""
+    """float64 (len(SHAPES),): each shape's probability."""
     min_patterns: int
     max_patterns: int
     predicates: Array
-    """The graph's predicates, ascending."""
+    """int64 (predicates,): the graph's predicates, ascending."""
     seed: int
 
 
@@ -53,52 +53,54 @@ def new_recipe(statistics: Statistics, weights: Sequence[float], fewest: int, mo
 
 
 @loop
-def _draw_sketch(index: Index, recipe: Recipe, sketch: Sketch, shape: int, size: int) -> bool:
-    begin(index, recipe.predicates, sketch)
+def _draw_subgraph(index: Index, recipe: Recipe, subgraph: Subgraph, shape: int, size: int) -> bool:
+    begin(index, recipe.predicates, subgraph)
     if shape == STAR:
-        return star(index, sketch, 0, size)
+        return star(index, subgraph, 0, size)
     if shape == PATH:
-        return path(index, sketch, size, False)
+        return path(index, subgraph, size, False)
     if shape == FLOWER:
-        return flower(index, sketch, size)
+        return flower(index, subgraph, size)
     if shape == SNOWFLAKE:
-        return snowflake(index, sketch, size)
-    return cycle(index, sketch, size) if shape == CYCLE else tree(index, sketch, size)
+        return snowflake(index, subgraph, size)
+    return cycle(index, subgraph, size) if shape == CYCLE else tree(index, subgraph, size)
 
 
 @kernel
-def to_query(dictionary: Dictionary, sketch: Sketch, shape: int, keeps_last: bool) -> Array:
+def to_query(dictionary: Dictionary, subgraph: Subgraph, shape: int, keeps_last: bool) -> Array:
     """Inner nodes become variables. Leaves stay constants by chance, unless blank: no query can name those."""
-    nodes, edges, random = sketch.sizes[NODES], sketch.edges[: sketch.sizes[EDGES]], sketch.random
+    nodes, edges, random = subgraph.sizes[NODES], subgraph.edges[: subgraph.sizes[EDGES]], subgraph.random
     degrees, atoms = np.zeros(nodes, np.int64), np.empty(nodes, np.int32)
     for edge in edges:
-        degrees[edge[0]] += 1
-        degrees[edge[2]] += 1
+        degrees[edge[SUBJECT]] += 1
+        degrees[edge[OBJECT]] += 1
     chance = uniform(random) if shape == STAR else _CONSTANT_LEAF
     for node in range(nodes):
         stays = degrees[node] == 1 and (uniform(random) < chance or (keeps_last and node == nodes - 1))
-        atoms[node] = sketch.terms[node] if stays and not is_blank_node(dictionary, sketch.terms[node]) else -1 - node
+        atoms[node] = (
+            subgraph.terms[node] if stays and not is_blank_node(dictionary, subgraph.terms[node]) else -1 - node
+        )
     patterns = np.empty((len(edges), 3), np.int32)
     surely_open = below(random, len(edges))
     for pattern, edge in enumerate(edges):
         is_open = shape == OPEN and (pattern == surely_open or uniform(random) < 0.3)
-        patterns[pattern, 0], patterns[pattern, 2] = atoms[edge[0]], atoms[edge[2]]
-        patterns[pattern, 1] = -1 - nodes - pattern if is_open else edge[1]
+        patterns[pattern, SUBJECT], patterns[pattern, OBJECT] = atoms[edge[SUBJECT]], atoms[edge[OBJECT]]
+        patterns[pattern, PREDICATE] = -1 - nodes - pattern if is_open else edge[PREDICATE]
     return select(patterns, first_patterns(len(patterns)))
 
 
 @loop
-def _spoil(index: Index, dictionary: Dictionary, recipe: Recipe, patterns: Array, random: Array) -> None:
+def _swap_term(index: Index, dictionary: Dictionary, recipe: Recipe, patterns: Array, random: Array) -> None:
     """Swap a constant for another that its predicate has in that place, or else swap the predicate."""
     atoms = patterns[below(random, len(patterns))]
     for _ in range(3):
-        if atoms[0] < 0 and atoms[2] < 0:
+        if atoms[SUBJECT] < 0 and atoms[OBJECT] < 0:
             atoms = patterns[below(random, len(patterns))]
-    if atoms[0] < 0 and atoms[2] < 0:
-        atoms[1] = recipe.predicates[below(random, len(recipe.predicates))]
+    if atoms[SUBJECT] < 0 and atoms[OBJECT] < 0:
+        atoms[PREDICATE] = recipe.predicates[below(random, len(recipe.predicates))]
         return
-    position = 2 if atoms[2] >= 0 else 0
-    start, end = find(index, FREE, atoms[1], FREE)
+    position = OBJECT if atoms[OBJECT] >= 0 else SUBJECT
+    start, end = find(index, FREE, atoms[PREDICATE], FREE)
     term = term_at(index, start + below(random, end - start), position)
     if not is_blank_node(dictionary, term):
         atoms[position] = term
@@ -133,17 +135,17 @@ def draw_queries(
     patterns = np.empty((len(draws) * recipe.max_patterns, 3), np.int32)
     offsets = np.zeros(len(draws) + 1, np.int64)
     shapes = np.empty(len(draws), np.int64)
-    sketch = new_sketch(recipe.max_patterns)
+    subgraph = new_subgraph(recipe.max_patterns)
     for row, draw in enumerate(draws):
-        sketch.random[0] = mix(recipe.seed, draw)
-        shape, drawn_shape, size = draw_kind(recipe, sketch.random)
+        subgraph.random[0] = mix(recipe.seed, draw)
+        shape, drawn_shape, size = draw_kind(recipe, subgraph.random)
         shapes[row], offsets[row + 1] = shape, offsets[row]
         for _ in range(_ATTEMPTS):
-            if not _draw_sketch(index, recipe, sketch, drawn_shape, size):
+            if not _draw_subgraph(index, recipe, subgraph, drawn_shape, size):
                 continue
-            query = to_query(dictionary, sketch, OPEN if shape == OPEN else drawn_shape, False)
+            query = to_query(dictionary, subgraph, OPEN if shape == OPEN else drawn_shape, False)
             if shape == NEAR_MISS:
-                _spoil(index, dictionary, recipe, query, sketch.random)
+                _swap_term(index, dictionary, recipe, query, subgraph.random)
                 if count_in_int64(index, statistics, scratch, query, 0, _NEAR_MISS_WORK) != 0:
                     continue
             query = canonical_form(query)

@@ -1,16 +1,22 @@
-"""The cheapest way round a query's cycles.
+"""The cheapest order in which to multiply along a query's cycles.
 
 The core is what is left of a query once its trees are stripped. Where taking out one variable, the root, leaves the
 core a tree, a plan pushes counts from the root along each pattern towards a centre. The cost lies in the choice of
 the two: a push through a hub multiplies its rows, and one that starts or ends there does not.
 
-An end is 2 * pattern + side, so that `end ^ 1` is its pattern's other end.
+An end is 2 * pattern + side, so that `end ^ 1` is its pattern's other end. Only the core's patterns and variables are
+numbered here.
+
+    variables   int64 (ends,): the variable at each end.
+    predicates  int64 (patterns,).
+    nodes       float64 (variables,): about how many values each variable has.
+    join_sizes  float64 (ends, ends): for two ends of one variable, the sum over nodes of their degrees' product.
 """
 
 import numpy as np
 
 from gnce.graph.compiling import Array, inline, kernel, loop
-from gnce.graph.index import FREE, LOW_BITS, Index, find
+from gnce.graph.index import FREE, LOW_BITS, OBJECT, SUBJECT, Index, find
 from gnce.matching.plans import NONE
 from gnce.matching.structure import is_single
 
@@ -20,15 +26,17 @@ _PUSH_COST = 6.0  # In rows: what a push costs for each root, however little it 
 
 @loop
 def core_of(patterns: Array, uses: Array) -> int:
-    """`uses` are those of the join variables."""
+    """The set of patterns that is left once leaves are removed repeatedly. `uses` are those of the join variables."""
     core, previous = 0, 0
     for pattern in range(len(patterns)):
-        subject, target = patterns[pattern, 0], patterns[pattern, 2]
-        core |= (max(subject, target) < 0 and uses[-1 - subject] != 0 and uses[-1 - target] != 0) << pattern
+        subject, target = patterns[pattern, SUBJECT], patterns[pattern, OBJECT]
+        if max(subject, target) < 0 and uses[-1 - subject] != 0 and uses[-1 - target] != 0:
+            core |= 1 << pattern
     while core != previous:
         previous = core
         for own in uses:
-            core &= ~own if is_single(own & core) else -1
+            if is_single(own & core):
+                core &= ~own
     return core
 
 
@@ -39,10 +47,10 @@ def _rows_at(index: Index, predicates: Array, end: int, node: int) -> int:
 
 
 @loop
-def sample_meetings(
-    index: Index, predicates: Array, variables: Array, is_weighted: Array, node_weights: Array, meetings: Array
+def sample_join_sizes(
+    index: Index, predicates: Array, variables: Array, is_weighted: Array, node_weights: Array, join_sizes: Array
 ) -> None:
-    """Estimate how many pairs of rows meet at two ends of one variable. The diagonal gets an end's own rows.
+    """Estimate `join_sizes` from evenly spaced rows. The diagonal gets an end's own rows.
 
     Nodes without weight do not count. Sampling from both ends finds a hub of either.
     """
@@ -58,8 +66,8 @@ def sample_meetings(
                 node = row >> 32 if end & 1 else row & LOW_BITS
                 if not is_weighted[variable] or node_weights[variable, node]:
                     total += 1 if other == end else _rows_at(index, predicates, other, node)
-            estimate = max(meetings[other, end], total * max(stop - start, 1) / _SAMPLES)
-            meetings[end, other] = meetings[other, end] = estimate
+            estimate = max(join_sizes[other, end], total * max(stop - start, 1) / _SAMPLES)
+            join_sizes[end, other] = join_sizes[other, end] = estimate
 
 
 @loop
@@ -81,7 +89,15 @@ def _order_from(variables: Array, root: int, centre: int, order: Array, leaving:
 
 
 @kernel
-def _plan(variables: Array, sizes: Array, nodes: Array, meetings: Array, root: int, centre: int) -> tuple[Array, float]:
+def _plan(
+    variables: Array, sizes: Array, nodes: Array, join_sizes: Array, root: int, centre: int
+) -> tuple[Array, float]:
+    """The pushes for one root and centre, and their cost in rows, summed over the root's values.
+
+    A push from a variable that has e entries, which arrived at end a and leave by end b, is expected to read
+
+        e * join_sizes[a, b] / the size of a's pattern
+    """
     count = len(nodes)
     order, leaving, arriving = np.empty(count - 1, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
     pushes, entries = np.empty(len(sizes), np.int64), np.empty(count)
@@ -93,9 +109,9 @@ def _plan(variables: Array, sizes: Array, nodes: Array, meetings: Array, root: i
         for end in range(len(variables)):
             if variables[end ^ 1] != target or end ^ 1 == leaving[target]:
                 continue
-            source, rows = variables[end], meetings[end, end]
+            source, rows = variables[end], join_sizes[end, end]
             if source != root:
-                rows = entries[source] * meetings[arriving[source], end] / max(sizes[arriving[source] >> 1], 1)
+                rows = entries[source] * join_sizes[arriving[source], end] / max(sizes[arriving[source] >> 1], 1)
                 cost += 2 * entries[source]
             cost += rows
             pushes[done] = end
@@ -109,16 +125,16 @@ def _plan(variables: Array, sizes: Array, nodes: Array, meetings: Array, root: i
 
 
 @kernel
-def cheapest_pushes(variables: Array, sizes: Array, nodes: Array, meetings: Array) -> tuple[Array, float]:
+def cheapest_pushes(variables: Array, sizes: Array, nodes: Array, join_sizes: Array) -> tuple[Array, float]:
     """The ends to push from, in order, and the rows to expect: infinite where no root leaves a tree.
 
-    `nodes` is about how many values each variable has. The first push is from the root.
+    The first push is from the root.
     """
     best, least = np.empty(0, np.int64), np.inf
     for root in range(len(nodes)):
         for centre in range(len(nodes)):
             if centre != root:
-                pushes, cost = _plan(variables, sizes, nodes, meetings, root, centre)
+                pushes, cost = _plan(variables, sizes, nodes, join_sizes, root, centre)
                 if cost < least:
                     best, least = pushes, cost
     return best, least
