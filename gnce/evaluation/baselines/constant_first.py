@@ -13,7 +13,7 @@ from gnce.evaluation.baselines.base import PATTERNS, Baseline, point_estimate
 from gnce.evaluation.baselines.walking import share_a_variable, take_row
 from gnce.graph.compiling import Array, bind, inline, kernel, loop
 from gnce.graph.hashing import below, hash_patterns, mix
-from gnce.graph.index import FREE, Index, find_bound, resolve
+from gnce.graph.index import FREE, OBJECT, PREDICATE, RANGE_END, RANGE_START, SUBJECT, Index, find_bound, resolve
 from gnce.matching.graph import Graph
 from gnce.matching.structure import first_patterns, is_repeated, patterns_by_variable, variable_count
 from gnce.sparql.query import QueryLike
@@ -36,12 +36,16 @@ def _needs_a_draw(patterns: Array, pattern: int, uses: Array, others: int, bindi
 def _walk(
     index: Index, patterns: Array, uses: Array, first: int, bindings: Array, ranges: Array, random: Array
 ) -> tuple[float, bool]:
-    """One walk's value, and whether it left anything to chance."""
+    """One walk's value, and whether it left anything to chance.
+
+    It always goes on to the smallest range next to what is bound, and its value is the product of those ranges' sizes.
+    `ranges`, int64 (patterns, 2), is room for them.
+    """
     bindings[:], value, is_random = FREE, 1.0, False
     remaining, reached, chosen = first_patterns(len(patterns)), 0, first
-    ranges[first, 0], ranges[first, 1] = find_bound(index, patterns, first, bindings)
+    ranges[first, RANGE_START], ranges[first, RANGE_END] = find_bound(index, patterns, first, bindings)
     while chosen >= 0:
-        size, atoms, last = ranges[chosen, 1] - ranges[chosen, 0], patterns[chosen], chosen
+        size, atoms, last = ranges[chosen, RANGE_END] - ranges[chosen, RANGE_START], patterns[chosen], chosen
         remaining &= ~(1 << chosen)
         value *= size
         if size == 0:
@@ -49,17 +53,23 @@ def _walk(
         has_drawn = _needs_a_draw(patterns, chosen, uses, remaining, bindings)
         if has_drawn:
             is_random |= size > 1
-            looked_up = resolve(atoms[0], bindings), resolve(atoms[1], bindings), resolve(atoms[2], bindings)
-            if not take_row(index, atoms, ranges[chosen, 0] + below(random, size), looked_up, bindings):
+            looked_up = (
+                resolve(atoms[SUBJECT], bindings),
+                resolve(atoms[PREDICATE], bindings),
+                resolve(atoms[OBJECT], bindings),
+            )
+            if not take_row(index, atoms, ranges[chosen, RANGE_START] + below(random, size), looked_up, bindings):
                 return 0.0, is_random
         chosen, fewest = -1, 1 << 62
         for pattern in range(len(patterns)):
             if remaining >> pattern & 1:
                 if has_drawn and share_a_variable(patterns, pattern, last):
                     reached |= 1 << pattern
-                    ranges[pattern, 0], ranges[pattern, 1] = find_bound(index, patterns, pattern, bindings)
-                if reached >> pattern & 1 and ranges[pattern, 1] - ranges[pattern, 0] < fewest:
-                    chosen, fewest = pattern, ranges[pattern, 1] - ranges[pattern, 0]
+                    ranges[pattern, RANGE_START], ranges[pattern, RANGE_END] = find_bound(
+                        index, patterns, pattern, bindings
+                    )
+                if reached >> pattern & 1 and ranges[pattern, RANGE_END] - ranges[pattern, RANGE_START] < fewest:
+                    chosen, fewest = pattern, ranges[pattern, RANGE_END] - ranges[pattern, RANGE_START]
     return value, is_random
 
 

@@ -17,25 +17,34 @@ from gnce.evaluation.baselines.base import (
 )
 from gnce.evaluation.baselines.walking import has_variable_predicate, relation_size
 from gnce.graph.compiling import Array, inline, kernel, loop
-from gnce.graph.index import FREE, LOW_BITS, Index, find_bound
+from gnce.graph.index import FREE, LOW_BITS, PREDICATE, RANGE_END, RANGE_START, Index, find_bound
 from gnce.graph.searching import bisect
 from gnce.graph.statistics import PREDICATE_ROW, Statistics, predicate_row
 from gnce.matching.graph import Graph
 from gnce.matching.structure import variable_count
 
+_CLASS_PREDICATE, _NODES, _BINS = range(3)  # The elements of `_Sets.figures`.
+
 
 class _Sets(NamedTuple):
-    """A list is numbered 2 * a predicate's row + side. Those of the classes come after, by the class's id."""
+    """A group is the nodes with one characteristic set. A list is a predicate read from one side, or a class.
+
+    A list's number is 2 * the predicate's row + side. Those of the classes come after, by the class's id. All arrays
+    are int64 and have one axis. Prepared baselines are stored under these fields' names.
+    """
 
     group_sizes: Array
+    """Each group's number of nodes."""
     group_keys: Array
     """list << 32 | group, ascending."""
     group_triples: Array
+    """The number of triples for each of `group_keys`."""
     bin_keys: Array
     """list << 32 | bin, ascending."""
     bin_triples: Array
+    """The number of triples for each of `bin_keys`."""
     figures: Array
-    """The class predicate, the nodes and the bins."""
+    """The class predicate, the number of nodes and the number of bins."""
 
 
 @inline
@@ -45,24 +54,33 @@ def _span(keys: Array, number: int) -> tuple[int, int]:
 
 @kernel
 def _star(statistics: Statistics, sets: _Sets, patterns: Array, members: Array, side: int) -> float:
+    """The estimate for the patterns `members`, which share the variable on one side.
+
+    It is the sum, over the groups that have all their predicates, of
+
+        nodes * product over the variable leaves of (triples / nodes) * min over the constant leaves of (1 / triples)
+    """
     spans, is_constant = np.empty((len(members), 2), np.int64), np.empty(len(members), np.bool_)
     shortest = 0
     for place, pattern in enumerate(members):
-        predicate, leaf = patterns[pattern, 1], patterns[pattern, 2 - 2 * side]
-        is_label = side == 0 and leaf >= 0 and predicate == sets.figures[0]
+        predicate, leaf = patterns[pattern, PREDICATE], patterns[pattern, 2 - 2 * side]
+        is_label = side == 0 and leaf >= 0 and predicate == sets.figures[_CLASS_PREDICATE]
         number = 2 * len(statistics.predicates) + leaf if is_label else 2 * predicate_row(statistics, predicate) + side
-        spans[place, 0], spans[place, 1] = _span(sets.group_keys, number)
+        spans[place, RANGE_START], spans[place, RANGE_END] = _span(sets.group_keys, number)
         is_constant[place] = leaf >= 0 and not is_label
-        if spans[place, 1] - spans[place, 0] < spans[shortest, 1] - spans[shortest, 0]:
+        if (
+            spans[place, RANGE_END] - spans[place, RANGE_START]
+            < spans[shortest, RANGE_END] - spans[shortest, RANGE_START]
+        ):
             shortest = place
     total = 0.0
-    for row in range(spans[shortest, 0], spans[shortest, 1]):
+    for row in range(spans[shortest, RANGE_START], spans[shortest, RANGE_END]):
         group = sets.group_keys[row] & LOW_BITS
         term, selectivity = 1.0 * sets.group_sizes[group], 1.0
         for place in range(len(members)):
-            key = sets.group_keys[spans[place, 0]] & ~LOW_BITS | group
-            found = bisect(sets.group_keys, spans[place, 0], spans[place, 1], key)
-            if found == spans[place, 1] or sets.group_keys[found] != key:
+            key = sets.group_keys[spans[place, RANGE_START]] & ~LOW_BITS | group
+            found = bisect(sets.group_keys, spans[place, RANGE_START], spans[place, RANGE_END], key)
+            if found == spans[place, RANGE_END] or sets.group_keys[found] != key:
                 term = 0.0
                 break
             if is_constant[place]:
@@ -75,33 +93,41 @@ def _star(statistics: Statistics, sets: _Sets, patterns: Array, members: Array, 
 
 @loop
 def _join_selectivity(index: Index, statistics: Statistics, sets: _Sets, patterns: Array, one: int, two: int) -> float:
-    """Of two ends, each 2 * pattern + side. Both the histograms and the sizes are those of whole predicates."""
-    first, second = patterns[one >> 1, 1], patterns[two >> 1, 1]
+    """The selectivity of joining two ends, each 2 * pattern + side, from their whole predicates' histograms.
+
+    sum over the bins of (first's triples * second's triples) / (nodes in a bin * first's size * second's size)
+    """
+    first, second = patterns[one >> 1, PREDICATE], patterns[two >> 1, PREDICATE]
     row, end = _span(sets.bin_keys, 2 * predicate_row(statistics, first) + (one & 1))
     other, other_end = _span(sets.bin_keys, 2 * predicate_row(statistics, second) + (two & 1))
     pairs = 0.0
     while row < end and other < other_end:
         gap = (sets.bin_keys[row] & LOW_BITS) - (sets.bin_keys[other] & LOW_BITS)
+        # A merge with no branches, which would be mispredicted.
         pairs += 1.0 * (gap == 0) * sets.bin_triples[row] * sets.bin_triples[other]
         row, other = row + (gap <= 0), other + (gap >= 0)
     sizes = max(1.0 * relation_size(index, first) * relation_size(index, second), 1.0)
-    return pairs / (max(sets.figures[1] / sets.figures[2], 1.0) * sizes)
+    return pairs / (max(sets.figures[_NODES] / sets.figures[_BINS], 1.0) * sizes)
 
 
 @kernel
 def _largest_star(patterns: Array, parts: Array, side: int) -> Array:
-    members, largest = np.empty((2, len(patterns)), np.int64), (0, 0)
+    """The most patterns that share a variable on one side, among those that `parts` has not yet assigned."""
+    largest, members, most = np.empty(len(patterns), np.int64), np.empty(len(patterns), np.int64), 0
     for variable in range(variable_count(patterns)):
-        spare, size = 1 - largest[0], 0
+        size = 0
         for pattern in range(len(patterns)):
-            members[spare, size] = pattern
-            size += parts[pattern] < 0 and patterns[pattern, 2 * side] == -1 - variable
-        largest = (spare, size) if size > largest[1] else largest
-    return members[largest[0], : largest[1]]
+            if parts[pattern] < 0 and patterns[pattern, 2 * side] == -1 - variable:
+                members[size] = pattern
+                size += 1
+        if size > most:
+            largest, members, most = members, largest, size
+    return largest[:most]
 
 
 @kernel
 def _count(index: Index, statistics: Statistics, sets: _Sets, patterns: Array) -> float:
+    """The product of the stars' estimates, the other patterns' sizes, and the selectivities of the joins."""
     if has_variable_predicate(patterns):
         return UNSUPPORTED
     parts, total = np.full(len(patterns), -1, np.int64), 1.0

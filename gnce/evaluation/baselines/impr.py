@@ -1,4 +1,4 @@
-"""IMPR (Chen and Lui): count the matches that each stretch of a random walk can see."""
+"""IMPR (Chen and Lui): count the matches that each window of a random walk can see."""
 
 from collections.abc import Callable
 
@@ -8,12 +8,27 @@ from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, for_patterns
 from gnce.evaluation.baselines.walking import has_variable_predicate, relation_size, relation_sizes
 from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
 from gnce.graph.hashing import below, hash_patterns
-from gnce.graph.index import FREE, Index, find, find_bound, resolve, term_at, value_at
+from gnce.graph.index import (
+    FREE,
+    OBJECT,
+    PREDICATE,
+    RANGE_END,
+    RANGE_START,
+    SUBJECT,
+    Index,
+    find,
+    find_bound,
+    resolve,
+    term_at,
+    value_at,
+)
 from gnce.matching.structure import is_repeated, variable_count
 
 _MOST_VERTICES = 5
 # Each walk starts on a uniform edge. It is then stationary from its first step, even where the graph is in pieces.
 _STEPS = 16
+# The columns of a walk, int64 (_STEPS + 1, 3): a vertex, the label of the arc taken from it (2 * predicate, plus 1
+# if backwards), and its number of arcs.
 _VERTEX, _LABEL, _DEGREE = range(3)
 
 
@@ -24,7 +39,8 @@ def _distinct(values: Array) -> Array:
         kept[found], place = value, 0
         while kept[place] != value:
             place += 1
-        found += place == found
+        if place == found:
+            found += 1
     return kept[:found]
 
 
@@ -36,7 +52,7 @@ def _tail(patterns: Array, arc: int) -> int:
 
 @kernel
 def _simple_paths(patterns: Array, length: int) -> Array:
-    """Each ordered path of so many arcs through distinct vertices of the query."""
+    """int64 (paths, length): each ordered path of `length` arcs through distinct vertices of the query."""
     arcs, found = 2 * len(patterns), 0
     paths = np.empty((arcs**length, length), np.int64)
     for code in range(len(paths)):
@@ -46,7 +62,8 @@ def _simple_paths(patterns: Array, length: int) -> Array:
             is_simple &= step == 0 or _tail(patterns, path[step]) == _tail(patterns, path[step - 1] ^ 1)
             for earlier in range(step + 1):
                 is_simple &= _tail(patterns, path[step] ^ 1) != _tail(patterns, path[earlier])
-        found += is_simple
+        if is_simple:
+            found += 1
     return paths[:found]
 
 
@@ -56,22 +73,22 @@ def _step(index: Index, predicates: Array, ranges: Array, vertex: int, random: A
     degree = 0
     for kind in range(2 * len(predicates)):
         subject, target = (FREE, vertex) if kind & 1 else (vertex, FREE)
-        ranges[kind, 0], ranges[kind, 1] = find(index, subject, predicates[kind >> 1], target)
-        degree += ranges[kind, 1] - ranges[kind, 0]
+        ranges[kind, RANGE_START], ranges[kind, RANGE_END] = find(index, subject, predicates[kind >> 1], target)
+        degree += ranges[kind, RANGE_END] - ranges[kind, RANGE_START]
     kind, place = 0, below(random, degree)
-    while place >= ranges[kind, 1] - ranges[kind, 0]:
-        place -= ranges[kind, 1] - ranges[kind, 0]
+    while place >= ranges[kind, RANGE_END] - ranges[kind, RANGE_START]:
+        place -= ranges[kind, RANGE_END] - ranges[kind, RANGE_START]
         kind += 1
-    row, back = ranges[kind, 0] + place, kind & 1
+    row, back = ranges[kind, RANGE_START] + place, kind & 1
     tail = term_at(index, row, 2 * back) if vertex == FREE else vertex
     return tail, 2 * predicates[kind >> 1] + back, term_at(index, row, 2 - 2 * back), degree
 
 
 @loop
 def _lay_path(patterns: Array, path: Array, window: Array, bindings: Array) -> bool:
-    """Bind a path of the query to a stretch of the walk, if their arcs and constants agree."""
+    """Bind a path of the query to a window of the walk, if their arcs and constants agree."""
     for step in range(len(path)):
-        if window[step, _LABEL] != 2 * as_int64(patterns[path[step] >> 1, 1]) + (path[step] & 1):
+        if window[step, _LABEL] != 2 * as_int64(patterns[path[step] >> 1, PREDICATE]) + (path[step] & 1):
             return False
     bindings[:] = FREE
     for step in range(len(path) + 1):
@@ -92,36 +109,48 @@ def _completions(index: Index, patterns: Array, bindings: Array) -> tuple[int, i
         work += 1
         if start == end:
             return 0, work
-        for position in (0, 2):
+        for position in (SUBJECT, OBJECT):
             if resolve(patterns[pattern, position], bindings) == FREE:
                 free, holders = patterns[pattern, position], holders + 1
                 if narrowest < 0 or end - start < last - first:
                     narrowest, first, last = pattern, start, end
     if holders == 0:
         return 1, work
-    if holders == 1 and not is_repeated(patterns, narrowest, 0):
+    if holders == 1 and not is_repeated(patterns, narrowest, SUBJECT):
         return last - first, work
     count = 0
     for row in range(first, last):
         bindings[-1 - free] = value_at(index, row, patterns[narrowest], free)
         fits = bindings[-1 - free] != FREE
         for pattern in range(len(patterns)):
-            if fits and pattern != narrowest and (patterns[pattern, 0] == free or patterns[pattern, 2] == free):
+            if (
+                fits
+                and pattern != narrowest
+                and (patterns[pattern, SUBJECT] == free or patterns[pattern, OBJECT] == free)
+            ):
                 start, end = find_bound(index, patterns, pattern, bindings)
                 fits = start < end
-        count += fits
+        if fits:
+            count += 1
     return count, work + last - first
 
 
 @kernel
 def _count(index: Index, ratio: float, runs: int, patterns: Array) -> float:
+    """The mean, over the windows of random walks, of
+
+        matches * arcs * product of the degrees of the window's inner vertices / paths
+
+    A window has all but one of the query's vertices, and `matches` counts the solutions that hold it along one of the
+    query's `paths`. `arcs` is twice the number of triples with the query's predicates.
+    """
     length, bindings = len(_distinct(patterns[:, ::2])) - 2, np.full(variable_count(patterns), FREE, np.int64)
-    if len(patterns) == 1 and not is_repeated(patterns, 0, 0) and patterns[0, 1] >= 0:
+    if len(patterns) == 1 and not is_repeated(patterns, 0, SUBJECT) and patterns[0, PREDICATE] >= 0:
         start, end = find_bound(index, patterns, 0, bindings)
         return 1.0 * (end - start)
     if has_variable_predicate(patterns) or not 1 <= length <= _MOST_VERTICES - 2:
         return UNSUPPORTED
-    paths, predicates, arcs = _simple_paths(patterns, length), _distinct(patterns[:, 1]), 0
+    paths, predicates, arcs = _simple_paths(patterns, length), _distinct(patterns[:, PREDICATE]), 0
     for predicate in predicates:
         arcs += 2 * relation_size(index, predicate)
     if len(paths) == 0 or arcs == 0:

@@ -16,28 +16,34 @@ from gnce.evaluation.baselines.walking import (
 )
 from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
 from gnce.graph.hashing import below, hash_patterns, mix
-from gnce.graph.index import FREE, Index, find, term_at
+from gnce.graph.index import FREE, OBJECT, PREDICATE, SUBJECT, Index, find, term_at
 from gnce.matching.structure import variable_count
 
+# A frame: a variable, its value, the branch being counted, and that branch's next row and end.
 _VARIABLE, _VALUE, _BRANCH, _ROW, _END = range(5)
-_PRODUCT, _SUM = range(2)
+_PRODUCT, _SUM = range(2)  # A frame's totals: over its finished branches, and within the current one.
 
 
 class _Tree(NamedTuple):
     kept: Array
-    """The order, without the patterns that close a cycle."""
+    """int64 (kept patterns,): the order, without the patterns that close a cycle."""
     branches: Array
-    """For each variable, the patterns that hang from it."""
+    """int64 (variables, patterns): the patterns that hang from each variable."""
     branch_counts: Array
+    """int64 (variables,): how many those are."""
 
 
 class _Memory(NamedTuple):
     keys: Array
-    """Of a cache that keeps the latest weight for each hash of a variable and its value."""
+    """int64 (slots,): variable << 32 | value. With `weights`, a cache that keeps the latest entry in each slot."""
     weights: Array
+    """float64 (slots,)."""
     frames: Array
+    """int64 (variables + 1, 5): the stack of the depth-first search."""
     totals: Array
+    """float64 (variables + 1, 2)."""
     work_left: Array
+    """int64 (1,)."""
 
 
 @kernel
@@ -46,7 +52,7 @@ def _spanning_tree(patterns: Array, order: Array) -> _Tree:
     is_bound, kept = np.zeros(variables, np.bool_), np.empty(len(order), np.int64)
     branches, counts = np.empty((variables, len(order)), np.int64), np.zeros(variables, np.int64)
     for pattern in order:
-        subject, target = patterns[pattern, 0], patterns[pattern, 2]
+        subject, target = patterns[pattern, SUBJECT], patterns[pattern, OBJECT]
         has_subject, has_object = subject < 0 and is_bound[-1 - subject], target < 0 and is_bound[-1 - target]
         if has_subject and has_object:
             continue
@@ -70,7 +76,10 @@ def _enter(memory: _Memory, depth: int, variable: int, value: int) -> None:
 
 @loop
 def _weigh(index: Index, patterns: Array, tree: _Tree, memory: _Memory, root: int, value: int) -> float:
-    """The extensions below a variable that has a value, or 0 if the work runs out."""
+    """The number of extensions below a variable that has a value, or 0 if the work runs out.
+
+    weight(variable, value) = product over its branches of the sum over their rows of weight(far variable, far value)
+    """
     depth = 0
     _enter(memory, 0, root, value)
     while memory.work_left[0] >= 0:
@@ -79,7 +88,7 @@ def _weigh(index: Index, patterns: Array, tree: _Tree, memory: _Memory, root: in
         slot = mix(0, key) & (len(memory.keys) - 1)
         if frame[_ROW] < frame[_END]:
             atoms = patterns[tree.branches[variable, frame[_BRANCH]]]
-            far = 2 if atoms[0] == -1 - variable else 0
+            far = OBJECT if atoms[SUBJECT] == -1 - variable else SUBJECT
             _enter(memory, depth + 1, -1 - atoms[far], term_at(index, frame[_ROW], far))
             frame[_ROW], depth = frame[_ROW] + 1, depth + 1
             memory.work_left[0] -= 1
@@ -95,23 +104,24 @@ def _weigh(index: Index, patterns: Array, tree: _Tree, memory: _Memory, root: in
             memory.totals[depth, _SUM] += totals[_PRODUCT]
             continue
         atoms = patterns[tree.branches[variable, frame[_BRANCH]]]
-        far = 2 if atoms[0] == -1 - variable else 0
+        far = OBJECT if atoms[SUBJECT] == -1 - variable else SUBJECT
         other = as_int64(atoms[far])
         subject, target = (frame[_VALUE], other) if far else (other, frame[_VALUE])
-        start, end = find(index, subject, as_int64(atoms[1]), target)
+        start, end = find(index, subject, as_int64(atoms[PREDICATE]), target)
         is_leaf = other >= 0 or tree.branch_counts[-1 - other] == 0
-        frame[_ROW], frame[_END], totals[_SUM] = end if is_leaf else start, end, 1.0 * is_leaf * (end - start)
+        frame[_ROW], frame[_END] = end if is_leaf else start, end
+        totals[_SUM] = float(end - start) if is_leaf else 0.0
         memory.work_left[0] -= 1
     return 0.0
 
 
 @kernel
 def _choose_tree(index: Index, patterns: Array, orders: Array, bindings: Array, random: Array) -> _Tree:
-    """That whose one walk has the least value above 0 or, where none has, the smallest first relation."""
+    """The tree whose one trial walk has the least value above 0 or, if all fail, the smallest first relation."""
     best, least = 0, (True, np.inf)
     for number in range(len(orders)):
         value = wander(index, patterns, _spanning_tree(patterns, orders[number]).kept, bindings, random)[0]
-        rank = value == 0, value if value else 1.0 * relation_size(index, patterns[orders[number, 0], 1])
+        rank = value == 0, value if value else 1.0 * relation_size(index, patterns[orders[number, 0], PREDICATE])
         if rank < least:
             best, least = number, rank
     return _spanning_tree(patterns, orders[best])
@@ -119,6 +129,7 @@ def _choose_tree(index: Index, patterns: Array, orders: Array, bindings: Array, 
 
 @kernel
 def _count(index: Index, ratio: float, runs: int, patterns: Array) -> float:
+    """The mean over the runs of: the first relation's size * the mean number of extensions of a row drawn from it."""
     if has_variable_predicate(patterns):
         return UNSUPPORTED
     random, bindings = np.full(1, hash_patterns(patterns), np.int64), np.empty(variable_count(patterns), np.int64)
@@ -131,13 +142,13 @@ def _count(index: Index, ratio: float, runs: int, patterns: Array) -> float:
     for _ in range(runs):
         tree = _choose_tree(index, patterns, orders, bindings, random)
         atoms, draws, weights = patterns[tree.kept[0]], 0, 0.0
-        start, end = find(index, FREE, as_int64(atoms[1]), FREE)
+        start, end = find(index, FREE, as_int64(atoms[PREDICATE]), FREE)
         memory.keys[:], memory.work_left[0] = -1, budget
         while memory.work_left[0] > 0 and start < end:
             bindings[:], draws = FREE, draws + 1
             memory.work_left[0] -= 1
             row = start + below(random, end - start)
-            weight = 1.0 * take_row(index, atoms, row, (FREE, as_int64(atoms[1]), FREE), bindings)
+            weight = 1.0 * take_row(index, atoms, row, (FREE, as_int64(atoms[PREDICATE]), FREE), bindings)
             for variable in range(len(bindings)):
                 if weight and bindings[variable] != FREE and tree.branch_counts[variable]:
                     weight *= _weigh(index, patterns, tree, memory, variable, bindings[variable])

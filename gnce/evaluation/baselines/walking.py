@@ -4,9 +4,9 @@ import numpy as np
 
 from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
 from gnce.graph.hashing import below
-from gnce.graph.index import FREE, Index, find, resolve, term_at
+from gnce.graph.index import FREE, OBJECT, PREDICATE, SUBJECT, Index, find, resolve, term_at
 
-_ORDERS_A_PATTERN = 4  # With more, a rotation would end before any order had proved itself.
+_ORDERS_A_PATTERN = 4  # With more, a rotation would end before any order had enough walks to be judged.
 
 
 @inline
@@ -20,7 +20,7 @@ def relation_sizes(index: Index, patterns: Array) -> int:
     """The triples with each pattern's predicate, summed. The samplers' budgets are a share of it."""
     total = 0
     for pattern in range(len(patterns)):
-        total += relation_size(index, patterns[pattern, 1])
+        total += relation_size(index, patterns[pattern, PREDICATE])
     return total
 
 
@@ -28,7 +28,7 @@ def relation_sizes(index: Index, patterns: Array) -> int:
 def has_variable_predicate(patterns: Array) -> bool:
     found = False
     for pattern in range(len(patterns)):
-        found |= patterns[pattern, 1] < 0
+        found |= patterns[pattern, PREDICATE] < 0
     return found
 
 
@@ -43,7 +43,10 @@ def share_a_variable(patterns: Array, first: int, second: int) -> bool:
 
 @kernel
 def join_orders(patterns: Array, most: int, random: Array) -> Array:
-    """Distinct random orders in which each pattern joins an earlier one. Each pattern starts some."""
+    """Distinct random orders in which each pattern joins an earlier one. Each pattern starts some.
+
+    Returns int64 (orders, patterns).
+    """
     size, found = len(patterns), 0
     orders = np.empty((min(most, _ORDERS_A_PATTERN * size), size), np.int64)
     is_open, is_joined = np.empty(size, np.bool_), np.empty(size, np.bool_)
@@ -59,11 +62,12 @@ def join_orders(patterns: Array, most: int, random: Array) -> Array:
                     chosen = pattern if below(random, seen) == 0 else chosen
         is_new = True
         for earlier in range(found):
-            differences = 0
+            differs = False
             for step in range(size):
-                differences += orders[earlier, step] != orders[found, step]
-            is_new &= differences > 0
-        found += is_new
+                differs |= orders[earlier, step] != orders[found, step]
+            is_new &= differs
+        if is_new:
+            found += 1
     return orders[:found]
 
 
@@ -82,13 +86,17 @@ def take_row(index: Index, atoms: Array, row: int, looked_up: tuple[int, int, in
 
 @loop
 def wander(index: Index, patterns: Array, order: Array, bindings: Array, random: Array) -> tuple[float, int]:
-    """One walk's value, and its lookups. Constants reject a draw, and never steer it."""
+    """One walk's value, and its number of lookups.
+
+    The value is the product of the sizes of the ranges drawn from, which is 1 / the walk's probability, or 0 if the
+    walk fails. A constant subject or object is checked after the draw, and does not narrow the range.
+    """
     bindings[:], value = FREE, 1.0
     for step in range(len(order)):
         atoms = patterns[order[step]]
-        subject = resolve(atoms[0], bindings) if atoms[0] < 0 else FREE
-        target = resolve(atoms[2], bindings) if atoms[2] < 0 and subject == FREE else FREE
-        predicate = resolve(atoms[1], bindings)
+        subject = resolve(atoms[SUBJECT], bindings) if atoms[SUBJECT] < 0 else FREE
+        target = resolve(atoms[OBJECT], bindings) if atoms[OBJECT] < 0 and subject == FREE else FREE
+        predicate = resolve(atoms[PREDICATE], bindings)
         start, end = find(index, subject, predicate, target)
         row = start + below(random, end - start)
         if start == end or not take_row(index, atoms, row, (subject, predicate, target), bindings):

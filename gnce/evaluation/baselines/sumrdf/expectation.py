@@ -16,23 +16,28 @@ MOST_ON_AN_EDGE = 12
 
 class Match(NamedTuple):
     ends: Array
-    """Each pattern's two nodes. Each occurrence of a constant is a node of its own."""
+    """int64 (patterns, 2): each pattern's two nodes. Each occurrence of a constant is a node of its own."""
     atoms: Array
+    """int64 (nodes,): a constant's term, or -1 for a variable."""
     sizes: Array
-    """Of each node's bucket."""
+    """float64 (nodes,): the size of each node's bucket."""
     edges: Array
-    """Each pattern's row in the summary."""
+    """int64 (patterns,): each pattern's row in the summary."""
     triples: Array
-    """On each pattern's edge."""
+    """float64 (patterns,): the triples on each pattern's edge."""
 
 
 class Work(NamedTuple):
     blocks: Array
-    """Of n patterns that are one triple: the signed number of ways in which they split into k."""
+    """float64, square: [n, k] is (-1)^(k - 1) * (k - 1)! * the number of ways to split n patterns into k blocks."""
     leaders: Array
+    """int64 (patterns,): the current partition, as the first pattern of each pattern's block."""
     parents: Array
+    """int64 (nodes,): a union-find forest of the nodes that the partition makes equal."""
     polynomials: Array
+    """float64 (2, 2 * MOST_ON_AN_EDGE + 2): room for a product's coefficients."""
     left: Array
+    """int64 (1,): how many more partitions may be visited."""
 
 
 @kernel
@@ -58,7 +63,7 @@ def _root(parents: Array, node: int) -> int:
 
 @loop
 def _assignments(match: Match, work: Work) -> float:
-    """Those in which each pattern is the same triple as its leader."""
+    """The number of ways to give the variables nodes, so that each pattern is the same triple as its leader."""
     parents, count = work.parents, 1.0
     for node in range(len(parents)):
         parents[node] = node
@@ -81,7 +86,13 @@ def _assignments(match: Match, work: Work) -> float:
 
 @loop
 def _edge_weight(match: Match, work: Work, first: int) -> float:
-    """For the patterns on the edge of `first`, under the partition by leaders."""
+    """The partition's weight for the patterns on the edge of `first`.
+
+        sum over k of c[k] * t (t - 1) ... (t - k + 1) / (m (m - 1) ... (m - k + 1))
+
+    The fraction is the chance that k given pairs of nodes are all triples, where the edge has t triples among m pairs.
+    c[k] is the coefficient of x^k in the product, over the blocks, of sum over j of blocks[block's size, j] * x^j.
+    """
     product, spare, degree = work.polynomials[0], work.polynomials[1], 0
     product[0] = 1.0
     for leader in range(first, len(match.ends)):
@@ -116,14 +127,17 @@ def _next_partition(match: Match, leaders: Array) -> bool:
 
 @loop
 def expectation(match: Match, work: Work) -> float:
-    """It is not to be used if `work.left` has fallen below 0."""
+    """The sum over the partitions of assignments * edge weights. It is void if `work.left` falls below 0."""
     firsts, total = 0, 0.0
     for pattern in range(len(match.ends)):
         work.leaders[pattern], before = pattern, 0
         for earlier in range(pattern):
-            before += match.edges[earlier] == match.edges[pattern]
-        firsts |= (before == 0) << pattern
-        work.left[0] = -1 if before >= MOST_ON_AN_EDGE else work.left[0]
+            if match.edges[earlier] == match.edges[pattern]:
+                before += 1
+        if before == 0:
+            firsts |= 1 << pattern
+        if before >= MOST_ON_AN_EDGE:
+            work.left[0] = -1
     while work.left[0] >= 0:
         work.left[0] -= 1
         term = _assignments(match, work)

@@ -24,24 +24,24 @@ from gnce.evaluation.baselines.sumrdf.summary import Summary, summarize
 from gnce.evaluation.baselines.walking import has_variable_predicate
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.hashing import hash_patterns, uniform
-from gnce.graph.index import LOW_BITS
+from gnce.graph.index import LOW_BITS, OBJECT, PREDICATE, SUBJECT
 from gnce.graph.searching import bisect
 from gnce.graph.statistics import Statistics, predicate_row
 from gnce.matching.graph import Graph
 from gnce.matching.structure import variable_count
 
-_WEIGHT, _WAYS = range(2)
+_WEIGHT, _WAYS = range(2)  # The expected number of solutions, and the number of matches in the summary.
 _PARENT, _CHILD, _LIST = range(3)
 _FEWEST_DRAWS, _SHARE_FOR_DRAWS = 8, 0.02
 
 
 class _Tree(NamedTuple):
     branches: Array
-    """(parent, child, list), from the root down. The root is node 0."""
+    """int64 (nodes - 1, 3): (parent, child, list), from the root down. The root is node 0."""
     of_nodes: Array
-    """(_WEIGHT or _WAYS, node, bucket): of all that is below a node in that bucket."""
+    """float64 (2, nodes, buckets): _WEIGHT and _WAYS of the subtree below a node, if it lies in that bucket."""
     of_branches: Array
-    """The same for a branch, by its parent's bucket."""
+    """float64 (2, nodes - 1, buckets): the same for a branch, by its parent's bucket."""
 
 
 @inline
@@ -51,6 +51,7 @@ def _span(summary: Summary, first: int, last: int) -> tuple[int, int]:
 
 @inline
 def _chance(summary: Summary, row: int) -> float:
+    """The probability that a pair of nodes on a summary edge is a triple: triples / (source's size * target's)."""
     return summary.triples[row] / summary.sizes[summary.keys[row] & LOW_BITS] / summary.sizes[summary.targets[row]]
 
 
@@ -61,20 +62,29 @@ def _nodes(statistics: Statistics, summary: Summary, patterns: Array) -> tuple[A
     nodes = variable_count(patterns)
     atoms, buckets = np.full(nodes + ends.size, -1, np.int64), np.full(nodes + ends.size, -1, np.int64)
     for pattern in range(len(patterns)):
-        lists[pattern] = 2 * predicate_row(statistics, patterns[pattern, 1])
+        lists[pattern] = 2 * predicate_row(statistics, patterns[pattern, PREDICATE])
         for side in range(2):
             atom = patterns[pattern, 2 * side]
             ends[pattern, side] = -1 - atom if atom < 0 else nodes
             if atom >= 0:
                 atoms[nodes], buckets[nodes], nodes = atom, summary.buckets[atom], nodes + 1
-        if patterns[pattern, 0] < 0 <= patterns[pattern, 2] and patterns[pattern, 1] == summary.class_predicate[0]:
-            lists[pattern] = 2 * len(statistics.predicates) + patterns[pattern, 2]
+        if (
+            patterns[pattern, SUBJECT] < 0 <= patterns[pattern, OBJECT]
+            and patterns[pattern, PREDICATE] == summary.class_predicate[0]
+        ):
+            lists[pattern] = 2 * len(statistics.predicates) + patterns[pattern, OBJECT]
             buckets[nodes - 1] = len(summary.sizes) - 1
     return ends, lists, atoms[:nodes], buckets[:nodes]
 
 
 @kernel
 def _weigh_tree(summary: Summary, ends: Array, lists: Array, fixed: Array) -> _Tree:
+    """Pass weights up a spanning tree. `fixed` has each constant's bucket, and -1 for a variable.
+
+        weight(node, bucket) = size * product over its branches of the sum over edges of chance * weight(child, target)
+
+    The size is the bucket's for a variable and 1 for a constant. _WAYS is the same with every size and chance at 1.
+    """
     branches, is_reached, found = np.empty((len(fixed) - 1, 3), np.int64), np.zeros(len(fixed), np.bool_), 0
     is_reached[0] = True
     while found < len(branches):

@@ -19,14 +19,17 @@ class Summary(NamedTuple):
     """A list is numbered 2 * a predicate's row, and one more backwards. Those of the classes come after, by id."""
 
     buckets: Array
-    """Of each term."""
+    """int32 (terms,): each term's bucket."""
     sizes: Array
-    """The last bucket has one node, and stands for the class in a class's list."""
+    """int64 (buckets + 1,): their nodes. The last has one node, and stands for the class in a class's list."""
     keys: Array
-    """list << 32 | the bucket that an edge leaves, ascending."""
+    """int64 (edges,): list << 32 | the bucket that an edge leaves, ascending."""
     targets: Array
+    """int64 (edges,): the bucket that each edge enters."""
     triples: Array
+    """int64 (edges,): the number of triples on each edge."""
     class_predicate: Array
+    """int64 (1,)."""
 
 
 def _renumbered(values: Array) -> Array:
@@ -42,7 +45,7 @@ def _edges(lists: Array, sources: Array, targets: Array) -> tuple[Array, Array, 
 
 @kernel
 def _min_hashes(keys: Array, targets: Array, groups: Array) -> Array:
-    """Of each bucket's neighbourhood: its predicates, each way, with the classes at their other end."""
+    """uint32 (buckets, hashes): the MinHash of each bucket's predicates, each way, with the classes they lead to."""
     hashes = np.full((len(groups), _BANDS * _BAND_ROWS), LOW_BITS, np.uint32)
     for edge in range(len(keys)):
         source, target = keys[edge] & LOW_BITS, targets[edge]
@@ -57,6 +60,7 @@ def _min_hashes(keys: Array, targets: Array, groups: Array) -> Array:
 
 @kernel
 def _similarities(hashes: Array, firsts: Array, seconds: Array) -> Array:
+    """Each pair's estimated Jaccard similarity: the share of its hashes that agree."""
     shares = np.zeros(len(firsts))
     for pair in range(len(firsts)):
         for column in range(hashes.shape[1]):
@@ -80,9 +84,9 @@ def _merge_similar(keys: Array, targets: Array, groups: Array, most: int) -> Arr
     hashes, candidates = _min_hashes(keys, targets, groups), []
     for band in range(_BANDS):
         first, second = hashes[:, _BAND_ROWS * band : _BAND_ROWS * (band + 1)].T.astype(np.uint64)
-        shades = scrambled(scrambled(first << np.uint64(32) | second) + groups.astype(np.uint64))
-        order = np.argsort(shades, kind="stable")
-        is_alike = shades[order[1:]] == shades[order[:-1]]
+        band_hashes = scrambled(scrambled(first << np.uint64(32) | second) + groups.astype(np.uint64))
+        order = np.argsort(band_hashes, kind="stable")
+        is_alike = band_hashes[order[1:]] == band_hashes[order[:-1]]
         candidates.append(order[:-1][is_alike] << 32 | order[1:][is_alike])
     pairs = np.unique(np.concatenate(candidates))
     similarities = _similarities(hashes, pairs >> 32, pairs & LOW_BITS)
