@@ -49,6 +49,10 @@ def load(
     `probe_budget` replaces the budget that a `probe` model was trained with: less is quicker, more is closer.
     `verify=False` skips the checksums, which read the whole model once.
     `prefixes`, such as {"foaf": "http://xmlns.com/foaf/0.1/"}, hold in queries that do not declare them.
+
+    Examples:
+        >>> gnce.load("work", prefixes={"": "http://example.org/"}).estimate("SELECT * { ?paper a :Paper }").value
+        32.0
     """
     from gnce.estimator.estimator import Estimator
 
@@ -59,6 +63,11 @@ def plan(estimator: "Estimates", query: "QueryLike", *, cautious: bool = False, 
     """Choose the left-deep join order with the least sum of intermediate results.
 
     Any object with `estimate_many` can be the estimator. `cautious` plans on the intervals' upper ends.
+
+    Examples:
+        >>> query = "PREFIX : <http://example.org/> SELECT * { ?paper :author ?who . ?who :name 'Researcher 3' }"
+        >>> gnce.plan(gnce.load("work"), query).order
+        (1, 0)
     """
     from gnce.planning import planner
 
@@ -81,6 +90,10 @@ def run(
     A session that the caller has is used as it is, and left running. `settings`, such as
     {"sample.queries": 20_000}, override the TOML file `config`. Queries isomorphic to those in the workload
     files `exclude` are kept out of training.
+
+    Examples:
+        >>> gnce.run("graph.nt", "work", settings={"sample.queries": 20_000})  # doctest: +SKIP
+        <gnce.Estimator: preset probe, version 4>
     """
     require_extras("spark", "train")
     from gnce.lifecycle.building import run_stages
@@ -98,7 +111,13 @@ def update(
     spark: "SparkSession | None" = None,
     settings: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """Follow the source, apply the changes, and publish the live weights over the new graph. Returns the decision."""
+    """Follow the source, apply the changes, and publish the live weights over the new graph. Returns the decision.
+
+    Examples:
+        >>> decision = gnce.update("work")
+        >>> decision["outcome"], decision["graph"]
+        ('unchanged', {'added': 0, 'removed': 0, 'triples': 508})
+    """
     require_extras("spark")
     from gnce.config.overrides import merge_overrides
     from gnce.lifecycle import updating
@@ -118,6 +137,10 @@ def retrain(
     """Update, and train again if the model has drifted or with `force`. Returns the decision.
 
     Its `outcome` is "unchanged", "updated", "published" or "refused".
+
+    Examples:
+        >>> gnce.retrain("work")["reason"]
+        'The graph has not changed.'
     """
     require_extras("spark", "train")
     from gnce.config.overrides import merge_overrides
@@ -136,6 +159,10 @@ def finetune(
     """Label a query log, train on it, and publish if that helps on a held-back part. Returns the decision.
 
     Its `outcome` is "published", "refused" or "unchanged".
+
+    Examples:
+        >>> gnce.finetune("work", "access.log")["outcome"]  # doctest: +SKIP
+        'published'
     """
     require_extras("spark", "train")
     from gnce.config.overrides import merge_overrides
@@ -152,7 +179,12 @@ def compare(
     spark: "SparkSession | None" = None,
     settings: Mapping[str, Any] | None = None,
 ) -> dict[str, dict[str, Any]]:
-    """Score the live model, as "gnce", and every baseline or `only` some, on workloads with true counts."""
+    """Score the live model, as "gnce", and every baseline or `only` some, on workloads with true counts.
+
+    Examples:
+        >>> list(gnce.compare("work", "work/tested.json", only=["cset"]))  # doctest: +SKIP
+        ['gnce', 'cset']
+    """
     require_extras("spark")
     from gnce.config.overrides import merge_overrides
     from gnce.studies import comparing
@@ -163,7 +195,12 @@ def compare(
 
 
 def load_baseline(workdir: Location, name: str, *, prefixes: Mapping[str, str] | None = None) -> "Baseline":
-    """Another estimator over the same graph, with `estimate` and `estimate_many`. `compare` trains the learned ones."""
+    """Another estimator over the same graph, with `estimate` and `estimate_many`. `compare` trains the learned ones.
+
+    Examples:
+        >>> round(gnce.load_baseline("work", "independence").estimate("SELECT * { ?s ?p ?o }").value)
+        508
+    """
     from gnce.evaluation.baselines.catalog import open_baseline
     from gnce.storage.workdir import Workdir
 

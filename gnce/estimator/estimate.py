@@ -27,8 +27,9 @@ class Estimate:
     def to_json(self) -> dict[str, Any]:
         """As the commands and the service give it. JSON has no infinity, so that becomes None.
 
-        >>> Estimate(8.0, 5.0, 13.0, math.inf, False).to_json()["upper_bound"] is None
-        True
+        Examples:
+            >>> Estimate(8.0, 5.0, 13.0, math.inf, False).to_json()["upper_bound"] is None
+            True
         """
         values = ((name, getattr(self, name)) for name in Estimate.__slots__)
         return {name: None if value == math.inf else value for name, value in values}

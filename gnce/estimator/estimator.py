@@ -58,6 +58,11 @@ class Estimator:
         """Estimate SPARQL text, or a list of (subject, predicate, object) in N-Triples form with ?variables.
 
         A term that the graph lacks gives an exact 0. With `open_world`, it is taken for a new entity.
+
+        Examples:
+            >>> answer = gnce.load("work").estimate([("<urn:nobody>", "<http://example.org/knows>", "?who")])
+            >>> answer.value, answer.exact, answer.unknown_terms
+            (0.0, True, ('<urn:nobody>',))
         """
         parsed = parse_query(query, self.prefixes)
         patterns = self.model.graph.encode(parsed)
@@ -67,7 +72,12 @@ class Estimator:
         return Estimate(value, low, high, bound, status == EXACT, (), parsed.left_out)
 
     def estimate_many(self, queries: Iterable[QueryLike], *, open_world: bool = False) -> list[Estimate]:
-        """What `estimate` gives for each query, in order, computed on all cores."""
+        """What `estimate` gives for each query, in order, computed on all cores.
+
+        Examples:
+            >>> [answer.value for answer in gnce.load("work").estimate_many(["ASK { ?s ?p ?o }", "SELECT * {}"])]
+            [508.0, 1.0]
+        """
         if isinstance(queries, str):
             raise QueryError("estimate_many takes a list of queries, but got one string. Call estimate for one query.")
         parsed = (_parse_in_batch(position, query, self.prefixes) for position, query in enumerate(queries))

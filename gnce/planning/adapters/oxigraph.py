@@ -35,7 +35,12 @@ ADAPTER = _Oxigraph()
 
 
 def for_oxigraph(estimator: Estimates, query: QueryLike, *, cautious: bool = False) -> str:
-    """The query with its join order forced, or as it is if planning cannot pay or it is not one basic graph pattern."""
+    """The query with its join order forced, or as it is if planning cannot pay or it is not one basic graph pattern.
+
+    Examples:
+        >>> print(for_oxigraph(gnce.load("work"), "SELECT * { ?a ?p ?b . ?b <http://example.org/name> ?c }"))
+        SELECT * { ?b <http://example.org/name> ?c LATERAL { ?a ?p ?b } }
+    """
     try:
         parsed = read_query(estimator, query)
     except QueryError:

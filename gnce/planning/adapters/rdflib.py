@@ -86,5 +86,13 @@ def _atom(node: Any, value: Any) -> str:
 
 
 def use_in_rdflib(estimator: Estimates, *, graph: Any = None, cautious: bool = False) -> RdflibPlanning:
-    """From now on, plan each basic graph pattern that rdflib evaluates, or just those on `graph`."""
+    """From now on, plan each basic graph pattern that rdflib evaluates, or just those on `graph`.
+
+    Examples:
+        >>> import rdflib
+        >>> graph = rdflib.Graph().parse("graph.nt")
+        >>> with use_in_rdflib(gnce.load("work"), graph=graph):
+        ...     len(graph.query("PREFIX : <http://example.org/> SELECT * { ?paper :year ?year ; a :Paper }"))
+        32
+    """
     return RdflibPlanning(estimator, graph, cautious)

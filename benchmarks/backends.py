@@ -1,6 +1,6 @@
-"""Count a sample of every workload with both engines. It fails on a count that is not the workload's.
+"""Count a sample of every workload with both back ends. It fails on a count that is not the workload's.
 
-python -m benchmarks.engines WORKDIR WORKLOADS
+python -m benchmarks.backends WORKDIR WORKLOADS
 """
 
 import argparse
@@ -39,14 +39,14 @@ def main() -> None:
     ):
         queries = spark.createDataFrame(list(enumerate(patterns)), "id long, patterns array<int>")
         files = folder, folder.joinpath
-        for name, engine in {"index": IndexBackend(*files), "join": JoinBackend(tables, *files)}.items():
+        for name, backend in {"index": IndexBackend(*files), "join": JoinBackend(tables, *files)}.items():
             started = time.perf_counter()
-            labels = engine.count(queries, settings.label.work_limit).collect()
+            labels = backend.count(queries, settings.label.work_limit).collect()
             counts = {label.id: int(label["count"]) for label in labels if label.reason is None}
             if wrong := [number for number, count in counts.items() if count != entries[number].count]:
-                raise SystemExit(f"The engine {name} miscounts {entries[wrong[0]].query.to_sparql()}")
+                raise SystemExit(f"The back end {name} miscounts {entries[wrong[0]].query.to_sparql()}")
             rows.append([name, len(counts), len(entries) - len(counts), f"{time.perf_counter() - started:.0f}"])
-    print_table(["engine", "counted right", "uncounted", "seconds"], rows)
+    print_table(["back end", "counted right", "uncounted", "seconds"], rows)
 
 
 if __name__ == "__main__":

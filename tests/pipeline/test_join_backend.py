@@ -24,20 +24,20 @@ ODD_QUERIES = [
 
 
 @pytest.fixture(scope="module")
-def engine(tables, first_run):
+def backend(tables, first_run):
     folder = Workdir.open(first_run.workdir).index()
     with tables.stashing() as stashing:
         yield JoinBackend(stashing, folder, folder.joinpath)
 
 
-def test_counts_equal_the_index_engines(engine, spark, graph, monkeypatch):
+def test_counts_equal_the_index_backends(backend, spark, graph, monkeypatch):
     monkeypatch.setattr("gnce.pipeline.backends.join.counting.HUB_ROWS", 30)
     queries = drawn_queries(graph, range(300), sizes=(1, 4))
     queries += [graph.encode(f"{PREFIX} SELECT * {{ {where} }}") for where in ODD_QUERIES]
     rows = spark.createDataFrame(
         [(n, q.ravel().tolist()) for n, q in enumerate(queries)], "id long, patterns array<int>"
     )
-    labels, counter = engine.count(rows, 3000).orderBy("id").collect(), Counter(graph.index, graph.statistics)
+    labels, counter = backend.count(rows, 3000).orderBy("id").collect(), Counter(graph.index, graph.statistics)
     for query, label in zip(queries, labels, strict=True):
         if label.reason is None:
             assert int(label["count"]) == counter.count(query)
@@ -47,9 +47,9 @@ def test_counts_equal_the_index_engines(engine, spark, graph, monkeypatch):
     assert int(labels[-1]["count"]) > 2**64
 
 
-def test_drawn_queries_have_their_shapes_and_solutions(engine, spark, graph):
+def test_drawn_queries_have_their_shapes_and_solutions(backend, spark, graph):
     counter, by_shape = Counter(graph.index, graph.statistics), collections.defaultdict(list)
-    for row in engine.draw(spark.range(1500), SampleSettings(max_patterns=4), 0).collect():
+    for row in backend.draw(spark.range(1500), SampleSettings(max_patterns=4), 0).collect():
         query = np.array(row.patterns, np.int32).reshape(-1, 3)
         assert (canonical_form(query) == query).all()
         assert counter.count(query) > 0 or row.shape == "near_miss"
@@ -61,8 +61,8 @@ def test_drawn_queries_have_their_shapes_and_solutions(engine, spark, graph):
     assert any(counter.count(query) == 0 for query in by_shape["near_miss"])
 
 
-def test_walks_follow_triples_through_their_term(engine, tables, graph):
-    walks, edges = engine.walk(tables.read("terms"), WalkSettings(per_term=2, depth=3), 0).collect(), set(graph.edges)
+def test_walks_follow_triples_through_their_term(backend, tables, graph):
+    walks, edges = backend.walk(tables.read("terms"), WalkSettings(per_term=2, depth=3), 0).collect(), set(graph.edges)
     assert len(walks) == 2 * len(graph.terms)
     for walk in walks:
         assert walk.term in walk.tokens
@@ -70,7 +70,7 @@ def test_walks_follow_triples_through_their_term(engine, tables, graph):
         assert {tuple(walk.tokens[at : at + 3]) for at in range(0, len(walk.tokens) - 1, 2)} <= edges
 
 
-def test_the_engine_is_chosen_by_what_the_executors_hold(spark):
+def test_the_backend_is_chosen_by_what_the_executors_hold(spark):
     memory, disk = executor_resources(spark)
     chosen = [choose_backend(size, lambda: (memory, disk))[0] for size in (1000, min(memory, disk) // 2, memory)]
     assert chosen == ["index", "index", "join"]
