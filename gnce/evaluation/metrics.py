@@ -1,5 +1,6 @@
 """q-errors and their summary."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -57,8 +58,23 @@ def duration(seconds: float) -> str:
     >>> duration(0.0000412), duration(0.0123), duration(4.21), duration(301.2)
     ('41 µs', '12 ms', '4.2 s', '301 s')
     """
-    unit, value = ("µs", seconds * 1e6) if seconds < 1e-3 else ("ms", seconds * 1e3) if seconds < 1 else ("s", seconds)
+    if seconds < 1e-3:
+        value, unit = seconds * 1e6, "µs"
+    elif seconds < 1:
+        value, unit = seconds * 1e3, "ms"
+    else:
+        value, unit = seconds, "s"
     return f"{value:.1f} {unit}" if value < 10 else f"{value:,.0f} {unit}"
+
+
+def rounded(value: float | None) -> str:
+    """An estimate or a count. None is how JSON holds infinity.
+
+    >>> rounded(1234.6), rounded(2e20), rounded(None)
+    ('1,235', '2.00e+20', 'inf')
+    """
+    value = math.inf if value is None else value
+    return f"{value:,.0f}" if value < 1e15 else f"{value:.2e}"
 
 
 def figure(value: float) -> str:
@@ -67,12 +83,8 @@ def figure(value: float) -> str:
     >>> figure(1.0234), figure(12.345), figure(1234.5), figure(5e9)
     ('1.023', '12.3', '1,234', '5.0e+09')
     """
-    return (
-        f"{value:.3f}"
-        if value < 10
-        else f"{value:.1f}"
-        if value < 1000
-        else f"{value:,.0f}"
-        if value < 1e6
-        else f"{value:.1e}"
-    )
+    if value < 10:
+        return f"{value:.3f}"
+    if value < 1000:
+        return f"{value:.1f}"
+    return f"{value:,.0f}" if value < 1e6 else f"{value:.1e}"

@@ -62,12 +62,12 @@ resources:
               - pypi: {package: "gensim>=4.4,<5"}
               - pypi: {package: "httpx>=0.27"}
               - pypi: {package: "ijson>=3.3"}
+              - pypi: {package: "jinja2>=3.1.6,<4"}
               - pypi: {package: "matplotlib>=3.9"}
               - pypi: {package: "pyarrow>=23"}
               - pypi: {package: "pydantic>=2.9"}
               - pypi: {package: "pyoxigraph>=0.5,<0.6"}
               - pypi: {package: "ray[client,train]>=2.61,<3"}
-              - pypi: {package: "rich>=13"}
               - pypi: {package: "scipy>=1.12"}
               - pypi: {package: "torch-geometric>=2.8"}
           python_wheel_task:
