@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.common import print_table, read_workloads
 from gnce.storage.workdir import STATE, Workdir, model_folder
-from tests.service import load, publish_copy, serving
+from tests.serving import load, publish_copy, serving
 
 BATCH = 100
 

@@ -1,28 +1,40 @@
-"""The `gnce` command."""
+"""The `gnce` command.
+
+`app` lists the commands. Each group of them has a module, in which a command imports what it needs only once it runs,
+so that the help is quick and no command waits for another's libraries.
+"""
 
 import io
 import os
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
-from gnce.cli.arguments import build_parser
+from gnce.cli.app import parse_command
+from gnce.config.logs import messages_shown
 from gnce.errors import GnceError, StageError
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Returns on success, since Databricks fails a task on any SystemExit. Exits with 2 for a user's mistake."""
-    arguments = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # cron's locale may have no room for a term's characters.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        arguments.command(arguments)
+        command = parse_command(list(sys.argv[1:] if argv is None else argv))
+        with messages_shown():
+            command()
         sys.stdout.flush()
-    except (GnceError, StageError) as error:
-        print(f"gnce: {error}", file=sys.stderr)
-        raise SystemExit(2 if isinstance(error, GnceError) else 1) from None
+    except GnceError as error:
+        _fail(error, status=2)
+    except StageError as error:
+        _fail(error, status=1)
     except KeyboardInterrupt:
-        print("gnce: interrupted", file=sys.stderr)
-        raise SystemExit(1) from None
+        _fail("interrupted", status=1)
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise SystemExit(1) from None
+
+
+def _fail(reason: object, status: int) -> NoReturn:
+    print(f"gnce: {reason}", file=sys.stderr)
+    raise SystemExit(status) from None

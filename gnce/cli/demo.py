@@ -1,19 +1,17 @@
 """The pipeline on a small graph, and then a few estimates beside their true counts."""
 
-from argparse import Namespace
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import gnce
-from gnce.cli.asking import describe_estimate
-from gnce.cli.building import choices_of
-from gnce.errors import require_extras
-from gnce.graph.arrays import map_arrays
-from gnce.graph.dictionary import Dictionary, atom_texts, encode_atoms, pack_atoms
-from gnce.matching.counting.exact import open_counter
+from gnce.cli.answers import describe_estimate
+from gnce.matching.graph import Graph
 from gnce.matching.sampling.local import draw_locally
+from gnce.pipeline.running import run_stages
 from gnce.rdf.demo_graph import NAMESPACE, write_demo_graph
+from gnce.service.estimates import estimate_as_json
 from gnce.sparql.parsing import parse_query
-from gnce.sparql.query import Query
+from gnce.storage.locations import Location
 from gnce.storage.stores import open_store
 
 _SETTINGS = {"sample.queries": 20_000}
@@ -27,29 +25,19 @@ _QUERIES = [
 ]
 
 
-def _sampled_queries(folder: Path, dictionary: Dictionary) -> list[str]:
-    drawn = draw_locally(folder, ("star", "path", "tree", "cycle"), 2, 3, draws=50)
-    return [Query(atom_texts(dictionary, query)).to_sparql() for query in drawn[: len(_QUERIES)]]
-
-
-def demo(arguments: Namespace) -> None:
-    require_extras("spark", "train")
-    from gnce.pipeline.running import run_stages
-
-    built_in = open_store(arguments.workdir).root / "demo.nt"
-    if not arguments.graph:
+def run_demo(own_graph: Sequence[Location], workdir: Location, overrides: Mapping[str, Any]) -> None:
+    built_in = open_store(workdir).root / "demo.nt"
+    if not own_graph:
         write_demo_graph(built_in)
-    folder = run_stages(arguments.graph or built_in, arguments.workdir, _SETTINGS | choices_of(arguments)).full_index()
-    estimator, counter, dictionary = (
-        gnce.load(arguments.workdir),
-        open_counter(folder),
-        map_arrays(Dictionary, folder),
-    )
-    prefix, queries = ("", _sampled_queries(folder, dictionary)) if arguments.graph else (_PREFIX, _QUERIES)
+    index = run_stages(own_graph or built_in, workdir, _SETTINGS | dict(overrides)).full_index()
+    estimator, graph = gnce.load(workdir), Graph.open(index)
+    if own_graph:
+        drawn = draw_locally(index, ("star", "path", "tree", "cycle"), 2, 3, draws=50)
+        prefix, texts = "", [graph.decode(patterns).to_sparql() for patterns in drawn[: len(_QUERIES)]]
+    else:
+        prefix, texts = _PREFIX, _QUERIES
     print(f"\n{prefix}".rstrip())
-    for text in queries:
+    for text in texts:
         query = parse_query(prefix + text)
-        answer = estimator.estimate(query)
-        figures = answer.value, answer.low, answer.high, answer.upper_bound
-        print(f"\n{text}\n  estimate    {describe_estimate(*figures, answer.exact, list(answer.unknown_terms))}")
-        print(f"  true count  {counter.count(encode_atoms(dictionary, pack_atoms(query.atoms))):,}")
+        print(f"\n{text}\n  estimate    {describe_estimate(estimate_as_json(estimator.estimate(query)))}")
+        print(f"  true count  {graph.count(query):,}")

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,10 +29,10 @@ class Trial(NamedTuple):
     """Of the processor, so that neither threads nor other programs count."""
 
 
-def _attempt(estimate: Callable[..., Estimate], *arguments: Any) -> tuple[float, int, float]:
+def _attempt(estimate: Callable[[], Estimate]) -> tuple[float, int, float]:
     started = time.thread_time()
     try:
-        value, outcome = estimate(*arguments).value, _ANSWERED
+        value, outcome = estimate().value, _ANSWERED
     except (UnsupportedQueryError, TimedOutError) as error:
         value, outcome = 1.0, _TIMED_OUT if isinstance(error, TimedOutError) else _UNSUPPORTED
     return value, outcome, time.thread_time() - started
@@ -39,15 +40,18 @@ def _attempt(estimate: Callable[..., Estimate], *arguments: Any) -> tuple[float,
 
 def try_out(estimator: Estimator | Baseline, queries: Sequence[Query], allowances: Array | None = None) -> Trial:
     """`allowances` is gnce's time for each query, for the baseline that gets the same."""
-    within = getattr(estimator, "estimate_within", None) if allowances is not None else None
-    estimate, columns = (within, [queries, list(allowances)]) if within else (estimator.estimate, [queries])  # type: ignore[arg-type]
-    calls = [(estimate, *arguments) for arguments in zip(*columns, strict=True)]
+    within = getattr(estimator, "estimate_within", None)
+    calls: list[Callable[[], Estimate]]
+    if within is not None and allowances is not None:
+        calls = [partial(within, query, seconds) for query, seconds in zip(queries, allowances, strict=True)]
+    else:
+        calls = [partial(estimator.estimate, query) for query in queries]
     for call in calls[:: max(len(calls) // 10, 1)]:  # Loading the kernels is no part of an estimate's time.
-        _attempt(*call)
+        _attempt(call)
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         each = pool.map if getattr(estimator, "is_slow", False) else map
         try:
-            return Trial(*np.array(list(each(lambda call: _attempt(*call), calls))).T)
+            return Trial(*np.array(list(each(_attempt, calls))).T)
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -56,11 +60,13 @@ def describe_trial(trial: Trial, workloads: Mapping[str, LabelledWorkload]) -> d
     """The trial is of the workloads end to end."""
     counts = np.concatenate([workload.counts for workload in workloads.values()])
     owners = np.repeat(list(workloads), [len(workload.counts) for workload in workloads.values()])
-    parts = {name: _figures(Trial(*(c[owners == name] for c in trial)), counts[owners == name]) for name in workloads}
-    return _figures(trial, counts) | {"workloads": parts}
+    parts = {
+        name: _statistics(Trial(*(c[owners == name] for c in trial)), counts[owners == name]) for name in workloads
+    }
+    return _statistics(trial, counts) | {"workloads": parts}
 
 
-def _figures(trial: Trial, counts: Array) -> dict[str, Any]:
+def _statistics(trial: Trial, counts: Array) -> dict[str, Any]:
     errors, is_answered = q_errors(trial.values, counts), trial.outcomes == _ANSWERED
     return summarize(errors) | {
         "failed": int((~is_answered).sum()),
@@ -90,11 +96,3 @@ def comparison_rows(comparison: Comparison) -> list[list[str]]:
         ]
         for name, row in comparison.items()
     ]
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """A table for a terminal."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
-    )

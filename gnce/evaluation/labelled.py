@@ -1,6 +1,6 @@
 """The part of a workload on which an estimator can be scored."""
 
-import sys
+import logging
 from collections.abc import Mapping
 from pathlib import PurePath
 from typing import NamedTuple
@@ -12,6 +12,8 @@ from gnce.graph.compiling import Array
 from gnce.sparql.query import Query
 from gnce.sparql.workloads import Entry, read_workload
 from gnce.storage.locations import Location
+
+logger = logging.getLogger(__name__)
 
 
 class LabelledWorkload(NamedTuple):
@@ -25,7 +27,7 @@ def read_labelled(location: Location, prefixes: Mapping[str, str]) -> LabelledWo
 
 
 def labelled(entries: list[Entry], where: Location) -> LabelledWorkload:
-    """Each line that is left out is named on standard error."""
+    """Each line that is left out is named in a warning."""
     readable = [entry for entry in entries if isinstance(entry.query, Query)]
     if readable and all(entry.count is None for entry in readable):
         raise GnceError(
@@ -38,7 +40,7 @@ def labelled(entries: list[Entry], where: Location) -> LabelledWorkload:
             kept.append((entry.query, float(min(entry.count, 10**300)), entry.shape))
         else:
             fault = 'There is no true count, "y".' if isinstance(entry.query, Query) else entry.query
-            print(f"gnce: {where}, line {entry.line}: {fault}", file=sys.stderr)
+            logger.warning("%s, line %s: %s", where, entry.line, fault)
     if not kept:
         raise GnceError(f"No query in {where} could be read. Mend the lines above.")
     queries, counts, shapes = zip(*kept, strict=True)

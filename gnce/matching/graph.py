@@ -69,7 +69,8 @@ class Graph:
             self._of_thread.counter = Counter(self.index, self.statistics)
         return int(self._of_thread.counter.count(self.encode(query)))
 
-    def triples(self) -> tuple[Array, Array, Array]:
-        """Subjects, predicates and objects, as three columns."""
-        rows = self.index.rows[: len(self.index.rows) // 4]
-        return np.repeat(np.arange(self.term_count), np.diff(self.index.offsets[SPO])), rows >> 32, rows & LOW_BITS
+    def triples(self, first: int = 0, end: int | None = None) -> tuple[Array, Array, Array]:
+        """Subjects, predicates and objects, as three columns, of the subjects with ids from `first` to before `end`."""
+        offsets = self.index.offsets[SPO, first : None if end is None else end + 1]
+        rows = self.index.rows[offsets[0] : offsets[-1]]
+        return first + np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)), rows >> 32, rows & LOW_BITS

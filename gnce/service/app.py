@@ -9,11 +9,11 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Counter, G
 from pydantic import BaseModel, ValidationError
 from starlette.exceptions import HTTPException
 
-from gnce.cli.asking import estimate_as_json
 from gnce.config.version import VERSION
 from gnce.errors import QueryError
 from gnce.estimator.estimator import Estimator
 from gnce.service import messages
+from gnce.service.estimates import estimate_as_json
 from gnce.service.guard import Guard
 from gnce.service.live_model import LiveModel
 from gnce.sparql.parsing import parse_query
@@ -23,7 +23,7 @@ Body = TypeVar("Body", bound=BaseModel)
 _FAILURES: dict[int | str, dict[str, Any]] = {status: {"model": messages.Failure} for status in (400, 401, 413)}
 
 
-def _taking(kind: type[BaseModel]) -> dict[str, Any]:
+def _route_options(kind: type[BaseModel]) -> dict[str, Any]:
     body = {"required": True, "content": {"application/json": {"schema": kind.model_json_schema()}}}
     return {"responses": _FAILURES, "openapi_extra": {"requestBody": body}}
 
@@ -39,7 +39,7 @@ def _read(kind: type[Body], request: Request) -> Body:
         raise HTTPException(400, f"{where} is not valid: {rule}. /openapi.json describes the requests.") from None
 
 
-def _naming(estimator: Estimator) -> dict[str, str]:
+def _version_header(estimator: Estimator) -> dict[str, str]:
     return {"Gnce-Model-Version": str(estimator.version)}
 
 
@@ -73,16 +73,16 @@ def build_app(model: LiveModel, token: str | None, max_body: int, max_batch: int
     app.add_exception_handler(QueryError, refuse)
 
     # Routes that estimate are not async, so each runs in a thread, and a hard query holds up no other request.
-    @app.post("/estimate", response_model=messages.Answer, **_taking(messages.EstimateRequest))
+    @app.post("/estimate", response_model=messages.Answer, **_route_options(messages.EstimateRequest))
     def estimate(request: Request) -> Response:
         """Estimate one query. The header Gnce-Model-Version says which model did."""
         asked, estimator = _read(messages.EstimateRequest, request), model.estimator
         query = asked.triples or [] if asked.query is None else asked.query
         answer = estimator.estimate(query, open_world=open_world if asked.open_world is None else asked.open_world)
         estimates.inc()
-        return JSONResponse(estimate_as_json(answer), headers=_naming(estimator))
+        return JSONResponse(estimate_as_json(answer), headers=_version_header(estimator))
 
-    @app.post("/estimate/batch", response_model=messages.BatchAnswer, **_taking(messages.BatchRequest))
+    @app.post("/estimate/batch", response_model=messages.BatchAnswer, **_route_options(messages.BatchRequest))
     def estimate_batch(request: Request) -> Response:
         """Estimate many queries with one model. A query that cannot be read has an error in its place."""
         asked, estimator = _read(messages.BatchRequest, request), model.estimator
@@ -94,7 +94,7 @@ def build_app(model: LiveModel, token: str | None, max_body: int, max_batch: int
             estimator, list(asked.queries), open_world if asked.open_world is None else asked.open_world
         )
         estimates.inc(sum("error" not in result for result in results))
-        return JSONResponse({"results": results, "version": estimator.version}, headers=_naming(estimator))
+        return JSONResponse({"results": results, "version": estimator.version}, headers=_version_header(estimator))
 
     @app.get("/health")
     async def health() -> messages.Health:

@@ -1,12 +1,14 @@
 """The model that requests are answered with, which follows the work directory's pointer."""
 
-import sys
+import logging
 import threading
 
 from gnce.estimator.estimator import Estimator
 from gnce.storage.locations import Location
 from gnce.storage.stores import open_store
 from gnce.storage.workdir import POINTER
+
+logger = logging.getLogger(__name__)
 
 _POLL_SECONDS = 1.0
 _MOST_SECONDS_BETWEEN_TRIES = 60
@@ -32,11 +34,11 @@ class LiveModel:
         try:
             if (pointer := self._store.read(POINTER)) != self._pointer:
                 self.estimator, self._pointer = self._load(), pointer
-                print(f"gnce: now serving model {self.estimator.version}", file=sys.stderr)
+                logger.info("Now serving model %s", self.estimator.version)
             self.failure = None
         except Exception as error:  # Whatever it is, the model in use still answers.
             if self.failure != str(error):
-                print(f"gnce: still serving model {self.estimator.version}: {error}", file=sys.stderr)
+                logger.warning("still serving model %s: %s", self.estimator.version, error)
             self.failure = str(error)
 
     def watch(self) -> None:

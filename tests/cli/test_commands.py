@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import pytest
 
@@ -111,3 +113,8 @@ def test_queries_and_graph_in_g_cares_format_keep_their_counts(ask, first_run, t
     counter = Counter(graph.index, graph.statistics)
     assert len(entries) > 100
     assert [counter.count(graph.encode(entry.query)) for entry in entries] == [entry.count for entry in entries]
+
+
+def test_an_estimate_does_not_wait_for_rich(first_run):
+    script = "import sys; from gnce.cli import main; main(sys.argv[1:]); assert 'rich' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script, "estimate", "--workdir", first_run.workdir, QUERY], check=True)

@@ -14,7 +14,7 @@ from gnce.service.live_model import LiveModel
 from gnce.storage.workdir import Workdir
 from tests.helpers import PREFIX, rings_on_one_predicate
 from tests.runs import wait_until
-from tests.service import load, publish_copy, serving
+from tests.serving import load, publish_copy, serving
 
 QUERY = PREFIX + "SELECT DISTINCT * { ?a :cites ?b . ?b :author ?c }"
 TOKEN = {"Authorization": "Bearer secret"}

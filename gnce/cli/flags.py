@@ -1,0 +1,135 @@
+"""The flags that several commands share, and the kinds of value that a flag takes.
+
+Left to itself, cyclopts reads "none" as no value and rounds "1.5" to a whole number. Values of these kinds mean what
+was typed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from cyclopts import Parameter, Token
+
+from gnce.storage.locations import Location
+
+WORKLOAD_FORMATS = "JSON lines, a JSON array, a log with a query a line, or a folder of .rq or G-CARE files."
+
+
+def text(metavar: str, help: str, **options: Any) -> Parameter:
+    """One value. A `Location` stays text too, since a Path would spoil a URI; shells complete it as a file's name."""
+    return Parameter(metavar=metavar, help=help, converter=_one_text, n_tokens=1, accepts_keys=False, **options)
+
+
+def texts(metavar: str, help: str, **options: Any) -> Parameter:
+    """A tuple, to which each use of the flag adds."""
+    return Parameter(metavar=metavar, help=help, converter=_all_texts, show_default=False, **options)
+
+
+def whole_number(metavar: str, help: str) -> Parameter:
+    return Parameter(metavar=metavar, help=help, converter=_whole_number)
+
+
+def comma_separated(metavar: str, help: str) -> Parameter:
+    return Parameter(metavar=metavar, help=help, converter=_split_at_commas)
+
+
+def switch(help: str, **options: Any) -> Parameter:
+    return Parameter(help=help, show_default=False, **options)
+
+
+def _one_text(_: type, tokens: Sequence[Token]) -> str:
+    return tokens[-1].value
+
+
+def _all_texts(_: type, tokens: Sequence[Token]) -> tuple[str, ...]:
+    return tuple(token.value for token in tokens)
+
+
+def _whole_number(_: type, tokens: Sequence[Token]) -> int:
+    token = tokens[-1]
+    try:
+        return int(token.value)
+    except ValueError:
+        raise ValueError(f"{token.value!r} is not a whole number.") from None
+
+
+def _split_at_commas(_: type, tokens: Sequence[Token]) -> tuple[str, ...]:
+    return tuple(name for token in tokens for name in token.value.split(","))
+
+
+WorkdirFlag = Annotated[Location, text("DIR", "The work directory.")]
+JsonFlag = Annotated[bool, switch("Print JSON, and nothing else, on standard output.", name="--json")]
+PrefixesFlag = Annotated[Location | None, text("FILE", "PREFIX lines, for queries that lack them.")]
+QueryArgument = Annotated[Location | None, text("QUERY", "SPARQL text, or a file of it. Or give --queries.")]
+
+
+def read_prefixes(file: Location | None) -> dict[str, str]:
+    from gnce.rdf.files import read_text
+    from gnce.sparql.parsing import parse_prefixes
+
+    return parse_prefixes(read_text(file), str(file)) if file else {}
+
+
+@Parameter(name="*", group="Settings")
+@dataclass(frozen=True, kw_only=True)
+class SettingFlags:
+    config: Annotated[Location | None, text("FILE", "Settings in TOML.")] = None
+    assignments: Annotated[
+        tuple[str, ...], texts("KEY=VALUE", "A setting, such as sample.queries=20000. May be repeated.", name="--set")
+    ] = ()
+
+    def overrides(self) -> dict[str, Any]:
+        return self._gather(preset=None, exclude=())
+
+    def _gather(self, preset: str | None, exclude: Sequence[Location]) -> dict[str, Any]:
+        from gnce.config.overrides import merge_choices, parse_assignment
+        from gnce.pipeline.running import gather_choices
+
+        return gather_choices(self.config, merge_choices(*map(parse_assignment, self.assignments)), preset, exclude)
+
+
+@Parameter(name="*", group="Settings")
+@dataclass(frozen=True, kw_only=True)
+class TrainingFlags(SettingFlags):
+    preset: Annotated[str | None, text("NAME", "The kind of model, such as probe (the default) or summary.")] = None
+    exclude: Annotated[
+        tuple[Location, ...], texts("WORKLOAD", "Keep this file's queries out of training. May be repeated.")
+    ] = ()
+
+    def overrides(self) -> dict[str, Any]:
+        return self._gather(self.preset, self.exclude)
+
+
+@Parameter(name="*", group="Estimation")
+@dataclass(frozen=True, kw_only=True)
+class EstimationFlags:
+    open_world: Annotated[bool, switch("Take a term that the graph lacks for a new entity.")] = False
+    probe_budget: Annotated[int | None, whole_number("ROWS", "Fewer are quicker, more are closer.")] = None
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class QueryFlags:
+    """Where the queries come from, and how their answers are printed."""
+
+    workload: Annotated[Location | None, text("FILE", WORKLOAD_FORMATS, name="--queries")] = None
+    prefixes: PrefixesFlag = None
+    as_json: JsonFlag = False
+
+    @property
+    def is_batch(self) -> bool:
+        return self.workload is not None
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class ChangeFlags:
+    add: Annotated[tuple[Location, ...], texts("GRAPH", "Triples to add.", consume_multiple=1)] = ()
+    remove: Annotated[
+        tuple[Location, ...],
+        texts(
+            "GRAPH",
+            "Triples to remove. A blank node in a change cannot name a node that the graph has.",
+            consume_multiple=1,
+        ),
+    ] = ()

@@ -1,0 +1,82 @@
+"""The commands that run the pipeline."""
+
+import json
+import sys
+from contextlib import redirect_stdout
+from typing import Annotated
+
+from gnce.cli.flags import JsonFlag, SettingFlags, TrainingFlags, WorkdirFlag, switch, text
+from gnce.errors import GnceError, require_extras
+from gnce.storage.locations import Location
+
+GraphArgument = Annotated[
+    Location,
+    text(
+        "GRAPH",
+        "Files, folders or globs in any RDF or table format, table:NAME, or a SPARQL endpoint's URL.",
+        required=True,
+    ),
+]
+
+
+def run(*graph: GraphArgument, workdir: WorkdirFlag, settings: TrainingFlags = TrainingFlags()) -> None:
+    """Run the whole pipeline, and publish a model."""
+    require_extras("spark", "train")
+    from gnce.pipeline.running import run_stages
+
+    run_stages(graph, workdir, settings.overrides())
+
+
+def ingest(
+    *graph: GraphArgument, workdir: WorkdirFlag, settings: SettingFlags = SettingFlags(), as_json: JsonFlag = False
+) -> None:
+    """Read and index a graph, which is all that count needs."""
+    require_extras("spark")
+    from gnce.pipeline.running import STAGE_NAMES, run_stages
+
+    names = STAGE_NAMES[: STAGE_NAMES.index("index") + 1]
+    with redirect_stdout(sys.stderr if as_json else sys.stdout):
+        records = run_stages(graph, workdir, settings.overrides(), names=names).state["stages"]
+    if as_json:
+        faults = {key: records["ingest"]["facts"][key] for key in ("rejected", "sloppy")}
+        print(json.dumps(records["statistics"]["facts"] | faults))
+
+
+def stage(
+    name: Annotated[str, text("STAGE", "Such as ingest, label or train. A wrong name lists them all, in order.")],
+    /,
+    *graph: Annotated[Location, text("GRAPH", "For the stage ingest only.")],
+    workdir: WorkdirFlag,
+    settings: TrainingFlags = TrainingFlags(),
+) -> None:
+    """Run one stage, with the settings of the directory's last run."""
+    require_extras("spark")
+    from gnce.pipeline.running import STAGE_NAMES, run_stages
+
+    if name not in STAGE_NAMES:
+        raise GnceError(f"There is no stage {name!r}. The stages are: {', '.join(STAGE_NAMES)}.")
+    if bool(graph) != (name == "ingest"):
+        raise GnceError("The stage ingest, and no other, takes a graph: gnce stage ingest GRAPH --workdir DIR")
+    if name in ("embed", "train"):
+        require_extras("train")
+    run_stages(graph or None, workdir, settings.overrides(), names=[name])
+
+
+def demo(
+    *graph: Annotated[Location, text("GRAPH", "Your own graph, in place of the built-in one.")],
+    workdir: WorkdirFlag,
+    settings: TrainingFlags = TrainingFlags(),
+) -> None:
+    """Train on a small graph, and show estimates beside true counts."""
+    require_extras("spark", "train")
+    from gnce.cli.demo import run_demo
+
+    run_demo(graph, workdir, settings.overrides())
+
+
+def jars(*, s3: Annotated[bool, switch("Also Hadoop's S3 client (640 MB).", name="--s3")] = False) -> None:
+    """Print the jars for spark-submit, fetching them once."""
+    require_extras("spark")
+    from gnce.pipeline.jars import find_jars
+
+    print(",".join(map(str, find_jars(for_s3=s3))))

@@ -1,0 +1,131 @@
+"""The commands that take queries. Only `convert`, when it is given none, starts a JVM."""
+
+from functools import partial
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+import gnce
+from gnce.cli.flags import (
+    WORKLOAD_FORMATS,
+    EstimationFlags,
+    PrefixesFlag,
+    QueryArgument,
+    QueryFlags,
+    WorkdirFlag,
+    read_prefixes,
+    switch,
+    text,
+)
+from gnce.cli.interrupts import interruptible
+from gnce.storage.locations import Location
+
+
+def estimate(
+    query: QueryArgument = None,
+    /,
+    *,
+    workdir: WorkdirFlag,
+    flags: QueryFlags = QueryFlags(),
+    estimation: EstimationFlags = EstimationFlags(),
+) -> None:
+    """Estimate a query's solutions, with an interval and a bound."""
+    from gnce.cli.answers import describe_estimate, parse_records, print_lines, read_queries, readable
+    from gnce.service.estimates import estimate_as_json
+
+    records = read_queries(query, flags)
+    estimator = gnce.load(workdir, probe_budget=estimation.probe_budget, prefixes=read_prefixes(flags.prefixes))
+    entries = parse_records(records, estimator._prefixes, flags)
+    estimates = estimator.estimate_many(readable(entries), open_world=estimation.open_world)
+    print_lines(entries, map(estimate_as_json, estimates), describe_estimate, flags)
+
+
+def explain(
+    query: QueryArgument = None,
+    /,
+    *,
+    workdir: WorkdirFlag,
+    flags: QueryFlags = QueryFlags(),
+    estimation: EstimationFlags = EstimationFlags(),
+) -> None:
+    """Estimate each basic graph pattern of any query."""
+    from gnce.cli.answers import print_blocks, read_queries
+    from gnce.cli.explanations import describe_explanation, explain_query
+
+    records = read_queries(query, flags)
+    estimator = gnce.load(workdir, probe_budget=estimation.probe_budget, prefixes=read_prefixes(flags.prefixes))
+    print_blocks(records, partial(explain_query, estimator, estimation.open_world), describe_explanation, flags)
+
+
+def count(query: QueryArgument = None, /, *, workdir: WorkdirFlag, flags: QueryFlags = QueryFlags()) -> None:
+    """Count a query's solutions exactly."""
+    from gnce.cli.answers import parse_records, print_lines, read_queries, readable
+    from gnce.config.prefixes import checked_prefixes
+    from gnce.matching.graph import Graph
+    from gnce.storage.workdir import Workdir
+
+    records, opened = read_queries(query, flags), Workdir.open(workdir)
+    prefixes = checked_prefixes(opened.state["settings"].get("query.prefixes", {})) | read_prefixes(flags.prefixes)
+    graph, entries = Graph.open(opened.full_index()), parse_records(records, prefixes, flags)
+    counts = ({"count": graph.count(parsed), "left_out": parsed.left_out} for parsed in readable(entries))
+    with interruptible():
+        print_lines(entries, counts, lambda answer: str(answer["count"]), flags)
+
+
+def plan(
+    query: QueryArgument = None,
+    /,
+    *,
+    workdir: WorkdirFlag,
+    flags: QueryFlags = QueryFlags(),
+    cautious: Annotated[bool, switch("Plan on the intervals' upper ends.")] = False,
+    analyze: Annotated[bool, switch("Also count each step exactly.")] = False,
+    engine: Annotated[
+        str | None, text("NAME", "Write the query so that this engine, such as oxigraph, keeps the order.")
+    ] = None,
+    estimator: Annotated[str, text("NAME", "Or a baseline, such as independence.")] = "gnce",
+    estimation: EstimationFlags = EstimationFlags(),
+) -> None:
+    """Choose the order in which to join a query's patterns."""
+    from gnce.cli.answers import print_blocks, read_queries
+    from gnce.cli.plans import PlanRequest, describe_plan
+    from gnce.matching.graph import Graph
+    from gnce.storage.workdir import Workdir
+
+    records, prefixes = read_queries(query, flags), read_prefixes(flags.prefixes)
+    request = PlanRequest(
+        estimator=(
+            gnce.load(workdir, probe_budget=estimation.probe_budget, prefixes=prefixes)
+            if estimator == "gnce"
+            else gnce.load_baseline(workdir, estimator, prefixes=prefixes)
+        ),
+        cautious=cautious,
+        open_world=estimation.open_world,
+        engine=engine,
+        graph=Graph.open(Workdir.open(workdir).full_index()) if analyze else None,
+    )
+    with interruptible():
+        print_blocks(records, request.answer, describe_plan, flags)
+
+
+def convert(
+    *,
+    to: Annotated[
+        Literal["jsonl", "json", "gcare", "rq", "log"], Parameter(metavar="FORMAT", help="json is the paper's.")
+    ],
+    output: Annotated[Location, text("PATH", "A new file or, for gcare and rq, folder.")],
+    queries: Annotated[
+        Location | None, text("FILE", f"{WORKLOAD_FORMATS} If not given, the work directory's labelled queries.")
+    ] = None,
+    counts: Annotated[Location | None, text("DIR", "For a folder of queries, one with the count of each.")] = None,
+    workdir: Annotated[Location | None, text("DIR", "The work directory.")] = None,
+    prefixes: PrefixesFlag = None,
+) -> None:
+    """Write queries in another tool's format."""
+    from gnce.cli.conversion import Conversion
+
+    conversion = Conversion(to, output, workdir)
+    if queries:
+        conversion.write(conversion.given_queries(queries, counts, read_prefixes(prefixes)))
+    else:
+        conversion.write(conversion.own_queries())
