@@ -8,6 +8,7 @@ import tempfile
 import threading
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from gnce.estimator.model_directory import read_manifest, write_manifest
@@ -67,7 +68,7 @@ def publish_copy(workdir):
     version = max(published_versions(opened)) + 1
     with tempfile.TemporaryDirectory() as folder:
         copy = shutil.copytree(opened.published_model(), Path(folder, "model"))
-        write_manifest(copy, read_manifest(copy) | {"version": version, "parent": opened.live_version()})
+        write_manifest(copy, replace(read_manifest(copy), version=version, parent=opened.live_version()))
         opened.store.put(copy, model_folder(version))
     opened.point_at(version)
     return version

@@ -46,15 +46,14 @@ class Conversion:
     def own_queries(self) -> Iterator[CountedQuery]:
         workdir = self._required_workdir()
         require_extras("spark")
-        from gnce.lifecycle.updating import open_amended
+        from gnce.lifecycle.runs import open_amended
 
-        with open_amended(workdir, {}, None, "convert") as context:
-            records, tables = context.workdir.state["stages"], context.tables
-            if "label" not in records or records["label"]["facts"].get("graph") != records["ingest"]["signature"]:
+        with open_amended(workdir, {}, None) as run:
+            if not run.workdir.state.are_labels_current:
                 raise GnceError(
                     f"{workdir} has no labels for the graph as it is. Run `gnce run` or `gnce retrain` first."
                 )
-            graph = Graph.open(context.workdir.index(), arrays=())
+            graph, tables = Graph.open(run.workdir.index(), arrays=()), run.resources.tables
             for batch in tables.stream(tables.read("queries").join(tables.read("labels"), "id").orderBy("id")):
                 for row in batch.to_pylist():
                     count = None if row["count"] is None else int(row["count"])

@@ -5,11 +5,10 @@ from typing import Any
 
 import gnce
 from gnce.cli.answers import describe_estimate
+from gnce.lifecycle.building import run_stages
 from gnce.matching.graph import Graph
 from gnce.matching.sampling.local import draw_locally
-from gnce.pipeline.running import run_stages
 from gnce.rdf.demo_graph import NAMESPACE, write_demo_graph
-from gnce.service.estimates import estimate_as_json
 from gnce.sparql.parsing import parse_query
 from gnce.storage.locations import Location
 from gnce.storage.stores import open_store
@@ -39,5 +38,5 @@ def run_demo(own_graph: Sequence[Location], workdir: Location, overrides: Mappin
     print(f"\n{prefix}".rstrip())
     for text in texts:
         query = parse_query(prefix + text)
-        print(f"\n{text}\n  estimate    {describe_estimate(estimate_as_json(estimator.estimate(query)))}")
+        print(f"\n{text}\n  estimate    {describe_estimate(estimator.estimate(query).to_json())}")
         print(f"  true count  {graph.count(query):,}")

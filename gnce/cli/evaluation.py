@@ -47,7 +47,7 @@ def evaluate(
     from gnce.sparql.workloads import read_workload
 
     estimator = gnce.load(workdir, probe_budget=estimation.probe_budget, prefixes=read_prefixes(prefixes))
-    entries = read_workload(queries, estimator._prefixes)
+    entries = read_workload(queries, estimator.prefixes)
     workload = labelled(entries, queries)
     answers = estimator.estimate_many(workload.queries, open_world=estimation.open_world)
     columns = (np.array([getattr(answer, name) for answer in answers]) for name in ("value", "low", "high", "exact"))

@@ -5,14 +5,13 @@ from typing import Any
 from gnce.cli.answers import Answer, describe_estimate
 from gnce.config.limits import MAX_PATTERNS
 from gnce.estimator.estimator import Estimator
-from gnce.service.estimates import estimate_as_json
 from gnce.sparql.complete import Block
 from gnce.sparql.outlines import outline_of
 from gnce.sparql.query import Query
 
 
 def explain_query(estimator: Estimator, open_world: bool, source: Any) -> Answer:
-    blocks, constructs, left_out = outline_of(source, estimator._prefixes)
+    blocks, constructs, left_out = outline_of(source, estimator.prefixes)
     patterns = [_explain_block(estimator, block, open_world) for block in blocks]
     return {"patterns": patterns, "constructs": constructs, "left_out": left_out}
 
@@ -24,7 +23,7 @@ def _explain_block(estimator: Estimator, block: Block, open_world: bool) -> Answ
         return described | {"skipped": "it is for another endpoint's graph"}
     if len(query.patterns) > MAX_PATTERNS:
         return described | {"skipped": f"it has more than {MAX_PATTERNS} triple patterns"}
-    answer = estimate_as_json(estimator.estimate(query, open_world=open_world))
+    answer = estimator.estimate(query, open_world=open_world).to_json()
     return described | {key: value for key, value in answer.items() if key != "left_out"}
 
 

@@ -82,10 +82,10 @@ class SettingFlags:
         return self._gather(preset=None, exclude=())
 
     def _gather(self, preset: str | None, exclude: Sequence[Location]) -> dict[str, Any]:
-        from gnce.config.overrides import merge_choices, parse_assignment
-        from gnce.pipeline.running import gather_choices
+        from gnce.config.overrides import merge_overrides, parse_assignment
+        from gnce.pipeline.settings import gather_overrides
 
-        return gather_choices(self.config, merge_choices(*map(parse_assignment, self.assignments)), preset, exclude)
+        return gather_overrides(self.config, merge_overrides(*map(parse_assignment, self.assignments)), preset, exclude)
 
 
 @Parameter(name="*", group="Settings")

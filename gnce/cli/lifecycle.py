@@ -3,7 +3,7 @@
 import json
 import sys
 from contextlib import redirect_stdout
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
@@ -22,9 +22,12 @@ from gnce.cli.flags import (
 from gnce.errors import require_extras
 from gnce.storage.locations import Location
 
+if TYPE_CHECKING:
+    from gnce.storage.decisions import Decision
 
-def _print_decision(decision: dict[str, Any], as_json: bool) -> None:
-    print(json.dumps(decision) if as_json else f"{decision['outcome']}: {decision['reason']}")
+
+def _print_decision(decision: "Decision", as_json: bool) -> None:
+    print(json.dumps(decision.to_json()) if as_json else f"{decision.outcome}: {decision.reason}")
 
 
 def update(
@@ -108,15 +111,15 @@ def versions(*, workdir: WorkdirFlag, as_json: JsonFlag = False) -> None:
 def history(*, workdir: WorkdirFlag, as_json: JsonFlag = False) -> None:
     """List what was decided, and why."""
     from gnce.evaluation.tables import aligned
-    from gnce.storage.versions import read_decisions
+    from gnce.storage.decisions import read_decisions
     from gnce.storage.workdir import Workdir
 
-    decisions = list(read_decisions(Workdir.open(workdir)))
+    decisions = read_decisions(Workdir.open(workdir))
     if as_json:
         for decision in decisions:
-            print(json.dumps(decision))
+            print(json.dumps(decision.to_json()))
     elif decisions:
-        rows = [[decision[key] for key in ("time", "command", "outcome", "reason")] for decision in decisions]
+        rows = [[decision.time, decision.command, decision.outcome, decision.reason] for decision in decisions]
         print(aligned(rows, left=range(4)))
 
 
@@ -129,14 +132,15 @@ def rollback(
 ) -> None:
     """Make an earlier model the live one."""
     from gnce.estimator.model_directory import read_manifest
+    from gnce.storage.decisions import record_decision
     from gnce.storage.locking import locked
-    from gnce.storage.versions import record_decision, rollback_target
+    from gnce.storage.versions import rollback_target
     from gnce.storage.workdir import Workdir, model_folder
 
     opened = Workdir.open(workdir)
     with locked(opened.store):
         target, previous = rollback_target(opened, version), opened.live_version()
-        triples = read_manifest(opened.store.fetch(model_folder(target)))["graph"]["triples"]
+        triples = read_manifest(opened.store.fetch(model_folder(target))).graph.triples
         opened.point_at(target)
         reason = f"Model {target} is live in place of {previous}, with its own graph of {triples:,} triples."
         decision = record_decision(opened, "rollback", "rolled_back", reason, previous=previous)

@@ -7,6 +7,7 @@ from typing import Annotated
 
 from gnce.cli.flags import JsonFlag, SettingFlags, TrainingFlags, WorkdirFlag, switch, text
 from gnce.errors import GnceError, require_extras
+from gnce.pipeline.stages import STAGE_NAMES
 from gnce.storage.locations import Location
 
 GraphArgument = Annotated[
@@ -22,7 +23,7 @@ GraphArgument = Annotated[
 def run(*graph: GraphArgument, workdir: WorkdirFlag, settings: TrainingFlags = TrainingFlags()) -> None:
     """Run the whole pipeline, and publish a model."""
     require_extras("spark", "train")
-    from gnce.pipeline.running import run_stages
+    from gnce.lifecycle.building import run_stages
 
     run_stages(graph, workdir, settings.overrides())
 
@@ -32,18 +33,19 @@ def ingest(
 ) -> None:
     """Read and index a graph, which is all that count needs."""
     require_extras("spark")
-    from gnce.pipeline.running import STAGE_NAMES, run_stages
+    from gnce.lifecycle.building import run_stages
+    from gnce.storage.facts import IngestFacts, StatisticsFacts
 
     names = STAGE_NAMES[: STAGE_NAMES.index("index") + 1]
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
-        records = run_stages(graph, workdir, settings.overrides(), names=names).state["stages"]
+        state = run_stages(graph, workdir, settings.overrides(), names=names).state
     if as_json:
-        faults = {key: records["ingest"]["facts"][key] for key in ("rejected", "sloppy")}
-        print(json.dumps(records["statistics"]["facts"] | faults))
+        read = state.facts(IngestFacts)
+        print(json.dumps(state.facts(StatisticsFacts).to_json() | {"rejected": read.rejected, "sloppy": read.sloppy}))
 
 
 def stage(
-    name: Annotated[str, text("STAGE", "Such as ingest, label or train. A wrong name lists them all, in order.")],
+    name: Annotated[str, text("STAGE", f"In order: {', '.join(STAGE_NAMES)}.")],
     /,
     *graph: Annotated[Location, text("GRAPH", "For the stage ingest only.")],
     workdir: WorkdirFlag,
@@ -51,7 +53,7 @@ def stage(
 ) -> None:
     """Run one stage, with the settings of the directory's last run."""
     require_extras("spark")
-    from gnce.pipeline.running import STAGE_NAMES, run_stages
+    from gnce.lifecycle.building import run_stages
 
     if name not in STAGE_NAMES:
         raise GnceError(f"There is no stage {name!r}. The stages are: {', '.join(STAGE_NAMES)}.")

@@ -9,9 +9,8 @@ from gnce.evaluation.metrics import rounded
 from gnce.evaluation.tables import aligned
 from gnce.matching.graph import Graph
 from gnce.planning import planner
-from gnce.planning.rewriting import rewrite
+from gnce.planning.adapter import Adapter
 from gnce.planning.subqueries import Estimates
-from gnce.service.estimates import estimate_as_json
 from gnce.sparql.query import Query
 
 _STEP_KEYS = ("value", "low", "high", "upper_bound", "exact", "unknown_terms")
@@ -22,23 +21,22 @@ class PlanRequest:
     estimator: Estimates
     cautious: bool
     open_world: bool
-    engine: str | None
-    """The engine that must keep the order."""
+    adapter: Adapter[str] | None
+    """For the engine that must keep the order."""
     graph: Graph | None
     """Where to count each step exactly."""
 
     def answer(self, source: Any) -> Answer:
         if isinstance(source, QueryError):
             raise source
-        plan = planner.plan(self.estimator, source, self.cautious, self.open_world)
+        plan = planner.plan(self.estimator, source, self.cautious, self.open_world, self.adapter)
         query = planner.read_query(self.estimator, source)
         patterns = [query.patterns[position] for position in plan.order]
         steps: list[Answer] = [
-            {"triple": pattern} | {key: estimate_as_json(step)[key] for key in _STEP_KEYS}
+            {"triple": pattern} | {key: step.to_json()[key] for key in _STEP_KEYS}
             for pattern, step in zip(patterns, plan.steps, strict=True)
         ]
-        sparql = rewrite(source, query, plan.order, is_forced=True) if self.engine else plan.sparql
-        answer = {"order": plan.order, "sparql": sparql, "cost": plan.cost, "steps": steps}
+        answer = {"order": plan.order, "sparql": plan.sparql, "cost": plan.cost, "steps": steps}
         if self.graph is not None:
             for size, step in enumerate(steps, 1):
                 step["count"] = self.graph.count(Query([atom for pattern in patterns[:size] for atom in pattern]))

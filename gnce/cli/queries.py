@@ -31,13 +31,12 @@ def estimate(
 ) -> None:
     """Estimate a query's solutions, with an interval and a bound."""
     from gnce.cli.answers import describe_estimate, parse_records, print_lines, read_queries, readable
-    from gnce.service.estimates import estimate_as_json
 
     records = read_queries(query, flags)
     estimator = gnce.load(workdir, probe_budget=estimation.probe_budget, prefixes=read_prefixes(flags.prefixes))
-    entries = parse_records(records, estimator._prefixes, flags)
+    entries = parse_records(records, estimator.prefixes, flags)
     estimates = estimator.estimate_many(readable(entries), open_world=estimation.open_world)
-    print_lines(entries, map(estimate_as_json, estimates), describe_estimate, flags)
+    print_lines(entries, (answer.to_json() for answer in estimates), describe_estimate, flags)
 
 
 def explain(
@@ -65,7 +64,7 @@ def count(query: QueryArgument = None, /, *, workdir: WorkdirFlag, flags: QueryF
     from gnce.storage.workdir import Workdir
 
     records, opened = read_queries(query, flags), Workdir.open(workdir)
-    prefixes = checked_prefixes(opened.state["settings"].get("query.prefixes", {})) | read_prefixes(flags.prefixes)
+    prefixes = checked_prefixes(opened.state.settings.get("query.prefixes", {})) | read_prefixes(flags.prefixes)
     graph, entries = Graph.open(opened.full_index()), parse_records(records, prefixes, flags)
     counts = ({"count": graph.count(parsed), "left_out": parsed.left_out} for parsed in readable(entries))
     with interruptible():
@@ -90,8 +89,10 @@ def plan(
     from gnce.cli.answers import print_blocks, read_queries
     from gnce.cli.plans import PlanRequest, describe_plan
     from gnce.matching.graph import Graph
+    from gnce.planning.adapters import adapter_named
     from gnce.storage.workdir import Workdir
 
+    adapter = None if engine is None else adapter_named(engine)
     records, prefixes = read_queries(query, flags), read_prefixes(flags.prefixes)
     request = PlanRequest(
         estimator=(
@@ -101,7 +102,7 @@ def plan(
         ),
         cautious=cautious,
         open_world=estimation.open_world,
-        engine=engine,
+        adapter=adapter,
         graph=Graph.open(Workdir.open(workdir).full_index()) if analyze else None,
     )
     with interruptible():

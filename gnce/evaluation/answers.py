@@ -12,7 +12,7 @@ from gnce.storage.workdir import TESTED, Workdir
 
 def is_tested(workdir: Workdir, estimator: Estimator) -> bool:
     """Whether the kept test queries were counted on the model's graph."""
-    return (workdir.read(TESTED) or {}).get("graph") == estimator._graph
+    return (workdir.read(TESTED) or {}).get("graph") == estimator.model.manifest.graph.signature
 
 
 def answers(workdir: Location, queries: Location | None = None) -> pd.DataFrame:
@@ -30,7 +30,7 @@ def answers(workdir: Location, queries: Location | None = None) -> pd.DataFrame:
 
 
 def answers_of(estimator: Estimator, queries: Location) -> pd.DataFrame:
-    workload = read_labelled(queries, estimator._prefixes)
+    workload = read_labelled(queries, estimator.prefixes)
     table = pd.DataFrame(
         {"query": query.to_sparql(), "shape": shape or "all", "patterns": len(query.patterns), "count": count}
         | {name: getattr(estimate, name) for name in ("value", "low", "high", "exact")}

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnce.estimator.estimator import Estimate, Estimator
+from gnce.estimator.estimate import Estimate
+from gnce.estimator.estimator import Estimator
 from gnce.evaluation.baselines.base import Baseline, TimedOutError, UnsupportedQueryError
 from gnce.evaluation.labelled import LabelledWorkload
 from gnce.evaluation.metrics import duration, figure, q_errors, summarize

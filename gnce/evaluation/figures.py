@@ -13,6 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from gnce.estimator.intervals import COVERAGE
 from gnce.evaluation.comparison import Comparison
 from gnce.evaluation.metrics import by_magnitude
+from gnce.storage.facts import TrainFacts
 from gnce.storage.locations import Location
 from gnce.storage.workdir import Workdir
 
@@ -101,7 +102,7 @@ def interval_coverage(table: pd.DataFrame, by: str = "shape") -> Figure:
 
 def stage_times(workdir: Location) -> Figure:
     """Of each stage, when it last ran."""
-    seconds = {name: record["seconds"] for name, record in Workdir.open(workdir).state["stages"].items()}
+    seconds = {name: record.seconds for name, record in Workdir.open(workdir).state.stages.items()}
     figure, axes = _axes("seconds", "")
     axes.bar_label(axes.barh(list(seconds), list(seconds.values()), color=_OURS), fmt="{:,.0f}", padding=3)
     axes.margins(x=0.1)
@@ -111,11 +112,12 @@ def stage_times(workdir: Location) -> Figure:
 
 def training_curve(workdir: Location) -> Figure:
     """Of the last training."""
-    history = Workdir.open(workdir).state["stages"].get("train", {}).get("facts", {}).get("history", [])
+    state = Workdir.open(workdir).state
+    history = state.facts(TrainFacts).history if state.has_run(TrainFacts) else []
     figure, axes = _axes("epoch", "loss")
-    for name, colour in (("training", _OURS), ("validation", _OTHERS)):
-        losses = [epoch[f"{name}_loss"] for epoch in history]
-        axes.plot([epoch["epoch"] for epoch in history], losses, ".-", color=colour, label=name)
+    epochs = [epoch.epoch for epoch in history]
+    axes.plot(epochs, [epoch.training_loss for epoch in history], ".-", color=_OURS, label="training")
+    axes.plot(epochs, [epoch.validation_loss for epoch in history], ".-", color=_OTHERS, label="validation")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
     return figure

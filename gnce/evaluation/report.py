@@ -14,10 +14,10 @@ from gnce.evaluation import figures
 from gnce.evaluation.answers import answers_of, is_tested
 from gnce.evaluation.comparison import Comparison, comparison_rows
 from gnce.evaluation.metrics import figure, rounded, score
-from gnce.graph.dictionary import term_text
 from gnce.graph.statistics import MAX_IN, MAX_OUT, OBJECTS, PREDICATE_ROW, SUBJECTS, TRIPLES
+from gnce.matching.graph import Graph
 from gnce.sparql.parsing import parse_query
-from gnce.storage.versions import manifest_of
+from gnce.storage.manifest import Manifest
 from gnce.storage.workdir import COMPARISON, REPORT, TESTED, Workdir
 
 _LISTED = 10
@@ -25,18 +25,18 @@ _LISTED = 10
 
 def write_report(workdir: Workdir) -> None:
     estimator = Estimator(workdir.published_model(), verify=False)
-    manifest, compared = manifest_of(workdir, estimator.version or 0), workdir.read(COMPARISON) or {}
+    manifest, compared = estimator.model.manifest, workdir.read(COMPARISON) or {}
     answers = answers_of(estimator, f"{workdir.store}/{TESTED}") if is_tested(workdir, estimator) else None
     page = load_template().render(
         model={
             "version": estimator.version,
             "preset": estimator.preset,
-            "created": manifest["created"][:16].replace("T", " "),
-            "gnce_version": manifest["gnce_version"],
+            "created": manifest.created[:16].replace("T", " "),
+            "gnce_version": manifest.gnce_version,
         },
         accuracy=None if answers is None else _accuracy(answers),
         comparison=_comparison(compared["estimators"]) if compared.get("version") == estimator.version else None,
-        graph=_graph(estimator, manifest),
+        graph=_graph(estimator.model.graph, manifest),
         stage_times=figures.stage_times(str(workdir.store)),
         training_curve=figures.training_curve(str(workdir.store)),
     )
@@ -109,18 +109,17 @@ def _comparison(comparison: Comparison) -> dict[str, Any]:
     }
 
 
-def _graph(estimator: Estimator, manifest: dict[str, Any]) -> dict[str, Any]:
-    statistics = estimator._model.evidence.statistics
+def _graph(graph: Graph, manifest: Manifest) -> dict[str, Any]:
+    statistics = graph.statistics
     rows = statistics.terms[:, PREDICATE_ROW]
     largest = sorted(np.flatnonzero(rows).tolist(), key=lambda term: -statistics.predicates[rows[term], TRIPLES])
     columns = {"triples": TRIPLES, "subjects": SUBJECTS, "objects": OBJECTS, "most out": MAX_OUT, "most in": MAX_IN}
     listed = [
-        [term_text(estimator._dictionary, term)]
-        + [f"{statistics.predicates[rows[term], column]:,.0f}" for column in columns.values()]
+        [graph.term_text(term)] + [f"{statistics.predicates[rows[term], column]:,.0f}" for column in columns.values()]
         for term in largest[:_LISTED]
     ]
-    size = sum(file["bytes"] for file in manifest["files"].values())
-    profile = {key: f"{manifest['graph'][key]:,}" for key in ("triples", "nodes", "predicates")}
+    size = sum(file.bytes for file in manifest.files.values())
+    profile = {key: f"{getattr(manifest.graph, key):,}" for key in ("triples", "nodes", "predicates")}
     return {
         "profile": profile | {"model size": f"{size / 1e6:,.1f} MB"},
         "predicate_rows": [["largest predicates", *columns], *listed],

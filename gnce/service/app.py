@@ -13,7 +13,6 @@ from gnce.config.version import VERSION
 from gnce.errors import QueryError
 from gnce.estimator.estimator import Estimator
 from gnce.service import messages
-from gnce.service.estimates import estimate_as_json
 from gnce.service.guard import Guard
 from gnce.service.live_model import LiveModel
 from gnce.sparql.parsing import parse_query
@@ -47,11 +46,11 @@ def _answer_batch(estimator: Estimator, queries: list[QueryLike], open_world: bo
     parsed: list[Query | QueryError] = []
     for query in queries:
         try:
-            parsed.append(parse_query(query, estimator._prefixes))
+            parsed.append(parse_query(query, estimator.prefixes))
         except QueryError as error:
             parsed.append(error)
     answers = iter(estimator.estimate_many([q for q in parsed if isinstance(q, Query)], open_world=open_world))
-    return [estimate_as_json(next(answers)) if isinstance(q, Query) else {"error": str(q)} for q in parsed]
+    return [next(answers).to_json() if isinstance(q, Query) else {"error": str(q)} for q in parsed]
 
 
 def build_app(model: LiveModel, token: str | None, max_body: int, max_batch: int, open_world: bool) -> FastAPI:
@@ -80,7 +79,7 @@ def build_app(model: LiveModel, token: str | None, max_body: int, max_batch: int
         query = asked.triples or [] if asked.query is None else asked.query
         answer = estimator.estimate(query, open_world=open_world if asked.open_world is None else asked.open_world)
         estimates.inc()
-        return JSONResponse(estimate_as_json(answer), headers=_version_header(estimator))
+        return JSONResponse(answer.to_json(), headers=_version_header(estimator))
 
     @app.post("/estimate/batch", response_model=messages.BatchAnswer, **_route_options(messages.BatchRequest))
     def estimate_batch(request: Request) -> Response:

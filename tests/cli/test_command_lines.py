@@ -93,6 +93,7 @@ def test_a_value_stays_text(value):
         ("study other --workdir w --queries a", "inductive"),
         ("estimate --workdir w", "A query is needed"),
         ("count q --queries a --workdir w", "only one"),
+        ("plan q --workdir w --engine other", "oxigraph"),
         ("convert --to xml --output o", "jsonl"),
         ("convert --to rq --output o", "--workdir is needed"),
     ],
@@ -142,3 +143,10 @@ def test_bash_completes_commands_flags_and_files(typed, offered, capsys, tmp_pat
     press_tab = f"COMP_WORDS=({typed}); COMP_CWORD={typed.count(' ')}; $(complete -p gnce | grep -o '_[a-z_]*gnce\\w*')"
     script = f'source ./script; {press_tab}; echo "${{COMPREPLY[@]}}"'
     assert subprocess.check_output(["bash", "-c", script], cwd=tmp_path, text=True).split() == [offered]
+
+
+def test_flags_override_the_file_and_a_later_assignment_an_earlier_one(tmp_path):
+    (tmp_path / "c.toml").write_text('seed = 1\npreset = "summary"\n[train]\nepochs = 2')
+    words = ["run", "g", "--workdir", "w", "--config", str(tmp_path / "c.toml"), "--preset", "paper"]
+    command = parse_command([*words, "--set", "seed=2", "--set", "seed=3"])
+    assert command.keywords["settings"].overrides() == {"seed": 3, "preset": "paper", "train.epochs": 2}
