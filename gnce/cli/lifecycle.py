@@ -131,20 +131,9 @@ def rollback(
     as_json: JsonFlag = False,
 ) -> None:
     """Make an earlier model the live one."""
-    from gnce.estimator.model_directory import read_manifest
-    from gnce.storage.decisions import record_decision
-    from gnce.storage.locking import locked
-    from gnce.storage.versions import rollback_target
-    from gnce.storage.workdir import Workdir, model_folder
+    from gnce.lifecycle.rollback import roll_back
 
-    opened = Workdir.open(workdir)
-    with locked(opened.store):
-        target, previous = rollback_target(opened, version), opened.live_version()
-        triples = read_manifest(opened.store.fetch(model_folder(target))).graph.triples
-        opened.point_at(target)
-        reason = f"Model {target} is live in place of {previous}, with its own graph of {triples:,} triples."
-        decision = record_decision(opened, "rollback", "rolled_back", reason, previous=previous)
-    _print_decision(decision, as_json)
+    _print_decision(roll_back(workdir, version), as_json)
 
 
 def prune(

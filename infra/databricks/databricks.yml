@@ -60,16 +60,16 @@ resources:
               - maven: {coordinates: "io.graphframes:graphframes-spark4_2.13:0.12.3"}
               - pypi: {package: "graphframes-py==0.12.3"}
               - pypi: {package: "gensim>=4.4,<5"}
-              - pypi: {package: "httpx>=0.27"}
-              - pypi: {package: "ijson>=3.3"}
+              - pypi: {package: "httpx>=0.27,<1"}
+              - pypi: {package: "ijson>=3.3,<4"}
               - pypi: {package: "jinja2>=3.1.6,<4"}
-              - pypi: {package: "matplotlib>=3.9"}
-              - pypi: {package: "pyarrow>=23"}
-              - pypi: {package: "pydantic>=2.9"}
+              - pypi: {package: "matplotlib>=3.9,<4"}
+              - pypi: {package: "pyarrow>=23,<27"}
+              - pypi: {package: "pydantic>=2.9,<3"}
               - pypi: {package: "pyoxigraph>=0.5,<0.6"}
-              - pypi: {package: "ray[client,train]>=2.61,<3"}
-              - pypi: {package: "scipy>=1.12"}
-              - pypi: {package: "torch-geometric>=2.8"}
+              - pypi: {package: "ray[client,train]>=2.61,<2.62"}
+              - pypi: {package: "scipy>=1.12,<2"}
+              - pypi: {package: "torch-geometric>=2.8,<2.9"}
           python_wheel_task:
             <<: &command
               package_name: gnce
