@@ -1,0 +1,194 @@
+"""A SPARQL 1.1 query as a tree of frozen nodes.
+
+An atom is a string: `?name` for a variable, or a term in its one spelling. A blank node of the query is a variable whose
+name starts with HIDDEN, which `SELECT *` leaves out.
+
+A group keeps its parts in their written order, where the standard's algebra nests them to the left. So the tree is only as
+deep as the query's brackets. `Optional`, `Minus` and `Bind` apply to the parts before them, and any other part is joined.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+HIDDEN = "?_:"
+
+# Expressions
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    name: str
+    """A built-in function in upper case, with URI as IRI and isURI as ISIRI; a function's IRI in angle brackets; or one of
+    || && (any number of arguments), ! = != < > <= >= * /, + - (one argument or two), IN and NOT IN (the value, then the
+    list). IRI has the query's base as a second argument, if there is one."""
+    arguments: tuple[Expression, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Exists:
+    group: Group
+    is_negated: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Aggregate:
+    name: str
+    """COUNT, SUM, MIN, MAX, AVG, SAMPLE or GROUP_CONCAT."""
+    argument: Expression | None
+    """None in COUNT(*)."""
+    is_distinct: bool = False
+    separator: str = " "
+
+
+Expression = str | Call | Exists | Aggregate
+
+# Property paths. A plain predicate is its IRI.
+
+
+@dataclass(frozen=True, slots=True)
+class Inverse:
+    path: PropertyPath
+
+
+@dataclass(frozen=True, slots=True)
+class Chain:
+    """a/b"""
+
+    steps: tuple[PropertyPath, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Alternatives:
+    """a|b"""
+
+    paths: tuple[PropertyPath, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Repetition:
+    path: PropertyPath
+    modifier: Literal["?", "*", "+"]
+
+
+@dataclass(frozen=True, slots=True)
+class NegatedSet:
+    """!(a|^b)"""
+
+    forward: tuple[str, ...]
+    backward: tuple[str, ...] = ()
+
+
+PropertyPath = str | Inverse | Chain | Alternatives | Repetition | NegatedSet
+
+# The parts of a group
+
+
+@dataclass(frozen=True, slots=True)
+class Triple:
+    """Of `a/b` and `^a` at a path's top the parser makes plain triples, with hidden variables between them.
+
+    So a predicate is an atom, or a path that starts with an alternative, a repetition or a negated set.
+    """
+
+    subject: str
+    predicate: PropertyPath
+    object: str
+
+
+@dataclass(frozen=True, slots=True)
+class Optional:
+    group: Group
+
+
+@dataclass(frozen=True, slots=True)
+class Minus:
+    group: Group
+
+
+@dataclass(frozen=True, slots=True)
+class Union:
+    branches: tuple[Group, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Bind:
+    expression: Expression
+    variable: str
+
+
+@dataclass(frozen=True, slots=True)
+class Values:
+    variables: tuple[str, ...]
+    rows: tuple[tuple[str | None, ...], ...]
+    """None stands for UNDEF."""
+
+
+@dataclass(frozen=True, slots=True)
+class NamedGraph:
+    name: str
+    group: Group
+
+
+@dataclass(frozen=True, slots=True)
+class Service:
+    name: str
+    group: Group
+    is_silent: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Group:
+    parts: tuple[Part, ...] = ()
+    filters: tuple[Expression, ...] = ()
+    """They hold for the whole group, wherever they were written."""
+
+
+@dataclass(frozen=True, slots=True)
+class Column:
+    """An item of SELECT or of GROUP BY. For a plain ?x, both fields are ?x."""
+
+    expression: Expression
+    variable: str | None
+    """None only in GROUP BY, for an expression with no AS."""
+
+
+@dataclass(frozen=True, slots=True)
+class Ordering:
+    expression: Expression
+    is_descending: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Select:
+    """A WHERE clause with its modifiers. As a group's part, it is a subquery."""
+
+    where: Group
+    columns: tuple[Column, ...] | None = None
+    """None for *, and in a query of another form than SELECT."""
+    duplicates: Literal["", "DISTINCT", "REDUCED"] = ""
+    group_by: tuple[Column, ...] = ()
+    having: tuple[Expression, ...] = ()
+    order_by: tuple[Ordering, ...] = ()
+    limit: int | None = None
+    offset: int | None = None
+    values: Values | None = None
+
+
+Part = Triple | Optional | Minus | Union | Bind | Values | NamedGraph | Service | Group | Select
+
+
+@dataclass(frozen=True, slots=True)
+class WholeQuery:
+    select: Select
+    form: Literal["SELECT", "ASK", "CONSTRUCT", "DESCRIBE"] = "SELECT"
+    template: tuple[Triple, ...] = ()
+    """Of CONSTRUCT."""
+    described: tuple[str, ...] = ()
+    """The atoms after DESCRIBE. There are none for *."""
+    default_graphs: tuple[str, ...] = ()
+    named_graphs: tuple[str, ...] = ()
+    """Those of FROM, and of FROM NAMED."""
+    dropped: tuple[str, ...] = ()
+    """An engine's extensions that change no count, and that the tree is without: "DEFINE", "hints", "the label service"."""

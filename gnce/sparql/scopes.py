@@ -1,0 +1,99 @@
+"""Walking a query's tree, and the variables in it."""
+
+from collections.abc import Iterable, Iterator
+
+from gnce.sparql.algebra import (
+    Aggregate,
+    Bind,
+    Call,
+    Exists,
+    Expression,
+    Group,
+    Minus,
+    NamedGraph,
+    Optional,
+    Part,
+    Select,
+    Service,
+    Triple,
+    Union,
+    Values,
+)
+
+
+def subexpressions(expressions: Iterable[Expression]) -> Iterator[Expression]:
+    """Each expression and all within it, in order, but not the group of an EXISTS."""
+    pending = list(expressions)[::-1]
+    while pending:
+        yield (expression := pending.pop())
+        if isinstance(expression, Call):
+            pending += expression.arguments[::-1]
+        elif isinstance(expression, Aggregate) and expression.argument is not None:
+            pending.append(expression.argument)
+
+
+def expressions_after_grouping(select: Select) -> list[Expression]:
+    """Those in which an aggregate may stand."""
+    return [*(item.expression for item in (*(select.columns or ()), *select.order_by)), *select.having]  # type: ignore[attr-defined]
+
+
+def has_aggregate(select: Select) -> bool:
+    return any(isinstance(inner, Aggregate) for inner in subexpressions(expressions_after_grouping(select)))
+
+
+def is_grouped(select: Select) -> bool:
+    return bool(select.group_by) or has_aggregate(select)
+
+
+def _tested_groups(expressions: Iterable[Expression]) -> list[Part]:
+    return [inner.group for inner in subexpressions(expressions) if isinstance(inner, Exists)]
+
+
+def children(part: Part) -> list[Part]:
+    """The parts directly within one, the groups of EXISTS included."""
+    match part:
+        case Group():
+            return [*part.parts, *_tested_groups(part.filters)]
+        case Optional() | Minus() | NamedGraph() | Service():
+            return [part.group]
+        case Union():
+            return list(part.branches)
+        case Bind():
+            return _tested_groups([part.expression])
+        case Select():
+            expressions = [*(key.expression for key in part.group_by), *expressions_after_grouping(part)]
+            return [part.where, *([part.values] if part.values else []), *_tested_groups(expressions)]
+    return []
+
+
+def descendants(part: Part) -> Iterator[Part]:
+    """A part and all within it, in order."""
+    pending = [part]
+    while pending:
+        yield (part := pending.pop())
+        if not isinstance(part, Triple):
+            pending += children(part)[::-1]
+
+
+def in_scope(part: Part) -> list[str]:
+    """The variables that a part's solutions may bind, in order of appearance. Hidden ones are among them."""
+    found: list[object] = []
+    match part:
+        case Triple():
+            found += part.subject, part.predicate, part.object
+        case Group() | Union():
+            inner = part.parts if isinstance(part, Group) else part.branches
+            found += (variable for child in inner for variable in in_scope(child))
+        case Optional():
+            found += in_scope(part.group)
+        case NamedGraph() | Service():
+            found += part.name, *in_scope(part.group)
+        case Bind():
+            found.append(part.variable)
+        case Values():
+            found += part.variables
+        case Select() if part.columns is not None:
+            found += (column.variable for column in part.columns)
+        case Select():
+            found += (*in_scope(part.where), *(part.values.variables if part.values else ()))
+    return list(dict.fromkeys(atom for atom in found if isinstance(atom, str) and atom[0] == "?"))
