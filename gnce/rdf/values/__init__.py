@@ -1,0 +1,1 @@
+"""What terms mean: numbers, dates and strings, and how they compare."""

@@ -1,0 +1,131 @@
+"""XSD's dates, times and durations. The calendar is the Gregorian one, without end in either direction, and has a year 0."""
+
+import re
+from fractions import Fraction
+from typing import NamedTuple
+
+DAY = 86_400
+ZONE_REACH = 14 * 3_600
+"""The seconds by which a time with no zone may differ from the same time in UTC."""
+
+Seconds = int | Fraction
+
+_YEAR = r"(?P<year>-?(?:[1-9][0-9]{4,17}|[0-9]{4}))"
+_MONTH, _DAY = r"-(?P<month>0[1-9]|1[0-2])", r"-(?P<day>0[1-9]|[12][0-9]|3[01])"
+_TIME = r"(?P<hour>[01][0-9]|2[0-4]):(?P<minute>[0-5][0-9]):(?P<second>[0-5][0-9](?:\.[0-9]{1,100})?)"
+_ZONE = r"(?P<zone>Z|[+-](?:(?:0[0-9]|1[0-3]):[0-5][0-9]|14:00))?"
+_LAYOUTS = {
+    "dateTime": f"{_YEAR}{_MONTH}{_DAY}T{_TIME}{_ZONE}",
+    "date": _YEAR + _MONTH + _DAY + _ZONE,
+    "time": _TIME + _ZONE,
+    "gYearMonth": _YEAR + _MONTH + _ZONE,
+    "gYear": _YEAR + _ZONE,
+}
+_PATTERNS = {name: re.compile(layout) for name, layout in _LAYOUTS.items()}
+_DURATION = re.compile(
+    r"(-?)P(?=.)(?:(\d{1,18})Y)?(?:(\d{1,18})M)?(?:(\d{1,18})D)?"
+    r"(?:T(?=.)(?:(\d{1,18})H)?(?:(\d{1,18})M)?(?:(\d{1,18}(?:\.\d{1,100})?)S)?)?",
+    re.ASCII,
+)
+
+
+class Moment(NamedTuple):
+    year: int
+    month: int
+    day: int
+    hour: int
+    minute: int
+    second: Seconds
+    zone: int | None
+    """Minutes east of UTC."""
+
+    @property
+    def instant(self) -> Seconds:
+        """Seconds from the start of March in year 0, in UTC. No zone counts as UTC."""
+        minutes = self.hour * 60 + self.minute - (self.zone or 0)
+        return day_number(self.year, self.month, self.day) * DAY + minutes * 60 + self.second
+
+
+class Duration(NamedTuple):
+    months: int
+    seconds: Seconds
+
+
+def day_number(year: int, month: int, day: int) -> int:
+    """Years start in March here, so that the leap day comes last."""
+    if month <= 2:
+        year, month = year - 1, month + 12
+    return 365 * year + year // 4 - year // 100 + year // 400 + (153 * (month - 3) + 2) // 5 + day - 1
+
+
+def _days_in(year: int, month: int) -> int:
+    return 31 if month == 12 else day_number(year, month + 1, 1) - day_number(year, month, 1)
+
+
+def _parse_seconds(text: str) -> Seconds:
+    return Fraction(text) if "." in text else int(text)
+
+
+def parse_moment(text: str, type_name: str) -> Moment | None:
+    """None if the text is not of that XSD type."""
+    if not (match := _PATTERNS[type_name].fullmatch(text)):
+        return None
+    field = match.groupdict().get
+    year, month, day = int(field("year", 1972)), int(field("month", 1)), int(field("day", 1))
+    hour, minute, second = int(field("hour", 0)), int(field("minute", 0)), _parse_seconds(field("second", "0"))
+    if day > 28 and day > _days_in(year, month):
+        return None
+    if hour == 24:
+        if minute or second:
+            return None
+        hour = 0
+        if type_name == "dateTime":
+            day += 1
+            if day > _days_in(year, month):
+                year, month, day = year + month // 12, month % 12 + 1, 1
+    return Moment(year, month, day, hour, minute, second, _parse_zone(match["zone"]))
+
+
+def _parse_zone(text: str | None) -> int | None:
+    if text is None:
+        return None
+    return 0 if text == "Z" else int(text[:3]) * 60 + int(text[0] + text[4:])
+
+
+def write_zone(zone: int | None) -> str:
+    if zone is None:
+        return ""
+    return f"{'-' if zone < 0 else '+'}{abs(zone) // 60:02}:{abs(zone) % 60:02}" if zone else "Z"
+
+
+def write_seconds(seconds: Seconds, width: int = 1) -> str:
+    whole, fraction = divmod(seconds, 1)
+    return f"{whole:0{width}}" + (f".{int(fraction * 10**100):0100}".rstrip("0") if fraction else "")
+
+
+def write_moment(moment: Moment, type_name: str) -> str:
+    year = f"{'-' if moment.year < 0 else ''}{abs(moment.year):04}"
+    month = f"{year}-{moment.month:02}"
+    date = f"{month}-{moment.day:02}"
+    time = f"{moment.hour:02}:{moment.minute:02}:{write_seconds(moment.second, 2)}"
+    texts = {"dateTime": f"{date}T{time}", "date": date, "time": time, "gYearMonth": month, "gYear": year}
+    return texts[type_name] + write_zone(moment.zone)
+
+
+def parse_duration(text: str) -> Duration | None:
+    if not (match := _DURATION.fullmatch(text)):
+        return None
+    sign = -1 if match[1] else 1
+    years, months, days, hours, minutes, seconds = (_parse_seconds(part) for part in match.groups("0")[1:])
+    return Duration(sign * int(12 * years + months), sign * (days * DAY + hours * 3_600 + minutes * 60 + seconds))
+
+
+def write_duration(total: Seconds) -> str:
+    """As an xsd:dayTimeDuration."""
+    minutes, seconds = divmod(abs(total), 60)
+    hours, minutes = divmod(minutes, 60)
+    days, hours = divmod(hours, 24)
+    parts = (hours, "H"), (minutes, "M"), (seconds, "S")
+    time = "".join(write_seconds(amount) + unit for amount, unit in parts if amount)
+    text = (f"{days}D" if days else "") + (f"T{time}" if time else "")
+    return f"{'-' if total < 0 else ''}P{text or 'T0S'}"

@@ -1,0 +1,176 @@
+"""A term with its value, from its spelling and back."""
+
+import math
+import re
+import struct
+from collections.abc import Callable
+from decimal import Decimal
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gnce.rdf.terms import RDF, XSD, iri, literal, unescape
+from gnce.rdf.values.times import parse_duration, parse_moment
+
+# The kinds of value. Numbers are in the order of their promotion. OTHER is of an unknown datatype, or ill-formed.
+BLANK, IRI, STRING, LANGUAGE_STRING, BOOLEAN, INTEGER, DECIMAL, FLOAT, DOUBLE = range(9)
+DATE_TIME, DATE, TIME, YEAR_MONTH, YEAR, DURATION, OTHER = range(9, 16)
+NUMBERS = frozenset((INTEGER, DECIMAL, FLOAT, DOUBLE))
+MOMENTS = {DATE_TIME: "dateTime", DATE: "date", TIME: "time", YEAR_MONTH: "gYearMonth", YEAR: "gYear"}
+
+MAX_DIGITS = 1_000
+"""An integer or a decimal that is written longer has no value."""
+
+
+def xsd(name: str) -> str:
+    return f"<{XSD}{name}>"
+
+
+DATATYPES = {
+    STRING: xsd("string"),
+    LANGUAGE_STRING: f"<{RDF}langString>",
+    BOOLEAN: xsd("boolean"),
+    INTEGER: xsd("integer"),
+    DECIMAL: xsd("decimal"),
+    FLOAT: xsd("float"),
+    DOUBLE: xsd("double"),
+    DURATION: xsd("dayTimeDuration"),
+    **{kind: xsd(name) for kind, name in MOMENTS.items()},
+}
+INTEGER_RANGES: dict[str, tuple[float, float]] = {
+    "integer": (-math.inf, math.inf),
+    "nonNegativeInteger": (0, math.inf),
+    "positiveInteger": (1, math.inf),
+    "nonPositiveInteger": (-math.inf, 0),
+    "negativeInteger": (-math.inf, -1),
+}
+for _name, _bits in ("long", 64), ("int", 32), ("short", 16), ("byte", 8):
+    INTEGER_RANGES[_name] = -(1 << _bits - 1), (1 << _bits - 1) - 1
+    INTEGER_RANGES[f"unsigned{_name.title()}"] = 0, (1 << _bits) - 1
+
+_INTEGER = re.compile(r"[+-]?[0-9]+")
+_DECIMAL = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)")
+_DOUBLE = re.compile(rf"{_DECIMAL.pattern}(?:[eE][+-]?[0-9]+)?|[+-]?INF|NaN")
+_SINGLE = struct.Struct("<f")
+
+
+class ExpressionError(Exception):
+    """SPARQL's type error. It fails a filter and leaves a variable unbound, and never reaches the user."""
+
+
+class Value:
+    """`data` is a bool, an int, a Decimal, a float, a Moment, a Duration, or else the text.
+
+    `written` is the lexical form, or None for a computed number. `tag` is a language, or a spelled datatype, or is empty
+    where the kind tells the datatype.
+    """
+
+    __slots__ = ("data", "kind", "tag", "written")
+
+    def __init__(self, kind: int, data: Any, written: str | None = None, tag: str = "") -> None:
+        self.kind = kind
+        self.data = data
+        self.written = written
+        self.tag = tag
+
+    def __repr__(self) -> str:
+        return f"Value({spell_value(self)})"
+
+    @property
+    def lexical(self) -> str:
+        return write_number(self.kind, self.data) if self.written is None else self.written
+
+    @property
+    def datatype(self) -> str:
+        """Of a literal, spelled."""
+        return self.tag if self.tag and self.kind != LANGUAGE_STRING else DATATYPES[self.kind]
+
+
+TRUE, FALSE = Value(BOOLEAN, True, "true"), Value(BOOLEAN, False, "false")
+
+
+def string(text: str, language: str = "") -> Value:
+    return Value(LANGUAGE_STRING if language else STRING, text, text, language)
+
+
+def to_double(number: int | Decimal | float) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
+
+
+def to_single(number: int | Decimal | float) -> float:
+    """Rounded to an xsd:float."""
+    try:
+        return float(_SINGLE.unpack(_SINGLE.pack(to_double(number)))[0])
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
+
+
+def write_number(kind: int, number: Any) -> str:
+    """In the fewest digits, with no exponent."""
+    if kind == INTEGER:
+        return str(number)
+    if kind == DECIMAL:
+        text = format(number, "f") if number else "0"
+        return text.rstrip("0").rstrip(".") if "." in text else text
+    if not math.isfinite(number):
+        return "NaN" if math.isnan(number) else "INF" if number > 0 else "-INF"
+    return np.format_float_positional(np.float32(number) if kind == FLOAT else number, trim="-")
+
+
+def _parse_integer(least: float, greatest: float, text: str) -> int | None:
+    if len(text) <= MAX_DIGITS and _INTEGER.fullmatch(text) and least <= (number := int(text)) <= greatest:
+        return number
+    return None
+
+
+_PARSERS: dict[str, tuple[int, Callable[[str], Any]]] = {
+    xsd("boolean"): (BOOLEAN, {"true": True, "1": True, "false": False, "0": False}.get),
+    xsd("decimal"): (
+        DECIMAL,
+        lambda text: Decimal(text) if len(text) <= MAX_DIGITS and _DECIMAL.fullmatch(text) else None,
+    ),
+    xsd("float"): (FLOAT, lambda text: to_single(float(text)) if _DOUBLE.fullmatch(text) else None),
+    xsd("double"): (DOUBLE, lambda text: float(text) if _DOUBLE.fullmatch(text) else None),
+    xsd("dateTimeStamp"): (DATE_TIME, partial(parse_moment, type_name="dateTime")),
+    **{xsd(name): (INTEGER, partial(_parse_integer, *limits)) for name, limits in INTEGER_RANGES.items()},
+    **{xsd(name): (kind, partial(parse_moment, type_name=name)) for kind, name in MOMENTS.items()},
+    **{xsd(name): (DURATION, parse_duration) for name in ("duration", "dayTimeDuration", "yearMonthDuration")},
+}
+
+
+def kind_of_datatype(datatype: str) -> int:
+    return _PARSERS[datatype][0] if datatype in _PARSERS else OTHER
+
+
+def typed(text: str, datatype: str) -> Value:
+    if (parser := _PARSERS.get(datatype)) and (data := parser[1](text)) is not None:
+        return Value(parser[0], data, text, datatype)
+    return string(text) if datatype == DATATYPES[STRING] else Value(OTHER, text, text, datatype)
+
+
+def value_of(term: str) -> Value:
+    """From a term's one spelling.
+
+    >>> value_of('"+05"^^<http://www.w3.org/2001/XMLSchema#byte>').data
+    5
+    """
+    if term[0] == '"':
+        end = term.rindex('"')
+        text = unescape(term[1:end])
+        return typed(text, term[end + 3 :]) if term[-1] == ">" else string(text, term[end + 2 :])
+    if term[0] == "<":
+        text = unescape(term[1:-1])
+        return Value(IRI, text, text)
+    return Value(BLANK, term, term)
+
+
+def spell_value(value: Value) -> str:
+    if value.kind == LANGUAGE_STRING:
+        return literal(value.data, language=value.tag)
+    if value.kind > IRI:
+        return literal(value.lexical, datatype=value.datatype)
+    return iri(value.data) if value.kind == IRI else value.lexical

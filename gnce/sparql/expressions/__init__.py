@@ -1,0 +1,1 @@
+"""SPARQL's expressions, evaluated on one solution at a time."""

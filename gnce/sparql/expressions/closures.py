@@ -1,0 +1,188 @@
+"""An expression as a closure, from a solution's values to a value. SPARQL's errors are raised as ExpressionError."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from gnce.errors import QueryError
+from gnce.rdf.values.casts import can_cast_to, cast
+from gnce.rdf.values.comparing import is_equal, truth
+from gnce.rdf.values.value import FALSE, STRING, TRUE, ExpressionError, Value, value_of
+from gnce.sparql.algebra import Call, Expression
+from gnce.sparql.expressions import strings
+from gnce.sparql.expressions.context import CHARACTERS_PER_UNIT, Context
+from gnce.sparql.expressions.functions import BY_ARITY, VOLATILE, WITH_CONTEXT, Function
+from gnce.sparql.expressions.regexes import compile_regex
+
+Solution = Sequence[Value | None]
+Closure = Callable[[Solution], Value]
+
+MAX_DEPTH = 200
+_LONG_TEXT = 256
+
+
+class Outline(NamedTuple):
+    variables: list[str]
+    size: int
+    """Its calls and atoms."""
+    is_volatile: bool
+
+
+def outline(expression: Expression) -> Outline:
+    """It also refuses an expression that is too deep for the recursion of those who compile it."""
+    variables: dict[str, None] = {}
+    level, size, is_volatile = [expression], 0, False
+    for _ in range(MAX_DEPTH):
+        size += len(level)
+        below: list[Expression] = []
+        for node in level:
+            if isinstance(node, Call):
+                below += node.arguments
+                is_volatile |= node.name in VOLATILE
+            elif isinstance(node, str) and node[0] == "?":
+                variables[node] = None
+        if not below:
+            return Outline(list(variables), size, is_volatile)
+        level = below
+    raise QueryError(f"An expression of the query is nested over {MAX_DEPTH} deep. Split it up with BIND.")
+
+
+def constant_string(expression: Expression) -> str | None:
+    """The text of a string with no language."""
+    if isinstance(expression, str) and expression[0] == '"' and (value := value_of(expression)).kind == STRING:
+        return value.data
+    return None
+
+
+def compile_expression(expression: Expression, places: Mapping[str, int], context: Context) -> Closure:
+    """`places` says where a solution has each variable. Any other is unbound.
+
+    >>> compile_expression(Call("UCASE", ("?x",)), {"?x": 0}, Context())([value_of('"chat"@fr')])
+    Value("CHAT"@fr)
+    """
+    if isinstance(expression, str):
+        return _atom(expression, places)
+    if not isinstance(expression, Call):
+        raise TypeError(f"{type(expression).__name__} has to be replaced by a variable first.")
+    arguments = [compile_expression(argument, places, context) for argument in expression.arguments]
+    if expression.name in _FORMS:
+        return partial(_FORMS[expression.name], arguments)
+    return _call(_function(expression, context), arguments, context)
+
+
+def _fail(solution: Solution) -> Value:
+    raise ExpressionError
+
+
+def _atom(atom: str, places: Mapping[str, int]) -> Closure:
+    if atom[0] != "?":
+        constant = value_of(atom)
+        return lambda solution: constant
+    if atom not in places:
+        return _fail
+    place = places[atom]
+    return lambda solution: solution[place] or _fail(solution)
+
+
+def _function(call: Call, context: Context) -> Function:
+    name, arity = call.name, len(call.arguments)
+    if function := BY_ARITY.get(arity, {}).get(name):
+        return function
+    if name == "CONCAT":
+        return strings.concatenate
+    if name in WITH_CONTEXT and arity in WITH_CONTEXT[name][1]:
+        if name in ("REGEX", "REPLACE"):
+            _check_pattern(call)
+        return partial(WITH_CONTEXT[name][0], context)
+    if can_cast_to(name):
+        return partial(cast, name) if arity == 1 else lambda *values: _fail(values)
+    raise QueryError(
+        f"gnce does not know the function {name} of {arity} argument{'' if arity == 1 else 's'}. It has the functions "
+        "of SPARQL 1.1 and the casts to XSD's types. Rewrite the expression with those, or take it out."
+    )
+
+
+def _check_pattern(call: Call) -> None:
+    """Refuse a constant pattern that RE2 cannot run, even if no solution would come to it."""
+    given = call.arguments[2 if call.name == "REGEX" else 3 :]
+    pattern, flags = constant_string(call.arguments[1]), constant_string(given[0]) if given else ""
+    if pattern is not None and flags is not None:
+        compile_regex(pattern, flags)
+
+
+def _call(function: Function, arguments: list[Closure], context: Context) -> Closure:
+    def measured(value: Value) -> Value:
+        if value.written is not None and len(value.written) > _LONG_TEXT:
+            context.charge(len(value.written) / CHARACTERS_PER_UNIT)
+        return value
+
+    if len(arguments) == 1:
+        (only,) = arguments
+        return lambda solution: function(measured(only(solution)))
+    if len(arguments) == 2:
+        first, second = arguments
+        return lambda solution: function(measured(first(solution)), measured(second(solution)))
+    return lambda solution: function(*[measured(argument(solution)) for argument in arguments])
+
+
+# The forms that need not evaluate every argument, or that outlive an error in one.
+
+
+def _connective(decisive: bool, arguments: list[Closure], solution: Solution) -> Value:
+    has_failed = False
+    for argument in arguments:
+        try:
+            if truth(argument(solution)) == decisive:
+                return TRUE if decisive else FALSE
+        except ExpressionError:
+            has_failed = True
+    if has_failed:
+        raise ExpressionError
+    return FALSE if decisive else TRUE
+
+
+def _membership(found: Value, missing: Value, arguments: list[Closure], solution: Solution) -> Value:
+    if len(arguments) == 1:
+        return missing
+    value, has_failed = arguments[0](solution), False
+    for member in arguments[1:]:
+        try:
+            if is_equal(value, member(solution)):
+                return found
+        except ExpressionError:
+            has_failed = True
+    if has_failed:
+        raise ExpressionError
+    return missing
+
+
+def _coalesce(arguments: list[Closure], solution: Solution) -> Value:
+    for argument in arguments:
+        try:
+            return argument(solution)
+        except ExpressionError:
+            continue
+    raise ExpressionError
+
+
+def _if(arguments: list[Closure], solution: Solution) -> Value:
+    return arguments[1 if truth(arguments[0](solution)) else 2](solution)
+
+
+def _bound(arguments: list[Closure], solution: Solution) -> Value:
+    try:
+        arguments[0](solution)
+    except ExpressionError:
+        return FALSE
+    return TRUE
+
+
+_FORMS: dict[str, Callable[[list[Closure], Solution], Value]] = {
+    "||": partial(_connective, True),
+    "&&": partial(_connective, False),
+    "IN": partial(_membership, TRUE, FALSE),
+    "NOT IN": partial(_membership, FALSE, TRUE),
+    "COALESCE": _coalesce,
+    "IF": _if,
+    "BOUND": _bound,
+}
