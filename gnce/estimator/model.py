@@ -13,6 +13,7 @@ from gnce.estimator.features import KINDS
 from gnce.estimator.forward import assemble_network
 from gnce.estimator.model_directory import Vectors, read_manifest, read_weights
 from gnce.estimator.presets import preset_named
+from gnce.estimator.whole_queries import WholeQueryModel
 from gnce.graph.arrays import frozen, map_arrays
 from gnce.graph.compiling import Array, bind
 from gnce.matching.graph import Graph
@@ -31,6 +32,7 @@ class Model:
             frozen(np.array([manifest.interval_widths[kind] for kind in KINDS], np.float64)),
             self.preset.open_world_trust,
         )
+        self.whole_queries = WholeQueryModel.open(folder, manifest)
 
     @classmethod
     def open(cls, folder: Path, verify: bool = True, probe_budget: int | None = None) -> "Model":

@@ -17,7 +17,7 @@ from gnce.graph.compiling import Array
 from gnce.storage.documents import parse_document
 from gnce.storage.manifest import FORMAT_VERSION, MANIFEST, FileSummary, Manifest
 
-WEIGHTS = "weights.safetensors"
+WEIGHTS, WHOLE_WEIGHTS = "weights.safetensors", "whole_queries.safetensors"
 _FIX = "Copy the model again, or publish a new one."
 
 
@@ -28,9 +28,13 @@ class Vectors(NamedTuple):
     """float32: the vectors as the network's first layer gets them."""
 
 
+def weight_files(manifest: Manifest) -> list[str]:
+    return [WEIGHTS, WHOLE_WEIGHTS] if manifest.whole_queries else [WEIGHTS]
+
+
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     """With its checksum and, unless it has them, those of the files."""
-    names = [*preset_named(manifest.preset).graph_files, *array_files(Vectors), WEIGHTS]
+    names = [*preset_named(manifest.preset).graph_files, *array_files(Vectors), *weight_files(manifest)]
     files = manifest.files or {name: _describe_file(folder / name) for name in names}
     document = replace(manifest, files=files).to_json()
     document["checksum"] = _manifest_checksum(document)
@@ -53,11 +57,11 @@ def read_manifest(folder: Path, verify: bool = True) -> Manifest:
     return manifest
 
 
-def read_weights(folder: Path) -> dict[str, Array]:
+def read_weights(folder: Path, name: str = WEIGHTS) -> dict[str, Array]:
     try:
-        return load_file(folder / WEIGHTS)
+        return load_file(folder / name)
     except SafetensorError as error:
-        raise GnceError(f"{folder / WEIGHTS} is damaged ({error}). {_FIX}") from None
+        raise GnceError(f"{folder / name} is damaged ({error}). {_FIX}") from None
 
 
 def _manifest_checksum(manifest: dict[str, Any]) -> str:

@@ -13,7 +13,7 @@ from pyspark.sql import SparkSession
 from gnce.config.logs import messages_shown
 from gnce.errors import GnceError
 from gnce.estimator.inputs import RANDOM_VECTOR
-from gnce.estimator.model_directory import WEIGHTS, Vectors, read_manifest
+from gnce.estimator.model_directory import WEIGHTS, Vectors, read_manifest, weight_files
 from gnce.estimator.presets import preset_named
 from gnce.graph.arrays import map_arrays
 from gnce.lifecycle.merging import apply_changes
@@ -114,7 +114,7 @@ def refresh_model(run: Run) -> bool:
     manifest = read_manifest(live)
     check_preset(manifest.preset, backend.name, backend.reason)
     embed_new_terms(resources, run.settings)
-    for source, names in ((workdir.index(), preset_named(manifest.preset).graph_files), (live, [WEIGHTS])):
+    for source, names in ((workdir.index(), preset_named(manifest.preset).graph_files), (live, weight_files(manifest))):
         for name in names:
             link_or_copy(source / name, folder / name)
     save_vectors(folder, _extended_vectors(resources, live, manifest))

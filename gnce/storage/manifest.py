@@ -7,6 +7,7 @@ from gnce.storage.records import Record
 
 MANIFEST = "manifest.json"
 FORMAT_VERSION = 1
+WHOLE_QUERIES_FORMAT = 1
 
 Scores = dict[str, Any]
 """A summary of q-errors, as `gnce evaluate --json` prints it."""
@@ -46,6 +47,15 @@ class FileSummary(Record):
 
 
 @dataclass(kw_only=True)
+class WholeQueryIntervals(Record):
+    """Of a model that has a network for whole queries."""
+
+    format_version: int = WHOLE_QUERIES_FORMAT
+    """Of that network and its features alone, so that a reader which does not know them can still use the rest."""
+    interval_widths: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(kw_only=True)
 class Manifest(Record):
     format_version: int = FORMAT_VERSION
     gnce_version: str
@@ -64,6 +74,11 @@ class Manifest(Record):
     origin: str = "run"
     parent: int | None = None
     files: dict[str, FileSummary] = field(default_factory=dict)
+    whole_queries: WholeQueryIntervals | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        """A model with no network for whole queries has the keys of the first release, and no more."""
+        return {key: value for key, value in super().to_json().items() if key != "whole_queries" or value is not None}
 
     @property
     def prefixes(self) -> dict[str, str]:
