@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from gnce.graph.arrays import Locate, map_arrays, no_rows
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import UNKNOWN, Dictionary, atom_texts, encode_atoms, pack_atoms, term_text
 from gnce.graph.index import LOW_BITS, SPO, Index
-from gnce.graph.statistics import Degrees, Statistics
+from gnce.graph.statistics import IN_DEGREE, OUT_DEGREE, Degrees, Statistics
 from gnce.matching.canonical import canonical_components
 from gnce.matching.counting.exact import Counter
+from gnce.matching.filters.value_index import ValueIndex
 from gnce.sparql.query import Query
 
 
@@ -44,6 +46,20 @@ class Graph:
     @property
     def has_triples(self) -> bool:
         return len(self.index.rows) > 0
+
+    @cached_property
+    def values(self) -> ValueIndex:
+        return ValueIndex(self.dictionary, self.index)
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The terms that are a subject or an object."""
+        degrees = self.statistics.terms
+        return (degrees[:, OUT_DEGREE] + degrees[:, IN_DEGREE]).nonzero()[0].astype(np.int32)
+
+    def are_nodes(self, terms: Array) -> Array:
+        degrees = self.statistics.terms.take(terms, axis=0, mode="clip")
+        return (degrees[:, OUT_DEGREE] + degrees[:, IN_DEGREE] > 0) & (terms < self.term_count)
 
     def encode(self, query: Query) -> Array:
         """int32 (patterns, 3): a term's id, UNKNOWN for a term that the graph lacks, or -1 - k for variable k."""

@@ -19,9 +19,9 @@ class Step(NamedTuple):
 
 class Sample(NamedTuple):
     is_exact: bool
-    """Whether `estimate` is the count, since nothing was thinned or since what was found settles it."""
+    """Whether `estimate` is the count, since nothing was thinned."""
     estimate: float
-    """With no hits, what half a hit would have stood for."""
+    """With no hits, the root of what half a hit would have stood for."""
     standard_error: float
     """Of the estimate's logarithm, as far as the sample shows it. It is from 0.01 to 3 unless the answer is exact."""
     hits: int

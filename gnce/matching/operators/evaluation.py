@@ -1,0 +1,188 @@
+"""One pass of operators over a graph: its budget, its work, and what it had to leave out."""
+
+import functools
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from gnce.graph.compiling import Array
+from gnce.matching.filters.terms import Terms
+from gnce.matching.graph import Graph
+from gnce.matching.operators.draws import draw_children, list_children
+from gnce.matching.operators.findings import Step
+from gnce.matching.operators.tables import REPLICATE, REPLICATES, UNBOUND, Table, blank_table, concatenated
+
+STEP_WORK = 500
+"""What Python takes for one operator on one table. A unit of work is about one lookup in the index: 40 ns."""
+WHOLE = 2
+"""A step keeps all its rows if they are at most this many budgets."""
+_CELLS_A_UNIT = 16
+_CHUNK_CELLS = 1 << 20
+_LEAST_BUDGET = 8
+
+
+class OutOfWorkError(Exception):
+    """A count passed its work limit."""
+
+
+class Evaluation:
+    """With no budget it is exact, and an operator gives its rows in chunks. With one, a table that outgrows the budget is
+    thinned, and its weights are scaled up.
+    """
+
+    def __init__(
+        self, graph: Graph, terms: Terms, budget: int | None, work_limit: float, seed: int = 0, dtype: type = float
+    ) -> None:
+        self.graph, self.terms, self.budget, self.dtype = graph, terms, budget, dtype
+        self.work_left = work_limit
+        self.random = np.array([seed << 32], np.int64)
+        """The kernels' generator."""
+        self.thinnings = 0
+        self.step_thinning = 1.0
+        self.resolution = 1.0
+        """What one row stood for in the latest table that was thinned."""
+        self.is_cut_short = False
+        """Whether something that had to be whole was not, so that a row may be wrong or the estimate biased."""
+        self.steps: list[Step] = []
+        self.results: dict[object, tuple[Table, bool]] = {}
+        """Of the subqueries that take no bindings, and whether each was thinned."""
+        self._traced: list[tuple[int, Array]] = []
+        self._fair_column: int | None = None
+
+    @functools.cached_property
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(int(self.random[0]))
+
+    def spend(self, work: float) -> None:
+        """Past the limit, a count ends, and a sample goes on with the least budget."""
+        self.work_left -= work
+        if self.work_left < 0:
+            if self.budget is None:
+                raise OutOfWorkError
+            self.budget = min(self.budget, _LEAST_BUDGET)
+
+    @contextmanager
+    def budget_times(self, factor: int) -> Iterator[None]:
+        budget = self.budget
+        if budget is not None and self.work_left > 0:
+            self.budget = budget * factor
+        yield
+        if self.work_left > 0:
+            self.budget = budget
+
+    @contextmanager
+    def tracing(self, table: Table, is_fair: bool) -> Iterator[Array]:
+        """For a table from `numbered`. Yields whether each of its rows has lost any descendant within the block.
+
+        With `is_fair`, its rows share the budget equally, so that those with few descendants lose none.
+        """
+        has_lost, fair_column = np.zeros(table.size, np.bool_), self._fair_column
+        self._traced.append((table.width - 1, has_lost))
+        self._fair_column = table.width - 1 if is_fair else fair_column
+        yield has_lost
+        self._fair_column = fair_column
+        self._traced.pop()
+
+    @contextmanager
+    def apart(self, is_settled_later: bool = False) -> Iterator[None]:
+        """For tables that do not come from the traced rows. What they lose, any of those may have lost, unless the caller
+        makes up for it.
+        """
+        traced, fair_column, before = self._traced, self._fair_column, (self.thinnings, self.resolution)
+        self._traced, self._fair_column = [], None
+        yield
+        self._traced, self._fair_column = traced, fair_column
+        if is_settled_later:
+            self.thinnings, self.resolution = before
+        elif self.thinnings > before[0]:
+            self.lose_track()
+
+    def lose_track(self) -> None:
+        self.thinnings += 1
+        for _, has_lost in self._traced:
+            has_lost[:] = True
+
+    def note_losses(self, table: Table, has_lost: Array, thinning: float) -> None:
+        self.thinnings += 1
+        self.step_thinning *= thinning
+        for column, marks in self._traced:
+            marks[table.ids[has_lost, column]] = True
+
+    def rescaled(self, table: Table, factors: Array) -> Table:
+        """A sample of the rows, in which each stands for so many, and for none where its factor is 0."""
+        if not (factors != 1).any():
+            return table
+        self.note_losses(table, factors == 0, len(factors) / max(np.count_nonzero(factors), 1))
+        ids = table.ids.copy()
+        drawn = ((factors > 1) & (ids[:, REPLICATE] == UNBOUND)).nonzero()[0]
+        ids[drawn, REPLICATE] = np.arange(len(drawn)) % REPLICATES
+        return Table(ids, table.weights, table.bound, table.sure).times(factors)
+
+    def children(
+        self, table: Table, starts: Array, sizes: Array, importance: Array | None = None, budget: int | None = None
+    ) -> Iterator[tuple[Table, Array]]:
+        """Row i has a child at each position from starts[i] to starts[i] + sizes[i]. Yields copies of the rows, one for
+        each child that is kept, and those children's positions.
+        """
+        total, cells = int(sizes.sum()), 1 + table.width / _CELLS_A_UNIT
+        budget = budget or self.budget
+        if budget is None or total <= WHOLE * budget:
+            chunk = total if budget else max(_CHUNK_CELLS // table.width, 1)
+            for skipped in range(0, total, chunk or 1):
+                count = min(chunk, total - skipped)
+                self.spend(count * cells)
+                ids, parents, positions = list_children(table.ids, starts, sizes, skipped, count)
+                yield Table(ids, table.weights.take(parents), table.bound, table.sure), positions
+            return
+        importance = self._importance(table, sizes, importance)
+        children, factors, has_lost = draw_children(table.ids, starts, sizes, importance, budget, self.random)
+        self.spend(len(factors) * cells + table.size / 4)
+        self.note_losses(table, has_lost, total / max(len(factors), 1))
+        weights = table.weights.take(children.parents) * factors
+        self.resolution = float(np.dot(table.weights, sizes)) / max(len(factors), 1)
+        yield Table(children.ids, weights, table.bound, table.sure), children.positions
+
+    def _importance(self, table: Table, sizes: Array, given: Array | None) -> Array:
+        weights = np.minimum(table.weights, 1e200)
+        importance = weights if given is None else weights * given
+        if self._fair_column is None:
+            return importance
+        owners = table.ids[:, self._fair_column]
+        return importance / np.maximum(np.bincount(owners, importance * sizes), 1e-200).take(owners)
+
+    def thinned(self, table: Table, budget: int | None = None, importance: Array | None = None) -> Table:
+        budget = budget or self.budget
+        if budget is None or table.size <= WHOLE * budget:
+            return table
+        ones = np.ones(table.size, np.int64)
+        return next(self.children(table, ones, ones, importance, budget))[0]
+
+    def start(self, width: int) -> Table:
+        return blank_table(1, width, self.dtype)
+
+    def gathered(self, tables: Iterable[Table], needed: int) -> Iterator[Table]:
+        """Small tables together, so that the operators after them run once. A sample is always one table."""
+        waiting, cells = [], 0
+        for table in tables:
+            waiting.append(table)
+            cells += table.ids.size
+            if cells > _CHUNK_CELLS and self.budget is None:
+                yield concatenated(waiting)
+                waiting, cells = [], 0
+            elif cells > _CHUNK_CELLS and len(waiting) > 1:
+                waiting = [self.thinned(concatenated(waiting).merged(needed))]
+                cells = 0
+        if waiting:
+            yield concatenated(waiting)
+
+    def collected(self, tables: Iterable[Table], needed: int, width: int) -> Table:
+        """All of the rows, merged."""
+        waiting, rows, kept = [], 0, 0
+        for table in tables:
+            waiting.append(table)
+            rows += table.size
+            if rows > 2 * kept + _CHUNK_CELLS // width:
+                waiting = [concatenated(waiting).merged(needed)]
+                rows = kept = waiting[0].size
+        return concatenated(waiting).merged(needed) if waiting else blank_table(0, width, self.dtype)

@@ -1,0 +1,195 @@
+"""A group of operators, run in an order that is chosen a step at a time from the rows in hand. Also UNION."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from gnce.matching.operators.evaluation import STEP_WORK, WHOLE, Evaluation
+from gnce.matching.operators.expressions import Filter
+from gnce.matching.operators.findings import Step
+from gnce.matching.operators.operator import Operator, Turn
+from gnce.matching.operators.patterns import Pattern, bind_each
+from gnce.matching.operators.tables import UNBOUND, Table, columns_of
+from gnce.matching.operators.values import reconcile
+
+_MOST_CONSIDERED = 64
+_CROSS_PRODUCT_PENALTY, _CLOSING_BONUS = 4.0, 2.0
+_SELECTIVE = 0.5
+_WORTH_NARROWING = 4096  # Rows, in an exact count.
+
+
+class Join(Operator):
+    """The operators are in their written order, with the filters last.
+
+    One that is not a plain join, such as OPTIONAL, may run as soon as the columns that it `requires` are bound. It keeps
+    its place only against the operators that bind a column to which it is `sensitive`.
+    """
+
+    kind = ""
+
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        self.operators = list(operators)
+        self.hides = 0
+        """The columns that must not be passed in. They are compared afterwards."""
+        self._waits_for = [0] * len(operators)
+        for place, operator in enumerate(operators):
+            self.uses |= operator.uses
+            self.binds |= operator.binds
+            self.certain |= operator.certain
+            self.hides |= operator.sensitive & ~operator.sees
+            self.is_set &= operator.is_set
+            for other, binder in enumerate(operators if operator.sensitive else ()):
+                if other != place and binder.binds & operator.sensitive:
+                    self._waits_for[max(place, other)] |= 1 << min(place, other)
+
+    def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        hidden = table.bound & self.hides
+        return self._run_hiding(evaluation, table, needed, hidden) if hidden else self._run(evaluation, table, needed)
+
+    def _run_hiding(self, evaluation: Evaluation, table: Table, needed: int, hidden: int) -> Iterator[Table]:
+        columns = columns_of(hidden)
+        wide = table.widened(table.ids.take(columns, axis=1))
+        wide.ids[:, columns] = UNBOUND
+        copies, wide = wide.bound & ~table.bound, wide._replace(bound=wide.bound & ~hidden, sure=wide.sure & ~hidden)
+        for result in self._run(evaluation, wide, needed | hidden | copies):
+            for place, column in enumerate(columns.tolist(), table.width):
+                result = result._replace(ids=result.ids.copy())
+                result = result.where(reconcile(result.ids, column, result.ids[:, place]))
+            yield result.narrowed(table.width).binding(hidden, table.sure & hidden)
+
+    def _run(self, evaluation: Evaluation, start: Table, needed: int) -> Iterator[Table]:
+        """Depth first, so that an exact count holds one chunk for each operator."""
+        stack = [(iter([start]), list(range(len(self.operators))))]
+        while stack:
+            tables, pending = stack[-1]
+            table = next(tables, None)
+            if table is None:
+                stack.pop()
+            elif table.size and not pending:
+                yield table
+            elif table.size:
+                stack.append(self._step(evaluation, table, pending, needed))
+
+    def _step(
+        self, evaluation: Evaluation, table: Table, pending: list[int], needed: int
+    ) -> tuple[Iterator[Table], list[int]]:
+        """Start the next operator. Returns its tables, and the places of the operators after it."""
+        evaluation.spend(STEP_WORK + 4 * len(pending))
+        used = shared = 0
+        for place in pending:
+            uses = self.operators[place].uses
+            used, shared = used | uses, shared | used & uses
+        if table.size > 1 and table.bound & ~(needed | used):
+            table = table.merged(needed | used)
+        table = evaluation.thinned(table)
+        chosen, rows = self._choose(evaluation, table, pending, needed | shared)
+        is_large = rows > (WHOLE * evaluation.budget if evaluation.budget else _WORTH_NARROWING)
+        if is_large and (narrowed := self._narrow(evaluation, table, pending, rows)):
+            return narrowed
+        operator = self.operators[chosen]
+        tables = operator.run(evaluation, table, needed | shared | used & ~operator.uses)
+        return _recorded(evaluation, operator.kind, table, tables), [place for place in pending if place != chosen]
+
+    def _choose(self, evaluation: Evaluation, table: Table, pending: list[int], kept: int) -> tuple[int, float]:
+        """The operator to run, and a guess at the rows that it makes. `kept` are the columns that outlive any one."""
+        if len(pending) == 1:
+            return pending[0], 0.0
+        waiting = sum(1 << place for place in pending)
+        ready = [
+            place
+            for place in pending[:_MOST_CONSIDERED]
+            if not self._waits_for[place] & waiting and self.operators[place].is_ready(table)
+        ]
+        ready.sort(key=lambda place: not isinstance(self.operators[place], Pattern))  # A path's guess needs a rival.
+        best, rival = (Turn.OPTIONAL + 1, 0.0, 0, 0.0), math.inf
+        for place in ready:
+            operator = self.operators[place]
+            if operator.turn is not None:
+                cost = operator.fan_out(evaluation, table, rival) if operator.turn == Turn.FILTER else 1.0
+                best = min(best, (operator.turn, cost, place, 0.0))
+                continue
+            cost = fan_out = operator.fan_out(evaluation, table, rival)
+            grows = operator.binds & kept & ~table.sure
+            is_cheap = not grows and isinstance(operator, Pattern)
+            turn = Turn.SHRINK if fan_out < _SELECTIVE or is_cheap else Turn.GROW
+            if not operator.uses & table.bound:
+                cost *= _CROSS_PRODUCT_PENALTY
+            elif operator.uses & table.bound & ~kept:  # It finishes a branch, whose rows then merge.
+                cost /= _CLOSING_BONUS
+            best, rival = min(best, (turn, cost, place, fan_out * table.size if grows else 0.0)), min(rival, fan_out)
+        return best[2], best[3]
+
+    def _narrow(
+        self, evaluation: Evaluation, table: Table, pending: list[int], rows: float
+    ) -> tuple[Iterator[Table], list[int]] | None:
+        """Start from the terms that pass a filter, if they lead to fewer rows."""
+        operators = {place: self.operators[place] for place in pending[:_MOST_CONSIDERED]}
+        patterns = [operator for operator in operators.values() if isinstance(operator, Pattern)]
+        best = None
+        for place, operator in operators.items():
+            if isinstance(operator, Filter) and not operator.uses & (table.bound | self.hides):
+                found = operator.candidates(evaluation, patterns)
+                if found is not None and (own := float(found.triples.sum()) * table.size) < rows:
+                    best, rows = (place, found), own
+        if best is None:
+            return None
+        chosen, (terms, triples, have_passed) = best
+        tables = bind_each(evaluation, table, operators[chosen].uses, terms, triples)
+        return _recorded(evaluation, "filter", table, tables), [p for p in pending if p != chosen or not have_passed]
+
+    def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
+        joined = [operator for operator in self.operators[:_MOST_CONSIDERED] if operator.turn is None]
+        evaluation.spend(20 * len(joined))
+        return min((operator.fan_out(evaluation, table, rival) for operator in joined), default=1.0)
+
+    def most(self, sure: int) -> float:
+        """The product of the joins' bounds in a greedy order, and then of the other operators'."""
+        product, left = 1.0, [operator for operator in self.operators if operator.turn is None]
+        bounds = [operator.most(sure) for operator in left]
+        while left:
+            least = min(bounds)
+            if least == 0:
+                return 0.0
+            chosen, _ = left.pop(place := bounds.index(least)), bounds.pop(place)
+            product, new, sure = product * least, chosen.certain & ~sure, sure | chosen.certain
+            for place, operator in enumerate(left[:_MOST_CONSIDERED]):
+                if operator.uses & new and (isinstance(operator, Pattern) or len(left) == 1):
+                    bounds[place] = operator.most(sure)
+        return product * math.prod(operator.most(sure) for operator in self.operators if operator.turn is not None)
+
+
+def _recorded(evaluation: Evaluation, kind: str, table: Table, tables: Iterator[Table]) -> Iterator[Table]:
+    """A sample's step runs to its end at once, and is noted for the network."""
+    if evaluation.budget is None:
+        return tables
+    outer, evaluation.step_thinning = evaluation.step_thinning, 1.0
+    results = list(tables)
+    if kind:
+        evaluation.steps.append(Step(kind, table.size, sum(part.size for part in results), evaluation.step_thinning))
+    evaluation.step_thinning = outer
+    return iter(results)
+
+
+class Alternation(Operator):
+    """UNION."""
+
+    kind, is_set = "union", False
+
+    def __init__(self, branches: Sequence[Operator]) -> None:
+        self._branches, self.certain = branches, -1
+        for branch in branches:
+            self.uses |= branch.uses
+            self.binds |= branch.binds
+            self.certain &= branch.certain
+
+    def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        tables = (
+            result for branch in self._branches for result in branch.run(evaluation, evaluation.thinned(table), needed)
+        )
+        return evaluation.gathered(tables, needed)
+
+    def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
+        tried = self._branches[:_MOST_CONSIDERED]
+        return sum(branch.fan_out(evaluation, table, rival) for branch in tried) * len(self._branches) / len(tried)
+
+    def most(self, sure: int) -> float:
+        return sum(branch.most(sure) for branch in self._branches)

@@ -1,0 +1,90 @@
+"""A whole query on a budget: rounds of growing samples, until one is exact or close enough."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.matching.bounds import EXACT_BELOW
+from gnce.matching.graph import Graph
+from gnce.matching.operators.evaluation import Evaluation
+from gnce.matching.operators.findings import Sample
+from gnce.matching.operators.selects import Translated, translate
+from gnce.matching.operators.tables import REPLICATE, REPLICATES
+from gnce.sparql.algebra import WholeQuery
+
+_ROWS_A_BUDGET = 8
+"""Python's share of a step's time is fixed, so a step affords more rows than the probe's does."""
+_GROWTH = 6
+_TOLERANCES = (0.15, 0.3, 0.0)
+"""For each round, the standard error that needs no further one."""
+_WORK_A_ROW = 4096
+_LEAST_WORK = 1 << 18
+_LEAST_ERROR, _MOST_ERROR = 0.01, 3.0
+_CUT_SHORT_ERROR = 0.3
+_CEILING = 1e300
+
+
+class _Round(NamedTuple):
+    evaluation: Evaluation
+    estimate: float
+    standard_error: float
+    hits: int
+    lower_bound: float
+
+
+def _run_round(query: Translated, evaluation: Evaluation) -> _Round:
+    """The variance is that of the replicates' totals, plus the square of what one more hit would add."""
+    totals, rows = np.zeros(1 + REPLICATES), np.zeros(1 + REPLICATES)
+    for table in query.root.run(evaluation, evaluation.start(query.translation.width), 1 << REPLICATE):
+        replicates = table.ids[:, REPLICATE] + 1
+        totals += np.bincount(replicates, table.weights, 1 + REPLICATES)
+        rows += np.bincount(replicates, minlength=1 + REPLICATES)
+    certain, *drawn = np.fmin(totals, _CEILING).tolist()
+    hits, drawn_hits, estimate = int(rows.sum()), int(rows[1:].sum()), min(certain + sum(drawn), _CEILING)
+    if not evaluation.thinnings:
+        return _Round(evaluation, estimate, 0.0, hits, min(estimate, EXACT_BELOW))
+    resolution = min(evaluation.resolution, _CEILING)
+    if not estimate:
+        return _Round(evaluation, math.sqrt(resolution / 2), min(0.5 + math.log(1 + resolution) / 2, _MOST_ERROR), 0, 0)
+    shares = [total / estimate for total in drawn]
+    mean, one_more = sum(shares) / REPLICATES, sum(shares) / drawn_hits if drawn_hits else resolution / estimate
+    variance = sum((share - mean) ** 2 for share in shares) * REPLICATES / (REPLICATES - 1) + min(one_more, 2) ** 2
+    error = math.sqrt(variance + (_CUT_SHORT_ERROR**2 if evaluation.is_cut_short else 0))
+    lower_bound = 0.0 if evaluation.is_cut_short else min(certain + drawn_hits, EXACT_BELOW, estimate)
+    return _Round(evaluation, estimate, min(max(error, _LEAST_ERROR), _MOST_ERROR), hits, lower_bound)
+
+
+def sample_translated(graph: Graph, query: Translated, budget: int) -> Sample:
+    size = _ROWS_A_BUDGET * budget
+    work, wanted = max(_WORK_A_ROW * size, _LEAST_WORK), query.offset + query.limit
+    best = None
+    with np.errstate(over="ignore", invalid="ignore"):
+        for rounds, tolerance in enumerate(_TOLERANCES, 1):
+            latest = _run_round(query, Evaluation(graph, query.translation.terms, size, work, seed=rounds))
+            work, size = latest.evaluation.work_left, size * _GROWTH
+            best = latest if best is None or work > 0 or latest.standard_error < best.standard_error else best
+            if best.standard_error <= tolerance or best.lower_bound >= wanted or work < 4 * size:
+                break
+    assert best is not None
+    is_exact = not best.evaluation.thinnings and best.estimate < EXACT_BELOW
+    upper_bound = best.estimate if is_exact else query.root.most(0)
+    upper_bound *= 1 if upper_bound < EXACT_BELOW else 1 + 1e-9  # A product of floats may have been rounded down.
+    return Sample(
+        is_exact=is_exact or upper_bound == 0,
+        estimate=max(min(best.estimate, upper_bound), best.lower_bound),
+        standard_error=0.0 if is_exact else max(best.standard_error, _LEAST_ERROR),
+        hits=best.hits,
+        rounds=rounds,
+        is_cut_short=best.evaluation.is_cut_short,
+        lower_bound=best.lower_bound,
+        upper_bound=upper_bound,
+        offset=float(min(query.offset, _CEILING)),
+        limit=float(query.limit) if query.limit < _CEILING else math.inf,
+        steps=tuple(best.evaluation.steps),
+    )
+
+
+def sample_rows(graph: Graph, query: WholeQuery, rows: bool, budget: int) -> Sample:
+    """`budget` is the probe's. The draws have a fixed seed, so a query always gets the same answer."""
+    return sample_translated(graph, translate(graph, query, rows), budget)

@@ -1,0 +1,131 @@
+"""Tables of weighted bindings. A variable is a column, and a set of columns is the bits of an integer."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.graph.compiling import Array, kernel
+
+UNBOUND = -1
+REPLICATE = 0
+"""The column that deals the rows of a sample into REPLICATES groups, whose totals show its variance. It is UNBOUND in a
+row that was kept for certain."""
+REPLICATES = 16
+_MULTIPLIER = 0x2545F4914F6CDD1D
+
+
+class Table(NamedTuple):
+    ids: Array
+    """int32 (rows, columns): a term's id, or UNBOUND. A column outside `bound` may hold what is no longer needed."""
+    weights: Array
+    """The solutions that each row stands for: float64, or Python's ints in a count that a float cannot hold."""
+    bound: int
+    """The columns that may be bound."""
+    sure: int
+    """The columns that are bound in every row."""
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    @property
+    def width(self) -> int:
+        return int(self.ids.shape[1])
+
+    def take(self, rows: Array) -> "Table":
+        """A copy of the rows with these numbers."""
+        return Table(self.ids.take(rows, axis=0), self.weights.take(rows), self.bound, self.sure)
+
+    def where(self, is_kept: Array) -> "Table":
+        return self.take(is_kept.nonzero()[0])
+
+    def weighted(self, weights: Array) -> "Table":
+        return Table(self.ids, weights, self.bound, self.sure)
+
+    def times(self, factors: Array) -> "Table":
+        """Without the rows whose factor is 0."""
+        rows = factors.nonzero()[0]
+        if len(rows) == len(factors):
+            return self.weighted(self.weights * factors)
+        return Table(self.ids.take(rows, axis=0), self.weights.take(rows) * factors.take(rows), self.bound, self.sure)
+
+    def binding(self, bound: int, sure: int = 0) -> "Table":
+        """The same rows, once more columns have been filled in."""
+        return Table(self.ids, self.weights, self.bound | bound | sure, self.sure | sure)
+
+    def widened(self, values: Array) -> "Table":
+        """With these columns after its own."""
+        added = ((1 << values.shape[1]) - 1) << self.width
+        return Table(np.concatenate([self.ids, values], axis=1), self.weights, self.bound | added, self.sure)
+
+    def numbered(self) -> "Table":
+        """With each row's number in a new last column, by which the rows that come from it are traced back."""
+        return self.widened(np.arange(self.size, dtype=np.int32).reshape(-1, 1))
+
+    def narrowed(self, width: int) -> "Table":
+        kept = (1 << width) - 1
+        return Table(np.ascontiguousarray(self.ids[:, :width]), self.weights, self.bound & kept, self.sure & kept)
+
+    def merged(self, needed: int) -> "Table":
+        """One row for each binding of the needed columns, with the sum of their weights."""
+        groups, firsts = group_rows(self.ids, columns_of(needed & (self.bound | 1 << REPLICATE)))
+        if len(firsts) == self.size:
+            return Table(self.ids, self.weights, self.bound & needed, self.sure & needed)
+        weights = sum_by(groups, self.weights, len(firsts))
+        return Table(self.ids.take(firsts, axis=0), weights, self.bound & needed, self.sure & needed)
+
+
+def blank_table(rows: int, width: int, dtype: type) -> Table:
+    """Rows that bind nothing. One of them is the start of an evaluation."""
+    return Table(np.full((rows, width), UNBOUND, np.int32), np.ones(rows, dtype), 0, 0)
+
+
+def concatenated(tables: Sequence[Table]) -> Table:
+    if len(tables) == 1:
+        return tables[0]
+    bound, sure = 0, -1
+    for table in tables:
+        bound, sure = bound | table.bound, sure & table.sure
+    return Table(np.concatenate([t.ids for t in tables]), np.concatenate([t.weights for t in tables]), bound, sure)
+
+
+def sum_by(groups: Array, weights: Array, count: int) -> Array:
+    if weights.dtype != object:
+        return np.bincount(groups, weights, count)
+    sums = np.zeros(count, object)
+    np.add.at(sums, groups, weights)
+    return sums
+
+
+@functools.lru_cache(4096)
+def columns_of(columns: int) -> Array:
+    return np.array([column for column in range(columns.bit_length()) if columns >> column & 1], np.int64)
+
+
+@kernel
+def group_rows(ids: Array, columns: Array) -> tuple[Array, Array]:
+    """Each row's group, where a group's rows agree in the columns, and each group's first row."""
+    bits = 2
+    while 1 << bits < 2 * len(ids):
+        bits += 1
+    slots, last = np.full(1 << bits, -1, np.int32), (1 << bits) - 1
+    groups, firsts, count = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64), 0
+    for row in range(len(ids)):
+        code = 0
+        for place in range(len(columns)):
+            code = (code + ids[row, columns[place]]) * _MULTIPLIER
+        slot = code >> (64 - bits) & last
+        while slots[slot] >= 0:
+            first, is_same = firsts[slots[slot]], True
+            for place in range(len(columns)):
+                is_same &= ids[first, columns[place]] == ids[row, columns[place]]
+            if is_same:
+                break
+            slot = (slot + 1) & last
+        if slots[slot] < 0:
+            slots[slot], firsts[count] = count, row
+            count += 1
+        groups[row] = slots[slot]
+    return groups, firsts[:count]

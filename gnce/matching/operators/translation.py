@@ -1,0 +1,291 @@
+"""From a query's tree to operators over columns."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.errors import QueryError
+from gnce.matching.filters.conditions import Computation, Condition
+from gnce.matching.filters.terms import Terms
+from gnce.matching.graph import Graph
+from gnce.matching.operators.automata import negated_directions
+from gnce.matching.operators.closures import Closure
+from gnce.matching.operators.existence import Difference, Existence, LeftJoin
+from gnce.matching.operators.expressions import Assignment, Equality, Filter
+from gnce.matching.operators.joins import Alternation, Join
+from gnce.matching.operators.operator import Operator
+from gnce.matching.operators.patterns import Pattern
+from gnce.matching.operators.tables import REPLICATE, UNBOUND
+from gnce.matching.operators.values import InlineData
+from gnce.sparql import algebra
+from gnce.sparql.algebra import Call, Exists, Expression, PropertyPath
+from gnce.sparql.scopes import subexpressions
+
+MAX_VARIABLES, MAX_OPERATORS = 2000, 10_000
+
+
+class Translation:
+    """What all of a query's scopes share."""
+
+    def __init__(self, graph: Graph, subquery: Callable[["GroupBuilder", algebra.Select], Join]) -> None:
+        self.subquery = subquery
+        self.graph, self.terms = graph, Terms(graph.dictionary)
+        self.width = REPLICATE + 1
+        self.patterns: list[Pattern] = []
+        self.unknown_terms: set[str] = set()
+        """Those in triple patterns and paths that the graph lacks."""
+        self.operators = 0
+
+    def new_column(self) -> int:
+        if self.width > MAX_VARIABLES:
+            raise QueryError(f"The query has more variables than the limit of {MAX_VARIABLES:,}. Split it.")
+        self.width += 1
+        return self.width - 1
+
+    def id_of(self, term: str) -> int:
+        number = self.terms.id_of(term)
+        if number >= self.graph.term_count:
+            self.unknown_terms.add(term)
+        return number
+
+
+class Scope(NamedTuple):
+    columns: dict[str, int]
+    """Of the variables by name. A name that it lacks gets a new column."""
+    given: int = 0
+    """Within EXISTS, the outer row's columns. They count as constants, and so are seen everywhere."""
+
+    def restricted(self, visible: int) -> dict[str, int]:
+        return {name: column for name, column in self.columns.items() if visible >> column & 1}
+
+
+class GroupBuilder:
+    """The operators of one group, added in their written order."""
+
+    def __init__(self, translation: Translation, scope: Scope) -> None:
+        self.translation, self.scope = translation, scope
+        self.operators: list[Operator] = []
+        self.binds = self.certain = 0
+
+    def column(self, variable: str) -> int:
+        if variable not in self.scope.columns:
+            self.scope.columns[variable] = self.translation.new_column()
+        return self.scope.columns[variable]
+
+    def new_variable(self) -> str:
+        """One that no query can name."""
+        column = self.translation.new_column()
+        self.scope.columns[f"{algebra.HIDDEN} {column}"] = column
+        return f"{algebra.HIDDEN} {column}"
+
+    def nested(self, scope: Scope | None = None) -> "GroupBuilder":
+        return GroupBuilder(self.translation, scope or self.scope)
+
+    def finish(self) -> Join:
+        return Join(self.operators)
+
+    def add(self, operator: Operator) -> None:
+        """An operator that is joined. A group within which the order does not matter is taken apart."""
+        is_flat = isinstance(operator, Join) and not operator.hides
+        self.operators += operator.operators if isinstance(operator, Join) and is_flat else [operator]
+        self.binds, self.certain = self.binds | operator.binds, self.certain | operator.certain
+        self.translation.operators += 1
+        if self.translation.operators > MAX_OPERATORS:
+            raise QueryError(
+                f"The query has more patterns and operators than the limit of {MAX_OPERATORS:,}. Split it."
+            )
+
+    def _add_dependent(self, operator: Operator, reads: int, outer: int = 0) -> None:
+        """One that applies to what comes before it. `outer` are columns that it sees from outside the group."""
+        operator.requires = reads & self.certain
+        operator.sensitive = reads & ~self.certain & ~self.scope.given
+        operator.sees = outer
+        if operator.is_volatile:  # It must see each solution, and not one for many.
+            operator.requires, operator.uses = self.certain, operator.uses | self.binds
+            operator.sensitive |= self.binds & ~self.certain
+        self.add(operator)
+
+    def add_group(self, group: algebra.Group) -> "GroupBuilder":
+        self.add_parts(group.parts)
+        self.add_filters(group.filters)
+        return self
+
+    def add_parts(self, parts: Sequence[algebra.Part]) -> None:
+        for part in parts:
+            match part:
+                case algebra.Triple():
+                    self.add_path(part.subject, part.predicate, part.object)
+                case algebra.Optional():
+                    self._add_optional(part.group)
+                case algebra.Union():
+                    self.add(Alternation([self.nested().add_group(branch).finish() for branch in part.branches]))
+                case algebra.Minus():
+                    self._add_minus(part.group)
+                case algebra.Bind():
+                    self.add_bind(part.expression, part.variable)
+                case algebra.Values():
+                    self.add_values(part.variables, part.rows)
+                case algebra.Group() | algebra.NamedGraph():
+                    self.add(self.nested().add_group(part if isinstance(part, algebra.Group) else part.group).finish())
+                case algebra.Select():
+                    self.add(self.translation.subquery(self, part))
+                case algebra.Service():
+                    raise QueryError(
+                        f"The query uses SERVICE {part.name}, whose graph gnce does not have. "
+                        "Estimate the parts apart; `gnce explain` shows each."
+                    )
+
+    def _atom(self, text: str) -> int:
+        return -1 - self.column(text) if text[0] == "?" else self.translation.id_of(text)
+
+    def add_path(self, subject: str, path: PropertyPath, target: str) -> None:
+        match path:
+            case str():
+                self._add_pattern([subject, path, target])
+            case algebra.Inverse():
+                self.add_path(target, path.path, subject)
+            case algebra.Chain():
+                stops = [subject, *(self.new_variable() for _ in path.steps[1:]), target]
+                for place, step in enumerate(path.steps):
+                    self.add_path(stops[place], step, stops[place + 1])
+            case algebra.Alternatives():
+                branches = [self.nested() for _ in path.paths]
+                for branch, inner in zip(branches, path.paths, strict=True):
+                    branch.add_path(subject, inner, target)
+                self.add(Alternation([branch.finish() for branch in branches]))
+            case algebra.NegatedSet():
+                groups = []
+                for excluded, is_backward in negated_directions(path):
+                    ends, predicate = (target, subject) if is_backward else (subject, target), self.new_variable()
+                    triple = algebra.Triple(ends[0], predicate, ends[1])
+                    groups.append(algebra.Group((triple,), (Call("NOT IN", (predicate, *excluded)),)))
+                self.add_parts(groups if len(groups) == 1 else [algebra.Union(tuple(groups))])
+            case algebra.Repetition():
+                translation, atoms = self.translation, (self._atom(subject), self._atom(target))
+                self.add(Closure(translation.graph, translation.terms, atoms, path, self.scope.given))
+
+    def _add_pattern(self, texts: list[str]) -> None:
+        checks = []
+        for position in (1, 2):
+            if texts[position][0] == "?" and texts[position] in texts[:position]:
+                checks.append(Call("SAMETERM", (texts[position], self.new_variable())))
+                texts[position] = str(checks[-1].arguments[1])
+        pattern = Pattern(self.translation.graph, (self._atom(texts[0]), self._atom(texts[1]), self._atom(texts[2])))
+        self.translation.patterns.append(pattern)
+        self.add(pattern)
+        self.add_filters(checks)
+
+    def add_values(self, variables: Sequence[str], rows: Sequence[Sequence[str | None]]) -> None:
+        texts = list({text: None for row in rows for text in row if text is not None})
+        known: dict[str | None, int] = dict(zip(texts, self.translation.terms.ids_of(texts), strict=True))
+        ids = np.array([known.get(text, UNBOUND) for row in rows for text in row], np.int32)
+        self.add(InlineData(list(map(self.column, variables)), ids.reshape(len(rows), len(variables))))
+
+    def _add_optional(self, group: algebra.Group) -> None:
+        right = self.nested()
+        right.add_parts(group.parts)
+        if group.filters and any(operator.sensitive & self.binds for operator in right.operators):
+            inner, right = right.finish(), self.nested()  # The filters must see what is hidden from the parts.
+            right.add(inner)
+        right.add_filters(group.filters, outer=self.binds)
+        joined = right.finish()
+        self._add_dependent(LeftJoin(joined), joined.uses)
+
+    def _add_minus(self, group: algebra.Group) -> None:
+        given = self.scope.given
+        scope = Scope(self.scope.restricted(given), given)
+        right, left = self.nested(scope).add_group(group).finish(), self.scope.restricted(self.binds & ~given)
+        pairs = [(left[name], column) for name, column in scope.restricted(right.binds).items() if name in left]
+        if pairs:
+            difference = Difference(right, pairs, given)
+            self._add_dependent(difference, difference.uses)
+
+    def _add_existence(self, test: Exists, column: int | None, outer: int) -> None:
+        visible = self.binds | self.scope.given | outer
+        group = self.nested(Scope(self.scope.restricted(visible), visible)).add_group(test.group).finish()
+        self._add_dependent(Existence(group, visible, test.is_negated, column), group.uses & visible, outer)
+
+    def _without_exists(self, expression: Expression, outer: int) -> Expression:
+        """Each EXISTS becomes a variable, which an operator before the expression binds."""
+        if isinstance(expression, Exists):
+            variable = self.new_variable()
+            self._add_existence(expression, self.column(variable), outer)
+            return variable
+        if isinstance(expression, Call):
+            return Call(expression.name, tuple(self._without_exists(inner, outer) for inner in expression.arguments))
+        return expression
+
+    def _prepared(self, expression: Expression, outer: int) -> tuple[Expression, dict[str, int]]:
+        """The expression with no EXISTS, and the columns of those of its variables that are in scope."""
+        nodes = list(subexpressions([expression]))
+        if any(isinstance(node, Exists) for node in nodes):
+            return self._prepared(self._without_exists(expression, outer), outer)
+        columns, visible = self.scope.columns, self.binds | self.scope.given | outer
+        names = (node for node in nodes if isinstance(node, str) and node in columns)
+        return expression, {name: columns[name] for name in names if visible >> columns[name] & 1}
+
+    def add_bind(self, expression: Expression, variable: str) -> None:
+        expression, columns = self._prepared(expression, 0)
+        reads, computation = (
+            sum(1 << c for c in columns.values()),
+            Computation(expression, columns, self.translation.terms),
+        )
+        self._add_dependent(Assignment(reads, self.column(variable), computation), reads)
+
+    def add_filters(self, expressions: Sequence[Expression], outer: int = 0) -> None:
+        """Each conjunct by itself, so that it can run early. Those on the same variables run together."""
+        together: dict[frozenset[tuple[str, int]], list[Expression]] = {}
+        for conjunct in _conjuncts(expressions):
+            if (
+                isinstance(conjunct, Call)
+                and conjunct.name == "!"
+                and isinstance(test := conjunct.arguments[0], Exists)
+            ):
+                conjunct = Exists(test.group, not test.is_negated)
+            if isinstance(conjunct, Exists):
+                self._add_existence(conjunct, None, outer)
+                continue
+            conjunct, columns = self._prepared(conjunct, outer)
+            if not self._add_as_join(conjunct, columns):
+                together.setdefault(frozenset(columns.items()), []).append(conjunct)
+        for named, conjuncts in together.items():
+            whole, columns = conjuncts[0] if len(conjuncts) == 1 else Call("&&", tuple(conjuncts)), dict(named)
+            operator = Filter(whole, columns, Condition(whole, columns, self.translation.terms))
+            self._add_dependent(operator, operator.uses, outer)
+
+    def _add_as_join(self, conjunct: Expression, columns: dict[str, int]) -> bool:
+        """Let an equality bind its variable. Returns whether that does all of the filter's work."""
+        used = sum(1 << column for column in columns.values())
+        if not isinstance(conjunct, Call) or not used & self.certain or used & self.binds & ~self.certain:
+            return False
+        if len(columns) == 1 and (iris := _allowed_iris(conjunct, next(iter(columns)))) is not None:
+            self.add_values(list(columns), [[iri] for iri in dict.fromkeys(iris)])
+            return True
+        if len(columns) == 2 and conjunct.name in ("=", "SAMETERM") and set(conjunct.arguments) == set(columns):
+            first, second = columns.values()
+            self.add(Equality(first, second, used & self.certain))
+        return False
+
+
+def _conjuncts(expressions: Sequence[Expression]) -> Iterator[Expression]:
+    for expression in expressions:
+        if isinstance(expression, Call) and expression.name == "&&":
+            yield from _conjuncts(expression.arguments)
+        else:
+            yield expression
+
+
+def _allowed_iris(expression: Expression, variable: str) -> list[str] | None:
+    """Where the expression says only that the variable is one of some IRIs: those."""
+    if not isinstance(expression, Call):
+        return None
+    if expression.name == "||":
+        lists = [_allowed_iris(inner, variable) for inner in expression.arguments]
+        return None if None in lists else [iri for iris in lists for iri in iris or ()]
+    arguments = expression.arguments
+    if expression.name in ("=", "SAMETERM") and arguments[1] == variable:
+        arguments = arguments[::-1]
+    iris = [iri for iri in arguments[1:] if isinstance(iri, str) and iri[0] == "<"]
+    is_list = expression.name in ("=", "SAMETERM", "IN") and arguments[0] == variable
+    return iris if is_list and len(iris) == len(arguments) - 1 else None
