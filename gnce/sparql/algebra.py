@@ -9,8 +9,8 @@ deep as the query's brackets. `Optional`, `Minus` and `Bind` apply to the parts 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 HIDDEN = "?_:"
 
@@ -22,7 +22,8 @@ class Call:
     name: str
     """A built-in function in upper case, with URI as IRI and isURI as ISIRI; a function's IRI in angle brackets; or one of
     || && (any number of arguments), ! = != < > <= >= * /, + - (one argument or two), IN and NOT IN (the value, then the
-    list). IRI has the query's base as a second argument, if there is one."""
+    list). IRI has the query's base as a second argument, if there is one. An engine's own aggregate, as in
+    <f>(DISTINCT ?x), has one argument: a call named DISTINCT."""
     arguments: tuple[Expression, ...]
 
 
@@ -179,6 +180,15 @@ class Select:
 Part = Triple | Optional | Minus | Union | Bind | Values | NamedGraph | Service | Group | Select
 
 
+class Notes(NamedTuple):
+    """What the parser saw, and the tree does not tell or tells only after a walk."""
+
+    has_graph: bool
+    has_where: bool
+    filter_places: list[tuple[Group, list[int]]]
+    """Each group that has filters, and the number of its parts that were written before each of them."""
+
+
 @dataclass(frozen=True, slots=True)
 class WholeQuery:
     select: Select
@@ -192,3 +202,5 @@ class WholeQuery:
     """Those of FROM, and of FROM NAMED."""
     dropped: tuple[str, ...] = ()
     """An engine's extensions that change no count, and that the tree is without: "DEFINE", "hints", "the label service"."""
+    notes: Notes | None = field(default=None, compare=False, repr=False)
+    """None in a tree that was not parsed."""

@@ -1,4 +1,4 @@
-"""Whatever a caller gives as a query, to a Query."""
+"""Whatever a caller gives as a query, to a basic graph pattern or a tree."""
 
 import json
 import re
@@ -7,40 +7,71 @@ from collections.abc import Mapping
 from gnce.config.limits import MAX_PATTERNS
 from gnce.config.prefixes import checked_prefixes
 from gnce.errors import GnceError, QueryError
+from gnce.sparql.algebra import WholeQuery
+from gnce.sparql.outlines import as_basic_pattern, outline_of
 from gnce.sparql.query import NO_PREFIXES, Query, QueryLike, from_patterns
 from gnce.sparql.quick import parse_plain
+from gnce.sparql.syntax.queries import read_query, tree_of
 
-MAX_CHARACTERS = 1_000_000
+_MAX_QUICK_CHARACTERS = 50_000  # The quick lane does not bound what prefixed names come to.
 _DECLARATION = re.compile(r"(?i)@?prefix\s+([^\s:]*):\s*<([^<>\s]*)>\s*\.?|#.*|(\S+)")
 
 
-def parse_query(source: QueryLike, prefixes: Mapping[str, str] = NO_PREFIXES) -> Query:
-    """Read SPARQL text, or a list of triple patterns.
+def parse_whole(source: QueryLike | Query | WholeQuery, prefixes: Mapping[str, str] = NO_PREFIXES) -> WholeQuery:
+    """Read any query as a tree.
+
+    >>> parse_whole("SELECT * { ?s a ?o FILTER(?s != ?o) }").select.where.filters
+    (Call(name='!=', arguments=('?s', '?o')),)
+    """
+    return tree_of(source, prefixes)
+
+
+def parse_any(
+    source: QueryLike | Query | WholeQuery, prefixes: Mapping[str, str] = NO_PREFIXES, rows: bool = False
+) -> Query | WholeQuery:
+    """A Query where one basic graph pattern gives the answer, and otherwise the tree.
+
+    With `rows`, the answer is the number of rows that the query returns, and not that of its WHERE clause.
+
+    >>> text = "SELECT DISTINCT ?s { ?s ?p ?o }"
+    >>> parse_any(text).left_out, parse_any(text, rows=True).select.duplicates
+    (('DISTINCT',), 'DISTINCT')
+    """
+    if isinstance(source, str):
+        # These tests spare the quick lane most of the queries that it would give up on halfway.
+        if len(source) <= _MAX_QUICK_CHARACTERS and "FILTER" not in source and source.find("{") == source.rfind("{"):
+            query = parse_plain(source, prefixes)
+            if query and len(query.atoms) <= 3 * MAX_PATTERNS and not (rows and query.left_out):
+                return query
+        source = read_query(source, prefixes)
+    elif not isinstance(source, WholeQuery):
+        query = source if isinstance(source, Query) else from_patterns(source)
+        if len(query.atoms) > 3 * MAX_PATTERNS:
+            raise _too_many_patterns(len(query.atoms) // 3)
+        return query
+    return as_basic_pattern(source, rows) or source
+
+
+def parse_query(source: QueryLike | Query | WholeQuery, prefixes: Mapping[str, str] = NO_PREFIXES) -> Query:
+    """Read one basic graph pattern, from SPARQL text or a list of triple patterns.
 
     >>> parse_query("PREFIX : <urn:> SELECT * { ?s :p ?o, 'x'@EN }").patterns
     [('?s', '<urn:p>', '?o'), ('?s', '<urn:p>', '"x"@en')]
     """
-    if isinstance(source, str):
-        query = parse_plain(within_limit(source), prefixes) or _parse_complete(source, prefixes)
-    else:
-        query = source if isinstance(source, Query) else from_patterns(source)
-    if len(query.atoms) > 3 * MAX_PATTERNS:
-        raise QueryError(
-            f"The query has {len(query.atoms) // 3} triple patterns, but the limit is {MAX_PATTERNS}. Split it."
-        )
-    return query
+    query = parse_any(source, prefixes)
+    if isinstance(query, Query):
+        return query
+    blocks, constructs, _ = outline_of(query, prefixes)
+    if not constructs:
+        raise _too_many_patterns(sum(len(block.atoms) for block in blocks) // 3)
+    raise QueryError(
+        f"The query uses {' and '.join(constructs)}, but only one basic graph pattern is taken here. "
+        "Give the triple patterns alone; `gnce explain` shows each group of them."
+    )
 
 
-def within_limit(text: str) -> str:
-    if len(text) > MAX_CHARACTERS:
-        raise QueryError(f"The query has {len(text):,} characters, but the limit is {MAX_CHARACTERS:,}. Split it.")
-    return text
-
-
-def _parse_complete(text: str, prefixes: Mapping[str, str]) -> Query:
-    from gnce.sparql.complete import parse_complete  # Building the grammar takes a third of a second.
-
-    return parse_complete(text.removeprefix("\ufeff"), prefixes)
+def _too_many_patterns(number: int) -> QueryError:
+    return QueryError(f"The query has {number} triple patterns, but the limit is {MAX_PATTERNS}. Split it.")
 
 
 def parse_prefixes(text: str, where: object) -> dict[str, str]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from gnce.config.limits import MAX_PATTERNS
 from gnce.errors import QueryError
 from gnce.rdf import terms
+from gnce.sparql.dialects import HINTS, are_ordinary, is_hint, refuse_magic
 
 NO_PREFIXES: Mapping[str, str] = MappingProxyType({})
 
@@ -54,7 +55,13 @@ def from_patterns(patterns: Iterable[Sequence[str]]) -> Query:
         if len(atoms) == 3 * MAX_PATTERNS:
             raise QueryError(f"The query has more triple patterns than the limit, which is {MAX_PATTERNS}. Split it.")
         atoms += [_atom(atom) for atom in pattern]
-    return Query(atoms)
+    return Query(atoms) if are_ordinary(atoms[1::3]) else _without_hints(Query(atoms))
+
+
+def _without_hints(query: Query) -> Query:
+    for predicate in query.atoms[1::3]:
+        refuse_magic(predicate)
+    return Query([atom for pattern in query.patterns if not is_hint(pattern[1]) for atom in pattern], (HINTS,))
 
 
 def _atom(text: str) -> str:

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from gnce.errors import QueryError
 from gnce.rdf import terms
 from gnce.sparql import tokens
+from gnce.sparql.dialects import are_ordinary, well_known_namespace
 from gnce.sparql.query import NO_PREFIXES, Query
 
 _SPACE = r"[ \t\r\n]"
@@ -62,9 +63,9 @@ def parse_plain(text: str, known: Mapping[str, str] = NO_PREFIXES) -> Query | No
         return None
     try:
         atoms = _atoms(found, prefixes)
-    except (KeyError, QueryError):
+    except QueryError:
         return None
-    return None if atoms is None else Query(atoms, left_out)
+    return None if atoms is None or not are_ordinary(atoms[1::3]) else Query(atoms, left_out)
 
 
 def _atoms(found: list[str], prefixes: dict[str, str]) -> list[str] | None:
@@ -117,4 +118,6 @@ def _expand(name: str, prefixes: dict[str, str]) -> str:
     if name[0] == "<":
         return name
     prefix, _, local = name.partition(":")
-    return prefixes[prefix + ":"][:-1] + local + ">"
+    if declared := prefixes.get(prefix + ":"):
+        return f"{declared[:-1]}{local}>"
+    return f"<{well_known_namespace(prefix, local)}{local}>"

@@ -12,7 +12,8 @@ from urllib.parse import unquote, unquote_plus
 from gnce.errors import GnceError, QueryError
 from gnce.rdf import gcare, terms
 from gnce.rdf.files import read_text
-from gnce.sparql.parsing import parse_query
+from gnce.sparql.algebra import WholeQuery
+from gnce.sparql.parsing import parse_any
 from gnce.sparql.query import NO_PREFIXES, Query
 from gnce.storage.documents import parse_document
 from gnce.storage.locations import Location, local_path
@@ -39,19 +40,19 @@ class Record(NamedTuple):
 class Entry:
     line: int
     """In a JSON array or a folder, the query's place, from 1."""
-    query: Query | QueryError
+    query: Query | WholeQuery | QueryError
     """The query, or why the line holds none. One bad line does not spoil a batch."""
     count: int | None = None
     shape: str | None = None
 
 
-def read_workload(location: Location, prefixes: Mapping[str, str] = NO_PREFIXES) -> list[Entry]:
-    return [parse_record(record, prefixes) for record in read_records(location)]
+def read_workload(location: Location, prefixes: Mapping[str, str] = NO_PREFIXES, rows: bool = False) -> list[Entry]:
+    return [parse_record(record, prefixes, rows) for record in read_records(location)]
 
 
-def parse_record(record: Record, prefixes: Mapping[str, str]) -> Entry:
+def parse_record(record: Record, prefixes: Mapping[str, str], rows: bool = False) -> Entry:
     try:
-        query = record.source if isinstance(record.source, QueryError) else parse_query(record.source, prefixes)
+        query = record.source if isinstance(record.source, QueryError) else parse_any(record.source, prefixes, rows)
     except QueryError as error:
         query = error
     return Entry(record.line, query, record.solutions, record.shape)

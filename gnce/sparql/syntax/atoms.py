@@ -1,0 +1,158 @@
+"""Variables, IRIs and literals, each in its one spelling."""
+
+import re
+from collections.abc import Mapping
+from urllib.parse import urljoin
+
+from gnce.errors import QueryError
+from gnce.rdf import terms
+from gnce.sparql.dialects import DEFINE, well_known_namespace
+from gnce.sparql.syntax.cursor import Cursor
+from gnce.sparql.syntax.limits import MAX_EXPANDED_CHARACTERS
+
+_SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*+:")
+_BOOLEANS = {word.upper(): terms.literal(word, datatype=f"<{terms.XSD}boolean>") for word in ("true", "false")}
+
+
+def is_variable(token: str) -> bool:
+    return token[0] in "?$" and token != "?"
+
+
+def is_iri(token: str) -> bool:
+    """In angle brackets, or a prefixed name."""
+    return token[-1] == ">" if token[0] == "<" else ":" in token and token[0] not in "\"'_"
+
+
+class AtomReader(Cursor):
+    def __init__(self, text: str, prefixes: Mapping[str, str]) -> None:
+        super().__init__(text)
+        self.base = ""
+        self.dropped: dict[str, None] = {}
+        self._given = prefixes
+        self._namespaces: dict[str, str] = {}  # Spelled, and without the closing bracket.
+
+    def prologue(self) -> None:
+        tokens = self.tokens
+        while True:
+            keyword = tokens[self.at].upper()
+            if keyword == "PREFIX":
+                self.at += 1
+                prefix, colon, local = tokens[self.at].partition(":")
+                if local or not colon:
+                    self.fail("a prefix, such as foaf:")
+                self.at += 1
+                self._namespaces[prefix] = self._declared_iri()[:-1]
+            elif keyword == "BASE":
+                self.at += 1
+                self.base = terms.unescape(self._declared_iri()[1:-1])
+            elif keyword == "DEFINE":
+                self.at += 1
+                self._define()
+            else:
+                return
+
+    def _declared_iri(self) -> str:
+        if self.tokens[self.at][0] != "<":
+            self.fail("an IRI in angle brackets")
+        iri = self.iri()
+        if len(iri) * len(self.tokens) > MAX_EXPANDED_CHARACTERS:
+            raise QueryError(
+                f"With a prefix or base of {len(iri):,} characters, the query's names may come to more than the "
+                f"limit of {MAX_EXPANDED_CHARACTERS:,}. Shorten it, or split the query."
+            )
+        return iri
+
+    def _define(self) -> None:
+        """Virtuoso's DEFINE input:inference "rules". The name's prefix is never declared."""
+        if not is_iri(self.tokens[self.at]):
+            self.fail("the name of an option, such as sql:select-option")
+        self.at += 1
+        self.constant("the option's value")
+        while self.take(","):
+            self.constant("the option's value")
+        self.dropped[DEFINE] = None
+
+    def variable(self) -> str:
+        token = self.tokens[self.at]
+        if not is_variable(token):
+            self.fail("a variable")
+        self.at += 1
+        return "?" + token[1:]
+
+    def variable_or_iri(self) -> str:
+        return self.variable() if is_variable(self.tokens[self.at]) else self.iri("a variable or an IRI")
+
+    def iri(self, expected: str = "an IRI") -> str:
+        token = self.tokens[self.at]
+        if token[0] == "<" and token[-1] == ">":
+            self.at += 1
+            return self._resolved(token) if self.base or "\\" in token else token
+        prefix, colon, local = token.partition(":")
+        if not colon or token[0] in "\"'_":
+            self.fail(expected)
+        self.at += 1
+        if "\\" in local:
+            local = local.replace("\\", "")
+        return f"{self._namespaces.get(prefix) or self._undeclared(prefix, local)}{local}>"
+
+    def _undeclared(self, prefix: str, local: str) -> str:
+        if prefix not in self._given:
+            return "<" + well_known_namespace(prefix, local)
+        return self._namespaces.setdefault(prefix, terms.iri(self._given[prefix])[:-1])
+
+    def _resolved(self, token: str) -> str:
+        value = terms.unescape(token[1:-1])
+        try:
+            return terms.iri(value if _SCHEME.match(value) else _resolve(self.base, value))
+        except ValueError as error:
+            raise QueryError(f"<{value:.200}> cannot be resolved against BASE <{self.base:.200}>: {error}.") from None
+
+    def constant(self, expected: str) -> str:
+        token = self.tokens[self.at]
+        first = token[0]
+        if first in "\"'":
+            return self._literal()
+        if first == "<" or ":" in token:
+            return self.iri(expected)
+        if first in "0123456789+-." and token[-1].isdigit():
+            self.at += 1
+            return terms.number(token)
+        boolean = _BOOLEANS.get(token.upper()) or self.fail(expected)
+        self.at += 1
+        return boolean
+
+    def string(self) -> str:
+        """Its value, and not a term."""
+        token = self.tokens[self.at]
+        if token[0] not in "\"'":
+            self.fail("a string")
+        self.at += 1
+        return terms.unescape(token[3:-3] if token.startswith(('"""', "'''")) else token[1:-1])
+
+    def _literal(self) -> str:
+        value, suffix = self.string(), self.tokens[self.at]
+        if suffix[0] == "@":
+            self.at += 1
+            return terms.literal(value, suffix[1:])
+        if suffix == "^^":
+            self.at += 1
+            return terms.literal(value, datatype=self.iri("a datatype's IRI"))
+        return terms.literal(value)
+
+
+def _resolve(base: str, reference: str) -> str:
+    """urljoin leaves a reference alone under a scheme that it does not know, and drops an empty query or fragment."""
+    scheme = _SCHEME.match(base)
+    if scheme is None:
+        return reference
+    path, ending = re.split(r"(?=[?#])|\Z", reference, maxsplit=1)
+    if not path:
+        return re.split("[?#]" if ending.startswith("?") else "#", base)[0] + ending
+    rest = base[scheme.end() :]
+    if rest.startswith("//") or path.startswith("//"):
+        return (
+            scheme[0]
+            + urljoin(f"{'file' if rest.startswith('///') else 'http'}:{rest}", path).partition(":")[2]
+            + ending
+        )
+    return scheme[0] + urljoin(f"http://h/{rest.lstrip('/')}", path)[8 + (rest[:1] != "/" != path[0]) :] + ending

@@ -1,0 +1,109 @@
+"""A query's tokens, a place among them, and syntax errors."""
+
+import itertools
+import re
+from typing import NoReturn
+
+from gnce.errors import QueryError
+from gnce.rdf import terms
+from gnce.sparql.syntax.limits import MAX_CHARACTERS, MAX_NESTING, MAX_REPEATED_CHARACTERS
+from gnce.sparql.tokens import COMMENT, IRI, LANGUAGE, NAME_CHARACTER, NAME_LETTER, NAME_START, NUMBER, STRING, VARIABLE
+
+END, _NO_TOKEN = "\0", "\1"
+
+_NAME_REST = rf"{NAME_CHARACTER}*+(?:\.++{NAME_CHARACTER}++)*+"
+_LOCAL_EXTRA = r":|%[0-9A-Fa-f]{2}|\\[_~.!$&'()*+,;=/?#@%-]"
+_LOCAL = rf"(?:{NAME_START}|{_LOCAL_EXTRA}){NAME_CHARACTER}*+(?:\.*+(?:{NAME_CHARACTER}++|{_LOCAL_EXTRA}))*+"
+_KINDS = (
+    r"[{}();,*/=\[\]]",
+    VARIABLE,
+    IRI,
+    r"\.(?![0-9])",
+    r"[A-Za-z]++(?=[ \n({])",  # Most keywords, found without a search for a colon.
+    rf"(?:{NAME_LETTER}{_NAME_REST})?+:(?:{_LOCAL})?+",
+    # In a.a.a.a, each letter would start that search anew, so a long run is no token.
+    rf"(?!(?:{NAME_CHARACTER}|\.){{64}})[A-Za-z][A-Za-z0-9_]*+",
+    STRING,
+    NUMBER,
+    r"&&|\|\|?|\^\^?|[!<>]=?|[-+?]",
+    LANGUAGE,
+    rf"(?:_:|%){NAME_START}{_NAME_REST}",  # A blank node, or the name of one of Blazegraph's subqueries.
+    r"\0\Z",
+)
+# What is no token takes the rest of the text, and is found as an empty string.
+_TOKEN = re.compile(rf"[ \t\r\n]*+(?:{COMMENT}+[ \t\r\n]*+)*+(?:({'|'.join(_KINDS)})|(?s:.+))")
+_ESCAPES = r"(?:\\u[0-9A-Fa-f]{4}|\\U[0-9A-Fa-f]{8})+"
+_OUTSIDE = rf"""(?s){COMMENT}|{IRI}|{STRING}|(?P<escapes>{_ESCAPES})|\\.|["'].*"""
+
+
+def _resolved(match: re.Match[str]) -> str:
+    return terms.unescape(match[0]) if match.lastgroup else match[0]
+
+
+def invalid(rule: str) -> NoReturn:
+    raise QueryError(f"The query is not valid SPARQL: {rule}.")
+
+
+class Cursor:
+    """Tokens are plain strings, told apart by their first character. Their positions are found only for an error."""
+
+    def __init__(self, text: str) -> None:
+        if len(text) > MAX_CHARACTERS:
+            raise QueryError(f"The query has {len(text):,} characters, but the limit is {MAX_CHARACTERS:,}. Split it.")
+        text = text.removeprefix("\ufeff")
+        tokens: list[str] = _TOKEN.findall(f"{text}\n{END}")
+        if not tokens[-1] and re.search(_ESCAPES, text):
+            # An escape outside an IRI or a string may stand for any part of the syntax.
+            text = re.sub(_OUTSIDE, _resolved, text)
+            tokens = _TOKEN.findall(f"{text}\n{END}")
+        tokens[-1] = tokens[-1] or _NO_TOKEN
+        tokens.append(_NO_TOKEN)  # So that there is always a next token to look at.
+        self.text, self.tokens = text, tokens
+        self.at = self.nesting = self._repeated = 0
+
+    def take(self, token: str) -> bool:
+        """Pass the next token if it is this mark, or this keyword in any case."""
+        if self.tokens[self.at].upper() != token:
+            return False
+        self.at += 1
+        return True
+
+    def expect(self, token: str) -> None:
+        if self.tokens[self.at].upper() != token:
+            self.fail(token if token.isalpha() else f"'{token}'")
+        self.at += 1
+
+    def enter(self, bracket: str) -> None:
+        if self.tokens[self.at] != bracket:
+            self.fail(f"'{bracket}'")
+        self.at += 1
+        self.nesting += 1
+        if self.nesting > MAX_NESTING:
+            raise QueryError(f"The query is nested deeper than the limit of {MAX_NESTING}. Flatten its brackets.")
+
+    def leave(self, bracket: str) -> None:
+        if self.tokens[self.at] != bracket:
+            self.fail(f"'{bracket}'")
+        self.at += 1
+        self.nesting -= 1
+
+    def count_repeat(self, start: int, end: int) -> None:
+        """These tokens go into the tree once more."""
+        self._repeated += sum(map(len, self.tokens[start:end]))
+        if self._repeated > MAX_REPEATED_CHARACTERS:
+            raise QueryError(
+                "Written out, the query's INCLUDEs and paths with several objects add more than the limit of "
+                f"{MAX_REPEATED_CHARACTERS:,} characters. Repeat them less often."
+            )
+
+    def fail(self, expected: str) -> NoReturn:
+        text = self.text
+        match = next(itertools.islice(_TOKEN.finditer(f"{text}\n{END}"), self.at, None))
+        gap = re.match(rf"(?:[ \t\r\n]++|{COMMENT}+)*+", match[0])
+        position = min(match.start() + (gap.end() if gap else 0), len(text))
+        line, column = text.count("\n", 0, position) + 1, position - text.rfind("\n", 0, position)
+        place = f"at {text[position : position + 40]!r}" if position < len(text) else "at its end"
+        raise QueryError(
+            f"SPARQL syntax error in line {line}, column {column}, {place}: expected {expected}. "
+            "A query looks like: SELECT * WHERE { ?s <http://example.org/p> ?o }"
+        )
