@@ -4,7 +4,7 @@ import json
 import random
 
 import pytest
-from tests.production.test_updates import AUTHOR, CITES
+from tests.lifecycle.test_updates import AUTHOR, CITES
 
 import gnce
 from gnce.cli import main
