@@ -1,7 +1,7 @@
 """What a planner calls."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from pathlib import Path
@@ -15,9 +15,11 @@ from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS
 from gnce.estimator.estimate import Estimate
 from gnce.estimator.model import Model
 from gnce.estimator.model_directory import WEIGHTS
+from gnce.estimator.whole_answers import answer_whole
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import UNKNOWN, encode_queries
-from gnce.sparql.parsing import parse_query
+from gnce.matching.operators.counting import count_query
+from gnce.sparql.parsing import parse_any
 from gnce.sparql.query import Query, QueryLike
 from gnce.storage.locations import Location
 from gnce.storage.manifest import MANIFEST
@@ -54,24 +56,30 @@ class Estimator:
     def __repr__(self) -> str:
         return f"<gnce.Estimator: preset {self.preset}, version {self.version}>"
 
-    def estimate(self, query: QueryLike, *, open_world: bool = False) -> Estimate:
+    def estimate(self, query: QueryLike, *, open_world: bool = False, rows: bool = False) -> Estimate:
         """Estimate SPARQL text, or a list of (subject, predicate, object) in N-Triples form with ?variables.
 
-        A term that the graph lacks gives an exact 0. With `open_world`, it is taken for a new entity.
+        The answer is for the WHERE clause. With `rows`, it is the number of rows that the query returns, after DISTINCT,
+        grouping, LIMIT and OFFSET. A term that the graph lacks matches nothing. With
+        `open_world`, it is taken for a new entity.
 
         Examples:
             >>> answer = gnce.load("work").estimate([("<urn:nobody>", "<http://example.org/knows>", "?who")])
             >>> answer.value, answer.exact, answer.unknown_terms
             (0.0, True, ('<urn:nobody>',))
         """
-        parsed = parse_query(query, self.prefixes)
+        parsed = parse_any(query, self.prefixes, rows)
+        if not isinstance(parsed, Query):
+            return answer_whole(self.model, parsed, rows, open_world)
         patterns = self.model.graph.encode(parsed)
         value, low, high, bound, status = self.model.answer(patterns)
         if status == HAS_UNKNOWN_TERMS:
             return self._with_unknown_terms(parsed, patterns, open_world)
         return Estimate(value, low, high, bound, status == EXACT, (), parsed.left_out)
 
-    def estimate_many(self, queries: Iterable[QueryLike], *, open_world: bool = False) -> list[Estimate]:
+    def estimate_many(
+        self, queries: Iterable[QueryLike], *, open_world: bool = False, rows: bool = False
+    ) -> list[Estimate]:
         """What `estimate` gives for each query, in order, computed on all cores.
 
         Examples:
@@ -80,12 +88,43 @@ class Estimator:
         """
         if isinstance(queries, str):
             raise QueryError("estimate_many takes a list of queries, but got one string. Call estimate for one query.")
-        parsed = (_parse_in_batch(position, query, self.prefixes) for position, query in enumerate(queries))
+        answers: list[Estimate | None] = []
+
+        def basic_patterns() -> Iterator[Query]:
+            """Whole queries are answered on the way, since their operators hold Python's lock."""
+            for position, query in enumerate(queries):
+                try:
+                    parsed = parse_any(query, self.prefixes, rows)
+                    answers.append(
+                        None if isinstance(parsed, Query) else answer_whole(self.model, parsed, rows, open_world)
+                    )
+                except QueryError as error:
+                    raise QueryError(f"Query {position} (counting from 0): {error}") from None
+                if isinstance(parsed, Query):
+                    yield parsed
+
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         with ThreadPoolExecutor(cores) as pool:
-            chunks = iter(lambda: list(islice(parsed, _CHUNK)), [])
+            basic = basic_patterns()
+            chunks = iter(lambda: list(islice(basic, _CHUNK)), [])
             pending = [pool.submit(self._estimate_chunk, chunk, open_world) for chunk in chunks]
-        return [estimate for chunk in pending for estimate in chunk.result()]
+        of_basic = (estimate for chunk in pending for estimate in chunk.result())
+        return [answer or next(of_basic) for answer in answers]
+
+    def count(self, query: QueryLike, rows: bool = False) -> int:
+        """The exact number that `estimate` estimates, however long it takes. The model must hold the graph.
+
+        Examples:
+            >>> query = "PREFIX : <http://example.org/> SELECT DISTINCT ?paper { ?paper :author ?who FILTER(isIRI(?who)) }"
+            >>> gnce.load("work").count(query, rows=True)
+            32
+        """
+        if not self.model.graph.has_triples:
+            raise GnceError(
+                f"A model of the preset {self.preset} holds no triples, so it cannot count. "
+                "Use the preset probe, or run `gnce count` on the work directory."
+            )
+        return count_query(self.model.graph, parse_any(query, self.prefixes, rows), rows)
 
     def _estimate_chunk(self, queries: list[Query], open_world: bool) -> list[Estimate]:
         patterns, offsets = encode_queries(self.model.graph.dictionary, queries)
@@ -112,13 +151,6 @@ class Estimator:
         unknown = tuple(sorted({query.atoms[place] for place in places}))
         patterns.flat[places] = [first_new + unknown.index(query.atoms[place]) for place in places]
         return unknown
-
-
-def _parse_in_batch(position: int, query: QueryLike, prefixes: Mapping[str, str]) -> Query:
-    try:
-        return parse_query(query, prefixes)
-    except QueryError as error:
-        raise QueryError(f"Query {position} (counting from 0): {error}") from None
 
 
 def _model_folder(location: Location) -> Path:

@@ -10,6 +10,7 @@ from gnce.matching.operators.evaluation import Evaluation, OutOfWorkError
 from gnce.matching.operators.grouping import BeyondFloatError
 from gnce.matching.operators.selects import Translated, translate
 from gnce.sparql.algebra import WholeQuery
+from gnce.sparql.query import Query
 
 
 def _total(graph: Graph, query: Translated, work_limit: float, dtype: type) -> int:
@@ -37,3 +38,8 @@ def count_rows(graph: Graph, query: WholeQuery, rows: bool, work_limit: float | 
     except OutOfWorkError:
         return None
     return int(min(max(total - translated.offset, 0), translated.limit))
+
+
+def count_query(graph: Graph, query: Query | WholeQuery, rows: bool) -> int:
+    """Of what `parse_any` gives, however long that takes."""
+    return graph.count(query) if isinstance(query, Query) else count_rows(graph, query, rows) or 0

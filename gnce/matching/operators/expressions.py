@@ -21,6 +21,8 @@ _QUOTE, _CLOSING_BRACKET = b'">'
 
 def _affordable(evaluation: Evaluation, table: Table, code: Condition | Computation) -> Iterator[Table]:
     """The table, or a sample that the expression has time for. One such as RAND() gets a row for each solution."""
+    if code.is_volatile and evaluation.budget is not None:  # Another run may give another count.
+        evaluation.thinnings, evaluation.is_cut_short = evaluation.thinnings + 1, True
     if code.is_volatile and (table.weights != 1).any():
         copies = np.clip(np.rint(table.weights.astype(float)), 1, 2.0**62 / table.size).astype(np.int64)
         shares = table.weights // copies if evaluation.budget is None else table.weights / copies

@@ -8,7 +8,8 @@ import numpy as np
 
 from gnce.graph.compiling import Array
 from gnce.matching.bounds import EXACT_BELOW
-from gnce.matching.filters.aggregates import aggregate, order_rows
+from gnce.matching.filters.aggregates import aggregate
+from gnce.matching.filters.ordering import order_rows
 from gnce.matching.operators.evaluation import Evaluation
 from gnce.matching.operators.joins import Join
 from gnce.matching.operators.operator import Operator

@@ -75,8 +75,6 @@ class Pattern(Operator):
     """No variable stands in it twice."""
 
     kind = "pattern"
-    new_entities: tuple[int, ...] = ()
-    """In an open world, the positions at which a known term stands in for a new one."""
 
     def __init__(self, graph: Graph, atoms: Atoms) -> None:
         self._graph, self.atoms = graph, atoms
@@ -89,6 +87,17 @@ class Pattern(Operator):
         if self._size is None:
             self._size = matches(self._graph, self.atoms)[1]
         return self._size
+
+    def stand_in_for_unknown_terms(self) -> None:
+        """For an open world: each term that the graph lacks becomes that of the middle one of the other matches."""
+        is_unknown = [atom >= self._graph.term_count for atom in self.atoms]
+        start, size = matches(
+            self._graph, [-1 if unknown else a for a, unknown in zip(self.atoms, is_unknown, strict=True)]
+        )
+        if size and any(is_unknown):
+            triple = np.full((1, 3), UNBOUND, np.int32)
+            _fill(*self._graph.index, triple, np.array([start + size // 2]), -1, -2, -3)
+            self.atoms, self._size = tuple(np.where(is_unknown, triple[0], self.atoms).tolist()), None
 
     def lone_end(self, column: int) -> int | None:
         """The position of a column, where the value index lists its terms: it is one end of ?s p ?o."""
@@ -130,11 +139,10 @@ class Pattern(Operator):
         """The least of its size, and of the largest degree at each end that is given."""
         statistics, predicate = self._graph.statistics, self.atoms[1]
         has_subject, has_predicate, has_object = (not column & ~sure for column in self._columns)
-        known = [-1 if position in self.new_entities else atom for position, atom in enumerate(self.atoms)]
-        most = float(matches(self._graph, known)[1] if self.new_entities else self.size)
+        most = float(self.size)
         if most and has_subject and has_predicate and has_object:
             return 1.0
-        row = statistics.terms[predicate, PREDICATE_ROW] if most and known[1] >= 0 else ANY_PREDICATE
+        row = statistics.terms[predicate, PREDICATE_ROW] if most and predicate >= 0 else ANY_PREDICATE
         degrees = statistics.predicates[row].tolist()
         return min(most, degrees[MAX_OUT] if has_subject else most, degrees[MAX_IN] if has_object else most)
 
