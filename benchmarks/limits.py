@@ -19,7 +19,7 @@ from benchmarks.common import print_table
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
 from gnce.rdf.graphs.preparing import format_of, prepare
-from gnce.sparql.complete import outline
+from gnce.sparql.outlines import outline_of
 from gnce.sparql.parsing import parse_query
 from gnce.sparql.workloads import read_workload
 from tests.graph_files import FORMATS
@@ -40,7 +40,7 @@ READERS = {
     "graph": read_graph,
     "workload": read_workload,
     "query": lambda path: parse_query(path.read_text()),
-    "explain": lambda path: outline(path.read_text()),
+    "explain": lambda path: outline_of(path.read_text()),
 }
 
 
@@ -54,7 +54,8 @@ GROWING = {
 } | {
     "5,000 queries": ("workload", lambda k: (json.dumps({"query": "SELECT * { ?s <urn:p> ?o }"}) + "\n") * 5000 * k),
     "a literal of 90,000 characters": ("query", lambda k: f"ASK {{ ?s ?p '{'a ' * 45_000 * k}' }}"),
-    "100 `OPTIONAL`s": ("explain", lambda k: "ASK { " + "OPTIONAL { ?s ?p ?o FILTER(?o > 1) } " * 100 * k + "}"),
+    "1,000 `OPTIONAL`s": ("explain", lambda k: "ASK { " + "OPTIONAL { ?s ?p ?o FILTER(?o > 1) } " * 1000 * k + "}"),
+    "`VALUES` of 99,000 characters": ("explain", lambda k: "ASK { VALUES ?s { " + "wd:Q12345 " * 9900 * k + "} }"),
     "9 nested brackets": ("explain", lambda k: "ASK { FILTER" + "(" * 9 * k + "?o" + ")" * 9 * k + "}"),
 }
 
@@ -62,7 +63,7 @@ GROWING = {
 def _timed(reader: str, path: Path, results: multiprocessing.Queue) -> None:
     resource.setrlimit(resource.RLIMIT_DATA, (MEMORY, MEMORY))
     resource.setrlimit(resource.RLIMIT_CPU, (SECONDS, SECONDS))
-    outline("ASK { OPTIONAL { ?s ?p ?o FILTER(?o > 1) } }")
+    outline_of("ASK { OPTIONAL { ?s ?p ?o FILTER(?o > 1) } }")
     started, outcome = time.process_time(), "read"
     try:
         READERS[reader](path)

@@ -1,10 +1,11 @@
 """A SPARQL 1.1 query as a tree of frozen nodes.
 
-An atom is a string: `?name` for a variable, or a term in its one spelling. A blank node of the query is a variable whose
-name starts with HIDDEN, which `SELECT *` leaves out.
+An atom is a string: `?name` for a variable, or a term in its one spelling. A blank node of the query is a variable
+whose name starts with HIDDEN, which `SELECT *` leaves out.
 
-A group keeps its parts in their written order, where the standard's algebra nests them to the left. So the tree is only as
-deep as the query's brackets. `Optional`, `Minus` and `Bind` apply to the parts before them, and any other part is joined.
+A group keeps its parts in their written order, where the standard's algebra nests them to the left. So the tree is
+only as deep as the query's brackets. `Optional`, `Minus` and `Bind` apply to the parts before them, and any other part
+is joined.
 """
 
 from __future__ import annotations
@@ -20,9 +21,9 @@ HIDDEN = "?_:"
 @dataclass(frozen=True, slots=True)
 class Call:
     name: str
-    """A built-in function in upper case, with URI as IRI and isURI as ISIRI; a function's IRI in angle brackets; or one of
-    || && (any number of arguments), ! = != < > <= >= * /, + - (one argument or two), IN and NOT IN (the value, then the
-    list). IRI has the query's base as a second argument, if there is one. An engine's own aggregate, as in
+    """A built-in function in upper case, with URI as IRI and isURI as ISIRI; a function's IRI in angle brackets; or
+    one of || && (any number of arguments), ! = != < > <= >= * /, + - (one argument or two), IN and NOT IN (the value,
+    then the list). IRI has the query's base as a second argument, if there is one. An engine's own aggregate, as in
     <f>(DISTINCT ?x), has one argument: a call named DISTINCT."""
     arguments: tuple[Expression, ...]
 
@@ -201,6 +202,6 @@ class WholeQuery:
     named_graphs: tuple[str, ...] = ()
     """Those of FROM, and of FROM NAMED."""
     dropped: tuple[str, ...] = ()
-    """An engine's extensions that change no count, and that the tree is without: "DEFINE", "hints", "the label service"."""
+    """What the tree is without, such as an engine's extensions: "DEFINE", "hints", "the label service"."""
     notes: Notes | None = field(default=None, compare=False, repr=False)
     """None in a tree that was not parsed."""

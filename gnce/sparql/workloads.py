@@ -2,26 +2,28 @@
 
 import hashlib
 import json
+import logging
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import unquote, unquote_plus
 
 from gnce.errors import GnceError, QueryError
 from gnce.rdf import gcare, terms
 from gnce.rdf.files import read_text
 from gnce.sparql.algebra import WholeQuery
+from gnce.sparql.logs import logged_query, numbered_query
 from gnce.sparql.parsing import parse_any
 from gnce.sparql.query import NO_PREFIXES, Query
 from gnce.storage.documents import parse_document
 from gnce.storage.locations import Location, local_path
 
+logger = logging.getLogger(__name__)
+
 COUNT_FOLDERS = {"queries": "counts", "queryset": "true_homo"}
 _FORM = r"(?i:\b(?:SELECT|ASK|CONSTRUCT|DESCRIBE)\b)"
 _GCARE = re.compile(r"\s*(?:t[ \t]+#.*\s+)?v[ \t]+\d")
-_PARAMETER = re.compile(r"(?:^|[?&])query=([^&\s\"]*)")
 _BARE_IRI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:[^\s<>\"]*")
 _NOT_QUERIES = re.compile(r"[._].*|(readme|licen[cs]e).*|.*\.md", re.IGNORECASE)
 
@@ -114,34 +116,28 @@ def _file_records(location: Location) -> list[Record]:
     lines = [(number, line) for number, line in enumerate(re.split(r"\r\n?|\n", text), 1) if line.strip()]
     if any(isinstance(_json(line), dict) for _, line in lines[:100]):
         return [_json_record(number, _json(line), prefers_triples=False) for number, line in lines]
-    logged = list(_log_records(lines))
-    is_query = [isinstance(record.source, str) and _is_whole(record.source) for record in logged]
+    lines = [(number, line) for number, line in lines if not line.lstrip().startswith("#")]
+    if 2 * sum(numbered_query(line) is not None for _, line in lines[:100]) > len(lines[:100]):
+        return [Record(number, numbered_query(line) or line) for number, line in lines]
+    logged = [Record(number, source) for number, line in lines if (source := logged_query(line)) is not None]
+    written = dict(lines)
+    is_query = [isinstance(source, str) and _is_whole(source, written[number]) for number, source, *_ in logged]
     if 2 * sum(is_query) > len(logged) or (sum(is_query) > 1 and not str(location).endswith((".rq", ".sparql"))):
+        if skipped := len(lines) - len(logged):
+            logger.warning(
+                "%s: skipped %s of %s lines, which are requests with no query", location, skipped, len(lines)
+            )
         return logged
     return [Record(1, text)] if re.search(_FORM, text) and "{" in text else []
 
 
-def _is_whole(line: str) -> bool:
+def _is_whole(text: str, line: str) -> bool:
+    """Whether a line gave a query, and is not one line of a longer one. An encoded line is never that."""
     return (
-        bool(re.search(_FORM, line))
-        and line.count("{") == line.count("}")
-        and ("{" in line or "DESCRIBE" in line.upper())
+        bool(re.search(_FORM, text))
+        and (text != line or text.count("{") == text.count("}"))
+        and ("{" in text or "DESCRIBE" in text.upper())
     )
-
-
-def _log_records(lines: list[tuple[int, str]]) -> Iterator[Record]:
-    for number, line in lines:
-        if line.lstrip().startswith("#"):
-            continue
-        first_column = line.strip().partition("\t")[0]  # Logs put the time and the client in the others.
-        parameter = None if "{" in line else _PARAMETER.search(line)
-        try:
-            if parameter or ("{" not in first_column and " " not in first_column and "%" in first_column):
-                encoded = parameter[1] if parameter else first_column
-                line = (unquote if "%20" in encoded else unquote_plus)(encoded, errors="strict")
-            yield Record(number, line)
-        except UnicodeDecodeError:
-            yield Record(number, QueryError("The line's percent escapes are not UTF-8. Encode it again."))
 
 
 def _json(text: str) -> Any:

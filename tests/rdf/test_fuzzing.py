@@ -13,12 +13,13 @@ from gnce import GnceError, QueryError
 from gnce.rdf.graphs.cells import _row, parse_rows
 from gnce.rdf.graphs.layouts import Layout
 from gnce.rdf.graphs.ntriples import parse_line, parse_lines
-from gnce.sparql.complete import outline, parse_complete
+from gnce.sparql.outlines import outline_of
 from gnce.sparql.parsing import parse_prefixes
-from gnce.sparql.quick import parse_plain
 from gnce.sparql.workloads import read_workload
 from tests.graph_files import FORMATS, read_graph
 from tests.rdf.test_graph_formats import TRIPLES
+from tests.sparql.oracles import assert_the_lanes_agree, assert_written_back, disagreement
+from tests.sparql.random_queries import random_query
 
 ROUNDS = int(os.environ.get("GNCE_FUZZ_ROUNDS", 200))
 PIECES = [
@@ -37,6 +38,8 @@ QUERIES = [
     'PREFIX e: <http://e.org/> SELECT DISTINCT * {?a e:p "x"@en, 1.5 ; a e:C . $b <urn:q> "1"^^e:t . ?b f:g ?a }',
     "BASE <http://e.org/a> SELECT (COUNT(?a) AS ?n) { ?a <p>/^<q> [ <r> (1 2) ] OPTIONAL { ?a ?b ?c FILTER NOT EXISTS "
     "{ ?c ?d 'x' } } VALUES (?a ?b) { (1 UNDEF) } BIND(1 AS ?z) { SELECT ?a { ?a ?b _:x } } } GROUP BY ?b",
+    "DEFINE a:b 1 SELECT ?a, ?aLabel, COUNT(*) AS ?n FROM <g> WITH { SELECT ?a { ?a wdt:P1* [] } } AS %x { INCLUDE %x "
+    "hint:Prior hint:runFirst true SERVICE wikibase:label { ?a rdfs:label ?l } SERVICE ?s { ?a bif:contains 'x' } }",
 ]
 
 
@@ -53,13 +56,17 @@ def mutants(seeds, rounds=ROUNDS):
 
 def test_the_sparql_parsers():
     taken = 0
-    for text in mutants(QUERIES, 2 * ROUNDS):
+    for text in mutants(QUERIES, 10 * ROUNDS):
         with suppress(QueryError):
-            outline(text, {"f": "urn:f"})
-        if quick := parse_plain(text, {"f": "urn:f"}):
-            assert quick == parse_complete(text, {"f": "urn:f"}), text
-            taken += 1
+            outline_of(text, {"f": "urn:f"})
+            assert_written_back(text, {"f": "urn:f"})
+        taken += assert_the_lanes_agree(text, {"f": "urn:f"})
     assert taken
+
+
+def test_the_sparql_parser_against_two_others():
+    seeds = [random_query(seed, depth=1 + seed % 2) for seed in range(ROUNDS)]
+    assert [found for text in mutants(seeds, 5 * ROUNDS) if (found := disagreement(text))] == []
 
 
 def as_tuples(table):
@@ -94,6 +101,7 @@ def test_the_graph_readers(tmp_path, kind):
 def test_the_workload_and_prefix_readers(tmp_path):
     record = {"query": ["SELECT * { ?s ?p 1 }"], "triples": [["?s", "urn:p", '"a', 'b"']], "y": 3}
     seeds = [json.dumps([record]), json.dumps(record), "t # s 1\nv 0 -1 -1\nv 1 3 1\ne 0 1 7", quote_plus(QUERIES[0])]
+    seeds += ["1,?s <urn:p>+ ?o .", 'a - "GET /s?query=ASK+{} HTTP/1.1" 200\na - "GET / HTTP/1.1" 200']
     read = 0
     for text in mutants([*seeds, "PREFIX a: <urn:a>", '{"a": "urn:a"}'], 5 * ROUNDS):
         (tmp_path / "w").write_bytes(text.encode())

@@ -5,11 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from gnce import QueryError
-from gnce.sparql.complete import parse_complete
 from gnce.sparql.query import from_patterns
 from gnce.sparql.quick import parse_plain
 from tests.helpers import gnce_command
+from tests.sparql.oracles import assert_the_lanes_agree, assert_written_back
 
 pytestmark = pytest.mark.shared
 SHARED = Path(os.environ.get("GNCE_SHARED", "../shared"))
@@ -44,11 +43,8 @@ def test_the_quick_lane_reads_every_workload_query():
             assert parse_plain(record["query"]) == from_patterns(record["triples"])
 
 
-def test_both_parsers_agree_on_a_real_log():
-    for record in records(SHARED / "swdf-log.jsonl.gz")[::4]:
-        quick = parse_plain(record["query"])
-        try:
-            assert quick in (None, parse_complete(record["query"]))
-        except QueryError as error:
-            assert quick is None
-            assert "syntax error" not in str(error)
+def test_every_query_of_a_real_log_is_parsed_and_written_back():
+    files = [SHARED / "swdf-log.jsonl.gz", *SHARED.glob("sparql/*/*.jsonl.gz")]
+    for text in {record["query"] for file in files for record in records(file)}:
+        assert_written_back(text)
+        assert_the_lanes_agree(text)

@@ -6,10 +6,10 @@ import rdflib
 
 from gnce import GnceError, QueryError
 from gnce.matching.counting.exact import Counter
-from gnce.sparql.complete import outline
 from tests.graph_files import canonical, read_graph
 from tests.plain_graph import plain_graph
 from tests.shared.test_real_data import SHARED
+from tests.sparql.oracles import assert_written_back
 
 pytestmark = pytest.mark.shared
 MF = rdflib.Namespace("http://www.w3.org/2001/sw/DataAccess/tests/test-manifest#")
@@ -76,9 +76,9 @@ def test_sparql_syntax_suites():
     listed, wrong = list(cases("sparql/*/syntax-*")), []
     for _, kind, action, _ in listed:
         try:
-            outline(path_of(action).read_text())
+            assert_written_back(path_of(action).read_text())
             wrong += [path_of(action).name] * ("Negative" in kind)
         except QueryError as error:
             wrong += [(path_of(action).name, str(error))] * ("Positive" in kind)
     print(len(listed))
-    assert (wrong, len(listed) > 280) == ([], True)
+    assert (wrong, len(listed)) == ([], 293)

@@ -7,10 +7,9 @@ from hypothesis import strategies as st
 from gnce import QueryError
 from gnce.matching.counting.exact import Counter
 from gnce.rdf.terms import XSD, iri, literal, spell
-from gnce.sparql.complete import parse_complete
 from gnce.sparql.parsing import parse_query
-from gnce.sparql.quick import parse_plain
 from tests.helpers import PREFIX, oxigraph_store
+from tests.sparql.oracles import assert_the_lanes_agree
 
 NODES = ["?a", "$b", "?c1", "<urn:x>", "<http://e.org/é#y>", ":n", "p:a.b", "p:", "q:undeclared"]
 LITERALS = ['"a b"', r'"\\u0041\t\""', '"x"@EN-gb', '"01"^^p:t', f'"s"^^<{XSD}string>', '"#"', "-1.50", "007", "1e3"]
@@ -39,17 +38,13 @@ def plain_queries(draw):
 @example("PREFIX p: <urn:> SELECT * { p:p:a ?b . ?a ?b ?c }")
 @example("PREFIX p: <urn:> SELECT * { ?a p:.5 ; p:-1.5 }")
 def test_the_quick_lane_agrees_with_the_complete_parser_or_stands_back(text):
-    quick = parse_plain(text)
-    try:
-        assert quick in (None, parse_complete(text))
-    except QueryError:
-        assert quick is None
+    assert_the_lanes_agree(text)
 
 
 @pytest.mark.parametrize("term", NODES[:-1] + LITERALS)
 def test_the_quick_lane_takes_plain_queries(term):
     text = f"PREFIX : <urn:> PREFIX p: <http://p/>\n# why\nSELECT ?s WHERE {{ ?s a {term} ; :q ?x, ?y . }} LIMIT 5"
-    assert parse_plain(text) == parse_complete(text)
+    assert assert_the_lanes_agree(text)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +65,7 @@ def test_full_syntax_means_what_it_does_to_oxigraph(graph, triples, where):
 
 
 def test_the_complete_parser_keeps_terms_as_written():
-    query = parse_complete('BASE <http://b/c/> SELECT * { <../d#> ?p -1.50, +01, "a\tb\\\\u0041" }')
+    query = parse_query('BASE <http://b/c/> SELECT * { <../d#> ?p -1.50, +01, "a\tb\\\\u0041" }')
     assert query.atoms[0] == "<http://b/d#>"
     assert query.atoms[2::3] == [f'"-1.50"^^<{XSD}decimal>', f'"+01"^^<{XSD}integer>', '"a\tb\\\\u0041"']
 
@@ -92,8 +87,8 @@ def test_the_complete_parser_keeps_terms_as_written():
         ("SELECT * { ?a <urn:p>|<urn:q> ?c }", "operator |"),
         ("SELECT * { ?a !<urn:p> ?c }", "operator !"),
         ("DESCRIBE <urn:a>", "DESCRIBE"),
-        ("SELECT * { ?a foaf:name ?c }", "'foaf:' is not declared"),
-        ("SELECT * {\n<urn:a-long-name> ?b ?c .\n  ?d ?e }", "syntax error in line 3, column 3"),
+        ("SELECT * { ?a ex:name ?c }", "'ex:' is not declared"),
+        ("SELECT * {\n<urn:a-long-name> ?b ?c .\n  ?d ?e }", "syntax error in line 3, column 9"),
         ("", "syntax error"),
         ("SELECT * " + "{" * 500 + "}" * 500, "nested deeper than the limit"),
         ([("?a", "name", "?c")], "'name' is not a term"),

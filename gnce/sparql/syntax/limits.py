@@ -5,7 +5,9 @@ from gnce.sparql.algebra import Select, Triple, Values
 
 MAX_CHARACTERS = 1_000_000
 MAX_NESTING = 100
-"""Of brackets. The parser takes at most six frames for each."""
+"""Of brackets. The parser takes at most five frames for each, and nine where one holds a subquery."""
+MAX_SUBQUERY_NESTING = 50
+"""More would pass MAX_NESTING or MAX_DEPTH, but might first overflow the stack."""
 MAX_DEPTH = 150
 """Of the tree, in nodes."""
 MAX_OPERATORS = 100
@@ -32,4 +34,8 @@ def check_depth(select: Select) -> None:
         level = [node for node in below if node is not None and not isinstance(node, (str, int))]
         if not level:
             return
-    raise QueryError(f"The query's operators are nested deeper than the limit of {MAX_DEPTH}. Flatten them.")
+    raise too_deep()
+
+
+def too_deep() -> QueryError:
+    return QueryError(f"The query's operators are nested deeper than the limit of {MAX_DEPTH}. Flatten them.")

@@ -13,7 +13,7 @@ from gnce.sparql.syntax.cursor import END, invalid
 from gnce.sparql.syntax.expressions import AGGREGATES
 from gnce.sparql.syntax.groups import GroupReader
 from gnce.sparql.syntax.labels import bind_labels
-from gnce.sparql.syntax.limits import MAX_DEPTH, MAX_DIGITS, check_depth
+from gnce.sparql.syntax.limits import MAX_DEPTH, MAX_DIGITS, MAX_SUBQUERY_NESTING, check_depth, too_deep
 from gnce.sparql.syntax.validity import check_columns
 
 
@@ -56,6 +56,7 @@ class _QueryReader(GroupReader):
         super().__init__(text, prefixes)
         self._named: dict[str, _NamedSubquery] = {}
         self._free_names: Iterator[str] | None = None
+        self._open_subqueries = 0
 
     def query(self) -> WholeQuery:
         self.prologue()
@@ -116,6 +117,9 @@ class _QueryReader(GroupReader):
 
     def subquery(self) -> Select:
         self.at += 1
+        self._open_subqueries += 1
+        if self._open_subqueries > MAX_SUBQUERY_NESTING:
+            raise too_deep()
         outer_requests, self.label_requests = self.label_requests, []
         projection, start = self._projection(), len(self.scope)
         self.take("WHERE")
@@ -123,6 +127,7 @@ class _QueryReader(GroupReader):
         if select.columns is not None:
             self.scope[start:] = [column.variable for column in select.columns if column.variable]
         self.label_requests = outer_requests
+        self._open_subqueries -= 1
         return select
 
     def _projection(self) -> _Projection:
@@ -255,7 +260,7 @@ class _QueryReader(GroupReader):
         return int(token)
 
     def _pass_named_subquery(self) -> None:
-        """Blazegraph's WITH { SELECT ... } AS %name. It is read at each INCLUDE, so each copy has its own blank nodes."""
+        """Blazegraph's WITH { SELECT ... } AS %name. Each INCLUDE reads it anew, to get its own blank nodes."""
         tokens, start, depth = self.tokens, self.at, 1
         self.expect("{")
         self.expect("SELECT")
