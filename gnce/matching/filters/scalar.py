@@ -64,7 +64,9 @@ class Scalar:
         else:
             firsts, numbers = distinct_rows(table, self._columns)
         closure, value, context = self._closure, self._scope.terms.value, self._scope.terms.context
-        context.text_work, context.solution = 0.0, self._solutions
+        context.start_table()
+        context.solution = self._solutions
+        context.charge(len(firsts) * self.row_cost)
         results = []
         for row in table.take(firsts, 0).take(self._columns, 1).tolist():
             context.solution += 1
@@ -73,5 +75,5 @@ class Scalar:
             except ExpressionError:
                 results.append(failure)
         self._solutions = context.solution
-        self._scope.work += len(table) / 4 + len(results) * self.row_cost + context.text_work
+        self._scope.work += len(table) / 4 + context.table_work
         return results, numbers

@@ -9,11 +9,16 @@ import numpy as np
 from gnce.graph.compiling import Array, kernel
 from gnce.graph.dictionary import Dictionary
 from gnce.graph.index import LOW_BITS, OBJECT, POS, Index
+from gnce.matching.filters.measures import AS_IS, KIND, MEASURED, VALUE, measure
+from gnce.matching.filters.ranges import find_ranges
+from gnce.matching.filters.spelling import FORMS, UNREAD
 from gnce.sparql.algebra import Expression
 
 Entry = tuple[Array, ...]
 
 _ENTRY_BYTES = 512
+_BY_VALUE = -1
+"""In an entry's key, in place of a position."""
 
 
 @kernel
@@ -46,7 +51,28 @@ class ValueIndex:
         return ids, counts
 
     def in_range(self, predicate: int, expression: Expression, variable: str) -> Array | None:
-        return None
+        """Distinct int32 ids, in no order: all the objects for which a condition on one variable holds, and a few more.
+
+        None if the condition gives no range.
+        """
+        if (ranges := find_ranges(expression, variable)) is None:
+            return None
+        ids, values, starts = self._kept((predicate, _BY_VALUE), lambda: self._sort_objects(predicate))
+        parts = [ids[starts[UNREAD] :]]
+        for kind, least, greatest in ranges:
+            start, end = starts[kind : kind + 2].tolist()
+            of_kind = values[start:end]
+            parts.append(ids[start + of_kind.searchsorted(least) : start + of_kind.searchsorted(greatest, "right")])
+        return np.concatenate(parts)
+
+    def _sort_objects(self, predicate: int) -> Entry:
+        """The ids and values of the objects that a range can take, by kind and value; and where each kind starts."""
+        ids, _ = self.distinct(predicate, OBJECT)
+        text, offsets, _ = self._dictionary
+        measures = measure(text, offsets, ids.reshape(-1, 1).copy(), 0, AS_IS, False)
+        rows = np.isin(measures[:, KIND], (*MEASURED, UNREAD)).nonzero()[0]
+        rows = rows[np.lexsort((measures[rows, VALUE], measures[rows, KIND]))]
+        return ids[rows], measures[rows, VALUE], measures[rows, KIND].searchsorted(np.arange(FORMS))
 
     def _find_distinct(self, predicate: int, position: int) -> Entry:
         offsets = self._index.offsets

@@ -44,6 +44,8 @@ def promote(left: Value, right: Value) -> tuple[int, Any, Any]:
 def calculate(symbol: str, left: Value, right: Value) -> Value:
     if left.kind not in NUMBERS or right.kind not in NUMBERS:
         if symbol == "-" and left.kind == right.kind and left.kind in (DATE_TIME, DATE):
+            if (left.data.zone is None) != (right.data.zone is None):
+                raise ExpressionError
             seconds = left.data.instant - right.data.instant
             return Value(DURATION, Duration(0, seconds), write_duration(seconds))
         raise ExpressionError

@@ -141,6 +141,9 @@ _PARSERS: dict[str, tuple[int, Callable[[str], Any]]] = {
     **{xsd(name): (DURATION, parse_duration) for name in ("duration", "dayTimeDuration", "yearMonthDuration")},
 }
 
+KNOWN_DATATYPES = sorted(_PARSERS, key=lambda datatype: datatype not in DATATYPES.values())
+"""Those whose literals have values. The primitive ones come first."""
+
 
 def kind_of_datatype(datatype: str) -> int:
     return _PARSERS[datatype][0] if datatype in _PARSERS else OTHER

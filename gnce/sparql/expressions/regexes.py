@@ -37,7 +37,8 @@ class Regex:
                 raise refusal(pattern, "too many repetitions")
             raise ExpressionError
         self.groups: int = compiled.NumberOfCapturingGroups()
-        self.work_per_byte: float = (1 + compiled.ProgramSize() / 500 + self.groups) / CHARACTERS_PER_UNIT
+        self.size: int = compiled.ProgramSize()
+        self.work_per_byte = (1 + self.groups) / CHARACTERS_PER_UNIT
         self.is_literal = "q" in flags
         self.search = functools.partial(compiled.Match, _re2.RE2.Anchor.UNANCHORED)
         """From (text, start, end) to the spans of the first match and of its groups. A span of no match is (-1, -1)."""
@@ -45,13 +46,14 @@ class Regex:
     def matches(self, text: str, context: Context) -> bool:
         data = text.encode()
         context.charge(CALL_WORK + len(data) * self.work_per_byte)
+        context.allow_search(len(data) * self.size)
         return bool(self.search(data, 0, len(data))[0][0] >= 0)
 
     def replace(self, text: str, replacement: str, context: Context) -> str:
         parts = [replacement.encode()] if self.is_literal else list(self._parse_replacement(replacement))
         data, result, done = text.encode(), bytearray(), 0
         context.charge(CALL_WORK + len(data) * self.work_per_byte)
-        for spans in self._each_match(data):
+        for spans in self._each_match(data, context):
             context.charge(CALL_WORK + 4 * len(parts))
             result += data[done : spans[0][0]]
             done = spans[0][1]
@@ -60,9 +62,12 @@ class Regex:
                 check_length(len(result), "REPLACE")
         return (result + data[done:]).decode()
 
-    def _each_match(self, data: bytes) -> Iterator[list[tuple[int, int]]]:
+    def _each_match(self, data: bytes, context: Context) -> Iterator[list[tuple[int, int]]]:
         position, last_end, rescanned = 0, -1, 0
-        while position <= len(data) and (spans := self.search(data, position, len(data)))[0][0] >= 0:
+        while position <= len(data):
+            context.allow_search((len(data) - position) * self.size)
+            if (spans := self.search(data, position, len(data)))[0][0] < 0:
+                return
             rescanned += len(data) - position  # Each search may read to the end, so all together are not linear.
             if rescanned > _MAX_RESCANNED:
                 raise QueryError(f"REPLACE has too many matches in a text of {len(data):,} bytes. Shorten the text.")

@@ -22,7 +22,7 @@ from gnce.rdf.values.value import (
 from gnce.sparql.expressions.context import Context, check_length
 from gnce.sparql.expressions.regexes import Regex, compile_regex
 
-_LANGUAGE = re.compile(r"[A-Za-z]{1,8}(?:-[A-Za-z0-9]{1,8})*")
+_LANGUAGE = re.compile(r"[A-Za-z]{2,8}(?:-[A-Za-z0-9]{1,8})*")
 _ABSOLUTE_IRI = re.compile(rf"[A-Za-z][A-Za-z0-9+.-]*:{IRI_CHARACTER}*")
 _NO_FLAGS = string("")
 _PATTERN_WORK = 2_000
