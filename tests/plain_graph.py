@@ -1,6 +1,7 @@
 """A graph's arrays built by plain loops: the reference for the Spark stages, and a quick start for kernel tests."""
 
 import collections
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from gnce.graph.arrays import frozen
 from gnce.graph.dictionary import Dictionary, encode_atoms, fill_slots, pack_atoms
 from gnce.graph.index import ORDERS, Index
 from gnce.graph.statistics import HUBS, Degrees, Statistics
+from gnce.matching.graph import Graph
 from gnce.sparql.parsing import parse_query
 
 
@@ -20,6 +22,10 @@ class PlainGraph:
     index: Index
     statistics: Statistics
     degrees: Degrees
+
+    @functools.cached_property
+    def opened(self):
+        return Graph(self.dictionary, self.statistics, self.index, self.degrees)
 
     def encode(self, query):
         return encode_atoms(self.dictionary, pack_atoms(parse_query(query).atoms))

@@ -32,6 +32,15 @@ def subexpressions(expressions: Iterable[Expression]) -> Iterator[Expression]:
             pending.append(expression.argument)
 
 
+def conjuncts(expressions: Iterable[Expression]) -> Iterator[Expression]:
+    """The filters, with each `a && b` taken apart."""
+    for expression in expressions:
+        if isinstance(expression, Call) and expression.name == "&&":
+            yield from conjuncts(expression.arguments)
+        else:
+            yield expression
+
+
 def expressions_after_grouping(select: Select) -> list[Expression]:
     """Those in which an aggregate may stand."""
     return [*(item.expression for item in (*(select.columns or ()), *select.order_by)), *select.having]  # type: ignore[attr-defined]

@@ -8,9 +8,13 @@ from gnce.matching.bounds import EXACT_BELOW
 from gnce.matching.graph import Graph
 from gnce.matching.operators.evaluation import Evaluation, OutOfWorkError
 from gnce.matching.operators.grouping import BeyondFloatError
+from gnce.matching.operators.inequalities import count_by_exclusion, excludes_only
 from gnce.matching.operators.selects import Translated, translate
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.query import Query
+from gnce.sparql.scopes import is_grouped
+
+_WORK_BEFORE_EXCLUSION = 1 << 20
 
 
 def _total(graph: Graph, query: Translated, work_limit: float, dtype: type) -> int:
@@ -27,17 +31,27 @@ def _total(graph: Graph, query: Translated, work_limit: float, dtype: type) -> i
     return total
 
 
-def count_rows(graph: Graph, query: WholeQuery, rows: bool, work_limit: float | None = None) -> int | None:
-    """Of the WHERE clause or, with `rows`, of the result. None where the work limit ran out."""
-    translated = translate(graph, query, rows)
+def _total_within(graph: Graph, query: Translated, work_limit: float) -> int | None:
     try:
         try:
-            total = _total(graph, translated, work_limit or math.inf, float)
+            return _total(graph, query, work_limit, float)
         except BeyondFloatError:
-            total = _total(graph, translated, work_limit or math.inf, object)
+            return _total(graph, query, work_limit, object)
     except OutOfWorkError:
         return None
-    return int(min(max(total - translated.offset, 0), translated.limit))
+
+
+def count_rows(graph: Graph, query: WholeQuery, rows: bool, work_limit: float | None = None) -> int | None:
+    """Of the WHERE clause or, with `rows`, of the result. None where the work limit ran out."""
+    translated, select = translate(graph, query, rows), query.select
+    keeps_solutions = not (select.values or (rows and (select.duplicates or select.having or is_grouped(select))))
+    total = None
+    if work_limit is None and keeps_solutions and excludes_only(select.where):
+        total = _total_within(graph, translated, _WORK_BEFORE_EXCLUSION)
+        total = count_by_exclusion(graph, select.where) if total is None else total
+    if total is None:
+        total = _total_within(graph, translated, work_limit or math.inf)
+    return None if total is None else int(min(max(total - translated.offset, 0), translated.limit))
 
 
 def count_query(graph: Graph, query: Query | WholeQuery, rows: bool) -> int:

@@ -1,6 +1,6 @@
 """From a query's tree to operators over columns."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from gnce.matching.operators.tables import REPLICATE, UNBOUND
 from gnce.matching.operators.values import InlineData
 from gnce.sparql import algebra
 from gnce.sparql.algebra import Call, Exists, Expression, PropertyPath
-from gnce.sparql.scopes import subexpressions
+from gnce.sparql.scopes import conjuncts, subexpressions
 
 MAX_VARIABLES, MAX_OPERATORS = 2000, 10_000
 
@@ -236,7 +236,7 @@ class GroupBuilder:
     def add_filters(self, expressions: Sequence[Expression], outer: int = 0) -> None:
         """Each conjunct by itself, so that it can run early. Those on the same variables run together."""
         together: dict[frozenset[tuple[str, int]], list[Expression]] = {}
-        for conjunct in _conjuncts(expressions):
+        for conjunct in conjuncts(expressions):
             if (
                 isinstance(conjunct, Call)
                 and conjunct.name == "!"
@@ -249,8 +249,8 @@ class GroupBuilder:
             conjunct, columns = self._prepared(conjunct, outer)
             if not self._add_as_join(conjunct, columns):
                 together.setdefault(frozenset(columns.items()), []).append(conjunct)
-        for named, conjuncts in together.items():
-            whole, columns = conjuncts[0] if len(conjuncts) == 1 else Call("&&", tuple(conjuncts)), dict(named)
+        for named, tests in together.items():
+            whole, columns = tests[0] if len(tests) == 1 else Call("&&", tuple(tests)), dict(named)
             operator = Filter(whole, columns, Condition(whole, columns, self.translation.terms))
             self._add_dependent(operator, operator.uses, outer)
 
@@ -266,14 +266,6 @@ class GroupBuilder:
             first, second = columns.values()
             self.add(Equality(first, second, used & self.certain))
         return False
-
-
-def _conjuncts(expressions: Sequence[Expression]) -> Iterator[Expression]:
-    for expression in expressions:
-        if isinstance(expression, Call) and expression.name == "&&":
-            yield from _conjuncts(expression.arguments)
-        else:
-            yield expression
 
 
 def _allowed_iris(expression: Expression, variable: str) -> list[str] | None:

@@ -1,0 +1,122 @@
+"""Small random graphs, and nested queries over them. Few terms and variables, so that scopes often clash."""
+
+import random
+
+NODES = [f"<urn:n{number}>" for number in range(5)]
+PREDICATES = [f"<urn:p{number}>" for number in range(3)]
+_INTEGER = "<http://www.w3.org/2001/XMLSchema#integer>"
+LITERALS = [*(f'"{number}"^^{_INTEGER}' for number in (1, 2, 3)), '"a"', '"ab"@en']
+VARIABLES = ["?a", "?b", "?c", "?d"]
+
+
+def random_graph(seed, triples=30, nodes=NODES):
+    """Every term that a query may name is a node: pyoxigraph has no empty path from one that is not."""
+    draw = random.Random(seed)
+    ends = [*nodes, *nodes, *LITERALS]
+    drawn = {(draw.choice(nodes), draw.choice(PREDICATES), draw.choice(ends)) for _ in range(triples)}
+    return drawn | {(NODES[0], "<urn:all>", term) for term in (*NODES, *LITERALS)}
+
+
+class QueryDrawer:
+    def __init__(self, seed):
+        self._draw, self._names = random.Random(seed), 0
+
+    def _one_of(self, *makers):
+        maker = self._draw.choice(makers)
+        return maker if isinstance(maker, str) else maker()
+
+    def variable(self):
+        return self._draw.choice(VARIABLES)
+
+    def new_variable(self):
+        self._names += 1
+        return f"?x{self._names}"
+
+    def term(self):
+        return self._draw.choice(NODES + LITERALS)
+
+    def end(self):
+        return self.variable() if self._draw.random() < 0.85 else self._draw.choice(NODES)
+
+    def inner_path(self, depth=2):
+        """With no | or ! outside a repetition, whose duplicates pyoxigraph drops."""
+        if depth == 0 or self._draw.random() < 0.4:
+            return self._draw.choice(PREDICATES)
+        first, second = self.inner_path(depth - 1), self.inner_path(depth - 1)
+        predicate = self._draw.choice(PREDICATES)
+        forms = f"({first}|{second})", f"({first}/{second})", f"(^{first})", f"({first}{self._one_of(*'?*+')})"
+        return self._one_of(*forms, f"(!{predicate})", f"(!(^{predicate}|<urn:all>))")
+
+    def triple(self):
+        chance = self._draw.random()
+        if chance < 0.15:
+            return f"{self.end()} {self.inner_path()}{self._one_of(*'?*+')} {self.end()} ."
+        return f"{self.end()} {self.variable() if chance < 0.2 else self._draw.choice(PREDICATES)} {self.end()} ."
+
+    def condition(self, depth):
+        a, b = self.variable(), self.variable()
+        plain = (
+            *(f"{a} {operator} {other}" for operator in ("=", "!=") for other in (b, self.term())),
+            f"{a} < 3",
+            f"BOUND({a})",
+            f"!BOUND({a})",
+            f"isIRI({a})",
+            f"{a} IN ({self._draw.choice(NODES)}, {self._draw.choice(NODES)})",
+            f'CONTAINS(STR({a}), "{self._one_of("1", "a")}")',
+        )
+        if depth == 0 or self._draw.random() < 0.6:
+            return self._one_of(*plain)
+        return self._one_of(
+            lambda: f"({self.condition(depth - 1)} {self._one_of('&&', '||')} {self.condition(depth - 1)})",
+            lambda: f"{self._one_of('', 'NOT ')}EXISTS {self.plain_group(depth - 1)}",
+        )
+
+    def plain_group(self, depth):
+        """For EXISTS, where the standard does not say what MINUS, VALUES and subqueries mean."""
+        first = f"{self.variable()} {self._draw.choice(PREDICATES)} {self.end()} ."
+        return f"{{ {first} {self._one_of('', self.triple, lambda: f'FILTER({self.condition(depth)})')} }}"
+
+    def values(self):
+        variables = self._draw.sample(VARIABLES, self._draw.randint(1, 2))
+        rows = (" ".join(self._one_of(self.term, self.term, "UNDEF") for _ in variables) for _ in range(3))
+        return f"VALUES ({' '.join(variables)}) {{ {' '.join(f'({row})' for row in rows)} }}"
+
+    def bind(self):
+        name, value = self.new_variable(), self._one_of(self.variable, self.term, f"{self.variable()} + 1")
+        return f"BIND({value} AS {name}) {self._one_of('', f'FILTER(BOUND({name}))', f'?a ?p {name} .')}"
+
+    def part(self, depth):
+        if depth == 0:
+            return self._one_of(self.triple, self.triple, self.triple, lambda: f"FILTER({self.condition(0)})")
+        return self._one_of(
+            self.triple,
+            self.triple,
+            self.values,
+            self.bind,
+            lambda: f"FILTER({self.condition(depth)})",
+            lambda: f"OPTIONAL {self.group(depth - 1)}",
+            lambda: f"OPTIONAL {self.group(depth - 1)}",
+            lambda: f"MINUS {self.group(depth - 1)}",
+            lambda: f"{self.group(depth - 1)} UNION {self.group(depth - 1)}",
+            lambda: self.group(depth - 1),
+            lambda: f"{{ {self.select(depth - 1, is_inner=True)} }}",
+        )
+
+    def group(self, depth):
+        first = self.triple() if self._draw.random() < 0.85 else ""
+        return f"{{ {first} {' '.join(self.part(depth) for _ in range(self._draw.randint(0, 2)))} }}"
+
+    def select(self, depth=3, is_inner=False):
+        where, keys = self.group(depth), " ".join(self._draw.sample(VARIABLES, self._draw.randint(1, 2)))
+        count = f"COUNT({self._one_of('*', self.variable, f'DISTINCT {self.variable()}')})"
+        order = f"ORDER BY {' '.join(f'STR({key}) isIRI({key})' for key in keys.split())}"  # A total order.
+        return self._one_of(
+            f"SELECT * {where}",
+            f"SELECT {keys} {where}",
+            f"SELECT DISTINCT * {where}",
+            f"SELECT DISTINCT {keys} {where}",
+            f"SELECT {keys} ({count} AS {self.new_variable()}) {where} GROUP BY {keys}",
+            f"SELECT {keys} {where} GROUP BY {keys} HAVING({count} > 1)",
+            f"SELECT (COUNT(*) AS {self.new_variable()}) {where} HAVING({count} != 2)",
+            f"SELECT {self._one_of('', 'DISTINCT')} {keys} {where} {order if is_inner else ''} LIMIT 4 OFFSET 1",
+        )
