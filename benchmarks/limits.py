@@ -10,7 +10,6 @@ import json
 import multiprocessing
 import resource
 import tempfile
-import time
 from pathlib import Path
 
 import pyarrow as pa
@@ -54,22 +53,31 @@ GROWING = {
 } | {
     "5,000 queries": ("workload", lambda k: (json.dumps({"query": "SELECT * { ?s <urn:p> ?o }"}) + "\n") * 5000 * k),
     "a literal of 90,000 characters": ("query", lambda k: f"ASK {{ ?s ?p '{'a ' * 45_000 * k}' }}"),
-    "1,000 `OPTIONAL`s": ("explain", lambda k: "ASK { " + "OPTIONAL { ?s ?p ?o FILTER(?o > 1) } " * 1000 * k + "}"),
+    "500 `OPTIONAL`s": ("explain", lambda k: "ASK { " + "OPTIONAL { ?s ?p ?o FILTER(?o > 1) } " * 500 * k + "}"),
     "`VALUES` of 99,000 characters": ("explain", lambda k: "ASK { VALUES ?s { " + "wd:Q12345 " * 9900 * k + "} }"),
-    "9 nested brackets": ("explain", lambda k: "ASK { FILTER" + "(" * 9 * k + "?o" + ")" * 9 * k + "}"),
+    "100 filters in 9 brackets each": (
+        "explain",
+        lambda k: "ASK {" + f"FILTER{'(' * 9 * k}?o{')' * 9 * k}" * 100 + "}",
+    ),
 }
+
+
+def _cpu_seconds() -> float:
+    """Under a limit on CPU time, time.process_time moves only in ticks of some milliseconds."""
+    usage = resource.getrusage(resource.RUSAGE_SELF)
+    return usage.ru_utime + usage.ru_stime
 
 
 def _timed(reader: str, path: Path, results: multiprocessing.Queue) -> None:
     resource.setrlimit(resource.RLIMIT_DATA, (MEMORY, MEMORY))
     resource.setrlimit(resource.RLIMIT_CPU, (SECONDS, SECONDS))
     outline_of("ASK { OPTIONAL { ?s ?p ?o FILTER(?o > 1) } }")
-    started, outcome = time.process_time(), "read"
+    started, outcome = _cpu_seconds(), "read"
     try:
         READERS[reader](path)
     except GnceError:
         outcome = "refused"
-    seconds, status = time.process_time() - started, Path("/proc/self/status").read_text()
+    seconds, status = _cpu_seconds() - started, Path("/proc/self/status").read_text()
     results.put((seconds, int(status.partition("VmHWM:")[2].split()[0]) >> 10, outcome))
 
 

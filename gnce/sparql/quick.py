@@ -49,16 +49,16 @@ def parse_plain(text: str, known: Mapping[str, str] = NO_PREFIXES) -> Query | No
         prefixes = {f"{name}:": f"<{iri}>" for name, iri in known.items() if f"{name}:" in text} | prefixes
     # The last alternative of _TOKEN swallows the rest of the text. With _END in it, it equals no token.
     found = _TOKEN.findall(text + _END, head.end())
-    if "#" in text:
-        found = [token for token in found if token[0] != "#" or token[-1] == _END]
-    left_out: tuple[str, ...] = (head[2].upper(),) if head[2] else ()
     if not found:
         return None
     rest = found.pop()
-    if rest != _END:
+    left_out: tuple[str, ...] = (head[2].upper(),) if head[2] else ()
+    if rest != _END and rest[0] != "#":  # A comment may end the text.
         if not _LIMIT.fullmatch(rest[:-1]):
             return None
         left_out += ("LIMIT",)
+    while found and found[-1][0] == "#":
+        found.pop()
     if not found or found.pop() != "}":
         return None
     try:
@@ -81,11 +81,13 @@ def _atoms(found: list[str], prefixes: dict[str, str]) -> list[str] | None:
             elif token == ",":
                 atoms += atoms[-3:-1]
                 position = 2
-            else:
+            elif token[0] != "#":
                 return None
             continue
         atom = token if token[0] in "<?" else _spell(token, position, prefixes)
         if atom is None:
+            if token[0] == "#":
+                continue
             return None
         atoms.append(atom)
         position += 1

@@ -16,16 +16,17 @@ _XML = f'<rdf:RDF xmlns:rdf="{RDF}" xmlns:e="urn:"><rdf:Description><e:p>%s</e:p
 _DOUBLING = "".join(f"WITH {{ SELECT * {{ INCLUDE %{n} INCLUDE %{n} }} }} AS %{n + 1} " for n in range(30))
 PAST_A_LIMIT = {
     "characters": ("query", lambda: "ASK { ?s ?p '" + "a" * 1_000_000 + "' }", "limit is 1,000,000"),
-    "arithmetic": ("query", lambda: "ASK { FILTER(1" + "+1" * 400_000 + ") }", "100 arithmetic operators"),
+    "tokens": ("query", lambda: "ASK { " + "?s ?p ?o . " * 80_000 + "}", "100,000 tokens"),
+    "arithmetic": ("query", lambda: "ASK { FILTER(1" + "+1" * 40_000 + ") }", "100 arithmetic operators"),
     "includes": ("query", lambda: "ASK WITH { SELECT * {} } AS %0 " + _DOUBLING + "{ INCLUDE %30 }", "200,000"),
     "a path's objects": ("query", lambda: "ASK { ?s a" + "/a" * 20_000 + " 1" + ",1" * 20_000 + "}", "200,000"),
-    "a long prefix": ("query", lambda: f"PREFIX : <{'a' * 500_000}> ASK {{ {': ' * 200_000} }}", "100,000,000"),
+    "a long prefix": ("query", lambda: f"PREFIX : <{'a' * 500_000}> ASK {{ {': ' * 50_000} }}", "100,000,000"),
     "digits": ("query", lambda: "SELECT * {} LIMIT " + "9" * 900_000, "limit is 100"),
     "open strings": ("query", lambda: "ASK { " + '\\"' * 400_000, "syntax error"),
-    "open IRIs": ("query", lambda: "ASK { " + "<a" * 400_000, "syntax error"),
+    "open IRIs": ("query", lambda: "ASK { " + "<a" * 400_000, "syntax error|tokens"),
     "one name": ("query", lambda: "ASK { " + "a." * 400_000, "syntax error"),
     "patterns": ("query", lambda: "SELECT * { " + "?s ?p ?o . " * 65 + "}", "limit is 64"),
-    "nesting": ("query", lambda: "ASK { FILTER" + "(" * 400_000, "limit of 100"),
+    "nesting": ("query", lambda: "ASK { FILTER" + "(" * 40_000, "limit of 100"),
     "a line": ("graph", lambda: gzip.compress(b"<urn:s> <urn:p> '" + b"a" * (1 << 25), 1), "line longer than"),
     "a Turtle literal": ("graph", lambda: "@prefix : <urn:> . :s :p '" + "a" * (1 << 25) + "' .", "cannot be read"),
     "JSON nesting": ("graph", lambda: '{"urn:p":' * 100_000 + "1" + "}" * 100_000, "more than 100 deep"),
@@ -86,7 +87,7 @@ def test_input_at_the_limits_is_taken():
     assert len(parse_query("ASK { " + "?s ?p [] . " * 64 + "}").patterns) == 64
     assert len(outline_of("ASK { " + "?s ?p ?o . " * 9000 + "}").blocks[0].atoms) == 3 * 9000
     assert parse_whole("ASK { FILTER(1" + "+1" * 100 + ") }")
-    assert len(parse_whole("ASK {} VALUES ?s {" + " wd:Q12345" * 99_000 + "}").select.values.rows) == 99_000
+    assert len(parse_whole("ASK {} VALUES ?s {" + " 123" * 240_000 + "}").select.values.rows) == 240_000
 
 
 def test_long_chains_are_flat():

@@ -14,6 +14,8 @@ from gnce.sparql.quick import parse_plain
 from gnce.sparql.writer import write_query
 
 BASE = "http://example.org/"
+# gnce takes Virtuoso's SELECT (?x). The other two split HAVING:x, which is one prefixed name.
+_KNOWN_DIFFERENCES = r"(?i)(SELECT|DISTINCT)( \?\w+)* \(\?\w+\)|HAVING:"
 
 
 def assert_the_lanes_agree(text, prefixes=NO_PREFIXES):
@@ -64,4 +66,6 @@ def disagreement(text):
     except QueryError as error:
         verdict = str(error)
     is_taken = verdict == "taken"
+    if re.search(_KNOWN_DIFFERENCES, text):
+        return None
     return (verdict, text) if oxigraph_takes(text) != is_taken and rdflib_takes(text) != is_taken else None

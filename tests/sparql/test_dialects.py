@@ -44,6 +44,7 @@ def test_a_magic_predicate_is_refused_by_name(name):
     [
         ("DEFINE input:inference 'x' PREFIX : <urn:> DEFINE a:b <c> ASK {}", "ASK {}"),
         ("SELECT ?a, ?b {} ORDER BY ?a, ?b", "SELECT ?a ?b {} ORDER BY ?a ?b"),
+        ("PREFIX: <urn:> ASK { :a a :b }", "ASK { <urn:a> a <urn:b> }"),
         ("SELECT DISTINCT(?a) {}", "SELECT DISTINCT ?a {}"),
         ("SELECT COUNT(*) { ?callret_0 ?b ?c }", "SELECT (COUNT(*) AS ?callret_1) { ?callret_0 ?b ?c }"),
         ("SELECT ?a count(?b) AS ?n { ?a ?b ?c }", "SELECT ?a (COUNT(?b) AS ?n) { ?a ?b ?c } GROUP BY ?a"),
@@ -89,6 +90,7 @@ def test_labels_leave_a_query_one_pattern():
         ("ASK WITH { SELECT * {} } AS %a WITH { SELECT * {} } AS %a {}", "two subqueries"),
         ("ASK WITH { SELECT * { ?a } } AS %unused {}", "syntax error"),
         ("ASK WITH { SELECT * {", "syntax error"),
+        ("ASK { ?a hint:x* ?b }", "stands in a property path"),
         ("SELECT COUNT(*) {}", "Write (COUNT(*) AS ?name)"),
         ("SELECT (?a + 1) { ?a ?b ?c }", "expected AS"),
         ("SELECT ?a, { ?a ?b ?c }", "syntax error"),

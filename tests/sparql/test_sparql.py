@@ -45,6 +45,7 @@ def test_the_quick_lane_agrees_with_the_complete_parser_or_stands_back(text):
 def test_the_quick_lane_takes_plain_queries(term):
     text = f"PREFIX : <urn:> PREFIX p: <http://p/>\n# why\nSELECT ?s WHERE {{ ?s a {term} ; :q ?x, ?y . }} LIMIT 5"
     assert assert_the_lanes_agree(text)
+    assert assert_the_lanes_agree(f"PREFIX : <urn:> SELECT * {{ # a\n ?s # b\n a {term} # c\n }} # d\n # e")
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,9 @@ class AtomReader(Cursor):
                     self.fail("a prefix, such as foaf:")
                 self.at += 1
                 self._namespaces[prefix] = self._declared_iri()[:-1]
+            elif keyword == "PREFIX:":  # Strictly a prefixed name, but other parsers read it as PREFIX and :
+                self.at += 1
+                self._namespaces[""] = self._declared_iri()[:-1]
             elif keyword == "BASE":
                 self.at += 1
                 self.base = terms.unescape(self._declared_iri()[1:-1])

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from gnce.errors import QueryError
 from gnce.rdf import terms
-from gnce.sparql.syntax.limits import MAX_CHARACTERS, MAX_NESTING, MAX_REPEATED_CHARACTERS
+from gnce.sparql.syntax.limits import MAX_CHARACTERS, MAX_NESTING, MAX_REPEATED_CHARACTERS, MAX_TOKENS, check_tokens
 from gnce.sparql.tokens import COMMENT, IRI, LANGUAGE, NAME_CHARACTER, NAME_LETTER, NAME_START, NUMBER, STRING, VARIABLE
 
 END, _NO_TOKEN = "\0", "\1"
@@ -56,6 +56,8 @@ class Cursor:
             # An escape outside an IRI or a string may stand for any part of the syntax.
             text = re.sub(_OUTSIDE, _resolved, text)
             tokens = _TOKEN.findall(f"{text}\n{END}")
+        if len(tokens) > MAX_TOKENS:
+            check_tokens(tokens[:-1])
         tokens[-1] = tokens[-1] or _NO_TOKEN
         tokens.append(_NO_TOKEN)  # So that there is always a next token to look at.
         self.text, self.tokens = text, tokens

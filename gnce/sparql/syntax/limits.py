@@ -4,6 +4,8 @@ from gnce.errors import QueryError
 from gnce.sparql.algebra import Select, Triple, Values
 
 MAX_CHARACTERS = 1_000_000
+MAX_TOKENS = 100_000
+"""Outside the data of VALUES, which only MAX_CHARACTERS limits."""
 MAX_NESTING = 100
 """Of brackets. The parser takes at most five frames for each, and nine where one holds a subquery."""
 MAX_SUBQUERY_NESTING = 50
@@ -18,6 +20,18 @@ MAX_EXPANDED_CHARACTERS = 100_000_000
 """The length of a prefix's IRI, or of the base, times the number of tokens."""
 MAX_DIGITS = 100
 """Of LIMIT and OFFSET."""
+
+
+def check_tokens(tokens: list[str]) -> None:
+    counted, is_in_values = 0, False
+    for token in tokens:
+        if is_in_values:
+            is_in_values = token != "}"
+            continue
+        is_in_values = token.upper() == "VALUES"
+        counted += 1
+        if counted > MAX_TOKENS:
+            raise QueryError(f"The query has more than the limit of {MAX_TOKENS:,} tokens outside VALUES. Split it.")
 
 
 def check_depth(select: Select) -> None:

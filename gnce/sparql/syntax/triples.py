@@ -129,15 +129,17 @@ class TripleReader(AtomReader):
             return self._node("a predicate")
         if self.takes_paths and (token in _PATH_STARTS or self.tokens[self.at + 1] in _PATH_MARKS):
             return self._path()
-        return self._predicate_iri()
+        return self._predicate_iri(is_in_path=False)
 
-    def _predicate_iri(self) -> str:
+    def _predicate_iri(self, is_in_path: bool = True) -> str:
         if self.tokens[self.at] == "a":
             self.at += 1
             return RDF_TYPE
         iri = self.iri("a predicate")
         if iri not in ORDINARY_PREDICATES and self.is_matched_here and not are_ordinary([iri]):
             refuse_magic(iri)
+            if is_in_path:
+                invalid(f"the hint {iri:.200} stands in a property path. Give it a triple of its own")
             self.dropped[HINTS] = None
         return iri
 
