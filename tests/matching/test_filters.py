@@ -10,6 +10,7 @@ import pytest
 from gnce.errors import QueryError
 from gnce.graph.index import OBJECT, SUBJECT
 from gnce.matching.filters.conditions import Computation, Condition
+from gnce.matching.filters.ordering import order_rows
 from gnce.matching.filters.scalar import Scalar, Scope
 from gnce.matching.filters.terms import Terms
 from gnce.matching.filters.value_index import ValueIndex
@@ -128,3 +129,10 @@ def test_a_pattern_that_defeats_re2s_automaton_is_stopped(monkeypatch):
     condition = Condition(call("REGEX", "?x", '"1.{900}x"'), {"?x": 0}, Terms(graph.dictionary))
     with pytest.raises(QueryError, match="too long"):
         condition.holds(np.arange(200, dtype=np.int32).reshape(-1, 1))
+
+
+def test_many_numbers_are_ordered_by_their_measures():
+    numbers = [*typed("integer", *range(-20, 20)), *typed("decimal", 19.0, 19.5)]
+    terms = Terms(plain_graph([(NODES[0], NODES[1], number) for number in numbers]).dictionary)
+    ids = np.array([*terms.ids_of(numbers), -1], np.int32)
+    assert order_rows([(ids, True)], terms).tolist() == [41, 39, 40, *range(38, -1, -1), 42]

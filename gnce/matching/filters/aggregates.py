@@ -24,8 +24,9 @@ def aggregate(
 ) -> Array:
     """int32: each group's result, or UNBOUND on an error.
 
-    Row i has the argument's value `ids[i]`, is in the group `groups[i]`, and stands for `weights[i]` equal rows: float64,
-    or Python's ints. `ids` is None for COUNT(*), and for COUNT(DISTINCT *), which takes the rows to be distinct.
+    Row i has the argument's value `ids[i]`, is in the group `groups[i]`, and stands for `weights[i]` equal rows.
+    Weights are float64, or Python's ints. `ids` is None for COUNT(*), and for COUNT(DISTINCT *), which takes the rows
+    to be distinct.
     """
     if node.is_distinct:
         if ids is not None:

@@ -1,7 +1,7 @@
 """FILTER and BIND over tables.
 
-`columns` says which of a table's columns has each variable. Any other variable is unbound. Costs and work are in units of
-about 40 ns.
+`columns` says which of a table's columns has each variable. Any other variable is unbound. Costs and work are in
+units of about 40 ns.
 """
 
 from collections.abc import Callable, Mapping
@@ -50,6 +50,7 @@ class Condition(_Compiled):
 
     def holds(self, table: Array) -> Array:
         """A bool for each row. An error is false."""
+        self._scope.measures.clear()  # The caller may have filled the last table anew.
         return self._verdicts(table) == TRUE
 
 
@@ -60,6 +61,7 @@ class Computation(_Compiled):
 
     def ids(self, table: Array) -> Array:
         """An int32 id for each row, or UNBOUND on an error."""
+        self._scope.measures.clear()
         self._scope.work += len(table) / 20
         return self._ids(table)
 

@@ -19,7 +19,7 @@ def judge_forms(text: Array, offsets: Array, table: Array, column: int, by_form:
 
 @kernel
 def judge_members(text: Array, offsets: Array, table: Array, column: int, members: Array, has_string: bool) -> Array:
-    """?x IN a list of IRIs and strings, as ascending int64 ids. A simple string and a typed literal may give an error."""
+    """?x IN a list of IRIs and strings, as ascending int64 ids. A string against a typed literal may be an error."""
     verdicts = np.empty(len(table), np.uint8)
     for row in range(len(table)):
         term = table[row, column]
@@ -62,7 +62,7 @@ def judge_equality(
 
 @kernel
 def literals_end(text: Array, offsets: Array) -> int:
-    """The id after the last literal's. Ids are given out in the order of the spellings, so literals tend to be first."""
+    """The id after the last literal's. Literals tend to be first, since ids follow the order of the spellings."""
     end = len(offsets) - 1
     while end > 0 and (offsets[end - 1] == offsets[end] or byte_at(text, offsets[end - 1]) != QUOTE):
         end -= 1

@@ -68,10 +68,14 @@ def _connective(name: str, operands: list[Judge]) -> Judge:
     def run(table: Array) -> Array:
         verdicts = first.run(table)
         for operand in others:
-            if operand.row_cost < 1 or operand.row_cost * len(table) < _MANY_ROWS:
-                combine(verdicts, operand.run(table), out=verdicts)
-            elif len(rows := (verdicts != decisive).nonzero()[0]):
-                verdicts[rows] = combine(verdicts[rows], operand.run(table.take(rows, 0)))
+            if operand.row_cost * len(table) >= _MANY_ROWS:
+                is_open = verdicts != decisive
+                open_rows = np.count_nonzero(is_open)
+                if operand.row_cost * (len(table) - open_rows) > len(table):
+                    rows = is_open.nonzero()[0]
+                    verdicts[rows] = combine(verdicts[rows], operand.run(table.take(rows, 0)))
+                    continue
+            combine(verdicts, operand.run(table), out=verdicts)
         return verdicts
 
     return Judge(run, sum(operand.row_cost for operand in operands))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gnce.graph.compiling import Array, inline, loop
-from gnce.matching.filters.spelling import byte_at
+from gnce.matching.filters.spelling import byte_at, word_at
 from gnce.rdf.terms import XSD
 from gnce.rdf.values.times import DAY, ZONE_REACH, day_number
 from gnce.rdf.values.value import DATE_TIME, DECIMAL, FLOAT, INTEGER_RANGES, KNOWN_DATATYPES, OTHER, kind_of_datatype
@@ -18,10 +18,11 @@ RELATIVE_MARGIN, ABSOLUTE_MARGIN = 1e-6, 1e-17
 _DOUBLE_MARGIN = 1e-13
 
 _PLUS, _MINUS, _POINT, _ZERO, _COLON, _T, _Z, _E = b"+-.0:TZe"
-_PREFIX = np.frombuffer(f"<{XSD}".encode(), np.uint8)
-_NAMES = [datatype[len(_PREFIX) : -1] for datatype in KNOWN_DATATYPES]
-_NAME_BYTES = np.array([list(name.encode().ljust(20)) for name in _NAMES], np.uint8)
-_NAME_LENGTHS = np.array([len(name) for name in _NAMES])
+_LONGEST = 56
+_LENGTHS = np.array([len(datatype) for datatype in KNOWN_DATATYPES])
+_WORDS = np.array([np.frombuffer((name.ljust(_LONGEST) + name[-8:]).encode(), np.int64) for name in KNOWN_DATATYPES])
+"""Each datatype's spelling, eight bytes to a word, and then its last eight bytes."""
+_NAMES = [datatype.removeprefix(f"<{XSD}")[:-1] for datatype in KNOWN_DATATYPES]
 KINDS = np.array([*map(kind_of_datatype, KNOWN_DATATYPES), OTHER])
 LIMITS = np.array([INTEGER_RANGES.get(name, (-math.inf, math.inf)) for name in _NAMES], np.float64)
 """KINDS and LIMITS (least, greatest) are by the number that `find_datatype` gives."""
@@ -29,21 +30,16 @@ LIMITS = np.array([INTEGER_RANGES.get(name, (-math.inf, math.inf)) for name in _
 _day_number = inline(day_number)
 
 
-@loop
+@inline
 def find_datatype(text: Array, start: int, end: int) -> int:
-    length = end - start - len(_PREFIX) - 1
-    if length > 0:
-        difference = 0
-        for step in range(len(_PREFIX)):
-            difference |= text[np.uint64(start + step)] ^ _PREFIX[step]
-        for number in range(len(_NAME_LENGTHS) if difference == 0 else 0):
-            if _NAME_LENGTHS[number] == length:
-                same = 0
-                while same < length and byte_at(text, end - 1 - length + same) == _NAME_BYTES[number, same]:
-                    same += 1
-                if same == length:
-                    return number
-    return len(_NAME_LENGTHS)
+    for number in range(len(_LENGTHS)):
+        if _LENGTHS[number] == end - start and word_at(text, end - 8) == _WORDS[number, _LONGEST // 8]:
+            difference = 0
+            for word in range((end - start) // 8):
+                difference |= word_at(text, start + 8 * word) ^ _WORDS[number, word]
+            if difference == 0:
+                return number
+    return len(_LENGTHS)
 
 
 @inline

@@ -1,7 +1,7 @@
 """Numbers and dates as measures: float64 arrays (rows, 3), with the columns VALUE, MARGIN and KIND.
 
-The true value is within the margin, and is a whole number if that is 0. A date's value is its instant. The kind of every
-number is NUMBER. Any kind but NUMBER, DATE and DATE_TIME has no value. A constant is one row, which stands for all.
+The true value is within the margin, and is a whole number if that is 0. A date's value is its instant. Every number is
+of the kind NUMBER. Only the kinds in MEASURED have values. A constant is one row, which stands for all.
 """
 
 import math
@@ -132,7 +132,7 @@ def _judge_kinds(kind: int, other: int, outcomes: int) -> int:
     """A comparison in which the values play no part."""
     if kind == FAILED or other == FAILED:
         return ERROR
-    if kind == other or kind == UNREAD or other == UNREAD:
+    if kind == other or UNREAD in (kind, other):
         return UNSURE
     if outcomes != EQUAL:
         return ERROR

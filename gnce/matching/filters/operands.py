@@ -91,7 +91,15 @@ def measured_operand(expression: Expression, scope: Scope) -> Measured | None:
 
 def measured_column(column: int, reading: int, is_str: bool, scope: Scope) -> Measured:
     text, offsets, _ = scope.terms.dictionary
-    return Measured(lambda table: measure(text, offsets, table, column, reading, is_str), 1.0)
+    key = column, reading, is_str
+
+    def read(table: Array) -> Array:
+        kept = scope.measures.get(key)
+        if kept is None or kept[0] is not table:
+            kept = scope.measures[key] = table, measure(text, offsets, table, column, reading, is_str)
+        return kept[1]
+
+    return Measured(read, 1.0)
 
 
 def _arithmetic(operator: int, operands: list[Measured | None]) -> Measured | None:

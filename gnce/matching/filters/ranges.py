@@ -22,7 +22,7 @@ class Range(NamedTuple):
 
 
 def find_ranges(expression: Expression, variable: str) -> list[Range] | None:
-    """In order, and with no overlap. None if the condition may hold for any value. A term with no measure may pass too."""
+    """In order, and with no overlap. None if the condition may hold for any value."""
     if not isinstance(expression, Call):
         return None
     name, arguments = expression.name, expression.arguments

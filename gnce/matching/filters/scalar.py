@@ -1,7 +1,7 @@
 """Scalar code over a table: once for each distinct combination of an expression's variables."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
@@ -27,6 +27,8 @@ class Scope:
     columns: Mapping[str, int]
     terms: Terms
     work: float = 0.0
+    measures: dict[tuple[int, int, bool], tuple[Array, Array]] = field(default_factory=dict)
+    """For each reading of a column, the last table and its measures. Both ends of a range use the same."""
 
 
 class Scalar:

@@ -1,6 +1,11 @@
 """Reading a term's spelling in a kernel. `text` and `offsets` are a Dictionary's, which is slower to pass whole."""
 
+from typing import Any
+
+import numba
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from gnce.graph.compiling import Array, as_int64, inline
 from gnce.rdf.values.value import BLANK, IRI, LANGUAGE_STRING, OTHER, STRING
@@ -19,6 +24,17 @@ _LONGEST = 4_096  # Scalar code reads a longer term once, however many rows have
 def byte_at(text: Array, position: int) -> int:
     """An unsigned index spares numba's test for a negative one."""
     return as_int64(text[np.uint64(position)])
+
+
+def _generate_word_at(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.load(builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(64).as_pointer()), align=1)
+
+
+@intrinsic
+def word_at(typing_context: Any, text: Any, position: Any) -> Any:
+    """Eight bytes as one int64."""
+    return numba.int64(text, numba.int64), _generate_word_at
 
 
 @inline

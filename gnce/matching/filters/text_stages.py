@@ -78,7 +78,7 @@ def regex_stages(call: Call, scope: Scope) -> list[Stage]:
 
 
 def _plain_pattern_stages(operand: Text, pattern: str, flags: str, scope: Scope) -> list[Stage]:
-    """Most patterns are a word or a few, perhaps anchored. They need no RE2, which takes long to compile and to call."""
+    """Most patterns are a word or a few, perhaps anchored. They need no RE2, which is slow to compile and to call."""
     alternatives = pattern.split("|")
     if flags not in ("", "i") or len(alternatives) > _MOST_ALTERNATIVES:
         return []

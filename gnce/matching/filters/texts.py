@@ -31,7 +31,7 @@ _FOLDED = np.array([list(range(256)), list(bytes(range(256)).lower())], np.uint8
 
 @inline
 def _is_unclear(text: Array, position: int, folds: int) -> bool:
-    """Whether an escape starts here, or one of U+0130, U+017F and U+212A, which have ASCII letters as their other case."""
+    """Whether an escape starts here, or one of U+0130, U+017F and U+212A, whose other case is an ASCII letter."""
     byte = byte_at(text, position)
     if byte < 0xC4 or not folds:
         return byte == BACKSLASH

@@ -1,4 +1,4 @@
-"""Equality, order and truth of values. Where the standard lets an engine extend its operators, these follow Oxigraph."""
+"""Equality, order and truth of values. Where the standard lets an engine extend operators, these follow Oxigraph."""
 
 from typing import Any
 
@@ -83,7 +83,7 @@ def compare(left: Value, right: Value) -> int:
 
 def _compare_moments(left: Moment, right: Moment) -> int:
     difference = left.instant - right.instant
-    if (left.zone is None) != (right.zone is None) and abs(difference) <= ZONE_REACH:
+    if (left.zone is None) != (right.zone is None) and -ZONE_REACH <= difference <= ZONE_REACH:
         raise ExpressionError
     return _outcome(difference, 0)
 
@@ -98,7 +98,7 @@ def _compare_durations(left: Duration, right: Duration) -> int:
 
 
 def sort_key(value: Value | None) -> tuple[Any, ...]:
-    """ORDER BY's order: unbound, blank nodes, IRIs, then literals. Literals that `<` cannot compare go by their kind."""
+    """ORDER BY's order: unbound, blank nodes, IRIs, then literals. Those that `<` cannot compare go by kind."""
     if value is None:
         return (-1,)
     if value.kind in NUMBERS:

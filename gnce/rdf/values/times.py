@@ -1,4 +1,4 @@
-"""XSD's dates, times and durations. The calendar is the Gregorian one, without end in either direction, and has a year 0."""
+"""XSD's dates, times and durations. The calendar is Gregorian, without end either way, and has a year 0."""
 
 import re
 from fractions import Fraction
@@ -122,7 +122,7 @@ def parse_duration(text: str) -> Duration | None:
 
 def write_duration(total: Seconds) -> str:
     """As an xsd:dayTimeDuration."""
-    minutes, seconds = divmod(abs(total), 60)
+    minutes, seconds = divmod(max(total, -total), 60)
     hours, minutes = divmod(minutes, 60)
     days, hours = divmod(hours, 24)
     parts = (hours, "H"), (minutes, "M"), (seconds, "S")

@@ -62,8 +62,8 @@ class ExpressionError(Exception):
 class Value:
     """`data` is a bool, an int, a Decimal, a float, a Moment, a Duration, or else the text.
 
-    `written` is the lexical form, or None for a computed number. `tag` is a language, or a spelled datatype, or is empty
-    where the kind tells the datatype.
+    `written` is the lexical form, or None for a computed number. `tag` is a language, or a spelled datatype, or is
+    empty where the kind tells the datatype.
     """
 
     __slots__ = ("data", "kind", "tag", "written")
