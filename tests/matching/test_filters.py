@@ -124,7 +124,7 @@ def test_the_index_gives_the_same_whatever_it_keeps(max_bytes):
 
 
 def test_a_pattern_that_defeats_re2s_automaton_is_stopped(monkeypatch):
-    monkeypatch.setattr("gnce.sparql.expressions.context.MAX_SEARCH_SECONDS", 0.0)
+    monkeypatch.setattr("gnce.sparql.expressions.context.MAX_TABLE_SECONDS", 0.0)
     graph = plain_graph([(NODES[0], NODES[1], f'"{f"{n:b}" * 200}"') for n in range(1024, 1224)])
     condition = Condition(call("REGEX", "?x", '"1.{900}x"'), {"?x": 0}, Terms(graph.dictionary))
     with pytest.raises(QueryError, match="too long"):

@@ -10,7 +10,7 @@ from gnce.graph.compiling import Array
 from gnce.matching.filters.ordering import order_rows
 from gnce.matching.filters.rows import distinct_rows
 from gnce.matching.filters.terms import UNBOUND, Terms
-from gnce.rdf.values.value import DATATYPES, INTEGER, ExpressionError, Value
+from gnce.rdf.values.value import DATATYPES, INTEGER, MAX_DIGITS, ExpressionError, Value
 from gnce.sparql.algebra import Aggregate
 from gnce.sparql.expressions.aggregates import Weighted, average, concatenation, total
 
@@ -59,11 +59,17 @@ def _sums(weights: Array, groups: Array, group_count: int) -> Array:
     if weights.dtype != object:
         sums = np.bincount(groups, weights, group_count)
         if not np.isfinite(sums).all():
-            raise QueryError("A group has over 1e308 solutions, too many to aggregate. Join the query's patterns.")
+            raise _too_many_solutions()
         return sums
     sums = np.zeros(group_count, object)
     np.add.at(sums, groups, weights)
+    if sums.max(initial=0) >= 10**MAX_DIGITS:
+        raise _too_many_solutions()
     return sums
+
+
+def _too_many_solutions() -> QueryError:
+    return QueryError("A group has over 1e308 solutions, too many to aggregate. Join the query's separate patterns.")
 
 
 def _count_ids(counts: Array, terms: Terms) -> Array:

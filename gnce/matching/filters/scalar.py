@@ -18,6 +18,7 @@ from gnce.sparql.expressions.closures import compile_expression, outline
 Result = TypeVar("Result")
 
 _ROW_COST, _NODE_COST = 40, 8
+_ROWS_BETWEEN_CHECKS = 256
 
 
 @dataclass(slots=True)
@@ -72,6 +73,8 @@ class Scalar:
         results = []
         for row in table.take(firsts, 0).take(self._columns, 1).tolist():
             context.solution += 1
+            if not context.solution % _ROWS_BETWEEN_CHECKS:
+                context.check_clock()
             try:
                 results.append(convert(closure([value(term) if term >= 0 else None for term in row])))
             except ExpressionError:

@@ -72,7 +72,7 @@ def regex_stages(call: Call, scope: Scope) -> list[Stage]:
         return []
     if plain := _plain_pattern_stages(operand, pattern, flags, scope):
         return plain
-    if operand.folds or (regex := compile_regex(pattern, flags, by_line=True)) is None:
+    if operand.folds or (regex := compile_regex(pattern, flags, scope.terms.context, by_line=True)) is None:
         return []
     return [Stage(lambda table: _scan(regex, operand, table, scope), 3.0)]
 

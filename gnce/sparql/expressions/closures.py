@@ -92,7 +92,7 @@ def _function(call: Call, context: Context) -> Function:
         return strings.concatenate
     if name in WITH_CONTEXT and arity in WITH_CONTEXT[name][1]:
         if name in ("REGEX", "REPLACE"):
-            _check_pattern(call)
+            _check_pattern(call, context)
         return partial(WITH_CONTEXT[name][0], context)
     if can_cast_to(name):
         return partial(cast, name) if arity == 1 else lambda *values: _fail(values)
@@ -102,12 +102,12 @@ def _function(call: Call, context: Context) -> Function:
     )
 
 
-def _check_pattern(call: Call) -> None:
+def _check_pattern(call: Call, context: Context) -> None:
     """Refuse a constant pattern that RE2 cannot run, even if no solution would come to it."""
     given = call.arguments[2 if call.name == "REGEX" else 3 :]
     pattern, flags = constant_string(call.arguments[1]), constant_string(given[0]) if given else ""
     if pattern is not None and flags is not None:
-        compile_regex(pattern, flags)
+        compile_regex(pattern, flags, context)
 
 
 def _call(function: Function, arguments: list[Closure], context: Context) -> Closure:

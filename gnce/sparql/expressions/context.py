@@ -13,7 +13,7 @@ MAX_LENGTH = 1 << 20
 MAX_TABLE_WORK = 2.5e8
 """What one table may cost an expression: about ten seconds."""
 CHARACTERS_PER_UNIT = 16
-MAX_SEARCH_SECONDS = 5.0
+MAX_TABLE_SECONDS = 10.0
 STEPS_BETWEEN_CHECKS, _MAX_STEPS = 10**8, 2 * 10**9
 
 
@@ -26,8 +26,6 @@ class Context:
         self.solution = 0
         """The number of the current solution, for BNODE."""
         self.blank_nodes = 0
-        self.patterns: set[tuple[str, str]] = set()
-        """The regular expressions met so far, with their flags."""
         self._steps = 0
         self._deadline: float | None = None
 
@@ -56,9 +54,13 @@ class Context:
             raise _too_slow()
         self._steps += steps
         if self._steps >= STEPS_BETWEEN_CHECKS:
-            self._steps, self._deadline = 0, self._deadline or time.thread_time() + MAX_SEARCH_SECONDS
-            if time.thread_time() > self._deadline:
-                raise _too_slow()
+            self.check_clock()
+
+    def check_clock(self) -> None:
+        """The last resort against work that `charge` underrates. A table's time runs from its first check."""
+        self._steps, self._deadline = 0, self._deadline or time.thread_time() + MAX_TABLE_SECONDS
+        if time.thread_time() > self._deadline:
+            raise _too_slow()
 
 
 def _too_slow() -> QueryError:

@@ -13,6 +13,7 @@ CALL_WORK = 30
 """Of one call into RE2."""
 _MAX_PATTERN_LENGTH = 1 << 16
 _MAX_RESCANNED = 2e9
+_STEPS_TO_COMPILE = 100  # For each instruction.
 _REPLACEMENT_PART = re.compile(r"\\([\\$])|\$([0-9]{1,9})|([^\\$]+)|.", re.DOTALL)
 _COUNTS = re.compile(r"\{([0-9]{1,9}),([0-9]{1,9})\}")
 
@@ -96,9 +97,15 @@ def _is_within_character(data: bytes, position: int) -> bool:
     return position < len(data) and data[position] & 0xC0 == 0x80
 
 
-@functools.lru_cache(maxsize=64)
-def compile_regex(pattern: str, flags: str, by_line: bool = False) -> Regex | None:
+def compile_regex(pattern: str, flags: str, context: Context, by_line: bool = False) -> Regex | None:
     """None if the pattern or the flags are invalid."""
+    regex = _compile(pattern, flags, by_line)
+    context.allow_search(_STEPS_TO_COMPILE * (len(pattern) + (regex.size if regex else 0)))
+    return regex
+
+
+@functools.lru_cache(maxsize=64)
+def _compile(pattern: str, flags: str, by_line: bool) -> Regex | None:
     try:
         return Regex(pattern, flags, by_line)
     except ExpressionError:

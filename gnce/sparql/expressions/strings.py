@@ -25,7 +25,6 @@ from gnce.sparql.expressions.regexes import Regex, compile_regex
 _LANGUAGE = re.compile(r"[A-Za-z]{2,8}(?:-[A-Za-z0-9]{1,8})*")
 _ABSOLUTE_IRI = re.compile(rf"[A-Za-z][A-Za-z0-9+.-]*:{IRI_CHARACTER}*")
 _NO_FLAGS = string("")
-_PATTERN_WORK = 2_000
 
 
 def text_of(value: Value) -> str:
@@ -115,11 +114,7 @@ def digest(algorithm: str, value: Value) -> Value:
 
 
 def _regex(context: Context, pattern: Value, flags: Value) -> Regex:
-    key = simple_text_of(pattern), simple_text_of(flags)
-    if key not in context.patterns:  # Charged by the query, so that work does not depend on the process's cache.
-        context.charge(_PATTERN_WORK + 100 * len(pattern.data))
-        context.patterns.add(key)
-    if (regex := compile_regex(*key)) is None:
+    if (regex := compile_regex(simple_text_of(pattern), simple_text_of(flags), context)) is None:
         raise ExpressionError
     return regex
 
