@@ -1,7 +1,7 @@
 """Scalar code over a table: once for each distinct combination of an expression's variables."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from gnce.sparql.expressions.closures import compile_expression, outline
 Result = TypeVar("Result")
 
 _ROW_COST, _NODE_COST = 40, 8
+_ROWS_BETWEEN_CHECKS = 256
 
 
 @dataclass(slots=True)
@@ -27,6 +28,8 @@ class Scope:
     columns: Mapping[str, int]
     terms: Terms
     work: float = 0.0
+    measures: dict[tuple[int, int, bool], tuple[Array, Array]] = field(default_factory=dict)
+    """For each reading of a column, the last table and its measures. Both ends of a range use the same."""
 
 
 class Scalar:
@@ -70,6 +73,8 @@ class Scalar:
         results = []
         for row in table.take(firsts, 0).take(self._columns, 1).tolist():
             context.solution += 1
+            if not context.solution % _ROWS_BETWEEN_CHECKS:
+                context.check_clock()
             try:
                 results.append(convert(closure([value(term) if term >= 0 else None for term in row])))
             except ExpressionError:

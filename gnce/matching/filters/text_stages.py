@@ -72,13 +72,13 @@ def regex_stages(call: Call, scope: Scope) -> list[Stage]:
         return []
     if plain := _plain_pattern_stages(operand, pattern, flags, scope):
         return plain
-    if operand.folds or (regex := compile_regex(pattern, flags, by_line=True)) is None:
+    if operand.folds or (regex := compile_regex(pattern, flags, scope.terms.context, by_line=True)) is None:
         return []
     return [Stage(lambda table: _scan(regex, operand, table, scope), 3.0)]
 
 
 def _plain_pattern_stages(operand: Text, pattern: str, flags: str, scope: Scope) -> list[Stage]:
-    """Most patterns are a word or a few, perhaps anchored. They need no RE2, which takes long to compile and to call."""
+    """Most patterns are a word or a few, perhaps anchored. They need no RE2, which is slow to compile and to call."""
     alternatives = pattern.split("|")
     if flags not in ("", "i") or len(alternatives) > _MOST_ALTERNATIVES:
         return []
