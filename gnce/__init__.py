@@ -176,10 +176,13 @@ def compare(
     queries: Location | Iterable[Location],
     *,
     only: Iterable[str] | None = None,
+    rows: bool = False,
     spark: "SparkSession | None" = None,
     settings: Mapping[str, Any] | None = None,
 ) -> dict[str, dict[str, Any]]:
     """Score the live model, as "gnce", and every baseline or `only` some, on workloads with true counts.
+
+    With `rows`, those are the numbers of rows that the queries return, after DISTINCT, grouping, LIMIT and OFFSET.
 
     Examples:
         >>> list(gnce.compare("work", "work/tested.json", only=["cset"]))  # doctest: +SKIP
@@ -190,7 +193,7 @@ def compare(
     from gnce.studies import comparing
     from gnce.studies.study import open_study
 
-    with open_study(workdir, queries, only, merge_overrides(settings or {}), spark) as study:
+    with open_study(workdir, queries, only, merge_overrides(settings or {}), spark, rows=rows) as study:
         return comparing.compare(study)
 
 

@@ -4,15 +4,14 @@ import json
 import logging
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from gnce.cli.flags import QueryFlags
 from gnce.errors import GnceError, QueryError
 from gnce.evaluation.metrics import rounded
 from gnce.rdf.files import read_text
-from gnce.sparql.query import Query
-from gnce.sparql.workloads import Entry, Record, parse_record, read_records, single_source
+from gnce.sparql.workloads import Record, read_records, single_source
 from gnce.storage.locations import Location
 
 logger = logging.getLogger(__name__)
@@ -34,31 +33,21 @@ def read_queries(query: Location | None, flags: QueryFlags) -> list[Record]:
     return [Record(1, single_source(read_text(given)) if is_file else given)]
 
 
-def parse_records(records: list[Record], prefixes: Mapping[str, str], flags: QueryFlags) -> list[Entry]:
-    entries = [parse_record(record, prefixes) for record in records]
-    if not flags.is_batch and isinstance(entries[0].query, QueryError):
-        raise entries[0].query
-    return entries
-
-
-def readable(entries: list[Entry]) -> list[Query]:
-    return [entry.query for entry in entries if isinstance(entry.query, Query)]
-
-
-def print_lines(
-    entries: list[Entry], answers: Iterable[Answer], describe: Callable[[Answer], str], flags: QueryFlags
-) -> None:
-    """A line for each entry. `answers` has one for each readable query."""
-    answers = iter(answers)
-    for entry in entries:
-        if isinstance(entry.query, QueryError):
-            print(_describe_error(entry.query, flags))
+def print_lines(answers: Iterable[Answer | QueryError], describe: Callable[[Answer], str], flags: QueryFlags) -> None:
+    failed = total = 0
+    for answer in answers:
+        total += 1
+        if isinstance(answer, QueryError):
+            if not flags.is_batch:
+                raise answer
+            print(_describe_error(answer, flags))
+            failed += 1
         elif flags.as_json:
-            print(json.dumps(next(answers)))
+            print(json.dumps(answer))
         else:
-            note = f"  (leaves out {', '.join(entry.query.left_out)})" if entry.query.left_out else ""
-            print(describe(next(answers)) + note)
-    _warn_of_failures(len(entries) - len(readable(entries)), len(entries))
+            note = f"  (leaves out {', '.join(answer['left_out'])})" if answer["left_out"] else ""
+            print(describe(answer) + note)
+    _warn_of_failures(failed, total)
 
 
 def print_blocks(
@@ -85,7 +74,7 @@ def _describe_error(error: QueryError, flags: QueryFlags) -> str:
 
 def _warn_of_failures(failed: int, total: int) -> None:
     if failed:
-        logger.warning("%d of %d queries could not be read", failed, total)
+        logger.warning("%d of %d queries could not be answered", failed, total)
 
 
 def describe_estimate(estimate: Answer) -> str:

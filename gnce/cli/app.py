@@ -38,7 +38,7 @@ COMMANDS: dict[str, Sequence[Callable[..., None]]] = {
 def build_app() -> App:
     app = App(
         name="gnce",
-        help="Learn a knowledge graph, and estimate how many solutions a SPARQL pattern has in it.",
+        help="Learn a knowledge graph, and estimate how many solutions a SPARQL query has in it.",
         version=f"gnce {VERSION}",
         help_format="plaintext",
         # No --no-x or --empty-x. Of a flag given twice the last wins, so a script can append to a command line.

@@ -15,6 +15,7 @@ from gnce.graph.dictionary import UNKNOWN
 from gnce.graph.statistics import ANY_PREDICATE, PREDICATE_ROW
 from gnce.matching.graph import Graph
 from gnce.rdf import gcare
+from gnce.sparql.query import Query
 from gnce.sparql.workload_writing import WRITERS, CountedQuery
 from gnce.sparql.workloads import parse_record, read_records
 from gnce.storage.locations import Location
@@ -34,10 +35,10 @@ class Conversion:
         self._left_out = Counter[str]()
 
     def given_queries(
-        self, workload: Location, counts: Location | None, prefixes: Mapping[str, str]
+        self, workload: Location, counts: Location | None, prefixes: Mapping[str, str], rows: bool
     ) -> Iterator[CountedQuery]:
         for record in read_records(workload, counts):
-            entry = parse_record(record, prefixes)
+            entry = parse_record(record, prefixes, rows)
             if isinstance(entry.query, QueryError):
                 self._left_out[str(entry.query)] += 1
             else:
@@ -89,6 +90,9 @@ class Conversion:
             (target / name).mkdir(parents=True)
         _write_gcare_graph(graph, labels, target / "graph.txt")
         for number, (query, count) in enumerate(queries, 1):
+            if not isinstance(query, Query):
+                self._left_out["G-CARE's format holds one basic graph pattern."] += 1
+                continue
             patterns = graph.encode(query)
             if not len(patterns) or (patterns[:, 1] < 0).any():
                 self._left_out["G-CARE's format has no variable predicates."] += 1

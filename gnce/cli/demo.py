@@ -7,9 +7,10 @@ import gnce
 from gnce.cli.answers import describe_estimate
 from gnce.lifecycle.building import run_stages
 from gnce.matching.graph import Graph
+from gnce.matching.operators.counting import count_query
 from gnce.matching.sampling.local import draw_locally
 from gnce.rdf.demo_graph import NAMESPACE, write_demo_graph
-from gnce.sparql.parsing import parse_query
+from gnce.sparql.parsing import parse_any
 from gnce.storage.locations import Location
 from gnce.storage.stores import open_store
 
@@ -20,6 +21,8 @@ _QUERIES = [
     "SELECT * { ?paper :author ?who ; :cites ?cited . ?who :citizenOf :de }",
     "SELECT * { ?paper :cites ?cited ; :author ?who . ?cited :author ?who }",
     "SELECT * { ?a :cites ?b . ?b :cites ?c . ?c :author ?who . ?who :interest ?topic }",
+    "SELECT * { ?paper :cites+ :paper0 ; :year ?year ; :author ?who FILTER(?year >= 2020) "
+    "OPTIONAL { ?who :interest ?topic } }",
     "SELECT * { ?who a :Student ; :advisor ?advisor . ?advisor :citizenOf :atlantis }",
 ]
 
@@ -37,6 +40,6 @@ def run_demo(own_graph: Sequence[Location], workdir: Location, overrides: Mappin
         prefix, texts = _PREFIX, _QUERIES
     print(f"\n{prefix}".rstrip())
     for text in texts:
-        query = parse_query(prefix + text)
+        query = prefix + text
         print(f"\n{text}\n  estimate    {describe_estimate(estimator.estimate(query).to_json())}")
-        print(f"  true count  {graph.count(query):,}")
+        print(f"  true count  {count_query(graph, parse_any(query), rows=False):,}")

@@ -14,6 +14,7 @@ from gnce.cli.flags import (
     EstimationFlags,
     JsonFlag,
     PrefixesFlag,
+    RowsFlag,
     SettingFlags,
     WorkdirFlag,
     comma_separated,
@@ -37,19 +38,19 @@ def evaluate(
     queries: Annotated[Location, text("FILE", WORKLOAD_FORMATS)],
     prefixes: PrefixesFlag = None,
     as_json: JsonFlag = False,
+    rows: RowsFlag = False,
     estimation: EstimationFlags = EstimationFlags(),
 ) -> None:
     """Score the model on queries with their true count, "y"."""
     import numpy as np
 
-    from gnce.evaluation.labelled import labelled
+    from gnce.evaluation.labelled import answered
     from gnce.evaluation.metrics import score
     from gnce.sparql.workloads import read_workload
 
     estimator = gnce.load(workdir, probe_budget=estimation.probe_budget, prefixes=read_prefixes(prefixes))
-    entries = read_workload(queries, estimator.prefixes)
-    workload = labelled(entries, queries)
-    answers = estimator.estimate_many(workload.queries, open_world=estimation.open_world)
+    entries = read_workload(queries, estimator.prefixes, rows)
+    workload, answers = answered(estimator, entries, queries, estimation.open_world, rows)
     columns = (np.array([getattr(answer, name) for answer in answers]) for name in ("value", "low", "high", "exact"))
     scores = score(workload.counts, *columns) | {"failed": len(entries) - len(answers)}
     print(json.dumps(scores) if as_json else _describe_scores(scores))
@@ -78,6 +79,7 @@ def compare(
     ] = None,
     prefixes: PrefixesFlag = None,
     as_json: JsonFlag = False,
+    rows: RowsFlag = False,
     settings: SettingFlags = SettingFlags(),
 ) -> None:
     """Score the model beside other estimators."""
@@ -90,7 +92,7 @@ def compare(
 
     with (
         redirect_stdout(sys.stderr),
-        open_study(workdir, queries, only, settings.overrides(), prefixes=read_prefixes(prefixes)) as opened,
+        open_study(workdir, queries, only, settings.overrides(), prefixes=read_prefixes(prefixes), rows=rows) as opened,
     ):
         comparison = comparing.compare(opened)
     if as_json:

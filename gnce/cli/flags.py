@@ -59,6 +59,7 @@ def _split_at_commas(_: type, tokens: Sequence[Token]) -> tuple[str, ...]:
 
 WorkdirFlag = Annotated[Location, text("DIR", "The work directory.")]
 JsonFlag = Annotated[bool, switch("Print JSON, and nothing else, on standard output.", name="--json")]
+RowsFlag = Annotated[bool, switch("The rows that a query returns, after DISTINCT, grouping, LIMIT and OFFSET.")]
 PrefixesFlag = Annotated[Location | None, text("FILE", "PREFIX lines, for queries that lack them.")]
 QueryArgument = Annotated[Location | None, text("QUERY", "SPARQL text, or a file of it. Or give --queries.")]
 

@@ -1,6 +1,5 @@
 """The commands that take queries. Only `convert`, when it is given none, starts a JVM."""
 
-from functools import partial
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
@@ -12,12 +11,14 @@ from gnce.cli.flags import (
     PrefixesFlag,
     QueryArgument,
     QueryFlags,
+    RowsFlag,
     WorkdirFlag,
     read_prefixes,
     switch,
     text,
 )
 from gnce.cli.interrupts import interruptible
+from gnce.errors import QueryError
 from gnce.storage.locations import Location
 
 
@@ -27,16 +28,20 @@ def estimate(
     *,
     workdir: WorkdirFlag,
     flags: QueryFlags = QueryFlags(),
+    rows: RowsFlag = False,
     estimation: EstimationFlags = EstimationFlags(),
 ) -> None:
     """Estimate a query's solutions, with an interval and a bound."""
-    from gnce.cli.answers import describe_estimate, parse_records, print_lines, read_queries, readable
+    from gnce.cli.answers import describe_estimate, print_lines, read_queries
+    from gnce.evaluation.batches import estimate_each
+    from gnce.sparql.workloads import parse_record
 
     records = read_queries(query, flags)
     estimator = gnce.load(workdir, probe_budget=estimation.probe_budget, prefixes=read_prefixes(flags.prefixes))
-    entries = parse_records(records, estimator.prefixes, flags)
-    estimates = estimator.estimate_many(readable(entries), open_world=estimation.open_world)
-    print_lines(entries, (answer.to_json() for answer in estimates), describe_estimate, flags)
+    queries = [parse_record(record, estimator.prefixes, rows).query for record in records]
+    estimates = estimate_each(estimator, queries, estimation.open_world, rows)
+    answers = (answer if isinstance(answer, QueryError) else answer.to_json() for answer in estimates)
+    print_lines(answers, describe_estimate, flags)
 
 
 def explain(
@@ -45,30 +50,42 @@ def explain(
     *,
     workdir: WorkdirFlag,
     flags: QueryFlags = QueryFlags(),
+    rows: RowsFlag = False,
+    analyze: Annotated[bool, switch("Also count each operator's rows exactly.")] = False,
     estimation: EstimationFlags = EstimationFlags(),
 ) -> None:
-    """Estimate each basic graph pattern of any query."""
+    """Show a query's tree, with an estimate at each operator."""
     from gnce.cli.answers import print_blocks, read_queries
-    from gnce.cli.explanations import describe_explanation, explain_query
+    from gnce.cli.explanations import describe_explanation
+    from gnce.evaluation.explaining.explainer import Explainer
+    from gnce.matching.graph import Graph
+    from gnce.storage.workdir import Workdir
 
     records = read_queries(query, flags)
     estimator = gnce.load(workdir, probe_budget=estimation.probe_budget, prefixes=read_prefixes(flags.prefixes))
-    print_blocks(records, partial(explain_query, estimator, estimation.open_world), describe_explanation, flags)
+    graph = Graph.open(Workdir.open(workdir).full_index()) if analyze else None
+    explainer = Explainer(estimator, estimation.open_world, rows, graph)
+    with interruptible():
+        print_blocks(records, explainer.explain, describe_explanation, flags)
 
 
-def count(query: QueryArgument = None, /, *, workdir: WorkdirFlag, flags: QueryFlags = QueryFlags()) -> None:
+def count(
+    query: QueryArgument = None, /, *, workdir: WorkdirFlag, flags: QueryFlags = QueryFlags(), rows: RowsFlag = False
+) -> None:
     """Count a query's solutions exactly."""
-    from gnce.cli.answers import parse_records, print_lines, read_queries, readable
+    from gnce.cli.answers import print_lines, read_queries
+    from gnce.cli.counts import count_or_refusal
     from gnce.config.prefixes import checked_prefixes
     from gnce.matching.graph import Graph
+    from gnce.sparql.workloads import parse_record
     from gnce.storage.workdir import Workdir
 
     records, opened = read_queries(query, flags), Workdir.open(workdir)
     prefixes = checked_prefixes(opened.state.settings.get("query.prefixes", {})) | read_prefixes(flags.prefixes)
-    graph, entries = Graph.open(opened.full_index()), parse_records(records, prefixes, flags)
-    counts = ({"count": graph.count(parsed), "left_out": parsed.left_out} for parsed in readable(entries))
+    graph = Graph.open(opened.full_index())
+    counts = (count_or_refusal(graph, parse_record(record, prefixes, rows).query, rows) for record in records)
     with interruptible():
-        print_lines(entries, counts, lambda answer: str(answer["count"]), flags)
+        print_lines(counts, lambda answer: str(answer["count"]), flags)
 
 
 def plan(
@@ -121,12 +138,13 @@ def convert(
     counts: Annotated[Location | None, text("DIR", "For a folder of queries, one with the count of each.")] = None,
     workdir: Annotated[Location | None, text("DIR", "The work directory.")] = None,
     prefixes: PrefixesFlag = None,
+    rows: Annotated[bool, switch("The counts are of the rows returned, so every query keeps its modifiers.")] = False,
 ) -> None:
     """Write queries in another tool's format."""
     from gnce.cli.conversion import Conversion
 
     conversion = Conversion(to, output, workdir)
     if queries:
-        conversion.write(conversion.given_queries(queries, counts, read_prefixes(prefixes)))
+        conversion.write(conversion.given_queries(queries, counts, read_prefixes(prefixes), rows))
     else:
         conversion.write(conversion.own_queries())

@@ -4,8 +4,13 @@ import pandas as pd
 
 from gnce.errors import GnceError
 from gnce.estimator.estimator import Estimator
-from gnce.evaluation.labelled import read_labelled
+from gnce.evaluation.labelled import AnyQuery, answered
 from gnce.evaluation.metrics import q_errors
+from gnce.sparql.algebra import Triple
+from gnce.sparql.query import Query
+from gnce.sparql.scopes import descendants
+from gnce.sparql.workloads import read_workload
+from gnce.sparql.writer import write_query
 from gnce.storage.locations import Location
 from gnce.storage.workdir import TESTED, Workdir
 
@@ -15,8 +20,11 @@ def is_tested(workdir: Workdir, estimator: Estimator) -> bool:
     return (workdir.read(TESTED) or {}).get("graph") == estimator.model.manifest.graph.signature
 
 
-def answers(workdir: Location, queries: Location | None = None) -> pd.DataFrame:
-    """The live model's answers to a labelled workload or, with none, to the queries that it was last tested on."""
+def answers(workdir: Location, queries: Location | None = None, *, rows: bool = False) -> pd.DataFrame:
+    """The live model's answers to a labelled workload or, with none, to the queries that it was last tested on.
+
+    With `rows`, the workload's counts are of the rows that its queries return. Those of the test split always are.
+    """
     estimator = Estimator(workdir)
     if queries is None:
         opened = Workdir.open(workdir)
@@ -25,15 +33,26 @@ def answers(workdir: Location, queries: Location | None = None) -> pd.DataFrame:
                 "The test split was counted on another graph than the live model has. "
                 f"Give a labelled workload, or run: gnce retrain --workdir {workdir}"
             )
-        queries = f"{opened.store}/{TESTED}"
-    return answers_of(estimator, queries)
+        queries, rows = f"{opened.store}/{TESTED}", True
+    return answers_of(estimator, queries, rows)
 
 
-def answers_of(estimator: Estimator, queries: Location) -> pd.DataFrame:
-    workload = read_labelled(queries, estimator.prefixes)
+def answers_of(estimator: Estimator, queries: Location, rows: bool) -> pd.DataFrame:
+    entries = read_workload(queries, estimator.prefixes, rows)
+    workload, estimates = answered(estimator, entries, queries, open_world=False, rows=rows)
     table = pd.DataFrame(
-        {"query": query.to_sparql(), "shape": shape or "all", "patterns": len(query.patterns), "count": count}
+        {"query": _text(query), "shape": shape or "all", "patterns": _pattern_count(query), "count": count}
         | {name: getattr(estimate, name) for name in ("value", "low", "high", "exact")}
-        for query, count, shape, estimate in zip(*workload, estimator.estimate_many(workload.queries), strict=True)
+        for query, count, shape, estimate in zip(*workload, estimates, strict=True)
     )
     return table.assign(q_error=q_errors(table["value"].to_numpy(), table["count"].to_numpy()))
+
+
+def _text(query: AnyQuery) -> str:
+    return query.to_sparql() if isinstance(query, Query) else write_query(query)
+
+
+def _pattern_count(query: AnyQuery) -> int:
+    if isinstance(query, Query):
+        return len(query.patterns)
+    return sum(isinstance(part, Triple) for part in descendants(query.select))

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gnce.errors import QueryError
 from gnce.estimator.estimate import Estimate
 from gnce.estimator.estimator import Estimator
-from gnce.evaluation.baselines.base import Baseline, TimedOutError, UnsupportedQueryError
+from gnce.evaluation.baselines.base import Baseline, TimedOutError
 from gnce.evaluation.labelled import LabelledWorkload
 from gnce.evaluation.metrics import duration, figure, q_errors, summarize
 from gnce.graph.compiling import Array
-from gnce.sparql.query import Query
 
 Comparison = dict[str, dict[str, Any]]
 RATIO_PERCENTILES = (1, 25, 50, 75, 99)
@@ -34,19 +34,24 @@ def _attempt(estimate: Callable[[], Estimate]) -> tuple[float, int, float]:
     started = time.thread_time()
     try:
         value, outcome = estimate().value, _ANSWERED
-    except (UnsupportedQueryError, TimedOutError) as error:
+    except QueryError as error:
         value, outcome = 1.0, _TIMED_OUT if isinstance(error, TimedOutError) else _UNSUPPORTED
     return value, outcome, time.thread_time() - started
 
 
-def try_out(estimator: Estimator | Baseline, queries: Sequence[Query], allowances: Array | None = None) -> Trial:
-    """`allowances` is gnce's time for each query, for the baseline that gets the same."""
+def try_out(
+    estimator: Estimator | Baseline, queries: Sequence[Any], allowances: Array | None = None, rows: bool = False
+) -> Trial:
+    """`allowances` is gnce's time for each query, for the baseline that gets the same.
+
+    The queries were parsed with the same `rows`.
+    """
     within = getattr(estimator, "estimate_within", None)
     calls: list[Callable[[], Estimate]]
     if within is not None and allowances is not None:
-        calls = [partial(within, query, seconds) for query, seconds in zip(queries, allowances, strict=True)]
+        calls = [partial(within, query, seconds, rows) for query, seconds in zip(queries, allowances, strict=True)]
     else:
-        calls = [partial(estimator.estimate, query) for query in queries]
+        calls = [partial(estimator.estimate, query, rows=rows) for query in queries]
     for call in calls[:: max(len(calls) // 10, 1)]:  # Loading the kernels is no part of an estimate's time.
         _attempt(call)
     with ThreadPoolExecutor(os.cpu_count()) as pool:
@@ -57,7 +62,7 @@ def try_out(estimator: Estimator | Baseline, queries: Sequence[Query], allowance
             pool.shutdown(cancel_futures=True)
 
 
-def describe_trial(trial: Trial, workloads: Mapping[str, LabelledWorkload]) -> dict[str, Any]:
+def describe_trial(trial: Trial, workloads: Mapping[str, LabelledWorkload[Any]]) -> dict[str, Any]:
     """The trial is of the workloads end to end."""
     counts = np.concatenate([workload.counts for workload in workloads.values()])
     owners = np.repeat(list(workloads), [len(workload.counts) for workload in workloads.values()])

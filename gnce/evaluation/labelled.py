@@ -2,33 +2,50 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import PurePath
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from gnce.errors import GnceError
+from gnce.errors import GnceError, QueryError
+from gnce.estimator.estimate import Estimate
+from gnce.estimator.estimator import Estimator
+from gnce.evaluation.batches import estimate_each
 from gnce.graph.compiling import Array
+from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.query import Query
 from gnce.sparql.workloads import Entry, read_workload
 from gnce.storage.locations import Location
 
 logger = logging.getLogger(__name__)
 
+AnyQuery = Query | WholeQuery
+QueryKind = TypeVar("QueryKind", bound=AnyQuery)
 
-class LabelledWorkload(NamedTuple):
-    queries: list[Query]
+
+class LabelledWorkload(NamedTuple, Generic[QueryKind]):
+    queries: list[QueryKind]
     counts: Array
     shapes: list[str | None]
 
 
-def read_labelled(location: Location, prefixes: Mapping[str, str]) -> LabelledWorkload:
-    return labelled(read_workload(location, prefixes), location)
+def answered(
+    estimator: Estimator, entries: list[Entry], where: Location, open_world: bool, rows: bool
+) -> tuple[LabelledWorkload[AnyQuery], list[Estimate]]:
+    """The labelled queries that the model takes, and its answers. One that it refuses is left out like a bad line."""
+    answers = iter(estimate_each(estimator, [e.query for e in entries if e.count is not None], open_world, rows))
+    outcomes = [None if entry.count is None else next(answers) for entry in entries]
+    entries = [
+        replace(entry, query=outcome) if isinstance(outcome, QueryError) else entry
+        for entry, outcome in zip(entries, outcomes, strict=True)
+    ]
+    return labelled(entries, where), [outcome for outcome in outcomes if isinstance(outcome, Estimate)]
 
 
-def labelled(entries: list[Entry], where: Location) -> LabelledWorkload:
+def labelled(entries: list[Entry], where: Location) -> LabelledWorkload[AnyQuery]:
     """Each line that is left out is named in a warning."""
-    readable = [entry for entry in entries if isinstance(entry.query, Query)]
+    readable = [entry for entry in entries if not isinstance(entry.query, QueryError)]
     if readable and all(entry.count is None for entry in readable):
         raise GnceError(
             f'{where}, line {readable[0].line}, has no "y". To be scored, each query needs its true count, '
@@ -36,22 +53,25 @@ def labelled(entries: list[Entry], where: Location) -> LabelledWorkload:
         )
     kept = []
     for entry in entries:
-        if isinstance(entry.query, Query) and entry.count is not None:
+        if not isinstance(entry.query, QueryError) and entry.count is not None:
             kept.append((entry.query, float(min(entry.count, 10**300)), entry.shape))
         else:
-            fault = 'There is no true count, "y".' if isinstance(entry.query, Query) else entry.query
+            fault = entry.query if isinstance(entry.query, QueryError) else 'There is no true count, "y".'
             logger.warning("%s, line %s: %s", where, entry.line, fault)
     if not kept:
-        raise GnceError(f"No query in {where} could be read. Mend the lines above.")
+        raise GnceError(f"No query in {where} could be scored. Mend the lines above.")
     queries, counts, shapes = zip(*kept, strict=True)
     return LabelledWorkload(list(queries), np.array(counts), list(shapes))
 
 
-def read_each(locations: list[str], prefixes: Mapping[str, str]) -> dict[str, LabelledWorkload]:
+def read_each(locations: list[str], prefixes: Mapping[str, str], rows: bool) -> dict[str, LabelledWorkload[AnyQuery]]:
     """By the files' names or, where two share a name, by their paths."""
     if not locations:
         raise GnceError('No workload was given. Name a file of queries with their true counts, "y".')
     locations = list(dict.fromkeys(locations))
     names = [PurePath(location).name.partition(".")[0] for location in locations]
     names = names if len(set(names)) == len(names) and all(names) else locations
-    return {name: read_labelled(location, prefixes) for name, location in zip(names, locations, strict=True)}
+    return {
+        name: labelled(read_workload(location, prefixes, rows), location)
+        for name, location in zip(names, locations, strict=True)
+    }

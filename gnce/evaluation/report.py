@@ -16,7 +16,8 @@ from gnce.evaluation.comparison import Comparison, comparison_rows
 from gnce.evaluation.metrics import figure, rounded, score
 from gnce.graph.statistics import MAX_IN, MAX_OUT, OBJECTS, PREDICATE_ROW, SUBJECTS, TRIPLES
 from gnce.matching.graph import Graph
-from gnce.sparql.parsing import parse_query
+from gnce.sparql.parsing import parse_any
+from gnce.sparql.query import Query
 from gnce.storage.manifest import Manifest
 from gnce.storage.workdir import COMPARISON, REPORT, TESTED, Workdir
 
@@ -26,7 +27,7 @@ _LISTED = 10
 def write_report(workdir: Workdir) -> None:
     estimator = Estimator(workdir.published_model(), verify=False)
     manifest, compared = estimator.model.manifest, workdir.read(COMPARISON) or {}
-    answers = answers_of(estimator, f"{workdir.store}/{TESTED}") if is_tested(workdir, estimator) else None
+    answers = answers_of(estimator, f"{workdir.store}/{TESTED}", rows=True) if is_tested(workdir, estimator) else None
     page = load_template().render(
         model={
             "version": estimator.version,
@@ -90,12 +91,13 @@ def _scores(answers: pd.DataFrame) -> dict[str, str]:
 
 
 def _bad_answer(row: dict[str, Any]) -> dict[str, Any]:
+    query = parse_any(row["query"], rows=True)
     return {
         "q_error": figure(row["q_error"]),
         "estimate": rounded(row["value"]),
         "count": rounded(row["count"]),
         "shape": row["shape"],
-        "patterns": [" ".join(pattern) for pattern in parse_query(row["query"]).patterns],
+        "patterns": list(map(" ".join, query.patterns)) if isinstance(query, Query) else [row["query"]],
     }
 
 

@@ -12,11 +12,12 @@ from starlette.exceptions import HTTPException
 from gnce.config.version import VERSION
 from gnce.errors import QueryError
 from gnce.estimator.estimator import Estimator
+from gnce.evaluation.batches import estimate_each
 from gnce.service import messages
 from gnce.service.guard import Guard
 from gnce.service.live_model import LiveModel
-from gnce.sparql.parsing import parse_query
-from gnce.sparql.query import Query, QueryLike
+from gnce.sparql.query import QueryLike
+from gnce.sparql.workloads import Record, parse_record
 
 Body = TypeVar("Body", bound=BaseModel)
 _FAILURES: dict[int | str, dict[str, Any]] = {status: {"model": messages.Failure} for status in (400, 401, 413)}
@@ -42,15 +43,10 @@ def _version_header(estimator: Estimator) -> dict[str, str]:
     return {"Gnce-Model-Version": str(estimator.version)}
 
 
-def _answer_batch(estimator: Estimator, queries: list[QueryLike], open_world: bool) -> list[dict[str, Any]]:
-    parsed: list[Query | QueryError] = []
-    for query in queries:
-        try:
-            parsed.append(parse_query(query, estimator.prefixes))
-        except QueryError as error:
-            parsed.append(error)
-    answers = iter(estimator.estimate_many([q for q in parsed if isinstance(q, Query)], open_world=open_world))
-    return [next(answers).to_json() if isinstance(q, Query) else {"error": str(q)} for q in parsed]
+def _answer_batch(estimator: Estimator, queries: list[QueryLike], open_world: bool, rows: bool) -> list[dict[str, Any]]:
+    parsed = [parse_record(Record(place, query), estimator.prefixes, rows).query for place, query in enumerate(queries)]
+    answers = estimate_each(estimator, parsed, open_world, rows)
+    return [{"error": str(answer)} if isinstance(answer, QueryError) else answer.to_json() for answer in answers]
 
 
 def build_app(model: LiveModel, token: str | None, max_body: int, max_batch: int, open_world: bool) -> FastAPI:
@@ -77,21 +73,21 @@ def build_app(model: LiveModel, token: str | None, max_body: int, max_batch: int
         """Estimate one query. The header Gnce-Model-Version says which model did."""
         asked, estimator = _read(messages.EstimateRequest, request), model.estimator
         query = asked.triples or [] if asked.query is None else asked.query
-        answer = estimator.estimate(query, open_world=open_world if asked.open_world is None else asked.open_world)
+        is_open = open_world if asked.open_world is None else asked.open_world
+        answer = estimator.estimate(query, open_world=is_open, rows=bool(asked.rows))
         estimates.inc()
         return JSONResponse(answer.to_json(), headers=_version_header(estimator))
 
     @app.post("/estimate/batch", response_model=messages.BatchAnswer, **_route_options(messages.BatchRequest))
     def estimate_batch(request: Request) -> Response:
-        """Estimate many queries with one model. A query that cannot be read has an error in its place."""
+        """Estimate many queries with one model. A query that is refused has an error in its place."""
         asked, estimator = _read(messages.BatchRequest, request), model.estimator
         if len(asked.queries) > max_batch:
             raise HTTPException(
                 413, f"The batch has {len(asked.queries):,} queries, but the limit is {max_batch:,}. Split it."
             )
-        results = _answer_batch(
-            estimator, list(asked.queries), open_world if asked.open_world is None else asked.open_world
-        )
+        is_open = open_world if asked.open_world is None else asked.open_world
+        results = _answer_batch(estimator, list(asked.queries), is_open, bool(asked.rows))
         estimates.inc(sum("error" not in result for result in results))
         return JSONResponse({"results": results, "version": estimator.version}, headers=_version_header(estimator))
 

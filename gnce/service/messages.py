@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, StrictBool, model_validator
 class _Request(BaseModel):
     model_config = ConfigDict(extra="forbid")
     open_world: StrictBool | None = Field(default=None, description="Take an unknown term for a new entity.")
+    rows: StrictBool | None = Field(default=None, description="Apply DISTINCT, grouping, LIMIT and OFFSET.")
 
 
 class EstimateRequest(_Request):

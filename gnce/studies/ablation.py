@@ -19,13 +19,15 @@ from gnce.config.settings import Settings
 from gnce.errors import GnceError
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import PRESET_NAMES, preset_named
+from gnce.evaluation.labelled import AnyQuery
 from gnce.evaluation.metrics import figure, q_errors, summarize
 from gnce.graph.compiling import Array
 from gnce.pipeline.settings import resolve_settings
 from gnce.pipeline.stages.featurize import FeaturizeStage, in_range
 from gnce.pipeline.stages.train import TrainStage
 from gnce.pipeline.tables import Tables
-from gnce.studies.study import Study, Table
+from gnce.sparql.query import Query
+from gnce.studies.study import Study, Table, with_basic_patterns
 from gnce.training.batches import BatchCutter
 from gnce.training.job import WEIGHTS
 from gnce.training.network import QueryNetwork
@@ -65,7 +67,7 @@ def _without_statistics(examples: DataFrame, preset: Preset) -> DataFrame:
     )
 
 
-def _test_parts(study: Study) -> DataFrame:
+def _test_parts(study: Study[Query]) -> DataFrame:
     """Each query's connected parts, under its number. A query with an unknown term has none."""
     rows = []
     for number, query in enumerate(study.pooled().queries):
@@ -77,7 +79,7 @@ def _test_parts(study: Study) -> DataFrame:
 
 
 def _estimates(
-    study: Study, train: TrainStage, weights: Path, vector_files: list[str], parts: pa.Table, is_directed: bool
+    study: Study[Query], train: TrainStage, weights: Path, vector_files: list[str], parts: pa.Table, is_directed: bool
 ) -> Array:
     statistics = study.estimator.model.graph.statistics
     network = QueryNetwork(train.architecture, train.dimensions, is_directed)
@@ -93,7 +95,7 @@ def _estimates(
     return np.minimum(estimates, 1e300)
 
 
-def _ablate(study: Study, settings: Settings, queries: DataFrame) -> Iterator[tuple[str, Array]]:
+def _ablate(study: Study[Query], settings: Settings, queries: DataFrame) -> Iterator[tuple[str, Array]]:
     resources, tables = study.run.resources, study.run.resources.tables
     preset, train = preset_named(settings.preset), TrainStage.from_settings(settings)
     examples = tables.stash(FeaturizeStage.from_settings(settings).make_examples(resources, queries))
@@ -109,7 +111,8 @@ def _ablate(study: Study, settings: Settings, queries: DataFrame) -> Iterator[tu
         yield variant, estimates
 
 
-def run(study: Study) -> dict[str, Any]:
+def run(given: Study[AnyQuery]) -> dict[str, Any]:
+    study = with_basic_patterns(given)
     workdir, tables, counts = study.run.workdir, study.run.resources.tables, study.pooled().counts
     presets = {name: resolve_settings({**study.run.overrides, "preset": name}) for name in study.only or PRESET_NAMES}
     if not workdir.state.are_labels_current:

@@ -77,12 +77,12 @@ def _record(run: Run, version: int | None, comparison: Comparison) -> None:
     run.write_report()
 
 
-def score_all(study: Study) -> Comparison:
-    run, estimator, workloads, only = study
+def score_all(study: Study[Any]) -> Comparison:
+    run, estimator, workloads, only, rows = study
     state, progress = run.workdir.state, run.resources.progress
     names = [name for name in (BASELINES if only is None else only) if name != "gnce" and baseline_class(name)]
     asked, options = study.pooled().queries, Options(**dict(run.settings.compare), seed=run.settings.seed)
-    ours, examples = try_out(estimator, asked), functools.cache(lambda: _examples(run))
+    ours, examples = try_out(estimator, asked, rows=rows), functools.cache(lambda: _examples(run))
     comparison = {"gnce": describe_trial(ours, workloads) | _own_costs(state, estimator.model.manifest)}
     run.resources.start_spark()
     for name in names:
@@ -90,13 +90,13 @@ def score_all(study: Study) -> Comparison:
             progress.detail("preparing")
             prepared = open_baseline(run.workdir, name, estimator, options, examples)
             progress.detail(f"estimating {len(asked):,} queries")
-            trial = try_out(prepared.baseline, asked, ours.seconds)
+            trial = try_out(prepared.baseline, asked, ours.seconds, rows)
         comparison[name] = describe_trial(trial, workloads) | _costs(state, prepared)
         _log.info(f"{name}: mean q-error {figure(comparison[name]['mean'])}")
     return comparison
 
 
-def compare(study: Study) -> Comparison:
+def compare(study: Study[Any]) -> Comparison:
     comparison = score_all(study)
     _record(study.run, study.estimator.version, comparison)
     return comparison

@@ -4,12 +4,14 @@ from typing import Any
 
 from gnce.errors import GnceError
 from gnce.estimator.estimator import Estimator
+from gnce.evaluation.labelled import AnyQuery
 from gnce.evaluation.metrics import SHOWN, figure, q_errors, summarize
 from gnce.lifecycle.finetuning import tune
-from gnce.studies.study import Study, Table
+from gnce.studies.study import Study, Table, with_basic_patterns
 
 
-def run(study: Study) -> dict[str, Any]:
+def run(given: Study[AnyQuery]) -> dict[str, Any]:
+    study = with_basic_patterns(given)
     queries, counts, _ = study.pooled()
     first = len(queries) * 4 // 5
     candidate = tune(study.run, study.estimator.model, queries[:first])

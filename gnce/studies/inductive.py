@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from gnce.errors import GnceError
 from gnce.estimator.estimator import Estimator
+from gnce.evaluation.labelled import AnyQuery
 from gnce.evaluation.metrics import by_magnitude, figure, q_errors
 from gnce.graph.compiling import Array
 from gnce.lifecycle.building import run_stages
@@ -15,7 +16,7 @@ from gnce.lifecycle.updating import update
 from gnce.pipeline.resources import Resources
 from gnce.sparql.query import Query
 from gnce.storage.facts import StatisticsFacts
-from gnce.studies.study import Study, Table
+from gnce.studies.study import Study, Table, with_basic_patterns
 
 _FOLDER = "studies/inductive"
 _TEST_SHARE, _TOP_BUCKET = 0.2, 7
@@ -48,7 +49,8 @@ def _buckets(counts: Array) -> dict[str, Array]:
     return {f"< 5^{power}" if power < _TOP_BUCKET else "more": powers == power for power in np.unique(powers)}
 
 
-def run(study: Study) -> dict[str, Any]:
+def run(given: Study[AnyQuery]) -> dict[str, Any]:
+    study = with_basic_patterns(given)
     resources, pooled = study.run.resources, study.pooled()
     withheld, tested = withhold(pooled.queries, study.run.settings.seed)
     queries, counts = [pooled.queries[number] for number in tested], pooled.counts[tested]

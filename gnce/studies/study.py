@@ -1,33 +1,56 @@
 """What a comparison or a study is given."""
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 from pyspark.sql import SparkSession
 
+from gnce.errors import GnceError
 from gnce.estimator.estimator import Estimator
-from gnce.evaluation.labelled import LabelledWorkload, read_each
+from gnce.evaluation.labelled import AnyQuery, LabelledWorkload, QueryKind, read_each
 from gnce.lifecycle.runs import Run, open_amended
 from gnce.pipeline.sources import names_of
+from gnce.sparql.query import Query
 from gnce.storage.locations import Location
+
+logger = logging.getLogger(__name__)
 
 Table = list[list[str]]
 
 
-class Study(NamedTuple):
+class Study(NamedTuple, Generic[QueryKind]):
     run: Run
     estimator: Estimator
     """The live model."""
-    workloads: dict[str, LabelledWorkload]
+    workloads: dict[str, LabelledWorkload[QueryKind]]
     only: list[str] | None
+    rows: bool = False
+    """Whether the counts are of the rows that the queries return."""
 
-    def pooled(self) -> LabelledWorkload:
+    def pooled(self) -> LabelledWorkload[QueryKind]:
         """The workloads end to end."""
         parts = self.workloads.values()
         queries, shapes = [q for part in parts for q in part.queries], [s for part in parts for s in part.shapes]
         return LabelledWorkload(queries, np.concatenate([part.counts for part in parts]), shapes)
+
+
+def with_basic_patterns(study: Study[AnyQuery]) -> Study[Query]:
+    """For a study that is not of whole queries. A notice counts those that it leaves out."""
+    workloads = {}
+    for name, (queries, counts, shapes) in study.workloads.items():
+        kept = {place: query for place, query in enumerate(queries) if isinstance(query, Query)}
+        if others := len(queries) - len(kept):
+            logger.warning(
+                "%s: left out %d of %d queries, as this study is of basic graph patterns", name, others, len(queries)
+            )
+        if kept:
+            workloads[name] = LabelledWorkload(list(kept.values()), counts[list(kept)], [shapes[at] for at in kept])
+    if not workloads:
+        raise GnceError("This study is of basic graph patterns, but no query is one. `gnce compare` takes any query.")
+    return Study(study.run, study.estimator, workloads, study.only)
 
 
 @contextmanager
@@ -38,8 +61,9 @@ def open_study(
     overrides: Mapping[str, Any],
     spark: SparkSession | None = None,
     prefixes: Mapping[str, str] | None = None,
-) -> Iterator[Study]:
+    rows: bool = False,
+) -> Iterator[Study[AnyQuery]]:
     names = None if only is None else list(dict.fromkeys(map(str.strip, [only] if isinstance(only, str) else only)))
     with open_amended(location, overrides, spark) as run:
         estimator = run.current_estimator(prefixes)
-        yield Study(run, estimator, read_each(names_of(queries), estimator.prefixes), names)
+        yield Study(run, estimator, read_each(names_of(queries), estimator.prefixes, rows), names, rows)

@@ -7,17 +7,18 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from gnce.evaluation.baselines.catalog import baseline_class
-from gnce.evaluation.labelled import LabelledWorkload
+from gnce.evaluation.labelled import AnyQuery, LabelledWorkload
 from gnce.evaluation.metrics import duration
+from gnce.sparql.query import Query
 from gnce.storage.facts import StatisticsFacts
 from gnce.studies.comparing import FOR_EXAMPLES, FOR_THE_INDEX, baseline_examples, score_all, stage_seconds
-from gnce.studies.study import Study, Table
+from gnce.studies.study import Study, Table, with_basic_patterns
 
 _QUERIES_A_SIZE = 200
 _STEPS = {"graph": "graph, per atom", "embedding": "embedding, per term", "training": "training, per query atom"}
 
 
-def _by_size(study: Study) -> dict[str, LabelledWorkload]:
+def _by_size(study: Study[Query]) -> dict[str, LabelledWorkload[Query]]:
     queries, counts, _ = study.pooled()
     sizes, groups = np.array([len(query.patterns) for query in queries]), {}
     for size in np.unique(sizes):
@@ -30,7 +31,7 @@ def _atoms(examples: DataFrame) -> int:
     return int(examples.where(F.col("split") == "train").select(F.sum(F.size("patterns"))).collect()[0][0] or 1)
 
 
-def _preparation(study: Study, name: str, seconds: float) -> dict[str, float]:
+def _preparation(study: Study[Query], name: str, seconds: float) -> dict[str, float]:
     """Labelling, which all learned estimators share, is left out, as in the paper."""
     state = study.run.workdir.state
     graph_atoms = 3 * state.facts(StatisticsFacts).triples
@@ -46,7 +47,8 @@ def _preparation(study: Study, name: str, seconds: float) -> dict[str, float]:
     return {"graph": seconds / graph_atoms}
 
 
-def run(study: Study) -> dict[str, Any]:
+def run(given: Study[AnyQuery]) -> dict[str, Any]:
+    study = with_basic_patterns(given)
     return {
         name: {
             "seconds_by_size": {size: scores["seconds"] for size, scores in row["workloads"].items()},

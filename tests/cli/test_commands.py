@@ -68,7 +68,7 @@ def test_ingest_reports_the_graph_as_json(ask, graph_file, triples, first_run):
     ("arguments", "message"),
     [
         (["estimate", "SELECT * { ?s ?p }"], "syntax error"),
-        (["count", "SELECT * { ?s ?p ?o FILTER(?o) }"], "FILTER"),
+        (["count", "SELECT * { ?s ?p ?o FILTER(<urn:near>(?o)) }"], "<urn:near>"),
         (["count", "missing.rq"], "missing.rq cannot be read"),
         (["estimate", QUERY, "--workdir", "nowhere"], "neither a work directory nor a model"),
         (["run", "missing.nt"], "missing.nt cannot be read"),
@@ -97,7 +97,7 @@ def test_explain_shows_each_basic_graph_pattern_of_any_query(ask):
     assert first["value"] == json.loads(ask("estimate", QUERY, "--json"))["value"]
     assert (optional["value"], tested["exact"], "value" in remote) == (0, True, False)
     assert "the property path operator +" in explained["constructs"]
-    assert "OPTIONAL > UNION: 0" in ask("explain", query)
+    assert "└─ UNION" in ask("explain", query)
 
 
 def test_a_file_supplies_prefixes_that_a_query_may_override(ask, true_count, tmp_path):

@@ -16,6 +16,7 @@ from gnce.matching.counting.exact import Counter
 from gnce.matching.graph import Graph
 from gnce.rdf.terms import RDF_TYPE
 from gnce.sparql.parsing import parse_query
+from gnce.sparql.query import from_patterns
 from tests.helpers import drawn_queries, oxigraph_count, oxigraph_store, small_graphs, small_queries, spelled
 from tests.plain_graph import plain_graph
 
@@ -66,7 +67,10 @@ CYCLES = ["?a :p ?b . ?b :q ?c . ?c :r ?a", "?a :p ?b . ?a :q ?b . ?b :r ?c", "?
 def test_the_unbiased_samplers_converge(dense, text):
     plain, store = dense
     values = [baseline(name, plain).estimate(query(text)).value for name in ("wanderjoin", "impr")]
-    values.append(constant_first(plain)._count(constant_first(plain)._parts(query(text))[0], 0, 200_000)[0] / 200_000)
+    values.append(
+        constant_first(plain)._count(constant_first(plain)._parts(from_patterns(query(text)))[0], 0, 200_000)[0]
+        / 200_000
+    )
     assert values == pytest.approx([oxigraph_count(store, query(text))] * 3, rel=0.08)
 
 

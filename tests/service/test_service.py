@@ -59,7 +59,7 @@ def test_it_answers_as_the_command_does_and_on_loopback_alone(client, workdir, c
         ("/estimate", b'{"query": ""}', 400, "syntax error"),
         ("/estimate", b'{"query": "\\ud800"}', 400, "Invalid JSON"),
         ("/estimate", b'{"triples": [["?s"]]}', 400, "not a triple pattern"),
-        ("/estimate", b'{"query": "ASK { ?s ?p ?o FILTER(?o) }"}', 400, "FILTER"),
+        ("/estimate", b'{"query": "ASK { ?s ?p ?o FILTER(<urn:near>(?o)) }"}', 400, "<urn:near>"),
         ("/estimate", b" " * 5001, 413, "5,000 bytes"),
         ("/estimate", [b" " * 3000] * 2, 413, "5,000 bytes"),
         ("/estimate/batch", b'{"queries": ["", "", "", ""]}', 413, "the limit is 3"),
@@ -106,7 +106,7 @@ def test_a_request_that_stalls_holds_up_no_other(first_run):
     model, has_stalled, may_go_on = LiveModel(first_run.workdir, None, {}), threading.Event(), threading.Event()
     estimate = model.estimator.estimate
 
-    def stalling(query, open_world):
+    def stalling(query, open_world, rows):
         if open_world:
             has_stalled.set()
             assert may_go_on.wait(30)

@@ -15,8 +15,9 @@ from gnce.graph.dictionary import UNKNOWN
 from gnce.graph.statistics import PREDICATE_ROW, TRIPLES
 from gnce.matching.graph import Graph
 from gnce.rdf.terms import RDF_TYPE, iri
-from gnce.sparql.parsing import parse_query
-from gnce.sparql.query import NO_PREFIXES, QueryLike
+from gnce.sparql.algebra import WholeQuery
+from gnce.sparql.parsing import parse_any
+from gnce.sparql.query import NO_PREFIXES, Query, QueryLike
 
 UNSUPPORTED, TIMED_OUT = -1.0, -2.0
 """What a kernel returns in place of an estimate."""
@@ -83,8 +84,24 @@ class Baseline:
         """The bytes that it estimates from, but for the terms' text."""
         return sum(array.nbytes for array in (*self._state.values(), *(self._graph.index * self.needs_index)))
 
-    def estimate(self, query: QueryLike, *, open_world: bool = False) -> Estimate:
+    def estimate(self, query: QueryLike, *, open_world: bool = False, rows: bool = False) -> Estimate:
         """A baseline has no interval and no bound, and knows no new entity: `open_world` changes nothing."""
+        parsed = parse_any(query, self.prefixes, rows)
+        if isinstance(parsed, Query):
+            return point_estimate(self._estimate_basic(parsed))
+        return point_estimate(self._estimate_whole(parsed, rows))
+
+    def estimate_many(
+        self, queries: Iterable[QueryLike], *, open_world: bool = False, rows: bool = False
+    ) -> list[Estimate]:
+        return [self.estimate(query, rows=rows) for query in queries]
+
+    def _estimate_whole(self, query: WholeQuery, rows: bool) -> float:
+        raise UnsupportedQueryError(
+            f"{type(self).__name__} takes one basic graph pattern. Use the baseline constants, or probe_alone."
+        )
+
+    def _estimate_basic(self, query: Query) -> float:
         value = 1.0 if (parts := self._parts(query)) is not None else 0.0
         for part in parts or []:
             count = self._count(part)
@@ -95,14 +112,11 @@ class Baseline:
             if count == TIMED_OUT:
                 raise TimedOutError(f"{type(self).__name__} used up its work. Raise compare.work_limit.")
             value = min(value * min(count, 1e300), 1e300)
-        return point_estimate(value)
+        return value
 
-    def estimate_many(self, queries: Iterable[QueryLike], *, open_world: bool = False) -> list[Estimate]:
-        return [self.estimate(query) for query in queries]
-
-    def _parts(self, query: QueryLike) -> list[Array] | None:
+    def _parts(self, query: Query) -> list[Array] | None:
         """None where the graph lacks a term."""
-        return self._graph.connected_parts(parse_query(query, self.prefixes))
+        return self._graph.connected_parts(query)
 
 
 def point_estimate(value: float) -> Estimate:

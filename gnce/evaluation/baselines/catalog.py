@@ -33,6 +33,7 @@ _CLASSES = {
     "wanderjoin_constant_first": "constant_first.ConstantFirstWanderJoin",
     "probe_alone": "formulas.ProbeAlone",
     "independence": "formulas.Independence",
+    "constants": "constants.Constants",
 }
 BASELINES = tuple(_CLASSES)
 _LEARNED, _BESIDE_THE_MODEL = ("lmkg", "lss"), ("wanderjoin_constant_first", "probe_alone")

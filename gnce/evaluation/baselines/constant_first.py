@@ -16,7 +16,8 @@ from gnce.graph.hashing import below, hash_patterns, mix
 from gnce.graph.index import FREE, OBJECT, PREDICATE, RANGE_END, RANGE_START, SUBJECT, Index, find_bound, resolve
 from gnce.matching.graph import Graph
 from gnce.matching.structure import first_patterns, is_repeated, patterns_by_variable, variable_count
-from gnce.sparql.query import QueryLike
+from gnce.sparql.parsing import parse_any
+from gnce.sparql.query import Query, QueryLike
 
 _FIRST_WALKS = 8
 
@@ -99,15 +100,18 @@ class ConstantFirstWanderJoin(Baseline):
     def _counter(self) -> Callable[[Array, int, int], tuple[float, bool]]:
         return bind(_walk_on, self._graph.index, then=(PATTERNS, numba.int64, numba.int64))
 
-    def estimate(self, query: QueryLike, *, open_world: bool = False) -> Estimate:
+    def estimate(self, query: QueryLike, *, open_world: bool = False, rows: bool = False) -> Estimate:
         query = query if isinstance(query, str | tuple) else list(query)
         started = time.thread_time()
-        self._rival.estimate(query)
-        return self.estimate_within(query, time.thread_time() - started)
+        self._rival.estimate(query, rows=rows)
+        return self.estimate_within(query, time.thread_time() - started, rows)
 
-    def estimate_within(self, query: QueryLike, seconds: float) -> Estimate:
+    def estimate_within(self, query: QueryLike, seconds: float, rows: bool = False) -> Estimate:
         """All of the time goes to walks. Reading the query comes on top, though gnce's own time includes that."""
-        value = 1.0 if (parts := self._parts(query)) is not None else 0.0
+        parsed = parse_any(query, self.prefixes, rows)
+        if not isinstance(parsed, Query):
+            return point_estimate(self._estimate_whole(parsed, rows))
+        value = 1.0 if (parts := self._parts(parsed)) is not None else 0.0
         deadline = time.thread_time() + seconds
         for left, part in reversed(list(enumerate(parts or [], 1))):
             started, total, done, walks = time.thread_time(), 0.0, 0, _FIRST_WALKS

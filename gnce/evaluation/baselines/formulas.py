@@ -14,6 +14,8 @@ from gnce.graph.index import Index
 from gnce.graph.statistics import Degrees, Statistics
 from gnce.matching.bounds import SIZE, log_independence_estimate, profile_patterns
 from gnce.matching.graph import Graph
+from gnce.matching.operators.sampling import sample_rows
+from gnce.sparql.algebra import WholeQuery
 
 
 @kernel
@@ -46,3 +48,7 @@ class ProbeAlone(Baseline):
 
     def _counter(self) -> Callable[[Array], float]:
         return for_patterns(_probe_alone, evidence_of(self._graph, self._budget))
+
+    def _estimate_whole(self, query: WholeQuery, rows: bool) -> float:
+        sample = sample_rows(self._graph, query, rows, self._budget)
+        return min(max(sample.estimate - sample.offset, 0.0), sample.limit)

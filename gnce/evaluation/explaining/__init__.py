@@ -1,0 +1,1 @@
+"""Any query as a tree of operators, each with an estimate."""

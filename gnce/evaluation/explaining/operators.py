@@ -1,0 +1,159 @@
+"""A query's operators, each with the smaller query whose rows are that operator's output.
+
+A group's children are its steps in order, and each step's output is that of the group so far. What a step takes in
+besides, such as the right side of an OPTIONAL, is the step's child, and stands by itself.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
+from typing import NamedTuple
+
+from gnce.evaluation.explaining.labels import columns_label, expression_label, triple_label, values_label
+from gnce.sparql.algebra import (
+    HIDDEN,
+    Aggregate,
+    Bind,
+    Column,
+    Exists,
+    Expression,
+    Group,
+    Minus,
+    NamedGraph,
+    Optional,
+    Part,
+    Select,
+    Service,
+    Triple,
+    Union,
+    Values,
+    WholeQuery,
+)
+from gnce.sparql.scopes import in_scope, is_grouped, subexpressions
+
+Scopes = tuple[set[str], ...]
+"""The variables of the enclosing groups that an expression can read."""
+_ROW_COUNT = Column(Aggregate("COUNT", None), f"{HIDDEN}rows")
+
+
+class Operator(NamedTuple):
+    name: str
+    details: list[str]
+    output: Callable[[], Select]
+    """Built on demand, since all the beginnings of a long group would take quadratic room."""
+    children: Sequence["Operator"] = ()
+    needs: frozenset[str] = frozenset()
+    """Variables that it reads from an enclosing group. With any, it has no output by itself."""
+
+
+class _Step(NamedTuple):
+    name: str
+    details: list[str]
+    children: Sequence[Operator] = ()
+    expression: Expression | None = None
+
+
+def operators_of(query: WholeQuery, rows: bool) -> Operator:
+    """The top operator. Without `rows`, the query's own modifiers are not among them."""
+    select = query.select
+    if not rows:
+        return _select(Select(select.where, values=None if is_grouped(select) else select.values))
+    top = _select(select)
+    return Operator("ASK", [], lambda: replace(select, limit=1), [top]) if query.form == "ASK" else top
+
+
+def _select(select: Select) -> Operator:
+    top = _group(select.where, (), ())._replace(name="WHERE")
+    for name, details, output in _modifiers(select):
+        tests = _tests(select.having, ()) if name == "HAVING" else []
+        top = Operator(name, details, partial(replace, output), [top, *tests])
+    return top
+
+
+def _modifiers(select: Select) -> Iterator[tuple[str, list[str], Select]]:
+    """In the order in which they apply, each with the query that ends there."""
+    unsliced = replace(select, limit=None, offset=None)
+    if is_grouped(select):
+        groups = Select(select.where, (_ROW_COUNT,), group_by=select.group_by)
+        name, columns = ("GROUP BY", select.group_by) if select.group_by else ("AGGREGATE", select.columns)
+        yield name, [columns_label(columns)], groups
+    if select.having:
+        yield "HAVING", list(map(expression_label, select.having)), replace(unsliced, duplicates="", values=None)
+    if select.values:
+        yield "VALUES", [values_label(select.values)], replace(unsliced, duplicates="")
+    if select.duplicates:
+        yield select.duplicates, [columns_label(select.columns)], unsliced
+    if select.offset is not None:
+        yield "OFFSET", [str(select.offset)], replace(select, limit=None)
+    if select.limit is not None:
+        yield "LIMIT", [str(select.limit)], select
+
+
+def _beginning(group: Group, parts: int, filters: int) -> Select:
+    return Select(Group(group.parts[:parts], group.filters[:filters]))
+
+
+def _group(group: Group, outer: Scopes, for_filters: Scopes) -> Operator:
+    """All within an EXISTS sees `outer`. The filters of an OPTIONAL see `for_filters`, which adds its left side."""
+    steps, bound, needs, taken = list[Operator](), set[str](), frozenset[str](), 0
+    for run in _runs(group.parts):
+        step, taken = _step(run, outer, bound), taken + len(run)
+        needs |= _needs(step, outer, bound)
+        steps.append(Operator(step.name, step.details, partial(_beginning, group, taken, 0), step.children, needs))
+        bound.update(variable for part in run for variable in in_scope(part))
+    for number, condition in enumerate(group.filters, 1):
+        step = _Step("FILTER", [expression_label(condition)], _tests([condition], (*for_filters, bound)), condition)
+        needs |= _needs(step, for_filters, bound)
+        steps.append(Operator(step.name, step.details, partial(_beginning, group, taken, number), step.children, needs))
+    return Operator("GROUP", [], partial(Select, group), steps, needs)
+
+
+def _runs(parts: Iterable[Part]) -> Iterator[list[Part]]:
+    """Consecutive triple patterns together, and a path or any other part alone."""
+    for is_plain, run in groupby(parts, lambda part: isinstance(part, Triple) and isinstance(part.predicate, str)):
+        if is_plain:
+            yield list(run)
+        else:
+            yield from ([part] for part in run)
+
+
+def _needs(step: _Step, outer: Scopes, bound: set[str]) -> frozenset[str]:
+    read = {atom for atom in subexpressions([step.expression] if step.expression else []) if isinstance(atom, str)}
+    read.update(*(child.needs for child in step.children))
+    return frozenset(atom for atom in read if atom not in bound and any(atom in scope for scope in outer))
+
+
+def _step(run: list[Part], outer: Scopes, bound: set[str]) -> _Step:
+    match part := run[0]:
+        case Triple():
+            labels = [triple_label(triple) for triple in run if isinstance(triple, Triple)]
+            return _Step("BGP" if isinstance(part.predicate, str) else "PATH", labels)
+        case Optional():
+            return _Step("OPTIONAL", [], [_operand(part.group, outer, (*outer, bound))])
+        case Minus():
+            return _Step("MINUS", [], [_operand(part.group, outer, outer)])
+        case Union():
+            return _Step("UNION", [], [_operand(branch, outer, outer) for branch in part.branches])
+        case Group():
+            return _Step("JOIN", [], [_operand(part, outer, outer)])
+        case NamedGraph() | Service():
+            name = "SERVICE" if isinstance(part, Service) else "GRAPH"
+            return _Step(name, [part.name], [_operand(part.group, outer, outer)])
+        case Bind():
+            label = f"{expression_label(part.expression)} AS {part.variable}"
+            return _Step("BIND", [label], _tests([part.expression], (*outer, bound)), part.expression)
+        case Values():
+            return _Step("VALUES", [values_label(part)])
+        case Select():
+            return _Step("SUBQUERY", [columns_label(part.columns)], [_select(part)])
+
+
+def _operand(group: Group, outer: Scopes, for_filters: Scopes) -> Operator:
+    """A group of one step is shown as that step."""
+    whole = _group(group, outer, for_filters)
+    return whole.children[0] if len(whole.children) == 1 else whole
+
+
+def _tests(expressions: Iterable[Expression], outer: Scopes) -> list[Operator]:
+    return [_operand(test.group, outer, outer) for test in subexpressions(expressions) if isinstance(test, Exists)]

@@ -1,0 +1,72 @@
+"""Queries and logs as people write them, through the commands."""
+
+import json
+import os
+import time
+from pathlib import Path
+
+import pytest
+
+from gnce.cli import main
+from tests.helpers import gnce_command
+
+pytestmark = pytest.mark.shared
+SHARED = Path(os.environ.get("GNCE_SHARED", "../shared"))
+CASES = SHARED / "cases"
+HOMEPAGES = 1899
+
+
+@pytest.fixture(scope="module")
+def swdf(tmp_path_factory):
+    """GNCE_SWDF_MODEL names a work directory of swdf, and spares the ingest."""
+    if not (workdir := os.environ.get("GNCE_SWDF_MODEL")):
+        workdir = tmp_path_factory.mktemp("swdf")
+        assert gnce_command("ingest", SHARED / "graphs/swdf.nt.gz", "--workdir", workdir).returncode == 0
+    return workdir
+
+
+@pytest.fixture
+def model(released):
+    """Any model serves where only the form of an answer is checked."""
+    return os.environ.get("GNCE_SWDF_MODEL") or released
+
+
+def ask(capsys, command, workdir, *arguments):
+    main([command, "--workdir", str(workdir), "--json", *map(str, arguments)])
+    output = capsys.readouterr()
+    return list(map(json.loads, output.out.splitlines())), output.err
+
+
+@pytest.mark.parametrize(
+    ("name", "left_out"),
+    [("hint.rq", ["hints"]), ("define.rq", ["DEFINE"]), ("bare-foaf.rq", []), ("label.rq", ["the label service"])],
+)
+def test_an_engines_extension_changes_no_count(swdf, model, capsys, name, left_out):
+    assert ask(capsys, "count", swdf, CASES / name)[0] == [{"count": HOMEPAGES, "left_out": left_out}]
+    [estimate], _ = ask(capsys, "estimate", model, CASES / name)
+    assert estimate["left_out"] == left_out
+    assert model != swdf or estimate["value"] == HOMEPAGES
+
+
+@pytest.mark.parametrize(("name", "notices"), [("access.log", 1), ("braces.log", 0), ("bgps.txt", 0)])
+def test_a_log_gives_its_two_queries(swdf, model, capsys, name, notices):
+    (first, second), messages = ask(capsys, "count", swdf, "--queries", CASES / name)
+    assert (first["count"], second["count"] > 0, len(messages.splitlines())) == (HOMEPAGES, True, notices)
+    assert ["value" in answer for answer in ask(capsys, "estimate", model, "--queries", CASES / name)[0]] == [True] * 2
+
+
+def test_a_space_before_a_path_modifier_changes_nothing(model, capsys):
+    spaced = (CASES / "spaced-star.rq").read_text()
+    assert ask(capsys, "explain", model, spaced) == ask(capsys, "explain", model, spaced.replace("> *", ">*"))
+
+
+def test_a_named_subquery_is_explained(model, capsys):
+    [explained], _ = ask(capsys, "explain", model, CASES / "include.rq")
+    assert ["value" in part for part in (*explained["patterns"], explained["tree"])] == [True] * 3
+
+
+def test_a_symmetric_query_is_answered_within_a_second(model, capsys):
+    ask(capsys, "estimate", model, "ASK { ?s ?p ?o . ?o ?p ?s }")  # Loads the kernels.
+    started = time.process_time()
+    [estimate], _ = ask(capsys, "estimate", model, CASES / "rings.rq")
+    assert ("value" in estimate, time.process_time() - started < 1) == (True, True)
