@@ -36,7 +36,7 @@ def constants():
         ("* { ?s :p ?o FILTER EXISTS { ?s :q ?x } }", 60 / 3),
         ("* { { ?s :p ?o } UNION { ?s :q|:none ?o } }", 70),
         ("* { VALUES ?s { :s1 :s2 } ?s :p ?o }", 4),
-        ("* { :s1 :p* ?o }", 2 * 11 + 1),
+        ("* { :s1 :p* ?o }", 2 * 3 + 1),
         ("DISTINCT ?o { ?s :p ?o }", 6),
         ("?s { ?s :p ?o } GROUP BY ?s HAVING(COUNT(*) > 1) OFFSET 3", 30 / 3 - 3),
         ("(COUNT(*) AS ?n) { ?s :none ?o }", 1),

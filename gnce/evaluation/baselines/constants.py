@@ -1,6 +1,6 @@
 """What engines do with a whole query: counts of rows and of distinct values, and a constant wherever those say nothing.
 
-The rules and constants are PostgreSQL's. docs/comparison.md names the source of each.
+The rules follow PostgreSQL's planner. docs/comparison.md names the source of each, and where this departs from it.
 """
 
 import itertools
@@ -18,11 +18,13 @@ from gnce.sparql.algebra import HIDDEN, Call, Exists, Expression, Group, Part, P
 from gnce.sparql.query import Query
 from gnce.sparql.scopes import in_scope, is_grouped, subexpressions
 
-_EQUALITY = _TEXT_MATCH = 0.005
+_EQUALITY = 0.005
 _INEQUALITY = _OTHER_TEST = 1 / 3
 _UNKNOWN_SHARE = 0.5
 _UNKNOWN_DISTINCT = 200.0
-_RECURSIVE_ROUNDS = 10
+# PostgreSQL has 0.005 and 10. These come closer on real graphs, and the baseline should be a strong one.
+_TEXT_MATCH = 0.05
+_RECURSIVE_ROUNDS = 2
 _CEILING = 1e300
 _TEXT_MATCHES = ("REGEX", "CONTAINS", "STRSTARTS", "STRENDS")
 
