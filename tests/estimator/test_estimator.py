@@ -108,8 +108,8 @@ def test_the_budget_can_be_chosen_on_loading(workdirs, fresh):
 
 
 def test_a_bad_query_in_a_batch_is_located(workdirs):
-    with pytest.raises(gnce.QueryError, match=r"Query 1 .*FILTER"):
-        gnce.load(workdirs["probe"]).estimate_many([PATH, "SELECT * { FILTER(1) }"])
+    with pytest.raises(gnce.QueryError, match=r"Query 1 .*<urn:near>"):
+        gnce.load(workdirs["probe"]).estimate_many([PATH, "SELECT * { FILTER(<urn:near>(1)) }"])
 
 
 @pytest.mark.parametrize("preset", ["summary", "paper"])
