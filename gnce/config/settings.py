@@ -1,9 +1,10 @@
 """Every setting of the pipeline, as one frozen object that is checked once."""
 
 import codecs
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_serializer, model_validator
 
 from gnce.config.baselines import Options
 from gnce.config.limits import FEWEST_PATTERNS, MAX_PATTERNS, MAX_PROBE_BUDGET, SHAPES
@@ -61,6 +62,7 @@ class QuerySettings(_Section):
 
 class SampleSettings(_Section):
     queries: int = Field(default=100_000, ge=200)
+    whole_queries: int | None = Field(default=None, ge=0)
     shapes: dict[str, Annotated[float, Field(ge=0)]] = _SHAPE_WEIGHTS
     min_patterns: int = Field(default=1, ge=1, le=MAX_PATTERNS)
     max_patterns: int = Field(default=8, ge=1, le=MAX_PATTERNS)
@@ -82,6 +84,15 @@ class SampleSettings(_Section):
         if not any(self.weights()):
             raise ValueError("no shape with a weight fits in max_patterns; add a shape or raise max_patterns")
         return self
+
+    @model_serializer(mode="wrap")
+    def _dump_as_released(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """Fingerprints digest this, and the first release refuses a manifest's settings if it does not know one."""
+        return {key: value for key, value in dump(self).items() if key != "whole_queries" or value is not None}
+
+    @property
+    def whole_query_count(self) -> int:
+        return self.queries // 20 if self.whole_queries is None else self.whole_queries
 
     def weights(self) -> list[float]:
         """Of each of SHAPES. A shape that needs more patterns than are allowed has none."""

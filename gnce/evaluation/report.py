@@ -17,7 +17,7 @@ from gnce.evaluation.metrics import figure, rounded, score
 from gnce.graph.statistics import MAX_IN, MAX_OUT, OBJECTS, PREDICATE_ROW, SUBJECTS, TRIPLES
 from gnce.matching.graph import Graph
 from gnce.sparql.parsing import parse_query
-from gnce.storage.manifest import Manifest
+from gnce.storage.manifest import Manifest, Scores
 from gnce.storage.workdir import COMPARISON, REPORT, TESTED, Workdir
 
 _LISTED = 10
@@ -34,7 +34,7 @@ def write_report(workdir: Workdir) -> None:
             "created": manifest.created[:16].replace("T", " "),
             "gnce_version": manifest.gnce_version,
         },
-        accuracy=None if answers is None else _accuracy(answers),
+        accuracy=None if answers is None else _accuracy(answers, manifest),
         comparison=_comparison(compared["estimators"]) if compared.get("version") == estimator.version else None,
         graph=_graph(estimator.model.graph, manifest),
         stage_times=figures.stage_times(str(workdir.store)),
@@ -63,9 +63,10 @@ def _data_uri(drawing: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-def _accuracy(answers: pd.DataFrame) -> dict[str, Any]:
+def _accuracy(answers: pd.DataFrame, manifest: Manifest) -> dict[str, Any]:
     scores = _scores(answers)
     by_shape = [[str(shape), *_scores(own).values()] for shape, own in answers.groupby("shape")]
+    whole = [[name, *_shown(own).values()] for name, own in manifest.scores.items() if name.startswith("whole/")]
     return {
         "scores": scores,
         "against_truth": figures.estimate_against_truth(answers),
@@ -75,12 +76,16 @@ def _accuracy(answers: pd.DataFrame) -> dict[str, Any]:
         "by_count": figures.q_error(answers, "count"),
         "by_size": figures.q_error(answers, "patterns"),
         "shape_rows": [["shape", *scores], *by_shape],
+        "whole_rows": [["shape", *scores], *whole] if whole else None,
         "worst": [_bad_answer(row) for row in answers.nlargest(_LISTED, "q_error").to_dict("records")],
     }
 
 
 def _scores(answers: pd.DataFrame) -> dict[str, str]:
-    scores = score(*(answers[name].to_numpy() for name in ("count", "value", "low", "high", "exact")))
+    return _shown(score(*(answers[name].to_numpy() for name in ("count", "value", "low", "high", "exact"))))
+
+
+def _shown(scores: Scores) -> dict[str, str]:
     return (
         {"queries": f"{scores['n']:,}"}
         | {key: figure(scores[key]) for key in ("mean", "median", "p99", "max")}

@@ -1,13 +1,14 @@
 """`gnce finetune`: go on training on the queries that users ask, and publish only if that helps."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -16,11 +17,21 @@ from gnce.config.settings import Settings
 from gnce.errors import GnceError, QueryError
 from gnce.estimator.model import Model
 from gnce.estimator.model_directory import read_manifest
-from gnce.evaluation.metrics import figure
-from gnce.evaluation.scoring import score_model
+from gnce.evaluation.metrics import figure, score
+from gnce.evaluation.scoring import answer_columns
+from gnce.evaluation.whole_scoring import whole_answer_columns
 from gnce.graph.compiling import Array
 from gnce.lifecycle.new_vectors import shares_vectors
 from gnce.lifecycle.runs import Run, open_amended
+from gnce.lifecycle.whole_finetuning import (
+    HELD_BACK,
+    LOG,
+    logged_whole_queries,
+    read_whole_log,
+    repeats_of_log,
+    tune_whole_network,
+    whole_examples,
+)
 from gnce.matching.graph import Graph
 from gnce.pipeline.current_labels import count_now, current_labels
 from gnce.pipeline.publishing import publish
@@ -30,6 +41,7 @@ from gnce.pipeline.stages.calibrate import CalibrateStage
 from gnce.pipeline.stages.evaluate import score_on_test_split
 from gnce.pipeline.stages.featurize import FeaturizeStage, in_range
 from gnce.pipeline.stages.train import TrainStage
+from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.outlines import outline_of
 from gnce.sparql.query import Query
 from gnce.sparql.workloads import read_records
@@ -37,11 +49,11 @@ from gnce.storage.decisions import Decision, record_decision
 from gnce.storage.locations import Location
 from gnce.storage.manifest import Manifest, Scores
 from gnce.training.readiness import check_training_libraries
+from gnce.training.whole_examples import WholeExample
 
 _log = logging.getLogger(__name__)
 
-_LOG, _HELD_BACK = "log", "held_back"
-_FEWEST_HELD_BACK, _MOST_REPEATS = 10, 4
+_FEWEST_HELD_BACK = 10
 _GENTLER = 0.25  # Of the peak learning rate, where the preset has a schedule.
 
 
@@ -76,25 +88,29 @@ def log_splits(held_back: float) -> Array:
 
     The calibration and test splits are held back, and as much more of the training split as the share asks for.
     """
-    splits = np.where(np.isin(SPLIT_OF_PERCENTILE, ["calibration", "test"]), _HELD_BACK, SPLIT_OF_PERCENTILE)
-    more = round(100 * held_back) - np.count_nonzero(splits == _HELD_BACK)
-    splits[: min(max(more, 0), SPLITS["train"] - 1)] = _HELD_BACK
+    splits = np.where(np.isin(SPLIT_OF_PERCENTILE, ["calibration", "test"]), HELD_BACK, SPLIT_OF_PERCENTILE)
+    more = round(100 * held_back) - np.count_nonzero(splits == HELD_BACK)
+    splits[: min(max(more, 0), SPLITS["train"] - 1)] = HELD_BACK
     return splits
 
 
-def _logged(run: Run, graph: Graph, queries: Iterable[Query]) -> DataFrame:
+def _logged(graph: Graph, queries: Iterable[Query], splits: Array, split_seed: int) -> list[list[Any]]:
     """The distinct connected parts. A part's form decides its split, so no earlier fine-tuning saw a held-back one."""
     parts = {part.tobytes(): part for query in queries for part in graph.connected_parts(query) or []}
-    splits, rows = log_splits(run.settings.finetune.held_back), []
+    rows = []
     for number, part in enumerate(parts.values()):
-        [percentile] = percentiles(part, np.array([0, len(part)]), run.workdir.state.split_seed or 0)
-        rows.append([-1 - number, _LOG, str(splits[percentile]), part.ravel().tolist()])
-    if (held_back := sum(row[2] == _HELD_BACK for row in rows)) < _FEWEST_HELD_BACK:
+        [percentile] = percentiles(part, np.array([0, len(part)]), split_seed)
+        rows.append([-1 - number, LOG, str(splits[percentile]), part.ravel().tolist()])
+    return rows
+
+
+def _check_length(rows: list[list[Any]], whole_rows: list[list[Any]]) -> None:
+    if (held_back := sum(split == HELD_BACK for _, _, split, *_ in rows + whole_rows)) < _FEWEST_HELD_BACK:
+        whole = f" and {len(whole_rows):,} whole queries" if whole_rows else ""
         raise GnceError(
-            f"The log has {len(rows):,} distinct patterns over the graph's terms, of which {held_back} are held back, "
-            f"but judging a model takes {_FEWEST_HELD_BACK}. Give a longer log, or raise finetune.held_back."
+            f"The log has {len(rows):,} distinct patterns over the graph's terms{whole}, of which {held_back} are held "
+            f"back, but judging a model takes {_FEWEST_HELD_BACK}. Give a longer log, or raise finetune.held_back."
         )
-    return run.resources.tables.frame(rows, QUERIES)
 
 
 def _labelled(resources: Resources, settings: Settings, logged: DataFrame) -> DataFrame:
@@ -124,7 +140,7 @@ def _settings_to_go_on(run: Run, live: Manifest) -> Settings:
 
 def _train(resources: Resources, settings: Settings, live: Model, examples: DataFrame, repeats: int) -> Path:
     wanted = examples.where(F.col("is_learned") & F.col("split").isin("train", "validation"))
-    is_repeated = (F.col("shape") == _LOG) & (F.col("split") == "train")
+    is_repeated = (F.col("shape") == LOG) & (F.col("split") == "train")
     copies = F.array_repeat(F.lit(0), F.when(is_repeated, repeats).otherwise(1))
     files = resources.tables.stash_files(wanted.withColumn("copy", F.explode(copies)).drop("copy"))
     usual_rate = settings.train.learning_rate * (_GENTLER if live.preset.has_schedule else 1)
@@ -134,28 +150,47 @@ def _train(resources: Resources, settings: Settings, live: Model, examples: Data
     return stage.fit(resources, files)[0]
 
 
-def tune(run: Run, live: Model, queries: Iterable[Query]) -> Candidate | None:
-    """None where the log has nothing to teach."""
+def _score(model: Model, patterns: pa.Table, whole: Sequence[WholeExample]) -> Scores:
+    """On both kinds of query together."""
+    columns = answer_columns(model, patterns).values(), whole_answer_columns(model.whole_queries, whole).values()
+    return score(*(np.concatenate(pair) for pair in zip(*columns, strict=True)))
+
+
+def tune(run: Run, live: Model, queries: Iterable[Query], whole_queries: Sequence[WholeQuery] = ()) -> Candidate | None:
+    """None where the log has nothing to teach. A network that it teaches nothing keeps its weights."""
     resources, settings = run.resources, _settings_to_go_on(run, live.manifest)
-    logged = _logged(run, live.graph, queries)
+    splitting = log_splits(settings.finetune.held_back), run.workdir.state.split_seed or 0
+    learns_whole = live.preset.needs_index and settings.sample.whole_query_count
+    rows = _logged(live.graph, queries, *splitting)
+    whole_rows = logged_whole_queries(whole_queries, *splitting) if learns_whole else []
+    _check_length(rows, whole_rows)
     with resources.progress.stage("finetune"):
         resources.progress.detail("labelling")
-        labelled = _labelled(resources, settings, logged)
+        labelled = _labelled(resources, settings, resources.tables.frame(rows, QUERIES))
         examples = resources.tables.stash(FeaturizeStage.from_settings(settings).make_examples(resources, labelled))
-        is_logged = (F.col("shape") == _LOG) & ~F.col("is_open")
+        is_logged = (F.col("shape") == LOG) & ~F.col("is_open")
         is_taught = F.col("is_learned") & (F.col("split") == "train")
         counts = examples.select(*map(F.count_if, (is_logged, is_logged & is_taught, is_taught)))
         counted, taught, everything = counts.collect()[0]
-        _log.info(f"{counted:,} of the log's {logged.count():,} patterns are counted; {taught:,} to train on")
-        held_back = examples.where(is_logged & (F.col("split") == _HELD_BACK)).select("patterns", "count").toArrow()
-        if not (taught and len(held_back)):
+        _log.info(f"{counted:,} of the log's {len(rows):,} patterns are counted; {taught:,} to train on")
+        held_back = examples.where(is_logged & (F.col("split") == HELD_BACK)).select("patterns", "count").toArrow()
+        whole = whole_examples(resources, settings, whole_rows) if whole_rows else []
+        tuned = tune_whole_network(live.whole_queries, whole, settings.seed)
+        if taught and len(held_back):
+            weights = _train(resources, settings, live, examples, repeats_of_log(taught, everything))
+        elif tuned:
+            weights = live.folder
+        else:
             return None
-        repeats = min(max(everything // (2 * taught), 1), _MOST_REPEATS)
-        weights = _train(resources, settings, live, examples, repeats)
-        folder, _ = CalibrateStage(settings).assemble(resources, weights, examples, live.manifest.architecture)
-        manifest = replace(read_manifest(folder, verify=False), scores=score_on_test_split(folder, examples)[1])
+        network = live.manifest.architecture
+        folder, _ = CalibrateStage(settings).assemble(
+            resources, weights, examples, network, tuned or live.whole_queries
+        )
+        scores = live.manifest.scores | score_on_test_split(folder, examples, whole)[1]
+        manifest = replace(read_manifest(folder, verify=False), scores=scores)
+    judged = held_back, [example for example in whole if example.split == HELD_BACK]
     models = {"live": live, "candidate": Model(folder, manifest)}
-    return Candidate(folder, manifest, {name: score_model(model, held_back) for name, model in models.items()})
+    return Candidate(folder, manifest, {name: _score(model, *judged) for name, model in models.items()})
 
 
 def finetune(
@@ -168,9 +203,9 @@ def finetune(
     check_training_libraries()
     with open_amended(location, overrides, spark) as run:
         live = run.current_estimator(prefixes)
-        candidate = tune(run, live.model, read_log(log, live.prefixes))
+        candidate = tune(run, live.model, read_log(log, live.prefixes), read_whole_log(log, live.prefixes))
         if candidate is None:
-            reason = "The log has nothing to teach: the model answers its patterns exactly, or they have no solution."
+            reason = "The log has nothing to teach: the model answers its queries exactly, or they have no solution."
             return record_decision(run.workdir, "finetune", "unchanged", reason)
         scores = candidate.scores
         new, old = (figure(scores[name]["geometric_mean"]) for name in ("candidate", "live"))

@@ -118,10 +118,11 @@ def refresh_model(run: Run) -> bool:
         for name in names:
             link_or_copy(source / name, folder / name)
     save_vectors(folder, _extended_vectors(resources, live, manifest))
-    fitted_to = ["queries", "labels", "walks", "examples"]
+    fitted_to = ["queries", "labels", "walks", "examples", "whole_queries", "whole_labels", "whole_examples"]
     if not shares_vectors(state, manifest):
         fitted_to.append("embeddings")
-    tables = table_versions(state) | {name: manifest.tables[name] for name in fitted_to}
+    tables = {name: version for name, version in table_versions(state).items() if name not in fitted_to}
+    tables |= {name: version for name, version in manifest.tables.items() if name in fitted_to}
     refreshed = replace(manifest, created=now(), graph=describe_graph(state), tables=tables, files={})
     publish(workdir, folder, refreshed, "update")
     return True

@@ -53,7 +53,7 @@ class Runner:
         record = self._records[stage.name] = StageRecord(
             fingerprint=fingerprint,
             signature=result.signature or uuid.uuid4().hex[:20],
-            tables={table: latest_version(resources.store, table) for table in stage.tables},
+            tables={table: latest_version(resources.store, table) for table in (*stage.tables, *result.more_tables)},
             rows=result.rows,
             seconds=round(time.monotonic() - clock, 2),
             facts=result.facts.to_json() if result.facts else {},
@@ -85,7 +85,7 @@ class Runner:
         return (
             record is not None
             and record.fingerprint == fingerprint
-            and all(latest_version(store, table) is not None for table in stage.tables)
+            and all(latest_version(store, table) is not None for table in (*stage.tables, *record.tables))
             and ("folder" not in record.facts or bool(store.names(record.facts["folder"])))
         )
 

@@ -1,5 +1,6 @@
 """Which split a query is in. That follows from its canonical form and the work directory, and never changes there."""
 
+import hashlib
 from collections.abc import Iterable, Iterator
 from functools import partial
 
@@ -24,6 +25,11 @@ def percentiles(patterns: Array, offsets: Array, split_seed: int) -> Array:
     for query in range(len(found)):
         found[query] = mix(split_seed, hash_patterns(patterns[offsets[query] : offsets[query + 1]])) % 100
     return found
+
+
+def text_percentile(text: str, split_seed: int) -> int:
+    """The same for a whole query, by its `training_text`."""
+    return int.from_bytes(hashlib.sha256(f"{split_seed} {text}".encode()).digest()[:8]) % 100
 
 
 def _split_batches(split_seed: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

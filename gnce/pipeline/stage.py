@@ -25,6 +25,8 @@ class Result:
     facts: Facts | None = None
     signature: str | None = None
     """Of the content, where a stage can tell it. If it is unchanged, later stages stay up to date."""
+    more_tables: tuple[str, ...] = ()
+    """Those that it replaced this time, beside the stage's own."""
 
 
 @dataclass(frozen=True)

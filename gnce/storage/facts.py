@@ -115,7 +115,7 @@ class CalibrateFacts(FolderFacts):
 class EvaluateFacts(Facts):
     stage = "evaluate"
     scores: dict[str, Scores]
-    """On the test split, by shape, and for `all`."""
+    """On the test split, by shape, and for `all`. Those of whole queries are under `whole/SHAPE` and `whole/all`."""
 
 
 @dataclass(kw_only=True)

@@ -78,6 +78,10 @@ class State(Record):
     def has_run(self, kind: type[Facts]) -> bool:
         return kind.stage in self.stages
 
+    def has_table(self, table: str) -> bool:
+        """Whether a stage wrote it when it last ran. One that is left from an earlier run does not count."""
+        return any(table in record.tables for record in self.stages.values())
+
     def amend(self, facts: Facts) -> None:
         self.stages[facts.stage].facts = facts.to_json()
 

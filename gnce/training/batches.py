@@ -23,8 +23,12 @@ class Targets(NamedTuple):
     baselines: Tensor
     scales: Tensor
 
+    def errors(self, outputs: Tensor) -> Tensor:
+        """In the logarithm, of the estimates that a network's outputs give."""
+        return self.baselines + self.scales * outputs[:, 0] - self.log_counts
 
-def _members(offsets: Array, chosen: Array) -> tuple[Array, Array]:
+
+def members(offsets: Array, chosen: Array) -> tuple[Array, Array]:
     """The rows of the chosen groups, end to end, and where each group then starts."""
     sizes = offsets[chosen + 1] - offsets[chosen]
     starts = np.concatenate([[0], np.cumsum(sizes)])
@@ -57,8 +61,8 @@ class BatchCutter:
         self, order: Array, size: int, hidden_share: float, random: np.random.Generator | None
     ) -> Iterator[tuple[Batch, Targets]]:
         graphs = self._graphs
-        nodes, node_starts = _members(graphs.node_offsets, order)
-        edges, edge_starts = _members(self._edge_offsets, order)
+        nodes, node_starts = members(graphs.node_offsets, order)
+        edges, edge_starts = members(self._edge_offsets, order)
         places = np.arange(len(order)) % size
         first_nodes = node_starts[:-1] - node_starts[np.arange(len(order)) - places]
         node_rows, node_scalars = graphs.node_vectors[nodes], graphs.node_scalars[nodes]

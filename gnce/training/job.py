@@ -23,6 +23,9 @@ class TrainingJob(BaseModel):
     """False for the ablation. Such weights cannot be served."""
     example_files: list[str]
     embedding_files: list[str]
+    whole_example_files: list[str] = []
+    """With enough examples in them, the run also leaves a network for whole queries."""
+    initial_whole_weights: str | None = None
     checkpoints: str
     """Ray Train's storage. A run that finds its own checkpoints there goes on from the latest."""
     name: str

@@ -11,10 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import ray.train
 import ray.train.torch
+import safetensors.numpy
 import torch
 from safetensors.torch import load, load_file, save_file
 from torch import Tensor, distributed, nn
 
+from gnce.estimator.model_directory import WHOLE_WEIGHTS
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import preset_named
 from gnce.graph.arrays import map_arrays
@@ -24,7 +26,10 @@ from gnce.storage.stores import open_store
 from gnce.training.batches import BatchCutter, Targets
 from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
 from gnce.training.network import QueryNetwork
+from gnce.training.steps import descend, scheduled_rate
 from gnce.training.vectors import vector_table
+from gnce.training.whole_examples import read_whole_examples
+from gnce.training.whole_network import fit_whole_network
 
 _LATEST = "latest.safetensors"
 _VALIDATION_BATCH = 1024
@@ -32,8 +37,7 @@ _VALIDATION_BATCH = 1024
 
 def losses(preset: Preset, outputs: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
     """Each example's loss for its estimate, and for its spread."""
-    errors = targets.baselines + targets.scales * outputs[:, 0] - targets.log_counts
-    return preset.losses(errors, targets.scales, outputs)
+    return preset.losses(targets.errors(outputs), targets.scales, outputs)
 
 
 def train_worker(config: dict[str, Any]) -> None:
@@ -92,14 +96,9 @@ class _Worker:
         random = np.random.default_rng([job.seed, epoch, self._rank])
         order = np.resize(random.permutation(len(self._training)), steps * size)
         for step, (batch, targets) in enumerate(self._training.batches(order, size, job.hidden_share, random)):
-            self._optimizer.zero_grad()
             estimate, spread = losses(self._preset, model(batch), targets)
-            (estimate.mean() + 0.1 * spread.mean()).backward()
-            if self._preset.has_schedule:
-                done = (epoch + (step + 1) / steps) / job.settings.epochs
-                self._optimizer.param_groups[0]["lr"] = job.settings.learning_rate * min(done / 0.05, (1 - done) / 0.95)
-                nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
-            self._optimizer.step()
+            rate = scheduled_rate(job.settings.learning_rate, (epoch + (step + 1) / steps) / job.settings.epochs)
+            descend(model, self._optimizer, estimate, spread, rate if self._preset.has_schedule else None)
             total += estimate.detach().mean()
         return self._summed(total.item())[0] / max(steps * self._workers, 1)
 
@@ -130,6 +129,16 @@ class _Worker:
         save_file(latest, folder / _LATEST)
         save_file(self._best, folder / WEIGHTS)
         (folder / HISTORY).write_text(json.dumps(self._history))
+        if len(self._history) >= self._job.settings.epochs:
+            self._save_whole_network(folder)
+
+    def _save_whole_network(self, folder: Path) -> None:
+        """It is fitted for the last checkpoint alone. That takes seconds, so a killed run just fits it again."""
+        job = self._job
+        stored = open_store(job.workdir).read(job.initial_whole_weights) if job.initial_whole_weights else None
+        examples = read_whole_examples(job.whole_example_files, ("train", "validation"))
+        if weights := fit_whole_network(examples, job.seed, safetensors.numpy.load(stored) if stored else None):
+            safetensors.numpy.save_file(weights, folder / WHOLE_WEIGHTS)
 
     def _restore(self, folder: Path) -> None:
         groups: dict[str, dict[str, Tensor]] = {}

@@ -16,6 +16,7 @@ import ray.train
 from ray.train.torch import TorchConfig, TorchTrainer
 from ray.train.torch.config import _set_torch_distributed_env_vars, _setup_torch_process_group, _TorchBackend
 
+from gnce.estimator.model_directory import WHOLE_WEIGHTS
 from gnce.storage.remote import open_filesystem
 from gnce.training.job import FAILURE, HISTORY, PROGRESS, WEIGHTS, TrainingJob
 from gnce.training.launching import READY, is_on_this_machine
@@ -111,8 +112,9 @@ def train(job: TrainingJob, ray_folder: str) -> None:
             ),
         ).fit()
         with result.checkpoint.as_directory() as folder:
-            for name in (WEIGHTS, HISTORY):
-                shutil.copyfile(Path(folder, name), exchange / name)
+            for name in (WEIGHTS, HISTORY, WHOLE_WEIGHTS):
+                if name != WHOLE_WEIGHTS or Path(folder, name).exists():
+                    shutil.copyfile(Path(folder, name), exchange / name)
     finally:
         ray.shutdown()
 

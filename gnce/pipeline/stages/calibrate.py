@@ -16,18 +16,21 @@ from gnce.estimator.answering import errors_in_spreads
 from gnce.estimator.features import KINDS
 from gnce.estimator.intervals import calibrate
 from gnce.estimator.model import Model
-from gnce.estimator.model_directory import WEIGHTS, Vectors, write_manifest
+from gnce.estimator.model_directory import WEIGHTS, WHOLE_WEIGHTS, Vectors, read_weights, write_manifest
 from gnce.estimator.presets import preset_named
+from gnce.estimator.whole_queries import WholeQueryModel
 from gnce.pipeline.publishing import describe_graph, save_vectors, table_versions
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.stages.featurize import feature_table
+from gnce.pipeline.whole_queries import whole_example_files
 from gnce.storage.facts import CalibrateFacts, EncodeFacts, TrainFacts
 from gnce.storage.local import link_or_copy
 from gnce.storage.manifest import Architecture, Manifest
 from gnce.storage.parquet import flat_patterns
 from gnce.storage.versions import now
 from gnce.training.vectors import projected, vector_table
+from gnce.training.whole_examples import calibrated, read_whole_examples
 
 CANDIDATE = "candidate"
 _MOST_EXAMPLES = 100_000
@@ -39,6 +42,13 @@ def _interval_widths(model: Model, examples: pa.Table) -> dict[str, float]:
     features = feature_table(examples, len(patterns))
     errors = errors_in_spreads(model.arrays, patterns, offsets, features, np.array(examples["log_count"]))
     return calibrate(errors, features.kind)
+
+
+def _whole_query_model(resources: Resources, weights: Path) -> WholeQueryModel:
+    if not (weights / WHOLE_WEIGHTS).exists():
+        return WholeQueryModel()
+    examples = read_whole_examples(whole_example_files(resources), ["calibration"])
+    return calibrated(WholeQueryModel(read_weights(weights, WHOLE_WEIGHTS)), examples)
 
 
 @dataclass(frozen=True)
@@ -58,13 +68,19 @@ class CalibrateStage(Stage):
     def run(self, resources: Resources, attempt: Attempt) -> Result:
         trained = resources.state.facts(TrainFacts)
         weights, examples = resources.store.fetch(trained.folder), resources.tables.read("examples")
-        folder, rows = self.assemble(resources, weights, examples, trained.architecture)
+        whole = _whole_query_model(resources, weights)
+        folder, rows = self.assemble(resources, weights, examples, trained.architecture, whole)
         resources.store.put(folder, CANDIDATE)
         shutil.rmtree(folder)
         return Result(rows, CalibrateFacts(folder=CANDIDATE))
 
     def assemble(
-        self, resources: Resources, weights: Path, examples: DataFrame, architecture: Architecture
+        self,
+        resources: Resources,
+        weights: Path,
+        examples: DataFrame,
+        architecture: Architecture,
+        whole: WholeQueryModel,
     ) -> tuple[Path, int]:
         """A local folder with the model, and the number of examples that sized its intervals."""
         folder = self._gather_files(resources, weights)
@@ -78,6 +94,7 @@ class CalibrateStage(Stage):
             graph=describe_graph(resources.state),
             tables=table_versions(resources.state),
             settings=self.settings.model_dump(exclude=_SETTINGS_OF_ONE_RUN),
+            whole_queries=whole.save(folder),
         )
         unsettled = examples.where((F.col("split") == "calibration") & ~F.col("is_settled"))
         rows = unsettled.orderBy("id").limit(_MOST_EXAMPLES).toArrow()

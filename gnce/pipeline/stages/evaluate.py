@@ -1,5 +1,6 @@
 """Score the candidate on the test split, and add the scores to the table `evaluations`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,12 +15,15 @@ from gnce.config.limits import SHAPES
 from gnce.estimator.model import Model
 from gnce.evaluation.metrics import score
 from gnce.evaluation.scoring import answer_columns
+from gnce.evaluation.whole_scoring import score_by_whole_shape
 from gnce.matching.graph import Graph
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.stages.calibrate import CANDIDATE
+from gnce.pipeline.whole_queries import whole_example_files
 from gnce.storage.facts import EvaluateFacts
 from gnce.storage.workdir import TESTED, Workdir
+from gnce.training.whole_examples import WholeExample, read_whole_examples
 
 _MOST_QUERIES, _MOST_KEPT = 100_000, 10_000
 EVALUATIONS = (
@@ -39,13 +43,17 @@ def keep_queries(workdir: Workdir, queries: pa.Table) -> None:
     workdir.write(TESTED, {"graph": workdir.state.graph_signature, "queries": kept})
 
 
-def score_on_test_split(folder: Path, examples: DataFrame) -> tuple[pa.Table, dict[str, dict[str, Any]]]:
-    """The test queries, and the model's scores by shape."""
+def score_on_test_split(
+    folder: Path, examples: DataFrame, whole: Sequence[WholeExample]
+) -> tuple[pa.Table, dict[str, dict[str, Any]]]:
+    """The test queries, and the model's scores by shape. `all` is of basic graph patterns alone."""
     tests = examples.where((F.col("split") == "test") & ~F.col("is_open"))
     queries: pa.Table = tests.select("id", "shape", "count", "patterns").orderBy("id").limit(_MOST_QUERIES).toArrow()
-    columns = answer_columns(Model.open(folder), queries).values()
+    model = Model.open(folder)
+    columns = answer_columns(model, queries).values()
     groups = {shape: np.array(queries["shape"]) == shape for shape in SHAPES} | {"all": np.full(len(queries), True)}
-    return queries, {name: score(*(column[rows] for column in columns)) for name, rows in groups.items() if rows.any()}
+    scores = {name: score(*(column[rows] for column in columns)) for name, rows in groups.items() if rows.any()}
+    return queries, scores | score_by_whole_shape(model.whole_queries, [e for e in whole if e.split == "test"])
 
 
 @dataclass(frozen=True)
@@ -54,7 +62,8 @@ class EvaluateStage(Stage):
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
         tables = resources.tables
-        queries, scores = score_on_test_split(resources.store.fetch(CANDIDATE), tables.read("examples"))
+        whole = read_whole_examples(whole_example_files(resources), ["test"])
+        queries, scores = score_on_test_split(resources.store.fetch(CANDIDATE), tables.read("examples"), whole)
         common = {"time": datetime.now(UTC), "candidate": resources.state.signature("calibrate"), "estimator": "gnce"}
         rows = [common | {"workload": f"test/{shape}"} | own for shape, own in scores.items()]
         tables.append("evaluations", tables.frame(rows, EVALUATIONS), "candidate", "workload")

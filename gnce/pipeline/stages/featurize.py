@@ -1,4 +1,4 @@
-"""Labelled queries and their features, to the table `examples`."""
+"""Labelled queries and their features, to the tables `examples` and `whole_examples`."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -22,6 +22,7 @@ from gnce.matching.graph import Graph
 from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
+from gnce.pipeline.whole_queries import sample_whole_queries
 from gnce.storage.facts import FeaturizeFacts
 from gnce.storage.parquet import flat_matrix, flat_patterns, list_column
 
@@ -104,7 +105,13 @@ class FeaturizeStage(Stage):
                 f"Only {rows} examples are left, with {training} to train on and {tests} to test. "
                 "Raise sample.queries, or widen featurize.min_cardinality and featurize.max_cardinality."
             )
-        return Result(rows, FeaturizeFacts(training=training))
+        facts = FeaturizeFacts(training=training)
+        if not (preset_named(self.preset).needs_index and resources.state.has_table("whole_labels")):
+            return Result(rows, facts)
+        resources.progress.detail("whole queries")
+        labelled = in_range(tables.read("whole_queries"), tables.read("whole_labels"), self.settings)
+        tables.write("whole_examples", sample_whole_queries(resources, labelled, self.probe.budget))
+        return Result(rows, facts, more_tables=("whole_examples",))
 
     def make_examples(self, resources: Resources, labelled: DataFrame) -> DataFrame:
         """Whatever a preset learns from, it is calibrated and tested on all."""

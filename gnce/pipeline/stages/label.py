@@ -1,4 +1,4 @@
-"""Each query's exact count, or why there is none, to the table `labels`."""
+"""Each query's exact count, or why there is none, to the tables `labels` and `whole_labels`."""
 
 import logging
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from gnce.pipeline.current_labels import count_now
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.stages.statistics import graph_frame
+from gnce.pipeline.whole_queries import count_whole_queries
 from gnce.storage.facts import LabelFacts
 
 _log = logging.getLogger(__name__)
@@ -41,4 +42,9 @@ class LabelStage(Stage):
         resources.progress.detail("auditing with GraphFrames")
         graph = graph_frame(tables.read("terms"), tables.read("edges"))
         audited = audit_labels(graph, resources.backend.most_solutions, queries.join(labels, "id"), self.settings.audit)
-        return Result(rows, LabelFacts(uncounted=uncounted, audited=audited, graph=resources.state.graph_signature))
+        facts = LabelFacts(uncounted=uncounted, audited=audited, graph=resources.state.graph_signature)
+        if not resources.state.has_table("whole_queries"):
+            return Result(rows, facts)
+        resources.progress.detail("whole queries")
+        tables.write("whole_labels", count_whole_queries(resources, tables.read("whole_queries"), self.settings))
+        return Result(rows, facts, more_tables=("whole_labels",))

@@ -1,11 +1,11 @@
-"""Random queries, free of isomorphic twins, to the table `queries`.
+"""Random queries, free of isomorphic twins, to the table `queries`, and whole ones to `whole_queries`.
 
 They are the first distinct ones in the order of their draws, and so depend on the seed alone.
 """
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Self
 
@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from gnce.config.settings import SampleSettings, Settings
-from gnce.errors import GnceError
+from gnce.errors import GnceError, QueryError
 from gnce.graph.dictionary import UNKNOWN
 from gnce.matching.canonical import canonical_form
 from gnce.matching.graph import Graph
@@ -22,6 +22,7 @@ from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.splits import with_splits
 from gnce.pipeline.stage import Attempt, Result, Stage
+from gnce.pipeline.whole_queries import draw_whole_queries
 from gnce.sparql.query import Query
 from gnce.sparql.workloads import read_workload, workload_digest
 from gnce.storage.facts import SampleFacts, StatisticsFacts
@@ -99,14 +100,20 @@ class SampleStage(Stage):
         resources.tables.write("queries", with_splits(first_queries(distinct, wanted), state.split_seed))
         for drawn in rounds:
             drawn.unpersist()
-        return Result(min(found, wanted), SampleFacts(draws=draws))
+        result = Result(min(found, wanted), SampleFacts(draws=draws))
+        # Whatever the preset, so that a change of preset draws and counts nothing anew.
+        if backend.name != "index" or not self.settings.whole_query_count:
+            return result
+        resources.progress.detail("whole queries")
+        resources.tables.write("whole_queries", draw_whole_queries(resources, self.settings, self.seed, self.prefixes))
+        return replace(result, more_tables=("whole_queries",))
 
     def _excluded_forms(self, resources: Resources) -> DataFrame:
         graph, forms = Graph.open(resources.workdir.index(), arrays=()), []
         for workload in self.settings.exclude:
             for entry in read_workload(workload, self.prefixes):
-                if not isinstance(entry.query, Query):
+                if isinstance(entry.query, QueryError):
                     _log.warning(f"{workload}, line {entry.line}, excludes nothing: {entry.query}")
-                elif UNKNOWN not in (patterns := graph.encode(entry.query)):
+                elif isinstance(entry.query, Query) and UNKNOWN not in (patterns := graph.encode(entry.query)):
                     forms.append(canonical_form(patterns).ravel())
         return resources.spark.createDataFrame(pa.table({"patterns": pa.array(forms, pa.list_(pa.int32()))}))

@@ -1,4 +1,4 @@
-"""Fit the network with Ray Train, and keep the weights of its best epoch."""
+"""Fit the networks with Ray Train, and keep the weights of each one's best epoch."""
 
 import json
 from contextlib import ExitStack
@@ -8,13 +8,16 @@ from typing import Any, Self
 
 from gnce.config.settings import Settings, TrainSettings
 from gnce.errors import GnceError
+from gnce.estimator.model_directory import WHOLE_WEIGHTS
 from gnce.estimator.presets import preset_named
 from gnce.pipeline.ray_on_spark import ray_on_spark
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.tables import SCRATCH
+from gnce.pipeline.whole_queries import whole_example_files
 from gnce.storage.facts import Epoch, FeaturizeFacts, IndexFacts, TrainFacts, WalkFacts
-from gnce.storage.manifest import Architecture
+from gnce.storage.manifest import WHOLE_QUERIES_FORMAT, Architecture
+from gnce.storage.versions import manifest_of
 from gnce.storage.workdir import model_folder
 from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
 from gnce.training.launching import launch
@@ -55,12 +58,23 @@ class TrainStage(Stage):
                 "Raise sample.queries, or lower train.workers."
             )
         resumable = {"checkpoints": f"{resources.store}/{_CHECKPOINTS}", "name": attempt.fingerprint}
-        weights, history = self.fit(resources, resources.tables.files("examples"), **resumable)
+        whole = {
+            "whole_example_files": whole_example_files(resources),
+            "initial_whole_weights": self._whole_weights_to_go_on(resources),
+        }
+        weights, history = self.fit(resources, resources.tables.files("examples"), **resumable, **whole)
         resources.store.put(weights, _FOLDER)
         resources.store.remove(_CHECKPOINTS)
         best = min(history, key=lambda epoch: epoch.validation_loss)
         facts = TrainFacts(folder=_FOLDER, architecture=self.architecture, best_epoch=best.epoch, history=history)
         return Result(examples, facts)
+
+    def _whole_weights_to_go_on(self, resources: Resources) -> str | None:
+        if not self.start_from:
+            return None
+        stored = manifest_of(resources.workdir, self.start_from).whole_queries
+        is_usable = stored is not None and stored.format_version == WHOLE_QUERIES_FORMAT
+        return f"{model_folder(self.start_from)}/{WHOLE_WEIGHTS}" if is_usable else None
 
     def fit(self, resources: Resources, example_files: list[str], **changes: Any) -> tuple[Path, list[Epoch]]:
         """A local folder with the best epoch's weights, and each epoch's losses. `changes` are fields of the job."""
@@ -89,5 +103,6 @@ class TrainStage(Stage):
                     ray_on_spark(resources.spark, self.settings.workers, exchange, log)
                 )
             launch(job, log, resources.progress.detail)
-        (exchange / WEIGHTS).rename(weights / WEIGHTS)
+        for file in exchange.glob("*.safetensors"):
+            file.rename(weights / file.name)
         return weights, list(map(Epoch.from_json, json.loads((exchange / HISTORY).read_text())))

@@ -1,0 +1,29 @@
+"""A model's answers to whole queries that are counted and sampled already."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gnce.estimator.whole_queries import WholeQueryModel
+from gnce.evaluation.metrics import score
+from gnce.graph.compiling import Array
+from gnce.matching.sampling.whole.queries import WHOLE_SHAPES
+from gnce.storage.manifest import Scores
+from gnce.training.whole_examples import WholeExample
+
+
+def whole_answer_columns(model: WholeQueryModel, examples: Sequence[WholeExample]) -> dict[str, Array]:
+    """In the order that `score` takes them."""
+    values, lows, highs = np.array([model.predict(example.sample) for example in examples]).reshape(-1, 3).T
+    counts = np.array([example.solutions for example in examples])
+    is_exact = np.array([example.sample.is_exact for example in examples], np.bool_)
+    return {"count": counts, "value": values, "low": lows, "high": highs, "exact": is_exact}
+
+
+def score_by_whole_shape(model: WholeQueryModel, examples: Sequence[WholeExample]) -> dict[str, Scores]:
+    """Under `whole/SHAPE` and `whole/all`, so that they can stand beside the scores of basic graph patterns."""
+    columns, shapes = whole_answer_columns(model, examples).values(), np.array([e.shape for e in examples], str)
+    groups = {shape: shapes == shape for shape in WHOLE_SHAPES} | {"all": np.full(len(examples), True)}
+    return {
+        f"whole/{name}": score(*(column[rows] for column in columns)) for name, rows in groups.items() if rows.any()
+    }

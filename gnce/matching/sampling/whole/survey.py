@@ -1,0 +1,78 @@
+"""Random triples of a graph, and which predicates suit which operators."""
+
+import math
+from random import Random
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.graph.compiling import Array
+from gnce.graph.index import LOW_BITS, POS, SPO
+from gnce.graph.statistics import PREDICATE_ROW
+from gnce.matching.graph import Graph
+from gnce.matching.sampling.whole.literals import OF_VALUES
+
+_LOOKS = 6  # At so many of a predicate's triples.
+_MOST_PREDICATES = 20_000
+
+
+class Edge(NamedTuple):
+    subject: int
+    predicate: int
+    object: int
+
+
+class Survey:
+    """It depends on the graph alone."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.predicates = np.flatnonzero(graph.statistics.terms[:, PREDICATE_ROW])
+        self._all: list[int] = self.predicates[:: 1 + len(self.predicates) // _MOST_PREDICATES].tolist()
+        self._suited: dict[str, list[int]] = {"any": self._all, "values": [], "strings": [], "chains": []}
+        for predicate in self._all:
+            for use in self._uses_of(predicate):
+                self._suited[use].append(predicate)
+        # By the square root, large predicates are the usual ones and small ones still occur.
+        self._weights = {
+            use: np.cumsum([math.sqrt(len(self._rows(POS, predicate))) for predicate in suited]).tolist()
+            for use, suited in self._suited.items()
+        }
+
+    def predicate(self, random: Random, use: str) -> int:
+        """One whose objects are `values` or `strings`, or whose triples form `chains`. Any, if there is none."""
+        use = use if self._suited[use] else "any"
+        return random.choices(self._suited[use], cum_weights=self._weights[use])[0]
+
+    def edge_with(self, random: Random, predicate: int) -> Edge:
+        row = _pick(random, self._rows(POS, predicate))
+        return Edge(row & LOW_BITS, predicate, row >> 32)
+
+    def edge_at(self, random: Random, term: int, order: int = SPO, predicate: int | None = None) -> Edge | None:
+        """A triple out of a term (SPO) or into it (OPS)."""
+        rows = self._rows(order, term, predicate)
+        if not len(rows):
+            return None
+        row = _pick(random, rows)
+        return Edge(term, row >> 32, row & LOW_BITS) if order == SPO else Edge(row & LOW_BITS, row >> 32, term)
+
+    def _rows(self, order: int, first: int, second: int | None = None) -> Array:
+        index = self.graph.index
+        rows = index.rows[index.offsets[order, first] : index.offsets[order, first + 1]]
+        return rows if second is None else rows[slice(*rows.searchsorted([second << 32, second + 1 << 32]))]
+
+    def _uses_of(self, predicate: int) -> list[str]:
+        rows = self._rows(POS, predicate)
+        objects = [int(rows[len(rows) * look // _LOOKS]) >> 32 for look in range(_LOOKS)]
+        literals = [text for text in map(self.graph.term_text, objects) if text[0] == '"']
+        values = [text for text in literals if any(measure.fits.fullmatch(text) for measure in OF_VALUES)]
+        uses = {
+            "values": len(values) > _LOOKS // 2,
+            "strings": len(literals) - len(values) > 1,
+            "chains": any(len(self._rows(SPO, term, predicate)) for term in objects),
+        }
+        return [use for use, is_suited in uses.items() if is_suited]
+
+
+def _pick(random: Random, rows: Array) -> int:
+    return int(rows[random.randrange(len(rows))])

@@ -1,0 +1,114 @@
+"""Whole queries in Spark tasks: drawn, counted and sampled over their node's copy of the index."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any, cast
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
+from pyspark.sql.types import StructType
+
+from gnce.config.settings import LabelSettings, SampleSettings
+from gnce.errors import QueryError
+from gnce.graph.arrays import Locate
+from gnce.matching.graph import Graph
+from gnce.matching.operators.counting import count_rows
+from gnce.matching.operators.sampling import sample_rows
+from gnce.matching.sampling.whole.queries import draw_whole_query, training_text
+from gnce.matching.sampling.whole.survey import Survey
+from gnce.pipeline.backends import LABELS
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.splits import SPLIT_OF_PERCENTILE, text_percentile
+from gnce.sparql.parsing import parse_whole
+from gnce.sparql.query import NO_PREFIXES
+from gnce.sparql.workloads import read_records
+from gnce.training.whole_examples import WHOLE_EXAMPLES, sample_columns
+
+WHOLE_QUERIES = "id long, shape string, split string, text string, counts_rows boolean"
+_SPARE_DRAWS = 1.25  # For those that fail or repeat.
+_WORK_DIVISOR = 20  # A unit of an operator's work takes that much longer than scanning a row.
+
+Row = dict[str, Any]
+RowMap = Callable[[Graph, Iterable[Row]], Iterable[Row]]
+
+
+def _map_batches(
+    locate: Locate, function: RowMap, schema: pa.Schema, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    graph = Graph.open(locate)
+    for batch in batches:
+        yield pa.RecordBatch.from_pylist(list(function(graph, batch.to_pylist())), schema)
+
+
+def _map_rows(resources: Resources, rows: DataFrame, function: RowMap, schema: str) -> DataFrame:
+    fields = cast(StructType, StructType.fromDDL(schema))
+    return rows.mapInArrow(partial(_map_batches, resources.shipped_index, function, to_arrow_schema(fields)), fields)
+
+
+def _draw(seed: int, split_seed: int, excluded: frozenset[str], graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
+    survey = Survey(graph)
+    for row in rows:
+        drawn = draw_whole_query(survey, seed, row["id"])
+        if drawn and (text := training_text(drawn.query)) not in excluded:
+            split = str(SPLIT_OF_PERCENTILE[text_percentile(text, split_seed)])
+            yield row | {"shape": drawn.shape, "split": split, "text": text, "counts_rows": drawn.counts_rows}
+
+
+def _count(work_limit: int, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
+    for row in rows:
+        try:
+            count = count_rows(graph, parse_whole(row["text"], NO_PREFIXES), row["counts_rows"], work_limit)
+            reason = f"more work than label.work_limit allows a whole query, {work_limit}"
+        except QueryError as error:
+            count, reason = None, str(error)
+        yield {"id": row["id"]} | ({"reason": reason} if count is None else {"count": str(count)})
+
+
+def _sample(budget: int, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
+    for row in rows:
+        yield row | sample_columns(
+            sample_rows(graph, parse_whole(row["text"], NO_PREFIXES), row["counts_rows"], budget)
+        )
+
+
+def _excluded_texts(workloads: Iterable[str], prefixes: Mapping[str, str]) -> frozenset[str]:
+    texts = set()
+    for record in (record for workload in workloads for record in read_records(workload)):
+        if isinstance(record.source, str):
+            with suppress(QueryError):  # The stage has warned of it.
+                texts.add(training_text(parse_whole(record.source, prefixes)))
+    return frozenset(texts)
+
+
+def draw_whole_queries(
+    resources: Resources, settings: SampleSettings, seed: int, prefixes: Mapping[str, str]
+) -> DataFrame:
+    """WHOLE_QUERIES: the first distinct ones in the order of their draws. A small graph may yield fewer than asked."""
+    wanted, excluded = settings.whole_query_count, _excluded_texts(settings.exclude, prefixes)
+    cores = resources.spark.sparkContext.defaultParallelism  # Draws take equally long, and each task needs a survey.
+    numbers = resources.spark.range(int(_SPARE_DRAWS * wanted), numPartitions=cores)
+    drawn = _map_rows(
+        resources, numbers, partial(_draw, seed, resources.state.split_seed or 0, excluded), WHOLE_QUERIES
+    )
+    firsts = drawn.groupBy("text").agg(F.min(F.struct(*drawn.columns)).alias("first"))
+    return firsts.select("first.*").orderBy("id").limit(wanted)
+
+
+def count_whole_queries(resources: Resources, queries: DataFrame, settings: LabelSettings) -> DataFrame:
+    """LABELS, for each of WHOLE_QUERIES."""
+    count = partial(_count, max(settings.work_limit // _WORK_DIVISOR, 1))
+    return _map_rows(resources, queries.repartition(resources.partitions), count, LABELS)
+
+
+def sample_whole_queries(resources: Resources, labelled: DataFrame, budget: int) -> DataFrame:
+    """WHOLE_EXAMPLES, for each of WHOLE_QUERIES with its `count`."""
+    cores = resources.spark.sparkContext.defaultParallelism  # The budget makes samples take equally long.
+    return _map_rows(resources, labelled.repartition(cores), partial(_sample, budget), WHOLE_EXAMPLES)
+
+
+def whole_example_files(resources: Resources) -> list[str]:
+    """None, where the stage `featurize` last wrote no such table."""
+    return resources.tables.files("whole_examples") if resources.state.has_table("whole_examples") else []

@@ -1,0 +1,55 @@
+"""Whole queries with their samples and counts, as the table `whole_examples` holds them."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gnce.estimator.whole_queries import WholeQueryModel
+from gnce.matching.operators.findings import Sample, Step
+from gnce.storage.parquet import read_batches
+
+WHOLE_EXAMPLES = (
+    "id long, shape string, split string, text string, counts_rows boolean, count double, "
+    "is_exact boolean, estimate double, standard_error double, hits long, rounds long, is_cut_short boolean, "
+    "lower_bound double, upper_bound double, offset double, limit double, "
+    "steps array<struct<operator: string, rows_in: long, rows_out: long, thinning: double>>"
+)
+_MOST_EXAMPLES = 100_000
+
+
+class WholeExample(NamedTuple):
+    shape: str
+    split: str
+    text: str
+    counts_rows: bool
+    solutions: float
+    sample: Sample
+
+
+def sample_columns(sample: Sample) -> dict[str, Any]:
+    return sample._asdict() | {"steps": [step._asdict() for step in sample.steps]}
+
+
+def read_whole_examples(files: Sequence[str], splits: Collection[str]) -> list[WholeExample]:
+    """The first of those splits, in the order of their ids."""
+    batches = [batch.filter(pc.is_in(batch["split"], pa.array(list(splits)))) for batch in read_batches(files)]
+    rows = pa.Table.from_batches(batches).sort_by("id").slice(0, _MOST_EXAMPLES).to_pylist() if batches else []
+    return [_example(row) for row in rows]
+
+
+def _example(row: dict[str, Any]) -> WholeExample:
+    row["steps"] = tuple(Step(**step) for step in row["steps"])
+    sample = Sample._make(row[name] for name in Sample._fields)
+    return WholeExample(row["shape"], row["split"], row["text"], row["counts_rows"], row["count"], sample)
+
+
+def unsettled(examples: Sequence[WholeExample], split: str) -> list[WholeExample]:
+    return [example for example in examples if example.split == split and not example.sample.is_exact]
+
+
+def calibrated(model: WholeQueryModel, examples: Sequence[WholeExample]) -> WholeQueryModel:
+    """With intervals sized on the calibration split."""
+    held_out = unsettled(examples, "calibration")
+    return model.calibrated([example.sample for example in held_out], [example.solutions for example in held_out])

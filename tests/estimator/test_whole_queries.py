@@ -1,0 +1,73 @@
+import math
+import random
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import gnce
+from gnce.estimator.model import Model
+from gnce.estimator.model_directory import WHOLE_WEIGHTS, read_manifest, write_manifest
+from gnce.estimator.whole_features import (
+    QUERY_FEATURES,
+    STEP_FEATURES,
+    WHOLE_KINDS,
+    query_features,
+    step_features,
+    whole_kind,
+)
+from gnce.estimator.whole_queries import DEFAULT_WIDTHS, WholeQueryModel
+from gnce.matching.operators.findings import Sample, Step
+
+STEPS = (Step("pattern", 1, 64, 30.0), Step("optional", 64, 90, 1.0), Step("filter", 90, 12, 1.0))
+SAMPLE = Sample(False, 360.0, 0.25, 12, 2, False, 12.0, 9000.0, 0.0, math.inf, STEPS)
+
+
+def random_model():
+    draw = np.random.default_rng(0)
+    shapes = {"step": (4, len(STEP_FEATURES)), "hidden": (4, 4 + len(QUERY_FEATURES)), "output": (2, 4)}
+    weights = {f"{name}.weight": draw.normal(size=shape).astype(np.float32) for name, shape in shapes.items()}
+    weights |= {f"{name}.bias": np.ones(shape[0], np.float32) for name, shape in shapes.items()}
+    return WholeQueryModel(weights, dict.fromkeys(WHOLE_KINDS, 1.25))
+
+
+def test_with_no_network_the_interval_is_so_many_standard_errors():
+    factor = math.exp(0.25 * DEFAULT_WIDTHS["optional"])
+    assert WholeQueryModel().predict(SAMPLE) == pytest.approx((360, 360 / factor, 360 * factor))
+
+
+def test_the_kind_is_that_of_the_hardest_operator_unless_the_sample_failed():
+    samples = SAMPLE, SAMPLE._replace(steps=()), SAMPLE._replace(hits=0), SAMPLE._replace(hits=0, is_cut_short=True)
+    assert [WHOLE_KINDS[whole_kind(sample)] for sample in samples] == ["optional", "pattern", "no hits", "cut short"]
+
+
+@pytest.mark.parametrize("model", [WholeQueryModel(), random_model()])
+def test_an_answer_keeps_within_the_bounds(model):
+    draw, sizes = random.Random(0), [0.0, 0.5, 1.0, 7.0, 1e9, 1e300, math.inf]
+    for _ in range(1000):
+        least, most = sorted([draw.choice([0.0, 1.0, 7.0, 1e300]), draw.choice(sizes[2:])])
+        sample = SAMPLE._replace(
+            estimate=draw.choice(sizes), standard_error=draw.choice([0.01, 3]), lower_bound=least, upper_bound=most
+        )
+        value, low, high = model.predict(sample._replace(hits=draw.randrange(2)))
+        assert least <= low <= value <= high <= most
+        assert 1 <= value < math.inf
+
+
+def test_features_keep_their_values():
+    steps, query = step_features(SAMPLE), query_features(SAMPLE)
+    assert (len(steps), len(query)) == (3 * len(STEP_FEATURES), len(QUERY_FEATURES))
+    assert np.array(steps + query) @ np.arange(1, 56) == pytest.approx(463.9375, rel=1e-6)
+
+
+def test_a_model_keeps_its_network_and_passes_over_one_of_a_later_format(first_run, tmp_path):
+    folder, network = shutil.copytree(first_run.workdir / "models/000001", tmp_path / "model"), random_model()
+    manifest = replace(read_manifest(folder), files={}, whole_queries=network.save(folder))
+    write_manifest(folder, manifest)
+    assert Model.open(folder).whole_queries.predict(SAMPLE) == network.predict(SAMPLE)
+    write_manifest(folder, replace(manifest, whole_queries=replace(manifest.whole_queries, format_version=99)))
+    assert Model.open(folder).whole_queries.predict(SAMPLE) == WholeQueryModel().predict(SAMPLE)
+    (folder / WHOLE_WEIGHTS).write_bytes(b"")
+    with pytest.raises(gnce.GnceError, match="damaged"):
+        Model.open(folder)
