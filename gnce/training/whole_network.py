@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,18 @@ def _losses(outputs: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
     return losses(targets.errors(outputs), targets.scales, outputs)
 
 
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """On matrices this small, threads only wait for each other."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@_one_thread()
 def fit_whole_network(
     examples: Sequence[WholeExample], seed: int, initial: dict[str, Array] | None = None
 ) -> dict[str, Array] | None:

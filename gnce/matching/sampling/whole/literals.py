@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gnce.rdf import terms
+from gnce.rdf.values.value import value_of
 from gnce.sparql.algebra import Call, Expression
 
 _NUMBER = r'"[+-]?[0-9]{1,18}(\.[0-9]{1,18})?'
@@ -24,7 +25,7 @@ def text_of(term: str) -> str:
     >>> text_of('"chat"@fr'), text_of("<urn:a>")
     ('chat', 'urn:a')
     """
-    return terms.unescape(term[1 : term.rindex('"') if term[0] == '"' else -1])
+    return value_of(term).lexical
 
 
 def integer(value: int) -> str:
