@@ -26,17 +26,20 @@ from gnce.matching.operators.findings import Sample
 from gnce.storage.manifest import WHOLE_QUERIES_FORMAT, Manifest, WholeQueryIntervals
 
 DEFAULT_WIDTHS = {
-    "pattern": 1.7,
-    "union": 1.7,
-    "filter": 1.7,
-    "optional": 1.7,
-    "negation": 1.7,
-    "path": 1.7,
-    "group": 1.7,
-    "no hits": 1.7,
-    "cut short": 1.7,
+    "pattern": 1.35,
+    "union": 1.55,
+    "filter": 1.2,
+    "optional": 1.35,
+    "negation": 1.4,
+    "path": 1.6,
+    "group": 1.35,
+    "no hits": 1.8,
+    "cut short": 4.0,
 }
-"""Half the interval's width, in standard errors, where there is no network."""
+"""Half the interval's width, in standard errors, where there is no network. `benchmarks.whole_widths` measures them.
+
+Samples that are cut short are too rare to measure well, and may be biased, so their width is a cautious choice.
+"""
 _LOG_CEILING = math.log(1e300)
 
 
@@ -44,7 +47,7 @@ class WholeQueryModel:
     """Any number of threads may share one. With no weights it corrects nothing, and a spread is a standard error."""
 
     def __init__(self, weights: dict[str, Array] | None = None, widths: Mapping[str, float] = DEFAULT_WIDTHS) -> None:
-        self.weights, self._widths = weights, [widths[kind] for kind in WHOLE_KINDS]
+        self.weights, self.widths = weights, [widths[kind] for kind in WHOLE_KINDS]
         self._layers = [
             (np.array(weights[f"{name}.weight"].T, np.float64, order="C"), weights[f"{name}.bias"].astype(np.float64))
             for name in ("step", "hidden", "output")
@@ -64,7 +67,7 @@ class WholeQueryModel:
         if self.weights is None:
             return None
         save_file(self.weights, folder / WHOLE_WEIGHTS)
-        return WholeQueryIntervals(interval_widths=dict(zip(WHOLE_KINDS, self._widths, strict=True)))
+        return WholeQueryIntervals(interval_widths=dict(zip(WHOLE_KINDS, self.widths, strict=True)))
 
     def predict(self, sample: Sample) -> tuple[float, float, float]:
         """The value, and the interval's ends, within the sample's bounds and before OFFSET and LIMIT."""
@@ -72,7 +75,7 @@ class WholeQueryModel:
             return sample.estimate, sample.estimate, sample.estimate
         least, most = sample.lower_bound, sample.upper_bound
         log_value, spread = self._log_estimate(sample)
-        margin = spread * self._widths[whole_kind(sample)]
+        margin = spread * self.widths[whole_kind(sample)]
         value = max(min(math.exp(log_value), most), least, 1.0)
         low = math.exp(log_value - margin) if log_value > margin else 0.0
         high = math.exp(min(log_value + margin, _LOG_CEILING))
