@@ -69,9 +69,8 @@ def _count(work_limit: int, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
 
 def _sample(budget: int, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
     for row in rows:
-        yield row | sample_columns(
-            sample_rows(graph, parse_whole(row["text"], NO_PREFIXES), row["counts_rows"], budget)
-        )
+        query = parse_whole(row["text"], NO_PREFIXES)
+        yield row | sample_columns(sample_rows(graph, query, row["counts_rows"], budget))
 
 
 def _excluded_texts(workloads: Iterable[str], prefixes: Mapping[str, str]) -> frozenset[str]:
