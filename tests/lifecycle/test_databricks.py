@@ -95,7 +95,7 @@ def test_every_notebook_runs(first_run, graph_file, spark, tmp_path):
 @pytest.mark.long
 def test_every_task_runs_from_a_catalog_table_into_a_volume(spark, triples, tmp_path, monkeypatch):
     monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "18.0")
-    monkeypatch.setattr("gnce.storage.VOLUMES", f"{tmp_path}/Volumes/")
+    monkeypatch.setattr("gnce.storage.locations.VOLUMES", f"{tmp_path}/Volumes/")
     workdir = tmp_path / "Volumes/main/gnce/work"
     assert not open_store(workdir).is_local
     spark.sql("CREATE SCHEMA graphs")
