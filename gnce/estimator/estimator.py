@@ -59,9 +59,9 @@ class Estimator:
     def estimate(self, query: QueryLike, *, open_world: bool = False, rows: bool = False) -> Estimate:
         """Estimate SPARQL text, or a list of (subject, predicate, object) in N-Triples form with ?variables.
 
-        The answer is for the WHERE clause. With `rows`, it is the number of rows that the query returns, after DISTINCT,
-        grouping, LIMIT and OFFSET. A term that the graph lacks matches nothing. With
-        `open_world`, it is taken for a new entity.
+        The answer is for the WHERE clause. With `rows`, it is the number of rows that the query returns, after
+        DISTINCT, grouping, LIMIT and OFFSET. A term that the graph lacks matches nothing. With `open_world`, it is
+        taken for a new entity.
 
         Examples:
             >>> answer = gnce.load("work").estimate([("<urn:nobody>", "<http://example.org/knows>", "?who")])
@@ -115,7 +115,7 @@ class Estimator:
         """The exact number that `estimate` estimates, however long it takes. The model must hold the graph.
 
         Examples:
-            >>> query = "PREFIX : <http://example.org/> SELECT DISTINCT ?paper { ?paper :author ?who FILTER(isIRI(?who)) }"
+            >>> query = "SELECT DISTINCT ?paper { ?paper <http://example.org/author> ?who FILTER(isIRI(?who)) }"
             >>> gnce.load("work").count(query, rows=True)
             32
         """

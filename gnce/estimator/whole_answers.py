@@ -19,8 +19,8 @@ def _refusal(model: Model, query: WholeQuery, rows: bool) -> QueryError:
     _, constructs, modifiers = outline_of(query)
     used = " and ".join([*constructs, *(modifiers if rows else ())]) or "more than 64 triple patterns"
     return QueryError(
-        f"The query uses {used}, but a model of the preset {model.manifest.preset} holds no triples, and takes one basic "
-        "graph pattern. Use the preset probe; `gnce explain` shows each group of patterns."
+        f"The query uses {used}, but a model of the preset {model.manifest.preset} holds no triples, and takes one "
+        "basic graph pattern. Use the preset probe; `gnce explain` shows each group of patterns."
     )
 
 

@@ -89,6 +89,16 @@ def _find_term(dictionary: Dictionary, text: Array, start: int, end: int) -> int
 
 
 @kernel
+def _find_packed(text: Array, offsets: Array, slots: Array, packed: bytes) -> int:
+    return _find_term(Dictionary(text, offsets, slots), np.frombuffer(packed, np.uint8), 0, len(packed) - 1)
+
+
+def term_id(dictionary: Dictionary, term: str) -> int:
+    """UNKNOWN if the graph lacks it. Three arrays pass into a kernel far quicker than a tuple of them."""
+    return _find_packed(*dictionary, pack_atoms([term]))
+
+
+@kernel
 def _encode(dictionary: Dictionary, text: Array) -> Array:
     count = 0
     for position in range(len(text)):

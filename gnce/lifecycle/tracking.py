@@ -57,7 +57,7 @@ def _log_model(workdir: Workdir, manifest: Manifest, experiment: str) -> str:
             data_path=str(workdir.published_model()),
             code_paths=[str(Path(__file__).parents[1])],  # gnce is in no package index.
             pip_requirements=[
-                f"{p}=={installed_version(p)}" for p in ("numba", "numpy", "pandas", "rdflib", "safetensors")
+                f"{p}=={installed_version(p)}" for p in ("google-re2", "numba", "numpy", "pandas", "safetensors")
             ],
         )
     return str(logged.model_uri)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gnce.graph.arrays import Locate, map_arrays, no_rows
 from gnce.graph.compiling import Array
-from gnce.graph.dictionary import UNKNOWN, Dictionary, atom_texts, encode_atoms, pack_atoms, term_text
+from gnce.graph.dictionary import UNKNOWN, Dictionary, atom_texts, encode_atoms, pack_atoms, term_id, term_text
 from gnce.graph.index import LOW_BITS, SPO, Index
 from gnce.graph.statistics import IN_DEGREE, OUT_DEGREE, Degrees, Statistics
 from gnce.matching.canonical import canonical_components
@@ -69,7 +69,7 @@ class Graph:
         return Query(atom_texts(self.dictionary, np.asarray(patterns)))
 
     def term_id(self, term: str) -> int:
-        return int(self.encode(Query([term] * 3))[0, 0])
+        return term_id(self.dictionary, term)
 
     def term_text(self, term: int) -> str:
         return term_text(self.dictionary, term)

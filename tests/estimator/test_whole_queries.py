@@ -71,3 +71,11 @@ def test_a_model_keeps_its_network_and_passes_over_one_of_a_later_format(first_r
     (folder / WHOLE_WEIGHTS).write_bytes(b"")
     with pytest.raises(gnce.GnceError, match="damaged"):
         Model.open(folder)
+
+
+def test_an_open_world_guesses_at_a_new_entity_in_a_whole_query(released):
+    estimator = gnce.load(released)
+    query = "SELECT * { <urn:new> <http://example.org/author> ?who FILTER(isIRI(?who)) }"
+    closed, guessed = estimator.estimate(query), estimator.estimate(query, open_world=True)
+    assert (closed.value, closed.exact, closed.unknown_terms) == (0, True, ("<urn:new>",))
+    assert (guessed.value >= 1, guessed.exact, guessed.upper_bound) == (True, False, math.inf)

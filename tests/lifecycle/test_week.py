@@ -4,7 +4,6 @@ import json
 import random
 
 import pytest
-from tests.lifecycle.test_updates import AUTHOR, CITES
 
 import gnce
 from gnce.cli import main
@@ -15,6 +14,7 @@ from gnce.storage.decisions import read_decisions
 from gnce.storage.versions import published_versions
 from gnce.storage.workdir import Workdir
 from tests.helpers import GNCE
+from tests.lifecycle.test_updates import AUTHOR, CITES
 from tests.plain_graph import plain_graph
 from tests.runs import Run, loading_all_along, table_rows
 

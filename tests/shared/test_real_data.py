@@ -32,8 +32,9 @@ def test_every_workload_is_counted_exactly(graph, tmp_path):
     assert report.items() >= (GRAPHS[graph] | {"rejected": 0}).items()
     workloads = sorted(SHARED.glob(f"workloads/{graph}/*.jsonl.gz"))
     assert workloads
-    for workload in workloads:
-        lines = gnce_command("count", "--workdir", tmp_path, "--queries", workload, "--json").stdout.splitlines()
+    for workload in (*workloads, *SHARED.glob(f"sparql/{graph}/*.jsonl.gz")):
+        command = "count", "--workdir", tmp_path, "--queries", workload, "--json", "--rows"
+        lines = gnce_command(*command).stdout.splitlines()
         assert [json.loads(line)["count"] for line in lines] == [record["y"] for record in records(workload)]
 
 

@@ -99,3 +99,8 @@ def test_labels_leave_a_query_one_pattern():
 def test_leniency_has_its_limits(text, message):
     with pytest.raises(QueryError, match=re.escape(message)):
         parse_whole(text)
+
+
+def test_a_filter_on_the_services_label_is_refused():
+    with pytest.raises(QueryError, match=r"filters on \?aLabel, which SERVICE wikibase:label binds"):
+        parse_any(f"SELECT ?aLabel {{ ?a a ?b {LABELS} FILTER(CONTAINS(?aLabel, 'x')) }}")

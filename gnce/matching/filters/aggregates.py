@@ -8,7 +8,7 @@ import numpy as np
 from gnce.errors import QueryError
 from gnce.graph.compiling import Array
 from gnce.matching.filters.ordering import order_rows
-from gnce.matching.filters.rows import distinct_rows
+from gnce.matching.filters.rows import group_rows, sum_by
 from gnce.matching.filters.terms import UNBOUND, Terms
 from gnce.rdf.values.value import DATATYPES, INTEGER, MAX_DIGITS, ExpressionError, Value
 from gnce.sparql.algebra import Aggregate
@@ -52,18 +52,12 @@ def aggregate(
 def _distinct_pairs(groups: Array, ids: Array) -> tuple[Array, Array]:
     pairs = np.empty((len(ids), 2), np.int32)
     pairs[:, 0], pairs[:, 1] = groups, ids
-    return distinct_rows(pairs, _BOTH_COLUMNS)
+    return group_rows(pairs, _BOTH_COLUMNS)[::-1]
 
 
 def _sums(weights: Array, groups: Array, group_count: int) -> Array:
-    if weights.dtype != object:
-        sums = np.bincount(groups, weights, group_count)
-        if not np.isfinite(sums).all():
-            raise _too_many_solutions()
-        return sums
-    sums = np.zeros(group_count, object)
-    np.add.at(sums, groups, weights)
-    if sums.max(initial=0) >= 10**MAX_DIGITS:
+    sums = sum_by(groups, weights, group_count)
+    if sums.max(initial=0) >= 10**MAX_DIGITS if sums.dtype == object else not np.isfinite(sums).all():
         raise _too_many_solutions()
     return sums
 

@@ -1,40 +1,46 @@
-"""Finding a table's distinct rows, so that an expression is evaluated once for each."""
+"""Grouping a table's equal rows, so that each is evaluated or kept once."""
 
 import numpy as np
 
 from gnce.graph.compiling import Array, kernel
-from gnce.graph.hashing import mix
 
 _SLOTS = 256
+_MULTIPLIER = 0x2545F4914F6CDD1D
 
 
 @kernel
-def distinct_rows(table: Array, columns: Array) -> tuple[Array, Array]:
-    """The first row with each combination of the columns (int64), and for each row the number of its combination."""
-    size = 4
-    while size < 2 * len(table):
-        size *= 2
-    slots = np.zeros(size, np.int32)  # A combination's number + 1, or 0 where free.
-    firsts, numbers = np.empty(len(table), np.int64), np.empty(len(table), np.int64)
-    count = 0
-    for row in range(len(table)):
-        state = 0
-        for column in columns:
-            state = mix(state, table[row, column] + 1)
-        slot = state & (size - 1)
-        while slots[slot] != 0:
-            is_same = True
-            for column in columns:
-                is_same &= table[row, column] == table[firsts[slots[slot] - 1], column]
+def group_rows(ids: Array, columns: Array) -> tuple[Array, Array]:
+    """Each row's group, where a group's rows agree in the columns, and each group's first row."""
+    bits = 2
+    while 1 << bits < 2 * len(ids):
+        bits += 1
+    slots, last = np.full(1 << bits, -1, np.int32), (1 << bits) - 1
+    groups, firsts, count = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64), 0
+    for row in range(len(ids)):
+        code = 0
+        for place in range(len(columns)):
+            code = (code + ids[row, columns[place]]) * _MULTIPLIER
+        slot = code >> (64 - bits) & last
+        while slots[slot] >= 0:
+            first, is_same = firsts[slots[slot]], True
+            for place in range(len(columns)):
+                is_same &= ids[first, columns[place]] == ids[row, columns[place]]
             if is_same:
                 break
-            slot = (slot + 1) & (size - 1)
-        if slots[slot] == 0:
-            firsts[count] = row
+            slot = (slot + 1) & last
+        if slots[slot] < 0:
+            slots[slot], firsts[count] = count, row
             count += 1
-            slots[slot] = count
-        numbers[row] = slots[slot] - 1
-    return firsts[:count], numbers
+        groups[row] = slots[slot]
+    return groups, firsts[:count]
+
+
+def sum_by(groups: Array, weights: Array, count: int) -> Array:
+    if weights.dtype != object:
+        return np.bincount(groups, weights, count)
+    sums = np.zeros(count, object)
+    np.add.at(sums, groups, weights)
+    return sums
 
 
 @kernel

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from gnce.graph.compiling import Array
-from gnce.matching.filters.rows import distinct_rows
+from gnce.matching.filters.rows import group_rows
 from gnce.matching.filters.terms import MAX_NEW_TEXT, Terms, too_much_text
 from gnce.matching.filters.verdicts import ERROR, FALSE, TRUE
 from gnce.rdf.values.comparing import truth
@@ -65,7 +65,7 @@ class Scalar:
         if self._is_volatile:
             firsts = numbers = np.arange(len(table))
         else:
-            firsts, numbers = distinct_rows(table, self._columns)
+            numbers, firsts = group_rows(table, self._columns)
         closure, value, context = self._closure, self._scope.terms.value, self._scope.terms.context
         context.start_table()
         context.solution = self._solutions

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from gnce.errors import QueryError
-from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, pack_atoms
+from gnce.graph.dictionary import UNKNOWN, Dictionary, term_id
 from gnce.rdf.values.value import Value, spell_value, value_of
 from gnce.sparql.expressions.context import Context
 
@@ -27,17 +27,13 @@ class Terms:
         self._bytes = dictionary.text.data
 
     def id_of(self, text: str) -> int:
-        return self._ids[text] if text in self._ids else self.ids_of([text])[0]
+        if (term := self._ids.get(text)) is None:
+            term = term_id(self.dictionary, text)
+            term = self._ids[text] = self._add(text) if term == UNKNOWN else term
+        return term
 
     def ids_of(self, texts: Sequence[str]) -> list[int]:
-        ids = self._ids
-        if missing := [text for text in texts if text not in ids]:
-            padded = missing + missing[:1] * (-len(missing) % 3)  # The kernel takes whole triples.
-            found = encode_atoms(self.dictionary, pack_atoms(padded)).ravel().tolist()
-            for text, term in zip(padded, found, strict=True):
-                if text not in ids:
-                    ids[text] = self._add(text) if term == UNKNOWN else term
-        return [ids[text] for text in texts]
+        return list(map(self.id_of, texts))
 
     def _add(self, text: str) -> int:
         self._new_length += len(text)
@@ -64,8 +60,7 @@ class Terms:
 
     def ids_of_texts(self, texts: Sequence[str | None]) -> list[int]:
         """`ids_of`, with UNBOUND for None."""
-        ids = iter(self.ids_of([text for text in texts if text is not None]))
-        return [UNBOUND if text is None else next(ids) for text in texts]
+        return [UNBOUND if text is None else self.id_of(text) for text in texts]
 
 
 def too_much_text() -> QueryError:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gnce.graph.compiling import Array
 from gnce.matching.filters.operands import Text, text_operand
-from gnce.matching.filters.rows import distinct_rows
+from gnce.matching.filters.rows import group_rows
 from gnce.matching.filters.scalar import Scope
 from gnce.matching.filters.stages import Stage
 from gnce.matching.filters.texts import (
@@ -100,7 +100,7 @@ def _plain_pattern_stages(operand: Text, pattern: str, flags: str, scope: Scope)
 def _scan(regex: Regex, operand: Text, table: Array, scope: Scope) -> Array:
     """One search skips all the texts before the next hit, so RE2 is called once for each text that matches."""
     text, offsets, _ = scope.terms.dictionary
-    firsts, numbers = distinct_rows(table, np.array([operand.column]))
+    numbers, firsts = group_rows(table, np.array([operand.column]))
     buffer, ends, verdicts = gather_lines(text, offsets, table[firsts, operand.column], operand.source)
     if hits := _search_lines(regex, buffer.tobytes(), scope.terms.context):
         verdicts[ends.searchsorted(hits, "right")] = TRUE

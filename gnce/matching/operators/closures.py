@@ -1,20 +1,21 @@
 """The operator for a path with ?, * or +. Unlike / and |, it gives each pair of ends once."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from gnce.graph.compiling import Array
 from gnce.graph.index import FREE, OPS, SPO
 from gnce.graph.statistics import ANY_PREDICATE, IN_SQUARES, OBJECTS, OUT_SQUARES, PREDICATE_ROW, SUBJECTS, TRIPLES
-from gnce.matching.filters.terms import Terms
+from gnce.matching.filters.rows import group_rows, sum_by
+from gnce.matching.filters.terms import UNBOUND, Terms
 from gnce.matching.graph import Graph
 from gnce.matching.operators.automata import ORDER, PREDICATE, STAY, Automaton, build_automaton, search
 from gnce.matching.operators.evaluation import Evaluation
 from gnce.matching.operators.operator import Operator
 from gnce.matching.operators.patterns import bind_each
-from gnce.matching.operators.tables import UNBOUND, Table, group_rows, sum_by
+from gnce.matching.operators.tables import Table
 from gnce.matching.operators.values import Rows, join_rows
 from gnce.sparql.algebra import Repetition
 
@@ -22,6 +23,12 @@ _WORK_A_BUDGET = 16
 _WORK_A_CHUNK = 1 << 20
 _LEAST_WORK = 256
 _UNLIMITED = 1 << 62
+
+
+def _by_priority(evaluation: Evaluation, masses: Array) -> tuple[Array, Array]:
+    """A random order that favours the heavy, and the priorities that give it."""
+    priorities = masses / (1 - evaluation.generator.random(len(masses)))
+    return (-priorities).argsort(), priorities
 
 
 class Closure(Operator):
@@ -138,35 +145,58 @@ class Closure(Operator):
     def _from_column(
         self, evaluation: Evaluation, table: Table, needed: int, side: int, leaves_out_start: bool = False
     ) -> Iterator[Table]:
-        """Search from each distinct term of a column. A sample takes them by priority until its work is spent."""
+        """Search from each distinct term of a column."""
         near = -1 - self._ends[side]
         if self._is_between_variables:  # Even an empty path between two variables starts at a node of the graph.
             table = table.where(self._graph.are_nodes(table.ids[:, near]))
         groups, firsts = group_rows(table.ids, np.array([near]))
-        order, priorities, masses = np.arange(len(firsts)), np.empty(0), np.empty(0)
-        if evaluation.budget is not None and len(firsts) > 1:
-            masses = np.minimum(sum_by(groups, table.weights, len(firsts)), 1e200)
-            priorities = masses / (1 - evaluation.generator.random(len(firsts)))
-            order = (-priorities).argsort()
-        starts, done = table.ids[firsts.take(order), near].astype(np.int64), 0
-        while done < len(starts):
-            enough = _WORK_A_CHUNK if evaluation.budget is None else evaluation.budget * _WORK_A_BUDGET
-            limit = int(min(max(evaluation.work_left, enough), _UNLIMITED))
-            ends, sizes, work = search(*self._graph.index, self._automaton(side), starts[done:], enough, limit)
-            evaluation.spend(work)
-            if work > limit:
-                evaluation.is_cut_short = True
-                evaluation.lose_track()
-            pairs = np.stack([starts[done : done + len(sizes)].astype(np.int32).repeat(sizes), ends], axis=1)
-            done += len(sizes)
-            if evaluation.budget is not None and done < len(starts):
-                # Priority sampling (Duffield, Lund and Thorup): a start stands for max(1, next priority / its mass).
-                factors = np.zeros(len(starts))
-                factors[order[:done]] = np.maximum(priorities[order[done]] / masses[order[:done]], 1.0)
-                table, done = evaluation.rescaled(table, factors.take(groups)), len(starts)
+        starts = table.ids[firsts, near].astype(np.int64)
+        found: Iterable[Array] = self._all_pairs(evaluation, side, starts)
+        if evaluation.budget is not None and len(starts) > 1:
+            masses = np.minimum(sum_by(groups, table.weights, len(starts)), 1e200)
+            pairs, factors = self._sampled_pairs(evaluation, side, starts, masses, evaluation.budget * _WORK_A_BUDGET)
+            found, table = [pairs], evaluation.rescaled(table, factors.take(groups))
+        for pairs in found:
             yield from self._join_pairs(
                 evaluation, table, needed, side, pairs[pairs[:, 0] != pairs[:, 1]] if leaves_out_start else pairs
             )
+
+    def _search(self, evaluation: Evaluation, side: int, starts: Array, enough: int) -> tuple[Array, int]:
+        """The pairs of a start and an end, for the first starts, and how many starts those are."""
+        limit = int(min(max(evaluation.work_left, _LEAST_WORK), _UNLIMITED))
+        ends, sizes, work = search(*self._graph.index, self._automaton(side), starts, enough, limit)
+        evaluation.spend(work)
+        if work > limit:
+            evaluation.is_cut_short = True
+            evaluation.lose_track()
+        return np.stack([starts[: len(sizes)].astype(np.int32).repeat(sizes), ends], axis=1), len(sizes)
+
+    def _all_pairs(self, evaluation: Evaluation, side: int, starts: Array) -> Iterator[Array]:
+        while len(starts):
+            pairs, done = self._search(evaluation, side, starts, _WORK_A_CHUNK)
+            starts = starts[done:]
+            yield pairs
+
+    def _sampled_pairs(
+        self, evaluation: Evaluation, side: int, starts: Array, masses: Array, work: int
+    ) -> tuple[Array, Array]:
+        """The pairs of some starts, and how many starts each stands for.
+
+        Those that the work suffices for stand for themselves. As many again are drawn from the rest by priority
+        sampling (Duffield, Lund and Thorup), whose size must be fixed first: one that ends with the work favours the
+        starts that reach far.
+        """
+        order, factors = _by_priority(evaluation, masses)[0], np.ones(len(starts))
+        pairs, done = self._search(evaluation, side, starts.take(order), work)
+        if done == len(starts):
+            return pairs, factors
+        rest = order[done:]
+        order, priorities = _by_priority(evaluation, masses.take(rest))
+        more, done = self._search(evaluation, side, starts[rest[order[: done + 1]]], _UNLIMITED)
+        if done < len(rest):
+            drawn, factors[rest] = rest[order[:done]], 0
+            factors[drawn] = np.maximum(priorities[order[done]] / masses[drawn], 1.0)
+        return np.concatenate([pairs, more]), factors
 
     def _join_pairs(
         self, evaluation: Evaluation, table: Table, needed: int, side: int, pairs: Array

@@ -6,7 +6,8 @@ import numpy as np
 
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.hashing import uniform
-from gnce.matching.operators.tables import REPLICATE, REPLICATES, UNBOUND
+from gnce.matching.filters.terms import UNBOUND
+from gnce.matching.operators.tables import REPLICATE, REPLICATES
 
 
 class Children(NamedTuple):

@@ -7,11 +7,11 @@ from contextlib import contextmanager
 import numpy as np
 
 from gnce.graph.compiling import Array
-from gnce.matching.filters.terms import Terms
+from gnce.matching.filters.terms import UNBOUND, Terms
 from gnce.matching.graph import Graph
 from gnce.matching.operators.draws import draw_children, list_children
 from gnce.matching.operators.findings import Step
-from gnce.matching.operators.tables import REPLICATE, REPLICATES, UNBOUND, Table, blank_table, concatenated
+from gnce.matching.operators.tables import REPLICATE, REPLICATES, Table, blank_table, concatenated
 
 STEP_WORK = 500
 """What Python takes for one operator on one table. A unit of work is about one lookup in the index: 40 ns."""
@@ -27,8 +27,8 @@ class OutOfWorkError(Exception):
 
 
 class Evaluation:
-    """With no budget it is exact, and an operator gives its rows in chunks. With one, a table that outgrows the budget is
-    thinned, and its weights are scaled up.
+    """With no budget it is exact, and an operator gives its rows in chunks. With one, a table that outgrows the
+    budget is thinned, and its weights are scaled up.
     """
 
     def __init__(
@@ -86,8 +86,8 @@ class Evaluation:
 
     @contextmanager
     def apart(self, is_settled_later: bool = False) -> Iterator[None]:
-        """For tables that do not come from the traced rows. What they lose, any of those may have lost, unless the caller
-        makes up for it.
+        """For tables that do not come from the traced rows. What they lose, any of those may have lost, unless the
+        caller makes up for it.
         """
         traced, fair_column, before = self._traced, self._fair_column, (self.thinnings, self.resolution)
         self._traced, self._fair_column = [], None
@@ -113,7 +113,7 @@ class Evaluation:
         """A sample of the rows, in which each stands for so many, and for none where its factor is 0."""
         if not (factors != 1).any():
             return table
-        self.note_losses(table, factors == 0, len(factors) / max(np.count_nonzero(factors), 1))
+        self.note_losses(table, factors == 0, len(factors) / max(int(np.count_nonzero(factors)), 1))
         ids = table.ids.copy()
         drawn = ((factors > 1) & (ids[:, REPLICATE] == UNBOUND)).nonzero()[0]
         ids[drawn, REPLICATE] = np.arange(len(drawn)) % REPLICATES

@@ -4,15 +4,18 @@ A sample may miss a match, and max(1, a sample) is biased. So a row with no matc
 with a larger share of the budget, until it is settled.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from gnce.graph.compiling import Array
+from gnce.matching.filters.terms import UNBOUND
 from gnce.matching.operators.evaluation import Evaluation
 from gnce.matching.operators.joins import Join
-from gnce.matching.operators.operator import Operator, Turn
-from gnce.matching.operators.tables import UNBOUND, Table
+from gnce.matching.operators.operator import Candidates, Operator, Turn
+from gnce.matching.operators.patterns import Pattern
+from gnce.matching.operators.tables import Table
 from gnce.rdf import terms
 
 Matches = Callable[[Table, int], Iterator[Table]]
@@ -21,6 +24,7 @@ Matches = Callable[[Table, int], Iterator[Table]]
 _GROWTH, _PASSES = 4, 5
 _MOST_GROWTH = 16
 _FEWEST_ASKED_AGAIN = 8
+_FEW_TRIPLES = 256
 _BOOLEANS = [terms.literal(text, datatype=f"<{terms.XSD}boolean>") for text in ("false", "true")]
 
 
@@ -96,6 +100,21 @@ class Existence(Operator):
         self.binds = self.certain = 0 if column is None else 1 << column
         self.uses = group.uses & visible | self.binds
 
+    def candidates(self, evaluation: Evaluation, patterns: Sequence[Pattern], width: int) -> Candidates | None:
+        """For EXISTS over a few triples that shares one variable: its terms there."""
+        group, start = self._group, evaluation.start(width)
+        is_plain = all(isinstance(operator, Pattern) for operator in group.operators)
+        if self._is_negated or self.binds or not is_plain or self.uses.bit_count() != 1 or self.requires != self.uses:
+            return None
+        if group.fan_out(evaluation, start, math.inf) > (evaluation.budget or _FEW_TRIPLES):
+            return None
+        with evaluation.apart(is_settled_later=True):
+            thinnings = evaluation.thinnings
+            found = evaluation.collected(group.run(evaluation, start, self.uses), self.uses, width)
+            is_whole = evaluation.thinnings == thinnings
+        terms = found.ids[:, self.uses.bit_length() - 1]
+        return Candidates(terms, np.ones(len(terms)), have_passed=True) if is_whole else None
+
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         table, has_match = settle(evaluation, table, lambda *given: self._group.run(evaluation, *given))
         holds = has_match != self._is_negated
@@ -108,7 +127,7 @@ class Existence(Operator):
 
 
 class Difference(Operator):
-    """MINUS. Its right side has columns of its own. It removes a row that is compatible with one, and shares a variable."""
+    """MINUS. Its right side has columns of its own. A row there removes those that agree with it on some variable."""
 
     kind, turn = "negation", Turn.NEGATION
 

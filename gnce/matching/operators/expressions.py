@@ -1,16 +1,16 @@
 """The operators that evaluate an expression: FILTER and BIND."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from gnce.graph.compiling import Array, kernel
 from gnce.matching.filters.conditions import Computation, Condition
+from gnce.matching.filters.terms import UNBOUND
 from gnce.matching.operators.evaluation import Evaluation
-from gnce.matching.operators.operator import Operator, Turn
+from gnce.matching.operators.operator import Candidates, Operator, Turn
 from gnce.matching.operators.patterns import Pattern
-from gnce.matching.operators.tables import UNBOUND, Table
+from gnce.matching.operators.tables import Table
 from gnce.matching.operators.values import reconcile
 from gnce.sparql.algebra import Expression
 
@@ -32,16 +32,6 @@ def _affordable(evaluation: Evaluation, table: Table, code: Condition | Computat
         yield table
     else:
         yield evaluation.thinned(table, max(int(evaluation.budget * _WORK_A_BUDGET / max(code.row_cost, 1)), 1))
-
-
-class Candidates(NamedTuple):
-    """The terms that a filter's variable can have in one pattern."""
-
-    terms: Array
-    triples: Array
-    """Of the pattern, for each term."""
-    have_passed: bool
-    """Whether the filter holds for all of them, and need not run again."""
 
 
 class Filter(Operator):
@@ -67,7 +57,7 @@ class Filter(Operator):
         evaluation.spend(condition.work - before)
         return holds
 
-    def candidates(self, evaluation: Evaluation, patterns: Sequence[Pattern]) -> Candidates | None:
+    def candidates(self, evaluation: Evaluation, patterns: Sequence[Pattern], width: int) -> Candidates | None:
         """For a filter on one variable: from the value index, or by testing the distinct terms if there is time."""
         if self._passed is not None or len(self._columns) != 1 or self.requires != self.uses or self.is_volatile:
             return self._passed

@@ -34,5 +34,5 @@ class Sample(NamedTuple):
     """The count is certainly between these two."""
     offset: float
     limit: float
-    """With `rows`, the query's own OFFSET and LIMIT, else 0 and infinity. They are applied to none of the numbers above."""
+    """With `rows`, the query's own OFFSET and LIMIT, else 0 and infinity. The numbers above come before them."""
     steps: tuple[Step, ...]

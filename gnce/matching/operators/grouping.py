@@ -10,10 +10,12 @@ from gnce.graph.compiling import Array
 from gnce.matching.bounds import EXACT_BELOW
 from gnce.matching.filters.aggregates import aggregate
 from gnce.matching.filters.ordering import order_rows
+from gnce.matching.filters.rows import group_rows
+from gnce.matching.filters.terms import UNBOUND
 from gnce.matching.operators.evaluation import Evaluation
 from gnce.matching.operators.joins import Join
 from gnce.matching.operators.operator import Operator
-from gnce.matching.operators.tables import REPLICATE, UNBOUND, Table, blank_table, columns_of, group_rows
+from gnce.matching.operators.tables import REPLICATE, Table, blank_table, columns_of
 from gnce.matching.operators.values import Rows, join_rows
 from gnce.sparql.algebra import Aggregate
 
@@ -88,11 +90,12 @@ class Grouping(_Subquery):
         if self._has_empty_group and not aggregations:
             return start
         columns, thinnings = self._keys, evaluation.thinnings
+        body = self._body if aggregations else self._body.for_distinct(self._keys)
         for aggregation in aggregations:
             columns |= aggregation.reads
-        rows = evaluation.collected(self._body.run(evaluation, start, columns | 1), columns | 1, start.width)
+        rows = evaluation.collected(body.run(evaluation, start, columns | 1), columns | 1, start.width)
         if evaluation.thinnings > thinnings and self.certain:
-            return self._from_sample(evaluation, rows, columns, aggregations)
+            return self._from_sample(evaluation, body, rows, columns, aggregations)
         evaluation.is_cut_short |= evaluation.thinnings > thinnings
         return self._groups(evaluation, rows, aggregations)
 
@@ -107,6 +110,7 @@ class Grouping(_Subquery):
             and rows.weights.sum() >= EXACT_BELOW
         ):
             raise BeyondFloatError
+        given: tuple[Array | None, Array, Array]
         for node, reads, column in aggregations:
             if node.argument is None and node.is_distinct:
                 distinct = group_rows(rows.ids, columns_of(reads & rows.bound))[1]
@@ -119,12 +123,12 @@ class Grouping(_Subquery):
         return Table(ids, np.ones(len(ids), evaluation.dtype), self.binds, self.certain)
 
     def _from_sample(
-        self, evaluation: Evaluation, sample: Table, columns: int, aggregations: Sequence[Aggregation]
+        self, evaluation: Evaluation, body: Join, sample: Table, columns: int, aggregations: Sequence[Aggregation]
     ) -> Table:
         """Counting the sample's distinct keys would be far too low. So each sampled key is looked up again.
 
-        A key that the sample gives the weight W, and that has f rows, stands for W / f keys, which is unbiased. One that
-        any sample would have held stands for itself.
+        A key that the sample gives the weight W, and that has f rows, stands for W / f keys, which is unbiased. One
+        that any sample would have held stands for itself.
         """
         sample = evaluation.thinned(sample.merged(self.certain | 1), max((evaluation.budget or 0) // 2, 1))
         if not sample.size:
@@ -133,7 +137,7 @@ class Grouping(_Subquery):
         keys = _distinct(evaluation, sample, self.certain).numbered()
         columns |= 1 << sample.width
         with evaluation.tracing(keys, is_fair=True) as has_lost, evaluation.budget_times(_RECOUNT_BUDGETS):
-            rows = evaluation.collected(self._body.run(evaluation, keys, columns), columns, keys.width)
+            rows = evaluation.collected(body.run(evaluation, keys, columns), columns, keys.width)
         evaluation.is_cut_short |= bool(has_lost.any() and (aggregations or self._keys != self.certain))
         frequencies = np.bincount(rows.ids[:, -1], rows.weights, keys.size)
         weights, hits = np.bincount(owners, sample.weights), np.bincount(owners)

@@ -1,7 +1,7 @@
 """Count a basic graph pattern under filters ?a != ?b without listing its solutions, by inclusion and exclusion.
 
-count(P with a != b) = count(P) - count(P with a and b as one variable). Applied to each filter in turn, that gives a sum
-over partitions of the variables, each term of which is a plain count. Subgraph isomorphism is the usual case.
+count(P with a != b) = count(P) - count(P with a and b as one variable). Applied to each filter in turn, that gives a
+sum over partitions of the variables, each term of which is a plain count. Subgraph isomorphism is the usual case.
 """
 
 import functools

@@ -1,14 +1,16 @@
 """A group of operators, run in an order that is chosen a step at a time from the rows in hand. Also UNION."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
+from operator import or_
 
+from gnce.matching.filters.terms import UNBOUND
 from gnce.matching.operators.evaluation import STEP_WORK, WHOLE, Evaluation
-from gnce.matching.operators.expressions import Filter
 from gnce.matching.operators.findings import Step
 from gnce.matching.operators.operator import Operator, Turn
 from gnce.matching.operators.patterns import Pattern, bind_each
-from gnce.matching.operators.tables import UNBOUND, Table, columns_of
+from gnce.matching.operators.tables import Table, columns_of
 from gnce.matching.operators.values import reconcile
 
 _MOST_CONSIDERED = 64
@@ -20,8 +22,8 @@ _WORTH_NARROWING = 4096  # Rows, in an exact count.
 class Join(Operator):
     """The operators are in their written order, with the filters last.
 
-    One that is not a plain join, such as OPTIONAL, may run as soon as the columns that it `requires` are bound. It keeps
-    its place only against the operators that bind a column to which it is `sensitive`.
+    One that is not a plain join, such as OPTIONAL, may run as soon as the columns that it `requires` are bound. It
+    keeps its place only against the operators that bind a column to which it is `sensitive`.
     """
 
     kind = ""
@@ -31,6 +33,7 @@ class Join(Operator):
         self.hides = 0
         """The columns that must not be passed in. They are compared afterwards."""
         self._waits_for = [0] * len(operators)
+        self._is_compound = [type(operator) is not Pattern for operator in operators]
         for place, operator in enumerate(operators):
             self.uses |= operator.uses
             self.binds |= operator.binds
@@ -99,7 +102,7 @@ class Join(Operator):
             for place in pending[:_MOST_CONSIDERED]
             if not self._waits_for[place] & waiting and self.operators[place].is_ready(table)
         ]
-        ready.sort(key=lambda place: not isinstance(self.operators[place], Pattern))  # A path's guess needs a rival.
+        ready.sort(key=self._is_compound.__getitem__)  # A path's guess needs a rival.
         best, rival = (Turn.OPTIONAL + 1, 0.0, 0, 0.0), math.inf
         for place in ready:
             operator = self.operators[place]
@@ -109,7 +112,7 @@ class Join(Operator):
                 continue
             cost = fan_out = operator.fan_out(evaluation, table, rival)
             grows = operator.binds & kept & ~table.sure
-            is_cheap = not grows and isinstance(operator, Pattern)
+            is_cheap = not grows and not self._is_compound[place]
             turn = Turn.SHRINK if fan_out < _SELECTIVE or is_cheap else Turn.GROW
             if not operator.uses & table.bound:
                 cost *= _CROSS_PRODUCT_PENALTY
@@ -121,13 +124,13 @@ class Join(Operator):
     def _narrow(
         self, evaluation: Evaluation, table: Table, pending: list[int], rows: float
     ) -> tuple[Iterator[Table], list[int]] | None:
-        """Start from the terms that pass a filter, if they lead to fewer rows."""
+        """Start from the terms that pass a FILTER, if they lead to fewer rows."""
         operators = {place: self.operators[place] for place in pending[:_MOST_CONSIDERED]}
         patterns = [operator for operator in operators.values() if isinstance(operator, Pattern)]
         best = None
         for place, operator in operators.items():
-            if isinstance(operator, Filter) and not operator.uses & (table.bound | self.hides):
-                found = operator.candidates(evaluation, patterns)
+            if operator.turn is not None and not operator.uses & (table.bound | self.hides):
+                found = operator.candidates(evaluation, patterns, table.width)
                 if found is not None and (own := float(found.triples.sum()) * table.size) < rows:
                     best, rows = (place, found), own
         if best is None:
@@ -135,6 +138,15 @@ class Join(Operator):
         chosen, (terms, triples, have_passed) = best
         tables = bind_each(evaluation, table, operators[chosen].uses, terms, triples)
         return _recorded(evaluation, "filter", table, tables), [p for p in pending if p != chosen or not have_passed]
+
+    def for_distinct(self, keys: int) -> "Join":
+        """Without each OPTIONAL that only repeats the bindings of the keys."""
+        kept = list(self.operators)
+        for optional in reversed([operator for operator in kept if operator.turn == Turn.OPTIONAL][:_MOST_CONSIDERED]):
+            others = [operator for operator in kept if operator is not optional]
+            read = functools.reduce(or_, (operator.uses for operator in others), keys)
+            kept = kept if optional.binds & ~optional.requires & read else others
+        return self if len(kept) == len(self.operators) else Join(kept)
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         joined = [operator for operator in self.operators[:_MOST_CONSIDERED] if operator.turn is None]

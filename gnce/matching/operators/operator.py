@@ -1,12 +1,16 @@
 """What every operator has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import IntEnum
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
+from gnce.graph.compiling import Array
 from gnce.matching.operators.evaluation import Evaluation
 from gnce.matching.operators.tables import Table
+
+if TYPE_CHECKING:
+    from gnce.matching.operators.patterns import Pattern
 
 
 class Turn(IntEnum):
@@ -17,6 +21,16 @@ class Turn(IntEnum):
     NEGATION = 2
     GROW = 3
     OPTIONAL = 4
+
+
+class Candidates(NamedTuple):
+    """The terms that a filter's variable can have in one pattern."""
+
+    terms: Array
+    triples: Array
+    """Of the pattern, for each term."""
+    have_passed: bool
+    """Whether the filter holds for all of them, and need not run again."""
 
 
 class Operator(ABC):
@@ -52,6 +66,10 @@ class Operator(ABC):
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         """A guess at the rows that it gives for each of the table's. Another operator would give `rival`."""
         return 1.0
+
+    def candidates(self, evaluation: Evaluation, patterns: Sequence["Pattern"], width: int) -> Candidates | None:
+        """For a filter on one column that the patterns bind: all that may pass it, if they are quickly found."""
+        return None
 
     def most(self, sure: int) -> float:
         """A proven bound on the solutions that it gives for one row which binds these columns."""

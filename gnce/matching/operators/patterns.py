@@ -3,22 +3,30 @@
 Kernels take a pattern as three atoms: a term's id, or -1 - the variable's column.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from gnce.graph.compiling import Array, as_int64, inline, kernel
-from gnce.graph.index import Index, find, term_at, term_count
+from gnce.graph.index import FREE, Index, find, term_at, term_count
 from gnce.graph.statistics import ANY_PREDICATE, MAX_IN, MAX_OUT, OBJECTS, PREDICATE_ROW, SUBJECTS
+from gnce.matching.filters.terms import UNBOUND
 from gnce.matching.graph import Graph
 from gnce.matching.operators.evaluation import Evaluation
 from gnce.matching.operators.operator import Operator
-from gnce.matching.operators.tables import UNBOUND, Table, blank_table
+from gnce.matching.operators.tables import Table
 
 Atoms = tuple[int, int, int]
-_ROWS_TRIED = 24
+_ROWS_TRIED = 16
 _LISTED_BUDGETS = 8
 _MOST_ROWS_TO_INDEX = 1 << 21
+
+
+@inline
+def _find_terms(index: Index, subject: int, predicate: int, target: int) -> tuple[int, int]:
+    if max(subject, predicate, target) >= term_count(index):  # A term from the query, or one that it computed.
+        return 0, 0
+    return find(index, subject, predicate, target)
 
 
 @inline
@@ -26,9 +34,7 @@ def _find_row(index: Index, ids: Array, row: int, subject: int, predicate: int, 
     subject = subject if subject >= 0 else as_int64(ids[row, -1 - subject])
     predicate = predicate if predicate >= 0 else as_int64(ids[row, -1 - predicate])
     target = target if target >= 0 else as_int64(ids[row, -1 - target])
-    if max(subject, predicate, target) >= term_count(index):  # A term from the query, or one that it computed.
-        return 0, 0
-    return find(index, subject, predicate, target)
+    return _find_terms(index, subject, predicate, target)
 
 
 @kernel
@@ -62,13 +68,11 @@ def _fill(offsets: Array, rows: Array, ids: Array, positions: Array, subject: in
                 ids[row, -1 - atom] = term_at(index, positions[row], position)
 
 
-def matches(graph: Graph, atoms: Sequence[int]) -> tuple[int, int]:
+@kernel
+def _free_matches(offsets: Array, rows: Array, subject: int, predicate: int, target: int) -> tuple[int, int]:
     """Where the matches of a pattern start, and how many they are, with all of its variables free."""
-    starts, sizes = find_ranges(*graph.index, _FREE_ROW, *(max(atom, -1) for atom in atoms))
-    return int(starts[0]), int(sizes[0])
-
-
-_FREE_ROW = blank_table(1, 1, float).ids
+    start, end = _find_terms(Index(offsets, rows), max(subject, FREE), max(predicate, FREE), max(target, FREE))
+    return start, end - start
 
 
 class Pattern(Operator):
@@ -85,15 +89,13 @@ class Pattern(Operator):
     @property
     def size(self) -> int:
         if self._size is None:
-            self._size = matches(self._graph, self.atoms)[1]
+            self._size = _free_matches(*self._graph.index, *self.atoms)[1]
         return self._size
 
     def stand_in_for_unknown_terms(self) -> None:
         """For an open world: each term that the graph lacks becomes that of the middle one of the other matches."""
         is_unknown = [atom >= self._graph.term_count for atom in self.atoms]
-        start, size = matches(
-            self._graph, [-1 if unknown else a for a, unknown in zip(self.atoms, is_unknown, strict=True)]
-        )
+        start, size = _free_matches(*self._graph.index, *np.where(is_unknown, FREE, self.atoms).tolist())
         if size and any(is_unknown):
             triple = np.full((1, 3), UNBOUND, np.int32)
             _fill(*self._graph.index, triple, np.array([start + size // 2]), -1, -2, -3)

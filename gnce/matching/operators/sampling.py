@@ -21,7 +21,8 @@ _TOLERANCES = (0.15, 0.3, 0.0)
 _WORK_A_ROW = 4096
 _LEAST_WORK = 1 << 18
 _LEAST_ERROR, _MOST_ERROR = 0.01, 3.0
-_CUT_SHORT_ERROR = 0.3
+_CUT_SHORT_ERROR = 0.25
+_SURE_ERRORS = 4
 _CEILING = 1e300
 
 
@@ -57,14 +58,15 @@ def _run_round(query: Translated, evaluation: Evaluation) -> _Round:
 
 def sample_translated(graph: Graph, query: Translated, budget: int) -> Sample:
     size = _ROWS_A_BUDGET * budget
-    work, wanted = max(_WORK_A_ROW * size, _LEAST_WORK), query.offset + query.limit
+    work, wanted = float(max(_WORK_A_ROW * size, _LEAST_WORK)), query.offset + query.limit
     best = None
     with np.errstate(over="ignore", invalid="ignore"):
         for rounds, tolerance in enumerate(_TOLERANCES, 1):
             latest = _run_round(query, Evaluation(graph, query.translation.terms, size, work, seed=rounds))
             work, size = latest.evaluation.work_left, size * _GROWTH
             best = latest if best is None or work > 0 or latest.standard_error < best.standard_error else best
-            if best.standard_error <= tolerance or best.lower_bound >= wanted or work < 4 * size:
+            is_past_limit = best.hits and best.estimate > wanted * math.exp(_SURE_ERRORS * best.standard_error)
+            if best.standard_error <= tolerance or best.lower_bound >= wanted or is_past_limit or work < 4 * size:
                 break
     assert best is not None
     is_exact = not best.evaluation.thinnings and best.estimate < EXACT_BELOW

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.graph.compiling import Array, kernel
+from gnce.graph.compiling import Array
+from gnce.matching.filters.rows import group_rows, sum_by
+from gnce.matching.filters.terms import UNBOUND
 
-UNBOUND = -1
 REPLICATE = 0
 """The column that deals the rows of a sample into REPLICATES groups, whose totals show its variance. It is UNBOUND in a
 row that was kept for certain."""
 REPLICATES = 16
-_MULTIPLIER = 0x2545F4914F6CDD1D
 
 
 class Table(NamedTuple):
@@ -91,41 +91,6 @@ def concatenated(tables: Sequence[Table]) -> Table:
     return Table(np.concatenate([t.ids for t in tables]), np.concatenate([t.weights for t in tables]), bound, sure)
 
 
-def sum_by(groups: Array, weights: Array, count: int) -> Array:
-    if weights.dtype != object:
-        return np.bincount(groups, weights, count)
-    sums = np.zeros(count, object)
-    np.add.at(sums, groups, weights)
-    return sums
-
-
 @functools.lru_cache(4096)
 def columns_of(columns: int) -> Array:
     return np.array([column for column in range(columns.bit_length()) if columns >> column & 1], np.int64)
-
-
-@kernel
-def group_rows(ids: Array, columns: Array) -> tuple[Array, Array]:
-    """Each row's group, where a group's rows agree in the columns, and each group's first row."""
-    bits = 2
-    while 1 << bits < 2 * len(ids):
-        bits += 1
-    slots, last = np.full(1 << bits, -1, np.int32), (1 << bits) - 1
-    groups, firsts, count = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64), 0
-    for row in range(len(ids)):
-        code = 0
-        for place in range(len(columns)):
-            code = (code + ids[row, columns[place]]) * _MULTIPLIER
-        slot = code >> (64 - bits) & last
-        while slots[slot] >= 0:
-            first, is_same = firsts[slots[slot]], True
-            for place in range(len(columns)):
-                is_same &= ids[first, columns[place]] == ids[row, columns[place]]
-            if is_same:
-                break
-            slot = (slot + 1) & last
-        if slots[slot] < 0:
-            slots[slot], firsts[count] = count, row
-            count += 1
-        groups[row] = slots[slot]
-    return groups, firsts[:count]

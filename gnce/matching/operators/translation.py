@@ -7,7 +7,7 @@ import numpy as np
 
 from gnce.errors import QueryError
 from gnce.matching.filters.conditions import Computation, Condition
-from gnce.matching.filters.terms import Terms
+from gnce.matching.filters.terms import UNBOUND, Terms
 from gnce.matching.graph import Graph
 from gnce.matching.operators.automata import negated_directions
 from gnce.matching.operators.closures import Closure
@@ -16,7 +16,7 @@ from gnce.matching.operators.expressions import Assignment, Equality, Filter
 from gnce.matching.operators.joins import Alternation, Join
 from gnce.matching.operators.operator import Operator
 from gnce.matching.operators.patterns import Pattern
-from gnce.matching.operators.tables import REPLICATE, UNBOUND
+from gnce.matching.operators.tables import REPLICATE
 from gnce.matching.operators.values import InlineData
 from gnce.sparql import algebra
 from gnce.sparql.algebra import Call, Exists, Expression, PropertyPath
@@ -108,7 +108,8 @@ class GroupBuilder:
 
     def add_group(self, group: algebra.Group) -> "GroupBuilder":
         self.add_parts(group.parts)
-        self.add_filters(group.filters)
+        if group.filters:
+            self.add_filters(group.filters)
         return self
 
     def add_parts(self, parts: Sequence[algebra.Part]) -> None:
@@ -174,7 +175,8 @@ class GroupBuilder:
         pattern = Pattern(self.translation.graph, (self._atom(texts[0]), self._atom(texts[1]), self._atom(texts[2])))
         self.translation.patterns.append(pattern)
         self.add(pattern)
-        self.add_filters(checks)
+        if checks:
+            self.add_filters(checks)
 
     def add_values(self, variables: Sequence[str], rows: Sequence[Sequence[str | None]]) -> None:
         texts = list({text: None for row in rows for text in row if text is not None})

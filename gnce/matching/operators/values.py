@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.graph.compiling import Array
+from gnce.matching.filters.rows import group_rows
+from gnce.matching.filters.terms import UNBOUND
 from gnce.matching.operators.evaluation import Evaluation
 from gnce.matching.operators.operator import Operator
-from gnce.matching.operators.tables import REPLICATE, UNBOUND, Table, group_rows
+from gnce.matching.operators.tables import REPLICATE, Table
 
 
 class Rows(NamedTuple):

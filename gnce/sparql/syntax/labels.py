@@ -5,6 +5,7 @@ Each label that the query uses is bound to its entity, so that DISTINCT and GROU
 
 from typing import NamedTuple
 
+from gnce.errors import QueryError
 from gnce.sparql.algebra import HIDDEN, Bind, Group, Select, Triple
 from gnce.sparql.dialects import WELL_KNOWN_PREFIXES
 from gnce.sparql.scopes import expressions_after_grouping, in_scope, subexpressions
@@ -51,7 +52,14 @@ def bind_labels(select: Select, requests: list[LabelRequest], scope: set[str]) -
         bound |= dict.fromkeys(own)
     elsewhere |= {label: entity for entity, labels in implied.items() for label in labels}
     _append(select.where, {label: entity for label, entity in elsewhere.items() if label not in bound})
-    return list(bound | elsewhere)
+    labels = list(bound | elsewhere)
+    filters = [test for group in (select.where, *(request.group for request in requests)) for test in group.filters]
+    if read := next((atom for atom in subexpressions(filters) if isinstance(atom, str) and atom in labels), None):
+        raise QueryError(
+            f"The query filters on {read}, which SERVICE wikibase:label binds, and gnce does not run that service. "
+            "Match the label with a triple pattern, such as ?item rdfs:label ?label."
+        )
+    return labels
 
 
 def _asks_for_label(triple: Triple) -> bool:
