@@ -100,7 +100,8 @@ def test_small_samples_average_to_the_count(larger, text):
 
     expected = true_rows(oxigraph_store(LARGER), text)
     assert count_rows(larger, tree(text), True) == expected
-    assert statistics.mean(map(estimate, range(150))) == pytest.approx(expected, rel=0.06)
+    estimates = [estimate(seed) for seed in range(400)]
+    assert statistics.mean(estimates) == pytest.approx(expected, abs=3.5 * statistics.stdev(estimates) / 20 + 1e-6)
 
 
 HARD = {

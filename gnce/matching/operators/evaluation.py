@@ -20,6 +20,7 @@ WHOLE = 2
 _CELLS_A_UNIT = 16
 _CHUNK_CELLS = 1 << 20
 _LEAST_BUDGET = 8
+_MOST_BUDGETS = 16  # Nested operators would otherwise multiply their shares without end.
 
 
 class OutOfWorkError(Exception):
@@ -49,6 +50,7 @@ class Evaluation:
         """Of the subqueries that take no bindings, and whether each was thinned."""
         self._traced: list[tuple[int, Array]] = []
         self._fair_column: int | None = None
+        self._most_budget = _MOST_BUDGETS * (budget or 0)
 
     @functools.cached_property
     def generator(self) -> np.random.Generator:
@@ -66,7 +68,7 @@ class Evaluation:
     def budget_times(self, factor: int) -> Iterator[None]:
         budget = self.budget
         if budget is not None and self.work_left > 0:
-            self.budget = budget * factor
+            self.budget = min(budget * factor, self._most_budget)
         yield
         if self.work_left > 0:
             self.budget = budget

@@ -80,7 +80,11 @@ class LeftJoin(Operator):
             has_match[part.ids[:, table.width]] = True
             yield part.narrowed(table.width)
         yield table.where(~(has_match | has_lost))
-        if (is_open := has_lost & ~has_match).any():
+        is_open = has_lost & ~has_match
+        if is_open.any() and evaluation.work_left < 0:  # To ask again would double the work at each level of nesting.
+            evaluation.is_cut_short = True
+            yield table.where(is_open)
+        elif is_open.any():
             asked, has_match = settle(
                 evaluation, table.where(is_open), lambda *given: self._right.run(evaluation, *given)
             )

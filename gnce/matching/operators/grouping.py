@@ -94,7 +94,7 @@ class Grouping(_Subquery):
         for aggregation in aggregations:
             columns |= aggregation.reads
         rows = evaluation.collected(body.run(evaluation, start, columns | 1), columns | 1, start.width)
-        if evaluation.thinnings > thinnings and self.certain:
+        if evaluation.thinnings > thinnings and self.certain and evaluation.work_left > 0:
             return self._from_sample(evaluation, body, rows, columns, aggregations)
         evaluation.is_cut_short |= evaluation.thinnings > thinnings
         return self._groups(evaluation, rows, aggregations)

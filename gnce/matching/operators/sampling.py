@@ -21,7 +21,7 @@ _TOLERANCES = (0.15, 0.3, 0.0)
 _WORK_A_ROW = 4096
 _LEAST_WORK = 1 << 18
 _LEAST_ERROR, _MOST_ERROR = 0.01, 3.0
-_CUT_SHORT_ERROR = 0.25
+_CUT_SHORT_ERROR, _OUT_OF_WORK_ERROR = 0.25, 1.0
 _SURE_ERRORS = 4
 _CEILING = 1e300
 
@@ -51,7 +51,8 @@ def _run_round(query: Translated, evaluation: Evaluation) -> _Round:
     shares = [total / estimate for total in drawn]
     mean, one_more = sum(shares) / REPLICATES, sum(shares) / drawn_hits if drawn_hits else resolution / estimate
     variance = sum((share - mean) ** 2 for share in shares) * REPLICATES / (REPLICATES - 1) + min(one_more, 2) ** 2
-    error = math.sqrt(variance + (_CUT_SHORT_ERROR**2 if evaluation.is_cut_short else 0))
+    bias = _OUT_OF_WORK_ERROR if evaluation.work_left < 0 else _CUT_SHORT_ERROR
+    error = math.sqrt(variance + (bias**2 if evaluation.is_cut_short else 0))
     lower_bound = 0.0 if evaluation.is_cut_short else min(certain + drawn_hits, EXACT_BELOW, estimate)
     return _Round(evaluation, estimate, min(max(error, _LEAST_ERROR), _MOST_ERROR), hits, lower_bound)
 
