@@ -32,7 +32,7 @@ def extended(tmp_path):
     def gnce(*arguments):
         variables = os.environ | {"PYTHONPATH": str(source)}
         command = [sys.executable, "-P", "-m", "gnce", *arguments]
-        finished = subprocess.run(command, env=variables, capture_output=True, text=True)
+        finished = subprocess.run(command, env=variables, cwd=source, capture_output=True, text=True)
         assert finished.returncode == 0, finished.stderr
         return finished.stdout
 

@@ -33,6 +33,7 @@ class Join(Operator):
         self.hides = 0
         """The columns that must not be passed in. They are compared afterwards."""
         self._waits_for = [0] * len(operators)
+        self._bounds: dict[int, float] = {}
         self._is_compound = [type(operator) is not Pattern for operator in operators]
         for place, operator in enumerate(operators):
             self.uses |= operator.uses
@@ -154,6 +155,14 @@ class Join(Operator):
         return min((operator.fan_out(evaluation, table, rival) for operator in joined), default=1.0)
 
     def most(self, sure: int) -> float:
+        """Nested groups ask for it over and over. So after two answers, it is the looser one for no binding."""
+        sure &= self.uses
+        sure = sure if sure in self._bounds or len(self._bounds) < 2 else 0
+        if sure not in self._bounds:
+            self._bounds[sure] = self._greedy_bound(sure)
+        return self._bounds[sure]
+
+    def _greedy_bound(self, sure: int) -> float:
         """The product of the joins' bounds in a greedy order, and then of the other operators'."""
         product, left = 1.0, [operator for operator in self.operators if operator.turn is None]
         bounds = [operator.most(sure) for operator in left]
