@@ -52,6 +52,11 @@ class Evaluation:
         self._fair_column: int | None = None
         self._most_budget = _MOST_BUDGETS * (budget or 0)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether its rows are the true ones. What is cut short within EXISTS may leave no thinning behind."""
+        return not self.thinnings and not self.is_cut_short
+
     @functools.cached_property
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(int(self.random[0]))

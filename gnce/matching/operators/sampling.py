@@ -43,7 +43,7 @@ def _run_round(query: Translated, evaluation: Evaluation) -> _Round:
         rows += np.bincount(replicates, minlength=1 + REPLICATES)
     certain, *drawn = np.fmin(totals, _CEILING).tolist()
     hits, drawn_hits, estimate = int(rows.sum()), int(rows[1:].sum()), min(certain + sum(drawn), _CEILING)
-    if not evaluation.thinnings:
+    if evaluation.is_whole:
         return _Round(evaluation, estimate, 0.0, hits, min(estimate, EXACT_BELOW))
     resolution = min(evaluation.resolution, _CEILING)
     if not estimate:
@@ -70,7 +70,7 @@ def sample_translated(graph: Graph, query: Translated, budget: int) -> Sample:
             if best.standard_error <= tolerance or best.lower_bound >= wanted or is_past_limit or work < 4 * size:
                 break
     assert best is not None
-    is_exact = not best.evaluation.thinnings and best.estimate < EXACT_BELOW
+    is_exact = best.evaluation.is_whole and best.estimate < EXACT_BELOW
     upper_bound = best.estimate if is_exact else query.root.most(0)
     upper_bound *= 1 if upper_bound < EXACT_BELOW else 1 + 1e-9  # A product of floats may have been rounded down.
     return Sample(
