@@ -23,10 +23,10 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Two processes: one has the Spark session and the runs, and the other compiles the kernels ahead of it."""
+    """Two processes: one has the tests that share a pipeline run, and the other compiles the kernels ahead of it."""
     for item in items:
-        needs = set(getattr(item, "fixturenames", ()))
-        item.add_marker(pytest.mark.xdist_group("runs" if needs & {"spark", "first_run"} else "kernels"))
+        shares_run = "first_run" in getattr(item, "fixturenames", ())
+        item.add_marker(pytest.mark.xdist_group("runs" if shares_run else "kernels"))
     items.sort(key=lambda item: ("first_run" in getattr(item, "fixturenames", ()), item.path.parent.name != "matching"))
 
 

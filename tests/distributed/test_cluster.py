@@ -24,6 +24,7 @@ def hiding(folder, shown):
     return "unshare", "--map-root-user", "--mount", "sh", "-c", script, "sh", folder, shown
 
 
+@pytest.mark.long
 def test_two_workers_ingest_from_the_wheel_to_s3(cluster, bucket, graph_file, triples):
     with cluster.submit("stage.py", "ingest", graph_file, "--workdir", f"{bucket}/small") as run:
         assert run.finish() == 0, run.output
