@@ -22,7 +22,6 @@ _WORK_A_ROW = 4096
 _LEAST_WORK = 1 << 18
 _LEAST_ERROR, _MOST_ERROR = 0.01, 3.0
 _CUT_SHORT_ERROR, _OUT_OF_WORK_ERROR = 0.25, 1.0
-_SURE_ERRORS = 4
 _CEILING = 1e300
 
 
@@ -66,8 +65,7 @@ def sample_translated(graph: Graph, query: Translated, budget: int) -> Sample:
             latest = _run_round(query, Evaluation(graph, query.translation.terms, size, work, seed=rounds))
             work, size = latest.evaluation.work_left, size * _GROWTH
             best = latest if best is None or work > 0 or latest.standard_error < best.standard_error else best
-            is_past_limit = best.hits and best.estimate > wanted * math.exp(_SURE_ERRORS * best.standard_error)
-            if best.standard_error <= tolerance or best.lower_bound >= wanted or is_past_limit or work < 4 * size:
+            if best.standard_error <= tolerance or best.lower_bound >= wanted or work < 4 * size:
                 break
     assert best is not None
     is_exact = best.evaluation.is_whole and best.estimate < EXACT_BELOW
