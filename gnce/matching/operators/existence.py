@@ -104,7 +104,7 @@ class Existence(Operator):
         self.binds = self.certain = 0 if column is None else 1 << column
         self.uses = group.uses & visible | self.binds
 
-    def candidates(self, evaluation: Evaluation, patterns: Sequence[Pattern], width: int) -> Candidates | None:
+    def candidates(self, evaluation: Evaluation, others: Sequence[Operator], width: int) -> Candidates | None:
         """For EXISTS over a few triples that shares one variable: its terms there."""
         group, start = self._group, evaluation.start(width)
         is_plain = all(isinstance(operator, Pattern) for operator in group.operators)

@@ -57,15 +57,17 @@ class Filter(Operator):
         evaluation.spend(condition.work - before)
         return holds
 
-    def candidates(self, evaluation: Evaluation, patterns: Sequence[Pattern], width: int) -> Candidates | None:
+    def candidates(self, evaluation: Evaluation, others: Sequence[Operator], width: int) -> Candidates | None:
         """For a filter on one variable: from the value index, or by testing the distinct terms if there is time."""
         if self._passed is not None or len(self._columns) != 1 or self.requires != self.uses or self.is_volatile:
             return self._passed
         values, [variable] = evaluation.graph.values, self._columns
         ends = [
             (pattern.distinct_terms(end), pattern.atoms[1], end)
-            for pattern in patterns
-            if pattern.uses & self.uses and (end := pattern.lone_end(self.uses)) is not None
+            for pattern in others
+            if isinstance(pattern, Pattern)
+            and pattern.uses & self.uses
+            and (end := pattern.lone_end(self.uses)) is not None
         ]
         if not ends:
             return None

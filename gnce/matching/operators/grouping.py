@@ -110,16 +110,16 @@ class Grouping(_Subquery):
             and rows.weights.sum() >= EXACT_BELOW
         ):
             raise BeyondFloatError
-        given: tuple[Array | None, Array, Array]
         for node, reads, column in aggregations:
             if node.argument is None and node.is_distinct:
                 distinct = group_rows(rows.ids, columns_of(reads & rows.bound))[1]
-                given = None, np.ones(len(distinct)), groups.take(distinct)
+                values, weights, owners = None, np.ones(len(distinct)), groups.take(distinct)
                 node = Aggregate("COUNT", None)
             else:
-                given = rows.ids[:, reads.bit_length() - 1].copy() if reads else None, rows.weights, groups
+                values = rows.ids[:, reads.bit_length() - 1].copy() if reads else None
+                weights, owners = rows.weights, groups
             evaluation.spend(rows.size * (1 if node.name == "COUNT" else 40))
-            ids[:, column] = aggregate(node, *given, len(ids), evaluation.terms)
+            ids[:, column] = aggregate(node, values, weights, owners, len(ids), evaluation.terms)
         return Table(ids, np.ones(len(ids), evaluation.dtype), self.binds, self.certain)
 
     def _from_sample(

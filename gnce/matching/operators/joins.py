@@ -127,11 +127,10 @@ class Join(Operator):
     ) -> tuple[Iterator[Table], list[int]] | None:
         """Start from the terms that pass a FILTER, if they lead to fewer rows."""
         operators = {place: self.operators[place] for place in pending[:_MOST_CONSIDERED]}
-        patterns = [operator for operator in operators.values() if isinstance(operator, Pattern)]
         best = None
         for place, operator in operators.items():
             if operator.turn is not None and not operator.uses & (table.bound | self.hides):
-                found = operator.candidates(evaluation, patterns, table.width)
+                found = operator.candidates(evaluation, list(operators.values()), table.width)
                 if found is not None and (own := float(found.triples.sum()) * table.size) < rows:
                     best, rows = (place, found), own
         if best is None:

@@ -3,14 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 from gnce.graph.compiling import Array
 from gnce.matching.operators.evaluation import Evaluation
 from gnce.matching.operators.tables import Table
-
-if TYPE_CHECKING:
-    from gnce.matching.operators.patterns import Pattern
 
 
 class Turn(IntEnum):
@@ -67,8 +64,8 @@ class Operator(ABC):
         """A guess at the rows that it gives for each of the table's. Another operator would give `rival`."""
         return 1.0
 
-    def candidates(self, evaluation: Evaluation, patterns: Sequence["Pattern"], width: int) -> Candidates | None:
-        """For a filter on one column that the patterns bind: all that may pass it, if they are quickly found."""
+    def candidates(self, evaluation: Evaluation, others: Sequence["Operator"], width: int) -> Candidates | None:
+        """For a filter on one column that the others bind: all that may pass it, if they are quickly found."""
         return None
 
     def most(self, sure: int) -> float:

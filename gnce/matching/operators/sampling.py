@@ -56,6 +56,11 @@ def _run_round(query: Translated, evaluation: Evaluation) -> _Round:
     return _Round(evaluation, estimate, min(max(error, _LEAST_ERROR), _MOST_ERROR), hits, lower_bound)
 
 
+def _is_near(found: _Round, offset: int) -> bool:
+    """Whether the count may be on either side of an OFFSET, so that a small error becomes a large one."""
+    return offset > 0 and abs(math.log(max(found.estimate, 1)) - math.log(offset)) < 3 * found.standard_error
+
+
 def sample_translated(graph: Graph, query: Translated, budget: int) -> Sample:
     size = _ROWS_A_BUDGET * budget
     work, wanted = float(max(_WORK_A_ROW * size, _LEAST_WORK)), query.offset + query.limit
@@ -65,7 +70,8 @@ def sample_translated(graph: Graph, query: Translated, budget: int) -> Sample:
             latest = _run_round(query, Evaluation(graph, query.translation.terms, size, work, seed=rounds))
             work, size = latest.evaluation.work_left, size * _GROWTH
             best = latest if best is None or work > 0 or latest.standard_error < best.standard_error else best
-            if best.standard_error <= tolerance or best.lower_bound >= wanted or work < 4 * size:
+            is_close_enough = best.standard_error <= tolerance and not _is_near(best, query.offset)
+            if is_close_enough or best.lower_bound >= wanted or work < 4 * size:
                 break
     assert best is not None
     is_exact = best.evaluation.is_whole and best.estimate < EXACT_BELOW
