@@ -40,7 +40,7 @@ def paper_model(estimator: gnce.Estimator, folder: Path | None) -> Callable[[str
         network.load_state_dict(load_file(folder / WEIGHTS))
         trained = gnce.load(folder).model.arrays.network
         rows, table = trained.vector_rows, torch.tensor(trained.vectors)
-    statistics = estimator.model.arrays.evidence.statistics
+    statistics = estimator.model.graph.statistics
 
     @torch.inference_mode()
     def estimate(text: str) -> float:

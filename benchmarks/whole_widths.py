@@ -15,6 +15,7 @@ from gnce.matching.graph import Graph
 from gnce.matching.operators.counting import count_rows
 from gnce.matching.operators.findings import Sample
 from gnce.matching.operators.sampling import sample_rows
+from gnce.matching.probe.effort import Budget
 from gnce.matching.sampling.whole.queries import draw_whole_query
 from gnce.matching.sampling.whole.survey import Survey
 from gnce.storage.workdir import Workdir
@@ -26,7 +27,7 @@ _WORK_LIMIT = 5_000_000
 def unsettled_samples(graph: Graph, draws: int) -> Iterator[tuple[Sample, float]]:
     survey = Survey(graph)
     for query, _, counts_rows in filter(None, (draw_whole_query(survey, _SEED, number) for number in range(draws))):
-        sample = sample_rows(graph, query, counts_rows, ProbeSettings().budget)
+        sample = sample_rows(graph, query, counts_rows, Budget(ProbeSettings().budget))
         if not sample.is_exact and (count := count_rows(graph, query, counts_rows, _WORK_LIMIT)) is not None:
             yield sample, float(count)
 

@@ -42,11 +42,19 @@ __all__ = [
 
 
 def load(
-    path: Location, *, probe_budget: int | None = None, verify: bool = True, prefixes: Mapping[str, str] | None = None
+    path: Location,
+    *,
+    probe_budget: int | None = None,
+    time_budget: float | None = None,
+    work_budget: int | None = None,
+    verify: bool = True,
+    prefixes: Mapping[str, str] | None = None,
 ) -> "Estimator":
     """Open a model directory, or the model that a work directory has published.
 
-    `probe_budget` replaces the budget that a `probe` model was trained with: less is quicker, more is closer.
+    By default a `probe` model gives each query the effort that it needs. Give at most one of these to change that:
+    `time_budget`, the seconds that an estimate may take, which is turned into work now; `work_budget`, that work
+    itself, with which estimates can be repeated; or `probe_budget`, which scales the default effort.
     `verify=False` skips the checksums, which read the whole model once.
     `prefixes`, such as {"foaf": "http://xmlns.com/foaf/0.1/"}, hold in queries that do not declare them.
 
@@ -56,7 +64,14 @@ def load(
     """
     from gnce.estimator.estimator import Estimator
 
-    return Estimator(path, probe_budget=probe_budget, verify=verify, prefixes=prefixes)
+    return Estimator(
+        path,
+        probe_budget=probe_budget,
+        time_budget=time_budget,
+        work_budget=work_budget,
+        verify=verify,
+        prefixes=prefixes,
+    )
 
 
 def plan(estimator: "Estimates", query: "QueryLike", *, cautious: bool = False, open_world: bool = False) -> "Plan":

@@ -41,8 +41,8 @@ def oxigraph_count(store, patterns):
     return int(next(store.query(f"SELECT (COUNT(*) AS ?count) {{ {where} }}"))[0].value)
 
 
-def drawn_queries(graph, draws, shapes=SHAPES, sizes=(1, 8), seed=99):
-    recipe = new_recipe(graph.statistics, [shape in shapes for shape in SHAPES], *sizes, seed)
+def drawn_queries(graph, draws, shapes=SHAPES, sizes=(1, 8), seed=99, hard_share=0.0):
+    recipe = new_recipe(graph.statistics, [shape in shapes for shape in SHAPES], *sizes, seed, hard_share)
     arrays = graph.index, graph.statistics, graph.dictionary, new_scratch(graph.index)
     patterns, offsets, _ = draw_queries(*arrays, recipe, np.asarray(draws))
     return [query for query in np.split(patterns, offsets[1:-1]) if len(query)]
@@ -73,3 +73,25 @@ small_graphs = st.sets(st.tuples(_nodes, _predicates, _nodes | st.just('"text"')
 small_queries = st.lists(
     st.tuples(_ends, st.one_of(_predicates, _predicates, _predicates, _variables), _ends), min_size=1, max_size=6
 )
+
+# Mostly on one predicate and with many cycles, as in benchmarks of subgraph matching.
+_many_variables = st.sampled_from([f"?x{number}" for number in range(7)])
+dense_queries = st.lists(
+    st.tuples(_many_variables, st.sampled_from(["<urn:p0>", "<urn:p0>", "<urn:p1>"]), _many_variables).filter(
+        lambda pattern: pattern[0] != pattern[2]
+    ),
+    min_size=5,
+    max_size=12,
+)
+
+
+def undirected(pairs, predicate="<urn:p0>"):
+    return [(f"<urn:n{a}>", predicate, f"<urn:n{b}>") for pair in pairs for a, b in (pair, pair[::-1]) if a != b]
+
+
+def clique(size):
+    return [(f"?x{a}", "<urn:p0>", f"?x{b}") for a in range(size) for b in range(a)]
+
+
+def ring(size):
+    return [(f"?x{number}", "<urn:p0>", f"?x{(number + 1) % size}") for number in range(size)]

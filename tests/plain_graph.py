@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gnce.estimator.evidence import evidence_of
 from gnce.graph.arrays import frozen
 from gnce.graph.dictionary import Dictionary, encode_atoms, fill_slots, pack_atoms
 from gnce.graph.index import ORDERS, Index
 from gnce.graph.statistics import HUBS, Degrees, Statistics
 from gnce.matching.graph import Graph
+from gnce.matching.probe.effort import ADAPTIVE, Budget
 from gnce.sparql.parsing import parse_query
 
 
@@ -26,6 +28,9 @@ class PlainGraph:
     @functools.cached_property
     def opened(self):
         return Graph(self.dictionary, self.statistics, self.index, self.degrees)
+
+    def evidence(self, rows, work=ADAPTIVE):
+        return evidence_of(self.opened, Budget(rows, work))
 
     def encode(self, query):
         return encode_atoms(self.dictionary, pack_atoms(parse_query(query).atoms))

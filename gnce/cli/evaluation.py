@@ -8,7 +8,6 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-import gnce
 from gnce.cli.flags import (
     WORKLOAD_FORMATS,
     EstimationFlags,
@@ -48,7 +47,7 @@ def evaluate(
     from gnce.evaluation.metrics import score
     from gnce.sparql.workloads import read_workload
 
-    estimator = gnce.load(workdir, probe_budget=estimation.probe_budget, prefixes=read_prefixes(prefixes))
+    estimator = estimation.load(workdir, read_prefixes(prefixes))
     entries = read_workload(queries, estimator.prefixes, rows)
     workload, answers = answered(estimator, entries, queries, estimation.open_world, rows)
     columns = (np.array([getattr(answer, name) for answer in answers]) for name in ("value", "low", "high", "exact"))

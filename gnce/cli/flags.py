@@ -4,13 +4,22 @@ Left to itself, cyclopts reads "none" as no value and rounds "1.5" to a whole nu
 was typed.
 """
 
+import logging
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter, Token
 
+import gnce
 from gnce.storage.locations import Location
+
+if TYPE_CHECKING:
+    from gnce.estimator.estimator import Estimator
+
+logger = logging.getLogger(__name__)
 
 WORKLOAD_FORMATS = "JSON lines, a JSON array, a log with a query a line, or a folder of .rq or G-CARE files."
 
@@ -27,6 +36,10 @@ def texts(metavar: str, help: str, **options: Any) -> Parameter:
 
 def whole_number(metavar: str, help: str) -> Parameter:
     return Parameter(metavar=metavar, help=help, converter=_whole_number)
+
+
+def seconds(help: str) -> Parameter:
+    return Parameter(metavar="SECONDS", help=help, converter=_seconds)
 
 
 def comma_separated(metavar: str, help: str) -> Parameter:
@@ -51,6 +64,13 @@ def _whole_number(_: type, tokens: Sequence[Token]) -> int:
         return int(token.value)
     except ValueError:
         raise ValueError(f"{token.value!r} is not a whole number.") from None
+
+
+def _seconds(_: type, tokens: Sequence[Token]) -> float:
+    with suppress(ValueError):
+        if 0 < (value := float(tokens[-1].value)) < math.inf:
+            return value
+    raise ValueError(f"{tokens[-1].value!r} is not a number of seconds above 0, such as 0.001.")
 
 
 def _split_at_commas(_: type, tokens: Sequence[Token]) -> tuple[str, ...]:
@@ -106,6 +126,18 @@ class TrainingFlags(SettingFlags):
 class EstimationFlags:
     open_world: Annotated[bool, switch("Take a term that the graph lacks for a new entity.")] = False
     probe_budget: Annotated[int | None, whole_number("ROWS", "Fewer are quicker, more are closer.")] = None
+    time_budget: Annotated[float | None, seconds("How long an estimate may take, such as 0.001.")] = None
+    work_budget: Annotated[int | None, whole_number("UNITS", "The same as work, so that estimates repeat.")] = None
+
+    def budgets(self) -> dict[str, Any]:
+        """As `gnce.load` takes them."""
+        return {name: getattr(self, name) for name in ("probe_budget", "time_budget", "work_budget")}
+
+    def load(self, workdir: Location, prefixes: dict[str, str]) -> "Estimator":
+        estimator = gnce.load(workdir, prefixes=prefixes, **self.budgets())
+        if self.time_budget is not None:
+            logger.info("Here, %g s is --work-budget %d", self.time_budget, estimator.work_budget)
+        return estimator
 
 
 @Parameter(name="*")

@@ -14,6 +14,7 @@ from gnce.cli.flags import (
     RowsFlag,
     WorkdirFlag,
     read_prefixes,
+    seconds,
     switch,
     text,
 )
@@ -37,7 +38,7 @@ def estimate(
     from gnce.sparql.workloads import parse_record
 
     records = read_queries(query, flags)
-    estimator = gnce.load(workdir, probe_budget=estimation.probe_budget, prefixes=read_prefixes(flags.prefixes))
+    estimator = estimation.load(workdir, read_prefixes(flags.prefixes))
     queries = [parse_record(record, estimator.prefixes, rows).query for record in records]
     estimates = estimate_each(estimator, queries, estimation.open_world, rows)
     answers = (answer if isinstance(answer, QueryError) else answer.to_json() for answer in estimates)
@@ -62,7 +63,7 @@ def explain(
     from gnce.storage.workdir import Workdir
 
     records = read_queries(query, flags)
-    estimator = gnce.load(workdir, probe_budget=estimation.probe_budget, prefixes=read_prefixes(flags.prefixes))
+    estimator = estimation.load(workdir, read_prefixes(flags.prefixes))
     graph = Graph.open(Workdir.open(workdir).full_index()) if analyze else None
     explainer = Explainer(estimator, estimation.open_world, rows, graph)
     with interruptible():
@@ -70,7 +71,15 @@ def explain(
 
 
 def count(
-    query: QueryArgument = None, /, *, workdir: WorkdirFlag, flags: QueryFlags = QueryFlags(), rows: RowsFlag = False
+    query: QueryArgument = None,
+    /,
+    *,
+    workdir: WorkdirFlag,
+    flags: QueryFlags = QueryFlags(),
+    rows: RowsFlag = False,
+    timeout: Annotated[
+        float | None, seconds("For each query. One that runs out gets an error, and the rest go on.")
+    ] = None,
 ) -> None:
     """Count a query's solutions exactly."""
     from gnce.cli.answers import print_lines, read_queries
@@ -83,7 +92,7 @@ def count(
     records, opened = read_queries(query, flags), Workdir.open(workdir)
     prefixes = checked_prefixes(opened.state.settings.get("query.prefixes", {})) | read_prefixes(flags.prefixes)
     graph = Graph.open(opened.full_index())
-    counts = (count_or_refusal(graph, parse_record(record, prefixes, rows).query, rows) for record in records)
+    counts = (count_or_refusal(graph, parse_record(record, prefixes, rows).query, rows, timeout) for record in records)
     with interruptible():
         print_lines(counts, lambda answer: str(answer["count"]), flags)
 
@@ -113,7 +122,7 @@ def plan(
     records, prefixes = read_queries(query, flags), read_prefixes(flags.prefixes)
     request = PlanRequest(
         estimator=(
-            gnce.load(workdir, probe_budget=estimation.probe_budget, prefixes=prefixes)
+            estimation.load(workdir, prefixes)
             if estimator == "gnce"
             else gnce.load_baseline(workdir, estimator, prefixes=prefixes)
         ),

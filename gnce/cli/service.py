@@ -32,7 +32,7 @@ def serve(
     if min(max_body, max_batch) < 1:
         raise GnceError(f"--max-body is {max_body} and --max-batch {max_batch}, but each must be at least 1.")
     token = _read_token(token_file)
-    model = LiveModel(workdir, estimation.probe_budget, read_prefixes(prefixes))
+    model = LiveModel(workdir, estimation.budgets(), read_prefixes(prefixes))
     app = build_app(model, token, max_body, max_batch, estimation.open_world)
     run_server(app, model, host, port, has_token=token is not None)
 

@@ -3,6 +3,7 @@
 MAX_PATTERNS = 64
 """Of a basic graph pattern. Kernels hold a set of triple patterns as the bits of one int64."""
 MAX_PROBE_BUDGET = 4096
+MAX_WORK_BUDGET = 10**12
 
 FEWEST_PATTERNS = {
     "star": 1,
@@ -16,3 +17,6 @@ FEWEST_PATTERNS = {
 }
 """Of a sampled query of each shape."""
 SHAPES = tuple(FEWEST_PATTERNS)
+HARD_SHAPES = ("repeated", "large", "dense")
+"""These have sizes of their own, and a share of the sample in place of weights."""
+ALL_SHAPES = SHAPES + HARD_SHAPES

@@ -11,6 +11,7 @@ from gnce.config.limits import FEWEST_PATTERNS, MAX_PATTERNS, MAX_PROBE_BUDGET, 
 from gnce.config.prefixes import checked_prefixes
 
 _SHAPE_WEIGHTS = dict(zip(SHAPES, (20.0, 24.0, 6.0, 6.0, 14.0, 14.0, 8.0, 8.0), strict=True))
+_MOST_PATTERNS, _HARD_SHARE = 8, 0.03
 
 Positive = Annotated[int, Field(ge=1)]
 
@@ -63,9 +64,10 @@ class QuerySettings(_Section):
 class SampleSettings(_Section):
     queries: int = Field(default=100_000, ge=200)
     whole_queries: int | None = Field(default=None, ge=0)
+    hard_share: float | None = Field(default=None, ge=0, le=1)
     shapes: dict[str, Annotated[float, Field(ge=0)]] = _SHAPE_WEIGHTS
     min_patterns: int = Field(default=1, ge=1, le=MAX_PATTERNS)
-    max_patterns: int = Field(default=8, ge=1, le=MAX_PATTERNS)
+    max_patterns: int = Field(default=_MOST_PATTERNS, ge=1, le=MAX_PATTERNS)
     exclude: list[str] = []
 
     @field_validator("shapes", mode="before")
@@ -88,11 +90,19 @@ class SampleSettings(_Section):
     @model_serializer(mode="wrap")
     def _dump_as_released(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
         """Fingerprints digest this, and the first release refuses a manifest's settings if it does not know one."""
-        return {key: value for key, value in dump(self).items() if key != "whole_queries" or value is not None}
+        return {key: value for key, value in dump(self).items() if value is not None}
 
     @property
     def whole_query_count(self) -> int:
         return self.queries // 20 if self.whole_queries is None else self.whole_queries
+
+    @property
+    def share_of_hard_queries(self) -> float:
+        """By default none, if the user chose the shapes or the sizes."""
+        if self.hard_share is not None:
+            return self.hard_share
+        is_default = (self.shapes, self.min_patterns, self.max_patterns) == (_SHAPE_WEIGHTS, 1, _MOST_PATTERNS)
+        return _HARD_SHARE if is_default else 0.0
 
     def weights(self) -> list[float]:
         """Of each of SHAPES. A shape that needs more patterns than are allowed has none."""

@@ -11,8 +11,10 @@ from gnce.estimator.features import OPEN_WORLD, Features
 from gnce.estimator.forward import Network, forward
 from gnce.graph.compiling import Array, copy_into, kernel
 from gnce.graph.dictionary import has_unknown
+from gnce.graph.statistics import Statistics
 from gnce.matching.bounds import EXACT_BELOW, rounded_up
 from gnce.matching.canonical import canonical_components
+from gnce.matching.probe.effort import Budget
 
 VALUE, LOW, HIGH, UPPER_BOUND, STATUS = range(5)
 """The columns of an answer."""
@@ -24,7 +26,6 @@ Answer = tuple[float, float, float, float, float]
 
 
 class ModelArrays(NamedTuple):
-    evidence: Evidence
     network: Network
     widths: Array
     """float64 (KINDS): half the interval's width, in spreads."""
@@ -46,15 +47,15 @@ class FeatureTable(NamedTuple):
 class PresetKernels(NamedTuple):
     """Of many queries, query i is patterns[offsets[i]:offsets[i + 1]]."""
 
-    answer: Callable[[ModelArrays, Array], Answer]
-    answer_each: Callable[[ModelArrays, Array, Array], Array]
+    answer: Callable[[ModelArrays, Evidence, Array], Answer]
+    answer_each: Callable[[ModelArrays, Evidence, Array, Array], Array]
     featurize_each: Callable[[Evidence, Array, Array], FeatureTable]
 
 
 @kernel
-def _predict(model: ModelArrays, patterns: Array, features: Features) -> tuple[float, float]:
+def _predict(model: ModelArrays, statistics: Statistics, patterns: Array, features: Features) -> tuple[float, float]:
     """(baseline + scale * correction, scale * exp(log spread)), the first kept between log 1 and the log bound."""
-    statistics, baseline, scale = model.evidence.statistics, features.baseline, features.scale
+    baseline, scale = features.baseline, features.scale
     correction, log_spread = forward(model.network, statistics, patterns, features.of_patterns, features.of_query)
     if features.kind == OPEN_WORLD:
         correction *= model.open_world_trust
@@ -64,11 +65,13 @@ def _predict(model: ModelArrays, patterns: Array, features: Features) -> tuple[f
 
 @kernel
 def errors_in_spreads(
-    model: ModelArrays, patterns: Array, offsets: Array, table: FeatureTable, log_counts: Array
+    model: ModelArrays, statistics: Statistics, patterns: Array, offsets: Array, table: FeatureTable, log_counts: Array
 ) -> Array:
-    """|log estimate - log count| / spread, of each connected and unsettled query."""
-    errors = np.empty(len(log_counts))
+    """|log estimate - log count| / spread, of each connected query. 0 for one that is settled."""
+    errors = np.zeros(len(log_counts))
     for query in range(len(errors)):
+        if table.is_settled[query]:
+            continue
         first, last = offsets[query], offsets[query + 1]
         features = Features(
             False,
@@ -80,9 +83,15 @@ def errors_in_spreads(
             table.of_patterns[first:last],
             table.of_queries[query],
         )
-        log_value, spread = _predict(model, patterns[first:last], features)
+        log_value, spread = _predict(model, statistics, patterns[first:last], features)
         errors[query] = abs(log_value - log_counts[query]) / spread
     return errors
+
+
+@kernel
+def _share_of(evidence: Evidence, share: float) -> Evidence:
+    budget = Budget(evidence.budget.rows, math.ceil(evidence.budget.work * share))
+    return Evidence(budget, evidence.statistics, evidence.degrees, evidence.triples, evidence.space)
 
 
 def compile_preset(
@@ -91,14 +100,14 @@ def compile_preset(
     """The kernels around one preset's `featurize`. Each is compiled when it is first called."""
 
     @kernel
-    def answer(model: ModelArrays, patterns: Array) -> Answer:
+    def answer(model: ModelArrays, evidence: Evidence, patterns: Array) -> Answer:
         """Parts that share no variable multiply. A part's interval is exp(log value +- width * spread)."""
         if has_unknown(patterns):
             return 0.0, 0.0, 0.0, 0.0, HAS_UNKNOWN_TERMS
         value = low = high = bound = 1.0
         status = EXACT
         for part in canonical_components(patterns):
-            features = featurize(model.evidence, part)
+            features = featurize(_share_of(evidence, len(part) / len(patterns)), part)
             most = features.upper_bound
             if most == 0:
                 return 0.0, 0.0, 0.0, 0.0, EXACT
@@ -106,7 +115,7 @@ def compile_preset(
             if features.is_settled:
                 value, low, high = value * most, low * most, high * most
                 continue
-            log_value, spread = _predict(model, part, features)
+            log_value, spread = _predict(model, evidence.statistics, part, features)
             status, margin = ESTIMATED, spread * model.widths[features.kind]
             value *= min(math.exp(log_value), most)
             high *= min(math.exp(log_value + margin), most)
@@ -116,10 +125,10 @@ def compile_preset(
         return value, min(low, value), high, bound, status if value < EXACT_BELOW else ESTIMATED
 
     @kernel
-    def answer_each(model: ModelArrays, patterns: Array, offsets: Array) -> Array:
+    def answer_each(model: ModelArrays, evidence: Evidence, patterns: Array, offsets: Array) -> Array:
         answers = np.empty((len(offsets) - 1, STATUS + 1))
         for query in range(len(answers)):
-            for column, number in enumerate(answer(model, patterns[offsets[query] : offsets[query + 1]])):
+            for column, number in enumerate(answer(model, evidence, patterns[offsets[query] : offsets[query + 1]])):
                 answers[query, column] = number
         return answers
 

@@ -1,5 +1,6 @@
 """What a planner calls."""
 
+import copy
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -8,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from gnce.config.limits import MAX_PROBE_BUDGET
 from gnce.config.prefixes import checked_prefixes
 from gnce.errors import GnceError, QueryError
 from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS
+from gnce.estimator.budgets import check_budgets, work_for
 from gnce.estimator.estimate import Estimate
 from gnce.estimator.model import Model
 from gnce.estimator.model_directory import WEIGHTS
@@ -37,13 +38,12 @@ class Estimator:
         location: Location,
         *,
         probe_budget: int | None = None,
+        time_budget: float | None = None,
+        work_budget: int | None = None,
         verify: bool = True,
         prefixes: Mapping[str, str] | None = None,
     ) -> None:
-        if probe_budget is not None and not (isinstance(probe_budget, int) and 1 <= probe_budget <= MAX_PROBE_BUDGET):
-            raise GnceError(
-                f"probe_budget is {probe_budget!r}, but it must be a whole number from 1 to {MAX_PROBE_BUDGET}."
-            )
+        check_budgets(probe_budget, time_budget, work_budget)
         self.model = Model.open(_model_folder(location), verify, probe_budget)
         """For gnce's own modules. It is no part of the public interface."""
         self.preset: str = self.model.manifest.preset
@@ -52,6 +52,26 @@ class Estimator:
         """The model's number in its work directory."""
         self.prefixes: dict[str, str] = self.model.manifest.prefixes | checked_prefixes(prefixes or {})
         """Those that hold in queries which do not declare them."""
+        self.work_budget: int | None = None
+        """The work that an estimate gets, if a budget of time or work was given. Equal work gives equal estimates."""
+        self._take_budget(time_budget, work_budget)
+
+    def with_budget(self, *, time_budget: float | None = None, work_budget: int | None = None) -> "Estimator":
+        """The same model with another budget, as `gnce.load` takes it. It is cheap enough to call for each query.
+
+        Examples:
+            >>> gnce.load("work").with_budget(work_budget=50_000).work_budget
+            50000
+        """
+        check_budgets(None, time_budget, work_budget)
+        estimator = copy.copy(self)
+        Estimator._take_budget(estimator, time_budget, work_budget)
+        return estimator
+
+    def _take_budget(self, seconds: float | None, work: int | None) -> None:
+        work = work if seconds is None else work_for(float(seconds), self.model.pace)
+        if work is not None:
+            self.model, self.work_budget = self.model.with_work(work), int(work)
 
     def __repr__(self) -> str:
         return f"<gnce.Estimator: preset {self.preset}, version {self.version}>"

@@ -11,9 +11,20 @@ import numpy as np
 from gnce.graph.compiling import Array, inline, kernel
 from gnce.matching.structure import cycle_count, patterns_by_join_variable
 
-KINDS = ("small star", "star", "small tree", "tree", "small cyclic", "cyclic", "no hits", "open world")
+KINDS = (
+    "small star",
+    "star",
+    "small tree",
+    "tree",
+    "small cyclic",
+    "cyclic",
+    "no hits",
+    "open world",
+    "large",
+    "pruned",
+)
 """Queries that differ in difficulty. Each kind's interval is calibrated by itself."""
-SMALL_STAR, STAR, SMALL_TREE, TREE, SMALL_CYCLIC, CYCLIC, NO_HITS, OPEN_WORLD = range(len(KINDS))
+SMALL_STAR, STAR, SMALL_TREE, TREE, SMALL_CYCLIC, CYCLIC, NO_HITS, OPEN_WORLD, LARGE, PRUNED = range(len(KINDS))
 _MOST_PATTERNS_OF_SMALL = 3
 
 

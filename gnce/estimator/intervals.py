@@ -9,7 +9,7 @@ from gnce.estimator.features import KINDS
 from gnce.graph.compiling import Array
 
 COVERAGE = 0.9
-_FEWEST_FOR_A_KIND = 30
+FEWEST_FOR_A_KIND = 30
 _WITHOUT_EXAMPLES = 3.0
 
 
@@ -17,7 +17,7 @@ def calibrate(scores: Array, kinds: Array, names: Sequence[str] = KINDS) -> dict
     """A score is |log estimate - log count| / spread. A kind with too few takes the width of all together."""
     overall = _quantile(scores) if len(scores) else _WITHOUT_EXAMPLES
     by_kind = {name: scores[kinds == kind] for kind, name in enumerate(names)}
-    return {name: _quantile(own) if len(own) >= _FEWEST_FOR_A_KIND else overall for name, own in by_kind.items()}
+    return {name: _quantile(own) if len(own) >= FEWEST_FOR_A_KIND else overall for name, own in by_kind.items()}
 
 
 def _quantile(scores: Array) -> float:

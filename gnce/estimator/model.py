@@ -1,49 +1,81 @@
 """A model directory, opened: its manifest, its graph, and its compiled answers to queries that are ids."""
 
+import copy
+import math
 from collections.abc import Callable
-from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numba
 import numpy as np
 
 from gnce.estimator.answering import Answer, ModelArrays
-from gnce.estimator.evidence import evidence_of
+from gnce.estimator.budgets import measure_pace
+from gnce.estimator.evidence import Evidence
 from gnce.estimator.features import KINDS
 from gnce.estimator.forward import assemble_network
 from gnce.estimator.model_directory import Vectors, read_manifest, read_weights
 from gnce.estimator.presets import preset_named
 from gnce.estimator.whole_queries import WholeQueryModel
 from gnce.graph.arrays import frozen, map_arrays
-from gnce.graph.compiling import Array, bind
+from gnce.graph.compiling import Array
 from gnce.matching.graph import Graph
-from gnce.storage.manifest import Manifest
+from gnce.matching.probe.effort import ADAPTIVE, Budget
+from gnce.storage.manifest import WORK_INTERVALS_FORMAT, Manifest
 
-_PATTERNS, _OFFSETS = numba.int32[:, ::1], numba.int64[::1]
+
+def _interval_widths(manifest: Manifest, work: int) -> Array:
+    """Those calibrated for the nearest amount of work. A kind that the model does not know of takes `cyclic`'s."""
+    widths, stored = manifest.interval_widths, manifest.work_intervals
+    if work != ADAPTIVE and stored and stored.format_version == WORK_INTERVALS_FORMAT and stored.interval_widths:
+        widths = stored.interval_widths[min(stored.interval_widths, key=lambda own: abs(math.log(int(own) / work)))]
+    return frozen(np.array([widths.get(kind, widths["cyclic"]) for kind in KINDS], np.float64))
 
 
 class Model:
     def __init__(self, folder: Path, manifest: Manifest, probe_budget: int | None = None) -> None:
         self.folder, self.manifest, self.preset = folder, manifest, preset_named(manifest.preset)
         self.graph = Graph.open(folder, self.preset.arrays)
-        self.arrays = ModelArrays(
-            evidence_of(self.graph, probe_budget or manifest.probe_budget),
-            assemble_network(manifest.architecture, read_weights(folder), *map_arrays(Vectors, folder)),
-            frozen(np.array([manifest.interval_widths[kind] for kind in KINDS], np.float64)),
-            self.preset.open_world_trust,
-        )
+        self.budget = Budget(int(probe_budget or manifest.probe_budget), ADAPTIVE)
+        network = assemble_network(manifest.architecture, read_weights(folder), *map_arrays(Vectors, folder))
+        self.arrays = ModelArrays(network, _interval_widths(manifest, ADAPTIVE), self.preset.open_world_trust)
         self.whole_queries = WholeQueryModel.open(folder, manifest)
+        # Both are shared with the copies that `with_work` makes.
+        self._compiled: dict[str, Callable[..., Any]] = {}
+        self._paces: list[float] = []
 
     @classmethod
     def open(cls, folder: Path, verify: bool = True, probe_budget: int | None = None) -> "Model":
         return cls(folder, read_manifest(folder, verify), probe_budget)
 
-    @cached_property
-    def answer(self) -> Callable[[Array], Answer]:
-        """From one query's patterns, as `Graph.encode` gives them."""
-        return bind(self.preset.kernels.answer, self.arrays, then=(_PATTERNS,))
+    def with_work(self, work: int) -> "Model":
+        model = copy.copy(self)
+        model.budget = Budget(self.manifest.probe_budget, int(work))
+        model.arrays = self.arrays._replace(widths=_interval_widths(self.manifest, work))
+        return model
 
-    @cached_property
-    def answer_each(self) -> Callable[[Array, Array], Array]:
-        """From (patterns, offsets), where query i is patterns[offsets[i]:offsets[i + 1]]. A row an answer."""
-        return bind(self.preset.kernels.answer_each, self.arrays, then=(_PATTERNS, _OFFSETS))
+    @property
+    def pace(self) -> float:
+        """The seconds for a unit of work, measured once. A model with no triples does no such work."""
+        if not self._paces:
+            self._paces.append(measure_pace(self.graph) if self.graph.has_triples else 1e-9)
+        return self._paces[0]
+
+    def answer(self, patterns: Array) -> Answer:
+        """From one query's patterns, as `Graph.encode` gives them."""
+        return self._ask("answer", patterns)
+
+    def answer_each(self, patterns: Array, offsets: Array) -> Array:
+        """Query i is patterns[offsets[i]:offsets[i + 1]]. A row an answer."""
+        return self._ask("answer_each", patterns, offsets)
+
+    def _ask(self, name: str, *queries: Array) -> Any:
+        """Calls the compiled function itself: numba's dispatcher takes longer than many a query."""
+        graph = self.graph
+        evidence = Evidence(self.budget, graph.statistics, graph.degrees, graph.index, graph.borrow_space())
+        if name not in self._compiled:
+            types = *map(numba.typeof, (self.arrays, evidence)), numba.int32[:, ::1], numba.int64[::1]
+            self._compiled[name] = getattr(self.preset.kernels, name).compile(types[: 2 + len(queries)])
+        answers = self._compiled[name](self.arrays, evidence, *queries)
+        graph.spare_spaces.append(evidence.space)
+        return answers

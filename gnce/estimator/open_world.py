@@ -68,7 +68,7 @@ def log_open_estimate(evidence: Evidence, patterns: Array) -> float:
     if not rest:
         return math.log(least_degree)
     freed, log_values = _free_new_entities(statistics, select(patterns, rest))
-    count = probe(evidence.triples, statistics, freed, evidence.budget).estimate
+    count = probe(evidence.triples, statistics, evidence.space, freed, evidence.budget).estimate
     if count > 0:
         return math.log(count) - log_values + log_shares.sum()
     # What the graph lacks now, the new entities may bring.

@@ -44,6 +44,8 @@ class Preset:
     """Whether the learning rate warms up and then falls to 0, with clipped gradients. Otherwise it is constant."""
     learns_empty_queries: bool
     learns_new_entities: bool
+    learns_hard_queries: bool = False
+    """Otherwise the HARD_SHAPES are kept from it, in its calibration and its test too."""
 
     @property
     def needs_index(self) -> bool:

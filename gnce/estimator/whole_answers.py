@@ -32,7 +32,7 @@ def answer_whole(model: Model, query: WholeQuery, rows: bool, open_world: bool) 
     if is_guess := open_world and bool(unknown):
         for pattern in translated.translation.patterns:
             pattern.stand_in_for_unknown_terms()
-    sample = sample_translated(model.graph, translated, model.arrays.evidence.budget)
+    sample = sample_translated(model.graph, translated, model.budget)
     value, low, high = model.whole_queries.predict(sample)
     least, most = sample.lower_bound, sample.upper_bound
     if is_guess:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.graph.compiling import Array, as_int64, inline
-from gnce.graph.searching import bisect, gallop
+from gnce.graph.searching import between, bisect, prefetch
 
 SUBJECT, PREDICATE, OBJECT = range(3)
 """The positions in a triple or a pattern."""
@@ -54,8 +54,22 @@ def find(index: Index, subject: int, predicate: int, target: int) -> tuple[int, 
     if second < 0:
         return start, end
     key = (second << 32) | max(third, 0)
-    start = bisect(index.rows, start, end, key)
-    return start, gallop(index.rows, start, end, key + (1 if third >= 0 else 1 << 32))
+    return between(index.rows, start, end, key, key + (1 if third >= 0 else 1 << 32))
+
+
+@inline
+def prefetch_offsets(index: Index, order: int, term: int) -> None:
+    """Well before a `find` that starts from the term. Most of a lookup's time is the wait for memory."""
+    prefetch(index.offsets, order * index.offsets.shape[1] + term)
+
+
+@inline
+def prefetch_rows(index: Index, order: int, term: int) -> None:
+    """Between `prefetch_offsets` and the `find`."""
+    start = index.offsets[order, np.uint64(term)]
+    prefetch(index.rows, start)
+    prefetch(index.rows, start + 8)
+    prefetch(index.rows, start + 15)
 
 
 @inline

@@ -14,6 +14,7 @@ from pyspark.sql import functions as F
 from gnce.config.settings import RetrainSettings
 from gnce.errors import GnceError
 from gnce.estimator.model import Model
+from gnce.estimator.presets import preset_named
 from gnce.evaluation.metrics import figure
 from gnce.evaluation.scoring import score_model
 from gnce.lifecycle.new_vectors import embed_new_terms, shares_vectors
@@ -22,7 +23,7 @@ from gnce.lifecycle.updating import open_change, refresh_model
 from gnce.pipeline.sources import GraphSource
 from gnce.pipeline.stages.calibrate import CANDIDATE, CalibrateStage
 from gnce.pipeline.stages.evaluate import EvaluateStage, keep_queries
-from gnce.pipeline.stages.featurize import FeaturizeStage, in_range
+from gnce.pipeline.stages.featurize import FeaturizeStage, in_range, without_hard_shapes
 from gnce.pipeline.stages.label import LabelStage
 from gnce.pipeline.stages.publish import PublishStage
 from gnce.pipeline.stages.sample import SampleStage
@@ -71,6 +72,7 @@ def _fresh_queries(run: Run) -> pa.Table:
     run.runner.bring_up_to_date(LabelStage.from_settings(settings))
     tables = run.resources.tables
     labelled = in_range(tables.read("queries"), tables.read("labels"), settings.featurize)
+    labelled = labelled if preset_named(settings.preset).learns_hard_queries else without_hard_shapes(labelled)
     queries = labelled.where(F.col("split").isin("calibration", "test")).orderBy("id").limit(_MOST_QUERIES).toArrow()
     keep_queries(workdir, queries)
     return queries

@@ -12,8 +12,10 @@ from gnce.graph.compiling import Array
 from gnce.graph.dictionary import UNKNOWN, Dictionary, atom_texts, encode_atoms, pack_atoms, term_id, term_text
 from gnce.graph.index import LOW_BITS, SPO, Index
 from gnce.graph.statistics import IN_DEGREE, OUT_DEGREE, Degrees, Statistics
+from gnce.matching.candidates.space import Space, new_space
 from gnce.matching.canonical import canonical_components
 from gnce.matching.counting.exact import Counter
+from gnce.matching.deadlines import NO_DEADLINE
 from gnce.matching.filters.value_index import ValueIndex
 from gnce.sparql.query import Query
 
@@ -26,6 +28,7 @@ class Graph:
     statistics: Statistics
     index: Index
     degrees: Degrees
+    spare_spaces: list[Space] = field(default_factory=list, init=False, repr=False)
     _of_thread: threading.local = field(default_factory=threading.local, init=False, repr=False)
 
     @classmethod
@@ -79,11 +82,19 @@ class Graph:
         patterns = self.encode(query)
         return None if UNKNOWN in patterns.ravel().tolist() else canonical_components(patterns)
 
-    def count(self, query: Query) -> int:
-        """The exact number of solutions, however long that takes."""
+    def count(self, query: Query, deadline: float = NO_DEADLINE) -> int:
+        """The exact number of solutions. Past the deadline, it raises OutOfTimeError."""
         if not hasattr(self._of_thread, "counter"):
             self._of_thread.counter = Counter(self.index, self.statistics)
-        return int(self._of_thread.counter.count(self.encode(query)))
+        counter, patterns = self._of_thread.counter, self.encode(query)
+        return int(counter.count(patterns) if deadline == NO_DEADLINE else counter.count_until(patterns, deadline))
+
+    def borrow_space(self) -> Space:
+        """Put it back into `spare_spaces`. Short-lived threads thus share a few."""
+        try:
+            return self.spare_spaces.pop()
+        except IndexError:
+            return new_space(self.index)
 
     def triples(self, first: int = 0, end: int | None = None) -> tuple[Array, Array, Array]:
         """Subjects, predicates and objects, as three columns, of the subjects with ids from `first` to before `end`."""

@@ -5,6 +5,8 @@ no free variable, whose counts multiply, and each part is a child step. A variab
 is never bound: the size of its pattern's range counts its values.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gnce.graph.compiling import Array, inline, kernel, loop
@@ -38,6 +40,13 @@ MAX_CONTEXT = 3
 NONE = -1
 
 _WORTH_COMPARING = 2000  # Expected rows. A cheaper plan is run without trying other roots.
+
+
+class SizedQuery(NamedTuple):
+    patterns: Array
+    uses: Array
+    """Those of the join variables."""
+    sizes: Array
 
 
 @inline
@@ -184,6 +193,17 @@ def plan_from(statistics: Statistics, patterns: Array, uses: Array, sizes: Array
             count += 1
         step += 1
     return steps[:count], cost
+
+
+@kernel
+def rows_below_a_value(statistics: Statistics, patterns: Array, uses: Array, sizes: Array, steps: Array) -> float:
+    """The rows that a search may expect to visit for one value of the root, if it remembers none."""
+    rows, is_bound = np.ones(len(steps)), np.empty(len(uses), np.bool_)
+    for step in range(1, len(steps)):
+        _mark_bound(steps, step, is_bound)
+        fan_out = _least_fan_out(statistics, patterns, steps[step, OWN], steps[step, VARIABLE], sizes, is_bound)
+        rows[step] = rows[steps[step, PARENT]] * fan_out
+    return float(rows.sum())
 
 
 @kernel

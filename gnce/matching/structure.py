@@ -14,6 +14,14 @@ def lowest(patterns: int) -> int:
 
 
 @inline
+def set_size(members: int) -> int:
+    count = 0
+    while members:
+        count, members = count + 1, members & (members - 1)
+    return count
+
+
+@inline
 def first_patterns(count: int) -> int:
     """The set of patterns 0 to count - 1."""
     return -1 if count == 64 else (1 << count) - 1

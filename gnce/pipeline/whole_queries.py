@@ -17,6 +17,7 @@ from gnce.graph.arrays import Locate
 from gnce.matching.graph import Graph
 from gnce.matching.operators.counting import count_rows
 from gnce.matching.operators.sampling import sample_rows
+from gnce.matching.probe.effort import Budget
 from gnce.matching.sampling.whole.queries import draw_whole_query, training_text
 from gnce.matching.sampling.whole.survey import Survey
 from gnce.pipeline.backends import LABELS
@@ -70,7 +71,7 @@ def _count(work_limit: int, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
 def _sample(budget: int, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
     for row in rows:
         query = parse_whole(row["text"], NO_PREFIXES)
-        yield row | sample_columns(sample_rows(graph, query, row["counts_rows"], budget))
+        yield row | sample_columns(sample_rows(graph, query, row["counts_rows"], Budget(budget)))
 
 
 def _excluded_texts(workloads: Iterable[str], prefixes: Mapping[str, str]) -> frozenset[str]:

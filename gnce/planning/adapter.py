@@ -40,4 +40,4 @@ def prepare_for(
     subqueries = Subqueries(estimator, query, cautious, adapter.open_world)
     if (runnable := adapter.unaided(source, query, subqueries)) is not None:
         return runnable
-    return adapter.follow(JoinOrder(source, query, Search(query, subqueries, adapter.row_seconds).order(), subqueries))
+    return adapter.follow(JoinOrder(source, query, Search(subqueries, adapter.row_seconds).order(), subqueries))

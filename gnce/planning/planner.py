@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from gnce.errors import GnceError
 from gnce.estimator.estimate import Estimate
 from gnce.planning.adapter import Adapter, JoinOrder
+from gnce.planning.join_graph import prefixes
 from gnce.planning.rewriting import rewrite
-from gnce.planning.search import Search, prefixes
+from gnce.planning.search import Search
 from gnce.planning.subqueries import Estimates, Subqueries
 from gnce.sparql.parsing import parse_query
 from gnce.sparql.query import NO_PREFIXES, Query, QueryLike
@@ -44,7 +45,7 @@ def plan(
     """With an adapter, the plan's text is one in which that engine keeps the order."""
     parsed = read_query(estimator, query)
     subqueries = Subqueries(estimator, parsed, cautious, open_world)
-    order = Search(parsed, subqueries).order()
+    order = Search(subqueries).order()
     steps = tuple(subqueries.estimates(prefixes(order)))
     text = adapter.follow(JoinOrder(query, parsed, order, subqueries)) if adapter else rewrite(query, parsed, order)
     return Plan(tuple(order), steps, sum(step.value for step in steps), text)

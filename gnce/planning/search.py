@@ -1,44 +1,31 @@
 """The search for the left-deep order whose intermediate results sum to least."""
 
 import math
-from itertools import accumulate
-from operator import or_
 
-from gnce.planning.subqueries import Subqueries, members
-from gnce.sparql.query import Query
+from gnce.planning.join_graph import members, prefixes
+from gnce.planning.subqueries import Subqueries
 
 _SLACK = 0.02  # A share of the cost that is not worth searching for, since the estimates are no closer.
 _MOST_ESTIMATES = 1024  # For dynamic programming. It covers every query of up to 10 patterns.
 _ESTIMATE_SECONDS = 6e-5
 _SMALL_ROWS = 100
-
-
-def prefixes(order: list[int]) -> list[int]:
-    return list(accumulate((1 << position for position in order), or_))
+_SURPRISE, _MOST_SEARCHES = 1.1, 3  # An order that proves this much dearer than its samples said is searched for again.
 
 
 class Search:
-    def __init__(self, query: Query, subqueries: Subqueries, row_seconds: float | None = None) -> None:
+    def __init__(self, subqueries: Subqueries, row_seconds: float | None = None) -> None:
         """`row_seconds` is an engine's time for an intermediate row. With it, the search ends when it can save no more,
         and may take a cross product with a small pattern, such as that at the far end of a path.
         """
         self._subqueries, self._estimates_a_row = subqueries, (row_seconds or math.inf) / _ESTIMATE_SECONDS
-        self._variables = [{atom for atom in pattern if atom[0] == "?"} for pattern in query.patterns]
-        uses: dict[str, int] = {}
-        for position, own in enumerate(self._variables):
-            for variable in own:
-                uses[variable] = uses.get(variable, 0) | 1 << position
-        self._neighbours = [0] * len(self._variables)
-        for position, own in enumerate(self._variables):
-            for variable in own:
-                self._neighbours[position] |= uses[variable]
-        self._sizes = list(subqueries.sizes(1 << position for position in range(len(self._variables))).values())
+        self._joins, self._neighbours = subqueries.joins, subqueries.joins.neighbours
+        self._sizes = list(subqueries.sizes(1 << position for position in range(len(self._neighbours))).values())
         self._small = sum(1 << n for n, size in enumerate(self._sizes) if size <= _SMALL_ROWS) if row_seconds else 0
 
     def order(self) -> list[int]:
         orders, remaining = [], (1 << len(self._sizes)) - 1
         while remaining:
-            rough = self._smallest_first(remaining)
+            rough = self._joins.smallest_first(remaining, self._sizes)
             orders.append(self._improved(rough) if len(rough) > 2 else rough)
             remaining &= ~sum(1 << position for position in rough)
         if len(orders) > 1:
@@ -50,18 +37,6 @@ class Search:
         sizes = list(self._subqueries.sizes(prefixes(order)).values())
         return (sizes[-1] - 1) / sum(sizes) if sum(sizes) else -math.inf
 
-    def _smallest_first(self, among: int) -> list[int]:
-        """One connected part, ordered by the patterns' own sizes. A pattern that can only filter goes at once."""
-        order, bound, joined, reached = list[int](), set[str](), 0, 0
-        while candidates := members(reached & ~joined if order else among):
-            chosen = min(
-                candidates, key=lambda position: (not self._variables[position] <= bound, self._sizes[position])
-            )
-            order.append(chosen)
-            bound |= self._variables[chosen]
-            joined, reached = joined | 1 << chosen, reached | self._neighbours[chosen]
-        return order
-
     def _cost(self, order: list[int]) -> float:
         """But for the last result, which every order has."""
         return sum(self._subqueries.sizes(prefixes(order[:-1])).values())
@@ -72,8 +47,16 @@ class Search:
     def _improved(self, order: list[int]) -> list[int]:
         if not self._can_pay(self._cost(order), len(order)):
             return order
-        order = min(order, self._greedy(order[0]), key=self._cost)
-        return self._cheapest(order) or order
+        found = []
+        for _ in range(_MOST_SEARCHES):
+            order = min(order, self._greedy(order[0]), key=self._cost)
+            order = self._cheapest(order) or order
+            found.append(order)
+            expected = self._cost(order)
+            self._subqueries.confirm(prefixes(order[:-1]))
+            if self._cost(order) <= _SURPRISE * expected:
+                break
+        return min(found, key=self._cost)
 
     def _greedy(self, first: int) -> list[int]:
         """Always the step with the smallest result."""
@@ -115,11 +98,4 @@ class Search:
     def _last_steps(self, patterns: list[int], whole: int) -> list[int]:
         """The subsets that an order can reach before its last pattern. They bound its cost from below."""
         subsets = (whole & ~(1 << position) for position in patterns)
-        return [subset for subset in subsets if self._small & whole or self._is_connected(subset)]
-
-    def _is_connected(self, subset: int) -> bool:
-        reached, seen = subset & -subset, 0
-        while new := reached & ~seen:
-            seen |= new & -new
-            reached |= self._neighbours[(new & -new).bit_length() - 1] & subset
-        return reached == subset
+        return [subset for subset in subsets if self._small & whole or self._joins.is_connected(subset)]

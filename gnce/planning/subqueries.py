@@ -1,17 +1,24 @@
-"""Estimates of a query's parts. A set of patterns is the bits of an integer."""
+"""Estimates of a query's parts."""
 
 import inspect
-from collections.abc import Callable, Iterable
-from typing import Any, Protocol
+import math
+from collections.abc import Iterable
+from typing import Any, Protocol, cast
 
 import numpy as np
 
-from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS
+from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS, HIGH, VALUE
 from gnce.estimator.estimate import Estimate
 from gnce.estimator.estimator import Estimator
 from gnce.graph.compiling import Array, as_int64, copy_into, kernel
+from gnce.graph.dictionary import has_unknown
 from gnce.matching.structure import select
+from gnce.planning.join_graph import JoinGraph, members
+from gnce.planning.shared_samples import SharedSamples
 from gnce.sparql.query import Query
+
+_STANDARD_ERRORS = 1.645  # To the upper end of a 90% interval.
+_HURRIED_WORK = 1 << 17
 
 
 class Estimates(Protocol):
@@ -20,10 +27,6 @@ class Estimates(Protocol):
 
         If it takes `open_world`, it is given that where the plan is for an open world.
         """
-
-
-def members(subset: int) -> list[int]:
-    return [position for position in range(subset.bit_length()) if subset >> position & 1]
 
 
 @kernel
@@ -50,27 +53,59 @@ def _as_estimate(answer: Any) -> Estimate:
 
 
 class Subqueries:
-    """Asks for each subset once, and in batches."""
+    """Asks for each subset once, and in batches. Where the model holds the graph, sizes come from shared samples."""
 
     def __init__(self, estimator: Estimates, query: Query, cautious: bool, open_world: bool) -> None:
         self._estimator, self._query, self._is_cautious = estimator, query, cautious
         self._options = {"open_world": True} if open_world and _takes_open_world(estimator) else {}
-        self._known: dict[int, Estimate] = {}
-        self._ask = self._ask_compiled(estimator) if type(estimator) is Estimator else self._ask_any
+        self._estimates: dict[int, Estimate] = {}
+        self._sizes: dict[int, float] = {}
+        self.joins, self._samples, self._ask = JoinGraph(query), None, self._ask_any
+        if type(estimator) is Estimator:
+            self._model, self._ask = estimator.model, self._ask_compiled
+            self._patterns = self._model.graph.encode(query)
+            if self._model.graph.has_triples and not has_unknown(self._patterns):
+                self._samples = SharedSamples(self._model.graph.index, self._patterns, self.joins)
 
     def __len__(self) -> int:
-        return len(self._known)
+        return len(self._sizes)
 
     def sizes(self, subsets: Iterable[int]) -> dict[int, float]:
         """What the planner goes by: the value or, if it is cautious, the interval's upper end."""
         subsets = list(subsets)
-        pairs = zip(subsets, self.estimates(subsets), strict=True)
-        return {subset: min(answer.high if self._is_cautious else answer.value, 1e300) for subset, answer in pairs}
+        new = [subset for subset in subsets if subset not in self._sizes]
+        if self._samples:
+            self._size_by_samples(self._samples, new)
+        else:
+            self.estimates(new)
+        return {subset: self._sizes[subset] for subset in subsets}
+
+    def confirm(self, subsets: list[int]) -> None:
+        """Take the estimator's word for each size that was only sampled."""
+        if self._samples:
+            self.estimates([subset for subset in subsets if not self._samples.of(subset).is_whole])
 
     def estimates(self, subsets: list[int]) -> list[Estimate]:
-        if new := [subset for subset in subsets if subset not in self._known]:
-            self._known.update(zip(new, self._ask(new), strict=True))
-        return [self._known[subset] for subset in subsets]
+        if new := [subset for subset in subsets if subset not in self._estimates]:
+            for subset, answer in zip(new, self._ask(new), strict=True):
+                self._estimates[subset] = answer
+                self._sizes[subset] = min(answer.high if self._is_cautious else answer.value, 1e300)
+        return [self._estimates[subset] for subset in subsets]
+
+    def _size_by_samples(self, samples: SharedSamples, subsets: list[int]) -> None:
+        """A subset whose sample has lost every solution gets a quick estimate."""
+        lost = []
+        for subset in subsets:
+            size, variance, is_whole, _, _ = samples.of(subset)
+            if size or is_whole:
+                self._sizes[subset] = size * (1 + self._is_cautious * _STANDARD_ERRORS * math.sqrt(variance))
+            else:
+                lost.append(subset)
+        if lost:
+            model = self._model.with_work(min(self._model.budget.work or _HURRIED_WORK, _HURRIED_WORK))
+            answers = model.answer_each(*_select_each(self._patterns, np.array(lost, np.uint64)))
+            sizes = np.minimum(answers[:, HIGH if self._is_cautious else VALUE], 1e300)
+            self._sizes.update(zip(lost, sizes.tolist(), strict=True))
 
     def _patterns_of(self, subset: int) -> list[tuple[str, str, str]]:
         patterns = self._query.patterns
@@ -81,17 +116,12 @@ class Subqueries:
             map(_as_estimate, self._estimator.estimate_many(list(map(self._patterns_of, subsets)), **self._options))
         )
 
-    def _ask_compiled(self, estimator: Estimator) -> Callable[[list[int]], list[Estimate]]:
+    def _ask_compiled(self, subsets: list[int]) -> list[Estimate]:
         """gnce's own estimator reads the query once, and not once a subset, unless the subset has an unknown term."""
-        patterns = estimator.model.graph.encode(self._query)
-
-        def ask(subsets: list[int]) -> list[Estimate]:
-            answers = estimator.model.answer_each(*_select_each(patterns, np.array(subsets, np.uint64))).tolist()
-            return [
-                estimator.estimate(self._patterns_of(subset), **self._options)
-                if status == HAS_UNKNOWN_TERMS
-                else Estimate(value, low, high, bound, status == EXACT)
-                for subset, (value, low, high, bound, status) in zip(subsets, answers, strict=True)
-            ]
-
-        return ask
+        answers = self._model.answer_each(*_select_each(self._patterns, np.array(subsets, np.uint64))).tolist()
+        return [
+            cast(Estimator, self._estimator).estimate(self._patterns_of(subset), **self._options)
+            if status == HAS_UNKNOWN_TERMS
+            else Estimate(value, low, high, bound, status == EXACT)
+            for subset, (value, low, high, bound, status) in zip(subsets, answers, strict=True)
+        ]

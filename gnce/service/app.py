@@ -39,8 +39,15 @@ def _read(kind: type[Body], request: Request) -> Body:
         raise HTTPException(400, f"{where} is not valid: {rule}. /openapi.json describes the requests.") from None
 
 
-def _version_header(estimator: Estimator) -> dict[str, str]:
-    return {"Gnce-Model-Version": str(estimator.version)}
+def _headers(estimator: Estimator) -> dict[str, str]:
+    work = {} if estimator.work_budget is None else {"Gnce-Work-Budget": str(estimator.work_budget)}
+    return {"Gnce-Model-Version": str(estimator.version)} | work
+
+
+def _within_budget(estimator: Estimator, asked: messages.EstimateRequest | messages.BatchRequest) -> Estimator:
+    if asked.time_budget is None and asked.work_budget is None:
+        return estimator
+    return estimator.with_budget(time_budget=asked.time_budget, work_budget=asked.work_budget)
 
 
 def _answer_batch(estimator: Estimator, queries: list[QueryLike], open_world: bool, rows: bool) -> list[dict[str, Any]]:
@@ -71,17 +78,19 @@ def build_app(model: LiveModel, token: str | None, max_body: int, max_batch: int
     @app.post("/estimate", response_model=messages.Answer, **_route_options(messages.EstimateRequest))
     def estimate(request: Request) -> Response:
         """Estimate one query. The header Gnce-Model-Version says which model did."""
-        asked, estimator = _read(messages.EstimateRequest, request), model.estimator
+        asked = _read(messages.EstimateRequest, request)
+        estimator = _within_budget(model.estimator, asked)
         query = asked.triples or [] if asked.query is None else asked.query
         is_open = open_world if asked.open_world is None else asked.open_world
         answer = estimator.estimate(query, open_world=is_open, rows=bool(asked.rows))
         estimates.inc()
-        return JSONResponse(answer.to_json(), headers=_version_header(estimator))
+        return JSONResponse(answer.to_json(), headers=_headers(estimator))
 
     @app.post("/estimate/batch", response_model=messages.BatchAnswer, **_route_options(messages.BatchRequest))
     def estimate_batch(request: Request) -> Response:
         """Estimate many queries with one model. A query that is refused has an error in its place."""
-        asked, estimator = _read(messages.BatchRequest, request), model.estimator
+        asked = _read(messages.BatchRequest, request)
+        estimator = _within_budget(model.estimator, asked)
         if len(asked.queries) > max_batch:
             raise HTTPException(
                 413, f"The batch has {len(asked.queries):,} queries, but the limit is {max_batch:,}. Split it."
@@ -89,7 +98,7 @@ def build_app(model: LiveModel, token: str | None, max_body: int, max_batch: int
         is_open = open_world if asked.open_world is None else asked.open_world
         results = _answer_batch(estimator, list(asked.queries), is_open, bool(asked.rows))
         estimates.inc(sum("error" not in result for result in results))
-        return JSONResponse({"results": results, "version": estimator.version}, headers=_version_header(estimator))
+        return JSONResponse({"results": results, "version": estimator.version}, headers=_headers(estimator))
 
     @app.get("/health")
     async def health() -> messages.Health:

@@ -2,6 +2,8 @@
 
 import logging
 import threading
+from collections.abc import Mapping
+from typing import Any
 
 from gnce.estimator.estimator import Estimator
 from gnce.storage.locations import Location
@@ -15,8 +17,9 @@ _MOST_SECONDS_BETWEEN_TRIES = 60
 
 
 class LiveModel:
-    def __init__(self, location: Location, probe_budget: int | None, prefixes: dict[str, str]) -> None:
-        self._location, self._probe_budget, self._prefixes = location, probe_budget, prefixes
+    def __init__(self, location: Location, budgets: Mapping[str, Any] | None, prefixes: dict[str, str]) -> None:
+        """`budgets` are those that `gnce.load` takes."""
+        self._location, self._budgets, self._prefixes = location, budgets or {}, prefixes
         self._store, self._stopped = open_store(location), threading.Event()
         self._pointer = self._store.read(POINTER)
         self.estimator = self._load()
@@ -24,10 +27,11 @@ class LiveModel:
         """Why the published model is not the one in use."""
 
     def _load(self) -> Estimator:
-        estimator = Estimator(self._location, probe_budget=self._probe_budget, prefixes=self._prefixes)
-        # Here, so that no request waits for a kernel or for the grammar.
+        estimator = Estimator(self._location, prefixes=self._prefixes, **self._budgets)
+        # Here, so that no request waits for a kernel, for the grammar, or for the measurement of time.
         estimator.estimate("SELECT * { ?s ?p [] }")
         estimator.estimate_many(["SELECT * { ?s ?p ?o }"])
+        estimator.with_budget(time_budget=1.0)
         return estimator
 
     def refresh(self) -> None:

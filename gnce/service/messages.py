@@ -4,11 +4,25 @@ from typing import Self
 
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, model_validator
 
+_MOST_SECONDS, _MOST_WORK = 1, 10**9  # So that one request cannot hold a thread for hours.
+
 
 class _Request(BaseModel):
     model_config = ConfigDict(extra="forbid")
     open_world: StrictBool | None = Field(default=None, description="Take an unknown term for a new entity.")
     rows: StrictBool | None = Field(default=None, description="Apply DISTINCT, grouping, LIMIT and OFFSET.")
+    time_budget: float | None = Field(
+        default=None, gt=0, le=_MOST_SECONDS, strict=True, description="The seconds that each estimate may take."
+    )
+    work_budget: int | None = Field(
+        default=None, ge=1, le=_MOST_WORK, strict=True, description="The same as work, so that estimates repeat."
+    )
+
+    @model_validator(mode="after")
+    def _check_budgets(self) -> Self:
+        if self.time_budget is not None and self.work_budget is not None:
+            raise ValueError('it may hold "time_budget" or "work_budget", but not both')
+        return self
 
 
 class EstimateRequest(_Request):

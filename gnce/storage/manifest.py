@@ -8,6 +8,7 @@ from gnce.storage.records import Record
 MANIFEST = "manifest.json"
 FORMAT_VERSION = 1
 WHOLE_QUERIES_FORMAT = 1
+WORK_INTERVALS_FORMAT = 1
 
 Scores = dict[str, Any]
 """A summary of q-errors, as `gnce evaluate --json` prints it."""
@@ -56,6 +57,15 @@ class WholeQueryIntervals(Record):
 
 
 @dataclass(kw_only=True)
+class WorkIntervals(Record):
+    """Of a model that is calibrated for budgets of work."""
+
+    format_version: int = WORK_INTERVALS_FORMAT
+    interval_widths: dict[str, dict[str, float]] = field(default_factory=dict)
+    """By the amount of work, and then by the kind of query."""
+
+
+@dataclass(kw_only=True)
 class Manifest(Record):
     format_version: int = FORMAT_VERSION
     gnce_version: str
@@ -75,10 +85,12 @@ class Manifest(Record):
     parent: int | None = None
     files: dict[str, FileSummary] = field(default_factory=dict)
     whole_queries: WholeQueryIntervals | None = None
+    work_intervals: WorkIntervals | None = None
 
     def to_json(self) -> dict[str, Any]:
-        """A model with no network for whole queries has the keys of the first release, and no more."""
-        return {key: value for key, value in super().to_json().items() if key != "whole_queries" or value is not None}
+        """A model with neither of the last two fields has the keys of the first release, and no more."""
+        optional = "whole_queries", "work_intervals"
+        return {key: value for key, value in super().to_json().items() if key not in optional or value is not None}
 
     @property
     def prefixes(self) -> dict[str, str]:

@@ -19,7 +19,7 @@ from gnce.evaluation.metrics import figure
 from gnce.lifecycle.runs import Run
 from gnce.pipeline.current_labels import current_labels
 from gnce.pipeline.stages.evaluate import EVALUATIONS
-from gnce.pipeline.stages.featurize import in_range
+from gnce.pipeline.stages.featurize import in_range, without_hard_shapes
 from gnce.storage.manifest import Manifest
 from gnce.storage.parquet import flat_patterns
 from gnce.storage.state import State
@@ -35,9 +35,9 @@ _FOR_GNCE = (*FOR_EXAMPLES, "walk", "embed", "featurize", "train", "calibrate")
 
 
 def baseline_examples(run: Run) -> DataFrame:
-    """The queries that gnce trains on, counted on the graph as it is. A model of the logarithm cannot learn a 0."""
+    """gnce's training queries of the usual shapes, counted on the graph as it is. A logarithm cannot learn a 0."""
     queries = run.resources.tables.read("queries").where(F.col("split").isin("train", "validation"))
-    queries = queries.orderBy("id").limit(_MOST_EXAMPLES)
+    queries = without_hard_shapes(queries).orderBy("id").limit(_MOST_EXAMPLES)
     labels = current_labels(run.resources, queries, run.settings.label)
     labelled = in_range(queries, labels, run.settings.featurize).where("count > 0")
     return labelled.select("id", "split", "patterns", F.log("count").alias("log_count")).orderBy("id")

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import gnce
-from gnce.estimator.evidence import Evidence
 from gnce.estimator.presets import PRESET_NAMES, preset_named
 from gnce.evaluation.metrics import q_errors
 from gnce.matching.counting.exact import Counter
@@ -83,8 +82,7 @@ def test_a_new_entity_is_not_judged_by_the_triples_that_it_has_yet_to_bring():
     graph = plain_graph([*people, *((f"<urn:place{n}>", "<urn:kind>", f"<urn:kind{n % 4}>") for n in range(40))])
     patterns = graph.encode([("?a", "<urn:kind>", "<urn:kind0>"), ("?a", "<urn:name>", "?b")])
     patterns[0, 2] = len(graph.terms)
-    evidence = Evidence(8, graph.statistics, graph.degrees, graph.index)
-    assert math.exp(preset_named("probe").featurize(evidence, patterns).baseline) == pytest.approx(1000 / 4)
+    assert math.exp(preset_named("probe").featurize(graph.evidence(8), patterns).baseline) == pytest.approx(1000 / 4)
 
 
 def test_sixty_four_patterns_work(estimator, graph):

@@ -1,18 +1,35 @@
 import math
+import random
+import time
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 
 from benchmarks.duckdb_counter import DuckDbCounter, elimination_sql
+from gnce.graph.dictionary import UNKNOWN
+from gnce.matching.candidates.space import can_prune
+from gnce.matching.canonical import canonical_components
 from gnce.matching.counting.adjacency import FEWEST_LISTS
 from gnce.matching.counting.arithmetic import GAVE_UP, SATURATED
-from gnce.matching.counting.cycles import SizedQuery, count_by_matrices, suits_matrices
+from gnce.matching.counting.cycles import count_by_matrices, suits_matrices
 from gnce.matching.counting.exact import UNLIMITED, Counter
+from gnce.matching.counting.pruned import count_by_pruning
 from gnce.matching.counting.scratch import new_scratch
-from gnce.matching.plans import pattern_sizes
-from gnce.matching.structure import is_plain, patterns_by_join_variable
-from tests.helpers import drawn_queries, oxigraph_count, oxigraph_store, small_graphs, small_queries
+from gnce.matching.deadlines import OutOfTimeError
+from gnce.matching.plans import SizedQuery, pattern_sizes
+from gnce.matching.structure import cycle_count, is_plain, patterns_by_join_variable
+from tests.helpers import (
+    clique,
+    dense_queries,
+    drawn_queries,
+    oxigraph_count,
+    oxigraph_store,
+    small_graphs,
+    small_queries,
+    spelled,
+    undirected,
+)
 from tests.plain_graph import plain_graph
 
 
@@ -96,3 +113,34 @@ def test_counts_hold_with_few_neighbour_lists_or_none(graph, monkeypatch, lists)
     assert len(new_scratch(graph.index).adjacency.keys) == lists
     cramped = Counter(graph.index, graph.statistics)
     assert [cramped.count(query) for query in queries] == [roomy.count(query) for query in queries]
+
+
+@settings(max_examples=300)
+@given(small_graphs, dense_queries)
+def test_counts_over_pruned_candidates_equal_oxigraphs(triples, patterns):
+    graph = plain_graph(triples)
+    encoded, space, store = graph.encode(patterns), new_scratch(graph.index).space, oxigraph_store(triples)
+    assert count(graph, patterns) == oxigraph_count(store, patterns)
+    for part in [] if UNKNOWN in encoded else canonical_components(encoded):
+        uses = patterns_by_join_variable(part)
+        if cycle_count(part) and can_prune(part, uses):
+            counted = count_by_pruning(graph.index, graph.statistics, space, part, uses, 0, np.array([UNLIMITED]))
+            assert counted == oxigraph_count(store, spelled(graph, part))
+    assert not space.slots.any()
+
+
+def test_a_large_cyclic_query_is_counted_beyond_64_bits():
+    """In a complete graph, solutions are colourings. Each new corner of a strip of triangles has n - 2 colours left."""
+    graph = plain_graph(undirected((a, b) for a in range(20) for b in range(a)))
+    strip = [(f"?x{n}", "<urn:p0>", f"?x{n - back}") for n in range(1, 24) for back in (1, 2) if back <= n]
+    assert count(graph, strip + [("?x0", "<urn:p0>", "?x3")]) == 20 * 19 * 18 * 17 * 18**20
+
+
+def test_a_count_ends_at_its_deadline_and_the_next_is_right():
+    draw = random.Random(0)
+    graph = plain_graph(undirected((a, b) for a in range(150) for b in range(a) if draw.random() < 0.7))
+    counter, triangle = Counter(graph.index, graph.statistics), graph.encode(clique(3))
+    with pytest.raises(OutOfTimeError):
+        counter.count_until(graph.encode(clique(11)), time.monotonic() + 0.05)
+    assert counter.count_until(graph.encode(clique(4)), time.monotonic() + 600) == count(graph, clique(4))
+    assert counter.count(triangle) == count(graph, clique(3)) > 0

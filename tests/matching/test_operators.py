@@ -11,6 +11,7 @@ from gnce.matching.operators.evaluation import Evaluation
 from gnce.matching.operators.inequalities import count_by_exclusion
 from gnce.matching.operators.sampling import sample_rows
 from gnce.matching.operators.selects import translate
+from gnce.matching.probe.effort import Budget
 from gnce.sparql.parsing import parse_whole
 from tests.helpers import oxigraph_store
 from tests.plain_graph import plain_graph
@@ -39,7 +40,7 @@ def test_nested_queries_are_counted_as_pyoxigraph_does_and_sampled_within_bounds
     graph, store = plain_graph(triples).opened, oxigraph_store(triples)
     for number in range(100 * seed, 100 * seed + 100):
         text = QueryDrawer(number).select(1 + number % 3)
-        expected, sample = true_rows(store, text), sample_rows(graph, tree(text), True, budget=1)
+        expected, sample = true_rows(store, text), sample_rows(graph, tree(text), True, Budget(1))
         least, most = (min(max(n - sample.offset, 0), sample.limit) for n in (sample.lower_bound, sample.upper_bound))
         assert count_rows(graph, tree(text), True) == expected, text
         assert least <= expected <= most, text
@@ -69,7 +70,7 @@ def test_a_count_beyond_a_float_is_exact(larger):
     crossed = " ".join(f"?s{number} ?p{number} ?o{number} ." for number in range(7))
     query = tree(f"SELECT * {{ {crossed} OPTIONAL {{ ?s0 :absent ?x }} }}")
     assert count_rows(larger, query, True) == len(LARGER) ** 7
-    sample = sample_rows(larger, query, True, 64)
+    sample = sample_rows(larger, query, True, Budget(64))
     assert (sample.is_exact, sample.upper_bound >= len(LARGER) ** 7) == (False, True)
 
 
@@ -121,7 +122,7 @@ HARD = {
 
 @pytest.mark.parametrize("name", HARD)
 def test_a_hard_query_gets_an_answer(larger, name):
-    sample = sample_rows(larger, tree(f"SELECT * {{ {HARD[name]} }}"), True, 64)
+    sample = sample_rows(larger, tree(f"SELECT * {{ {HARD[name]} }}"), True, Budget(64))
     assert sample.lower_bound <= sample.estimate <= sample.upper_bound
 
 
@@ -142,4 +143,4 @@ def test_any_depth_is_answered_or_refused(larger, opening):
             query, deepest = nested(deepest), deepest + 1
         except QueryError:
             break
-    assert sample_rows(larger, query, True, 64).upper_bound >= 0
+    assert sample_rows(larger, query, True, Budget(64)).upper_bound >= 0

@@ -49,3 +49,11 @@ def test_walks_follow_triples_through_their_term(graph):
         assert number // 5 in walk
         assert all(tuple(walk[step : step + 3]) in edges for step in range(0, len(walk) - 2, 2))
     assert random_walks(graph.index, terms[7:8], 5, 4, 0)[0].tolist() == tokens[offsets[35] : offsets[40]].tolist()
+
+
+def test_hard_queries_are_large_or_dense_or_repeat_a_predicate_and_have_solutions(graph):
+    queries, counter = drawn_queries(graph, range(200), hard_share=1.0), Counter(graph.index, graph.statistics, 10**6)
+    assert all(counter.count(query) != 0 for query in queries)
+    assert sum(len(query) > 16 for query in queries) > 30
+    assert sum(len(query) - len(set(query[query < 0])) - (query[:, [0, 2]] >= 0).sum() >= 2 for query in queries) > 10
+    assert sum(len(query) >= 2 * len(set(query[:, 1])) for query in queries) > 100

@@ -83,11 +83,11 @@ def test_another_preset_redoes_only_its_stages_and_keeps_the_old_model(workdirs,
 def test_the_kept_epoch_is_the_best_on_the_validation_split(workdirs, spark):
     workdir = Workdir.open(workdirs["paper"])
     examples = Tables(spark, workdir.store).read("examples").where("split = 'validation' and is_learned").collect()
-    model = gnce.load(workdirs["paper"]).model.arrays
+    model = gnce.load(workdirs["paper"]).model
 
     def output(patterns):
         no_features = np.empty((len(patterns), 0), np.float32), np.empty(0, np.float32)
-        return forward(model.network, model.evidence.statistics, patterns, *no_features)[0]
+        return forward(model.arrays.network, model.graph.statistics, patterns, *no_features)[0]
 
     errors = [output(np.array(row.patterns, np.int32).reshape(-1, 3)) - row.log_count for row in examples]
     losses = [epoch.validation_loss for epoch in workdir.state.facts(TrainFacts).history]

@@ -6,6 +6,7 @@ import gnce
 from gnce.config.settings import SampleSettings
 from gnce.estimator.model_directory import WHOLE_WEIGHTS
 from gnce.matching.operators.sampling import sample_rows
+from gnce.matching.probe.effort import Budget
 from gnce.matching.sampling.whole.queries import WHOLE_SHAPES, draw_whole_query, training_text
 from gnce.matching.sampling.whole.survey import Survey
 from gnce.pipeline.splits import SPLIT_OF_PERCENTILE, SPLITS, text_percentile
@@ -30,7 +31,9 @@ def test_they_are_drawn_counted_sampled_and_scored(first_run, tables):
     examples = read_whole_examples(tables.files("whole_examples"), SPLITS)
     assert len(examples) > 0.95 * len(queries)
     for example in examples:
-        sample = sample_rows(model.graph, parse_whole(example.text, {}), example.counts_rows, QUICK["probe.budget"])
+        sample = sample_rows(
+            model.graph, parse_whole(example.text, {}), example.counts_rows, Budget(QUICK["probe.budget"])
+        )
         assert sample == example.sample
         assert sample.lower_bound <= example.solutions <= sample.upper_bound
     assert model.manifest.scores["whole/all"]["n"] == sum(example.split == "test" for example in examples)

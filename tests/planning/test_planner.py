@@ -1,6 +1,7 @@
 import itertools
 import json
 import random
+import statistics
 from types import SimpleNamespace
 
 import pytest
@@ -9,7 +10,10 @@ from hypothesis import given, settings
 import gnce
 from benchmarks import nlde
 from gnce.cli import main
+from gnce.graph.dictionary import UNKNOWN
 from gnce.matching.counting.exact import Counter
+from gnce.planning.join_graph import JoinGraph, members
+from gnce.planning.shared_samples import SharedSamples
 from gnce.sparql.parsing import parse_query
 from tests.helpers import (
     PREFIX,
@@ -108,6 +112,29 @@ def test_a_step_has_the_estimate_of_its_patterns(workdirs, graph):
             plan = gnce.plan(estimator, patterns)
             steps = [[patterns[place] for place in plan.order[:size]] for size in range(1, len(patterns) + 1)]
             assert list(plan.steps) == estimator.estimate_many(steps)
+
+
+@settings(max_examples=200)
+@given(small_graphs, small_queries)
+def test_a_shared_sample_that_is_whole_has_the_true_count(triples, patterns):
+    graph, store = plain_graph(triples), oxigraph_store(triples)
+    if UNKNOWN not in graph.encode(patterns):
+        samples = SharedSamples(graph.index, graph.encode(patterns), JoinGraph(parse_query(patterns)))
+        for subset in reversed(range(1, 1 << len(patterns))):
+            sample = samples.of(subset)
+            assert not sample.is_whole or sample.size == oxigraph_count(store, [patterns[n] for n in members(subset)])
+
+
+def test_shared_samples_are_close_and_lead_to_nearly_the_best_order(first_run, graph):
+    estimator, oracle, errors, ratios = gnce.load(first_run.workdir), Oracle(graph), [], []
+    for query in drawn_queries(graph, range(200), ("path", "tree", "cycle", "open"), (5, 8)):
+        patterns = spelled(graph, query)
+        sample = SharedSamples(graph.index, query, JoinGraph(parse_query(patterns))).of((1 << len(query)) - 1)
+        errors += [] if sample.is_whole else [sample.size / oracle.count(patterns)]
+        ratios.append(cost(oracle, patterns, gnce.plan(estimator, patterns).order) / gnce.plan(oracle, patterns).cost)
+    assert len(errors) > 50
+    assert statistics.mean(errors) == pytest.approx(1, abs=0.15)
+    assert statistics.geometric_mean(ratios) < 1.02
 
 
 class Subclass(gnce.Estimator):

@@ -48,6 +48,16 @@ def test_it_answers_as_the_command_does_and_on_loopback_alone(client, workdir, c
     assert listening == ["127.0.0.1"]
 
 
+def test_a_request_has_a_budget_of_its_own_and_learns_its_work(client):
+    timed = client.post("/estimate", json={"query": QUERY, "time_budget": 1e-5})
+    work = int(timed.headers["Gnce-Work-Budget"])
+    assert client.post("/estimate/batch", json={"queries": [QUERY], "work_budget": work}).json()["results"] == [
+        timed.json()
+    ]
+    assert client.post("/estimate", json={"query": QUERY, "work_budget": 10**9}).json()["exact"]
+    assert "Gnce-Work-Budget" not in client.post("/estimate", json={"query": QUERY}).headers
+
+
 @pytest.mark.parametrize(
     ("path", "body", "status", "cause"),
     [
@@ -63,9 +73,11 @@ def test_it_answers_as_the_command_does_and_on_loopback_alone(client, workdir, c
         ("/estimate", b" " * 5001, 413, "5,000 bytes"),
         ("/estimate", [b" " * 3000] * 2, 413, "5,000 bytes"),
         ("/estimate/batch", b'{"queries": ["", "", "", ""]}', 413, "the limit is 3"),
+        ("/estimate", b'{"query": "ASK {}", "time_budget": 60}', 400, '"time_budget" is not valid'),
+        ("/estimate", b'{"query": "ASK {}", "time_budget": 1, "work_budget": 1}', 400, "not both"),
         ("/nowhere", b"{}", 404, "Not Found"),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_a_bad_request_gets_a_4xx_with_the_cause(client, path, body, status, cause):
     reply = client.post(path, content=body)

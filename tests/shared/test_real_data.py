@@ -38,6 +38,14 @@ def test_every_workload_is_counted_exactly(graph, tmp_path):
         assert [json.loads(line)["count"] for line in lines] == [record["y"] for record in records(workload)]
 
 
+@pytest.mark.parametrize("graph", ["aids", "yeast"])
+def test_every_public_benchmark_is_counted_exactly(graph, tmp_path):
+    workload = SHARED / f"public/{graph}/queries.jsonl.gz"
+    assert gnce_command("ingest", SHARED / f"public/{graph}/graph.txt.gz", "--workdir", tmp_path).returncode == 0
+    lines = gnce_command("count", "--workdir", tmp_path, "--queries", workload, "--json").stdout.splitlines()
+    assert [json.loads(line)["count"] for line in lines] == [record["y"] for record in records(workload)]
+
+
 def test_the_quick_lane_reads_every_workload_query():
     for workload in SHARED.glob("workloads/*/*.jsonl.gz"):
         for record in records(workload):

@@ -3,7 +3,6 @@ import pyarrow as pa
 import pytest
 import torch
 
-from gnce.estimator.evidence import Evidence
 from gnce.estimator.forward import assemble_network, forward
 from gnce.estimator.model_directory import Vectors
 from gnce.estimator.open_world import hide_entities
@@ -52,9 +51,7 @@ def test_the_compiled_forward_pass_equals_pytorch_geometrics(graph, preset):
     queries = drawn_queries(graph, range(70), sizes=(1, 12))
     patterns, offsets = np.concatenate(queries), np.cumsum([0, *map(len, queries)])
     hide_entities(patterns, offsets[:20], len(graph.terms), np.empty(19, np.bool_))
-    features = preset_named(preset).kernels.featurize_each(
-        Evidence(2, graph.statistics, graph.degrees, graph.index), patterns, offsets
-    )
+    features = preset_named(preset).kernels.featurize_each(graph.evidence(2), patterns, offsets)
     table = pa.table(
         {
             "patterns": list_column(patterns, offsets),

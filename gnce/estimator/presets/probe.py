@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.estimator.evidence import Evidence
-from gnce.estimator.features import NO_HITS, Features, clipped, kind_of, settled, write_features
+from gnce.estimator.features import LARGE, NO_HITS, PRUNED, Features, clipped, kind_of, settled, write_features
 from gnce.estimator.open_world import holds_new, log_open_estimate
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import correcting
@@ -23,7 +23,8 @@ from gnce.estimator.presets.correcting import (
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.index import Index
 from gnce.matching.bounds import EXACT_BELOW, degree_bound, log_independence_estimate, profile_patterns
-from gnce.matching.probe.rounds import Findings, probe
+from gnce.matching.probe.pooling import Findings, counted
+from gnce.matching.probe.rounds import probe
 from gnce.matching.probe.runs import Outcome
 
 
@@ -53,6 +54,7 @@ _QUERY_FEATURES = (
 )
 _QUERY_WIDTH, _FIRST_OF_PROBE = len(_QUERY_FEATURES), len(QueryFeatures._fields)
 _OPEN_WORLD_SCALE = 2.0
+_MOST_PATTERNS_OF_USUAL = 8
 
 
 @inline
@@ -82,28 +84,39 @@ def _describe_findings(findings: Findings, baseline: float, scale: float, of_que
 
 
 @kernel
-def featurize(evidence: Evidence, patterns: Array) -> Features:
-    """The baseline is the probe's estimate, and the scale its standard error."""
+def describe(evidence: Evidence, patterns: Array, findings: Findings, is_open: bool) -> Features:
+    """The baseline is the probe's estimate, and the scale its standard error. An open world has no runs."""
     statistics, of_query = evidence.statistics, np.zeros(_QUERY_WIDTH, np.float32)
-    is_open, has_solutions = holds_new(statistics, patterns), False
-    if is_open:
-        baseline, scale = max(min(log_open_estimate(evidence, patterns), LARGEST_LOG), 0.0), _OPEN_WORLD_SCALE
-    else:
-        findings = probe(evidence.triples, statistics, patterns, evidence.budget)
-        if findings.is_settled and findings.estimate < EXACT_BELOW:
-            return settled(findings.estimate)
-        has_solutions, baseline = findings.estimate > 0, math.log(max(findings.estimate, 1.0))
-        scale = max(min(findings.standard_error, 2.0), 1e-6 if findings.is_settled else 0.01)
-        _describe_findings(findings, baseline, scale, of_query)
     profiles = profile_patterns(evidence.triples, statistics, evidence.degrees, patterns)
     count = count_from_profiles(patterns, profiles, is_open)
     if count != UNSETTLED:
         return settled(count)
+    has_solutions, baseline = findings.estimate > 0 and not is_open, math.log(max(findings.estimate, 1.0))
+    scale = _OPEN_WORLD_SCALE
+    if not is_open:
+        scale = max(min(findings.standard_error, 2.0), 1e-6 if findings.is_settled else 0.01)
+        _describe_findings(findings, baseline, scale, of_query)
+    # The feature keeps the bound that stored networks were trained on.
     bound, independence = degree_bound(patterns, profiles), log_independence_estimate(statistics, patterns, profiles)
     write_features(describe_query(patterns, is_open, baseline, bound, independence), of_query, 0)
-    kind = kind_of(patterns, is_open) if has_solutions or is_open else NO_HITS
+    kind = kind_of(patterns, is_open)
+    if not is_open and (findings.is_pruned or len(patterns) > _MOST_PATTERNS_OF_USUAL or not has_solutions):
+        kind = NO_HITS if not has_solutions else PRUNED if findings.is_pruned else LARGE
     of_patterns = describe_patterns(statistics, patterns, profiles)
-    return Features(False, bound, has_solutions, baseline, scale, kind, of_patterns, of_query)
+    return Features(
+        False, min(bound, findings.upper_bound), has_solutions, baseline, scale, kind, of_patterns, of_query
+    )
+
+
+@kernel
+def featurize(evidence: Evidence, patterns: Array) -> Features:
+    if holds_new(evidence.statistics, patterns):
+        guess = counted(math.exp(min(log_open_estimate(evidence, patterns), LARGEST_LOG)), 0)
+        return describe(evidence, patterns, guess, True)
+    findings = probe(evidence.triples, evidence.statistics, evidence.space, patterns, evidence.budget)
+    if findings.is_settled and findings.estimate < EXACT_BELOW:
+        return settled(findings.estimate)
+    return settled(0.0) if findings.upper_bound < 1 else describe(evidence, patterns, findings, False)
 
 
 PRESET = Preset(
@@ -121,4 +134,5 @@ PRESET = Preset(
     has_schedule=True,
     learns_empty_queries=True,
     learns_new_entities=True,
+    learns_hard_queries=True,
 )

@@ -34,6 +34,7 @@ _CLASSES = {
     "probe_alone": "formulas.ProbeAlone",
     "independence": "formulas.Independence",
     "constants": "constants.Constants",
+    "exact_count": "formulas.ExactCount",
 }
 BASELINES = tuple(_CLASSES)
 _LEARNED, _BESIDE_THE_MODEL = ("lmkg", "lss"), ("wanderjoin_constant_first", "probe_alone")

@@ -1,4 +1,4 @@
-"""Two of gnce's own parts, each with nothing learned on top."""
+"""Three of gnce's own parts, each with nothing learned on top."""
 
 import math
 from collections.abc import Callable
@@ -7,15 +7,19 @@ from gnce.config.baselines import Options
 from gnce.estimator.estimator import Estimator
 from gnce.estimator.evidence import Evidence, evidence_of
 from gnce.estimator.presets.probe import featurize
-from gnce.evaluation.baselines.base import Baseline, for_patterns
+from gnce.evaluation.baselines.base import Baseline, TimedOutError, for_patterns
 from gnce.graph.arrays import no_rows
 from gnce.graph.compiling import Array, kernel
 from gnce.graph.index import Index
 from gnce.graph.statistics import Degrees, Statistics
 from gnce.matching.bounds import SIZE, log_independence_estimate, profile_patterns
 from gnce.matching.graph import Graph
+from gnce.matching.operators.counting import CountTimeoutError, count_query
 from gnce.matching.operators.sampling import sample_rows
 from gnce.sparql.algebra import WholeQuery
+from gnce.sparql.query import Query
+
+_MOST_SECONDS = 10.0  # Of one exact count.
 
 
 @kernel
@@ -43,7 +47,7 @@ class ProbeAlone(Baseline):
     """The same runs as the model's probe makes, on the same budget."""
 
     def __init__(self, graph: Graph, options: Options, rival: Estimator) -> None:
-        self._budget = rival.model.arrays.evidence.budget
+        self._budget = rival.model.budget
         super().__init__(graph, options, {}, rival.prefixes)
 
     def _counter(self) -> Callable[[Array], float]:
@@ -52,3 +56,19 @@ class ProbeAlone(Baseline):
     def _estimate_whole(self, query: WholeQuery, rows: bool) -> float:
         sample = sample_rows(self._graph, query, rows, self._budget)
         return min(max(sample.estimate - sample.offset, 0.0), sample.limit)
+
+
+class ExactCount(Baseline):
+    """The strongest rival: no error at all, and often little more time."""
+
+    def _counter(self) -> Callable[[Array], float]:
+        return float  # Never called, since the graph counts a whole query at once.
+
+    def _estimate_basic(self, query: Query) -> float:
+        return self._estimate_whole(query, rows=False)
+
+    def _estimate_whole(self, query: Query | WholeQuery, rows: bool) -> float:
+        try:
+            return float(min(count_query(self._graph, query, rows, _MOST_SECONDS), 1e300))
+        except CountTimeoutError as error:
+            raise TimedOutError(str(error)) from None

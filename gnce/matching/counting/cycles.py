@@ -22,15 +22,8 @@ from gnce.matching.counting.frontiers import nodes_with_rows
 from gnce.matching.counting.pushes import LIST, SOURCE, TARGET, push_all
 from gnce.matching.counting.scratch import Scratch
 from gnce.matching.counting.trees import weigh_root
-from gnce.matching.plans import plan_from
+from gnce.matching.plans import SizedQuery, plan_from
 from gnce.matching.structure import component_of, first_patterns, lowest
-
-
-class SizedQuery(NamedTuple):
-    patterns: Array
-    uses: Array
-    """Those of the join variables."""
-    sizes: Array
 
 
 class _Core(NamedTuple):

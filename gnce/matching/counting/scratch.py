@@ -6,6 +6,7 @@ import numpy as np
 
 from gnce.graph.compiling import Array
 from gnce.graph.index import Index
+from gnce.matching.candidates.space import Space, new_space
 from gnce.matching.counting.adjacency import Adjacency, new_adjacency
 
 MOST_CORE_VARIABLES = 6
@@ -26,6 +27,8 @@ class Scratch(NamedTuple):
     """int32 (len(node_weights) + 1, terms + 1): room for frontiers, since page faults would cost more than a count."""
     weights: Array
     """int64, of the same shape. The last row is a spare, which holds sums and factors."""
+    space: Space
+    """For `pruned`."""
 
 
 def new_scratch(index: Index, shares_work: bool = True) -> Scratch:
@@ -34,4 +37,4 @@ def new_scratch(index: Index, shares_work: bool = True) -> Scratch:
     cache, stamp = np.zeros((_CACHE_ENTRIES, 3), np.int64), np.zeros(1, np.int64)
     room = len(node_weights) + 1, places
     frontiers = np.empty(room, np.int32), np.empty(room, np.int64)
-    return Scratch(np.zeros(places, np.int32), cache, stamp, adjacency, node_weights, *frontiers)
+    return Scratch(np.zeros(places, np.int32), cache, stamp, adjacency, node_weights, *frontiers, new_space(index))

@@ -37,7 +37,7 @@ _KEY_HIGH, _KEY_LOW, _COUNT = range(3)  # The columns of the cache.
 _ROW_COST = 8  # In units of work: one row of a sequential scan.
 
 
-class _Stack(NamedTuple):
+class Stack(NamedTuple):
     bindings: Array
     """int64 (variables,)."""
     ranges: Array
@@ -115,12 +115,15 @@ def _take_row(
 
 
 @loop
-def _search(
-    index: Index, patterns: Array, steps: Array, stack: _Stack, cache: Array, modulus: int, work_left: Array
+def search(
+    index: Index, patterns: Array, steps: Array, stack: Stack, cache: Array, modulus: int, work_left: Array
 ) -> int:
+    """If the root's variable is bound already, only that value is counted. The root then has no SORTED pattern."""
     bindings, ranges, states, stamp = stack
     step, child = 0, NONE
     _enter(index, patterns, steps[0, OWN], bindings, ranges[0], states[0])
+    if bindings[steps[0, VARIABLE]] != FREE:
+        states[0, _END] = min(states[0, _END], states[0, _ROW] + 1)
     while True:
         state = states[step]
         if child == NONE:
@@ -159,6 +162,13 @@ def _search(
 
 
 @kernel
+def new_stack(patterns: Array, steps: Array, first_stamp: int) -> Stack:
+    bindings = np.full(variable_count(patterns), FREE, np.int64)
+    ranges = np.empty((len(steps), len(patterns), 2), np.int64)
+    return Stack(bindings, ranges, np.empty((len(steps), 5), np.int64), first_stamp)
+
+
+@kernel
 def count_by_search(
     index: Index, patterns: Array, steps: Array, cache: Array, stamp: Array, modulus: int, work_left: Array
 ) -> int:
@@ -166,9 +176,6 @@ def count_by_search(
     if stamp[0] + len(steps) >= 1 << 31:
         cache[:] = 0
         stamp[0] = 0
-    first_stamp = stamp[0] + 1
+    stack = new_stack(patterns, steps, stamp[0] + 1)
     stamp[0] += len(steps)
-    bindings = np.full(variable_count(patterns), FREE, np.int64)
-    ranges = np.empty((len(steps), len(patterns), 2), np.int64)
-    states = np.empty((len(steps), 5), np.int64)
-    return _search(index, patterns, steps, _Stack(bindings, ranges, states, first_stamp), cache, modulus, work_left)
+    return search(index, patterns, steps, stack, cache, modulus, work_left)

@@ -1,12 +1,14 @@
 """One pass of operators over a graph: its budget, its work, and what it had to leave out."""
 
 import functools
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
 from gnce.graph.compiling import Array
+from gnce.matching.deadlines import NO_DEADLINE, OutOfTimeError
 from gnce.matching.filters.terms import UNBOUND, Terms
 from gnce.matching.graph import Graph
 from gnce.matching.operators.draws import draw_children, list_children
@@ -36,7 +38,7 @@ class Evaluation:
         self, graph: Graph, terms: Terms, budget: int | None, work_limit: float, seed: int = 0, dtype: type = float
     ) -> None:
         self.graph, self.terms, self.budget, self.dtype = graph, terms, budget, dtype
-        self.work_left = work_limit
+        self.work_left, self.deadline = work_limit, NO_DEADLINE
         self.random = np.array([seed << 32], np.int64)
         """The kernels' generator."""
         self.thinnings = 0
@@ -63,6 +65,8 @@ class Evaluation:
 
     def spend(self, work: float) -> None:
         """Past the limit, a count ends, and a sample goes on with the least budget."""
+        if self.deadline != NO_DEADLINE and time.monotonic() > self.deadline:
+            raise OutOfTimeError
         self.work_left -= work
         if self.work_left < 0:
             if self.budget is None:

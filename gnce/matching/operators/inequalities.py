@@ -5,9 +5,11 @@ sum over partitions of the variables, each term of which is a plain count. Subgr
 """
 
 import functools
+import time
 from collections import Counter
 
 from gnce.config.limits import MAX_PATTERNS
+from gnce.matching.deadlines import OutOfTimeError
 from gnce.matching.graph import Graph
 from gnce.sparql.algebra import Call, Group, Triple
 from gnce.sparql.query import Query
@@ -34,7 +36,7 @@ def excludes_only(group: Group) -> bool:
     )
 
 
-def count_by_exclusion(graph: Graph, group: Group) -> int | None:
+def count_by_exclusion(graph: Graph, group: Group, deadline: float) -> int | None:
     """None where there are too many partitions."""
     atoms = _atoms(group)
     variables = sorted({atom for atom in atoms if atom[0] == "?"})
@@ -44,13 +46,15 @@ def count_by_exclusion(graph: Graph, group: Group) -> int | None:
     def count(partition: tuple[str, ...]) -> int:
         """A partition names the least variable of each variable's block."""
         renamed = dict(zip(variables, partition, strict=True))
-        return graph.count(Query([renamed.get(atom, atom) for atom in atoms]))
+        return graph.count(Query([renamed.get(atom, atom) for atom in atoms]), deadline)
 
     signs = Counter({tuple(variables): 1})
     for first, second in pairs:
         for partition, sign in list(signs.items()):
             kept, merged = sorted(partition[variables.index(variable)] for variable in (first, second))
             joined = tuple(kept if block == merged else block for block in partition)
+            if time.monotonic() > deadline:
+                raise OutOfTimeError
             if sign and count(joined):  # What has no solution has none once more is merged.
                 signs[joined] -= sign
         if len(signs) > _MOST_PARTITIONS:

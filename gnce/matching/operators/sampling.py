@@ -11,6 +11,8 @@ from gnce.matching.operators.evaluation import Evaluation
 from gnce.matching.operators.findings import Sample
 from gnce.matching.operators.selects import Translated, translate
 from gnce.matching.operators.tables import REPLICATE, REPLICATES
+from gnce.matching.probe.effort import ADAPTIVE, Budget
+from gnce.matching.work import LOOKUP
 from gnce.sparql.algebra import WholeQuery
 
 _ROWS_A_BUDGET = 8
@@ -20,6 +22,8 @@ _TOLERANCES = (0.15, 0.3, 0.0)
 """For each round, the standard error that needs no further one."""
 _WORK_A_ROW = 4096
 _LEAST_WORK = 1 << 18
+_GIVEN_WORK_A_ROW, _LEAST_GIVEN_WORK = 64, 1 << 15
+_FEWEST_ROWS, _MOST_ROWS = 32, 1 << 20
 _LEAST_ERROR, _MOST_ERROR = 0.01, 3.0
 _CUT_SHORT_ERROR, _OUT_OF_WORK_ERROR = 0.25, 1.0
 _CEILING = 1e300
@@ -61,12 +65,23 @@ def _is_near(found: _Round, offset: int) -> bool:
     return offset > 0 and abs(math.log(max(found.estimate, 1)) - math.log(offset)) < 3 * found.standard_error
 
 
-def sample_translated(graph: Graph, query: Translated, budget: int) -> Sample:
-    size = _ROWS_A_BUDGET * budget
-    work, wanted = float(max(_WORK_A_ROW * size, _LEAST_WORK)), query.offset + query.limit
+def _effort(budget: Budget) -> tuple[int, float, tuple[float, ...]]:
+    """The first round's rows, the work for all rounds, and each round's tolerance.
+
+    A budget of work goes into one round, since each pays for every operator again.
+    """
+    if budget.work == ADAPTIVE:
+        size = _ROWS_A_BUDGET * budget.rows
+        return size, float(max(_WORK_A_ROW * size, _LEAST_WORK)), _TOLERANCES
+    work = budget.work / LOOKUP
+    return min(max(int(work / _GIVEN_WORK_A_ROW), _FEWEST_ROWS), _MOST_ROWS), max(work, _LEAST_GIVEN_WORK), (0.0,)
+
+
+def sample_translated(graph: Graph, query: Translated, budget: Budget) -> Sample:
+    (size, work, tolerances), wanted = _effort(budget), query.offset + query.limit
     best = None
     with np.errstate(over="ignore", invalid="ignore"):
-        for rounds, tolerance in enumerate(_TOLERANCES, 1):
+        for rounds, tolerance in enumerate(tolerances, 1):
             latest = _run_round(query, Evaluation(graph, query.translation.terms, size, work, seed=rounds))
             work, size = latest.evaluation.work_left, size * _GROWTH
             best = latest if best is None or work > 0 or latest.standard_error < best.standard_error else best
@@ -92,6 +107,6 @@ def sample_translated(graph: Graph, query: Translated, budget: int) -> Sample:
     )
 
 
-def sample_rows(graph: Graph, query: WholeQuery, rows: bool, budget: int) -> Sample:
+def sample_rows(graph: Graph, query: WholeQuery, rows: bool, budget: Budget) -> Sample:
     """`budget` is the probe's. The draws have a fixed seed, so a query always gets the same answer."""
     return sample_translated(graph, translate(graph, query, rows), budget)

@@ -9,10 +9,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.graph.compiling import Array, inline, loop
+from gnce.graph.compiling import Array, as_int64, inline, loop
 from gnce.graph.hashing import uniform
-from gnce.graph.index import FREE, LOW_BITS, OBJECT, PREDICATE, Index, find_bound, is_first_with_value, value_at
-from gnce.graph.searching import bisect, gallop
+from gnce.graph.index import (
+    FREE,
+    LOW_BITS,
+    OBJECT,
+    OPS,
+    PREDICATE,
+    SPO,
+    SUBJECT,
+    Index,
+    find_bound,
+    is_first_with_value,
+    prefetch_offsets,
+    prefetch_rows,
+    value_at,
+)
+from gnce.graph.searching import bisect, gallop, prefetch
 from gnce.graph.statistics import HUB_DEGREE, HUB_TERM, HUBS, SUBJECTS, TRIPLES, Statistics, predicate_row
 from gnce.matching.plans import CLOSED, OWN, SORTED, VARIABLE
 from gnce.matching.probe.frontiers import (
@@ -25,6 +39,7 @@ from gnce.matching.probe.frontiers import (
     HAS_HUBS,
     IMPORTANCE,
     LEFT_OUT,
+    MAX_HUBS,
     ROWS,
     SIZE,
     START,
@@ -33,9 +48,7 @@ from gnce.matching.probe.frontiers import (
     WEIGHT,
     Frontiers,
 )
-from gnce.matching.structure import lowest
-
-MAX_HUBS = 64
+from gnce.matching.structure import is_single, lowest
 
 _HUB_FACTOR = 4.0  # A hub has at least this many times the mean degree.
 
@@ -51,18 +64,15 @@ class _Row(NamedTuple):
 
 
 @inline
-def _holds(values: Array, value: int) -> bool:
-    found = False
-    for held in values:
-        found |= held == value
-    return found
+def is_hub(hubs: Array, count: int, value: int) -> bool:
+    return count > 0 and hubs[np.uint64(bisect(hubs, 0, count - 1, value))] == value
 
 
 @loop
 def find_hubs(statistics: Statistics, patterns: Array, step: Array, bindings: Array, limit: int, hubs: Array) -> int:
     """List the values of the step's variable that have far more rows than usual in a pattern ahead.
 
-    They go into `hubs`, int64 (MAX_HUBS,), up to `limit` for each pattern. Returns their number.
+    They go into `hubs`, in ascending order, up to `limit` for each pattern. Returns their number.
     """
     count, ahead = 0, step[OWN] & ~step[SORTED]
     while ahead:
@@ -75,9 +85,11 @@ def find_hubs(statistics: Statistics, patterns: Array, step: Array, bindings: Ar
         least = _HUB_FACTOR * statistics.predicates[row, TRIPLES] / statistics.predicates[row, SUBJECTS + side]
         for rank in range(min(limit, HUBS)):
             term, degree = statistics.hubs[row, side, rank, HUB_TERM], statistics.hubs[row, side, rank, HUB_DEGREE]
-            if degree >= least and count < MAX_HUBS and not _holds(hubs[:count], term):
-                hubs[count] = term
-                count += 1
+            if degree >= least and count < MAX_HUBS and not is_hub(hubs, count, term):
+                place, count = count, count + 1
+                while place and hubs[place - 1] > term:
+                    hubs[place], place = hubs[place - 1], place - 1
+                hubs[place] = term
     return count
 
 
@@ -122,26 +134,26 @@ def _add_row(links: Array, rows: Array, count: int, row: _Row) -> int:
 
 @loop
 def add_hub_rows(
-    index: Index, patterns: Array, steps: Array, step: int, frontiers: Frontiers, hubs: Array, room: int
+    index: Index, patterns: Array, steps: Array, step: int, frontiers: Frontiers, hub_count: int, room: int
 ) -> int:
     """Visit the hubs in each range that is only sampled, as far as the room goes. Returns the number of rows."""
     links, rows, variable = frontiers.links[step], frontiers.rows[step], steps[step, VARIABLE]
-    count, lookups = 0, 4 * room
+    hubs, count, lookups = frontiers.hubs, 0, 4 * room
     for entry in range(frontiers.sizes[step, ENTRIES]):
         span, bindings = frontiers.ranges[step, entry], frontiers.bindings[step, entry]
-        if count + len(hubs) > room or lookups <= 0:
+        if count + hub_count > room or lookups <= 0:
             break
         if span[VALUES] == 0 or (span[DRAWS] == span[VALUES] and frontiers.entries[step, entry, CHANCE] == 1):
             continue
         span[HAS_HUBS] = True
         start, end = span[START], span[START] + span[SIZE]
-        lookups -= min(len(hubs), span[SIZE])
-        if steps[step, SORTED] >> span[DRIVER] & 1 and span[SIZE] < 2 * len(hubs):
+        lookups -= min(hub_count, span[SIZE])
+        if steps[step, SORTED] >> span[DRIVER] & 1 and span[SIZE] < 2 * hub_count:
             for row in index.rows[start:end]:
                 value = row & LOW_BITS
-                count = _add_row(links, rows, count, _Row(entry, value, _holds(hubs, value), 0.0, 0.0))
+                count = _add_row(links, rows, count, _Row(entry, value, is_hub(hubs, hub_count, value), 0.0, 0.0))
             continue
-        for hub in hubs:
+        for hub in hubs[:hub_count]:
             bindings[variable] = hub
             start, end = find_bound(index, patterns, span[DRIVER], bindings)
             weight = end - start if steps[step, CLOSED] >> span[DRIVER] & 1 else min(end - start, 1)
@@ -151,8 +163,52 @@ def add_hub_rows(
 
 
 @loop
+def _draw_places(index: Index, steps: Array, step: int, frontiers: Frontiers, random: Array) -> int:
+    """List each draw's entry and its row in the index, after the step's hub rows. Returns where that list ends."""
+    links, places, count = frontiers.links[step], frontiers.places, frontiers.sizes[step, ROWS]
+    for entry in range(frontiers.sizes[step, ENTRIES]):
+        span = frontiers.ranges[step, entry]
+        start, end, draws = span[START], span[START] + span[SIZE], span[DRAWS]
+        if draws == 0:
+            continue
+        if draws == span[VALUES]:
+            while start < end:
+                links[count, ENTRY], places[count], count = entry, start, count + 1
+                following = (index.rows[np.uint64(start)] >> 32) + 1 << 32
+                start = gallop(index.rows, start, end, following) if draws < span[SIZE] else start + 1
+            continue
+        stride, offset = span[SIZE] / draws, uniform(random)
+        for draw in range(draws):
+            place = min(start + int((draw + offset) * stride), end - 1)
+            prefetch(index.rows, place)
+            links[count, ENTRY], places[count], count = entry, place, count + 1
+            offset = offset if span[VALUES] < span[SIZE] else uniform(random)
+    return count
+
+
+@loop
+def _read_values(index: Index, patterns: Array, steps: Array, step: int, frontiers: Frontiers, end: int) -> None:
+    """Give the draws their values, and have the rows that will be looked up for those fetched meanwhile."""
+    links, first, atom = frontiers.links[step], frontiers.sizes[step, ROWS], -1 - steps[step, VARIABLE]
+    for draw in range(first, end):
+        driver, place = frontiers.ranges[step, np.uint32(links[draw, ENTRY]), DRIVER], frontiers.places[draw]
+        is_sorted = steps[step, SORTED] >> driver & 1
+        value = index.rows[np.uint64(place)] & LOW_BITS if is_sorted else value_at(index, place, patterns[driver], atom)
+        links[draw, VALUE] = value
+    for order in (SPO, OPS):
+        # The one sorted pattern of a step is its driver, unless another has fewer rows.
+        own, is_needed = steps[step, OWN] & ~(steps[step, SORTED] * is_single(steps[step, SORTED])), False
+        while own:
+            is_needed |= patterns[lowest(own), SUBJECT if order == SPO else OBJECT] == atom
+            own &= own - 1
+        for draw in range(first, end if is_needed else first):
+            prefetch_offsets(index, order, links[min(draw + 16, end - 1), VALUE])
+            prefetch_rows(index, order, max(links[draw, VALUE], 0))
+
+
+@loop
 def add_drawn_rows(
-    index: Index, patterns: Array, steps: Array, step: int, frontiers: Frontiers, hubs: Array, random: Array
+    index: Index, patterns: Array, steps: Array, step: int, frontiers: Frontiers, hub_count: int, random: Array
 ) -> int:
     """Add the rows that each entry was allotted, after the step's hub rows. Returns the number of all its rows.
 
@@ -166,43 +222,35 @@ def add_drawn_rows(
     closes the driver, the weight is then multiplied by k.
     """
     links, rows, variable = frontiers.links[step], frontiers.rows[step], steps[step, VARIABLE]
-    count = frontiers.sizes[step, ROWS]
-    for entry in range(frontiers.sizes[step, ENTRIES]):
-        span, bindings = frontiers.ranges[step, entry], frontiers.bindings[step, entry]
-        if span[DRAWS] == 0:
+    count, end, previous = frontiers.sizes[step, ROWS], _draw_places(index, steps, step, frontiers, random), (-1, -1)
+    _read_values(index, patterns, steps, step, frontiers, end)
+    hubs = frontiers.hubs
+    for draw in range(count, end):
+        entry, value = as_int64(links[draw, ENTRY]), as_int64(links[draw, VALUE])
+        span, chance = frontiers.ranges[step, np.uint64(entry)], frontiers.entries[step, np.uint64(entry), CHANCE]
+        driver, is_whole, is_grouped = span[DRIVER], span[DRAWS] == span[VALUES], span[VALUES] < span[SIZE]
+        if (
+            value == FREE
+            or (is_grouped and (entry, value) == previous)
+            or (span[HAS_HUBS] and is_hub(hubs, hub_count, value))
+        ):
             continue
-        driver, start, end = span[DRIVER], span[START], span[START] + span[SIZE]
-        is_sorted, is_whole = steps[step, SORTED] >> driver & 1, span[DRAWS] == span[VALUES]
-        is_grouped = not is_sorted and span[VALUES] < span[SIZE]
-        stride, chance = 1.0 if is_whole else span[SIZE] / span[DRAWS], frontiers.entries[step, entry, CHANCE]
-        expected = frontiers.entries[step, entry, IMPORTANCE] * stride / chance
-        drawn, place = 0, start + (0.0 if is_whole else uniform(random) * stride)
-        while place < end and drawn < span[DRAWS]:
-            row, weight, left_out = int(place), stride / chance, 1 - chance / stride
-            drawn += 1
-            place = place + stride if is_grouped or is_whole else start + (drawn + uniform(random)) * stride
-            if is_sorted:
-                value = index.rows[np.uint64(row)] & LOW_BITS
-            else:
-                value = bindings[variable] = value_at(index, row, patterns[driver], -1 - variable)
-                if value == FREE:
-                    continue
-                if is_grouped:
-                    key = value << 32
-                    group_end = gallop(index.rows, row, end, key + (1 << 32))
-                    size = group_end - (row if is_whole else bisect(index.rows, start, row, key))
-                    weight = max(stride / size, 1.0) / chance
-                    left_out = 1 - 1 / weight
-                    place += max(math.ceil((group_end - place) / stride), 0) * stride
-                else:
-                    first, last = find_bound(index, patterns, driver, bindings)
-                    size = last - first
-                    if not is_whole:
-                        weight /= size
-                    elif size > 1 and not is_first_with_value(index, patterns[driver], bindings, row, first):
-                        continue
-                weight *= size if steps[step, CLOSED] >> driver & 1 else 1
-            if not (span[HAS_HUBS] and _holds(hubs, value)):
-                count = _add_row(links, rows, count, _Row(entry, value, weight, expected, left_out))
-        bindings[variable] = FREE
+        stride, previous = 1.0 if is_whole else span[SIZE] / span[DRAWS], (entry, value)
+        weight, left_out = stride / chance, 1 - chance / stride
+        expected = frontiers.entries[step, np.uint64(entry), IMPORTANCE] * weight
+        if not steps[step, SORTED] >> driver & 1:
+            bindings = frontiers.bindings[step, entry]
+            bindings[variable] = value
+            first, last = find_bound(index, patterns, driver, bindings)
+            size = last - first
+            if is_grouped:
+                weight = max(stride / size, 1.0) / chance
+                left_out = 1 - 1 / weight
+            elif not is_whole:
+                weight /= size
+            elif size > 1 and not is_first_with_value(index, patterns[driver], bindings, frontiers.places[draw], first):
+                weight = 0.0
+            weight *= size if steps[step, CLOSED] >> driver & 1 else 1
+            bindings[variable] = FREE
+        count = _add_row(links, rows, count, _Row(entry, value, weight, expected, left_out))
     return count

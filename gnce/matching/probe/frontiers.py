@@ -12,6 +12,7 @@ from gnce.graph.compiling import Array, inline, kernel
 
 CEILING = 1e300
 """Counts are capped here, so that 64 large patterns cannot overflow a float."""
+MAX_HUBS = 64
 
 # The columns of `Frontiers.ranges`.
 DRIVER = 0  # The pattern from whose range the entry's values are drawn.
@@ -56,6 +57,10 @@ class Frontiers(NamedTuple):
     """int32 (steps, room): the entry of this step that each of the parent's rows leads to."""
     table: Array
     """int32 (4 * room,): a hash table for merging equal entries, which all steps reuse."""
+    places: Array
+    """int64 (room,): where in the index the current step's draws lie."""
+    hubs: Array
+    """int64 (2 * MAX_HUBS,): the current step's hubs. The spare half keeps searches off their slow path."""
 
 
 @kernel
@@ -69,6 +74,8 @@ def new_frontiers(steps: int, room: int, variables: int) -> Frontiers:
         np.empty((steps, room, 3)),
         np.empty((steps, room), np.int32),
         np.empty(4 * room, np.int32),
+        np.empty(room, np.int64),
+        np.empty(2 * MAX_HUBS, np.int64),
     )
 
 

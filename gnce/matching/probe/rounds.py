@@ -1,7 +1,4 @@
-"""The probe: runs from two roots, repeated on larger budgets while their standard error is too high."""
-
-import math
-from typing import NamedTuple
+"""The probe: count first, under a small work limit, and then take turns at sampling and at counting on."""
 
 import numpy as np
 
@@ -9,121 +6,103 @@ from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.hashing import hash_patterns
 from gnce.graph.index import Index
 from gnce.graph.statistics import Statistics
-from gnce.matching.plans import NONE, narrowest_variable, pattern_sizes, plan_from
-from gnce.matching.probe.runs import Outcome, run
-from gnce.matching.structure import patterns_by_join_variable
+from gnce.matching.candidates.pruning import EMPTY, FINISHED, UNFINISHED, prune
+from gnce.matching.candidates.space import PAIRS, WORK, Progress, Space, begin, can_prune
+from gnce.matching.candidates.trees import sum_trees
+from gnce.matching.plans import NONE, SizedQuery, narrowest_variable, pattern_sizes
+from gnce.matching.probe.beams import probe_core
+from gnce.matching.probe.effort import ADAPTIVE, MOST_ROWS, Budget, growth, most_work
+from gnce.matching.probe.pooling import Findings, counted, pool
+from gnce.matching.probe.searches import search_all, work_of_all
+from gnce.matching.probe.series import Start, first_runs, further_run
+from gnce.matching.sequence_bound import sequence_bound
+from gnce.matching.structure import cycle_count, patterns_by_join_variable
+from gnce.matching.work import CORE_PAIR, PATTERN, QUERY, RUN_ROW
 
-_ROUNDS = 4
-_GROWTH = 4
-_TOLERANCE = 1.0  # The first round is the last if its standard error is at most this / sqrt(budget).
-
-
-class Findings(NamedTuple):
-    is_settled: bool
-    """Whether a run visited every row. The count is then exact, if a float can hold it."""
-    estimate: float
-    """0 where no run of the last round found a solution."""
-    standard_error: float
-    """About the standard deviation of the count's logarithm."""
-    rounds: int
-    best: Outcome
-    other: Outcome
-    """The last round's two runs. `best` is the one that is trusted more."""
-    largest: float
-    """The highest count of any run."""
+_FIRST_COUNT = 250  # Its work, for each row of the budget and each pattern.
+_LEAST_COUNT = 500  # For each pattern, however small the budget.
+_LAST_COUNT = 1 << 14  # For each row of the budget.
+_SUSPECT = 1e4  # The ratio of a tree's bound to its estimate from which it gets a last count.
 
 
 @inline
-def _pool(best: Outcome, other: Outcome) -> tuple[float, float]:
-    """Two runs' inverse-variance mean, and the standard error of its logarithm.
-
-    For estimates n1 and n2 with relative variances v1 and v2, share = v1 / (v1 + v2) and gap = ln(n2 / n1):
-
-        estimate       = n1 + share * (n2 - n1)
-        disagreement   = max(gap^2 - 2 * (v1 + v2), 0) * (1 if gap > 0 else share) / 4
-        standard error = sqrt(v1 * (1 - share) + disagreement)
-    """
-    if best.estimate == 0 or other.estimate == 0:
-        return best.estimate, math.sqrt(best.variance)
-    first, second = best.variance + 1e-6, other.variance + 1e-6
-    share, gap = first / (first + second), math.log(other.estimate / best.estimate)
-    # A run that missed a hub is too low, yet reports a small variance. So a higher second run counts for more.
-    disagreement = max(gap * gap - 2 * (first + second), 0.0) * (0.25 if gap > 0 else 0.25 * share)
-    return best.estimate + share * (other.estimate - best.estimate), math.sqrt(first * (1 - share) + disagreement)
+def _first_allowance(budget: Budget, patterns: int, cycles: int) -> float:
+    """A run rarely closes many cycles, and cannot tell that it failed to. So those get far more pruning."""
+    if budget.work != ADAPTIVE:
+        return max(budget.work - QUERY - PATTERN * patterns, _LEAST_COUNT * patterns) * (0.5 if cycles < 3 else 0.7)
+    return min(_FIRST_COUNT * budget.rows * patterns * max(cycles - 1.0, 1.0) ** 2, most_work(budget) / 2)
 
 
 @inline
-def _is_better(outcome: Outcome, rival: Outcome) -> bool:
-    """Prefer a run that found solutions; then the higher, if they are far apart; then the lower variance."""
-    if outcome.estimate == 0 or rival.estimate == 0:
-        return outcome.estimate > 0 or (rival.estimate == 0 and outcome.log_thinning < rival.log_thinning)
-    # An unbiased count is rarely far too high, and often far too low.
-    gap = math.log(outcome.estimate / rival.estimate)
-    if gap * gap > min(9 * (outcome.variance + rival.variance), 5.0):
-        return gap > 0
-    return outcome.variance < rival.variance
-
-
-@kernel
-def _root_costs(statistics: Statistics, patterns: Array, uses: Array, sizes: Array) -> Array:
-    """float64 (variables,): the cost of the plan from each variable. Infinite for one that joins nothing."""
-    costs = np.full(len(uses), np.inf)
-    for variable in range(len(uses)):
-        if uses[variable]:
-            costs[variable] = min(plan_from(statistics, patterns, uses, sizes, variable)[1], 1e200)
-    return costs
+def _first_rows(budget: Budget, patterns: int, spent: int) -> int:
+    affordable = (budget.work - spent) // (4 * RUN_ROW * patterns)
+    return budget.rows if budget.work == ADAPTIVE else max(min(budget.rows, affordable), 1)
 
 
 @loop
-def _next_root(costs: Array, uses: Array, best: int) -> int:
-    """The cheapest of the roots that were tried least often, whose cost is then raised to mark it as tried.
-
-    A neighbour of the best root costs more, since a run from there would see much the same rows.
-    """
-    chosen, least = best, np.inf
-    for variable in range(len(costs)):
-        cost = costs[variable] * (3.0 if uses[variable] & uses[best] else 1.0)
-        if variable != best and cost < least:
-            chosen, least = variable, cost
-    costs[chosen] *= 1e3
-    return chosen
+def _count_on(index: Index, patterns: Array, space: Space, progress: Progress, cycles: int, allowance: float) -> int:
+    """`prune`, which is finished only once a cyclic query's core can be afforded too."""
+    limit = progress.totals[WORK] + allowance
+    status = prune(index, patterns, space, progress, limit)
+    if status == FINISHED and cycles and CORE_PAIR * progress.totals[PAIRS] > 2 * limit - progress.totals[WORK]:
+        return UNFINISHED
+    return status
 
 
 @kernel
-def probe(index: Index, statistics: Statistics, patterns: Array, budget: int) -> Findings:
+def _from_candidates(
+    space: Space, progress: Progress, status: int, cycles: int, budget: Budget, spent: int, random: Array
+) -> Findings:
+    total = 0.0 if status == EMPTY else sum_trees(space, progress)
+    if status == EMPTY or not cycles:
+        return counted(total, spent + progress.totals[WORK])
+    return probe_core(space, progress, budget, spent, random)
+
+
+@kernel
+def probe(index: Index, statistics: Statistics, space: Space, patterns: Array, budget: Budget) -> Findings:
     """Estimate a connected query's count. Pass its canonical form, since the draws are seeded from the patterns."""
     uses, sizes = patterns_by_join_variable(patterns), pattern_sizes(index, patterns)
     root = narrowest_variable(statistics, patterns, uses, sizes)
     if root == NONE or sizes.min() == 0:
-        return _exact(Outcome(float(sizes.min()), 0.0, 0, 0.0), 0)
+        return counted(float(sizes.min()), 0)
 
-    random, costs = np.full(1, hash_patterns(patterns), np.int64), np.empty(0)
-    attempt, largest, tolerance = 0, 0.0, _TOLERANCE / math.sqrt(budget)
+    query, is_prunable, cycles = SizedQuery(patterns, uses, sizes), can_prune(patterns, uses), cycle_count(patterns)
+    progress, allowance = begin(index, statistics, patterns, uses), _first_allowance(budget, len(patterns), cycles)
+    random, spent = np.full(1, hash_patterns(patterns), np.int64), QUERY + PATTERN * len(patterns)
+    status = _count_on(index, patterns, space, progress, cycles, allowance) if is_prunable else UNFINISHED
+    if status != UNFINISHED:
+        return _from_candidates(space, progress, status, cycles, budget, spent, random)
+
+    rows = _first_rows(budget, len(patterns), spent + progress.totals[WORK])
+    series, rounds = first_runs(index, statistics, query, Start(root, rows), random), 1
     while True:
-        attempt += 1
-        steps = plan_from(statistics, patterns, uses, sizes, root)[0]
-        best = other = run(index, statistics, patterns, uses, steps, budget, random)
+        best, work = series.best, spent + series.work + progress.totals[WORK]
         if not best.sampled_steps:
-            return _exact(best, attempt)
-        if attempt == 1:
-            costs = _root_costs(statistics, patterns, uses, sizes)
-            costs[root] *= 1e3
-        rival = _next_root(costs, uses, root)
-        steps = plan_from(statistics, patterns, uses, sizes, rival)[0]
-        # Once a root has given a small variance, the second run is only a check.
-        rival_budget = budget // 2 if attempt > 1 and best.variance < 0.1 else budget
-        other = run(index, statistics, patterns, uses, steps, rival_budget, random)
-        if not other.sampled_steps:
-            return _exact(other, attempt)
-        if _is_better(other, best):
-            best, other, root = other, best, rival
-        count, standard_error = _pool(best, other)
-        largest = max(largest, best.estimate, other.estimate)
-        if standard_error <= tolerance * 1.5 ** (attempt - 1) or attempt == _ROUNDS:
-            return Findings(False, count, standard_error, attempt, best, other, largest)
-        budget *= _GROWTH
+            return counted(best.estimate, work)
+        estimate, standard_error = pool(best, series.other)
+        times = min(growth(budget, standard_error, work, best.work), MOST_ROWS / series.start.rows)
+        if times < 1:
+            break
+        # The count gets as much as the next run would, unless a fixed budget has given it its share already.
+        allowance = times * best.work * (budget.work == ADAPTIVE)
+        if cycles and series.search_root != NONE:  # Where degrees are so low, pruning drops little.
+            if work_of_all(best) < allowance:
+                count, taken = search_all(index, statistics, query, series.search_root, 2 * allowance)
+                spent += taken
+                if count >= 0:
+                    return counted(float(count), work + taken)
+        elif is_prunable:
+            status = _count_on(index, patterns, space, progress, cycles, allowance)
+            if status != UNFINISHED:
+                return _from_candidates(space, progress, status, cycles, budget, spent + series.work, random)
+        series, rounds = further_run(index, statistics, query, series, times, random), rounds + 1
 
-
-@inline
-def _exact(outcome: Outcome, rounds: int) -> Findings:
-    return Findings(True, outcome.estimate, 0.0, rounds, outcome, outcome, outcome.estimate)
+    bound = sequence_bound(statistics, patterns, space, progress) if is_prunable else np.inf
+    # Far below the bound, a rare value may carry most solutions. Only the count is sure to meet it.
+    if is_prunable and not cycles and bound > _SUSPECT * estimate and budget.work == ADAPTIVE:
+        status = _count_on(index, patterns, space, progress, cycles, _LAST_COUNT * budget.rows)
+        if status != UNFINISHED:
+            return _from_candidates(space, progress, status, cycles, budget, spent + series.work, random)
+    work = spent + series.work + progress.totals[WORK]
+    return Findings(False, estimate, standard_error, rounds, best, series.other, series.largest, bound, False, work)

@@ -15,8 +15,8 @@ import numpy as np
 from gnce.graph.compiling import Array, kernel, loop
 from gnce.graph.index import FREE, Index
 from gnce.graph.statistics import Statistics
-from gnce.matching.plans import CHILD, NONE, PARENT, SIBLING
-from gnce.matching.probe.draws import MAX_HUBS, add_drawn_rows, add_hub_rows, allot_draws, find_hubs
+from gnce.matching.plans import CHILD, NONE, OWN, PARENT, SIBLING
+from gnce.matching.probe.draws import add_drawn_rows, add_hub_rows, allot_draws, find_hubs
 from gnce.matching.probe.frontiers import (
     CHANCE,
     COUNT,
@@ -25,6 +25,7 @@ from gnce.matching.probe.frontiers import (
     ENTRY,
     HAS_HUBS,
     IMPORTANCE,
+    MAX_HUBS,
     ROWS,
     VALUES,
     WEIGHT,
@@ -34,6 +35,8 @@ from gnce.matching.probe.frontiers import (
 )
 from gnce.matching.probe.lookups import close_patterns, find_drivers, gather_entries
 from gnce.matching.probe.variance import record_draws, relative_variance
+from gnce.matching.structure import set_size
+from gnce.matching.work import LOOKUP, RUN_ROW, RUN_STEP
 
 _WHOLE = 2  # A step visits all its rows if they are at most this many budgets.
 
@@ -46,14 +49,13 @@ class Outcome(NamedTuple):
     """How many steps had to draw. With none, the estimate is exact."""
     log_thinning: float
     """The sum, over the steps that drew, of ln(rows / budget)."""
+    work: int
 
 
 class _Workspace(NamedTuple):
     """What `run` allocates, so that the loop itself needs no reference counts."""
 
     frontiers: Frontiers
-    hubs: Array
-    """int64 (MAX_HUBS,): the current step's hubs."""
     hub_room: int
     """The most rows that a step may spend on hubs."""
     sums: Array
@@ -121,7 +123,7 @@ def run(
 ) -> Outcome:
     hub_room = budget // 2 + MAX_HUBS
     frontiers = new_frontiers(len(steps), _WHOLE * budget + hub_room + 2, len(uses))
-    workspace = _Workspace(frontiers, np.empty(MAX_HUBS, np.int64), hub_room, np.zeros((len(steps), 2)), random)
+    workspace = _Workspace(frontiers, hub_room, np.zeros((len(steps), 2)), random)
     return _run(index, statistics, patterns, uses, steps, budget, workspace)
 
 
@@ -129,11 +131,11 @@ def run(
 def _run(
     index: Index, statistics: Statistics, patterns: Array, uses: Array, steps: Array, budget: int, workspace: _Workspace
 ) -> Outcome:
-    frontiers, hubs, hub_room, sums, random = workspace
+    frontiers, hub_room, sums, random = workspace
     sizes, bindings = frontiers.sizes, frontiers.bindings
     sizes[0, ENTRIES], bindings[0, 0, :], frontiers.entries[0, 0, IMPORTANCE] = 1, FREE, 1.0
     find_drivers(index, statistics, patterns, steps[0], bindings[0, :1], frontiers.ranges[0], frontiers.entries[0])
-    step, sampled_steps, log_thinning = 0, 0, 0.0
+    step, sampled_steps, log_thinning, work = 0, 0, 0.0, 0
     while True:
         ranges, entries = frontiers.ranges[step], frontiers.entries[step, : sizes[step, ENTRIES]]
         wanted, hub_count = _allot_all(ranges, entries), 0
@@ -141,12 +143,15 @@ def _run(
             sampled_steps += 1
             log_thinning += np.log(wanted / budget)
             allot_draws(ranges, entries, budget, random)
-            hub_count = find_hubs(statistics, patterns, steps[step], bindings[step, 0], budget // 4, hubs)
+            hub_count = find_hubs(statistics, patterns, steps[step], bindings[step, 0], budget // 4, frontiers.hubs)
         if hub_count:
-            sizes[step, ROWS] = add_hub_rows(index, patterns, steps, step, frontiers, hubs[:hub_count], hub_room)
-        sizes[step, ROWS] = add_drawn_rows(index, patterns, steps, step, frontiers, hubs[:hub_count], random)
+            sizes[step, ROWS] = add_hub_rows(index, patterns, steps, step, frontiers, hub_count, hub_room)
+        sizes[step, ROWS] = add_drawn_rows(index, patterns, steps, step, frontiers, hub_count, random)
         if sampled_steps:
             record_draws(frontiers.rows[step, : sizes[step, ROWS]], sums[step])
+        lookups = set_size(steps[step, OWN]) * (sizes[step, ENTRIES] + sizes[step, ROWS])
+        lookups += min(hub_count * sizes[step, ENTRIES], 4 * hub_room)
+        work += RUN_STEP + LOOKUP * lookups + RUN_ROW * (sizes[step, ENTRIES] + sizes[step, ROWS]) // 4
         close_patterns(index, patterns, steps, step, frontiers)
         child = first_child = steps[step, CHILD] if sizes[step, ROWS] else NONE
         while child != NONE:
@@ -171,7 +176,7 @@ def _run(
                 variance = 0.0
                 if sampled_steps:
                     variance = relative_variance(steps, frontiers, sums) if estimate else np.inf
-                return Outcome(estimate, variance, sampled_steps, log_thinning)
+                return Outcome(estimate, variance, sampled_steps, log_thinning, work)
             following, step = steps[step, SIBLING], steps[step, PARENT]
         step = following
         _weigh_entries(steps, step, frontiers)

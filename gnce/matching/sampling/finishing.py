@@ -45,7 +45,7 @@ def finish_queries(
         sizes[NODES], sizes[EDGES], random[0] = len(nodes), len(links), mix(draw, seed)
         shape, subgraph = kinds[_SHAPE, row], Subgraph(nodes, links, sizes, random)
         query = canonical_form(
-            to_query(dictionary, subgraph, OPEN if shape == OPEN else kinds[_GROWN_SHAPE, row], shape == NEAR_MISS)
+            to_query(dictionary, subgraph, OPEN if shape == OPEN else kinds[_GROWN_SHAPE, row], int(shape == NEAR_MISS))
         )
         for pattern in range(len(query)):
             copy_into(query[pattern], patterns[offsets[row] + pattern])

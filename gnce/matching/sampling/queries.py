@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.config.limits import FEWEST_PATTERNS, SHAPES
+from gnce.config.limits import ALL_SHAPES, FEWEST_PATTERNS, HARD_SHAPES, MAX_PATTERNS
 from gnce.graph.compiling import Array, kernel, loop
 from gnce.graph.dictionary import Dictionary, is_blank_node
 from gnce.graph.hashing import below, mix, uniform
@@ -14,6 +14,7 @@ from gnce.graph.statistics import PREDICATE_ROW, Statistics
 from gnce.matching.canonical import canonical_form
 from gnce.matching.counting.exact import count_in_int64
 from gnce.matching.counting.scratch import Scratch
+from gnce.matching.sampling.hard_shapes import dense, large, repeated
 from gnce.matching.sampling.shapes import (
     EDGES,
     NODES,
@@ -29,11 +30,12 @@ from gnce.matching.sampling.shapes import (
 )
 from gnce.matching.structure import first_patterns, select
 
-STAR, PATH, FLOWER, SNOWFLAKE, TREE, CYCLE, OPEN, NEAR_MISS = range(len(SHAPES))
+STAR, PATH, FLOWER, SNOWFLAKE, TREE, CYCLE, OPEN, NEAR_MISS, REPEATED, LARGE, DENSE = range(len(ALL_SHAPES))
 _FEWEST = np.array(list(FEWEST_PATTERNS.values()))
 
 _ATTEMPTS = 40
 _CONSTANT_LEAF = 0.3
+_HARD_KINDS = len(HARD_SHAPES)
 _NEAR_MISS_WORK = 300_000
 
 
@@ -45,11 +47,14 @@ class Recipe(NamedTuple):
     predicates: Array
     """int64 (predicates,): the graph's predicates, ascending."""
     seed: int
+    hard_share: float
 
 
-def new_recipe(statistics: Statistics, weights: Sequence[float], fewest: int, most: int, seed: int) -> Recipe:
+def new_recipe(
+    statistics: Statistics, weights: Sequence[float], fewest: int, most: int, seed: int, hard_share: float = 0.0
+) -> Recipe:
     predicates = np.flatnonzero(statistics.terms[:, PREDICATE_ROW])
-    return Recipe(np.array(weights) / sum(weights), fewest, most, predicates, seed)
+    return Recipe(np.array(weights) / sum(weights), fewest, most, predicates, seed, float(hard_share))
 
 
 @loop
@@ -66,17 +71,31 @@ def _draw_subgraph(index: Index, recipe: Recipe, subgraph: Subgraph, shape: int,
     return cycle(index, subgraph, size) if shape == CYCLE else tree(index, subgraph, size)
 
 
+@loop
+def _draw_hard_subgraph(index: Index, recipe: Recipe, subgraph: Subgraph, shape: int) -> int:
+    """Returns how many of its last nodes are to stay constants, or -1 if it failed."""
+    begin(index, recipe.predicates, subgraph, 0.5)
+    if shape == DENSE:
+        return dense(index, subgraph)
+    return 0 if (large(index, subgraph) if shape == LARGE else repeated(index, subgraph)) else -1
+
+
 @kernel
-def to_query(dictionary: Dictionary, subgraph: Subgraph, shape: int, keeps_last: bool) -> Array:
-    """Inner nodes become variables. Leaves stay constants by chance, unless blank: no query can name those."""
+def to_query(dictionary: Dictionary, subgraph: Subgraph, shape: int, kept: int) -> Array:
+    """Inner nodes become variables. Leaves stay constants by chance, or as one of the last `kept` nodes.
+
+    A blank node never stays, since no query can name it.
+    """
     nodes, edges, random = subgraph.sizes[NODES], subgraph.edges[: subgraph.sizes[EDGES]], subgraph.random
     degrees, atoms = np.zeros(nodes, np.int64), np.empty(nodes, np.int32)
     for edge in edges:
         degrees[edge[SUBJECT]] += 1
         degrees[edge[OBJECT]] += 1
     chance = uniform(random) if shape == STAR else _CONSTANT_LEAF
+    if shape >= REPEATED:
+        chance = _CONSTANT_LEAF * uniform(random) if shape == LARGE else 0.0
     for node in range(nodes):
-        stays = degrees[node] == 1 and (uniform(random) < chance or (keeps_last and node == nodes - 1))
+        stays = degrees[node] == 1 and (uniform(random) < chance or node >= nodes - kept)
         atoms[node] = (
             subgraph.terms[node] if stays and not is_blank_node(dictionary, subgraph.terms[node]) else -1 - node
         )
@@ -132,21 +151,27 @@ def draw_queries(
     draws: Array,
 ) -> tuple[Array, Array, Array]:
     """Each draw's query in canonical form, as (patterns, offsets, shapes). A failed draw is empty."""
-    patterns = np.empty((len(draws) * recipe.max_patterns, 3), np.int32)
+    patterns = np.empty((len(draws) * MAX_PATTERNS, 3), np.int32)
     offsets = np.zeros(len(draws) + 1, np.int64)
     shapes = np.empty(len(draws), np.int64)
-    subgraph = new_subgraph(recipe.max_patterns)
+    subgraph = new_subgraph(MAX_PATTERNS)
     for row, draw in enumerate(draws):
         subgraph.random[0] = mix(recipe.seed, draw)
         shape, drawn_shape, size = draw_kind(recipe, subgraph.random)
+        if mix(draw, recipe.seed) % 1_000_000 < recipe.hard_share * 1_000_000:
+            shape = drawn_shape = REPEATED + below(subgraph.random, _HARD_KINDS)
         shapes[row], offsets[row + 1] = shape, offsets[row]
         for _ in range(_ATTEMPTS):
-            if not _draw_subgraph(index, recipe, subgraph, drawn_shape, size):
+            if shape >= REPEATED:
+                kept = _draw_hard_subgraph(index, recipe, subgraph, shape)
+            else:
+                kept = 0 if _draw_subgraph(index, recipe, subgraph, drawn_shape, size) else -1
+            if kept < 0:
                 continue
-            query = to_query(dictionary, subgraph, OPEN if shape == OPEN else drawn_shape, False)
+            query = to_query(dictionary, subgraph, OPEN if shape == OPEN else drawn_shape, kept)
             if shape == NEAR_MISS:
                 _swap_term(index, dictionary, recipe, query, subgraph.random)
-                if count_in_int64(index, statistics, scratch, query, 0, _NEAR_MISS_WORK) != 0:
+                if count_in_int64(index, statistics, scratch, query, 0, np.full(1, _NEAR_MISS_WORK)) != 0:
                     continue
             query = canonical_form(query)
             if len(query) >= recipe.min_patterns:

@@ -46,36 +46,43 @@ def new_subgraph(max_patterns: int) -> Subgraph:
 
 
 @inline
-def _degree(index: Index, order: int, term: int) -> int:
+def degree_in(index: Index, order: int, term: int) -> int:
     return index.offsets[order, term + 1] - index.offsets[order, term]
 
 
 @inline
 def _total_degree(index: Index, term: int) -> int:
-    return _degree(index, OPS, term) + _degree(index, SPO, term)
+    return degree_in(index, OPS, term) + degree_in(index, SPO, term)
 
 
 @loop
 def _random_subject(index: Index, random: Array) -> int:
     for _ in range(64):
         term = below(random, term_count(index))
-        if _degree(index, SPO, term):
+        if degree_in(index, SPO, term):
             return term
     return term_at(index, below(random, triple_count(index)), SUBJECT)
 
 
 @inline
-def _add_node(subgraph: Subgraph, term: int) -> int:
+def add_node(subgraph: Subgraph, term: int) -> int:
     subgraph.terms[subgraph.sizes[NODES]] = term
     subgraph.sizes[NODES] += 1
     return subgraph.sizes[NODES] - 1
 
 
 @inline
-def _add_edge(subgraph: Subgraph, subject: int, predicate: int, target: int) -> None:
+def add_edge(subgraph: Subgraph, subject: int, predicate: int, target: int) -> None:
     edge = subgraph.edges[subgraph.sizes[EDGES]]
     edge[SUBJECT], edge[PREDICATE], edge[OBJECT] = subject, predicate, target
     subgraph.sizes[EDGES] += 1
+
+
+@inline
+def drop_last(subgraph: Subgraph) -> None:
+    """Undo a `grow`."""
+    subgraph.sizes[NODES] -= 1
+    subgraph.sizes[EDGES] -= 1
 
 
 @inline
@@ -91,42 +98,42 @@ def _has_triple(subgraph: Subgraph, subject: int, predicate: int, target: int) -
 
 
 @loop
-def begin(index: Index, predicates: Array, subgraph: Subgraph) -> None:
+def begin(index: Index, predicates: Array, subgraph: Subgraph, rare_share: float = 0.15) -> None:
     """Start at a uniform subject or, so that rare predicates are learned too, at one of a uniform predicate."""
     subgraph.sizes[:] = 0
-    if uniform(subgraph.random) < 0.85:
-        _add_node(subgraph, _random_subject(index, subgraph.random))
+    if uniform(subgraph.random) < 1 - rare_share:
+        add_node(subgraph, _random_subject(index, subgraph.random))
     else:
         start, end = find(index, FREE, predicates[below(subgraph.random, len(predicates))], FREE)
-        _add_node(subgraph, term_at(index, start + below(subgraph.random, end - start), SUBJECT))
+        add_node(subgraph, term_at(index, start + below(subgraph.random, end - start), SUBJECT))
 
 
 @loop
-def _grow(index: Index, subgraph: Subgraph, node: int, order: int, must_lead_on: bool) -> int:
+def grow(index: Index, subgraph: Subgraph, node: int, order: int, must_lead_on: bool) -> int:
     """Add an unused triple out of a node (SPO) or into it (OPS). Returns the new node, or -1."""
     term = subgraph.terms[node]
-    degree = _degree(index, order, term)
+    degree = degree_in(index, order, term)
     for _ in range(2 * _TRIES if degree else 0):
         row = index.rows[index.offsets[order, term] + below(subgraph.random, degree)]
         predicate, far = row >> 32, row & LOW_BITS
         subject, target = (term, far) if order == SPO else (far, term)
-        if not _has_triple(subgraph, subject, predicate, target) and (_degree(index, SPO, far) or not must_lead_on):
-            added = _add_node(subgraph, far)
-            _add_edge(subgraph, node if order == SPO else added, predicate, added if order == SPO else node)
+        if not _has_triple(subgraph, subject, predicate, target) and (degree_in(index, SPO, far) or not must_lead_on):
+            added = add_node(subgraph, far)
+            add_edge(subgraph, node if order == SPO else added, predicate, added if order == SPO else node)
             return added
     return -1
 
 
 @loop
-def _grow_either_way(index: Index, subgraph: Subgraph, node: int) -> int:
+def grow_either_way(index: Index, subgraph: Subgraph, node: int) -> int:
     order = SPO if uniform(subgraph.random) < 0.6 else OPS
-    added = _grow(index, subgraph, node, order, False)
-    return added if added >= 0 else _grow(index, subgraph, node, SPO + OPS - order, False)
+    added = grow(index, subgraph, node, order, False)
+    return added if added >= 0 else grow(index, subgraph, node, SPO + OPS - order, False)
 
 
 @loop
 def star(index: Index, subgraph: Subgraph, centre: int, size: int) -> bool:
-    while size and _grow(index, subgraph, centre, SPO, False) >= 0:
+    while size and grow(index, subgraph, centre, SPO, False) >= 0:
         size -= 1
     return size == 0
 
@@ -136,7 +143,7 @@ def path(index: Index, subgraph: Subgraph, size: int, must_lead_on: bool) -> boo
     """A directed path from node 0 to node `size`."""
     node = 0
     while 0 <= node < size:
-        node = _grow(index, subgraph, node, SPO, must_lead_on or node < size - 1)
+        node = grow(index, subgraph, node, SPO, must_lead_on or node < size - 1)
     return node == size
 
 
@@ -165,12 +172,12 @@ def tree(index: Index, subgraph: Subgraph, size: int) -> bool:
     """Grow from any node, in either direction, until the subgraph has `size` edges."""
     for _ in range(_TRIES * size):
         if subgraph.sizes[EDGES] < size:
-            _grow_either_way(index, subgraph, below(subgraph.random, subgraph.sizes[NODES]))
+            grow_either_way(index, subgraph, below(subgraph.random, subgraph.sizes[NODES]))
     return subgraph.sizes[EDGES] == size
 
 
 @loop
-def _link(index: Index, subgraph: Subgraph, first: int, second: int) -> bool:
+def link(index: Index, subgraph: Subgraph, first: int, second: int) -> bool:
     """Add an unused triple that joins two nodes, if the graph has one."""
     if uniform(subgraph.random) < 0.5:
         first, second = second, first
@@ -180,7 +187,7 @@ def _link(index: Index, subgraph: Subgraph, first: int, second: int) -> bool:
         for step in range(end - start):
             predicate = term_at(index, start + (shift + step) % (end - start), PREDICATE)
             if not _has_triple(subgraph, subgraph.terms[subject], predicate, subgraph.terms[target]):
-                _add_edge(subgraph, subject, predicate, target)
+                add_edge(subgraph, subject, predicate, target)
                 return True
     return False
 
@@ -191,20 +198,19 @@ def cycle(index: Index, subgraph: Subgraph, size: int) -> bool:
     draw = uniform(subgraph.random)
     length = min(size, 2 if draw < 0.05 else 3 if draw < 0.45 else 4 if draw < 0.95 else 5)
     for node in range(length - 2):
-        if _grow_either_way(index, subgraph, node) < 0:
+        if grow_either_way(index, subgraph, node) < 0:
             return False
     # The last node is sought among the neighbours of the end that has fewer.
     near, far = 0, length - 2
     if _total_degree(index, subgraph.terms[near]) > _total_degree(index, subgraph.terms[far]):
         near, far = far, near
     for _ in range(2 * _TRIES):
-        last = _grow_either_way(index, subgraph, near)
+        last = grow_either_way(index, subgraph, near)
         if last < 0:
             return False
-        if _link(index, subgraph, last, far):
-            if 3 < length < size and uniform(subgraph.random) < 0.6 and not _link(index, subgraph, 0, 2):
-                _link(index, subgraph, 1, last)
+        if link(index, subgraph, last, far):
+            if 3 < length < size and uniform(subgraph.random) < 0.6 and not link(index, subgraph, 0, 2):
+                link(index, subgraph, 1, last)
             return tree(index, subgraph, size)
-        subgraph.sizes[NODES] -= 1
-        subgraph.sizes[EDGES] -= 1
+        drop_last(subgraph)
     return False

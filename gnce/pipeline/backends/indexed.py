@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 
-from gnce.config.limits import SHAPES
+from gnce.config.limits import ALL_SHAPES
 from gnce.config.settings import SampleSettings, WalkSettings
 from gnce.graph.arrays import Locate, map_arrays
 from gnce.graph.compiling import Array
@@ -32,11 +32,12 @@ def _draw_batches(
     locate: Locate, settings: SampleSettings, seed: int, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     index, statistics = map_arrays(Index, locate), map_arrays(Statistics, locate)
-    recipe = new_recipe(statistics, settings.weights(), settings.min_patterns, settings.max_patterns, seed)
+    sizes = settings.min_patterns, settings.max_patterns
+    recipe = new_recipe(statistics, settings.weights(), *sizes, seed, settings.share_of_hard_queries)
     graph = index, statistics, map_arrays(Dictionary, locate), new_scratch(index)
     for batch in batches:
         patterns, offsets, shapes = draw_queries(*graph, recipe, np.array(batch["id"]))
-        drawn = {"id": batch["id"], "shape": pa.array(SHAPES).take(shapes)}
+        drawn = {"id": batch["id"], "shape": pa.array(ALL_SHAPES).take(shapes)}
         yield pa.record_batch(drawn | {"patterns": list_column(patterns, offsets)}).filter(np.diff(offsets) > 0)
 
 

@@ -1,7 +1,7 @@
 """Put the candidate model together, and size its intervals on queries that training never saw."""
 
 import shutil
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
@@ -12,13 +12,15 @@ from pyspark.sql import functions as F
 
 from gnce.config.settings import Settings
 from gnce.config.version import VERSION
-from gnce.estimator.answering import errors_in_spreads
+from gnce.estimator.answering import FeatureTable, errors_in_spreads
+from gnce.estimator.evidence import evidence_of
 from gnce.estimator.features import KINDS
-from gnce.estimator.intervals import calibrate
+from gnce.estimator.intervals import FEWEST_FOR_A_KIND, calibrate
 from gnce.estimator.model import Model
 from gnce.estimator.model_directory import WEIGHTS, WHOLE_WEIGHTS, Vectors, read_weights, write_manifest
 from gnce.estimator.presets import preset_named
 from gnce.estimator.whole_queries import WholeQueryModel
+from gnce.graph.compiling import Array
 from gnce.pipeline.publishing import describe_graph, save_vectors, table_versions
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
@@ -26,7 +28,7 @@ from gnce.pipeline.stages.featurize import feature_table
 from gnce.pipeline.whole_queries import whole_example_files
 from gnce.storage.facts import CalibrateFacts, EncodeFacts, TrainFacts
 from gnce.storage.local import link_or_copy
-from gnce.storage.manifest import Architecture, Manifest
+from gnce.storage.manifest import Architecture, Manifest, WorkIntervals
 from gnce.storage.parquet import flat_patterns
 from gnce.storage.versions import now
 from gnce.training.vectors import projected, vector_table
@@ -34,14 +36,38 @@ from gnce.training.whole_examples import calibrated, read_whole_examples
 
 CANDIDATE = "candidate"
 _MOST_EXAMPLES = 100_000
+_WORKS = tuple(1 << bits for bits in (14, 15, 16, 17, 18, 20, 22))
+_WORK_FOR_EACH = 1 << 31  # Over all its queries: a few seconds.
 _SETTINGS_OF_ONE_RUN = {"spark", "ray", "endpoint", "mlflow", "compare", "finetune"}
 
 
+def _errors(model: Model, queries: pa.Table, features: FeatureTable) -> Array:
+    log_counts = np.array(queries["log_count"])
+    return errors_in_spreads(
+        model.arrays, model.graph.statistics, *flat_patterns(queries["patterns"]), features, log_counts
+    )
+
+
 def _interval_widths(model: Model, examples: pa.Table) -> dict[str, float]:
-    patterns, offsets = flat_patterns(examples["patterns"])
-    features = feature_table(examples, len(patterns))
-    errors = errors_in_spreads(model.arrays, patterns, offsets, features, np.array(examples["log_count"]))
-    return calibrate(errors, features.kind)
+    features = feature_table(examples, len(flat_patterns(examples["patterns"])[0]))
+    return calibrate(_errors(model, examples, features), features.kind)
+
+
+def _work_intervals(model: Model, queries: pa.Table) -> WorkIntervals:
+    """Probe the queries again with each amount of work. Those that one counts exactly are left out of the next."""
+    evidence, widths = evidence_of(model.graph, model.budget), {}
+    for work in _WORKS:
+        queries = queries.slice(0, _WORK_FOR_EACH // work)
+        budget = model.budget._replace(work=work)
+        features = model.preset.kernels.featurize_each(
+            evidence._replace(budget=budget), *flat_patterns(queries["patterns"])
+        )
+        is_left = ~features.is_settled
+        if is_left.sum() < FEWEST_FOR_A_KIND:
+            break
+        widths[str(work)] = calibrate(_errors(model, queries, features)[is_left], features.kind[is_left])
+        queries = queries.filter(is_left)
+    return WorkIntervals(interval_widths=widths)
 
 
 def _whole_query_model(resources: Resources, weights: Path) -> WholeQueryModel:
@@ -96,9 +122,13 @@ class CalibrateStage(Stage):
             settings=self.settings.model_dump(exclude=_SETTINGS_OF_ONE_RUN),
             whole_queries=whole.save(folder),
         )
-        unsettled = examples.where((F.col("split") == "calibration") & ~F.col("is_settled"))
-        rows = unsettled.orderBy("id").limit(_MOST_EXAMPLES).toArrow()
-        write_manifest(folder, replace(manifest, interval_widths=_interval_widths(Model(folder, manifest), rows)))
+        model, held_out = Model(folder, manifest), examples.where(F.col("split") == "calibration").orderBy("id")
+        rows = held_out.where(~F.col("is_settled")).limit(_MOST_EXAMPLES).toArrow()
+        manifest.interval_widths = _interval_widths(model, rows)
+        if model.preset.needs_index:
+            queries = held_out.where(~F.col("is_open")).select("patterns", "log_count").limit(_MOST_EXAMPLES)
+            manifest.work_intervals = _work_intervals(model, queries.toArrow())
+        write_manifest(folder, manifest)
         return folder, len(rows)
 
     def _gather_files(self, resources: Resources, weights: Path) -> Path:

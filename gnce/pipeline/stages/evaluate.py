@@ -11,7 +11,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from gnce.config.limits import SHAPES
+from gnce.config.limits import ALL_SHAPES
 from gnce.estimator.model import Model
 from gnce.evaluation.metrics import score
 from gnce.evaluation.scoring import answer_columns
@@ -51,7 +51,7 @@ def score_on_test_split(
     queries: pa.Table = tests.select("id", "shape", "count", "patterns").orderBy("id").limit(_MOST_QUERIES).toArrow()
     model = Model.open(folder)
     columns = answer_columns(model, queries).values()
-    groups = {shape: np.array(queries["shape"]) == shape for shape in SHAPES} | {"all": np.full(len(queries), True)}
+    groups = {shape: np.array(queries["shape"]) == shape for shape in ALL_SHAPES} | {"all": np.full(len(queries), True)}
     scores = {name: score(*(column[rows] for column in columns)) for name, rows in groups.items() if rows.any()}
     return queries, scores | score_by_whole_shape(model.whole_queries, [e for e in whole if e.split == "test"])
 

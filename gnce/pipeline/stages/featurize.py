@@ -10,6 +10,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from gnce.config.limits import HARD_SHAPES
 from gnce.config.settings import FeaturizeSettings, ProbeSettings, Settings
 from gnce.errors import GnceError
 from gnce.estimator.answering import FeatureTable
@@ -19,6 +20,7 @@ from gnce.estimator.preset import Preset
 from gnce.estimator.presets import preset_named
 from gnce.graph.arrays import Locate
 from gnce.matching.graph import Graph
+from gnce.matching.probe.effort import Budget
 from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
@@ -27,6 +29,7 @@ from gnce.storage.facts import FeaturizeFacts
 from gnce.storage.parquet import flat_matrix, flat_patterns, list_column
 
 _OPEN_EVERY = 8  # One query in this many, if it has solutions and constants, is also seen with new entities.
+_LEARNED, _SMALL_WORKS = ("train", "validation"), (1 << 14, 1 << 15, 1 << 16)
 _NUMBERS = ("is_settled", "upper_bound", "baseline", "scale", "kind")
 _SCHEMA = (
     "id long, shape string, split string, count double, is_open boolean, patterns array<int>, "
@@ -61,11 +64,22 @@ def _featurize_batches(
     locate: Locate, preset_name: str, budget: int, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     preset = preset_named(preset_name)
-    evidence = evidence_of(Graph.open(locate, preset.arrays), budget)
+    evidence = evidence_of(Graph.open(locate, preset.arrays), Budget(budget))
     for batch in batches:
-        yield _examples(preset, evidence, batch, is_open=False)
+        examples = _examples(preset, evidence, batch, is_open=False)
+        # Most queries are counted exactly, and teach nothing. With less work, they teach what a small budget needs.
+        is_spare = np.array(examples["is_settled"]) & np.isin(np.array(batch["split"]), _LEARNED) & preset.needs_index
+        turns = np.where(is_spare, batch["id"].to_numpy() % (2 * len(_SMALL_WORKS)), len(_SMALL_WORKS))
+        yield examples.filter(turns >= len(_SMALL_WORKS))
+        for turn, work in enumerate(_SMALL_WORKS):
+            hurried = evidence._replace(budget=Budget(budget, work))
+            yield _examples(preset, hurried, batch.filter(turns == turn), is_open=False)
         is_chosen = (batch["id"].to_numpy() % _OPEN_EVERY == 0) & (batch["count"].to_numpy() > 0)
         yield _examples(preset, evidence, batch.filter(is_chosen), is_open=True)
+
+
+def without_hard_shapes(queries: DataFrame) -> DataFrame:
+    return queries.where(F.col("shape").isNull() | ~F.col("shape").isin(*HARD_SHAPES))
 
 
 def in_range(queries: DataFrame, labels: DataFrame, settings: FeaturizeSettings) -> DataFrame:
@@ -114,12 +128,14 @@ class FeaturizeStage(Stage):
         return Result(rows, facts, more_tables=("whole_examples",))
 
     def make_examples(self, resources: Resources, labelled: DataFrame) -> DataFrame:
-        """Whatever a preset learns from, it is calibrated and tested on all."""
+        """Whatever a preset learns from, it is calibrated and tested on all of the shapes that it takes."""
         preset, is_learned = preset_named(self.preset), ~F.col("is_settled")
         if not preset.learns_empty_queries:
             is_learned &= F.col("count") > 0
         if not preset.learns_new_entities:
             is_learned &= ~F.col("is_open")
+        if not preset.learns_hard_queries:
+            labelled = without_hard_shapes(labelled)
         featurize = partial(_featurize_batches, resources.shipped_index, self.preset, self.probe.budget)
         examples = labelled.repartition(resources.partitions).mapInArrow(featurize, _SCHEMA)
         return examples.withColumns({"log_count": F.log(F.greatest("count", F.lit(1.0))), "is_learned": is_learned})

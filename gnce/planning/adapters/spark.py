@@ -6,8 +6,8 @@ from gnce.errors import GnceError, QueryError
 from gnce.estimator.estimator import Estimator
 from gnce.matching.graph import Graph
 from gnce.planning.adapter import Adapter, JoinOrder, prepare_for
+from gnce.planning.join_graph import prefixes
 from gnce.planning.planner import read_query
-from gnce.planning.search import prefixes
 from gnce.sparql.query import Query, QueryLike
 from gnce.storage.local import Store
 from gnce.storage.locations import Location
