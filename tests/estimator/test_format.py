@@ -5,9 +5,11 @@ import zlib
 import numpy as np
 import pytest
 
-from gnce.estimator.evidence import Evidence
 from gnce.estimator.presets import preset_named
+from gnce.estimator.presets.probe import describe
 from gnce.matching.canonical import canonical_form
+from gnce.matching.probe.pooling import Findings
+from gnce.matching.probe.runs import Outcome
 from tests.plain_graph import plain_graph
 
 GRAPH = plain_graph([(f"<urn:{n}>", f"<urn:p{n % 2}>", f"<urn:{n * k % 37}>") for n in range(200) for k in (2, 3, 5)])
@@ -19,9 +21,18 @@ def test_stored_dictionaries_and_canonical_forms_keep_their_hashes():
     assert canonical_form(GRAPH.encode(QUERY)).tolist() == [[-5, 200, -2], [-2, 201, -3], [-1, -4, 166], [-1, 200, -3]]
 
 
-@pytest.mark.parametrize(("preset", "expected"), [("summary", 1003.2137), ("probe", 1067.5607)])
-def test_features_keep_their_values(preset, expected):
-    evidence = Evidence(2, GRAPH.statistics, GRAPH.degrees, GRAPH.index)
-    found = preset_named(preset).featurize(evidence, canonical_form(GRAPH.encode(QUERY)))
-    values = np.concatenate([[found.baseline, found.scale], found.of_query, found.of_patterns.ravel()])
-    assert values @ np.arange(1, len(values) + 1) == pytest.approx(expected, rel=1e-5)
+def checksum(features):
+    values = np.concatenate([[features.baseline, features.scale], features.of_query, features.of_patterns.ravel()])
+    return values @ np.arange(1, len(values) + 1)
+
+
+def test_the_summarys_features_keep_their_values():
+    found = preset_named("summary").featurize(GRAPH.evidence(2), canonical_form(GRAPH.encode(QUERY)))
+    assert checksum(found) == pytest.approx(1003.2137, rel=1e-5)
+
+
+def test_the_same_runs_of_the_probe_give_the_same_features():
+    best, other = Outcome(427.627941, 0.632727, 2, 2.663314, 1), Outcome(0.0, np.inf, 2, 3.579169, 1)
+    findings = Findings(False, best.estimate, 0.795441, 2, best, other, best.estimate, np.inf, False, 2)
+    found = describe(GRAPH.evidence(2), canonical_form(GRAPH.encode(QUERY)), findings, False)
+    assert checksum(found) == pytest.approx(1067.5607, rel=1e-5)

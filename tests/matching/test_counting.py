@@ -133,7 +133,7 @@ def test_a_large_cyclic_query_is_counted_beyond_64_bits():
     """In a complete graph, solutions are colourings. Each new corner of a strip of triangles has n - 2 colours left."""
     graph = plain_graph(undirected((a, b) for a in range(20) for b in range(a)))
     strip = [(f"?x{n}", "<urn:p0>", f"?x{n - back}") for n in range(1, 24) for back in (1, 2) if back <= n]
-    assert count(graph, strip + [("?x0", "<urn:p0>", "?x3")]) == 20 * 19 * 18 * 17 * 18**20
+    assert count(graph, [*strip, ("?x0", "<urn:p0>", "?x3")]) == 20 * 19 * 18 * 17 * 18**20
 
 
 def test_a_count_ends_at_its_deadline_and_the_next_is_right():

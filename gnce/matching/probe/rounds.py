@@ -21,8 +21,8 @@ from gnce.matching.work import CORE_PAIR, PATTERN, QUERY, RUN_ROW
 
 _FIRST_COUNT = 250  # Its work, for each row of the budget and each pattern.
 _LEAST_COUNT = 500  # For each pattern, however small the budget.
-_LAST_COUNT = 1 << 14  # For each row of the budget.
-_SUSPECT = 1e4  # The ratio of a tree's bound to its estimate from which it gets a last count.
+_LAST_COUNT = 1 << 14  # At most, for each row of the budget.
+_SUSPECT = 1000  # The ratio of a tree's bound to its estimate at which its last count gets as much as all before.
 
 
 @inline
@@ -100,8 +100,9 @@ def probe(index: Index, statistics: Statistics, space: Space, patterns: Array, b
 
     bound = sequence_bound(statistics, patterns, space, progress) if is_prunable else np.inf
     # Far below the bound, a rare value may carry most solutions. Only the count is sure to meet it.
-    if is_prunable and not cycles and bound > _SUSPECT * estimate and budget.work == ADAPTIVE:
-        status = _count_on(index, patterns, space, progress, cycles, _LAST_COUNT * budget.rows)
+    if is_prunable and not cycles and budget.work == ADAPTIVE:
+        allowance = min(work * np.sqrt(bound / max(estimate, 1.0) / _SUSPECT), _LAST_COUNT * budget.rows)
+        status = _count_on(index, patterns, space, progress, cycles, allowance)
         if status != UNFINISHED:
             return _from_candidates(space, progress, status, cycles, budget, spent + series.work, random)
     work = spent + series.work + progress.totals[WORK]
