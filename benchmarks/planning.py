@@ -1,19 +1,20 @@
 """The true cost of the orders that each estimator leads to, over that of the best order, and the time to plan.
 
-python -m benchmarks.planning WORKDIR WORKLOADS [--also NAME=MODEL]...
+python -m benchmarks.planning WORKDIR WORKLOADS [--also NAME=MODEL]... [--release CHECKOUT]
 """
 
 import argparse
 import functools
 import heapq
-import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
 import gnce
-from benchmarks.common import print_table, read_workloads
+from benchmarks.common import pin_to_one_core, print_table, read_workloads
+from benchmarks.timing import Timer, release_timer, time_in_turns, timer
 from gnce.evaluation.metrics import duration, figure
 from gnce.matching.graph import Graph
 from gnce.sparql.query import Query
@@ -49,17 +50,28 @@ def cost_ratios(query: Query, planners: dict[str, Callable], count: Callable[[Qu
     return [max(true_cost(planner(query).order, size), 1) / best for planner in planners.values()]
 
 
-def planning_time(estimator: gnce.Estimator, name: str, queries: list[Query]) -> list[str]:
-    """For the workload's largest queries, from SPARQL text."""
-    most = max(len(query.patterns) for query in queries)
-    texts, seconds = [query.to_sparql() for query in queries if len(query.patterns) == most], []
-    for call in (estimator.estimate, functools.partial(gnce.plan, estimator)):
-        call(texts[0])
-        ends = [time.thread_time(), *((call(text), time.thread_time())[1] for text in texts)]
-        seconds.append(np.diff(ends))
-    estimating, planning = seconds
-    times = map(duration, (np.median(estimating), np.median(planning), np.percentile(planning, 90)))
-    return [name, str(most), f"{len(texts):,}", *times, f"{np.median(planning / estimating):.0f}"]
+def planning_time(timers: dict[str, Timer], name: str, queries: list[Query]) -> list[str]:
+    """From SPARQL text."""
+    seconds = time_in_turns(timers, [query.to_sparql() for query in queries])
+    medians, planning = [np.median(own) for own in seconds.values()], seconds["planning"]
+    row = [name, str(len(queries[0].patterns)), f"{len(queries):,}", *map(duration, medians)]
+    return [*row, duration(np.percentile(planning, 90)), *(f"{peer / medians[2]:.1f}" for peer in medians[3:])]
+
+
+def print_times(arguments: argparse.Namespace, estimator: gnce.Estimator, workloads: dict[str, list[Query]]) -> None:
+    """Of each workload's largest queries, or else of those with so many patterns."""
+    calls = {"one estimate": estimator.estimate, "exact count": estimator.count}
+    calls["planning"] = functools.partial(gnce.plan, estimator)
+    timers, rows = {name: timer(call) for name, call in calls.items()}, []
+    with ExitStack() as stack:
+        if arguments.release:
+            timers["the release"] = stack.enter_context(release_timer(arguments.release, arguments.workdir, "plan"))
+        for name, queries in workloads.items():
+            for size in arguments.patterns or [max(len(query.patterns) for query in queries)]:
+                chosen = [query for query in queries if len(query.patterns) == size][: arguments.most]
+                rows += [planning_time(timers, name, chosen)] if chosen else []
+    ratio = ["the release / planning"] * bool(arguments.release)
+    print_table(["workload", "patterns", "queries", *timers, "planning: p90", *ratio], rows)
 
 
 def main() -> None:
@@ -68,7 +80,11 @@ def main() -> None:
     parser.add_argument("workloads", type=Path)
     parser.add_argument("--also", action="append", default=[], metavar="NAME=MODEL")
     parser.add_argument("--every", type=int, default=1, help="take only every so many queries")
+    parser.add_argument("--patterns", type=int, action="append", help="time the queries of this size")
+    parser.add_argument("--most", type=int, help="time at most so many queries of a size")
+    parser.add_argument("--release", type=Path, help="a checkout whose planning is timed on the same model")
     arguments = parser.parse_args()
+    pin_to_one_core()
     estimator, count = gnce.load(arguments.workdir), Graph.open(Workdir.open(arguments.workdir).full_index()).count
     others = {name: gnce.load(model) for name, model in (text.split("=", 1) for text in arguments.also)}
     others["independence"] = gnce.load_baseline(arguments.workdir, "independence")
@@ -76,18 +92,19 @@ def main() -> None:
     planners["gnce, cautious"] = functools.partial(gnce.plan, estimator, cautious=True)
     planners |= {name: functools.partial(gnce.plan, other) for name, other in others.items()}
     workloads = {
-        name: [e.query for e in entries[:: arguments.every]]
+        name: [entry.query for entry in entries[:: arguments.every] if isinstance(entry.query, Query)]
         for name, entries in read_workloads(arguments.workloads).items()
     }
-    header = ["workload", "patterns", "queries", "one estimate", "planning", "planning: p90", "planning / estimate"]
-    print_table(header, (planning_time(estimator, name, workloads[name]) for name in ("star", *SHAPES)))
+    print_times(
+        arguments, estimator, {name: workloads[name] for name in ("star", *SHAPES, "queries") if name in workloads}
+    )
 
     def row(name: str) -> list[str]:
         ratios = np.array([cost_ratios(query, planners, count) for query in workloads[name]])
         means, tails = np.exp(np.log(ratios).mean(axis=0)), np.percentile(ratios, 99, axis=0)
         return [name, *(f"{figure(mean)} ({figure(tail)})" for mean, tail in zip(means, tails, strict=True))]
 
-    print_table(["workload", *planners], map(row, SHAPES))
+    print_table(["workload", *planners], (row(name) for name in SHAPES if name in workloads))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time from SPARQL text to an answer on one core: gnce, the paper's PyTorch Geometric model, and DuckDB.
+"""Time from SPARQL text to an answer on one core: gnce's estimate and count, the paper's model, and DuckDB.
 
 python -m benchmarks.speed WORKDIR WORKLOADS [--paper-model MODEL]
 """
@@ -18,6 +18,7 @@ from safetensors.torch import load_file
 import gnce
 from benchmarks.common import pin_to_one_core, print_table, read_workloads
 from benchmarks.duckdb_counter import elimination_sql, open_duckdb
+from benchmarks.timing import time_in_turns, timer
 from gnce.estimator.inputs import query_graphs
 from gnce.estimator.model_directory import WEIGHTS
 from gnce.estimator.presets import preset_named
@@ -53,18 +54,6 @@ def paper_model(estimator: gnce.Estimator, folder: Path | None) -> Callable[[str
     return estimate
 
 
-def microseconds(function: Callable[[str], object], texts: list[str], warm_up: list[str]) -> np.ndarray:
-    """Each text is timed once, on its first call, after other texts have warmed the code up."""
-    for text in warm_up:
-        function(text)
-    times = []
-    for text in texts:
-        started = time.perf_counter()
-        function(text)
-        times.append(time.perf_counter() - started)
-    return np.array(times) * 1e6
-
-
 def first_estimate_seconds(model: Path, text: str) -> float:
     code = "import sys, os, gnce; gnce.load(sys.argv[1]).estimate(sys.argv[2]); os._exit(0)"
     started = time.perf_counter()
@@ -77,31 +66,27 @@ def main() -> None:
     parser.add_argument("workdir", type=Path)
     parser.add_argument("workloads", type=Path)
     parser.add_argument("--paper-model", type=Path)
-    parser.add_argument("--queries", type=int, default=1000, help="drawn at random from all the workloads")
+    parser.add_argument("--queries", type=int, default=1000, help="for the two slow peers, drawn at random")
     arguments = parser.parse_args()
     pin_to_one_core()
     torch.set_num_threads(1)
     entries = [entry for workload in read_workloads(arguments.workloads).values() for entry in workload]
-    drawn = random.Random(0).sample(entries, arguments.queries + 50)
-    counts = {entry.query.to_sparql(): entry.count for entry in drawn}
-    warm_up, texts = list(counts)[:50], list(counts)[50:]
+    counts = {entry.query.to_sparql(): entry.count for entry in random.Random(0).sample(entries, len(entries))}
     estimator, duck = gnce.load(arguments.workdir), open_duckdb(Workdir.open(arguments.workdir).index())
+    contenders = {f"gnce `{estimator.preset}`": timer(estimator.estimate)}
+    contenders["gnce's exact count"] = timer(estimator.count)
+    times, texts = time_in_turns(contenders, list(counts)), list(counts)[: arguments.queries]
+    paper = timer(paper_model(estimator, arguments.paper_model))
+    times |= time_in_turns({"the paper's model in PyTorch Geometric": paper}, texts)
     # DuckDB is spared the parsing, the lookup of ids and the writing of its SQL.
-    encoded = {
-        text: encode_atoms(estimator.model.graph.dictionary, pack_atoms(parse_query(text).atoms)) for text in counts
-    }
-    sql = {text: elimination_sql(patterns.tolist()) for text, patterns in encoded.items()}
-
-    contenders = {f"gnce `{estimator.preset}`": estimator.estimate}
-    contenders["the paper's model in PyTorch Geometric"] = paper_model(estimator, arguments.paper_model)
-    times = {name: microseconds(function, texts, warm_up) for name, function in contenders.items()}
-    exact = {text: duck.timed_count(sql[text], _DUCKDB_SECONDS) for text in warm_up + texts}
+    sql = {text: elimination_sql(estimator.model.graph.encode(parse_query(text)).tolist()) for text in texts}
+    exact = {text: duck.timed_count(sql[text], _DUCKDB_SECONDS) for text in texts}
     finished = [text for text in texts if exact[text]]
     if wrong := [text for text in finished if exact[text][0] != counts[text]]:
         raise SystemExit(f"DuckDB does not count {counts[wrong[0]]} for {wrong[0]}")
-    times["DuckDB, exact"] = np.array([exact[text][1] for text in finished]) * 1e6
+    times["DuckDB, exact"] = np.array([exact[text][1] for text in finished])
 
-    figures = {name: np.array([np.median(t), t.mean(), np.percentile(t, 99)]) for name, t in times.items()}
+    figures = {name: np.array([np.median(t), t.mean(), np.percentile(t, 99)]) * 1e6 for name, t in times.items()}
     own = next(iter(figures.values()))
     print_table(
         ["", "median µs", "mean µs", "p99 µs", "median / gnce's", "mean / gnce's"],
