@@ -11,7 +11,7 @@ import numpy as np
 from gnce.graph.compiling import Array, copy_into, inline, kernel, loop
 from gnce.graph.hashing import uniform
 from gnce.graph.index import FREE, RANGE_END, RANGE_START, Index, find_bound, value_at
-from gnce.matching.probe.frontiers import capped
+from gnce.matching.outcomes import capped
 
 MOST_ROWS = 256
 

@@ -8,8 +8,8 @@ import pytest
 from gnce.estimator.presets import preset_named
 from gnce.estimator.presets.probe import describe
 from gnce.matching.canonical import canonical_form
+from gnce.matching.outcomes import Outcome
 from gnce.matching.probe.pooling import Findings
-from gnce.matching.probe.runs import Outcome
 from tests.plain_graph import plain_graph
 
 GRAPH = plain_graph([(f"<urn:{n}>", f"<urn:p{n % 2}>", f"<urn:{n * k % 37}>") for n in range(200) for k in (2, 3, 5)])

@@ -23,9 +23,9 @@ from gnce.estimator.presets.correcting import (
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.index import Index
 from gnce.matching.bounds import EXACT_BELOW, degree_bound, log_independence_estimate, profile_patterns
+from gnce.matching.outcomes import Outcome
 from gnce.matching.probe.pooling import Findings, counted
 from gnce.matching.probe.rounds import probe
-from gnce.matching.probe.runs import Outcome
 
 
 class ProbeFeatures(NamedTuple):

@@ -15,9 +15,8 @@ from gnce.graph.hashing import uniform
 from gnce.matching.candidates.core import Core, far_end, keep_common, shortest_list, value_count
 from gnce.matching.candidates.orders import BACK, CHILD, CONTEXT, MERGES, PARENT, SIBLING, VARIABLE
 from gnce.matching.candidates.outlook import Outlook
+from gnce.matching.outcomes import Outcome, capped
 from gnce.matching.plans import NONE
-from gnce.matching.probe.frontiers import capped
-from gnce.matching.probe.runs import Outcome
 from gnce.matching.structure import lowest
 from gnce.matching.work import NEIGHBOUR, PARTIAL_MATCH
 

@@ -16,7 +16,7 @@ import numpy as np
 from gnce.graph.compiling import Array, kernel, loop
 from gnce.matching.candidates.core import Core, far_end, neighbour_range, value_count
 from gnce.matching.candidates.orders import BACK, VARIABLE
-from gnce.matching.probe.frontiers import CEILING, capped
+from gnce.matching.outcomes import CEILING, capped
 from gnce.matching.structure import lowest, set_size
 
 _ROUNDING = 1 + 1e-9

@@ -18,8 +18,8 @@ from gnce.graph.index import (
     prefetch_rows,
 )
 from gnce.matching.candidates.space import CANDIDATES, COUNT, FIRST, PAIRS, WORK, Progress, Space, alive_of
+from gnce.matching.outcomes import capped
 from gnce.matching.plans import NONE
-from gnce.matching.probe.frontiers import capped
 from gnce.matching.work import LOOKUP, PAIR
 
 AHEAD = 8

@@ -10,8 +10,8 @@ import numpy as np
 from gnce.graph.compiling import Array, inline, loop
 from gnce.matching.candidates.reading import apply_tallies
 from gnce.matching.candidates.space import COUNT, WORK, Progress, Space, alive_of, pairs_of
+from gnce.matching.outcomes import capped
 from gnce.matching.plans import NONE
-from gnce.matching.probe.frontiers import capped
 
 
 @loop

@@ -8,13 +8,14 @@ from gnce.matching.candidates.core import build_core
 from gnce.matching.candidates.orders import VARIABLE, best_order, describe_shape
 from gnce.matching.candidates.outlook import look_ahead
 from gnce.matching.candidates.space import WORK, Progress, Space
-from gnce.matching.probe.effort import ADAPTIVE, MOST_ROWS, Budget, growth, most_work
+from gnce.matching.outcomes import Outcome
+from gnce.matching.probe.effort import ADAPTIVE, FEWEST_TIMES, MOST_ROWS, MOST_TIMES, Budget, growth, most_work
 from gnce.matching.probe.pooling import Findings, counted, is_better, pool
-from gnce.matching.probe.runs import Outcome
 from gnce.matching.work import BEAM_ROW, ORDER_STEP
 
 _ROWS_A_BUDGET = 3  # A beam's rows cost about a third of a run's.
 _ORDERS = 3
+_WORTH_CHECKING = 200  # The ratio of bound to estimate from which a first beam is not the last.
 
 
 @kernel
@@ -39,10 +40,10 @@ def probe_core(space: Space, progress: Progress, budget: Budget, spent: int, ran
         estimate, standard_error = pool(best, other)
         bound, largest = min(bound, outlook.bound), max(largest, latest.estimate)
         times = growth(budget, standard_error, spent, latest.work)
+        # Where the bound is loose, a value of little promise can carry most solutions, and a beam shows no sign of it.
+        if rounds == 1 and bound > _WORTH_CHECKING * estimate and budget.work == ADAPTIVE:
+            times = max(times, min(FEWEST_TIMES * (bound / max(estimate, 1.0) / _WORTH_CHECKING) ** 0.25, MOST_TIMES))
         if times == 0 or rows == MOST_ROWS:
             return Findings(False, estimate, standard_error, rounds, best, other, largest, bound, True, spent)
-        # An order that does well is kept.
-        rows, avoided = (
-            min(int(rows * times + 0.5), MOST_ROWS),
-            avoided | (latest.variance > 0.25) << steps[0, VARIABLE],
-        )
+        rows = min(int(rows * times + 0.5), MOST_ROWS)
+        avoided |= (latest.variance > 0.25) << steps[0, VARIABLE]  # An order that does well is kept.

@@ -8,10 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.graph.compiling import Array, inline, kernel
+from gnce.graph.compiling import Array, kernel
 
-CEILING = 1e300
-"""Counts are capped here, so that 64 large patterns cannot overflow a float."""
 MAX_HUBS = 64
 
 # The columns of `Frontiers.ranges`.
@@ -77,8 +75,3 @@ def new_frontiers(steps: int, room: int, variables: int) -> Frontiers:
         np.empty(room, np.int64),
         np.empty(2 * MAX_HUBS, np.int64),
     )
-
-
-@inline
-def capped(value: float) -> float:
-    return value if value < CEILING else CEILING

@@ -5,6 +5,7 @@ import numpy as np
 from gnce.graph.compiling import Array, loop
 from gnce.graph.index import FREE, OBJECT, PREDICATE, SUBJECT, Index, find_bound
 from gnce.graph.statistics import OBJECTS, Statistics, predicate_row
+from gnce.matching.outcomes import capped
 from gnce.matching.plans import CLOSED, CONTEXT, NONE, OWN, PARENT, PART, SORTED, VARIABLE
 from gnce.matching.probe.frontiers import (
     COUNT,
@@ -19,7 +20,6 @@ from gnce.matching.probe.frontiers import (
     VALUES,
     WEIGHT,
     Frontiers,
-    capped,
 )
 from gnce.matching.structure import lowest
 

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from gnce.graph.compiling import inline
-from gnce.matching.probe.runs import Outcome
+from gnce.matching.outcomes import Outcome
 
 _FADING = 4
 

@@ -15,6 +15,7 @@ import numpy as np
 from gnce.graph.compiling import Array, kernel, loop
 from gnce.graph.index import FREE, Index
 from gnce.graph.statistics import Statistics
+from gnce.matching.outcomes import Outcome, capped
 from gnce.matching.plans import CHILD, NONE, OWN, PARENT, SIBLING
 from gnce.matching.probe.draws import add_drawn_rows, add_hub_rows, allot_draws, find_hubs
 from gnce.matching.probe.frontiers import (
@@ -30,7 +31,6 @@ from gnce.matching.probe.frontiers import (
     VALUES,
     WEIGHT,
     Frontiers,
-    capped,
     new_frontiers,
 )
 from gnce.matching.probe.lookups import close_patterns, find_drivers, gather_entries
@@ -39,17 +39,6 @@ from gnce.matching.structure import set_size
 from gnce.matching.work import LOOKUP, RUN_ROW, RUN_STEP
 
 _WHOLE = 2  # A step visits all its rows if they are at most this many budgets.
-
-
-class Outcome(NamedTuple):
-    estimate: float
-    variance: float
-    """The estimate's variance divided by its square. Infinite where a run that drew found no solution."""
-    sampled_steps: int
-    """How many steps had to draw. With none, the estimate is exact."""
-    log_thinning: float
-    """The sum, over the steps that drew, of ln(rows / budget)."""
-    work: int
 
 
 class _Workspace(NamedTuple):

@@ -15,10 +15,10 @@ from gnce.graph.searching import prefetch
 from gnce.graph.statistics import Statistics
 from gnce.matching.counting.arithmetic import GAVE_UP, SATURATED
 from gnce.matching.counting.search import Stack, new_stack, search
+from gnce.matching.outcomes import Outcome
 from gnce.matching.plans import NONE, OWN, SORTED, VARIABLE, SizedQuery, plan_from, rows_below_a_value, smallest
 from gnce.matching.probe.draws import find_hubs, is_hub
 from gnce.matching.probe.frontiers import MAX_HUBS
-from gnce.matching.probe.runs import Outcome
 from gnce.matching.work import SEARCH_UNIT
 
 _BATCH = 16  # Draws whose rows are fetched together.

@@ -7,9 +7,10 @@ import numpy as np
 from gnce.graph.compiling import Array, kernel
 from gnce.graph.index import Index
 from gnce.graph.statistics import Statistics
+from gnce.matching.outcomes import Outcome
 from gnce.matching.plans import NONE, SizedQuery, plan_from
 from gnce.matching.probe.pooling import is_better, repeated
-from gnce.matching.probe.runs import Outcome, run
+from gnce.matching.probe.runs import run
 from gnce.matching.probe.searches import plan_search, search_run
 from gnce.matching.work import PLAN_STEP
 

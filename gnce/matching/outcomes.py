@@ -1,0 +1,24 @@
+"""What a sampled count comes to."""
+
+from typing import NamedTuple
+
+from gnce.graph.compiling import inline
+
+CEILING = 1e300
+"""Counts are capped here, so that 64 large patterns cannot overflow a float."""
+
+
+class Outcome(NamedTuple):
+    estimate: float
+    variance: float
+    """The estimate's variance divided by its square. Infinite where a run that drew found no solution."""
+    sampled_steps: int
+    """How many steps had to draw. With none, the estimate is exact."""
+    log_thinning: float
+    """The sum, over the steps that drew, of ln(rows / budget)."""
+    work: int
+
+
+@inline
+def capped(value: float) -> float:
+    return value if value < CEILING else CEILING
