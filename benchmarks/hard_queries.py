@@ -28,7 +28,7 @@ def published_rows(path: Path, counts: dict[str, int]) -> list[list[str]]:
     answers = defaultdict(list)
     with gzip.open(path, "rt") as file:
         for row in csv.DictReader(file):
-            count = counts[row["Query"].removeprefix(row["Dataset"] + "/")]
+            count = counts[row["Query"].removeprefix(row["Dataset"] + "/").removesuffix(".txt")]
             answers[row["Estimator"]].append((float(row["Value"]), count, float(row["Runtime"]) / 1000))
     rows = []
     for name, own in sorted(answers.items()):
@@ -69,7 +69,7 @@ def main() -> None:
     )
     described = describe(measure(estimator, list(map(parse_query, texts)), [counts[text] for text in texts]))
     print_table(list(described), [list(described.values())])
-    by_name = {record["name"].removeprefix(arguments.folder.name + "/"): record["y"] for record in records}
+    by_name = {record["name"].removesuffix(".txt"): record["y"] for record in records}
     rows = published_rows(arguments.folder / "published-estimates.csv.gz", by_name)
     print_table(["published", "queries", "median", "p95", "p99", "max", "mean time"], rows)
 

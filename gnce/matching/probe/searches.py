@@ -1,7 +1,7 @@
 """A run that draws only the root's values, and counts each one's solutions exactly, depth first.
 
 Where degrees are low, that takes a fraction of a breadth-first run's time for a row, and loses no match on the way. So
-it finds rare cycles far sooner. It gives up where a value leads to a hub.
+it finds rare cycles far sooner. It gives up where one value takes too long.
 """
 
 import math
@@ -10,9 +10,21 @@ import numpy as np
 
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.hashing import uniform
-from gnce.graph.index import FREE, OPS, SPO, Index, find_bound, prefetch_offsets, prefetch_rows, value_at
+from gnce.graph.index import (
+    FREE,
+    OBJECT,
+    OPS,
+    PREDICATE,
+    SPO,
+    SUBJECT,
+    Index,
+    find_bound,
+    prefetch_offsets,
+    prefetch_rows,
+    value_at,
+)
 from gnce.graph.searching import prefetch
-from gnce.graph.statistics import Statistics
+from gnce.graph.statistics import HUB_DEGREE, Statistics, predicate_row
 from gnce.matching.counting.arithmetic import GAVE_UP, SATURATED
 from gnce.matching.counting.search import Stack, new_stack, search
 from gnce.matching.outcomes import Outcome
@@ -23,17 +35,30 @@ from gnce.matching.work import SEARCH_UNIT
 
 _BATCH = 16  # Draws whose rows are fetched together.
 _FEWEST_DRAWS = 64
+_LOW_DEGREE = 64
 _WORK_A_ROW = 40  # That is expected. Most partial matches end sooner.
 _IN_ORDER = 2  # How many times quicker a search is that takes its values in the order of the index.
 _CACHE_ENTRIES = 1 << 10
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
+@inline
+def _largest_degree(statistics: Statistics, query: SizedQuery) -> int:
+    """At any join."""
+    largest = 0
+    for atoms in query.patterns:
+        for side in range(2):
+            if max(atoms[SUBJECT], atoms[OBJECT]) < 0 and query.uses[-1 - atoms[2 * side]]:
+                row = predicate_row(statistics, atoms[PREDICATE])
+                largest = max(largest, statistics.hubs[row, side, 0, HUB_DEGREE])
+    return largest
+
+
 @kernel
 def plan_search(statistics: Statistics, query: SizedQuery) -> tuple[int, float]:
     """A root in the smallest pattern, since few of its values are in vain; and the least work for a run from there."""
     (patterns, uses, sizes), root, least = query, NONE, np.inf
-    for variable in range(len(uses)):
+    for variable in range(len(uses) if _largest_degree(statistics, query) <= _LOW_DEGREE else 0):
         if uses[variable] and sizes[smallest(sizes, uses[variable])] == sizes.min():
             steps = plan_from(statistics, patterns, uses, sizes, variable)[0]
             rows = rows_below_a_value(statistics, patterns, uses, sizes, steps)

@@ -83,7 +83,7 @@ def further_run(
         best, start = repeated(best, latest) if latest.sampled_steps else latest, Start(start.root, start.rows + rows)
         return Series(best, other, start, NONE, least_search, max(largest, latest.estimate), work + latest.work)
     latest = search_run(index, statistics, query, root, int(times * best.work), random)
-    if np.isnan(latest.estimate):  # It met a hub, which an earlier search must have missed.
+    if np.isnan(latest.estimate):  # It met a value with a great many matches, which an earlier search must have missed.
         best, other = (other, best) if was_search else (best, other)
         return Series(best, other, start, NONE, np.inf, largest, work + latest.work)
     if was_search:
