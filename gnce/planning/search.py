@@ -1,12 +1,14 @@
 """The search for the left-deep order whose intermediate results sum to least."""
 
+import heapq
 import math
 
 from gnce.planning.join_graph import members, prefixes
 from gnce.planning.subqueries import Subqueries
 
 _SLACK = 0.02  # A share of the cost that is not worth searching for, since the estimates are no closer.
-_MOST_ESTIMATES = 1024  # For dynamic programming. It covers every query of up to 10 patterns.
+_MOST_SEARCHED_IN_FULL = 10  # Patterns.
+_MOST_SUBSETS = 384  # Of a larger query. Each size gets an equal share, for the subsets that are cheapest to reach.
 _ESTIMATE_SECONDS = 6e-5
 _SMALL_ROWS = 100
 _SURPRISE, _MOST_SEARCHES = 1.1, 3  # An order that proves this much dearer than its samples said is searched for again.
@@ -73,10 +75,11 @@ class Search:
         whole, cost, asked = prefixes(known)[-1], self._cost(known), len(self._subqueries)
         limit = cost - _SLACK * (cost + self._subqueries.sizes([whole])[whole])
         best = {1 << first: (self._sizes[first], [first], self._neighbours[first]) for first in known}
-        last_steps = self._last_steps(known, whole)
+        is_large = len(known) > _MOST_SEARCHED_IN_FULL
+        last_steps, last_sizes = [] if is_large else self._last_steps(known, whole), [(whole, 0.0)]
         for size in range(2, len(known)):
             best = {subset: state for subset, state in best.items() if state[0] < limit}
-            if size == 2 and best:
+            if size == 2 and best and not is_large:
                 if not self._can_pay(limit, len(last_steps)):
                     return None
                 last_sizes = sorted(self._subqueries.sizes(last_steps).items(), key=lambda item: item[1])
@@ -84,11 +87,13 @@ class Search:
             for subset, (so_far, order, reached) in best.items():
                 for position in members((reached | self._small & whole) & ~subset):
                     larger = subset | 1 << position
-                    ahead = next((rows for last, rows in last_sizes if last & larger == larger), math.inf)
-                    if so_far + ahead < limit and so_far < extended.get(larger, (math.inf,))[0]:
+                    if larger in extended and extended[larger][0] <= so_far:
+                        continue
+                    if so_far + next((rows for last, rows in last_sizes if last & larger == larger), math.inf) < limit:
                         extended[larger] = so_far, [*order, position], reached | self._neighbours[position]
-            spent = len(self._subqueries) - asked + len(extended)
-            if not extended or spent > _MOST_ESTIMATES or not self._can_pay(limit, spent):
+            if is_large:
+                extended = dict(heapq.nsmallest(_MOST_SUBSETS // len(known), extended.items(), lambda item: item[1][0]))
+            if not extended or not self._can_pay(limit, len(self._subqueries) - asked + len(extended)):
                 return None
             sizes = self._subqueries.sizes(extended)
             best = {subset: (so_far + sizes[subset], *rest) for subset, (so_far, *rest) in extended.items()}  # type: ignore[misc]

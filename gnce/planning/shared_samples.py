@@ -1,5 +1,6 @@
 """Sizes of a query's parts, each from the sample of a part with one pattern fewer."""
 
+import math
 from collections.abc import Callable
 
 import numba
@@ -27,6 +28,7 @@ class SharedSamples:
         uses, self._joins = patterns_by_join_variable(patterns), joins
         self._query = index, patterns, uses, np.full(1, hash_patterns(patterns), np.int64)
         self._samples = {0: sample_of_no_patterns(len(uses))}
+        self._doubts = {0: 0.0}
         self._join = _compiled_join(*self._query, self._samples[0], 0)
         self._sizes = [self._extend(0, position).size for position in range(len(patterns))]
 
@@ -34,9 +36,9 @@ class SharedSamples:
         """It has no rows, though it is not whole, where the sample lost every solution on the way."""
         if subset in self._samples:
             return self._samples[subset]
-        known = [position for position in members(subset) if subset ^ 1 << position in self._samples]
-        if known:
-            last = min(known, key=lambda position: _doubt(self._samples[subset ^ 1 << position]))
+        doubts = self._doubts
+        if known := [(doubts[part], last) for last in members(subset) if (part := subset ^ 1 << last) in doubts]:
+            last = min(known)[1]
             return self._extend(subset ^ 1 << last, last)
         joined = 0
         while joined != subset:
@@ -48,10 +50,12 @@ class SharedSamples:
 
     def _extend(self, subset: int, position: int) -> JoinedSample:
         sample = self._samples[subset | 1 << position] = self._join(*self._query, self._samples[subset], position)
+        self._doubts[subset | 1 << position] = _doubt(sample)
         return sample
 
 
-def _doubt(sample: JoinedSample) -> tuple[bool, bool, float]:
+def _doubt(sample: JoinedSample) -> float:
     """A sample is the better, the fewer solutions each of its rows stands for."""
-    rows = len(sample.weights)
-    return not sample.is_whole, not rows, sample.size / max(rows, 1) * (1 + 10 * sample.variance)
+    if sample.is_whole or not len(sample.weights):
+        return 0.0 if sample.is_whole else math.inf
+    return sample.size / len(sample.weights) * (1 + 10 * sample.variance)

@@ -82,6 +82,17 @@ def test_the_search_finds_an_order_that_no_greedy_step_leads_to():
     assert gnce.plan(table, path).order == (3, 2, 1, 0)
 
 
+def test_a_large_query_gets_an_order_that_no_greedy_step_leads_to():
+    """The smallest pattern is at one end, but only the parts that hold the other end are small."""
+    path = [(f"?v{number}", f"<urn:{number}>", f"?v{number + 1}") for number in range(16)]
+
+    def size(query):
+        return 1 if query == path[:1] else 5 if path[-1] in query else 1000
+
+    table = SimpleNamespace(estimate_many=lambda queries: [SimpleNamespace(value=size(query)) for query in queries])
+    assert gnce.plan(table, path).order == tuple(reversed(range(16)))
+
+
 def test_a_cautious_plan_goes_by_the_upper_ends():
     def estimate_many(queries):
         return [
