@@ -74,7 +74,7 @@ def _fresh_queries(run: Run) -> pa.Table:
     labelled = in_range(tables.read("queries"), tables.read("labels"), settings.featurize)
     labelled = labelled if preset_named(settings.preset).learns_hard_queries else without_hard_shapes(labelled)
     queries = labelled.where(F.col("split").isin("calibration", "test")).orderBy("id").limit(_MOST_QUERIES).toArrow()
-    keep_queries(workdir, queries)
+    keep_queries(run.resources, queries)
     return queries
 
 

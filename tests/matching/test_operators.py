@@ -6,6 +6,7 @@ import statistics
 import pytest
 
 from gnce.errors import QueryError
+from gnce.matching.deadlines import NO_DEADLINE
 from gnce.matching.operators.counting import count_rows
 from gnce.matching.operators.evaluation import Evaluation
 from gnce.matching.operators.inequalities import count_by_exclusion
@@ -77,7 +78,9 @@ def test_a_count_beyond_a_float_is_exact(larger):
 def test_inclusion_and_exclusion_counts_injective_matches(larger):
     tests = " ".join(f"FILTER(?{a} != ?{b})" for a, b in itertools.combinations("abcd", 2))
     text = f"SELECT * {{ ?a :p0 ?b . ?c :p0 ?b . ?b :p1 ?a2 . ?d :p2 ?c {tests} }}"
-    assert count_by_exclusion(larger, tree(text).select.where) == true_rows(oxigraph_store(LARGER), text) > 0
+    assert (
+        count_by_exclusion(larger, tree(text).select.where, NO_DEADLINE) == true_rows(oxigraph_store(LARGER), text) > 0
+    )
 
 
 @pytest.mark.parametrize(

@@ -16,13 +16,14 @@ from gnce.estimator.model import Model
 from gnce.evaluation.metrics import score
 from gnce.evaluation.scoring import answer_columns
 from gnce.evaluation.whole_scoring import score_by_whole_shape
+from gnce.matching.bounds import EXACT_BELOW
 from gnce.matching.graph import Graph
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.stages.calibrate import CANDIDATE
 from gnce.pipeline.whole_queries import whole_example_files
 from gnce.storage.facts import EvaluateFacts
-from gnce.storage.workdir import TESTED, Workdir
+from gnce.storage.workdir import TESTED
 from gnce.training.whole_examples import WholeExample, read_whole_examples
 
 _MOST_QUERIES, _MOST_KEPT = 100_000, 10_000
@@ -33,12 +34,16 @@ EVALUATIONS = (
 )
 
 
-def keep_queries(workdir: Workdir, queries: pa.Table) -> None:
-    """As text, so that plots need no Spark."""
-    graph = Graph.open(workdir.index(), arrays=())
+def keep_queries(resources: Resources, queries: pa.Table) -> None:
+    """As text, so that plots need no Spark. The counts that a float has rounded are read from the labels."""
+    workdir, rows = resources.workdir, queries.slice(0, _MOST_KEPT).to_pylist()
+    graph, counts = Graph.open(workdir.index(), arrays=()), {row["id"]: row["count"] for row in rows}
+    if rounded := [row["id"] for row in rows if row["count"] >= EXACT_BELOW]:
+        labels = resources.tables.read("labels").where(F.col("id").isin(rounded) & F.col("count").isNotNull())
+        counts |= {label["id"]: label["count"] for label in labels.collect()}
     kept = [
-        {"query": graph.decode(row["patterns"]).to_sparql(), "y": int(row["count"]), "shape": row["shape"]}
-        for row in queries.slice(0, _MOST_KEPT).to_pylist()
+        {"query": graph.decode(row["patterns"]).to_sparql(), "y": int(counts[row["id"]]), "shape": row["shape"]}
+        for row in rows
     ]
     workdir.write(TESTED, {"graph": workdir.state.graph_signature, "queries": kept})
 
@@ -67,5 +72,5 @@ class EvaluateStage(Stage):
         common = {"time": datetime.now(UTC), "candidate": resources.state.signature("calibrate"), "estimator": "gnce"}
         rows = [common | {"workload": f"test/{shape}"} | own for shape, own in scores.items()]
         tables.append("evaluations", tables.frame(rows, EVALUATIONS), "candidate", "workload")
-        keep_queries(resources.workdir, queries)
+        keep_queries(resources, queries)
         return Result(len(queries), EvaluateFacts(scores=scores))
