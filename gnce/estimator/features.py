@@ -22,9 +22,11 @@ KINDS = (
     "open world",
     "large",
     "pruned",
+    "searched",
 )
 """Queries that differ in difficulty. Each kind's interval is calibrated by itself."""
-SMALL_STAR, STAR, SMALL_TREE, TREE, SMALL_CYCLIC, CYCLIC, NO_HITS, OPEN_WORLD, LARGE, PRUNED = range(len(KINDS))
+SMALL_STAR, STAR, SMALL_TREE, TREE, SMALL_CYCLIC, CYCLIC, NO_HITS, OPEN_WORLD = range(8)
+LARGE, PRUNED, SEARCHED = range(8, len(KINDS))
 _MOST_PATTERNS_OF_SMALL = 3
 
 

@@ -9,7 +9,7 @@ from gnce.estimator.presets import preset_named
 from gnce.estimator.presets.probe import describe
 from gnce.matching.canonical import canonical_form
 from gnce.matching.outcomes import Outcome
-from gnce.matching.probe.pooling import Findings
+from gnce.matching.probe.pooling import RUNS, Findings
 from tests.plain_graph import plain_graph
 
 GRAPH = plain_graph([(f"<urn:{n}>", f"<urn:p{n % 2}>", f"<urn:{n * k % 37}>") for n in range(200) for k in (2, 3, 5)])
@@ -33,6 +33,6 @@ def test_the_summarys_features_keep_their_values():
 
 def test_the_same_runs_of_the_probe_give_the_same_features():
     best, other = Outcome(427.627941, 0.632727, 2, 2.663314, 1), Outcome(0.0, np.inf, 2, 3.579169, 1)
-    findings = Findings(False, best.estimate, 0.795441, 2, best, other, best.estimate, np.inf, False, 2)
+    findings = Findings(False, best.estimate, 0.795441, 2, best, other, best.estimate, np.inf, RUNS, 2)
     found = describe(GRAPH.evidence(2), canonical_form(GRAPH.encode(QUERY)), findings, False)
     assert checksum(found) == pytest.approx(1067.5607, rel=1e-5)

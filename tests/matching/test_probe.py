@@ -15,6 +15,7 @@ from gnce.matching.canonical import canonical_components
 from gnce.matching.counting.exact import Counter
 from gnce.matching.plans import SizedQuery, pattern_sizes, plan_from
 from gnce.matching.probe.effort import ADAPTIVE, Budget
+from gnce.matching.probe.pooling import BEAMS
 from gnce.matching.probe.rounds import probe
 from gnce.matching.probe.runs import run
 from gnce.matching.probe.searches import plan_search, search_all, search_run
@@ -139,7 +140,7 @@ def test_a_beam_is_unbiased(skewed):
         random.Random(0),
     )
     found = [probed(skewed, skewed.encode(draw.sample(patterns, len(patterns))), work=4_000_000) for _ in range(100)]
-    assert all(findings.is_pruned for findings in found)
+    assert all(findings.method == BEAMS for findings in found)
     assert_unbiased(
         [f.estimate for f in found], Counter(skewed.index, skewed.statistics).count(skewed.encode(patterns))
     )

@@ -7,7 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.estimator.evidence import Evidence
-from gnce.estimator.features import LARGE, NO_HITS, PRUNED, Features, clipped, kind_of, settled, write_features
+from gnce.estimator.features import (
+    LARGE,
+    NO_HITS,
+    OPEN_WORLD,
+    PRUNED,
+    SEARCHED,
+    Features,
+    clipped,
+    kind_of,
+    settled,
+    write_features,
+)
 from gnce.estimator.open_world import holds_new, log_open_estimate
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import correcting
@@ -22,9 +33,9 @@ from gnce.estimator.presets.correcting import (
 )
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.index import Index
-from gnce.matching.bounds import EXACT_BELOW, degree_bound, log_independence_estimate, profile_patterns
+from gnce.matching.bounds import EXACT_BELOW, SIZE, degree_bound, log_independence_estimate, profile_patterns
 from gnce.matching.outcomes import Outcome
-from gnce.matching.probe.pooling import Findings, counted
+from gnce.matching.probe.pooling import BEAMS, SEARCHES, Findings, counted
 from gnce.matching.probe.rounds import probe
 
 
@@ -55,6 +66,7 @@ _QUERY_FEATURES = (
 _QUERY_WIDTH, _FIRST_OF_PROBE = len(_QUERY_FEATURES), len(QueryFeatures._fields)
 _OPEN_WORLD_SCALE = 2.0
 _MOST_PATTERNS_OF_USUAL = 8
+_FEW_A_ROW = 10
 
 
 @inline
@@ -84,6 +96,18 @@ def _describe_findings(findings: Findings, baseline: float, scale: float, of_que
 
 
 @kernel
+def _kind(patterns: Array, profiles: Array, findings: Findings) -> int:
+    """A search's own error is the more reliable, the fewer solutions each of its draws can lead to."""
+    if findings.estimate == 0:
+        return NO_HITS
+    if findings.method == BEAMS:
+        return PRUNED
+    if findings.method == SEARCHES and findings.estimate <= _FEW_A_ROW * profiles[:, SIZE].min():
+        return SEARCHED
+    return LARGE if len(patterns) > _MOST_PATTERNS_OF_USUAL else kind_of(patterns, False)
+
+
+@kernel
 def describe(evidence: Evidence, patterns: Array, findings: Findings, is_open: bool) -> Features:
     """The baseline is the probe's estimate, and the scale its standard error. An open world has no runs."""
     statistics, of_query = evidence.statistics, np.zeros(_QUERY_WIDTH, np.float32)
@@ -99,9 +123,7 @@ def describe(evidence: Evidence, patterns: Array, findings: Findings, is_open: b
     # The feature keeps the bound that stored networks were trained on.
     bound, independence = degree_bound(patterns, profiles), log_independence_estimate(statistics, patterns, profiles)
     write_features(describe_query(patterns, is_open, baseline, bound, independence), of_query, 0)
-    kind = kind_of(patterns, is_open)
-    if not is_open and (findings.is_pruned or len(patterns) > _MOST_PATTERNS_OF_USUAL or not has_solutions):
-        kind = NO_HITS if not has_solutions else PRUNED if findings.is_pruned else LARGE
+    kind = OPEN_WORLD if is_open else _kind(patterns, profiles, findings)
     of_patterns = describe_patterns(statistics, patterns, profiles)
     return Features(
         False, min(bound, findings.upper_bound), has_solutions, baseline, scale, kind, of_patterns, of_query

@@ -10,11 +10,11 @@ from gnce.matching.candidates.outlook import look_ahead
 from gnce.matching.candidates.space import WORK, Progress, Space
 from gnce.matching.outcomes import Outcome
 from gnce.matching.probe.effort import ADAPTIVE, FEWEST_TIMES, MOST_ROWS, MOST_TIMES, Budget, growth, most_work
-from gnce.matching.probe.pooling import Findings, counted, is_better, pool
+from gnce.matching.probe.pooling import BEAMS, Findings, counted, is_better, pool
 from gnce.matching.work import BEAM_ROW, ORDER_STEP
 
 _ROWS_A_BUDGET = 3  # A beam's rows cost about a third of a run's.
-_ORDERS = 3
+_ORDERS, _FEWEST_ROWS = 3, 16
 _WORTH_CHECKING = 200  # The ratio of bound to estimate from which a first beam is not the last.
 
 
@@ -30,7 +30,7 @@ def probe_core(space: Space, progress: Progress, budget: Budget, spent: int, ran
         outlook = look_ahead(core, steps, space.weights)
         spent += ORDER_STEP * _ORDERS * len(steps) + 2 * len(core.neighbours) + 4 * len(core.starts)
         if budget.work != ADAPTIVE and rounds == 0:
-            rows = max(min(rows, int((most_work(budget) - spent) / (BEAM_ROW * len(steps)))), 1)
+            rows = max(min(rows, int((most_work(budget) - spent) / (BEAM_ROW * len(steps)))), _FEWEST_ROWS)
         latest = sweep(core, outlook, steps, rows, random)
         spent, rounds = spent + latest.work, rounds + 1
         if not latest.sampled_steps:
@@ -44,6 +44,6 @@ def probe_core(space: Space, progress: Progress, budget: Budget, spent: int, ran
         if rounds == 1 and bound > _WORTH_CHECKING * estimate and budget.work == ADAPTIVE:
             times = max(times, min(FEWEST_TIMES * (bound / max(estimate, 1.0) / _WORTH_CHECKING) ** 0.25, MOST_TIMES))
         if times == 0 or rows == MOST_ROWS:
-            return Findings(False, estimate, standard_error, rounds, best, other, largest, bound, True, spent)
+            return Findings(False, estimate, standard_error, rounds, best, other, largest, bound, BEAMS, spent)
         rows = min(int(rows * times + 0.5), MOST_ROWS)
         avoided |= (latest.variance > 0.25) << steps[0, VARIABLE]  # An order that does well is kept.

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from gnce.graph.compiling import inline
 from gnce.matching.outcomes import Outcome
 
+RUNS, SEARCHES, BEAMS = range(3)
+"""The values of `Findings.method`."""
 _FADING = 4
 
 
@@ -19,19 +21,18 @@ class Findings(NamedTuple):
     rounds: int
     best: Outcome
     other: Outcome
-    """Two runs that started from different variables. `best` is the one that is trusted more."""
+    """Two runs that started from different variables. `best` is the one that is trusted more, or stands alone."""
     largest: float
     """The highest count of any run."""
     upper_bound: float
-    is_pruned: bool
-    """Whether the runs were beams over the pruned candidates."""
+    method: int
     work: int
 
 
 @inline
 def counted(count: float, work: int) -> Findings:
     outcome = Outcome(count, 0.0, 0, 0.0, 0)
-    return Findings(True, count, 0.0, 0, outcome, outcome, count, math.inf, False, work)
+    return Findings(True, count, 0.0, 0, outcome, outcome, count, math.inf, RUNS, work)
 
 
 @inline

@@ -12,16 +12,18 @@ from gnce.matching.candidates.trees import sum_trees
 from gnce.matching.plans import NONE, SizedQuery, narrowest_variable, pattern_sizes
 from gnce.matching.probe.beams import probe_core
 from gnce.matching.probe.effort import ADAPTIVE, MOST_ROWS, Budget, growth, most_work
-from gnce.matching.probe.pooling import Findings, counted, pool
+from gnce.matching.probe.pooling import RUNS, SEARCHES, Findings, counted, pool
 from gnce.matching.probe.searches import search_all, work_of_all
 from gnce.matching.probe.series import Start, first_runs, further_run
 from gnce.matching.sequence_bound import sequence_bound
 from gnce.matching.structure import cycle_count, patterns_by_join_variable
 from gnce.matching.work import CORE_PAIR, PATTERN, QUERY, RUN_ROW
 
-_FIRST_COUNT = 250  # Its work, for each row of the budget and each pattern.
-_LEAST_COUNT = 500  # For each pattern, however small the budget.
+_FIRST_COUNT = 400  # Its work, for each row of the budget and each pattern.
+_LEAST_COUNT = 250  # For each pattern, however small the budget.
+_LEAST_PRUNING = 16_000  # The same with many cycles, where runs take nearly as long and find nothing.
 _LAST_COUNT = 1 << 14  # At most, for each row of the budget.
+_WITHOUT_HITS = 4  # Times the allowance, since only a count can tell no solutions from rare ones.
 _SUSPECT = 1000  # The ratio of a tree's bound to its estimate at which its last count gets as much as all before.
 
 
@@ -29,7 +31,8 @@ _SUSPECT = 1000  # The ratio of a tree's bound to its estimate at which its last
 def _first_allowance(budget: Budget, patterns: int, cycles: int) -> float:
     """A run rarely closes many cycles, and cannot tell that it failed to. So those get far more pruning."""
     if budget.work != ADAPTIVE:
-        return max(budget.work - QUERY - PATTERN * patterns, _LEAST_COUNT * patterns) * (0.5 if cycles < 3 else 0.7)
+        left = budget.work - QUERY - PATTERN * patterns
+        return max(0.5 * left, _LEAST_COUNT * patterns) if cycles < 3 else max(0.8 * left, _LEAST_PRUNING * patterns)
     return min(_FIRST_COUNT * budget.rows * patterns * max(cycles - 1.0, 1.0) ** 2, most_work(budget) / 2)
 
 
@@ -80,19 +83,21 @@ def probe(index: Index, statistics: Statistics, space: Space, patterns: Array, b
         best, work = series.best, spent + series.work + progress.totals[WORK]
         if not best.sampled_steps:
             return counted(best.estimate, work)
-        estimate, standard_error = pool(best, series.other)
+        method, other = (RUNS, series.other) if series.search_root == NONE else (SEARCHES, best)
+        estimate, standard_error = pool(best, other)
         times = min(growth(budget, standard_error, work, best.work), MOST_ROWS / series.start.rows)
         if times < 1:
             break
         # The count gets as much as the next run would, unless a fixed budget has given it its share already.
         allowance = times * best.work * (budget.work == ADAPTIVE)
-        if cycles and series.search_root != NONE:  # Where degrees are so low, pruning drops little.
+        if cycles and method == SEARCHES:  # Where degrees are so low, pruning drops little.
             if work_of_all(best) < allowance:
                 count, taken = search_all(index, statistics, query, series.search_root, 2 * allowance)
                 spent += taken
                 if count >= 0:
                     return counted(float(count), work + taken)
         elif is_prunable:
+            allowance = min(allowance * (1 if estimate else _WITHOUT_HITS), most_work(budget) - work)
             status = _count_on(index, patterns, space, progress, cycles, allowance)
             if status != UNFINISHED:
                 return _from_candidates(space, progress, status, cycles, budget, spent + series.work, random)
@@ -106,4 +111,4 @@ def probe(index: Index, statistics: Statistics, space: Space, patterns: Array, b
         if status != UNFINISHED:
             return _from_candidates(space, progress, status, cycles, budget, spent + series.work, random)
     work = spent + series.work + progress.totals[WORK]
-    return Findings(False, estimate, standard_error, rounds, best, series.other, series.largest, bound, False, work)
+    return Findings(False, estimate, standard_error, rounds, best, other, series.largest, bound, method, work)

@@ -36,6 +36,7 @@ from gnce.matching.work import SEARCH_UNIT
 _BATCH = 16  # Draws whose rows are fetched together.
 _FEWEST_DRAWS = 64
 _LOW_DEGREE = 64
+_LEAST_LEFT_OUT = 0.1
 _WORK_A_ROW = 40  # That is expected. Most partial matches end sooner.
 _IN_ORDER = 2  # How many times quicker a search is that takes its values in the order of the index.
 _CACHE_ENTRIES = 1 << 10
@@ -136,6 +137,7 @@ def _search_values(
     stride = (rows[1] - rows[0]) / draws
     estimate = certain + stride * total
     variance = stride**2 * max(squares - total * total / draws, 0.0) / estimate**2 if estimate else np.inf
+    variance *= max(1 - 1 / stride, _LEAST_LEFT_OUT)  # Evenly spread draws hardly repeat a row.
     return Outcome(estimate, variance + 1 / (1 + hits) ** 2, 1, math.log(max(stride, 1.0)), work)
 
 
