@@ -82,7 +82,7 @@ def _take_row(
     is_ascending = step[SORTED] >> driver & 1
     product = 1
     if is_ascending:
-        value = bindings[step[VARIABLE]] = index.rows[row] & LOW_BITS
+        value = bindings[np.uint64(step[VARIABLE])] = index.rows[np.uint64(row)] & LOW_BITS
     else:
         value = bindings[step[VARIABLE]] = value_at(index, row, patterns[driver], -1 - step[VARIABLE])
         if value == FREE:
@@ -125,27 +125,27 @@ def search(
     if bindings[steps[0, VARIABLE]] != FREE:
         states[0, _END] = min(states[0, _END], states[0, _ROW] + 1)
     while True:
-        state = states[step]
+        own, state = steps[np.uint64(step)], states[np.uint64(step)]
         if child == NONE:
             if state[_ROW] < state[_END]:
                 work_left[0] -= _ROW_COST
                 if work_left[0] < 0:
                     return GAVE_UP
-                state[_PRODUCT] = _take_row(index, patterns, steps[step], bindings, ranges[step], state, modulus)
-                child = steps[step, CHILD]
+                state[_PRODUCT] = _take_row(index, patterns, own, bindings, ranges[np.uint64(step)], state, modulus)
+                child = own[CHILD]
             else:
-                bindings[steps[step, VARIABLE]] = FREE
+                bindings[np.uint64(own[VARIABLE])] = FREE
                 if step == 0:
                     return state[_TOTAL]
-                if steps[step, CACHED]:
+                if own[CACHED]:
                     high, low = _cache_key(steps, step, bindings, stamp)
                     entry = cache[mix(high, low) & (len(cache) - 1)]
                     entry[_KEY_HIGH], entry[_KEY_LOW], entry[_COUNT] = high, low, state[_TOTAL]
-                total, child, step = state[_TOTAL], steps[step, SIBLING], steps[step, PARENT]
-                state = states[step]
+                total, child, step = state[_TOTAL], own[SIBLING], own[PARENT]
+                state = states[np.uint64(step)]
                 state[_PRODUCT] = times(state[_PRODUCT], total, modulus)
 
-        while child != NONE and state[_PRODUCT] and steps[child, CACHED]:
+        while child != NONE and state[_PRODUCT] and steps[np.uint64(child), CACHED]:
             high, low = _cache_key(steps, child, bindings, stamp)
             entry = cache[mix(high, low) & (len(cache) - 1)]
             if entry[_KEY_HIGH] != high or entry[_KEY_LOW] != low:
@@ -154,8 +154,8 @@ def search(
             child = steps[child, SIBLING]
 
         if child != NONE and state[_PRODUCT]:
-            step = child
-            _enter(index, patterns, steps[step, OWN], bindings, ranges[step], states[step])
+            step, place = child, np.uint64(child)
+            _enter(index, patterns, steps[place, OWN], bindings, ranges[place], states[place])
         else:
             state[_TOTAL] = plus(state[_TOTAL], state[_PRODUCT], modulus)
         child = NONE

@@ -123,12 +123,15 @@ def _search_values(
         draws, work_left[0] = draws + is_drawn, work_left[0] - 16
         if value == FREE or (is_drawn and is_hub(hubs, hub_count, value)):
             continue
-        first, last = find_bound(index, patterns, driver, bindings)
         count = search(index, patterns, steps, stack, cache, 0, work_left)
         if count in (GAVE_UP, SATURATED):
             draws = 0
             break
-        share = count / (last - first) if is_drawn else 0.0
+        share = 0.0
+        if is_drawn and count:
+            bindings[root] = value
+            first, last = find_bound(index, patterns, driver, bindings)
+            share = count / (last - first)
         certain, total, squares = certain + count * (not is_drawn), total + share, squares + share * share
         hits += share > 0
     work = SEARCH_UNIT * (allowed - work_left[0])
