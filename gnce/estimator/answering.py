@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.estimator.evidence import Evidence
-from gnce.estimator.features import OPEN_WORLD, Features
+from gnce.estimator.features import DENSE, OPEN_WORLD, Features
 from gnce.estimator.forward import Network, forward
 from gnce.graph.compiling import Array, copy_into, kernel
 from gnce.graph.dictionary import has_unknown
@@ -55,8 +55,9 @@ class PresetKernels(NamedTuple):
 @kernel
 def _predict(model: ModelArrays, statistics: Statistics, patterns: Array, features: Features) -> tuple[float, float]:
     """(baseline + scale * correction, scale * exp(log spread)), the first kept between log 1 and the log bound."""
-    baseline, scale = features.baseline, features.scale
-    correction, log_spread = forward(model.network, statistics, patterns, features.of_patterns, features.of_query)
+    baseline, scale, correction, log_spread = features.baseline, features.scale, 0.0, 0.0
+    if features.kind != DENSE:
+        correction, log_spread = forward(model.network, statistics, patterns, features.of_patterns, features.of_query)
     if features.kind == OPEN_WORLD:
         correction *= model.open_world_trust
     log_value = max(min(baseline + scale * correction, math.log(features.upper_bound), _LOG_CEILING), 0.0)

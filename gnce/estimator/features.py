@@ -23,10 +23,12 @@ KINDS = (
     "large",
     "pruned",
     "searched",
+    "dense",
 )
 """Queries that differ in difficulty. Each kind's interval is calibrated by itself."""
 SMALL_STAR, STAR, SMALL_TREE, TREE, SMALL_CYCLIC, CYCLIC, NO_HITS, OPEN_WORLD = range(8)
-LARGE, PRUNED, SEARCHED = range(8, len(KINDS))
+LARGE, PRUNED, SEARCHED, DENSE = range(8, len(KINDS))
+"""DENSE is a beam over many cycles. Its own error is reliable and its examples are few, so no network corrects it."""
 _MOST_PATTERNS_OF_SMALL = 3
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from gnce.estimator.evidence import Evidence
 from gnce.estimator.features import (
+    DENSE,
     LARGE,
     NO_HITS,
     OPEN_WORLD,
@@ -36,7 +37,8 @@ from gnce.graph.index import Index
 from gnce.matching.bounds import EXACT_BELOW, SIZE, degree_bound, log_independence_estimate, profile_patterns
 from gnce.matching.outcomes import Outcome
 from gnce.matching.probe.pooling import BEAMS, SEARCHES, Findings, counted
-from gnce.matching.probe.rounds import probe
+from gnce.matching.probe.rounds import MANY_CYCLES, probe
+from gnce.matching.structure import cycle_count
 
 
 class ProbeFeatures(NamedTuple):
@@ -101,7 +103,7 @@ def _kind(patterns: Array, profiles: Array, findings: Findings) -> int:
     if findings.estimate == 0:
         return NO_HITS
     if findings.method == BEAMS:
-        return PRUNED
+        return DENSE if cycle_count(patterns) >= MANY_CYCLES else PRUNED
     if findings.method == SEARCHES and findings.estimate <= _FEW_A_ROW * profiles[:, SIZE].min():
         return SEARCHED
     return LARGE if len(patterns) > _MOST_PATTERNS_OF_USUAL else kind_of(patterns, False)

@@ -19,6 +19,7 @@ from gnce.matching.sequence_bound import sequence_bound
 from gnce.matching.structure import cycle_count, patterns_by_join_variable
 from gnce.matching.work import CORE_PAIR, PATTERN, QUERY, RUN_ROW
 
+MANY_CYCLES = 3
 _FIRST_COUNT = 400  # Its work, for each row of the budget and each pattern.
 _LEAST_COUNT = 250  # For each pattern, however small the budget.
 _LEAST_PRUNING = 16_000  # The same with many cycles, where runs take nearly as long and find nothing.
@@ -32,7 +33,9 @@ def _first_allowance(budget: Budget, patterns: int, cycles: int) -> float:
     """A run rarely closes many cycles, and cannot tell that it failed to. So those get far more pruning."""
     if budget.work != ADAPTIVE:
         left = budget.work - QUERY - PATTERN * patterns
-        return max(0.5 * left, _LEAST_COUNT * patterns) if cycles < 3 else max(0.8 * left, _LEAST_PRUNING * patterns)
+        if cycles >= MANY_CYCLES:
+            return max(0.8 * left, _LEAST_PRUNING * patterns)
+        return max(0.5 * left, _LEAST_COUNT * patterns)
     return min(_FIRST_COUNT * budget.rows * patterns * max(cycles - 1.0, 1.0) ** 2, most_work(budget) / 2)
 
 

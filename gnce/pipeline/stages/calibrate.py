@@ -14,7 +14,7 @@ from gnce.config.settings import Settings
 from gnce.config.version import VERSION
 from gnce.estimator.answering import FeatureTable, errors_in_spreads
 from gnce.estimator.evidence import evidence_of
-from gnce.estimator.features import KINDS
+from gnce.estimator.features import DENSE, KINDS
 from gnce.estimator.intervals import FEWEST_FOR_A_KIND, calibrate
 from gnce.estimator.model import Model
 from gnce.estimator.model_directory import WEIGHTS, WHOLE_WEIGHTS, Vectors, read_weights, write_manifest
@@ -123,7 +123,9 @@ class CalibrateStage(Stage):
             whole_queries=whole.save(folder),
         )
         model, held_out = Model(folder, manifest), examples.where(F.col("split") == "calibration").orderBy("id")
-        rows = held_out.where(~F.col("is_settled")).limit(_MOST_EXAMPLES).toArrow()
+        # No weight is fitted on dense queries, so those of training calibrate too.
+        is_unseen = (F.col("split") == "calibration") | ((F.col("kind") == DENSE) & (F.col("split") != "test"))
+        rows = examples.where(is_unseen & ~F.col("is_settled")).orderBy("id").limit(_MOST_EXAMPLES).toArrow()
         manifest.interval_widths = _interval_widths(model, rows)
         if model.preset.needs_index:
             queries = held_out.where(~F.col("is_open")).select("patterns", "log_count").limit(_MOST_EXAMPLES)

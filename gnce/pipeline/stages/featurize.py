@@ -15,6 +15,7 @@ from gnce.config.settings import FeaturizeSettings, ProbeSettings, Settings
 from gnce.errors import GnceError
 from gnce.estimator.answering import FeatureTable
 from gnce.estimator.evidence import Evidence, evidence_of
+from gnce.estimator.features import DENSE
 from gnce.estimator.open_world import hide_entities
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import preset_named
@@ -72,8 +73,9 @@ def _featurize_batches(
         turns = np.where(is_spare, batch["id"].to_numpy() % (2 * len(_SMALL_WORKS)), len(_SMALL_WORKS))
         yield examples.filter(turns >= len(_SMALL_WORKS))
         for turn, work in enumerate(_SMALL_WORKS):
-            hurried = evidence._replace(budget=Budget(budget, work))
-            yield _examples(preset, hurried, batch.filter(turns == turn), is_open=False)
+            chosen = batch.filter(turns == turn)
+            hurried = _examples(preset, evidence._replace(budget=Budget(budget, work)), chosen, is_open=False)
+            yield hurried.filter(np.array(hurried["kind"]) != DENSE)
         is_chosen = (batch["id"].to_numpy() % _OPEN_EVERY == 0) & (batch["count"].to_numpy() > 0)
         yield _examples(preset, evidence, batch.filter(is_chosen), is_open=True)
 
@@ -129,7 +131,7 @@ class FeaturizeStage(Stage):
 
     def make_examples(self, resources: Resources, labelled: DataFrame) -> DataFrame:
         """Whatever a preset learns from, it is calibrated and tested on all of the shapes that it takes."""
-        preset, is_learned = preset_named(self.preset), ~F.col("is_settled")
+        preset, is_learned = preset_named(self.preset), ~F.col("is_settled") & (F.col("kind") != DENSE)
         if not preset.learns_empty_queries:
             is_learned &= F.col("count") > 0
         if not preset.learns_new_entities:
