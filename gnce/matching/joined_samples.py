@@ -10,7 +10,21 @@ import numpy as np
 
 from gnce.graph.compiling import Array, copy_into, inline, kernel, loop
 from gnce.graph.hashing import uniform
-from gnce.graph.index import FREE, RANGE_END, RANGE_START, Index, find_bound, value_at
+from gnce.graph.index import (
+    FREE,
+    OBJECT,
+    OPS,
+    RANGE_END,
+    RANGE_START,
+    SPO,
+    SUBJECT,
+    Index,
+    find_bound,
+    prefetch_offsets,
+    prefetch_rows,
+    resolve,
+    value_at,
+)
 from gnce.matching.outcomes import capped
 
 MOST_ROWS = 256
@@ -49,10 +63,21 @@ def _bind(index: Index, atoms: Array, uses: Array, row: int, bindings: Array) ->
     return True
 
 
+@inline
+def _prefetch(index: Index, atoms: Array, bindings: Array) -> None:
+    order, atom = (SPO, atoms[SUBJECT]) if resolve(atoms[SUBJECT], bindings[0]) != FREE else (OPS, atoms[OBJECT])
+    if atom < 0 and bindings[0, -1 - atom] != FREE:
+        for term in bindings[:, -1 - atom]:
+            prefetch_offsets(index, order, term)
+        for term in bindings[:, -1 - atom]:
+            prefetch_rows(index, order, term)
+
+
 @loop
 def _look_up(index: Index, patterns: Array, pattern: int, sample: JoinedSample, ranges: Array) -> tuple[float, float]:
     """The extended join's size, and what the step adds to the variance: sum((share after - share before)^2)."""
     size, added, hits = 0.0, 0.0, 0
+    _prefetch(index, patterns[pattern], sample.bindings)
     for row in range(len(ranges)):
         start, end = find_bound(index, patterns, pattern, sample.bindings[row])
         ranges[row, RANGE_START], ranges[row, RANGE_END] = start, end

@@ -19,6 +19,7 @@ from gnce.sparql.query import Query
 
 _STANDARD_ERRORS = 1.645  # To the upper end of a 90% interval.
 _HURRIED_WORK = 1 << 17
+_MOST_VARIANCE = 0.25
 
 
 class Estimates(Protocol):
@@ -93,19 +94,19 @@ class Subqueries:
         return [self._estimates[subset] for subset in subsets]
 
     def _size_by_samples(self, samples: SharedSamples, subsets: list[int]) -> None:
-        """A subset whose sample has lost every solution gets a quick estimate."""
-        lost = []
+        """A subset whose sample is poor, or has lost every solution, gets a quick estimate."""
+        poor = []
         for subset in subsets:
             size, variance, is_whole, _, _ = samples.of(subset)
-            if size or is_whole:
+            if variance < _MOST_VARIANCE and (size or is_whole):
                 self._sizes[subset] = size * (1 + self._is_cautious * _STANDARD_ERRORS * math.sqrt(variance))
             else:
-                lost.append(subset)
-        if lost:
+                poor.append(subset)
+        if poor:
             model = self._model.with_work(min(self._model.budget.work or _HURRIED_WORK, _HURRIED_WORK))
-            answers = model.answer_each(*_select_each(self._patterns, np.array(lost, np.uint64)))
+            answers = model.answer_each(*_select_each(self._patterns, np.array(poor, np.uint64)))
             sizes = np.minimum(answers[:, HIGH if self._is_cautious else VALUE], 1e300)
-            self._sizes.update(zip(lost, sizes.tolist(), strict=True))
+            self._sizes.update(zip(poor, sizes.tolist(), strict=True))
 
     def _patterns_of(self, subset: int) -> list[tuple[str, str, str]]:
         patterns = self._query.patterns
