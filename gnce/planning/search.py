@@ -4,11 +4,10 @@ import heapq
 import math
 
 from gnce.planning.join_graph import members, prefixes
-from gnce.planning.subqueries import Subqueries
+from gnce.planning.subqueries import MOST_PATTERNS_OF_SMALL, Subqueries
 
 _SLACK = 0.02  # A share of the cost that is not worth searching for, since the estimates are no closer.
-_MOST_SEARCHED_IN_FULL = 10  # Patterns.
-_MOST_SUBSETS = 384  # Of a larger query. Each size gets an equal share, for the subsets that are cheapest to reach.
+_MOST_SUBSETS = 384  # Of a large query. Each size gets an equal share, for the subsets that are cheapest to reach.
 _ESTIMATE_SECONDS = 6e-5
 _SMALL_ROWS = 100
 _SURPRISE, _MOST_SEARCHES = 1.1, 3  # An order that proves this much dearer than its samples said is searched for again.
@@ -75,7 +74,7 @@ class Search:
         whole, cost, asked = prefixes(known)[-1], self._cost(known), len(self._subqueries)
         limit = cost - _SLACK * (cost + self._subqueries.sizes([whole])[whole])
         best = {1 << first: (self._sizes[first], [first], self._neighbours[first]) for first in known}
-        is_large = len(known) > _MOST_SEARCHED_IN_FULL
+        is_large = len(known) > MOST_PATTERNS_OF_SMALL
         last_steps, last_sizes = [] if is_large else self._last_steps(known, whole), [(whole, 0.0)]
         for size in range(2, len(known)):
             best = {subset: state for subset, state in best.items() if state[0] < limit}

@@ -17,8 +17,9 @@ from gnce.planning.join_graph import JoinGraph, members
 from gnce.planning.shared_samples import SharedSamples
 from gnce.sparql.query import Query
 
+MOST_PATTERNS_OF_SMALL = 10
 _STANDARD_ERRORS = 1.645  # To the upper end of a 90% interval.
-_HURRIED_WORK = 1 << 17
+_HURRIED_WORK = 1 << 16
 _MOST_VARIANCE = 0.25
 
 
@@ -95,10 +96,11 @@ class Subqueries:
 
     def _size_by_samples(self, samples: SharedSamples, subsets: list[int]) -> None:
         """A subset whose sample is poor, or has lost every solution, gets a quick estimate."""
-        poor = []
+        # A large query's samples are nearly all doubtful, and no quick estimate of so many patterns is better.
+        poor, most_variance = [], _MOST_VARIANCE if len(self._patterns) <= MOST_PATTERNS_OF_SMALL else math.inf
         for subset in subsets:
             size, variance, is_whole, _, _ = samples.of(subset)
-            if variance < _MOST_VARIANCE and (size or is_whole):
+            if variance < most_variance and (size or is_whole):
                 self._sizes[subset] = size * (1 + self._is_cautious * _STANDARD_ERRORS * math.sqrt(variance))
             else:
                 poor.append(subset)
