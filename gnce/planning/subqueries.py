@@ -19,7 +19,7 @@ from gnce.sparql.query import Query
 
 MOST_PATTERNS_OF_SMALL = 10
 _STANDARD_ERRORS = 1.645  # To the upper end of a 90% interval.
-_HURRIED_WORK = 1 << 16
+_HURRIED_WORK = 1 << 17
 _MOST_VARIANCE = 0.25
 
 
