@@ -1,4 +1,4 @@
-"""Rounds over a cyclic query whose candidates are pruned: wider beams, each in another order, until one is close."""
+"""Rounds over a cyclic query whose candidates are pruned: ever wider beams, until one is close."""
 
 import numpy as np
 
