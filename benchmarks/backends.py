@@ -12,7 +12,7 @@ from pathlib import Path
 
 from benchmarks.common import print_table, read_workloads
 from gnce.config.overrides import resolve_settings
-from gnce.graph.arrays import map_arrays
+from gnce.graph.opening import map_arrays
 from gnce.graph.dictionary import Dictionary, encode_atoms, pack_atoms
 from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.backends.join import JoinBackend

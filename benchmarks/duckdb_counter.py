@@ -8,7 +8,7 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
-from gnce.graph.arrays import map_arrays
+from gnce.graph.opening import map_arrays
 from gnce.graph.index import LOW_BITS, POS, Index
 
 

@@ -34,13 +34,13 @@ def paper_model(estimator: gnce.Estimator, folder: Path | None) -> Callable[[str
     """It gets gnce's own quick parser and compiled features. Without a model, its weights and vectors are random."""
     network = QueryNetwork(preset_named("paper").architecture(100, 0, 0), 100).eval()
     rows, table = (
-        estimator.model.arrays.network.vector_rows,
+        estimator.model.arrays.network.vector_ids,
         torch.randn(len(estimator.model.arrays.network.vectors), 100),
     )
     if folder:
         network.load_state_dict(load_file(folder / WEIGHTS))
         trained = gnce.load(folder).model.arrays.network
-        rows, table = trained.vector_rows, torch.tensor(trained.vectors)
+        rows, table = trained.vector_ids, torch.tensor(trained.vectors)
     statistics = estimator.model.graph.statistics
 
     @torch.inference_mode()

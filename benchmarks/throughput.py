@@ -23,7 +23,7 @@ from torch_geometric.loader import DataLoader
 from benchmarks.common import pin_to_one_core, print_table
 from gnce.config.settings import Settings
 from gnce.estimator.presets import preset_named
-from gnce.graph.arrays import map_arrays
+from gnce.graph.opening import map_arrays
 from gnce.graph.index import LOW_BITS, SPO, Index
 from gnce.graph.statistics import Statistics
 from gnce.matching.walks import random_walks
@@ -140,7 +140,7 @@ def main() -> None:
     torch.set_flush_denormal(True)
     if arguments.only in (None, "training"):
         statistics = map_arrays(Statistics, folder)
-        vectors = vector_table(embeddings, len(statistics.terms), settings.embed.dimensions, 0)
+        vectors = vector_table(embeddings, settings.embed.dimensions, 0)
         architecture = workdir.state.facts(TrainFacts).architecture
         examples = BatchCutter(learned, statistics, vectors, torch.device("cpu"))
         rates["training queries, and with a `DataLoader`"] = training(examples, architecture, settings)

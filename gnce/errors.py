@@ -18,6 +18,7 @@ class StageError(RuntimeError):
 _EXTRA_MODULES = {
     "spark": (
         "pyspark",
+        "deltalake",
         "graphframes",
         "httpx",
         "ijson",

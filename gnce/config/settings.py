@@ -110,7 +110,8 @@ class SampleSettings(_Section):
 
 
 class LabelSettings(_Section):
-    work_limit: int = Field(default=100_000_000, ge=1, le=1 << 60)
+    work_limit: int | None = Field(default=None, ge=1, le=1 << 60)
+    max_error: float = Field(default=0.3, ge=0)
     audit: int = Field(default=6, ge=0)
 
 

@@ -19,8 +19,8 @@ class Network(NamedTuple):
     """float32: each linear map's rows, one an input, and then its bias."""
     maps: Array
     """(start, inputs, outputs) of each linear map, in the order of use."""
-    vector_rows: Array
-    """int32: each term's row in `vectors`."""
+    vector_ids: Array
+    """With `vectors`, as in `Vectors`."""
     vectors: Array
     layers: int
     is_paper: bool
@@ -28,7 +28,7 @@ class Network(NamedTuple):
 
 
 def assemble_network(
-    architecture: Architecture, weights: dict[str, Array], vector_rows: Array, vectors: Array
+    architecture: Architecture, weights: dict[str, Array], vector_ids: Array, vectors: Array
 ) -> Network:
     """`weights` is the PyTorch model's state, and `vectors` are projected already."""
     layers = range(len(architecture.layers))
@@ -42,7 +42,7 @@ def assemble_network(
         start += matrix.size + len(matrix)
     flat = frozen(np.concatenate(blocks).astype(np.float32))
     is_mean = architecture.pooling == "mean"
-    return Network(flat, frozen(np.array(maps)), vector_rows, vectors, len(layers), architecture.is_paper, is_mean)
+    return Network(flat, frozen(np.array(maps)), vector_ids, vectors, len(layers), architecture.is_paper, is_mean)
 
 
 @vector_loop
@@ -126,7 +126,7 @@ def forward(
     network: Network, statistics: Statistics, patterns: Array, of_patterns: Array, of_query: Array
 ) -> tuple[float, float]:
     """The correction, and the logarithm of its spread."""
-    graph = query_graphs(statistics, network.vector_rows, patterns, np.array([0, len(patterns)]))
+    graph = query_graphs(statistics, network.vector_ids, patterns, np.array([0, len(patterns)]))
     widest = 0
     for linear_map in network.maps:
         widest = max(widest, linear_map[_INPUTS], linear_map[_OUTPUTS])

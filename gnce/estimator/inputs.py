@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.graph.compiling import Array, inline, kernel
+from gnce.graph.searching import bisect
 from gnce.graph.statistics import ANY_PREDICATE, OCCURRENCES, TRIPLES, Statistics, is_known
 
 # The first rows of a table of vectors. The fixed random vector stands for every term that has none.
-RANDOM_VECTOR, VARIABLE_VECTOR = range(2)
+RANDOM_VECTOR, VARIABLE_VECTOR, FIRST_TERM_VECTOR = range(3)
 # An atom's scalars. The paper's model reads the first, and puts the variable's number in its vector.
 OCCURRENCE, IS_VARIABLE, IS_NEW, VARIABLE_NUMBER = range(4)
 
@@ -27,7 +28,7 @@ class QueryGraphs(NamedTuple):
 
 
 @inline
-def _describe(statistics: Statistics, vector_rows: Array, atom: int, scalars: Array) -> int:
+def _describe(statistics: Statistics, vector_ids: Array, atom: int, scalars: Array) -> int:
     """Fill an atom's scalars, and return its row in the table of vectors."""
     scalars[:] = 0.0
     if atom < 0:
@@ -38,11 +39,12 @@ def _describe(statistics: Statistics, vector_rows: Array, atom: int, scalars: Ar
         return RANDOM_VECTOR
     triples = statistics.predicates[ANY_PREDICATE, TRIPLES]
     scalars[OCCURRENCE] = math.log1p(statistics.terms[atom, OCCURRENCES]) / math.log1p(triples)
-    return vector_rows[atom]
+    place = bisect(vector_ids, 0, len(vector_ids), atom)
+    return FIRST_TERM_VECTOR + place if place < len(vector_ids) and vector_ids[place] == atom else RANDOM_VECTOR
 
 
 @kernel
-def query_graphs(statistics: Statistics, vector_rows: Array, patterns: Array, offsets: Array) -> QueryGraphs:
+def query_graphs(statistics: Statistics, vector_ids: Array, patterns: Array, offsets: Array) -> QueryGraphs:
     edges = len(patterns)
     node_offsets, atoms = np.zeros(len(offsets), np.int64), np.empty(2 * edges, np.int32)
     node_vectors, node_scalars = np.empty(2 * edges, np.int64), np.empty((2 * edges, 4), np.float32)
@@ -51,14 +53,14 @@ def query_graphs(statistics: Statistics, vector_rows: Array, patterns: Array, of
     for query in range(len(offsets) - 1):
         first = nodes
         for edge in range(offsets[query], offsets[query + 1]):
-            edge_vectors[edge] = _describe(statistics, vector_rows, patterns[edge, 1], edge_scalars[edge])
+            edge_vectors[edge] = _describe(statistics, vector_ids, patterns[edge, 1], edge_scalars[edge])
             for end in range(2):
                 atom = atoms[nodes] = patterns[edge, 2 * end]
                 node = first
                 while atoms[node] != atom:
                     node += 1
                 if node == nodes:
-                    node_vectors[node] = _describe(statistics, vector_rows, atom, node_scalars[node])
+                    node_vectors[node] = _describe(statistics, vector_ids, atom, node_scalars[node])
                     nodes += 1
                 edge_ends[edge, end] = node - first
         node_offsets[query + 1] = nodes

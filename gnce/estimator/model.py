@@ -14,10 +14,11 @@ from gnce.estimator.budgets import measure_pace
 from gnce.estimator.evidence import Evidence
 from gnce.estimator.features import KINDS
 from gnce.estimator.forward import assemble_network
-from gnce.estimator.model_directory import Vectors, read_manifest, read_weights
+from gnce.estimator.model_directory import read_manifest, read_weights
 from gnce.estimator.presets import preset_named
+from gnce.estimator.vectors import read_vectors
 from gnce.estimator.whole_queries import WholeQueryModel
-from gnce.graph.arrays import frozen, map_arrays
+from gnce.graph.arrays import frozen
 from gnce.graph.compiling import Array
 from gnce.matching.graph import Graph
 from gnce.matching.probe.effort import ADAPTIVE, Budget
@@ -37,7 +38,7 @@ class Model:
         self.folder, self.manifest, self.preset = folder, manifest, preset_named(manifest.preset)
         self.graph = Graph.open(folder, self.preset.arrays)
         self.budget = Budget(int(probe_budget or manifest.probe_budget), ADAPTIVE)
-        network = assemble_network(manifest.architecture, read_weights(folder), *map_arrays(Vectors, folder))
+        network = assemble_network(manifest.architecture, read_weights(folder), *read_vectors(folder))
         self.arrays = ModelArrays(network, _interval_widths(manifest, ADAPTIVE), self.preset.open_world_trust)
         self.whole_queries = WholeQueryModel.open(folder, manifest)
         # Both are shared with the copies that `with_work` makes.

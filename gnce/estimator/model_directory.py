@@ -1,18 +1,18 @@
-"""A model on disk: a manifest, weights and mapped arrays. It is complete in itself and holds no pickle."""
+"""A model on disk: a manifest, weights, vectors and the graph's parts. It is complete in itself and holds no pickle."""
 
 import hashlib
 import json
 import zlib
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from safetensors import SafetensorError
 from safetensors.numpy import load_file
 
 from gnce.errors import GnceError
 from gnce.estimator.presets import preset_named
-from gnce.graph.arrays import array_files
+from gnce.estimator.vectors import VECTORS
 from gnce.graph.compiling import Array
 from gnce.storage.documents import parse_document
 from gnce.storage.manifest import FORMAT_VERSION, MANIFEST, FileSummary, Manifest
@@ -21,21 +21,16 @@ WEIGHTS, WHOLE_WEIGHTS = "weights.safetensors", "whole_queries.safetensors"
 _FIX = "Copy the model again, or publish a new one."
 
 
-class Vectors(NamedTuple):
-    rows: Array
-    """int32: each term's row in `table`."""
-    table: Array
-    """float32: the vectors as the network's first layer gets them."""
-
-
 def weight_files(manifest: Manifest) -> list[str]:
     return [WEIGHTS, WHOLE_WEIGHTS] if manifest.whole_queries else [WEIGHTS]
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     """With its checksum and, unless it has them, those of the files."""
-    names = [*preset_named(manifest.preset).graph_files, *array_files(Vectors), *weight_files(manifest)]
-    files = manifest.files or {name: _describe_file(folder / name) for name in names}
+    files = manifest.files or {
+        name: _describe_file(folder / name)
+        for name in (*preset_named(manifest.preset).graph_files(folder), VECTORS, *weight_files(manifest))
+    }
     document = replace(manifest, files=files).to_json()
     document["checksum"] = _manifest_checksum(document)
     (folder / MANIFEST).write_text(json.dumps(document, indent=2), encoding="utf-8")

@@ -3,15 +3,16 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gnce.estimator.answering import PresetKernels, compile_preset
 from gnce.estimator.evidence import Evidence
 from gnce.estimator.features import Features
-from gnce.graph.arrays import array_files
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import Dictionary
 from gnce.graph.index import Index
+from gnce.graph.opening import packed_files
 from gnce.graph.statistics import Statistics
 from gnce.storage.manifest import Architecture
 
@@ -38,8 +39,8 @@ class Preset:
     losses: Callable[["Tensor", "Tensor", "Tensor"], tuple["Tensor", "Tensor"]]
     """Each example's loss for its estimate and for its spread, from its error in the logarithm, its scale and the
     network's outputs. It uses the tensors' methods alone, since serving has no torch."""
-    training: Mapping[str, Any]
-    """The defaults of the settings under `train`."""
+    defaults: Mapping[str, Mapping[str, Any]]
+    """Its own defaults for settings, by section. It must give those under `train`."""
     has_schedule: bool
     """Whether the learning rate warms up and then falls to 0, with clipped gradients. Otherwise it is constant."""
     learns_empty_queries: bool
@@ -51,10 +52,9 @@ class Preset:
     def needs_index(self) -> bool:
         return Index in self.arrays
 
-    @property
-    def graph_files(self) -> list[str]:
+    def graph_files(self, index: Path) -> list[str]:
         """The files of the work directory's index that go into its model."""
-        return [name for kind in (Dictionary, Statistics, *self.arrays) for name in array_files(kind)]
+        return packed_files(index, (Dictionary, Statistics, *self.arrays))
 
     @property
     def kernels(self) -> PresetKernels:

@@ -1,7 +1,6 @@
 """Named tuples of arrays as folders of .npy files, mapped and not read."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,17 +10,11 @@ from gnce.errors import GnceError
 from gnce.graph.compiling import Array
 
 Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
-Locate = Path | Callable[[str], Path]
-"""A folder, or a function that finds a file by its name."""
 
 
 def array_file(kind: type, field: str) -> str:
-    """Stored models rest on these names, so neither such a class nor its fields can be renamed."""
+    """Models of format 1 rest on these names, so neither such a class nor its fields can be renamed."""
     return f"{kind.__name__.lower()}.{field}.npy"
-
-
-def array_files(kind: Any) -> list[str]:
-    return [array_file(kind, field) for field in kind._fields]
 
 
 def map_array(path: Path) -> Array:
@@ -31,9 +24,8 @@ def map_array(path: Path) -> Array:
         raise GnceError(f"{path} is missing or damaged ({error}). Restore it, or build it again.") from None
 
 
-def map_arrays(kind: type[Arrays], locate: Locate) -> Arrays:
-    find = locate.joinpath if isinstance(locate, Path) else locate
-    return kind(*(map_array(find(name)) for name in array_files(kind)))
+def map_files(kind: type[Arrays], folder: Path) -> Arrays:
+    return kind(*(map_array(folder / array_file(kind, field)) for field in kind._fields))  # type: ignore[attr-defined]
 
 
 def no_rows(kind: type[Arrays]) -> Arrays:

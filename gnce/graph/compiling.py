@@ -2,9 +2,12 @@
 
 import fcntl
 import functools
+import gc
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import FunctionType
 from typing import Any, ClassVar, TypeVar, cast
 
 import numba
@@ -14,14 +17,17 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from gnce.graph.fingerprints import fingerprint
+from gnce.graph.linking import KernelCompiler, adopt, load_code
 from gnce.storage.locations import cache_folder
+
+_log = logging.getLogger(__name__)
 
 Array = np.ndarray[Any, Any]
 as_int64 = cast(Callable[[Any], int], np.int64)  # In a kernel, int() would keep an int32 narrow.
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_FOR_KERNELS_ALONE = {"_nrt": False, "no_cpython_wrapper": True}
+_CACHE_FORMAT = 2
 _CHECKS = "-checked" if numba.config.BOUNDSCHECK else ""
 
 
@@ -38,7 +44,7 @@ class _Locator(_CacheLocator):
         return numba.__version__
 
     def get_disambiguator(self) -> str:
-        return f"{fingerprint(self._function)}{self._function.decorator}-{numba.__version__}{_CHECKS}"
+        return f"{fingerprint(self._function)}{self._function.variant}-{_CACHE_FORMAT}-{numba.__version__}{_CHECKS}"
 
     @classmethod
     def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
@@ -47,6 +53,16 @@ class _Locator(_CacheLocator):
 
 class _CacheFiles(CompileResultCacheImpl):
     _locator_classes: ClassVar = [_Locator]
+
+    def reduce(self, cres: Any) -> Any:
+        return super().reduce(cres), cres.library.symbol, cres.library.needs
+
+    def rebuild(self, target_context: Any, payload: Any) -> Any:
+        own, symbol, needs = payload
+        load_code(target_context.codegen(), needs)
+        result = super().rebuild(target_context, own)
+        adopt(result.library, symbol, needs)
+        return result
 
 
 class _Cache(FunctionCache):
@@ -65,13 +81,43 @@ class _Cache(FunctionCache):
             yield
 
 
-class _Kernel(CPUDispatcher):
+@functools.cache
+def _announce() -> None:
+    _log.info(f"Compiling kernels. That happens once, and they are then kept in {cache_folder('kernels')}.")
+
+
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """numba keeps millions of objects, through which the garbage collector would go again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class _Dispatcher(CPUDispatcher):
+    def __init__(self, function: Any, variant: str, options: dict[str, Any]) -> None:
+        own: Any = FunctionType(
+            function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+        )
+        functools.update_wrapper(own, function)
+        del own.__wrapped__
+        own.variant = variant
+        super().__init__(own, targetoptions=_OPTIONS | options, pipeline_class=KernelCompiler)
+
     def compile(self, sig: Any) -> Any:
-        with global_compiler_lock:
+        with global_compiler_lock, _no_collections():
+            if self.targetoptions.get("forceinline"):
+                _announce()
             if sig in self.overloads or self.targetoptions.get("forceinline"):
                 return super().compile(sig)
             if not isinstance(self._cache, _Cache):  # type: ignore[has-type]
                 self._cache = _Cache(self.py_func)  # Only now is all that the fingerprint covers defined.
+                if self.py_func.__closure__:  # Its symbol must tell it from others of its name, in any process.
+                    self.py_func.__qualname__ += fingerprint(self.py_func)
             with self._cache.locked():
                 return super().compile(sig)
 
@@ -80,23 +126,21 @@ class _Kernel(CPUDispatcher):
         return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)
 
 
-class _InnerKernel(_Kernel):
-    """It is compiled with no entry point for Python, so Python gets a second copy that has one."""
+class _Kernel(_Dispatcher):
+    """What Python calls. Other kernels get a twin with no entry point for Python, which takes long to compile."""
 
-    @functools.cached_property
-    def _for_python(self) -> Any:
-        return numba.njit(error_model="numpy")(self.py_func)
+    def __init__(self, function: Any, variant: str, options: dict[str, Any]) -> None:
+        self._twin = _Dispatcher(function, variant, options | {"no_cpython_wrapper": True})
+        self.variant = variant
+        super().__init__(function, f"{variant}p", {name: options[name] for name in options.keys() & {"fastmath"}})
 
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return self._for_python(*arguments, **named)
+    @property
+    def _numba_type_(self) -> Any:
+        return self._twin._numba_type_
 
 
-def _compile(function: Function, decorator: str, **options: Any) -> Function:
-    if numba.config.DISABLE_JIT:
-        return function
-    function.decorator = decorator  # type: ignore[attr-defined]
-    kind = _InnerKernel if options.get("no_cpython_wrapper") else _Kernel
-    return cast(Function, kind(function, targetoptions=_OPTIONS | options))
+def _compile(function: Function, variant: str, **options: Any) -> Function:
+    return function if numba.config.DISABLE_JIT else cast(Function, _Kernel(function, variant, options))
 
 
 def kernel(function: Function) -> Function:
@@ -106,17 +150,17 @@ def kernel(function: Function) -> Function:
 
 def loop(function: Function) -> Function:
     """A kernel for other kernels to call. It neither allocates nor returns arrays, which spares reference counts."""
-    return _compile(function, "l", **_FOR_KERNELS_ALONE)
+    return _compile(function, "l", _nrt=False)
 
 
 def inline(function: Function) -> Function:
     """A small `loop` that is compiled into its callers."""
-    return _compile(function, "i", forceinline=True, **_FOR_KERNELS_ALONE)
+    return _compile(function, "i", forceinline=True, _nrt=False)
 
 
 def vector_loop(function: Function) -> Function:
     """A `loop` whose floating-point sums may be reordered, so that they use vector instructions."""
-    return _compile(function, "v", fastmath={"reassoc", "contract", "nsz"}, **_FOR_KERNELS_ALONE)
+    return _compile(function, "v", fastmath={"reassoc", "contract", "nsz"}, _nrt=False)
 
 
 def bind(function: Any, *fixed: Any, then: tuple[Any, ...]) -> Callable[..., Any]:

@@ -34,7 +34,7 @@ def _describe(value: Any) -> str:
     """The same in every process: it holds no address."""
     function = getattr(value, "py_func", None) or getattr(value, "_defn", value)  # Of a kernel, or of an intrinsic.
     if isinstance(function, FunctionType) and function.__module__.startswith("gnce."):
-        return fingerprint(function) + repr(sorted(getattr(value, "targetoptions", {}).keys()))
+        return fingerprint(function) + getattr(value, "variant", "")
     if isinstance(value, type) and hasattr(value, "_fields"):  # Compiled code finds a field by its place.
         fields = [(name, _describe(kind)) for name, kind in value.__annotations__.items()]
         return f"{value.__module__}.{value.__qualname__}{fields}"
@@ -55,7 +55,7 @@ def fingerprint(function: FunctionType) -> str:
     names = sorted(set(_names_in(function.__code__)) & function.__globals__.keys() - {function.__name__})
     parts = [
         function.__module__,
-        function.__qualname__,
+        function.__code__.co_qualname,
         *_describe_code(function.__code__, function.__doc__),
         *(_describe(function.__globals__[name]) for name in names),
         *map(_describe, function.__annotations__.values()),

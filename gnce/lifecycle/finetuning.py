@@ -182,11 +182,9 @@ def tune(run: Run, live: Model, queries: Iterable[Query], whole_queries: Sequenc
             weights = live.folder
         else:
             return None
-        network = live.manifest.architecture
-        folder, _ = CalibrateStage(settings).assemble(
-            resources, weights, examples, network, tuned or live.whole_queries
-        )
-        scores = live.manifest.scores | score_on_test_split(folder, examples, whole)[1]
+        network, files = live.manifest.architecture, resources.tables.stash_files(examples)
+        folder, _ = CalibrateStage(settings).assemble(resources, weights, files, network, tuned or live.whole_queries)
+        scores = live.manifest.scores | score_on_test_split(folder, files, whole)[1]
         manifest = replace(read_manifest(folder, verify=False), scores=scores)
     judged = held_back, [example for example in whole if example.split == HELD_BACK]
     models = {"live": live, "candidate": Model(folder, manifest)}

@@ -9,12 +9,13 @@ import pyarrow as pa
 
 from gnce.config.settings import Settings
 from gnce.errors import require_extras
-from gnce.graph.arrays import map_arrays
 from gnce.graph.compiling import Array
+from gnce.graph.opening import map_arrays
 from gnce.graph.statistics import OCCURRENCES, Statistics
+from gnce.pipeline.backends.indexed import walk_batches
 from gnce.pipeline.resources import Resources
-from gnce.pipeline.stages.embed import EmbedStage
-from gnce.pipeline.tables import latest_version
+from gnce.pipeline.stages.embed import EMBEDDINGS, EmbedStage
+from gnce.storage.delta import latest_version, write_file
 from gnce.storage.facts import EmbedFacts, EncodeFacts, WalkFacts
 from gnce.storage.manifest import Manifest
 from gnce.storage.parquet import read_batches
@@ -22,6 +23,8 @@ from gnce.storage.state import State
 from gnce.storage.workdir import Workdir
 
 _log = logging.getLogger(__name__)
+
+_TERMS_A_BATCH = 100_000
 
 
 def _terms_to_embed(workdir: Workdir, files: list[str]) -> Array:
@@ -33,6 +36,16 @@ def _terms_to_embed(workdir: Workdir, files: list[str]) -> Array:
     return np.flatnonzero(is_wanted).astype(np.int32)
 
 
+def _walk_files(resources: Resources, terms: Array, settings: Settings) -> list[str]:
+    ids = pa.table({"id": terms})
+    if resources.backend_choice().name == "join":
+        return resources.tables.stash_files(
+            resources.backend.walk(resources.spark.createDataFrame(ids), settings.walk, settings.seed)
+        )
+    walks = walk_batches(resources.workdir.index(), settings.walk, settings.seed, ids.to_batches(_TERMS_A_BATCH))
+    return [f"{resources.store}/{write_file(resources.store, map(pa.table, walks)).name}"]
+
+
 def embed_new_terms(resources: Resources, settings: Settings) -> None:
     state, tables = resources.state, resources.tables
     if not (state.has_run(WalkFacts) and state.has_run(EmbedFacts)):
@@ -42,10 +55,9 @@ def embed_new_terms(resources: Resources, settings: Settings) -> None:
     if len(terms):
         require_extras("train")
         with resources.progress.stage("embed"):
-            ids = resources.spark.createDataFrame(pa.table({"id": terms}))
-            walks = resources.backend.walk(ids, settings.walk, settings.seed)
-            folder, _ = EmbedStage.from_settings(settings).fit_vectors(resources, walks, terms, files)
-            tables.write_from_parquet("embeddings", folder, "append")
+            walks = _walk_files(resources, terms, settings)
+            new = EmbedStage.from_settings(settings).fit_vectors(resources, walks, terms, files)
+            tables.commit("embeddings", EMBEDDINGS, new, replaces=False)
         _log.info(f"{len(terms):,} new terms embedded")
     if (version := latest_version(resources.store, "embeddings")) != record.tables["embeddings"]:
         record.tables, record.signature = {"embeddings": version}, uuid.uuid4().hex[:20]

@@ -7,8 +7,8 @@ from pyspark.sql import SparkSession
 
 from gnce.errors import GnceError
 from gnce.lifecycle.runs import open_amended
-from gnce.pipeline.tables import latest_version
 from gnce.storage.decisions import Decision, record_decision
+from gnce.storage.delta import latest_version
 from gnce.storage.locations import Location
 from gnce.storage.manifest import MANIFEST
 from gnce.storage.versions import published_versions

@@ -23,6 +23,8 @@ def _describe_graph(state: State, names: Sequence[str]) -> Iterator[str]:
     if "label" in names:
         labels = state.facts(LabelFacts)
         yield f"{labels.uncounted:,} queries uncounted; {labels.audited} labels audited"
+        if labels.estimated:
+            yield f"{labels.estimated:,} more passed label.work_limit, and a long probe labelled them."
 
 
 def _describe_scores(state: State) -> str:

@@ -12,26 +12,27 @@ from pyspark.sql import SparkSession
 
 from gnce.config.logs import messages_shown
 from gnce.errors import GnceError
-from gnce.estimator.inputs import RANDOM_VECTOR
-from gnce.estimator.model_directory import WEIGHTS, Vectors, read_manifest, weight_files
+from gnce.estimator.model_directory import WEIGHTS, read_manifest, weight_files
 from gnce.estimator.presets import preset_named
-from gnce.graph.arrays import map_arrays
+from gnce.estimator.vectors import Vectors, read_vectors, save_vectors
 from gnce.lifecycle.merging import apply_changes
 from gnce.lifecycle.new_vectors import embed_new_terms, shares_vectors
 from gnce.lifecycle.runs import Run, open_run
-from gnce.lifecycle.small_graphs import graph_stages
 from gnce.pipeline.backends.choice import check_preset
-from gnce.pipeline.publishing import describe_graph, publish, save_vectors, table_versions
+from gnce.pipeline.publishing import describe_graph, publish, table_versions
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.settings import resolve_settings
 from gnce.pipeline.sources import GraphSource, Source, download_endpoints, find_sources, spark_needs
+from gnce.pipeline.stages.encode import EncodeStage
+from gnce.pipeline.stages.index import IndexStage
 from gnce.pipeline.stages.ingest import IngestStage
+from gnce.pipeline.stages.statistics import StatisticsStage
 from gnce.rdf.graphs.listing import MissingGraphError
 from gnce.storage.decisions import Decision, GraphChange, record_decision
-from gnce.storage.facts import EncodeFacts, IngestFacts, StatisticsFacts
+from gnce.storage.facts import IngestFacts, StatisticsFacts
 from gnce.storage.local import link_or_copy
 from gnce.storage.locations import Location
-from gnce.storage.manifest import Manifest
+from gnce.storage.manifest import FORMAT_VERSION, Manifest
 from gnce.storage.parquet import flat_matrix, read_batches
 from gnce.storage.state import State
 from gnce.storage.versions import manifest_of, now
@@ -71,7 +72,7 @@ class Change:
         elif not resources.state.has_run(IngestFacts):
             raise GnceError(f"{resources.store} has no graph yet. Run: gnce run GRAPH --workdir {resources.store}")
         new, gone = apply_changes(resources, added, removed, run.settings.ingest)
-        for stage in graph_stages(resources):
+        for stage in (EncodeStage(), StatisticsStage(), IndexStage()):
             run.runner.bring_up_to_date(stage)
         return GraphChange(added=new, removed=gone, triples=resources.state.facts(StatisticsFacts).triples)
 
@@ -91,18 +92,16 @@ def open_change(
 
 
 def _extended_vectors(resources: Resources, live: Path, manifest: Manifest) -> Vectors:
-    old = map_arrays(Vectors, live)
-    rows, blocks = np.full(resources.state.facts(EncodeFacts).terms, RANDOM_VECTOR, np.int32), [old.table]
-    rows[: len(old.rows)] = old.rows
+    old = read_vectors(live)
     if not shares_vectors(resources.state, manifest):
         _log.warning("the live model is older than the embeddings, so new terms get no vector in it.")
-        return Vectors(rows, old.table)
+        return old
+    ids, blocks = [old.ids], [old.table]
     for batch in read_batches(resources.tables.files("embeddings"), ["id", "vector"]):
-        new = batch.filter(rows[batch["id"].to_numpy()] == RANDOM_VECTOR)
-        if len(new):
-            rows[new["id"].to_numpy()] = sum(map(len, blocks)) + np.arange(len(new))
+        if len(new := batch.filter(~np.isin(batch["id"].to_numpy(), old.ids))):
+            ids.append(new["id"].to_numpy())
             blocks.append(projected(flat_matrix(new["vector"], len(new)), live / WEIGHTS))
-    return Vectors(rows, np.concatenate(blocks))
+    return Vectors.in_order(np.concatenate(ids), np.concatenate(blocks))
 
 
 def refresh_model(run: Run) -> bool:
@@ -114,7 +113,8 @@ def refresh_model(run: Run) -> bool:
     manifest = read_manifest(live)
     check_preset(manifest.preset, backend.name, backend.reason)
     embed_new_terms(resources, run.settings)
-    for source, names in ((workdir.index(), preset_named(manifest.preset).graph_files), (live, weight_files(manifest))):
+    index = workdir.index()
+    for source, names in ((index, preset_named(manifest.preset).graph_files(index)), (live, weight_files(manifest))):
         for name in names:
             link_or_copy(source / name, folder / name)
     save_vectors(folder, _extended_vectors(resources, live, manifest))
@@ -123,7 +123,9 @@ def refresh_model(run: Run) -> bool:
         fitted_to.append("embeddings")
     tables = {name: version for name, version in table_versions(state).items() if name not in fitted_to}
     tables |= {name: version for name, version in manifest.tables.items() if name in fitted_to}
-    refreshed = replace(manifest, created=now(), graph=describe_graph(state), tables=tables, files={})
+    refreshed = replace(
+        manifest, format_version=FORMAT_VERSION, created=now(), graph=describe_graph(state), tables=tables, files={}
+    )
     publish(workdir, folder, refreshed, "update")
     return True
 

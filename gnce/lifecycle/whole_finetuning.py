@@ -13,6 +13,7 @@ from gnce.errors import QueryError
 from gnce.estimator.whole_queries import WholeQueryModel
 from gnce.graph.compiling import Array
 from gnce.matching.sampling.whole.queries import training_text
+from gnce.pipeline.backends import as_labels
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.splits import SPLITS, text_percentile
 from gnce.pipeline.stages.featurize import in_range
@@ -69,7 +70,9 @@ def whole_examples(resources: Resources, settings: Settings, rows: list[list[Any
     logged = tables.frame(rows, WHOLE_QUERIES)
     queries = logged.unionByName(_replayed(resources, settings, logged))
     if state.has_table("whole_labels") and state.are_labels_current:
-        labels = count_whole_queries(resources, logged, settings.label).unionByName(tables.read("whole_labels"))
+        labels = count_whole_queries(resources, logged, settings.label).unionByName(
+            as_labels(tables.read("whole_labels"))
+        )
     else:
         labels = count_whole_queries(resources, queries, settings.label)
     sampled = sample_whole_queries(resources, in_range(queries, labels, settings.featurize), settings.probe.budget)

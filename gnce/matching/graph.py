@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gnce.graph.arrays import Locate, map_arrays, no_rows
+from gnce.graph.arrays import no_rows
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import UNKNOWN, Dictionary, atom_texts, encode_atoms, pack_atoms, term_id, term_text
 from gnce.graph.index import LOW_BITS, SPO, Index
+from gnce.graph.opening import Locate, map_arrays
 from gnce.graph.statistics import IN_DEGREE, OUT_DEGREE, Degrees, Statistics
 from gnce.matching.candidates.space import Space, new_space
 from gnce.matching.canonical import canonical_components

@@ -1,19 +1,22 @@
 """Recount a few labels as GraphFrames motifs, which share no code with the kernels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
+from itertools import islice
+from operator import and_, or_
+from typing import Any
 
 import numpy as np
 from graphframes import GraphFrame
-from pyspark.sql import Column, DataFrame, Row
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from gnce.errors import StageError
 from gnce.graph.compiling import Array
+from gnce.graph.triples import POSITIONS
 
-_MOST_PATTERNS = 4
+MOST_PATTERNS = 4
 _MOST_ROWS = 200_000  # A motif lists its solutions, and those of each prefix.
-_CANDIDATES = 50  # For each query to audit.
 
 
 def match_motif(graph: GraphFrame, patterns: Array) -> DataFrame:
@@ -34,6 +37,8 @@ def match_motif(graph: GraphFrame, patterns: Array) -> DataFrame:
 
 def _affordable_order(most_solutions: Callable[[Array], float], patterns: Array) -> Array | None:
     """The patterns in a connected order whose every prefix has few solutions, if the greedy one is such."""
+    if any(most_solutions(atoms[None]) > _MOST_ROWS for atoms in patterns):
+        return None
     order: list[int] = []
     while len(order) < len(patterns):
         joined = {atom for atom in patterns[order].ravel().tolist() if atom < 0}
@@ -47,28 +52,43 @@ def _affordable_order(most_solutions: Callable[[Array], float], patterns: Array)
     return patterns[order]
 
 
-def audit_labels(graph: GraphFrame, most_solutions: Callable[[Array], float], labelled: DataFrame, wanted: int) -> int:
-    """Returns how many labels were recounted, of as many shapes as may be. A difference stops the run."""
-    small = labelled.where(F.col("count").isNotNull() & (F.size("patterns") <= 3 * _MOST_PATTERNS))
-    by_shape: dict[str, list[Row]] = {}
-    labels: dict[int, int] = {}
-    for row in small.orderBy("id").head(_CANDIDATES * wanted):
-        by_shape.setdefault(row["shape"], []).append(row)
-    in_turn = sorted((turn, row.id, row) for rows in by_shape.values() for turn, row in enumerate(rows))
-    recounts = []
-    for _, number, row in in_turn:
-        ordered = (
-            _affordable_order(most_solutions, np.array(row.patterns, np.int32).reshape(-1, 3))
-            if len(labels) < wanted
-            else None
+def _around(edges: DataFrame, queries: Iterable[Array]) -> GraphFrame:
+    """The part of the graph that one of the patterns matches. So the whole is read once, and never joined."""
+    matches = (
+        reduce(
+            and_, (F.col(name) == atom for name, atom in zip(POSITIONS, atoms, strict=True) if atom >= 0), F.lit(True)
         )
-        if ordered is not None:
-            labels[number] = int(row["count"])
-            recounts.append(match_motif(graph, ordered).select(F.lit(number), F.count("*")))
-    for number, count in reduce(lambda first, second: first.union(second), recounts).collect() if recounts else []:
-        if count != labels[number]:
+        for patterns in queries
+        for atoms in patterns.tolist()
+    )
+    kept = edges.where(reduce(or_, matches)).withColumnsRenamed({"subject": "src", "object": "dst"})
+    kept = kept.persist()
+    return GraphFrame(kept.select(F.explode(F.array("src", "dst")).alias("id")).distinct(), kept)
+
+
+def audit_labels(
+    edges: DataFrame, most_solutions: Callable[[Array], float], labelled: Iterable[dict[str, Any]], wanted: int
+) -> int:
+    """Returns how many labels were recounted, of as many shapes as may be. A difference stops the run."""
+    by_shape: dict[str, list[dict[str, Any]]] = {}
+    for row in labelled:
+        by_shape.setdefault(row["shape"], []).append(row)
+    in_turn = sorted((turn, row["id"], row) for rows in by_shape.values() for turn, row in enumerate(rows))
+    orders = (
+        (row, _affordable_order(most_solutions, np.array(row["patterns"], np.int32).reshape(-1, 3)))
+        for *_, row in in_turn
+    )
+    chosen = list(islice(((row, patterns) for row, patterns in orders if patterns is not None), wanted))
+    if not chosen:
+        return 0
+    graph = _around(edges, (patterns for _, patterns in chosen))
+    recounts = [match_motif(graph, patterns).select(F.lit(n), F.count("*")) for n, (_, patterns) in enumerate(chosen)]
+    counts = reduce(lambda first, second: first.union(second), recounts).collect()
+    graph.edges.unpersist()
+    for number, count in counts:
+        if count != (row := chosen[number][0])["count"]:
             raise StageError(
-                f"The audit failed: query {number} has the label {labels[number]}, but GraphFrames counts {count}. "
+                f"The audit failed: query {row['id']} has the label {row['count']}, but GraphFrames counts {count}. "
                 "Remove the work directory's folder index and run again. If it fails again, report it as a fault."
             )
-    return len(labels)
+    return len(chosen)

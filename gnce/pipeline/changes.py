@@ -1,32 +1,118 @@
-"""The table `changes`: what `gnce update` added and removed, and the source does not yet say itself."""
+"""Distinct triples with changes on top, as the tables `triples` and `changes` hold them.
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+`changes` is what `gnce update` added and removed, and the source does not yet say itself. Every row that comes in is a
+claim about one triple, and the claim of the highest rank holds:
 
-from gnce.pipeline.reading import POSITIONS
+    BASE                    the source, or the table `triples`, has it
+    2 * batch + is_added    a change. So in one batch an addition beats a removal, as in SPARQL Update.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from gnce.graph.compiling import Array
+from gnce.graph.triples import POSITIONS, Triples
+from gnce.pipeline.jobs import DRIVER, ROWS_A_PART, Sent, SourceTask, of_kind
 from gnce.pipeline.tables import Tables
+from gnce.storage.delta import DataFile, write_file
+from gnce.storage.local import Store
+from gnce.storage.parquet import RowGroup, row_groups
 
 CHANGES = "changes"
+BASE = -1
+TRIPLES_SCHEMA = pa.schema(dict.fromkeys(POSITIONS, pa.string()))
+CHANGES_SCHEMA = TRIPLES_SCHEMA.append(pa.field("is_added", pa.bool_())).append(pa.field("batch", pa.int64()))
+# Each term is written once a row group, however many they are.
+_AS_DICTIONARIES = {"use_dictionary": True, "dictionary_pagesize_limit": 1 << 30, "write_statistics": False}
 
 
-def net_changes(tables: Tables) -> DataFrame:
-    """(subject, predicate, object, is_added, batch): the last word on each triple."""
-    last = F.max_by("is_added", "batch").alias("is_added"), F.max("batch").alias("batch")
-    return tables.read(CHANGES).groupBy(*POSITIONS).agg(*last)
+class Claims(NamedTuple):
+    triples: Triples
+    ranks: Array | int
 
 
-def still_open(changes: DataFrame, triples: DataFrame) -> DataFrame:
-    """The changes that would make a difference to the triples."""
-    marked = changes.join(triples.withColumn("is_there", F.lit(True)), list(POSITIONS), "left")
-    return marked.where(F.col("is_added") == F.col("is_there").isNull()).drop("is_there")
+class Outcome(NamedTuple):
+    triples: list[DataFile]
+    changes: list[DataFile]
+    """Those that make a difference to the base."""
+    checksum: int
+    counts: Counter[str]
+    """Of the triples that changes name: those that are `new`, `gone` or `absent`. Each has a twin, as `new_blank`."""
+
+    @property
+    def rows(self) -> int:
+        return sum(file.rows for file in self.triples)
+
+    @property
+    def signature(self) -> str:
+        return f"{self.rows}:{self.checksum % (1 << 64)}"
 
 
-def with_changes(triples: DataFrame, changes: DataFrame) -> DataFrame:
-    return triples.join(changes, list(POSITIONS), "left_anti").union(changes.where("is_added").select(*POSITIONS))
+def rank_of(batch: Any, is_added: Any) -> Any:
+    return 2 * batch + is_added
 
 
-def merge_changes(tables: Tables, table: str, changes: DataFrame, has_removals: bool) -> None:
-    """Doing it again changes nothing. The changes hold terms or ids, as the table does."""
-    if has_removals:
-        tables.delete(table, changes.where(~F.col("is_added")).select(*POSITIONS))
-    tables.append(table, changes.where("is_added").select(*POSITIONS), *POSITIONS)
+def send_claims(triples: Triples, ranks: Array | int, parts: int) -> Iterator[Sent]:
+    for part, rows in triples.by_subject(parts):
+        yield part, Claims(triples.take(rows).compacted(), ranks if isinstance(ranks, int) else ranks[rows])
+
+
+def _read_claims(group: RowGroup, parts: int) -> Iterator[Sent]:
+    table = group.read(encoded=POSITIONS)
+    ranks = rank_of(table["batch"].to_numpy(), table["is_added"].to_numpy()) if "batch" in table.schema.names else BASE
+    return send_claims(Triples.from_tables([table]), ranks, parts)
+
+
+def stored_groups(tables: Tables, *names: str) -> list[RowGroup]:
+    return [group for name in names if tables.exists(name) for group in row_groups(tables.files(name))]
+
+
+def claims_of(groups: Sequence[RowGroup], parts: int) -> list[SourceTask]:
+    """For rows of `triples` and of `changes`."""
+    return [partial(_read_claims, group, parts) for group in groups]
+
+
+def _write(store: Store, triples: Triples, **columns: Array) -> list[DataFile]:
+    def group(rows: slice) -> pa.Table:
+        table = triples.take(rows).to_table()
+        return pa.table([*table.columns, *(own[rows] for own in columns.values())], [*POSITIONS, *columns])
+
+    groups = (group(slice(first, first + ROWS_A_PART)) for first in range(0, triples.size, ROWS_A_PART))
+    return [write_file(store, groups, **_AS_DICTIONARIES)] if triples.size else []
+
+
+def settle_claims(store: Store, blocks: list[Any]) -> Iterator[Sent]:
+    """The step that takes Claims. It reports an Outcome."""
+    if not (claims := of_kind(blocks, Claims)):
+        return
+    triples = Triples.joined([own.triples for own in claims])
+    order, starts = triples.equal_runs()
+    ranks = np.concatenate([np.broadcast_to(own.ranks, own.triples.size) for own in claims])[order]
+    triples, last = triples.take(order[starts]), np.maximum.reduceat(ranks, starts)
+    was_there, is_there = np.minimum.reduceat(ranks, starts) == BASE, last & 1 == 1  # BASE is odd too.
+    counts: Counter[str] = Counter()
+    for name, rows in (
+        ("new", is_there & ~was_there),
+        ("gone", was_there & ~is_there),
+        ("absent", ~is_there & ~was_there),
+    ):
+        if rows.any():
+            counts.update({name: int(rows.sum()), f"{name}_blank": int(triples.take(rows).has_blank_node().sum())})
+    kept, differs = triples.take(is_there), is_there != was_there
+    changes = _write(store, triples.take(differs), is_added=is_there[differs], batch=last[differs] >> 1)
+    yield DRIVER, Outcome(_write(store, kept), changes, kept.checksum(), counts)
+
+
+def outcome_of(reports: list[Any]) -> Outcome:
+    outcomes: list[Outcome] = of_kind(reports, Outcome)
+    return Outcome(
+        [file for own in outcomes for file in own.triples],
+        [file for own in outcomes for file in own.changes],
+        sum(own.checksum for own in outcomes),
+        sum((own.counts for own in outcomes), Counter()),
+    )

@@ -19,6 +19,16 @@ class Progress:
     def __init__(self) -> None:
         self._console = Console(file=sys.stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._detail = ""
+        self._activities: list[str] = []
+
+    @contextmanager
+    def activity(self, text: str) -> Iterator[None]:
+        """What goes on beside the stages, or before their own work."""
+        self._activities.append(text)
+        try:
+            yield
+        finally:
+            self._activities.remove(text)
 
     def detail(self, text: str) -> None:
         """What the running stage is doing now."""
@@ -29,7 +39,7 @@ class Progress:
         self._detail, started, finished = "", time.monotonic(), threading.Event()
 
         def line() -> str:
-            parts = filter(None, [self._detail, tasks()])
+            parts = filter(None, [self._detail, *dict.fromkeys(self._activities), tasks()])
             return f"{name:<11}{time.monotonic() - started:5.0f} s  {', '.join(parts)}"
 
         def watch() -> None:

@@ -4,10 +4,8 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from gnce.estimator.model_directory import Vectors, write_manifest
-from gnce.graph.arrays import array_file
+from gnce.estimator.model_directory import write_manifest
+from gnce.storage.catalog import CATALOG, read_catalog
 from gnce.storage.facts import StatisticsFacts
 from gnce.storage.manifest import GraphSummary, Manifest
 from gnce.storage.state import State
@@ -23,16 +21,19 @@ def table_versions(state: State) -> dict[str, int | None]:
     return {name: version for record in state.stages.values() for name, version in record.tables.items()}
 
 
-def save_vectors(folder: Path, vectors: Vectors) -> None:
-    for field, array in vectors._asdict().items():
-        np.save(folder / array_file(Vectors, field), array)
+def originals_of(workdir: Workdir, folder: Path) -> dict[str, str]:
+    """The files of a model that are the index's own."""
+    index, catalog = workdir.state.index, read_catalog(folder)
+    if index is None or catalog is None or workdir.store.read(f"{index}/{CATALOG}") != (folder / CATALOG).read_bytes():
+        return {}
+    return dict.fromkeys((part.name for part in catalog.parts), index)
 
 
 def publish(workdir: Workdir, folder: Path, manifest: Manifest, origin: str) -> int:
     """`folder` holds the model's other files, and is used up."""
     version = 1 + max(published_versions(workdir), default=0)
     write_manifest(folder, replace(manifest, version=version, origin=origin, parent=workdir.live_version()))
-    workdir.store.put(folder, model_folder(version))
+    workdir.store.put(folder, model_folder(version), originals_of(workdir, folder))
     workdir.point_at(version)
     shutil.rmtree(folder)
     return version

@@ -1,130 +1,173 @@
 """Sources to distinct triples, with every line that cannot be read counted and kept."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame, Window
-from pyspark.sql import functions as F
 
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
-from gnce.pipeline.lines import Lines, digest_of, read_lines
+from gnce.graph.triples import TEXT, Triples
+from gnce.pipeline.changes import BASE, Outcome, claims_of, outcome_of, send_claims, settle_claims
+from gnce.pipeline.jobs import DRIVER, ROWS_A_PART, Sent, of_kind
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.sources import Source
-from gnce.rdf.graphs.preparing import Dialect
+from gnce.pipeline.splitting import Split, split_sources
+from gnce.rdf.graphs.survey import Utf8Vote
+from gnce.storage.delta import DataFile, write_file
 from gnce.storage.local import Store
+from gnce.storage.parquet import RowGroup
 
 _log = logging.getLogger(__name__)
 
-POSITIONS = ("subject", "predicate", "object")
+REJECTS_SCHEMA = pa.schema({"file": pa.string(), "line": pa.int64(), "reason": pa.string(), "text": pa.string()})
 _ALWAYS_TOLERATED = 100  # Rejected lines, so that a stray one in a small file is no large share.
-_PARSED = (
-    "file int, block long, position long, subject string, predicate string, object string, problem string, line binary"
-)
+_READ, _REJECTED, _SLOPPY = "read", "rejected", "sloppy"
 
 
 class Reading(NamedTuple):
-    triples: DataFrame
-    """(file, subject, predicate, object), where `file` is the source's place in the list."""
+    outcome: Outcome
     read: int
     rejected: int
     sloppy: int
 
 
-def _parse_batches(dialects: Sequence[Dialect], batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    for mixed in batches:
-        for file in pc.unique(mixed["file"]).to_pylist():
-            batch = mixed.filter(pc.equal(mixed["file"], file))
-            parsed = dialects[file].parse(batch["line"].cast(pa.binary()))
-            source = batch.take(parsed["row"].combine_chunks())
-            kept_line = pc.if_else(parsed["problem"].is_valid(), source["line"], None)
-            places = {name: source[name] for name in ("file", "block", "position")}
-            terms = {name: parsed[name] for name in (*POSITIONS, "problem")}
-            yield from pa.table(places | terms | {"line": kept_line}).to_batches()
+class _Problem(NamedTuple):
+    line: int
+    """Counted from 1 within its split."""
+    reason: str
+    text: str
 
 
-def _joined(files: Sequence[Lines]) -> DataFrame:
-    """(file, block, position, line), where the position rises along a block."""
-    parts = [lines.rows.select(F.lit(number).alias("file"), "block", "line") for number, lines in enumerate(files)]
-    while len(parts) > 1:  # In pairs, to keep the plan shallow.
-        pairs = zip(parts[::2], parts[1::2], strict=False)
-        parts = [first.union(second) for first, second in pairs] + parts[len(parts) & ~1 :]
-    position = F.monotonically_increasing_id().alias("position")
-    return parts[0].select("file", "block", position, F.col("line").cast("binary"))
+@dataclass
+class _Tally:
+    """What one split held."""
+
+    split: int
+    file: int
+    name: str
+    has_own_numbers: bool
+    lines: int = 0
+    against_utf8: int = 0
+    counts: Counter[str] = field(default_factory=Counter)
+    firsts: dict[str, _Problem] = field(default_factory=dict)
 
 
-def _scoped(parsed: DataFrame, scopes: list[str]) -> DataFrame:
-    def scoped(name: str) -> Column:  # A blank node's label holds only within its file.
-        label = F.concat(F.lit("_:"), F.lit(scopes)[F.col("file")], F.lit("."), F.substr(name, F.lit(3)))
-        return F.when(F.col(name).startswith("_:"), label).otherwise(F.col(name)).alias(name)
-
-    return parsed.where(F.col("subject").isNotNull()).select("file", scoped("subject"), "predicate", scoped("object"))
+class _Rejects(NamedTuple):
+    split: int
+    problems: list[_Problem]
 
 
-def _located(problems: DataFrame, lines: DataFrame, names: list[str], has_numbers: list[bool]) -> DataFrame:
-    """(file, line, reason, text). Only a file that is read line by line has line numbers."""
-    earlier = Window.partitionBy("file").orderBy("block").rowsBetween(Window.unboundedPreceding, -1)
-    blocks = lines.groupBy("file", "block").agg(F.min("position").alias("first"), F.count("*").alias("lines"))
-    blocks = blocks.withColumn("before", F.coalesce(F.sum("lines").over(earlier), F.lit(0)))
-    number = F.col("before") + F.col("position") - F.col("first") + 1
-    return problems.join(F.broadcast(blocks), ["file", "block"]).select(
-        F.lit(names)[F.col("file")].alias("file"),
-        F.when(F.lit(has_numbers)[F.col("file")], number).alias("line"),
-        F.col("problem").alias("reason"),
-        F.make_valid_utf8(F.col("line").cast("string")).alias("text"),
-    )
+def _problems(lines: pa.Array, parsed: pa.Table, before: int) -> list[_Problem]:
+    found = zip(parsed["row"].to_pylist(), parsed["problem"].to_pylist(), strict=True)
+    return [_Problem(before + row + 1, reason, lines[row].as_py().decode(errors="replace")) for row, reason in found]
 
 
-def _first_of(problems: DataFrame) -> str:
-    first = problems.orderBy("file", "line", "text").head(1)[0]
-    return f"{first.file}{f', line {first.line}' if first.line else ''}: {first.reason}: {first.text[:120]!r}"
+def _scoped(triples: Triples, scope: str) -> Triples:
+    """A blank node's label holds only within its file."""
+    if not pc.any(is_blank := pc.starts_with(triples.terms, "_:")).as_py():
+        return triples
+    scoped = pc.utf8_replace_slice(triples.terms, 2, 2, f"{scope}.")
+    return triples._replace(terms=pc.if_else(is_blank, scoped, triples.terms).cast(TEXT))
 
 
-@contextmanager
+def _read_split(number: int, split: Split, rank: int, parts: int) -> Iterator[Sent]:
+    """A change's blank nodes are named after its content, so that the same change brings the same nodes."""
+    tally, vote, held = _Tally(number, split.file, split.name, split.has_own_numbers), Utf8Vote(), []
+    scope = f"f{split.file}" if rank == BASE else f"c{split.digest}"
+    for lines in split.read(vote.add):
+        parsed = split.dialect.parse(lines)
+        if parsed["problem"].null_count < len(parsed):
+            is_read = parsed["subject"].is_valid()
+            rejects = _problems(lines, parsed.filter(pc.invert(is_read)), tally.lines)
+            sloppy = parsed.filter(pc.and_(is_read, parsed["problem"].is_valid()))
+            for kind, found in ((_REJECTED, rejects), (_SLOPPY, _problems(lines, sloppy.slice(0, 1), tally.lines))):
+                if found:
+                    tally.firsts.setdefault(kind, found[0])
+            tally.counts.update({_REJECTED: len(rejects), _SLOPPY: len(sloppy)})
+            parsed = parsed.filter(is_read)
+            if rejects:
+                yield number % parts, _Rejects(number, rejects)
+        tally.lines += len(lines)
+        tally.counts[_READ] += len(parsed)
+        held.append(parsed)
+        if sum(map(len, held)) >= ROWS_A_PART:
+            yield from send_claims(_scoped(Triples.from_tables(held), scope), rank, parts)
+            held.clear()
+    yield from send_claims(_scoped(Triples.from_tables(held), scope), rank, parts)
+    tally.against_utf8 = vote.against * (split.digest is None)
+    yield from ((part, tally) for part in (DRIVER, *range(parts)))  # Any part may have later lines to number.
+
+
+def _located(tallies: Sequence[_Tally], split: int, problems: Sequence[_Problem]) -> list[dict[str, Any]]:
+    """Rows of `rejects`. Only a file that is read line by line has line numbers."""
+    [own] = (tally for tally in tallies if tally.split == split)
+    before = sum(tally.lines for tally in tallies if tally.file == own.file and tally.split < split)
+    return [
+        {"file": own.name, "line": before + line if own.has_own_numbers else None, "reason": reason, "text": text}
+        for line, reason, text in problems
+    ]
+
+
+def _write_part(store: Store, part: int, blocks: list[Any]) -> Iterator[Sent]:
+    yield from settle_claims(store, blocks)
+    if rejects := of_kind(blocks, _Rejects):
+        tallies = of_kind(blocks, _Tally)
+        groups = (pa.Table.from_pylist(_located(tallies, *own), REJECTS_SCHEMA) for own in rejects)
+        yield DRIVER, write_file(store, groups)
+
+
 def read_sources(
     resources: Resources,
     sources: Sequence[Source],
     settings: IngestSettings,
-    keep_rejects: Callable[[DataFrame], None],
-    is_change: bool = False,
-) -> Iterator[Reading]:
-    """A change's blank nodes are named after its content, so that the same change brings the same nodes."""
-    files, names = [read_lines(resources, source, settings) for source in sources], [source.name for source in sources]
-    scopes = [f"c{digest_of(lines)}" if is_change else f"f{number}" for number, lines in enumerate(files)]
-    lines, is_read = _joined(files), F.col("subject").isNotNull()
-    # A gzipped file is one split, so its lines are spread before they are parsed.
-    is_small = all(0 < source.size < 1 << 22 for source in sources)
-    is_spread = is_small or lines.rdd.getNumPartitions() >= resources.spark.sparkContext.defaultParallelism
-    spread = lines if is_spread else lines.repartition(resources.partitions)
-    parsed = spread.mapInArrow(partial(_parse_batches, [lines.dialect for lines in files]), _PARSED).persist()
-    located = partial(_located, lines=lines, names=names, has_numbers=[lines.has_own_numbers for lines in files])
-    try:
-        kinds = is_read, ~is_read, is_read & F.col("problem").isNotNull()
-        by_file = {row[0]: row[1:] for row in parsed.groupBy("file").agg(*map(F.count_if, kinds)).collect()}
-        read, rejected, sloppy = (sum(counts[kind] for counts in by_file.values()) for kind in range(3))
-        for source in (source for number, source in enumerate(sources) if number not in by_file):
-            _report_nothing(settings, source, is_change)
-        if rejected:
-            rejects = resources.tables.stash(located(parsed.where(~is_read)))
-            keep_rejects(rejects)
-            for name in (names[number] for number, counts in by_file.items() if not counts[0]):
-                first = _first_of(rejects.where(F.col("file") == name))
-                raise GnceError(f"No line of {name} holds a triple ({first}). Mend it, or set ingest.format.")
-            _report_rejects(settings, resources.store, rejected, read, _first_of(rejects))
-        if sloppy:
-            _report_sloppy(settings, sloppy, parsed.where(kinds[2]), located, names)
-        yield Reading(_scoped(parsed, scopes), read, rejected, sloppy)
-    finally:
-        parsed.unpersist()
+    stored: Sequence[RowGroup],
+    keep_rejects: Callable[[list[DataFile]], object],
+    ranks: Sequence[int] | None = None,
+) -> Reading:
+    """Together with `stored` rows of `triples` or `changes`. With a rank for each, the sources are changes."""
+    surveyed = set(range(len(sources)) if ranks else [])
+    while True:
+        splits, job = split_sources(resources, sources, settings, surveyed, sum(group.rows for group in stored))
+        ranked = [(split, ranks[split.file] if ranks else BASE) for split in splits]
+        tasks = [partial(_read_split, number, *own, job.parts) for number, own in enumerate(ranked)]
+        reports = job.run([*tasks, *claims_of(stored, job.parts)], partial(_write_part, resources.store))
+        tallies, votes = sorted(of_kind(reports, _Tally), key=lambda tally: tally.split), Counter[int]()
+        for tally in tallies:
+            votes[tally.file] += tally.against_utf8
+        if settings.encoding or settings.strict or not +votes:
+            break
+        surveyed |= set(+votes)  # They turned out not to be UTF-8.
+    counts = sum((tally.counts for tally in tallies), Counter[str]())
+    keep_rejects(of_kind(reports, DataFile))
+    for number, source in enumerate(sources):
+        _check_source(settings, source, [tally for tally in tallies if tally.file == number], bool(ranks))
+    if counts[_REJECTED]:
+        _report_rejects(settings, resources.store, counts[_REJECTED], counts[_READ], _first_of(tallies, _REJECTED))
+    if counts[_SLOPPY]:
+        _report_sloppy(settings, counts[_SLOPPY], _first_of(tallies, _SLOPPY))
+    return Reading(outcome_of(reports), counts[_READ], counts[_REJECTED], counts[_SLOPPY])
 
 
-def _report_nothing(settings: IngestSettings, source: Source, is_change: bool) -> None:
+def _first_of(tallies: Sequence[_Tally], kind: str) -> str:
+    own = next(tally for tally in tallies if kind in tally.firsts)
+    [first] = _located(tallies, own.split, [own.firsts[kind]])
+    place = f"{first['file']}, line {first['line']}" if first["line"] else first["file"]
+    return f"{place}: {first['reason']}: {first['text'][:120]!r}"
+
+
+def _check_source(settings: IngestSettings, source: Source, tallies: Sequence[_Tally], is_change: bool) -> None:
     """A failed download may leave an empty file, or an error in JSON. A day's change may well be empty."""
+    if any(tally.counts[_READ] for tally in tallies):
+        return
+    if any(tally.counts[_REJECTED] for tally in tallies):
+        first = _first_of(tallies, _REJECTED)
+        raise GnceError(f"No line of {source.name} holds a triple ({first}). Mend it, or set ingest.format.")
     is_suspect = source.kind in ("jsonld", "rdfxml") or not (source.size or is_change)
     if is_suspect and not settings.graphs:
         raise GnceError(f"There is no triple in {source.name}: it is empty. Fetch it again, or leave it out.")
@@ -141,14 +184,8 @@ def _report_rejects(settings: IngestSettings, store: Store, rejected: int, read:
     _log.warning(f"{found}. The first: {first}")
 
 
-def _report_sloppy(
-    settings: IngestSettings, sloppy: int, rows: DataFrame, located: Callable[[DataFrame], DataFrame], names: list[str]
-) -> None:
-    found = f"{sloppy:,} triples that a strict parser refuses"
+def _report_sloppy(settings: IngestSettings, sloppy: int, first: str) -> None:
+    found = f"{sloppy:,} triples that a strict parser refuses. The first: {first}"
     if settings.strict:
-        raise GnceError(
-            f"There are {found}. The first: {_first_of(located(rows))}. Mend them, or turn ingest.strict off."
-        )
-    first = rows.orderBy("file", "block", "position").head(1)[0]  # Its line number would cost a second pass.
-    text = first.line.decode(errors="replace")[:160]
-    _log.warning(f"kept {found}. The first: {names[first.file]}: {first.problem}: {text!r}")
+        raise GnceError(f"There are {found}. Mend them, or turn ingest.strict off.")
+    _log.warning(f"kept {found}")

@@ -1,5 +1,6 @@
 """What stages work with: the locked work directory, Spark, the tables and local scratch space."""
 
+import math
 import os
 import shutil
 import tempfile
@@ -8,25 +9,28 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
-from pyspark import SparkFiles
 from pyspark.sql import SparkSession
 
 from gnce.config.settings import Settings
 from gnce.errors import GnceError
+from gnce.graph.opening import Locate
+from gnce.pipeline import jobs
 from gnce.pipeline.backends import Backend
 from gnce.pipeline.backends.choice import choose_backend, executor_resources, index_bytes
 from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.backends.join import JoinBackend
 from gnce.pipeline.failures import explained
+from gnce.pipeline.jobs import Job
+from gnce.pipeline.migration import migrate
 from gnce.pipeline.progress import Progress
 from gnce.pipeline.session import open_session
-from gnce.pipeline.tables import SCRATCH, Tables
+from gnce.pipeline.tables import Tables
 from gnce.storage.facts import EncodeFacts, StatisticsFacts
-from gnce.storage.local import PARTIAL, Store, link_or_copy
+from gnce.storage.local import PARTIAL, SCRATCH, Store
 from gnce.storage.locations import is_on_s3
 from gnce.storage.locking import locked
 from gnce.storage.state import BackendChoice, State
@@ -35,7 +39,7 @@ from gnce.storage.workdir import REPORT, STATE, Workdir
 DOWNLOADS = "downloads"
 _OWN_FOLDERS = {SCRATCH, DOWNLOADS, REPORT}
 _OWN_FOLDERS |= {"baselines", "studies", "candidate", "checkpoints", "index", "models", "tables", "weights"}
-_LIGHT_ROWS = 1_000_000
+_LIGHT_ROWS, _ROWS_A_QUERY = 20_000_000, 20
 
 
 class SparkNeeds(NamedTuple):
@@ -44,16 +48,6 @@ class SparkNeeds(NamedTuple):
     given: SparkSession | None = None
     triples_to_read: int = 0
     reads_s3: bool = False
-
-
-@dataclass(frozen=True)
-class ShippedIndex:
-    """Finds the index's files on an executor. Spark copies them to each node once."""
-
-    prefix: str
-
-    def __call__(self, name: str) -> Path:
-        return Path(SparkFiles.get(self.prefix + name))
 
 
 @dataclass(frozen=True)
@@ -78,23 +72,33 @@ class Resources:
     @cached_property
     def spark(self) -> SparkSession:
         known_triples = self.state.stages["ingest"].rows if "ingest" in self.state.stages else 0
+        rows = max(known_triples, self._needs.triples_to_read, _ROWS_A_QUERY * self._settings.sample.queries)
         session = open_session(
             self._needs.given,
             self._settings.spark,
             self.log("spark"),
             self.temporary_folder(),
             uses_s3=self._needs.reads_s3 or is_on_s3(str(self.store)),
-            is_light=max(known_triples, self._needs.triples_to_read, self._settings.sample.queries) < _LIGHT_ROWS,
+            is_light=self._settings.engine != "join" and rows < _LIGHT_ROWS,
         )
-        return self._cleanup.enter_context(session)
+        with self.progress.activity("starting Spark"):
+            return self._cleanup.enter_context(session)
 
-    def start_spark(self) -> None:
-        """Starting it redirects the output for a moment, so call this before a progress display begins."""
-        _ = self.spark
+    @property
+    def has_spark(self) -> bool:
+        return "spark" in vars(self)
 
     @cached_property
     def tables(self) -> Tables:
-        return Tables(self.spark, self.store)
+        return Tables(lambda: self.spark, self.store)
+
+    def job(self, rows: int) -> Job:
+        """For about so many triples. One that makes a single task needs no Spark."""
+        if rows <= jobs.ROWS_A_PART:
+            return Job(None, 1)
+        context, parts = self.spark.sparkContext, math.ceil(rows / jobs.ROWS_A_PART)
+        cores = min(context.defaultParallelism, 4 * parts)
+        return Job(context, cores * math.ceil(parts / cores), is_on_s3(str(self.store)))
 
     @property
     def partitions(self) -> int:
@@ -118,18 +122,10 @@ class Resources:
         files = self.workdir.index(), self.shipped_index
         return JoinBackend(self.tables, *files) if self.backend_choice().name == "join" else IndexBackend(*files)
 
-    @cached_property
-    def shipped_index(self) -> ShippedIndex:
-        # Spark knows a file by its name, for as long as the session lives, and reads it whenever a node asks.
-        folder, spark = self.workdir.index(), self.spark
-        shipped = ShippedIndex(f"gnce-{Path(self.state.index or '').name}-")
-        for file in folder.iterdir():
-            named = Path(SparkFiles.getRootDirectory()).with_name("gnce") / (shipped.prefix + file.name)
-            if not named.exists():
-                named.parent.mkdir(exist_ok=True)
-                link_or_copy(file, named)
-                spark.sparkContext.addFile(str(named))
-        return shipped
+    @property
+    def shipped_index(self) -> Locate:
+        """For tasks. Each node fetches the index from the work directory, once."""
+        return partial(self.store.fetch, self.state.index or "")
 
     def log(self, name: str) -> Path:
         folder = self.store.root / "logs"
@@ -139,6 +135,9 @@ class Resources:
     def temporary_folder(self) -> Path:
         """On local disk, until the run ends."""
         return Path(tempfile.mkdtemp(prefix="", dir=self._temporary_root))
+
+    def is_temporary(self, path: Path) -> bool:
+        return path.is_relative_to(self._temporary_root)
 
     @cached_property
     def _temporary_root(self) -> str:
@@ -157,6 +156,8 @@ def open_resources(store: Store, settings: Settings, needs: SparkNeeds) -> Itera
         cleanup.enter_context(locked(store))
         resources = Resources(Workdir(store), settings, needs, cleanup)
         _clear_leftovers(store)
+        migrate(resources.workdir)
+        resources.workdir.remove_other_indexes()
         yield resources
         store.remove(SCRATCH)
         shutil.rmtree(store.root / DOWNLOADS, ignore_errors=True)

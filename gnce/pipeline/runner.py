@@ -8,6 +8,7 @@ import uuid
 from datetime import UTC, datetime
 from typing import Any
 
+import pyarrow as pa
 from py4j.protocol import Py4JError
 from pydantic import BaseModel
 
@@ -15,13 +16,14 @@ from gnce.config.settings import Settings
 from gnce.errors import GnceError
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Stage
-from gnce.pipeline.tables import latest_version
+from gnce.storage.delta import latest_version
 from gnce.storage.state import StageRecord, StageRun
 
 _log = logging.getLogger(__name__)
-_RUNS_SCHEMA = (
-    "run string, stage string, started timestamp, seconds double, rows long, seed long, "
-    "settings string, inputs map<string, long>, outputs map<string, long>"
+_VERSIONS = pa.map_(pa.string(), pa.int64())
+_RUNS_SCHEMA = pa.schema(
+    {"run": pa.string(), "stage": pa.string(), "started": pa.timestamp("us", "UTC"), "seconds": pa.float64()}
+    | {"rows": pa.int64(), "seed": pa.int64(), "settings": pa.string(), "inputs": _VERSIONS, "outputs": _VERSIONS}
 )
 
 
@@ -47,7 +49,6 @@ class Runner:
         if earlier:  # Its outputs are about to change, and a kill may leave them half done.
             resources.workdir.save()
         started, clock = datetime.now(UTC), time.monotonic()
-        resources.start_spark()
         with resources.progress.stage(stage.name, self._spark_tasks):
             result = stage.run(resources, Attempt(fingerprint, earlier.facts if earlier else None))
         record = self._records[stage.name] = StageRecord(
@@ -64,12 +65,12 @@ class Runner:
         return True
 
     def record_runs(self) -> None:
-        """One write for the whole run, since each takes seconds. What a killed run did is written by the next."""
+        """One commit for the whole run. What a killed run did is written by the next."""
         resources, runs = self._resources, self._resources.state.unrecorded_runs
         if runs:
             rows = [run._asdict() | {"started": datetime.fromisoformat(run.started)} for run in runs]
             key = () if all(run.run == resources.run_id for run in runs) else ("run", "stage")
-            resources.tables.append("runs", resources.tables.frame(rows, _RUNS_SCHEMA), *key)
+            resources.tables.append_rows("runs", _RUNS_SCHEMA, rows, *key)
             runs.clear()
             resources.workdir.save()
 
@@ -103,6 +104,8 @@ class Runner:
         )
 
     def _spark_tasks(self) -> str:
+        if not self._resources.has_spark:
+            return ""
         try:
             tracker = self._resources.spark.sparkContext.statusTracker()
             active = [info for info in map(tracker.getStageInfo, tracker.getActiveStageIds()) if info]

@@ -10,13 +10,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from py4j.protocol import Py4JError
-from pyspark import SparkContext
+from pyspark import SparkConf, SparkContext
+from pyspark.java_gateway import launch_gateway
 from pyspark.sql import SparkSession
 
 from gnce.config.settings import SparkSettings
 from gnce.errors import GnceError
 from gnce.pipeline.jars import find_jars, find_java
-from gnce.pipeline.processes import environment, output_to
+from gnce.pipeline.processes import environment
 from gnce.storage.locations import s3_endpoint, s3_region
 
 _DELTA = {
@@ -85,7 +86,6 @@ def _tuning(settings: SparkSettings, is_light: bool) -> dict[str, str]:
         "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:MetaspaceSize=256m" + quick_compiler,
         "spark.sql.shuffle.partitions": str((2 if is_light else 16) * cores),
         "spark.databricks.delta.snapshotPartitions": "1",
-        "spark.sql.codegen.cache.maxEntries": "1000",  # Delta plans the same queries for each table and version.
     }
 
 
@@ -96,6 +96,7 @@ def _start(given: dict[str, str], jars: list[Path], scratch: Path, log: Path) ->
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.extraClassPath": os.pathsep.join(map(str, jars)),
+        "spark.python.daemon.module": "gnce.pipeline.daemon",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.warehouse.dir": str(scratch / "warehouse"),
@@ -106,7 +107,9 @@ def _start(given: dict[str, str], jars: list[Path], scratch: Path, log: Path) ->
         "PYSPARK_PYTHON": sys.executable,
         "SPARK_LOCAL_IP": "127.0.0.1",
     }
-    with environment(variables), output_to(log), _interrupt_handler_kept():
+    with environment(variables), log.open("ab") as output, _interrupt_handler_kept():
+        gateway = launch_gateway(SparkConf(False).setAll(list(options.items())), {"stdout": output, "stderr": output})
+        SparkContext._ensure_initialized(gateway=gateway)
         spark = SparkSession.builder.config(map=dict(options)).getOrCreate()
     # This server would print a traceback if the JVM died, which the stage reports by itself.
     spark.sparkContext._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]

@@ -28,4 +28,4 @@ def gather_overrides(
 
 def resolve_settings(overrides: Mapping[str, Any]) -> Settings:
     preset = preset_named(str(overrides.get("preset", Settings.model_fields["preset"].default)))
-    return apply_overrides(merge_overrides({"train": preset.training}, overrides))
+    return apply_overrides(merge_overrides(preset.defaults, overrides))

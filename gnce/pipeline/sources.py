@@ -20,11 +20,12 @@ from gnce.rdf.endpoint.client import Endpoint, check_url
 from gnce.rdf.endpoint.download import Downloader
 from gnce.rdf.graphs.listing import list_entries
 from gnce.rdf.graphs.preparing import format_of
-from gnce.storage.locations import Location, is_on_s3, is_volume, local_path
+from gnce.storage.locations import Location, is_on_s3, is_volume, local_path, without_globs
 from gnce.storage.remote import open_filesystem
 
 GraphSource = Location | Iterable[Location] | DataFrame
 TABLE_KINDS = ("frame", "table", "delta", "parquet", "parts")
+BYTES_A_TRIPLE, _COMPRESSED_BYTES = 128, 6
 _TABLE = "table:"
 _NAME_PART = re.compile(r"`((?:[^`]|``)+)`|([\w-]+)")
 
@@ -98,11 +99,17 @@ def quoted_table(name: str) -> str:
     return ".".join(f"`{quoted or plain}`" for quoted, plain in _NAME_PART.findall(name))
 
 
+def expected_triples(source: Source) -> int:
+    if source.download:
+        return source.download.file.stat().st_size // BYTES_A_TRIPLE
+    return source.size // (_COMPRESSED_BYTES if re.search(r"\.(gz|bz2|xz|zst)$", source.name) else BYTES_A_TRIPLE)
+
+
 def spark_needs(spark: SparkSession | None, sources: Sequence[Source]) -> SparkNeeds:
     """With no session given, a DataFrame brings its own."""
     return SparkNeeds(
         given=spark or next((source.frame.sparkSession for source in sources if source.frame is not None), None),
-        triples_to_read=sum(s.size // (8 if re.search(r"\.(gz|bz2|xz|zst)$", s.name) else 150) for s in sources),
+        triples_to_read=sum(map(expected_triples, sources)),
         reads_s3=any(is_on_s3(source.name) for source in sources),
     )
 
@@ -130,7 +137,7 @@ def read_table(spark: SparkSession, source: Source) -> DataFrame:
         if source.kind == "delta":
             return spark.read.format("delta").load(uri)
         reader = spark.read.option("pathGlobFilter", "*.parquet" if source.kind == "parts" else "*")
-        return reader.parquet(re.sub(r"([*?\[\]{}\\])", r"\\\1", uri))  # Spark would take these for a glob.
+        return reader.parquet(without_globs(uri))
     except AnalysisException as error:
         raise GnceError(f"{source.name} cannot be read: {str(error).splitlines()[0]}") from None
 

@@ -1,125 +1,134 @@
-"""The work directory's Delta tables."""
+"""The work directory's Delta tables. Only the methods that take or give a DataFrame start Spark."""
 
-import os
-import re
+import json
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, cast
 
 import pyarrow as pa
+import pyarrow.dataset as ds
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
 
-from gnce.storage.local import Store
-from gnce.storage.parquet import read_batches
-
-SCRATCH = "scratch"
-_COMMIT = re.compile(r"(\d{20})\.json")
-
-
-def latest_version(store: Store, table: str) -> int | None:
-    commits = (_COMMIT.fullmatch(name) for name in store.names(f"tables/{table}/_delta_log"))
-    return max((int(commit[1]) for commit in commits if commit), default=None)
+from gnce.storage import delta
+from gnce.storage.delta import DataFile, latest_version, write_file
+from gnce.storage.local import SCRATCH, Store
+from gnce.storage.locations import without_globs
+from gnce.storage.parquet import file_size_and_rows, read_batches, read_rows
 
 
 class Tables:
-    def __init__(self, spark: SparkSession, store: Store, scratch: str = SCRATCH) -> None:
-        self._spark, self._store, self._scratch_folder = spark, store, scratch
+    def __init__(self, spark: SparkSession | Callable[[], SparkSession], store: Store, scratch: str = SCRATCH) -> None:
+        self._session, self._store, self._scratch_folder = spark, store, scratch
+        self._snapshots: dict[tuple[str, int | None], delta.Snapshot] = {}
+
+    @property
+    def _spark(self) -> SparkSession:
+        return self._session() if callable(self._session) else self._session
 
     def exists(self, table: str) -> bool:
         return latest_version(self._store, table) is not None
 
+    def _snapshot(self, table: str) -> delta.Snapshot:
+        key = table, latest_version(self._store, table)
+        if key not in self._snapshots:
+            self._snapshots[key] = delta.snapshot(self._store, table)
+        return self._snapshots[key]
+
+    def files(self, table: str) -> list[str]:
+        """The table's Parquet files, as pyarrow finds them."""
+        return [f"{self._store}/tables/{table}/{name}" for name in self._snapshot(table).names]
+
+    def rows(self, table: str, columns: list[str] | None = None, where: ds.Expression | None = None) -> pa.Table:
+        """On the driver, so they must be few."""
+        return read_rows(self.files(table), columns, where)
+
+    def commit(self, table: str, schema: pa.Schema | str, files: Sequence[DataFile], *, replaces: bool = True) -> int:
+        """Take files from scratch space into the table, in one transaction. Returns their rows."""
+        delta.commit(self._store, table, schema, files, replaces=replaces)
+        return sum(file.rows for file in files)
+
+    def append_rows(self, table: str, schema: pa.Schema, rows: list[dict[str, Any]], *key: str) -> None:
+        """Rows whose key is there already are left out, since a run that is killed now will bring them again."""
+        if key and self.exists(table):
+            batches = read_batches(self.files(table), list(key))
+            known = {tuple(row[name] for name in key) for batch in batches for row in batch.to_pylist()}
+            rows = [row for row in rows if tuple(row[name] for name in key) not in known]
+        self.commit(table, schema, [write_file(self._store, pa.Table.from_pylist(rows, schema))], replaces=False)
+
     def read(self, table: str) -> DataFrame:
-        return self._spark.read.format("delta").load(self._store.uri(f"tables/{table}"))
+        """As the table is now. Spark gets its files, which spares the jobs with which it would replay the log."""
+        schema, names = self._snapshot(table)
+        uris = [without_globs(self._store.uri(f"tables/{table}/{name}")) for name in names]
+        return self._spark.read.schema(StructType.fromJson(json.loads(schema))).parquet(*uris)
 
     def frame(self, rows: list[Any], schema: str) -> DataFrame:
         """A few rows, as one partition that starts no Python worker."""
-        fields = cast(StructType, StructType.fromDDL(schema))
+        spark, fields = self._spark, cast(StructType, StructType.fromDDL(schema))
         named = [row if isinstance(row, dict) else dict(zip(fields.names, row, strict=True)) for row in rows]
-        return self._spark.createDataFrame(pa.Table.from_pylist(named, to_arrow_schema(fields)), fields).coalesce(1)
+        return spark.createDataFrame(pa.Table.from_pylist(named, to_arrow_schema(fields)), fields).coalesce(1)
 
-    def write(self, table: str, rows: DataFrame) -> None:
-        """Replace the table's content, in one transaction."""
-        self._save(table, rows, "overwrite", "overwriteSchema")
-
-    def append(self, table: str, rows: DataFrame, *key: str) -> None:
-        """Rows whose key is there already are left out, since a run that is killed now will bring them again."""
-        if key and self.exists(table):
-            rows = rows.join(self.read(table), list(key), "left_anti").select(rows.columns)
-        self._save(table, rows, "append", "mergeSchema")
-
-    def delete(self, table: str, rows: DataFrame) -> None:
-        """Only the files that hold one of the rows are written again."""
-        same = " AND ".join(f"old.{name} = gone.{name}" for name in rows.columns)
-        self._delta(table).alias("old").merge(rows.alias("gone")._jdf, same).whenMatched().delete().execute()
+    def write(self, table: str, rows: DataFrame) -> int:
+        """Replace the table's content, in one transaction. Returns its rows."""
+        with self._scratch() as folder:
+            names = self._write_parquet(rows, folder)
+            files = [DataFile(name, *file_size_and_rows(f"{self._store}/{name}")) for name in names]
+            return self.commit(table, rows.schema.toNullable().json(), files)
 
     def vacuum(self, table: str, hours: float) -> None:
         """Delta's own floor of a week protects other writers, and the directory's lock leaves none."""
+        spark = self._spark
         options = {
             "spark.databricks.delta.retentionDurationCheck.enabled": "false",
             "spark.sql.sources.parallelPartitionDiscovery.parallelism": "1",
         }
-        previous = {key: self._spark.conf.get(key, None) for key in options}
+        previous = {key: spark.conf.get(key, None) for key in options}
         try:
             for key, value in options.items():
-                self._spark.conf.set(key, value)
-            self._delta(table).vacuum(float(hours))
+                spark.conf.set(key, value)
+            tables = spark.sparkContext._jvm.io.delta.tables.DeltaTable  # type: ignore[union-attr]
+            tables.forPath(spark._jsparkSession, self._store.uri(f"tables/{table}")).vacuum(float(hours))
         finally:
             for key, old in previous.items():
-                self._spark.conf.unset(key) if old is None else self._spark.conf.set(key, old)
-
-    def _delta(self, table: str) -> Any:
-        tables = self._spark.sparkContext._jvm.io.delta.tables.DeltaTable  # type: ignore[union-attr]
-        return tables.forPath(self._spark._jsparkSession, self._store.uri(f"tables/{table}"))
-
-    def _save(self, table: str, rows: DataFrame, mode: str, schema_option: str) -> None:
-        writer = rows.write.format("delta").mode(mode).option(schema_option, "true")
-        if "DATABRICKS_RUNTIME_VERSION" in os.environ:  # Only there are they on by default.
-            writer = writer.option("delta.enableDeletionVectors", "false")
-        writer.save(self._store.uri(f"tables/{table}"))
-
-    def files(self, table: str) -> list[str]:
-        """The table's Parquet files. They hold just its rows, since gnce makes no deletion vectors."""
-        names = (uri.rpartition("/")[2] for uri in self.read(table).inputFiles())
-        return sorted(f"{self._store}/tables/{table}/{name}" for name in names)
+                spark.conf.unset(key) if old is None else spark.conf.set(key, old)
 
     def stream(self, rows: DataFrame) -> Iterator[pa.RecordBatch]:
         """Bring rows to the driver in their order, a batch at a time, by way of the work directory."""
-        with self._scratch() as name:
-            rows.write.parquet(self._store.uri(name))
-            parts = [part for part in self._store.names(name) if part.startswith("part-")]
-            parts.sort(key=lambda part: int(part.split("-")[1]))
-            yield from read_batches([f"{self._store}/{name}/{part}" for part in parts])
+        with self._scratch() as folder:
+            yield from read_batches([f"{self._store}/{part}" for part in self._write_parquet(rows, folder)])
 
     def stash(self, rows: DataFrame) -> DataFrame:
         """The rows from files, until the run ends. That cuts a long plan short and, unlike a cache, outlives a node."""
-        uri = self._store.uri(f"{self._scratch_folder}/{uuid.uuid4().hex}")
+        uri = self._store.uri(self._new_folder())
         rows.write.parquet(uri)
-        return self._spark.read.schema(rows.schema).parquet(uri)
+        return self._spark.read.schema(rows.schema).parquet(without_globs(uri))
 
     def stash_files(self, rows: DataFrame) -> list[str]:
-        """The rows as Parquet files, until the run ends."""
-        name = f"{self._scratch_folder}/{uuid.uuid4().hex}"
-        rows.write.parquet(self._store.uri(name))
-        return [f"{self._store}/{name}/{part}" for part in self._store.names(name) if part.startswith("part-")]
+        """The rows as Parquet files, in their order, until the run ends."""
+        return [f"{self._store}/{part}" for part in self._write_parquet(rows, self._new_folder())]
 
     @contextmanager
     def stashing(self) -> Iterator["Tables"]:
         """The same tables, with stashes that are removed on leaving."""
         with self._scratch() as name:
-            yield Tables(self._spark, self._store, name)
+            yield Tables(self._session, self._store, name)
 
-    def write_from_parquet(self, table: str, folder: Path, mode: Literal["write", "append"] = "write") -> None:
-        with self._scratch() as name:
-            self._store.put(folder, name)
-            getattr(self, mode)(table, self._spark.read.parquet(self._store.uri(name)))
+    def _write_parquet(self, rows: DataFrame, folder: str) -> list[str]:
+        """Spark lists the files, since on Databricks the folder may also hold those of a task that failed."""
+        uri = self._store.uri(folder)
+        rows.write.parquet(uri)
+        written = self._spark.read.schema(rows.schema).parquet(without_globs(uri)).inputFiles()
+        names = sorted((file.rpartition("/")[2] for file in written), key=lambda name: (int(name.split("-")[1]), name))
+        return [f"{folder}/{name}" for name in names]
+
+    def _new_folder(self) -> str:
+        return f"{self._scratch_folder}/{uuid.uuid4().hex}"
 
     @contextmanager
     def _scratch(self) -> Iterator[str]:
-        name = f"{self._scratch_folder}/{uuid.uuid4().hex}"
+        name = self._new_folder()
         try:
             yield name
         finally:

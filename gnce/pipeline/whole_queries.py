@@ -13,14 +13,15 @@ from pyspark.sql.types import StructType
 
 from gnce.config.settings import LabelSettings, SampleSettings
 from gnce.errors import QueryError
-from gnce.graph.arrays import Locate
+from gnce.graph.opening import Locate
 from gnce.matching.graph import Graph
-from gnce.matching.operators.counting import count_rows
+from gnce.matching.labels import WHOLE_WORK_LIMIT, Label, label_whole
 from gnce.matching.operators.sampling import sample_rows
 from gnce.matching.probe.effort import Budget
 from gnce.matching.sampling.whole.queries import draw_whole_query, training_text
 from gnce.matching.sampling.whole.survey import Survey
 from gnce.pipeline.backends import LABELS
+from gnce.pipeline.backends.indexed import label_row
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.splits import SPLIT_OF_PERCENTILE, text_percentile
 from gnce.sparql.parsing import parse_whole
@@ -58,14 +59,17 @@ def _draw(seed: int, split_seed: int, excluded: frozenset[str], graph: Graph, ro
             yield row | {"shape": drawn.shape, "split": split, "text": text, "counts_rows": drawn.counts_rows}
 
 
-def _count(work_limit: int, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
+def _count(settings: LabelSettings, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
+    limit = max(settings.work_limit // _WORK_DIVISOR, 1) if settings.work_limit else WHOLE_WORK_LIMIT
     for row in rows:
         try:
-            count = count_rows(graph, parse_whole(row["text"], NO_PREFIXES), row["counts_rows"], work_limit)
-            reason = f"more work than label.work_limit allows a whole query, {work_limit}"
+            label = label_whole(
+                graph, parse_whole(row["text"], NO_PREFIXES), row["counts_rows"], limit, settings.max_error
+            )
+            reason = f"more work than label.work_limit allows a whole query, {limit}"
         except QueryError as error:
-            count, reason = None, str(error)
-        yield {"id": row["id"]} | ({"reason": reason} if count is None else {"count": str(count)})
+            label, reason = Label(), str(error)
+        yield {"id": row["id"]} | label_row(label, reason)
 
 
 def _sample(budget: int, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
@@ -99,8 +103,7 @@ def draw_whole_queries(
 
 def count_whole_queries(resources: Resources, queries: DataFrame, settings: LabelSettings) -> DataFrame:
     """LABELS, for each of WHOLE_QUERIES."""
-    count = partial(_count, max(settings.work_limit // _WORK_DIVISOR, 1))
-    return _map_rows(resources, queries.repartition(resources.partitions), count, LABELS)
+    return _map_rows(resources, queries.repartition(resources.partitions), partial(_count, settings), LABELS)
 
 
 def sample_whole_queries(resources: Resources, labelled: DataFrame, budget: int) -> DataFrame:

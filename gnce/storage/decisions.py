@@ -5,9 +5,8 @@ from typing import Any, TypedDict, Unpack, cast
 
 from gnce.storage.manifest import Scores
 from gnce.storage.records import Record
-from gnce.storage.state import FORMAT_VERSION
 from gnce.storage.versions import now
-from gnce.storage.workdir import Workdir
+from gnce.storage.workdir import DOCUMENT_FORMAT, Workdir
 
 _FOLDER = "decisions"
 
@@ -34,7 +33,7 @@ class Details(TypedDict, total=False):
 
 @dataclass(kw_only=True)
 class Decision(Record):
-    format_version: int = FORMAT_VERSION
+    format_version: int = DOCUMENT_FORMAT
     number: int
     time: str
     command: str

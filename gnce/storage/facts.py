@@ -64,6 +64,9 @@ class SampleFacts(Facts):
 class LabelFacts(Facts):
     stage = "label"
     uncounted: int
+    """Queries with no label."""
+    estimated: int = 0
+    """Those that a long probe labelled."""
     audited: int
     graph: str
     """The signature of the graph on which they were counted."""

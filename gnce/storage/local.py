@@ -4,12 +4,15 @@ import json
 import os
 import shutil
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from gnce.storage.locations import Location
 
 PARTIAL = ".gnce-partial"
+SCRATCH = "scratch"
+"""The folder of a work directory that lasts for one run."""
 
 
 def link_or_copy(source: Location, target: Location) -> None:
@@ -44,10 +47,13 @@ class Store:
         self.write_text(name, json.dumps(document, indent=2))
 
     def write_text(self, name: str, text: str) -> None:
+        self.write_bytes(name, text.encode())
+
+    def write_bytes(self, name: str, content: bytes | memoryview) -> None:
         target = self.root / name
         partial = self._partial(target)
-        with partial.open("w", encoding="utf-8") as file:
-            file.write(text)
+        with partial.open("wb") as file:
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
@@ -56,8 +62,16 @@ class Store:
         path = self.root / folder
         return sorted(child.name for child in path.iterdir()) if path.is_dir() else []
 
-    def put(self, source: Path, name: str) -> None:
-        """Bring a local folder in, replacing any of that name. Its files may be linked, and so must never change."""
+    def move(self, name: str, new_name: str) -> None:
+        """Of a file."""
+        (self.root / new_name).parent.mkdir(parents=True, exist_ok=True)
+        (self.root / name).rename(self.root / new_name)
+
+    def put(self, source: Path, name: str, originals: Mapping[str, str] | None = None) -> None:
+        """Bring a local folder in, replacing any of that name. Its files may be linked, and so must never change.
+
+        `originals` says in which of the store's folders some of the files are already, so that they need no upload.
+        """
         target = self.root / name
         partial = self._partial(target)
         try:
@@ -69,9 +83,8 @@ class Store:
             shutil.rmtree(partial, ignore_errors=True)
 
     def put_file(self, source: Path, name: str) -> None:
-        """Make a local file readable under a name, for as long as it stays where it is."""
         (self.root / name).parent.mkdir(parents=True, exist_ok=True)
-        (self.root / name).symlink_to(source)
+        link_or_copy(source, self.root / name)
 
     def fetch(self, name: str) -> Path:
         """A local path that holds the folder."""

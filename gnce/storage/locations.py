@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import re
 import tempfile
 from pathlib import Path
 from urllib.parse import urlparse
@@ -49,6 +50,11 @@ def local_path(location: Location) -> Path | None:
 def is_volume(path: Location) -> bool:
     """A Databricks Volume looks like a folder, but has no locks, links, appends or random writes."""
     return "DATABRICKS_RUNTIME_VERSION" in os.environ and os.fspath(path).startswith(VOLUMES)
+
+
+def without_globs(uri: str) -> str:
+    """For Spark's readers, which take some characters for a pattern."""
+    return re.sub(r"([*?\[\]{}\\])", r"\\\1", uri)
 
 
 def is_on_s3(location: Location) -> bool:

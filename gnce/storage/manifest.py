@@ -6,7 +6,7 @@ from typing import Any
 from gnce.storage.records import Record
 
 MANIFEST = "manifest.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 WHOLE_QUERIES_FORMAT = 1
 WORK_INTERVALS_FORMAT = 1
 

@@ -1,11 +1,12 @@
 """Arrow columns to flat arrays and back, and tables' files read without Spark."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from gnce.storage.remote import open_filesystem
@@ -13,9 +14,57 @@ from gnce.storage.remote import open_filesystem
 Array = np.ndarray[Any, Any]
 
 
-def _open(location: str) -> pq.ParquetFile:
+class RowGroup(NamedTuple):
+    location: str
+    number: int
+    rows: int
+
+    def read(self, columns: Sequence[str] | None = None, encoded: Sequence[str] = ()) -> pa.Table:
+        """The columns `encoded` come as dictionaries."""
+        with _open(self.location, read_dictionary=encoded) as file:
+            return file.read_row_group(self.number, columns, use_threads=False)
+
+
+def _open(location: str, **options: Any) -> pq.ParquetFile:
     files, path = open_filesystem(location)
-    return pq.ParquetFile(path, filesystem=files, pre_buffer=False)
+    return pq.ParquetFile(path, filesystem=files, pre_buffer=False, **options)
+
+
+def row_groups(files: Sequence[str]) -> list[RowGroup]:
+    """Those that have rows, in order."""
+    groups = []
+    for location in files:
+        with _open(location) as file:
+            groups += [RowGroup(location, n, file.metadata.row_group(n).num_rows) for n in range(file.num_row_groups)]
+    return [group for group in groups if group.rows]
+
+
+def file_size_and_rows(location: str) -> tuple[int, int]:
+    files, path = open_filesystem(location)
+    return files.get_file_info(path).size, sum(group.rows for group in row_groups([location]))
+
+
+def _dataset(files: Sequence[str]) -> ds.Dataset:
+    """Of one or more files on one file system."""
+    systems, paths = zip(*map(open_filesystem, files), strict=True)
+    return ds.dataset(list(paths), filesystem=systems[0])
+
+
+def read_rows(files: Sequence[str], columns: list[str] | None = None, where: ds.Expression | None = None) -> pa.Table:
+    return _dataset(files).to_table(columns, filter=where)
+
+
+def count_rows(files: Sequence[str], where: ds.Expression) -> int:
+    return int(_dataset(files).count_rows(filter=where))
+
+
+def first_rows(files: Sequence[str], where: ds.Expression, most: int, columns: list[str] | None = None) -> pa.Table:
+    """By their `id`. No more than one file's rows are held beside them."""
+    kept: list[pa.Table] = []
+    for location in files:
+        rows = pa.concat_tables([*kept, read_rows([location], columns, where)])
+        kept = [rows.take(pc.sort_indices(rows["id"])[:most])]
+    return kept[0]
 
 
 def read_batches(files: Sequence[str], columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
@@ -27,17 +76,13 @@ def read_batches(files: Sequence[str], columns: list[str] | None = None) -> Iter
 
 def read_shard(files: Sequence[str], shard: int, shards: int) -> Iterator[pa.RecordBatch]:
     """One of so many equal stretches of the files' rows. Only the row groups that hold it are read."""
-    groups = []
-    for location in files:
-        with _open(location) as file:
-            groups += [(location, n, file.metadata.row_group(n).num_rows) for n in range(file.num_row_groups)]
-    total = sum(rows for _, _, rows in groups)
+    groups = row_groups(files)
+    total = sum(group.rows for group in groups)
     start, end = total * shard // shards, total * (shard + 1) // shards
-    for location, number, rows in groups:
-        if start < rows and end > 0:
-            with _open(location) as file:
-                yield from file.read_row_group(number).slice(0, end).slice(max(start, 0)).to_batches()
-        start, end = start - rows, end - rows
+    for group in groups:
+        if start < group.rows and end > 0:
+            yield from group.read().slice(0, end).slice(max(start, 0)).to_batches()
+        start, end = start - group.rows, end - group.rows
 
 
 def flat_values(column: pa.Array | pa.ChunkedArray) -> Array:

@@ -6,7 +6,8 @@ import json
 import os
 import shutil
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,26 @@ import pyarrow as pa
 from pyarrow import fs
 
 from gnce.errors import GnceError
-from gnce.storage.local import Store
+from gnce.storage.local import Store, link_or_copy
 from gnce.storage.locations import cache_folder, is_on_s3, s3_endpoint, s3_region
 from gnce.storage.manifest import MANIFEST
 
 _LAST = MANIFEST  # A folder arrives file by file, and a model with this file is taken for whole.
 _COPIES_KEPT = 2
 _BLOCK = 1 << 23
+_S3_SETTINGS = "ACCESS_KEY_ID SECRET_ACCESS_KEY SESSION_TOKEN REGION DEFAULT_REGION ENDPOINT_URL ENDPOINT_URL_S3"
+_S3_VARIABLES = [f"AWS_{name}" for name in (*_S3_SETTINGS.split(), "EC2_METADATA_DISABLED")]
+
+
+def own_credentials() -> dict[str, str]:
+    """What the environment says of S3. Spark hands the same on to Hadoop's client on each executor."""
+    return {name: os.environ[name] for name in _S3_VARIABLES if name in os.environ}
+
+
+def adopt_credentials(credentials: Mapping[str, str]) -> None:
+    if any(os.environ.get(name) != value for name, value in credentials.items()):
+        os.environ.update(credentials)
+        _s3.cache_clear()
 
 
 @functools.cache
@@ -69,9 +83,12 @@ class RemoteStore(Store):
         except FileNotFoundError:
             return None
 
-    def write_text(self, name: str, text: str) -> None:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _open_on_executor, (self._location, own_credentials() if is_on_s3(self._location) else {})
+
+    def write_bytes(self, name: str, content: bytes | memoryview) -> None:
         with self._create(name) as file:
-            file.write(text.encode())
+            file.write(content)
 
     def names(self, folder: str) -> list[str]:
         return [entry.base_name for entry in self._list(folder)]
@@ -80,12 +97,22 @@ class RemoteStore(Store):
         """When each file was written, by the server's clock."""
         return {entry.base_name: entry.mtime_ns / 1e9 for entry in self._list(folder) if entry.is_file}
 
-    def put(self, source: Path, name: str) -> None:
+    def move(self, name: str, new_name: str) -> None:
+        self._files.move(self._path(name), self._place(new_name))
+
+    def put(self, source: Path, name: str, originals: Mapping[str, str] | None = None) -> None:
         self.remove(name)
         for file in sorted(source.iterdir(), key=lambda file: file.name == _LAST):
-            self.put_file(file, f"{name}/{file.name}")
-        # A folder of this name and size may have been fetched within the same second.
-        shutil.rmtree(self._copy_of(name, self._list(name)), ignore_errors=True)
+            if originals and file.name in originals:
+                original = self._path(f"{originals[file.name]}/{file.name}")
+                self._files.copy_file(original, self._place(f"{name}/{file.name}"))
+            else:
+                self.put_file(file, f"{name}/{file.name}")
+        # So that it is not downloaded again. A folder of this name and size may have been fetched in the same second.
+        copy = self._copy_of(name, self._list(name))
+        shutil.rmtree(copy, ignore_errors=True)
+        with self._keeping(copy) as partial:
+            shutil.copytree(source, partial, copy_function=link_or_copy, dirs_exist_ok=True)
 
     def put_file(self, source: Path, name: str) -> None:
         with source.open("rb") as file, self._create(name) as target:
@@ -95,17 +122,23 @@ class RemoteStore(Store):
         entries = self._list(name)
         copy = self._copy_of(name, entries)
         if not copy.exists():
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=self.root, ignore_cleanup_errors=True) as partial:
+            with self._keeping(copy) as partial:
                 for entry in filter(lambda entry: entry.is_file, entries):
                     source = self._files.open_input_stream(entry.path, compression=None)
-                    with source, Path(partial, entry.base_name).open("wb") as target:
+                    with source, (partial / entry.base_name).open("wb") as target:
                         shutil.copyfileobj(source, target, _BLOCK)
-                with suppress(OSError):  # Another process may have fetched it meanwhile.
-                    Path(partial).rename(copy)
-            for older in sorted(copy.parent.iterdir(), key=os.path.getmtime)[:-_COPIES_KEPT]:
-                shutil.rmtree(older, ignore_errors=True)
         return copy
+
+    @contextmanager
+    def _keeping(self, copy: Path) -> Iterator[Path]:
+        """A folder to fill, which then becomes the copy."""
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=self.root, ignore_cleanup_errors=True) as partial:
+            yield Path(partial)
+            with suppress(OSError):  # Another process may have fetched it meanwhile.
+                Path(partial).rename(copy)
+        for older in sorted(copy.parent.iterdir(), key=os.path.getmtime)[:-_COPIES_KEPT]:
+            shutil.rmtree(older, ignore_errors=True)
 
     def remove(self, name: str) -> None:
         entry = self._files.get_file_info(self._path(name))
@@ -113,9 +146,13 @@ class RemoteStore(Store):
             (self._files.delete_file if entry.is_file else self._files.delete_dir)(entry.path)
 
     def _create(self, name: str) -> Any:
+        return self._files.open_output_stream(self._place(name), compression=None)
+
+    def _place(self, name: str) -> str:
+        """The path for a new file."""
         if isinstance(self._files, fs.LocalFileSystem):
             self._files.create_dir(self._path(name).rpartition("/")[0])
-        return self._files.open_output_stream(self._path(name), compression=None)
+        return self._path(name)
 
     def _path(self, name: str) -> str:
         return self._base if name in ("", ".") else f"{self._base}/{name}"
@@ -126,7 +163,13 @@ class RemoteStore(Store):
 
     def _copy_of(self, name: str, entries: list[fs.FileInfo]) -> Path:
         listing = [name, *([entry.base_name, entry.size, entry.mtime_ns] for entry in entries)]
-        return self.root / "copies" / (name.partition("/")[0] or "model") / _digest(listing)
+        kind = name.split("/")[1] + "-log" if name.startswith("tables/") else name.partition("/")[0] or "model"
+        return self.root / "copies" / kind / _digest(listing)
+
+
+def _open_on_executor(location: str, credentials: Mapping[str, str]) -> RemoteStore:
+    adopt_credentials(credentials)
+    return RemoteStore(location)
 
 
 def _digest(value: Any) -> str:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 from gnce.storage.facts import Facts, LabelFacts
 from gnce.storage.records import Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_DEFAULTS_OF_FORMAT_1 = {"label": {"work_limit": 100_000_000}, "walk": {"per_term": 5}, "embed": {"epochs": 10}}
 SomeFacts = TypeVar("SomeFacts", bound=Facts)
 
 
@@ -66,6 +67,11 @@ class State(Record):
     def __post_init__(self) -> None:
         if self.split_seed is None and "sample" in self.stages:  # The first release split by the setting alone.
             self.split_seed = self.settings.get("seed", 0)
+        if self.format_version == 1:  # What ran with the defaults of that time stays up to date.
+            for stage in _DEFAULTS_OF_FORMAT_1.keys() & self.stages.keys():
+                self.settings = {
+                    f"{stage}.{key}": old for key, old in _DEFAULTS_OF_FORMAT_1[stage].items()
+                } | self.settings
 
     def to_json(self) -> dict[str, Any]:
         """With no null for a choice that is not made yet, as the first release expects."""

@@ -15,6 +15,7 @@ from gnce.storage.stores import open_store
 STATE = "workdir.json"
 POINTER = "models/current.json"
 TESTED, COMPARISON, REPORT = "tested.json", "comparison.json", "report.html"
+DOCUMENT_FORMAT = 1  # Of the JSON files beside the state.
 
 
 class Workdir:
@@ -42,6 +43,16 @@ class Workdir:
             raise GnceError(f"{self.store} has no graph index yet. Run: gnce ingest GRAPH --workdir {self.store}")
         return self.store.fetch(self.state.index)
 
+    def use_index(self, folder: str | None) -> None:
+        self.state.index = folder
+        self.save()
+        self.remove_other_indexes()
+
+    def remove_other_indexes(self) -> None:
+        for name in self.store.names("index"):
+            if f"index/{name}" != self.state.index:
+                self.store.remove(f"index/{name}")
+
     def full_index(self) -> Path:
         """`index` holds the terms and their statistics, and with the back end join nothing more."""
         if self.state.has_run(IndexFacts) and self.state.facts(IndexFacts).engine == "join":
@@ -65,7 +76,7 @@ class Workdir:
         self.write(POINTER, {"version": version})
 
     def write(self, name: str, document: dict[str, Any]) -> None:
-        self.store.write(name, {"format_version": FORMAT_VERSION} | document)
+        self.store.write(name, {"format_version": DOCUMENT_FORMAT} | document)
 
     def read(self, name: str) -> dict[str, Any] | None:
         text = self.store.read(name)

@@ -84,7 +84,7 @@ def _estimates(
     statistics = study.estimator.model.graph.statistics
     network = QueryNetwork(train.architecture, train.dimensions, is_directed)
     network.load_state_dict(load_file(weights / WEIGHTS))
-    vectors = vector_table(vector_files, len(statistics.terms), train.dimensions, train.seed)
+    vectors = vector_table(vector_files, train.dimensions, train.seed)
     batches = BatchCutter(parts, statistics, vectors, torch.device("cpu")).batches(np.arange(len(parts)), 1024)
     with torch.no_grad():
         logs = torch.cat([own.baselines + own.scales * network(batch)[:, 0] for batch, own in batches]).double()

@@ -61,7 +61,7 @@ def _costs(state: State, prepared: PreparedBaseline) -> dict[str, Any]:
 
 
 def _own_costs(state: State, manifest: Manifest) -> dict[str, Any]:
-    size = sum(file.bytes for name, file in manifest.files.items() if not name.startswith("dictionary."))
+    size = sum(file.bytes for name, file in manifest.files.items() if not name.startswith(("dictionary.", "terms.")))
     return {"bytes": size, "preparation_seconds": stage_seconds(state, _FOR_GNCE)}
 
 
@@ -72,7 +72,7 @@ def _record(run: Run, version: int | None, comparison: Comparison) -> None:
         for name, row in comparison.items()
         for workload, scores in row["workloads"].items()
     ]
-    tables.append("evaluations", tables.frame(rows, EVALUATIONS))
+    tables.append_rows("evaluations", EVALUATIONS, rows)
     run.workdir.write(COMPARISON, {"version": version, "estimators": comparison})
     run.write_report()
 
@@ -84,7 +84,6 @@ def score_all(study: Study[Any]) -> Comparison:
     asked, options = study.pooled().queries, Options(**dict(run.settings.compare), seed=run.settings.seed)
     ours, examples = try_out(estimator, asked, rows=rows), functools.cache(lambda: _examples(run))
     comparison = {"gnce": describe_trial(ours, workloads) | _own_costs(state, estimator.model.manifest)}
-    run.resources.start_spark()
     for name in names:
         with progress.stage(f"{name} "):
             progress.detail("preparing")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gnce.estimator.inputs import IS_VARIABLE, RANDOM_VECTOR, query_graphs
-from gnce.estimator.model_directory import Vectors
+from gnce.estimator.vectors import Vectors
 from gnce.graph.compiling import Array
 from gnce.graph.statistics import Statistics
 from gnce.storage.parquet import flat_matrix, flat_patterns
@@ -40,7 +40,7 @@ class BatchCutter:
 
     def __init__(self, table: pa.Table, statistics: Statistics, vectors: Vectors, device: torch.device) -> None:
         patterns, self._edge_offsets = flat_patterns(table["patterns"])
-        self._graphs = query_graphs(statistics, vectors.rows, patterns, self._edge_offsets)
+        self._graphs = query_graphs(statistics, vectors.ids, patterns, self._edge_offsets)
         self._pattern_features = flat_matrix(table["pattern_features"], len(patterns))
         self._query_features = flat_matrix(table["query_features"], len(table))
         self._targets = [np.asarray(table[name], np.float32) for name in ("log_count", "baseline", "scale")]

@@ -19,7 +19,7 @@ from torch import Tensor, distributed, nn
 from gnce.estimator.model_directory import WHOLE_WEIGHTS
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import preset_named
-from gnce.graph.arrays import map_arrays
+from gnce.graph.opening import map_arrays
 from gnce.graph.statistics import Statistics
 from gnce.storage.parquet import read_shard
 from gnce.storage.stores import open_store
@@ -65,7 +65,7 @@ class _Worker:
     def _read_shard(self) -> tuple[BatchCutter, BatchCutter]:
         job = self._job
         statistics = map_arrays(Statistics, open_store(job.workdir).fetch(job.index))
-        vectors = vector_table(job.embedding_files, len(statistics.terms), job.dimensions, job.seed)
+        vectors = vector_table(job.embedding_files, job.dimensions, job.seed)
         shard = pa.Table.from_batches(
             batch.filter(batch["is_learned"]) for batch in read_shard(job.example_files, self._rank, self._workers)
         ).sort_by([("id", "ascending"), ("is_open", "ascending")])

@@ -9,7 +9,7 @@ import gnce
 from gnce.cli import main
 from gnce.config.settings import RetrainSettings
 from gnce.estimator.model_directory import WEIGHTS, Vectors
-from gnce.graph.arrays import map_arrays
+from gnce.graph.opening import map_arrays
 from gnce.graph.dictionary import Dictionary, term_text
 from gnce.lifecycle.retraining import find_drift, is_no_worse
 from gnce.storage.workdir import Workdir

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import gnce
-from gnce.graph.arrays import map_arrays
+from gnce.graph.opening import map_arrays
 from gnce.graph.statistics import Statistics
 from gnce.lifecycle.building import run_stages
 from gnce.pipeline.jars import ivy_settings

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 import gnce
 from gnce.errors import StageError
 from gnce.estimator.forward import forward
-from gnce.graph.arrays import map_arrays
+from gnce.graph.opening import map_arrays
 from gnce.matching.canonical import canonical_form
 from gnce.matching.counting.exact import Counter
 from gnce.pipeline.audit import audit_labels

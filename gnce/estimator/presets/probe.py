@@ -154,7 +154,12 @@ PRESET = Preset(
     # What is left after the probe does not grow with the query, and a mean holds for sizes never trained on.
     architecture=partial(correcting.architecture, "mean", _QUERY_WIDTH),
     losses=correcting.losses,
-    training={"epochs": 15, "batch_size": 256, "learning_rate": 2e-3, "width": 32, "layers": 2},
+    defaults={
+        "train": {"epochs": 15, "batch_size": 256, "learning_rate": 2e-3, "width": 32, "layers": 2},
+        # Beside the probe, the vectors count for little, and better ones for no more.
+        "walk": {"per_term": 2},
+        "embed": {"epochs": 1},
+    },
     has_schedule=True,
     learns_empty_queries=True,
     learns_new_entities=True,

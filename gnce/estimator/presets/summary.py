@@ -54,7 +54,7 @@ PRESET = Preset(
     statistical_features=("baseline", "bound_over_baseline", "independence_over_baseline"),
     architecture=partial(correcting.architecture, "sum", _QUERY_WIDTH),
     losses=correcting.losses,
-    training={"epochs": 40, "batch_size": 256, "learning_rate": 2e-3, "width": 96, "layers": 3},
+    defaults={"train": {"epochs": 40, "batch_size": 256, "learning_rate": 2e-3, "width": 96, "layers": 3}},
     has_schedule=True,
     # With no index, an empty query looks like one with solutions, and learning it would drag their estimates down.
     learns_empty_queries=False,

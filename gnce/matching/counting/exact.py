@@ -1,16 +1,15 @@
 """The exact number of a query's solutions, however large."""
 
 import math
-from collections.abc import Callable
-from pathlib import Path
 
 import numba
 import numpy as np
 
-from gnce.graph.arrays import map_arrays, no_rows
+from gnce.graph.arrays import no_rows
 from gnce.graph.compiling import Array, kernel
 from gnce.graph.dictionary import has_unknown
 from gnce.graph.index import Index
+from gnce.graph.opening import Locate, map_arrays
 from gnce.graph.statistics import Degrees, Statistics
 from gnce.matching.bounds import degree_bound, profile_patterns
 from gnce.matching.candidates.space import can_prune
@@ -160,7 +159,5 @@ class Counter:
         return int(join_residues(zip(residues, moduli, strict=True)))
 
 
-def open_counter(
-    locate: Path | Callable[[str], Path], work_limit: int = UNLIMITED, shares_work: bool = True
-) -> Counter:
+def open_counter(locate: Locate, work_limit: int = UNLIMITED, shares_work: bool = True) -> Counter:
     return Counter(map_arrays(Index, locate), map_arrays(Statistics, locate), work_limit, shares_work)

@@ -88,10 +88,15 @@ def start_frontier(index: Index, atoms: Array, position: int, values: Array, wei
 
 
 @loop
-def find_degrees(index: Index, atoms: Array, position: int, values: Array, scratch: Scratch, degrees: Array) -> int:
-    """Set degrees[i + 1] to the number of rows that values[i] has in a pattern. Returns the work done."""
+def find_degrees(
+    index: Index, atoms: Array, position: int, values: Array, scratch: Scratch, degrees: Array, most: int
+) -> int:
+    """Set degrees[i + 1] to the rows that values[i] has in a pattern. Returns the work, which is not done past `most`."""
     start, end = rows_at(index, atoms, position, FREE)
     should_scan = _should_scan(atoms, end - start, len(values))
+    work = end - start if should_scan else _LOOKUP_COST * len(values)
+    if work > most:
+        return work
     shared = _shared_list(index, scratch, atoms, position, end - start, len(values))
     if shared != NONE:
         starts = scratch.adjacency.starts[shared]
@@ -108,16 +113,18 @@ def find_degrees(index: Index, atoms: Array, position: int, values: Array, scrat
         for slot in range(len(values)):
             first, last = rows_at(index, atoms, position, values[slot])
             degrees[slot + 1] = last - first
-    return end - start if should_scan else _LOOKUP_COST * len(values)
+    return work
 
 
 @loop
-def _reach(starts: Array, far: Array, near: Array, values: Array, slots: Array) -> tuple[int, int]:
-    """Fill a frontier with the neighbours of another. Returns its size, and the rows read."""
+def _reach(starts: Array, far: Array, near: Array, values: Array, slots: Array, most: int) -> tuple[int, int]:
+    """Fill a frontier with the neighbours of another. Returns its size and the rows, and stops at `most` of them."""
     size = rows = 0
     for node in near:
         first, last = neighbour_range(starts, node)
         rows += as_int64(last - first)
+        if rows > most:
+            break
         for row in range(first, last):
             _, size = slot_of(far[np.uint64(row)] & LOW_BITS, values, size, slots)
     mark(values[:size], slots, False)
@@ -174,16 +181,24 @@ def _find_ranges(index: Index, atoms: Array, position: int, values: Array, range
 
 
 @kernel
-def _edges(index: Index, atoms: Array, position: int, values: Array, slots: Array, should_scan: bool) -> Array:
-    """A pattern's rows that meet a frontier, as (place in the frontier + 1, far end)."""
+def _edges(
+    index: Index, atoms: Array, position: int, values: Array, slots: Array, should_scan: bool, most: int
+) -> tuple[Array, int]:
+    """A pattern's rows that meet a frontier, as (place in the frontier + 1, far end), and their number.
+
+    Lookups list none if they find more than `most`.
+    """
     if should_scan:
         start, end = rows_at(index, atoms, position, FREE)
         edges = np.empty((end - start + 1, 2), np.int32)
-        return edges[: _scan_edges(index.rows[start:end], position, values, slots, edges)]
+        rows = _scan_edges(index.rows[start:end], position, values, slots, edges)
+        return edges[:rows], rows
     ranges = np.empty((len(values), 2), np.int64)
-    edges = np.empty((_find_ranges(index, atoms, position, values, ranges), 2), np.int32)
-    _look_up_edges(index, ranges, edges)
-    return edges
+    rows = _find_ranges(index, atoms, position, values, ranges)
+    edges = np.empty((rows if rows <= most else 0, 2), np.int32)
+    if rows <= most:
+        _look_up_edges(index, ranges, edges)
+    return edges, rows
 
 
 @loop
@@ -214,13 +229,16 @@ def descend(
     start, end = rows_at(index, atoms, position, FREE)
     shared, edges = _shared_list(index, scratch, atoms, position, end - start, len(near)), np.empty((0, 2), np.int32)
     should_scan = _should_scan(atoms, end - start, len(near))
-    if atoms[PREDICATE] < 0:
-        size, rows = _reach(index.offsets[OPS if position else SPO], index.rows, near, values, scratch.slots)
+    most = end - start if should_scan else work_left[0]
+    if (end - start if should_scan else _LOOKUP_COST * len(near)) > work_left[0]:
+        size = rows = 0
+    elif atoms[PREDICATE] < 0:
+        size, rows = _reach(index.offsets[OPS if position else SPO], index.rows, near, values, scratch.slots, most)
     elif shared != NONE:
-        size, rows = _reach(scratch.adjacency.starts[shared], scratch.adjacency.far, near, values, scratch.slots)
+        size, rows = _reach(scratch.adjacency.starts[shared], scratch.adjacency.far, near, values, scratch.slots, most)
     else:
-        edges = _edges(index, atoms, position, near, scratch.slots, should_scan)
-        size, rows = _far_ends(edges, values, scratch.slots), len(edges)
+        edges, rows = _edges(index, atoms, position, near, scratch.slots, should_scan, most)
+        size = _far_ends(edges, values, scratch.slots)
     work_left[0] -= end - start if should_scan else _LOOKUP_COST * len(near) + rows
     return size, edges
 

@@ -63,7 +63,7 @@ def weigh_root(
             pattern = _smallest(index, patterns, closing)[0]
             closing &= ~(1 << pattern)
             position = position_of(patterns, pattern, atom)
-            work_left[0] -= find_degrees(index, patterns[pattern], position, values, scratch, factors)
+            work_left[0] -= find_degrees(index, patterns[pattern], position, values, scratch, factors, work_left[0])
             size = multiply(values, weights, factors, modulus)
         elif child != NONE and size:
             pattern, near = lowest(steps[step, OWN] & steps[child, OWN]), Frontier(values, weights)

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from gnce.config.limits import SHAPES
-from gnce.graph.arrays import map_arrays
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import Dictionary
 from gnce.graph.index import Index
+from gnce.graph.opening import map_arrays
 from gnce.graph.statistics import Statistics
 from gnce.matching.counting.scratch import new_scratch
 from gnce.matching.sampling.queries import draw_queries, new_recipe

@@ -6,13 +6,14 @@ The setting that chooses one is named `engine`.
 from typing import Protocol
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
-from gnce.config.settings import SampleSettings, WalkSettings
+from gnce.config.settings import LabelSettings, SampleSettings, WalkSettings
 from gnce.graph.compiling import Array
 
 DRAWN = "id long, shape string, patterns array<int>"
-LABELS = "id long, count string, reason string"
-"""A count is a string of digits, since it can pass any numeric type's range."""
+LABELS = "id long, count string, reason string, estimate double, standard_error double"
+"""A count is a string of digits, since it can pass any numeric type's range. A query with none may have an estimate."""
 WALKS = "term int, number int, tokens array<int>"
 
 
@@ -20,7 +21,7 @@ class Backend(Protocol):
     def draw(self, draws: DataFrame, settings: SampleSettings, seed: int) -> DataFrame:
         """DRAWN, for each `id` whose draw succeeds. A query depends on the seed and its id alone."""
 
-    def count(self, queries: DataFrame, work_limit: int) -> DataFrame:
+    def count(self, queries: DataFrame, settings: LabelSettings) -> DataFrame:
         """LABELS, for each (id, patterns)."""
 
     def walk(self, terms: DataFrame, settings: WalkSettings, seed: int) -> DataFrame:
@@ -32,3 +33,9 @@ class Backend(Protocol):
 
 def past_the_limit(work_limit: int) -> str:
     return f"more work than label.work_limit, {work_limit}"
+
+
+def as_labels(rows: DataFrame) -> DataFrame:
+    """LABELS, from rows that may have counts alone."""
+    missing = [name for name in ("estimate", "standard_error") if name not in rows.columns]
+    return rows.withColumns(dict.fromkeys(missing, F.lit(None).cast("double")))

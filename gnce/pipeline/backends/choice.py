@@ -5,11 +5,11 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-from pyspark import SparkFiles
 from pyspark.sql import SparkSession
 
 from gnce.errors import GnceError
 from gnce.estimator.presets import preset_named
+from gnce.storage.locations import cache_folder
 
 _FITS_ANYWHERE = 1 << 28
 _GIB = 1 << 30
@@ -26,7 +26,7 @@ def _node_resources(_: object) -> tuple[int, int]:
     memory = min(
         os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *map(int, filter(str.isdigit, limits)), 1 << 62
     )
-    return memory, shutil.disk_usage(SparkFiles.getRootDirectory()).free
+    return memory, shutil.disk_usage(cache_folder("graphs")).free
 
 
 def executor_resources(spark: SparkSession) -> tuple[int, int]:

@@ -4,28 +4,31 @@ import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 
 from gnce.config.limits import ALL_SHAPES
-from gnce.config.settings import SampleSettings, WalkSettings
-from gnce.graph.arrays import Locate, map_arrays
+from gnce.config.settings import LabelSettings, SampleSettings, WalkSettings
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import Dictionary
 from gnce.graph.index import Index
+from gnce.graph.opening import Locate, map_arrays
 from gnce.graph.statistics import Statistics
-from gnce.matching.counting.arithmetic import GAVE_UP
 from gnce.matching.counting.exact import Counter, open_counter
 from gnce.matching.counting.scratch import new_scratch
+from gnce.matching.labels import WORK_LIMIT, Label, Labeller
 from gnce.matching.sampling.queries import draw_queries, new_recipe
 from gnce.matching.walks import random_walks
 from gnce.pipeline.backends import DRAWN, LABELS, WALKS, past_the_limit
 from gnce.storage.parquet import flat_patterns, list_column
 
-_QUICK_WORK = 20_000_000
+_QUICK_WORK = 2_000_000
+_LABEL = pa.schema(
+    {"count": pa.string(), "reason": pa.string(), "estimate": pa.float64(), "standard_error": pa.float64()}
+)
 
 
 def _draw_batches(
@@ -41,20 +44,24 @@ def _draw_batches(
         yield pa.record_batch(drawn | {"patterns": list_column(patterns, offsets)}).filter(np.diff(offsets) > 0)
 
 
-def _count_batches(locate: Locate, work_limit: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    counter = open_counter(locate, work_limit)
+def label_row(label: Label, reason: str) -> dict[str, Any]:
+    """Of LABELS, but for its id."""
+    known = {"reason": reason} if label.exact is None else {"count": str(label.exact)}
+    return known | {"estimate": label.estimate, "standard_error": label.standard_error}
+
+
+def _count_batches(
+    locate: Locate, settings: LabelSettings, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    limit = settings.work_limit or WORK_LIMIT
+    labeller = Labeller(map_arrays(Index, locate), map_arrays(Statistics, locate), limit, settings.max_error)
+    reason = past_the_limit(limit)
     for batch in batches:
-        counts, beyond_int64 = counter.count_each(*flat_patterns(batch["patterns"]))
-        gave_up, is_beyond = counts == GAVE_UP, np.isin(np.arange(len(counts)), list(beyond_int64))
-        digits = pa.array(counts, mask=gave_up).cast(pa.string())
-        digits = pc.replace_with_mask(
-            digits, pa.array(is_beyond), pa.array(map(str, beyond_int64.values()), pa.string())
-        )
-        reasons = pc.if_else(gave_up, past_the_limit(work_limit), pa.scalar(None, pa.string()))
-        yield pa.record_batch({"id": batch["id"], "count": digits, "reason": reasons})
+        rows = [label_row(label, reason) for label in labeller.label_each(*flat_patterns(batch["patterns"]))]
+        yield pa.RecordBatch.from_pylist(rows, _LABEL).add_column(0, "id", batch["id"])
 
 
-def _walk_batches(
+def walk_batches(
     locate: Locate, settings: WalkSettings, seed: int, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     index = map_arrays(Index, locate)
@@ -74,11 +81,11 @@ class IndexBackend:
     def draw(self, draws: DataFrame, settings: SampleSettings, seed: int) -> DataFrame:
         return draws.mapInArrow(partial(_draw_batches, self._locate, settings, seed), DRAWN)
 
-    def count(self, queries: DataFrame, work_limit: int) -> DataFrame:
-        return queries.select("id", "patterns").mapInArrow(partial(_count_batches, self._locate, work_limit), LABELS)
+    def count(self, queries: DataFrame, settings: LabelSettings) -> DataFrame:
+        return queries.select("id", "patterns").mapInArrow(partial(_count_batches, self._locate, settings), LABELS)
 
     def walk(self, terms: DataFrame, settings: WalkSettings, seed: int) -> DataFrame:
-        return terms.select("id").mapInArrow(partial(_walk_batches, self._locate, settings, seed), WALKS)
+        return terms.select("id").mapInArrow(partial(walk_batches, self._locate, settings, seed), WALKS)
 
     def most_solutions(self, patterns: Array) -> float:
         count = self._counter.count(patterns)

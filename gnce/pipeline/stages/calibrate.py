@@ -1,14 +1,14 @@
 """Put the candidate model together, and size its intervals on queries that training never saw."""
 
 import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+import pyarrow.compute as pc
 
 from gnce.config.settings import Settings
 from gnce.config.version import VERSION
@@ -17,19 +17,20 @@ from gnce.estimator.evidence import evidence_of
 from gnce.estimator.features import DENSE, KINDS
 from gnce.estimator.intervals import FEWEST_FOR_A_KIND, calibrate
 from gnce.estimator.model import Model
-from gnce.estimator.model_directory import WEIGHTS, WHOLE_WEIGHTS, Vectors, read_weights, write_manifest
+from gnce.estimator.model_directory import WEIGHTS, WHOLE_WEIGHTS, read_weights, write_manifest
 from gnce.estimator.presets import preset_named
+from gnce.estimator.vectors import Vectors, save_vectors
 from gnce.estimator.whole_queries import WholeQueryModel
 from gnce.graph.compiling import Array
-from gnce.pipeline.publishing import describe_graph, save_vectors, table_versions
+from gnce.pipeline.publishing import describe_graph, originals_of, table_versions
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.stages.featurize import feature_table
 from gnce.pipeline.whole_queries import whole_example_files
-from gnce.storage.facts import CalibrateFacts, EncodeFacts, TrainFacts
+from gnce.storage.facts import CalibrateFacts, TrainFacts
 from gnce.storage.local import link_or_copy
 from gnce.storage.manifest import Architecture, Manifest, WorkIntervals
-from gnce.storage.parquet import flat_patterns
+from gnce.storage.parquet import first_rows, flat_patterns
 from gnce.storage.versions import now
 from gnce.training.vectors import projected, vector_table
 from gnce.training.whole_examples import calibrated, read_whole_examples
@@ -93,10 +94,10 @@ class CalibrateStage(Stage):
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
         trained = resources.state.facts(TrainFacts)
-        weights, examples = resources.store.fetch(trained.folder), resources.tables.read("examples")
+        weights, examples = resources.store.fetch(trained.folder), resources.tables.files("examples")
         whole = _whole_query_model(resources, weights)
         folder, rows = self.assemble(resources, weights, examples, trained.architecture, whole)
-        resources.store.put(folder, CANDIDATE)
+        resources.store.put(folder, CANDIDATE, originals_of(resources.workdir, folder))
         shutil.rmtree(folder)
         return Result(rows, CalibrateFacts(folder=CANDIDATE))
 
@@ -104,7 +105,7 @@ class CalibrateStage(Stage):
         self,
         resources: Resources,
         weights: Path,
-        examples: DataFrame,
+        example_files: Sequence[str],
         architecture: Architecture,
         whole: WholeQueryModel,
     ) -> tuple[Path, int]:
@@ -122,23 +123,25 @@ class CalibrateStage(Stage):
             settings=self.settings.model_dump(exclude=_SETTINGS_OF_ONE_RUN),
             whole_queries=whole.save(folder),
         )
-        model, held_out = Model(folder, manifest), examples.where(F.col("split") == "calibration").orderBy("id")
+        model, split = Model(folder, manifest), pc.field("split")
         # No weight is fitted on dense queries, so those of training calibrate too.
-        is_unseen = (F.col("split") == "calibration") | ((F.col("kind") == DENSE) & (F.col("split") != "test"))
-        rows = examples.where(is_unseen & ~F.col("is_settled")).orderBy("id").limit(_MOST_EXAMPLES).toArrow()
+        is_unseen = (split == "calibration") | ((pc.field("kind") == DENSE) & (split != "test"))
+        rows = first_rows(example_files, is_unseen & ~pc.field("is_settled"), _MOST_EXAMPLES)
         manifest.interval_widths = _interval_widths(model, rows)
         if model.preset.needs_index:
-            queries = held_out.where(~F.col("is_open")).select("patterns", "log_count").limit(_MOST_EXAMPLES)
-            manifest.work_intervals = _work_intervals(model, queries.toArrow())
+            is_wanted = (split == "calibration") & ~pc.field("is_open")
+            queries = first_rows(example_files, is_wanted, _MOST_EXAMPLES, ["id", "patterns", "log_count"])
+            manifest.work_intervals = _work_intervals(model, queries)
         write_manifest(folder, manifest)
         return folder, len(rows)
 
     def _gather_files(self, resources: Resources, weights: Path) -> Path:
         folder, index = resources.temporary_folder(), resources.workdir.index()
-        for name in preset_named(self.settings.preset).graph_files:
+        for name in preset_named(self.settings.preset).graph_files(index):
             link_or_copy(index / name, folder / name)
         shutil.copyfile(weights / WEIGHTS, folder / WEIGHTS)
-        embeddings, terms = resources.tables.files("embeddings"), resources.state.facts(EncodeFacts).terms
-        rows, table = vector_table(embeddings, terms, self.settings.embed.dimensions, self.settings.seed)
-        save_vectors(folder, Vectors(rows, projected(table, folder / WEIGHTS)))
+        ids, table = vector_table(
+            resources.tables.files("embeddings"), self.settings.embed.dimensions, self.settings.seed
+        )
+        save_vectors(folder, Vectors(ids, projected(table, folder / WEIGHTS)))
         return folder

@@ -7,26 +7,29 @@ from typing import Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
-import pyarrow.parquet as pq
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from gnce.config.settings import EmbedSettings, Settings
 from gnce.graph.compiling import Array
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
-from gnce.pipeline.tables import latest_version
+from gnce.storage.delta import DataFile, latest_version, write_file
 from gnce.storage.facts import EmbedFacts, EncodeFacts
-from gnce.storage.parquet import list_column, read_batches
+from gnce.storage.parquet import list_column, read_batches, read_rows
 
+EMBEDDINGS = pa.schema({"id": pa.int32(), "vector": pa.list_(pa.float32()), "context": pa.list_(pa.float32())})
 _ROWS_A_FILE = 100_000
 
 
-def sentences(walks: DataFrame, seed: int) -> DataFrame:
-    """Shuffled, since gensim reads in file order."""
-    order = F.xxhash64("term", "number", F.lit(seed))
-    return walks.orderBy(order).select(F.array_join(F.col("tokens").cast("array<string>"), " ").alias("line"))
+def _write_corpus(walk_files: Sequence[str], seed: int, corpus: Path) -> None:
+    """Shuffled, since gensim reads in file order. The walks take less memory than their terms' vectors will."""
+    walks = read_rows(walk_files).sort_by([("term", "ascending"), ("number", "ascending")])
+    tokens, order = walks["tokens"].combine_chunks(), np.random.default_rng(seed).permutation(len(walks))
+    with corpus.open("wb") as file:
+        for first in range(0, len(order), _ROWS_A_FILE):
+            lines = pc.binary_join(tokens.take(order[first : first + _ROWS_A_FILE]).cast(pa.list_(pa.string())), " ")
+            pa.csv.write_csv(pa.table([lines], ["line"]), file, pa.csv.WriteOptions(False, quoting_style="none"))
 
 
 @dataclass(frozen=True)
@@ -44,21 +47,24 @@ class EmbedStage(Stage):
         return [self.settings, self.seed]
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
-        folder, rows = self.fit_vectors(resources, resources.tables.read("walks"))
-        resources.tables.write_from_parquet("embeddings", folder)
+        rows = resources.tables.commit(
+            "embeddings", EMBEDDINGS, self.fit_vectors(resources, resources.tables.files("walks"))
+        )
         version = latest_version(resources.store, "embeddings") or 0
         return Result(rows, EmbedFacts(terms=resources.state.facts(EncodeFacts).terms, first_version=version))
 
     def fit_vectors(
-        self, resources: Resources, walks: DataFrame, only: Array | None = None, frozen_files: Sequence[str] = ()
-    ) -> tuple[Path, int]:
-        """A local folder of Parquet files with the vectors, of all terms walked or `only` some, and their number."""
+        self,
+        resources: Resources,
+        walk_files: Sequence[str],
+        only: Array | None = None,
+        frozen_files: Sequence[str] = (),
+    ) -> list[DataFile]:
+        """For the table: the vectors of all terms walked, or `only` of some."""
         from gnce.training.rdf2vec import train_vectors  # Part of the `train` extra, which an update may do without.
 
-        corpus, folder = resources.temporary_folder() / "walks.txt", resources.temporary_folder()
-        with corpus.open("wb") as file:
-            for batch in resources.tables.stream(sentences(walks, self.seed)):
-                pa.csv.write_csv(batch, file, pa.csv.WriteOptions(include_header=False, quoting_style="none"))
+        corpus, files = resources.temporary_folder() / "walks.txt", []
+        _write_corpus(walk_files, self.seed, corpus)
 
         def on_epoch(epoch: int) -> None:
             resources.progress.detail(f"epoch {epoch}/{self.settings.epochs}")
@@ -69,6 +75,5 @@ class EmbedStage(Stage):
         for first in range(0, len(rows), _ROWS_A_FILE):
             part = rows[first : first + _ROWS_A_FILE]
             columns = [ids[part], *(list_column(matrix[part], np.arange(len(part) + 1)) for matrix in matrices)]
-            table = pa.table(columns, ["id", "vector", "context"])
-            pq.write_table(table, folder / f"{first}.parquet", use_dictionary=False)
-        return folder, len(rows)
+            files.append(write_file(resources.store, pa.table(columns, schema=EMBEDDINGS), compression="none"))
+        return files

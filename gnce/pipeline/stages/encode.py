@@ -1,40 +1,135 @@
-"""`triples` to `terms` (id, text) and `edges` (ids). A term keeps its id for as long as the directory lives."""
+"""`triples` to `terms` (id, text) and `edges` (ids). A term keeps its id for as long as the directory lives.
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+New terms are numbered after the known ones, in the order of their text. Each part has some of the triples, and a range
+of texts. It asks the ranges for the ids of its triples' terms, and only integers come back.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from gnce.config.limits import MAX_PATTERNS
 from gnce.errors import GnceError
+from gnce.graph.compiling import Array
 from gnce.graph.dictionary import UNKNOWN
-from gnce.pipeline.changes import merge_changes, net_changes
-from gnce.pipeline.numbering import numbered
-from gnce.pipeline.reading import POSITIONS
+from gnce.graph.runs import grouped
+from gnce.graph.triples import POSITIONS, TEXT, Triples, joined_texts
+from gnce.pipeline.changes import stored_groups
+from gnce.pipeline.jobs import DRIVER, Job, Sent, bundled, largest, of_kind
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
+from gnce.storage.delta import write_file
 from gnce.storage.facts import EncodeFacts, IngestFacts
+from gnce.storage.local import Store
+from gnce.storage.parquet import RowGroup
 
+TERMS_SCHEMA = pa.schema({"id": pa.int32(), "text": pa.string()})
+EDGES_SCHEMA = pa.schema(dict.fromkeys(POSITIONS, pa.int32()))
 _MAX_TERMS = UNKNOWN - 3 * MAX_PATTERNS  # A query's new entities take the ids after the graph's.
+_SAMPLE_A_PART = 256
 
 
-@contextmanager
-def new_terms(triples: DataFrame, known: DataFrame) -> Iterator[tuple[DataFrame, int]]:
-    """Numbered after the known ones, in the order of their text; and how many terms there then are."""
-    texts, first_id = triples.select(F.explode(F.array(*POSITIONS)).alias("text")).distinct(), known.count()
-    with numbered(texts.join(known, "text", "left_anti"), "text") as (new, added):
-        if first_id + added > _MAX_TERMS:
-            raise GnceError(f"The graph has {first_id + added:,} terms, but the limit is {_MAX_TERMS:,}. Split it.")
-        yield new.select((first_id + F.col("position")).cast("int").alias("id"), "text"), first_id + added
+class _Known(NamedTuple):
+    ids: Array
+    texts: pa.Array
 
 
-def encode_edges(triples: DataFrame, terms: DataFrame) -> DataFrame:
-    for name in POSITIONS:
-        ids = terms.select(F.col("text").alias(name), F.col("id").alias(f"{name}_id"))
-        triples = triples.join(ids, name).drop(name).withColumnRenamed(f"{name}_id", name)
-    return triples.select(*POSITIONS, *(name for name in triples.columns if name not in POSITIONS))
+class _Question(NamedTuple):
+    asker: int
+    texts: pa.Array
+
+
+class _Answer(NamedTuple):
+    range: int
+    new_terms: int
+    """How many the range has."""
+    codes: Array
+    """For each text that was asked: its id, or -1 - k for the range's new term k."""
+
+
+class _Edges(NamedTuple):
+    places: Array
+    """As in `Triples`, but among the texts of the part's questions, end to end."""
+
+
+class _NewTerms(NamedTuple):
+    texts: pa.Array
+
+
+def _read_triples(groups: Sequence[RowGroup]) -> Triples:
+    return Triples.from_tables([group.read(encoded=POSITIONS) for group in groups])
+
+
+def _find_borders(group: RowGroup, parts: int) -> Iterator[Sent]:
+    """Triples are spread by a hash, so any row group is a fair sample."""
+    terms = _read_triples([group]).terms
+    sample = terms.take(np.random.default_rng(0).integers(len(terms), size=_SAMPLE_A_PART * parts)).sort()
+    yield DRIVER, sample.take(_SAMPLE_A_PART * np.arange(1, parts))
+
+
+def _by_range(texts: pa.Array, borders: pa.Array) -> Iterator[tuple[int, Array]]:
+    """A binary search for all the texts at once."""
+    ranges = np.zeros(len(texts), np.int64)
+    for bit in reversed(range(len(borders).bit_length())):
+        further = np.minimum(ranges + (1 << bit), len(borders))
+        ranges = np.where(pc.greater_equal(texts, borders.take(further - 1)), further, ranges)
+    return grouped(ranges)
+
+
+def _send_known(group: RowGroup, borders: pa.Array) -> Iterator[Sent]:
+    table = group.read()
+    ids, texts = table["id"].to_numpy(), table["text"].cast(TEXT).combine_chunks()
+    return ((part, _Known(ids[rows], texts.take(rows))) for part, rows in _by_range(texts, borders))
+
+
+def _ask(part: int, groups: Sequence[RowGroup], borders: pa.Array) -> Iterator[Sent]:
+    triples, asked = _read_triples(groups), 0
+    places = np.empty(len(triples.terms), np.int32)
+    for target, rows in _by_range(triples.terms, borders):
+        yield target, _Question(part, triples.terms.take(rows))
+        places[rows] = np.arange(asked, asked + len(rows))
+        asked += len(rows)
+    yield part, _Edges(places[triples.places])
+
+
+def _answer(parts: int, part: int, blocks: list[Any]) -> Iterator[Sent]:
+    yield from ((part, edges) for edges in of_kind(blocks, _Edges))
+    questions, known = of_kind(blocks, _Question), of_kind(blocks, _Known)
+    texts, places = joined_texts([block.texts for block in questions + known])
+    codes = np.full(len(texts), -1, np.int32)
+    for block, own in zip(known, places[len(questions) :], strict=False):
+        codes[own] = block.ids
+    new = np.flatnonzero(codes < 0)
+    new = new[pc.array_sort_indices(texts.take(new))]
+    codes[new] = -1 - np.arange(len(new))
+    asked = {question.asker: codes[own] for question, own in zip(questions, places, strict=False)}
+    yield from ((asker, _Answer(part, len(new), asked.get(asker, codes[:0]))) for asker in range(parts))
+    yield part, _NewTerms(texts.take(new))
+
+
+def _write_part(store: Store, known_terms: int, part: int, blocks: list[Any]) -> Iterator[Sent]:
+    answers = sorted(of_kind(blocks, _Answer), key=lambda answer: answer.range)
+    firsts = np.cumsum([known_terms, *(answer.new_terms for answer in answers)])
+    if firsts[-1] > _MAX_TERMS:
+        raise GnceError(f"The graph has {firsts[-1]:,} terms, but the limit is {_MAX_TERMS:,}. Split it.")
+    for (texts,) in of_kind(blocks, _NewTerms):
+        if len(texts):
+            ids = np.arange(firsts[part], firsts[part + 1], dtype=np.int32)
+            yield DRIVER, ("terms", write_file(store, pa.table([ids, texts], TERMS_SCHEMA.names)))
+    ids = np.concatenate([np.where(own.codes < 0, firsts[own.range] - 1 - own.codes, own.codes) for own in answers])
+    for (places,) in of_kind(blocks, _Edges):
+        yield DRIVER, ("edges", write_file(store, pa.table(list(ids.astype(np.int32)[places]), schema=EDGES_SCHEMA)))
+
+
+def _borders(job: Job, groups: Sequence[RowGroup]) -> pa.Array:
+    if job.parts == 1:
+        return pa.array([], TEXT)
+    return job.run([partial(_find_borders, largest(groups), job.parts)])[0]
 
 
 @dataclass(frozen=True)
@@ -42,19 +137,15 @@ class EncodeStage(Stage):
     name, needs, tables = "encode", ("ingest",), ("terms", "edges")
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
-        tables, read = resources.tables, resources.state.facts(IngestFacts)
-        # Where the tables were encoded from this very reading of the source, only the changes are left to do.
-        earlier = attempt.earlier_facts and EncodeFacts.from_json(attempt.earlier_facts)
-        is_same_reading = isinstance(earlier, EncodeFacts) and earlier.reading == read.reading
-        is_merge = read.has_changes and is_same_reading and all(map(tables.exists, self.tables))
-        triples = net_changes(tables).persist() if is_merge else tables.read("triples")
-        known = tables.read("terms") if tables.exists("terms") else tables.frame([], "id int, text string")
-        with new_terms(triples, known) as (terms, count):
-            tables.append("terms", terms)
-        edges = encode_edges(triples, tables.read("terms"))
-        if is_merge:
-            merge_changes(tables, "edges", edges, has_removals=not triples.where(~F.col("is_added")).isEmpty())
-            triples.unpersist()
-        else:
-            tables.write("edges", edges)
-        return Result(count, EncodeFacts(terms=count, reading=read.reading))
+        tables = resources.tables
+        triples, known = stored_groups(tables, "triples"), stored_groups(tables, "terms")
+        count = sum(group.rows for group in known)
+        job = resources.job(max(sum(group.rows for group in triples), count))
+        borders = _borders(job, triples)
+        tasks = [partial(_ask, part, groups, borders) for part, groups in enumerate(bundled(triples, job.parts))]
+        tasks += [partial(_send_known, group, borders) for group in known]
+        files = job.run(tasks, partial(_answer, job.parts), partial(_write_part, resources.store, count))
+        if new := [file for table, file in files if table == "terms"]:
+            count += tables.commit("terms", TERMS_SCHEMA, new, replaces=False)
+        tables.commit("edges", EDGES_SCHEMA, [file for table, file in files if table == "edges"])
+        return Result(count, EncodeFacts(terms=count, reading=resources.state.facts(IngestFacts).reading))

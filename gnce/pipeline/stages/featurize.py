@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -19,15 +20,16 @@ from gnce.estimator.features import DENSE
 from gnce.estimator.open_world import hide_entities
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import preset_named
-from gnce.graph.arrays import Locate
+from gnce.graph.opening import Locate
 from gnce.matching.graph import Graph
 from gnce.matching.probe.effort import Budget
+from gnce.pipeline.backends import as_labels
 from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.whole_queries import sample_whole_queries
 from gnce.storage.facts import FeaturizeFacts
-from gnce.storage.parquet import flat_matrix, flat_patterns, list_column
+from gnce.storage.parquet import count_rows, flat_matrix, flat_patterns, list_column
 
 _OPEN_EVERY = 8  # One query in this many, if it has solutions and constants, is also seen with new entities.
 _LEARNED, _SMALL_WORKS = ("train", "validation"), (1 << 14, 1 << 15, 1 << 16)
@@ -85,9 +87,8 @@ def without_hard_shapes(queries: DataFrame) -> DataFrame:
 
 
 def in_range(queries: DataFrame, labels: DataFrame, settings: FeaturizeSettings) -> DataFrame:
-    counted = labels.where(F.col("count").isNotNull()).select(
-        "id", F.least(F.col("count").cast("double"), F.lit(1e300)).alias("count")
-    )
+    label = F.coalesce(F.col("count").cast("double"), F.col("estimate"))
+    counted = as_labels(labels).where(label.isNotNull()).select("id", F.least(label, F.lit(1e300)).alias("count"))
     return queries.join(counted, "id").where(
         F.col("count").between(settings.min_cardinality, settings.max_cardinality or 1e300)
     )
@@ -112,10 +113,9 @@ class FeaturizeStage(Stage):
         tables, backend = resources.tables, resources.backend_choice()
         check_preset(self.preset, backend.name, backend.reason)
         labelled = in_range(tables.read("queries"), tables.read("labels"), self.settings)
-        tables.write("examples", self.make_examples(resources, labelled))
-        is_trained_on, is_tested_on = (F.col("split") == "train") & F.col("is_learned"), F.col("split") == "test"
-        counts = tables.read("examples").select(F.count("*"), F.count_if(is_trained_on), F.count_if(is_tested_on))
-        rows, training, tests = counts.collect()[0]
+        rows = tables.write("examples", self.make_examples(resources, labelled))
+        kinds = (pc.field("split") == "train") & pc.field("is_learned"), pc.field("split") == "test"
+        training, tests = (count_rows(tables.files("examples"), kind) for kind in kinds)
         if not (training and tests):
             raise GnceError(
                 f"Only {rows} examples are left, with {training} to train on and {tests} to test. "

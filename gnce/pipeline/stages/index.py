@@ -1,83 +1,112 @@
-"""The graph as flat arrays. Spark sorts them, and the driver streams them into files.
+"""The graph as compressed parts. Each task sorts and packs a range of each order, and writes its own files.
 
 The back end join gets only what a `summary` model holds: the terms, their statistics and their degrees.
 """
 
 import logging
-import shutil
-from collections.abc import Iterable, Iterator
+import uuid
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 
-from gnce.graph.building import write_dictionary, write_rows, write_statistics
 from gnce.graph.compiling import Array
-from gnce.graph.index import ORDERS, Index
-from gnce.graph.statistics import HUBS, PREDICATE_COLUMNS, Degrees
-from gnce.pipeline.reading import POSITIONS
+from gnce.graph.index import OPS, ORDERS
+from gnce.graph.parts import PartWriter
+from gnce.graph.runs import grouped, paired, run_starts, sorting_order
+from gnce.graph.statistics import HUBS, PREDICATE_COLUMNS
+from gnce.graph.triples import TEXT, text_bytes
+from gnce.pipeline.changes import stored_groups
+from gnce.pipeline.jobs import DRIVER, Job, Sent, bundled, largest, of_kind
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
-from gnce.pipeline.stages.statistics import count_degrees
+from gnce.pipeline.stages.statistics import COUNTS, by_id_range, read_edges
+from gnce.storage.catalog import CATALOG, Catalog, Part
 from gnce.storage.facts import EncodeFacts, IndexFacts, StatisticsFacts
+from gnce.storage.parquet import RowGroup
 
 _log = logging.getLogger(__name__)
 
 
-def _row(high: str, low: str) -> Column:
-    return F.shiftleft(F.col(high).cast("long"), 32).bitwiseOR(F.col(low)).alias("row")
+class _Rows(NamedTuple):
+    order: int
+    columns: list[Array]
 
 
-def sorted_triples(edges: DataFrame) -> DataFrame:
-    """(order, first, row) of every triple in every order."""
-    rows = [
-        F.struct(
-            F.lit(number).alias("order"),
-            F.col(POSITIONS[first]).alias("first"),
-            _row(POSITIONS[second], POSITIONS[third]),
-        )
-        for number, (first, second, third) in enumerate(ORDERS)
-    ]
-    return edges.select(F.inline(F.array(*rows))).orderBy("order", "first", "row")
+def _keys(columns: Sequence[Array], terms: int) -> Array:
+    """As much of each row as fits into an int64, so that even a hub's rows can be cut into ranges."""
+    bits = terms.bit_length()
+    dropped = max(3 * bits - 63, 0)
+    first, second, third = columns
+    return ((first.astype(np.int64) << bits | second) << bits - dropped) | third >> dropped
 
 
-def sorted_degrees(edges: DataFrame) -> DataFrame:
-    return count_degrees(edges).select("side", "node", _row("predicate", "degree")).orderBy("side", "node", "row")
+def _find_borders(group: RowGroup, terms: int, orders: int, parts: int) -> Iterator[Sent]:
+    """Edges are spread by a hash, so any row group is a fair sample."""
+    edges = read_edges([group])
+    keys = np.sort([_keys([edges[position] for position in order], terms) for order in ORDERS[:orders]])
+    yield DRIVER, keys[:, np.arange(1, parts) * group.rows // parts]
 
 
-def _three_columns(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[Array, Array, Array]]:
-    return ((batch[0].to_numpy(), batch[1].to_numpy(), batch[2].to_numpy()) for batch in batches)
+def _send_edges(groups: Sequence[RowGroup], terms: int, borders: Array) -> Iterator[Sent]:
+    edges = read_edges(groups)
+    for order, own_borders in enumerate(borders):
+        columns = [edges[position] for position in ORDERS[order]]
+        for part, rows in grouped(own_borders.searchsorted(_keys(columns, terms), "right")):
+            yield part, _Rows(order, [column[rows] for column in columns])
 
 
-def text_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[Array, Array, Array]]:
-    for batch in batches:
-        _, offsets, data = batch["text"].cast(pa.large_binary()).buffers()
-        ends = np.frombuffer(offsets, np.int64, len(batch) + 1)
-        yield batch["id"].to_numpy(), np.diff(ends), np.frombuffer(data, np.uint8)[ends[0] : ends[-1]]
+def _send_by_id(group: RowGroup, terms: int, parts: int) -> Iterator[Sent]:
+    """Rows of `terms` or of `occurrences`."""
+    table = group.read()
+    order = np.argsort(table["id"].to_numpy())
+    return ((part, table.take(order[rows])) for part, rows in by_id_range(table["id"].to_numpy()[order], terms, parts))
 
 
-def write_term_statistics(
-    folder: Path, terms: int, predicates: list[Any], occurrences: Iterable[pa.RecordBatch]
-) -> None:
-    """From the rows of `predicates`, by id, and of `occurrences`."""
+def _pack_terms(writer: PartWriter, part: int, tables: list[pa.Table]) -> Iterator[Part]:
+    """A term that has left the graph has no row in `occurrences`."""
+    counted, named = ([table for table in tables if name in table.schema.names] for name in (COUNTS[0], "text"))
+    if counted:
+        counts = pa.concat_tables(counted, promote_options="default").sort_by("id")
+        ids, known = counts["id"].to_numpy(), np.concatenate([table["id"] for table in named])
+        order = np.argsort(known)
+        texts = pa.concat_arrays([chunk for table in named for chunk in table["text"].cast(TEXT).chunks])
+        text, offsets = text_bytes(texts.take(order[known[order].searchsorted(ids)]))
+        yield writer.terms(part, ids, np.diff(offsets), text, np.column_stack([counts[name] for name in COUNTS]))
+
+
+def _pack(writer: PartWriter, parts: int, with_triples: bool, part: int, blocks: list[Any]) -> Iterator[Sent]:
+    yield from ((DRIVER, written) for written in _pack_terms(writer, part, of_kind(blocks, pa.Table)))
+    for order in {rows.order for rows in of_kind(blocks, _Rows)}:
+        own = (rows.columns for rows in of_kind(blocks, _Rows) if rows.order == order)
+        firsts, seconds, thirds = map(np.concatenate, zip(*own, strict=True))
+        places = sorting_order(firsts, rows := paired(seconds, thirds))
+        number, firsts, rows = order * parts + part, firsts[places], rows[places]
+        if with_triples:
+            yield DRIVER, writer.triples(number, order, firsts, rows)
+        if order <= OPS:  # The first two orders run by node and predicate.
+            starts = run_starts(firsts, rows >> 32)
+            degrees = paired(rows[starts] >> 32, np.diff(starts, append=len(rows)))
+            yield DRIVER, writer.degrees(number, order, firsts[starts], degrees)
+
+
+def _pack_predicates(writer: PartWriter, table: pa.Table) -> Part:
+    predicates = table.sort_by("id").to_pylist()
     hubs = np.zeros((len(predicates), 2, HUBS, 2), np.int64)
     for row, predicate in enumerate(predicates):
         for side, listed in enumerate((predicate["out_hubs"], predicate["in_hubs"])):
             hubs[row, side, : len(listed)] = [(hub["node"], hub["degree"]) for hub in listed]
-    counts = (
-        (
-            batch["id"].to_numpy(),
-            np.column_stack([batch[name] for name in ("occurrences", "out_degree", "in_degree")]),
-        )
-        for batch in occurrences
-    )
-    ids = np.array([predicate["id"] for predicate in predicates[1:]])
-    of_predicates = np.array([[predicate[name] for name in PREDICATE_COLUMNS] for predicate in predicates])
-    write_statistics(folder, terms, counts, ids, of_predicates, hubs)
+    counts = np.array([[predicate[name] for name in PREDICATE_COLUMNS] for predicate in predicates])
+    return writer.predicates(np.array([predicate["id"] for predicate in predicates[1:]]), counts, hubs)
+
+
+def _borders(job: Job, edges: Sequence[RowGroup], terms: int, orders: int) -> Array:
+    if job.parts == 1:
+        return np.empty((orders, 0), np.int64)
+    return job.run([partial(_find_borders, largest(edges), terms, orders, job.parts)])[0]
 
 
 @dataclass(frozen=True)
@@ -88,32 +117,17 @@ class IndexStage(Stage):
         return "join" if resources.backend_choice().name == "join" else None
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
-        folder, backend, store = resources.temporary_folder(), resources.backend_choice(), resources.store
+        backend, tables, state = resources.backend_choice(), resources.tables, resources.state
         _log.info(f"The back end is {backend.name}, since {backend.reason}.")
-        self.write_arrays(resources, folder, with_triples=backend.name == "index")
-        name = f"index/{attempt.fingerprint}"
-        store.put(folder, name)
-        shutil.rmtree(folder)
-        resources.state.index = name
-        resources.workdir.save()
-        for older in set(store.names("index")) - {attempt.fingerprint}:
-            store.remove(f"index/{older}")
-        return Result(resources.state.facts(StatisticsFacts).triples, IndexFacts(folder=name, engine=backend.name))
-
-    def write_arrays(self, resources: Resources, folder: Path, with_triples: bool) -> None:
-        tables, state = resources.tables, resources.state
-        terms, triples, edges = (
-            state.facts(EncodeFacts).terms,
-            state.facts(StatisticsFacts).triples,
-            tables.read("edges"),
-        )
-        present = tables.read("terms").join(tables.read("occurrences"), "id", "left_semi")
-        text_bytes = present.select(F.sum(F.octet_length("text"))).collect()[0][0]
-        write_dictionary(folder, terms, text_bytes, text_batches(tables.stream(present.orderBy("id"))))
-        if with_triples:
-            rows = _three_columns(tables.stream(sorted_triples(edges)))
-            write_rows(folder, Index, terms, len(ORDERS) * triples, rows)
-        predicates = tables.read("predicates").orderBy("id").collect()
-        pairs = sum(row["subjects"] + row["objects"] for row in predicates if row["id"] >= 0)
-        write_rows(folder, Degrees, terms, pairs, _three_columns(tables.stream(sorted_degrees(edges))))
-        write_term_statistics(folder, terms, predicates, tables.stream(tables.read("occurrences")))
+        terms, triples = state.facts(EncodeFacts).terms, state.facts(StatisticsFacts).triples
+        job, edges, with_triples = resources.job(triples), stored_groups(tables, "edges"), backend.name == "index"
+        writer = PartWriter(resources.store, f"index/{uuid.uuid4().hex[:20]}")
+        borders = _borders(job, edges, terms, len(ORDERS) if with_triples else OPS + 1)
+        tasks = [partial(_send_edges, groups, terms, borders) for groups in bundled(edges, job.parts)]
+        tasks += [partial(_send_by_id, own, terms, job.parts) for own in stored_groups(tables, "terms", "occurrences")]
+        parts = job.run(tasks, partial(_pack, writer, job.parts, with_triples))
+        parts.append(_pack_predicates(writer, tables.rows("predicates")))
+        catalog = Catalog(terms=terms, parts=sorted(parts, key=lambda part: part.name))
+        resources.store.write(f"{writer.folder}/{CATALOG}", catalog.to_json())
+        resources.workdir.use_index(writer.folder)
+        return Result(triples, IndexFacts(folder=writer.folder, engine=backend.name))

@@ -1,21 +1,33 @@
-"""Each query's exact count, or why there is none, to the tables `labels` and `whole_labels`."""
+"""Each query's exact count or, past the work limit, a long probe's estimate, to the tables `labels` and `whole_labels`."""
 
 import logging
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
-from pyspark.sql import functions as F
+import pyarrow.compute as pc
 
 from gnce.config.settings import LabelSettings, Settings
-from gnce.pipeline.audit import audit_labels
+from gnce.pipeline.audit import MOST_PATTERNS, audit_labels
 from gnce.pipeline.current_labels import count_now
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
-from gnce.pipeline.stages.statistics import graph_frame
+from gnce.pipeline.tables import Tables
 from gnce.pipeline.whole_queries import count_whole_queries
 from gnce.storage.facts import LabelFacts
+from gnce.storage.parquet import count_rows, first_rows
 
 _log = logging.getLogger(__name__)
+
+_CANDIDATES = 50  # For each query to audit.
+
+
+def _to_audit(tables: Tables, wanted: int) -> list[dict[str, Any]]:
+    """The first small queries that have a count, with it."""
+    is_small = pc.list_value_length(pc.field("patterns")) <= 3 * MOST_PATTERNS
+    queries = first_rows(tables.files("queries"), is_small, _CANDIDATES * wanted)
+    labels = tables.rows("labels", ["id", "count"], pc.field("id").isin(queries["id"].combine_chunks())).to_pylist()
+    counts = {label["id"]: label["count"] for label in labels}
+    return [query | {"count": int(counts[query["id"]])} for query in queries.to_pylist() if counts[query["id"]]]
 
 
 @dataclass(frozen=True)
@@ -29,20 +41,25 @@ class LabelStage(Stage):
         return cls(settings.label)
 
     def depends_on(self, resources: Resources) -> object:
-        return self.settings
+        is_usual = self.settings.max_error == LabelSettings().max_error  # Format 1 had no such setting.
+        return self.settings.model_dump(exclude={"max_error"} if is_usual else None)
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
         tables = resources.tables
-        queries = tables.read("queries")
-        tables.write("labels", count_now(resources, queries, self.settings))
-        labels = tables.read("labels")
-        rows, uncounted = labels.select(F.count("*"), F.count("reason")).collect()[0]
-        if uncounted:
-            _log.warning(f"{uncounted:,} of {rows:,} queries passed label.work_limit and have no count")
+        rows = tables.write("labels", count_now(resources, tables.read("queries"), self.settings))
+        kinds = pc.field("count").is_null(), pc.field("estimate").is_valid()
+        past_limit, estimated = (count_rows(tables.files("labels"), kind) for kind in kinds)
+        if uncounted := past_limit - estimated:
+            _log.warning(f"{uncounted:,} of {rows:,} queries passed label.work_limit and have no label")
         resources.progress.detail("auditing with GraphFrames")
-        graph = graph_frame(tables.read("terms"), tables.read("edges"))
-        audited = audit_labels(graph, resources.backend.most_solutions, queries.join(labels, "id"), self.settings.audit)
-        facts = LabelFacts(uncounted=uncounted, audited=audited, graph=resources.state.graph_signature)
+        audited = audit_labels(
+            tables.read("edges"),
+            resources.backend.most_solutions,
+            _to_audit(tables, self.settings.audit),
+            self.settings.audit,
+        )
+        graph = resources.state.graph_signature
+        facts = LabelFacts(uncounted=uncounted, estimated=estimated, audited=audited, graph=graph)
         if not resources.state.has_table("whole_queries"):
             return Result(rows, facts)
         resources.progress.detail("whole queries")

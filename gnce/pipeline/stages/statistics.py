@@ -1,67 +1,138 @@
-"""`edges` to `occurrences` and `predicates`."""
+"""`edges` to `occurrences` and `predicates`.
 
+Tasks count their own edges first, so a hub is one row of the shuffle and not millions. Each part then has a range of
+nodes, and after that some of the predicates.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
-from graphframes import GraphFrame
-from pyspark.sql import DataFrame, Window
-from pyspark.sql import functions as F
+import numpy as np
+import pyarrow as pa
 
+from gnce.graph.compiling import Array
+from gnce.graph.index import LOW_BITS
+from gnce.graph.runs import paired, run_starts, sorting_order, summed
 from gnce.graph.statistics import HUBS
+from gnce.graph.triples import POSITIONS
+from gnce.pipeline.changes import stored_groups
+from gnce.pipeline.jobs import DRIVER, Sent, bundled
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
-from gnce.storage.facts import StatisticsFacts
+from gnce.storage.delta import write_file
+from gnce.storage.facts import EncodeFacts, StatisticsFacts
+from gnce.storage.local import Store
+from gnce.storage.parquet import RowGroup
 
 WHOLE_GRAPH = -1
 """The id of the row in `predicates` that describes all triples together."""
+COUNTS = ("occurrences", "out_degree", "in_degree")
+_OCCURRENCES = pa.schema({"id": pa.int32()} | dict.fromkeys(COUNTS, pa.int64()))
+_HUBS = pa.list_(pa.struct({"rank": pa.int32(), "node": pa.int32(), "degree": pa.int64()}))
+_PREDICATES = pa.schema(
+    {"id": pa.int32(), "triples": pa.int64()}
+    | {"subjects": pa.int64(), "max_out_degree": pa.int64(), "out_degree_squares": pa.float64()}
+    | {"objects": pa.int64(), "max_in_degree": pa.int64(), "in_degree_squares": pa.float64()}
+    | {"out_hubs": _HUBS, "in_hubs": _HUBS}
+)
+_OTHER_USES = 2
 
 
-def graph_frame(terms: DataFrame, edges: DataFrame) -> GraphFrame:
-    return GraphFrame(terms.select("id"), edges.withColumnsRenamed({"subject": "src", "object": "dst"}))
+class _Counts(NamedTuple):
+    side: int
+    """0 for subjects, 1 for objects, or _OTHER_USES: what a term's occurrences are beyond its degrees."""
+    keys: Array
+    """node << 32 | predicate."""
+    amounts: Array
 
 
-def count_occurrences(graph: GraphFrame) -> DataFrame:
-    """The number of triples that hold each term, in any position, and its degrees."""
-    source, predicate, target = F.col("src"), F.col("predicate"), F.col("dst")
-    # Degrees count a self-loop twice, and do not count predicates.
-    loops = graph.edges.where(source == target).select(source.alias("id"), F.lit(-1).alias("more"))
-    uses = graph.edges.where((predicate != source) & (predicate != target)).select(
-        predicate.alias("id"), F.lit(1).alias("more")
-    )
-    parts = graph.outDegrees.unionByName(graph.inDegrees, True).unionByName(loops.union(uses), True).fillna(0)
-    return parts.groupBy("id").agg(
-        F.sum(F.col("outDegree").cast("long") + F.col("inDegree") + F.col("more")).alias("occurrences"),
-        F.sum("outDegree").alias("out_degree"),
-        F.sum("inDegree").alias("in_degree"),
-    )
+class _Side(NamedTuple):
+    """Of one predicate, over some of the nodes."""
+
+    predicate: int
+    side: int
+    nodes: int
+    triples: int
+    squares: float
+    hubs: list[tuple[int, int]]
+    """(-degree, node), which sorts the largest first."""
 
 
-def count_degrees(edges: DataFrame) -> DataFrame:
-    """(side, node, predicate, degree), with side 0 for subjects and 1 for objects."""
-    ends = edges.select(F.posexplode(F.array("subject", "object")).alias("side", "node"), "predicate")
-    return ends.groupBy("side", "node", "predicate").agg(F.count("*").alias("degree"))
+def read_edges(groups: Sequence[RowGroup]) -> list[Array]:
+    edges = pa.concat_tables([group.read() for group in groups], promote_options="default")
+    return [edges[name].to_numpy() for name in POSITIONS]
 
 
-def describe_predicates(degrees: DataFrame, occurrences: DataFrame) -> DataFrame:
-    overall = occurrences.select(
-        F.posexplode(F.array("out_degree", "in_degree")).alias("side", "degree"),
-        F.col("id").alias("node"),
-        F.lit(WHOLE_GRAPH).alias("predicate"),
-    )
-    degrees = degrees.unionByName(overall.where(F.col("degree") > 0))
-    rank = F.row_number().over(Window.partitionBy("predicate", "side").orderBy(F.desc("degree"), "node"))
-    hubs = degrees.withColumn("rank", rank).where(F.col("rank") <= HUBS)
-    totals, lists = [F.sum(F.when(F.col("side") == 0, F.col("degree"))).alias("triples")], []
-    for side, (nodes, direction) in enumerate([("subjects", "out"), ("objects", "in")]):
-        degree = F.when(F.col("side") == side, F.col("degree"))
-        totals += [
-            F.count(degree).alias(nodes),
-            F.max(degree).alias(f"max_{direction}_degree"),
-            F.sum(degree.cast("double") * degree).alias(f"{direction}_degree_squares"),
-        ]
-        hub = F.when(F.col("side") == side, F.struct("rank", "node", "degree"))
-        lists.append(F.array_sort(F.collect_list(hub)).alias(f"{direction}_hubs"))
-    described = degrees.groupBy("predicate").agg(*totals).join(hubs.groupBy("predicate").agg(*lists), "predicate")
-    return described.withColumnRenamed("predicate", "id")
+def by_id_range(ids: Array, terms: int, parts: int) -> Iterator[tuple[int, slice]]:
+    """The stretch of ascending ids that each part has."""
+    cuts = ids.searchsorted(np.arange(parts + 1) * terms // parts)
+    return ((part, slice(*cuts[part : part + 2])) for part in np.flatnonzero(np.diff(cuts)).tolist())
+
+
+def _count(groups: Sequence[RowGroup], terms: int, parts: int) -> Iterator[Sent]:
+    subjects, predicates, objects = read_edges(groups)
+    # A triple counts once for each term that it holds, where degrees count a self-loop twice and no predicate.
+    uses, loops = predicates[(predicates != subjects) & (predicates != objects)], subjects[subjects == objects]
+    sides = [(0, subjects, predicates, 1), (1, objects, predicates, 1)]
+    for side, nodes, others, sign in (*sides, (_OTHER_USES, uses, 0, 1), (_OTHER_USES, loops, 0, -1)):
+        keys, amounts = np.unique(paired(nodes, others), return_counts=True)  # type: ignore[arg-type]
+        for part, rows in by_id_range(keys >> 32, terms, parts):
+            yield part, _Counts(side, keys[rows], sign * amounts[rows].astype(np.int32))
+
+
+def _describe(side: int, predicates: Array, nodes: Array, degrees: Array) -> Iterator[_Side]:
+    order = sorting_order(predicates - WHOLE_GRAPH, (-degrees << 31) + nodes)
+    predicates, nodes, degrees = predicates[order], nodes[order], degrees[order]
+    starts = run_starts(predicates).tolist()
+    for start, end in zip(starts, [*starts[1:], len(order)], strict=False):
+        own, top = degrees[start:end], slice(start, min(start + HUBS, end))
+        hubs = list(zip((-degrees[top]).tolist(), nodes[top].tolist(), strict=True))
+        yield _Side(int(predicates[start]), side, len(own), int(own.sum()), np.square(own, dtype=float).sum(), hubs)
+
+
+def _sum_nodes(store: Store, parts: int, part: int, blocks: list[_Counts]) -> Iterator[Sent]:
+    if not blocks:
+        return
+    first, last = min(own.keys[0] for own in blocks) >> 32, max(own.keys[-1] for own in blocks) >> 32
+    totals, described = np.zeros((3, last - first + 1), np.int64), defaultdict(list)
+    for side in {own.side for own in blocks}:
+        keys, degrees = summed(*map(np.concatenate, zip(*(own[1:] for own in blocks if own.side == side), strict=True)))
+        starts = run_starts(keys >> 32)
+        nodes, overall = keys[starts] >> 32, np.add.reduceat(degrees, starts)
+        totals[side, nodes - first] = overall
+        if side != _OTHER_USES:
+            whole = _describe(side, np.full(len(nodes), WHOLE_GRAPH), nodes, overall)
+            for found in (*whole, *_describe(side, keys & LOW_BITS, keys >> 32, degrees)):
+                described[found.predicate % parts].append(found)
+    yield from described.items()
+    present = np.flatnonzero(totals.sum(axis=0))
+    out_degrees, in_degrees, other_uses = totals[:, present]
+    columns = [(first + present).astype(np.int32), out_degrees + in_degrees + other_uses, out_degrees, in_degrees]
+    counts = np.array([out_degrees.sum(), np.count_nonzero(out_degrees + in_degrees)])
+    yield DRIVER, ("occurrences", write_file(store, pa.table(columns, schema=_OCCURRENCES)), counts)
+
+
+def _sum_predicates(store: Store, part: int, blocks: list[list[_Side]]) -> Iterator[Sent]:
+    by_side: dict[tuple[int, int], list[_Side]] = defaultdict(list)
+    rows: dict[int, dict[str, Any]] = defaultdict(dict)
+    for found in (found for block in blocks for found in block):
+        by_side[found.predicate, found.side].append(found)
+    for (predicate, side), shares in sorted(by_side.items()):
+        hubs, direction = sorted(hub for own in shares for hub in own.hubs)[:HUBS], "in" if side else "out"
+        rows[predicate] |= {
+            "id": predicate,
+            "triples": sum(own.triples for own in shares),
+            "objects" if side else "subjects": sum(own.nodes for own in shares),
+            f"max_{direction}_degree": -hubs[0][0],
+            f"{direction}_degree_squares": math.fsum(own.squares for own in shares),
+            f"{direction}_hubs": [(rank, node, -negated) for rank, (negated, node) in enumerate(hubs, 1)],
+        }
+    if rows:
+        yield DRIVER, ("predicates", write_file(store, pa.Table.from_pylist(list(rows.values()), _PREDICATES)), 0)
 
 
 @dataclass(frozen=True)
@@ -69,12 +140,13 @@ class StatisticsStage(Stage):
     name, needs, tables = "statistics", ("encode",), ("occurrences", "predicates")
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
-        tables = resources.tables
-        edges = tables.read("edges")
-        tables.write("occurrences", count_occurrences(graph_frame(tables.read("terms"), edges)))
-        occurrences = tables.read("occurrences")
-        tables.write("predicates", describe_predicates(count_degrees(edges), occurrences))
-        is_node = F.col("out_degree") + F.col("in_degree") > 0
-        terms, nodes, triples = occurrences.select(F.count("*"), F.count_if(is_node), F.sum("out_degree")).collect()[0]
-        predicates = tables.read("predicates").count() - 1
-        return Result(terms, StatisticsFacts(triples=triples, nodes=nodes, predicates=predicates))
+        edges, terms = stored_groups(resources.tables, "edges"), resources.state.facts(EncodeFacts).terms
+        job, store = resources.job(sum(group.rows for group in edges)), resources.store
+        tasks = [partial(_count, groups, terms, job.parts) for groups in bundled(edges, job.parts)]
+        reports = job.run(tasks, partial(_sum_nodes, store, job.parts), partial(_sum_predicates, store))
+        present, described = (
+            resources.tables.commit(name, schema, [file for table, file, _ in reports if table == name])
+            for name, schema in zip(self.tables, (_OCCURRENCES, _PREDICATES), strict=True)
+        )
+        triples, nodes = sum(counts for *_, counts in reports).tolist()
+        return Result(present, StatisticsFacts(triples=triples, nodes=nodes, predicates=described - 1))

@@ -13,9 +13,9 @@ from gnce.estimator.presets import preset_named
 from gnce.pipeline.ray_on_spark import ray_on_spark
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
-from gnce.pipeline.tables import SCRATCH
 from gnce.pipeline.whole_queries import whole_example_files
 from gnce.storage.facts import Epoch, FeaturizeFacts, IndexFacts, TrainFacts, WalkFacts
+from gnce.storage.local import SCRATCH
 from gnce.storage.manifest import WHOLE_QUERIES_FORMAT, Architecture
 from gnce.storage.versions import manifest_of
 from gnce.storage.workdir import model_folder

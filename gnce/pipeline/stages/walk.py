@@ -43,9 +43,9 @@ class WalkStage(Stage):
             terms = tables.read("occurrences")
         else:
             terms = terms_in_training(tables.read("queries"), tables.read("predicates"))
-        spread = terms.select("id").repartition(resources.partitions)
-        tables.write("walks", resources.backend.walk(spread, self.settings, self.seed))
-        return Result(tables.read("walks").count(), WalkFacts(terms="all" if is_all else "queries"))
+        spread = terms.select("id").repartition(resources.spark.sparkContext.defaultParallelism)
+        rows = tables.write("walks", resources.backend.walk(spread, self.settings, self.seed))
+        return Result(rows, WalkFacts(terms="all" if is_all else "queries"))
 
     def _walks_all(self, state: State) -> bool:
         scope = self.settings.terms

@@ -11,20 +11,21 @@ import pyoxigraph as oxigraph
 from gnce.rdf import terms
 from gnce.rdf.graphs.survey import MAX_LINE_BYTES
 
-# Most lines are spelled right already, and one vectorised match takes them apart.
+# Most lines are spelled right already, and vectorised matches of their distinct fields show that.
 PLAIN_IRI = r"<[a-z]+:(?://[A-Za-z0-9.-]+(?:/{0})?|[A-Za-z0-9]{0})(?:#{0})?>".format(
     r"(?:[A-Za-z0-9._~:/?@!$&'()*+,;=-]|%[0-9A-Fa-f]{2})*"
 )
 _NODE = rf"{PLAIN_IRI}|_:[A-Za-z0-9]+"
 _LITERAL = rf'"(?:[^"\\\n\r]|\\["\\nr])*"(?:@[a-z]{{2,3}}(?:-[a-z]{{2}})?|\^\^{PLAIN_IRI})?'
-_TRIPLE = rf"^(?P<subject>{_NODE})[ \t]+(?P<predicate>{PLAIN_IRI})[ \t]+(?P<object>{_NODE}|{_LITERAL})"
+_OBJECT = rf"(?:{_NODE}|{_LITERAL})"
 _END = r"[ \t]*\.[ \t]*$"
 _STRING_SUFFIX = f'"^^<{terms.XSD}string>'
 _ERROR_PLACE = re.compile(r"^Parser error at line \d+ ")
 DEFAULT_GRAPH = "default"
 
+_TERMS = pa.dictionary(pa.int32(), pa.string())
 SCHEMA = pa.schema(
-    [("row", pa.int64())] + [(name, pa.string()) for name in ("subject", "predicate", "object", "problem")]
+    {"row": pa.int64(), "subject": _TERMS, "predicate": _TERMS, "object": _TERMS, "problem": pa.string()}
 )
 Parsed = tuple[str | None, str | None, str | None, str | None]
 
@@ -35,17 +36,44 @@ def parse_lines(lines: pa.Array, is_quads: bool = False, graphs: Collection[str]
     A sloppy triple has terms and a `problem`; an unreadable line has only the problem.
     Comments and blank lines give no row, nor does a triple outside `graphs`, if any are named.
     """
-    label = rf"(?:[ \t]+(?P<graph>{_NODE}))?" if is_quads else "(?P<graph>)"
-    parts = pc.extract_regex(as_text(lines), _TRIPLE + label + _END)
-    is_plain = is_wanted = parts.is_valid()
+    *columns, rests = (column.dictionary_encode() for column in _fields(as_text(lines)))
+    objects, labels = _objects_and_labels(rests.dictionary, is_quads)
+    is_plain = objects.is_valid().take(rests.indices)
+    for column, pattern in zip(columns, (_NODE, PLAIN_IRI), strict=True):
+        is_term = pc.match_substring_regex(column.dictionary, f"^(?:{pattern})$")
+        is_plain = pc.and_(is_plain, is_term.take(column.indices))
+    is_wanted = is_plain
     if graphs:
-        labels = pa.array(["" if graph == DEFAULT_GRAPH else terms.iri(graph) for graph in graphs])
-        is_wanted = pc.and_(is_plain, pc.is_in(parts.field("graph"), labels))
-    subjects, predicates, objects, _ = parts.filter(is_wanted).flatten()
-    is_string = pc.ends_with(objects, _STRING_SUFFIX)
-    objects = pc.if_else(is_string, pc.utf8_slice_codeunits(objects, 0, 1 - len(_STRING_SUFFIX)), objects)
-    columns = [subjects, predicates, objects]
+        wanted = pa.array(["" if graph == DEFAULT_GRAPH else terms.iri(graph) for graph in graphs])
+        is_wanted = pc.and_(is_plain, pc.is_in(labels, wanted).take(rests.indices))
+    columns.append(pa.DictionaryArray.from_arrays(rests.indices, objects.fill_null("")))
+    columns = [column.filter(is_wanted) for column in columns]
     return with_other_lines(lines, is_wanted, columns, lambda line: parse_line(line, is_quads, graphs), is_plain)
+
+
+def _fields(lines: pa.Array) -> list[pa.Array]:
+    """Each line's first two words, and the rest of it. All three are empty for a shorter line."""
+    fields = pc.split_pattern(lines, " ", max_splits=2)
+    is_untidy = pc.or_(pc.equal(pc.binary_length(fields.values), 0), pc.starts_with(fields.values, " "))
+    if len(fields.values) < 3 * len(lines) or pc.any(is_untidy).as_py():  # Perhaps tabs, or runs of spaces.
+        tidy = pc.replace_substring_regex(lines, r"^([^ \t]+)[ \t]+([^ \t]+)[ \t]+", r"\1 \2 ")
+        fields = pc.split_pattern(tidy, " ", max_splits=2)
+    if len(fields.values) < 3 * len(lines):
+        fields = pc.if_else(pc.equal(pc.list_value_length(fields), 3), fields, pa.scalar([""] * 3, fields.type))
+    return [pc.list_element(fields, place) for place in range(3)]
+
+
+def _objects_and_labels(rests: pa.Array, is_quads: bool) -> tuple[pa.Array, pa.Array]:
+    """From what follows the predicates. An object is null where that is not plain."""
+    is_usual = pc.match_substring_regex(rests, rf"^{_OBJECT} \.$")  # A match is far quicker than its groups.
+    objects = pc.if_else(is_usual, pc.utf8_slice_codeunits(rests, 0, -2), None)
+    label = rf"(?:[ \t]+(?P<graph>{_NODE}))?" if is_quads else "(?P<graph>)"
+    others = pc.extract_regex(pc.if_else(is_usual, None, rests), f"^(?P<object>{_OBJECT}){label}{_END}")
+    other_objects, labels = others.flatten()
+    objects = pc.coalesce(objects, other_objects)
+    if pc.any(is_string := pc.ends_with(objects, _STRING_SUFFIX)).as_py():
+        objects = pc.if_else(is_string, pc.utf8_slice_codeunits(objects, 0, 1 - len(_STRING_SUFFIX)), objects)
+    return objects, labels.fill_null("")
 
 
 def with_other_lines(

@@ -11,10 +11,12 @@ import pyarrow as pa
 
 from gnce.errors import GnceError
 from gnce.rdf import gcare
+from gnce.rdf.files import open_bytes, wide_encoding
 from gnce.rdf.graphs.cells import LINE_FEED, UNIT_SEPARATOR, parse_rows
 from gnce.rdf.graphs.detection import detect_format, read_sample
 from gnce.rdf.graphs.documents import SYNTAXES, convert_document
 from gnce.rdf.graphs.layouts import Layout, find_layout, trimmed
+from gnce.rdf.graphs.lines import long_line
 from gnce.rdf.graphs.ntriples import parse_lines
 from gnce.rdf.graphs.survey import MAX_LINE_BYTES, Survey, open_text, survey
 
@@ -23,7 +25,8 @@ _log = logging.getLogger(__name__)
 if TYPE_CHECKING:
     from gnce.config.settings import IngestSettings
 
-_SURVEYED_BYTES = 1 << 30  # Of a file that Spark reads as it is. Later faults in it are rejected line by line.
+_RDF_LINES = ("ntriples", "nquads")
+_SURVEYED_BYTES = 1 << 30  # Of a file that is read as it is. Later faults in it are rejected line by line.
 
 
 @dataclass(frozen=True)
@@ -41,10 +44,11 @@ class Dialect:
 class PreparedFile:
     location: str
     dialect: Dialect
-    is_gzipped: bool
+    is_compressed: bool
     has_own_lines: bool
     """Whether a line's number is that in the user's file."""
-    digest: str
+    digest: str | None
+    """Of the content, where it was read."""
 
 
 def format_of(name: str, settings: "IngestSettings") -> str:
@@ -54,14 +58,23 @@ def format_of(name: str, settings: "IngestSettings") -> str:
     return detect_format(name, sample, is_whole, settings.strict) if detected else settings.format
 
 
+def as_it_starts(name: str, kind: str, settings: "IngestSettings") -> PreparedFile | None:
+    """N-Triples or N-Quads that start as UTF-8, with no pass over them. Whoever reads them must hold a `Utf8Vote`."""
+    if kind not in _RDF_LINES or settings.encoding not in (None, "utf-8"):
+        return None
+    with open_bytes(name) as (file, compressions):
+        dialect = Dialect(None, kind == "nquads", tuple(settings.graphs))
+        return None if wide_encoding(file.peek(4)) else PreparedFile(name, dialect, bool(compressions), True, None)
+
+
 def prepare(name: str, kind: str, settings: "IngestSettings", spare: Path) -> PreparedFile:
     """What cannot be split at line ends as it is gets written to the file `spare`."""
-    is_rdf_lines = kind in ("ntriples", "nquads")
+    is_rdf_lines = kind in _RDF_LINES
     found = survey(name, settings.encoding or ("utf-8" if settings.strict else None), _SURVEYED_BYTES * is_rdf_lines)
     if found.is_guess:
         _log.warning(f"{name} is not UTF-8, and is read as Windows-1252. For another encoding, set ingest.encoding.")
     if found.has_long_line and kind not in SYNTAXES:
-        raise GnceError(f"{name} has a line longer than the limit of {MAX_LINE_BYTES:,} bytes. Put one triple a line.")
+        raise long_line(name)
     dialect, lines = Dialect(), None
     if kind in SYNTAXES:
         lines = convert_document(name, kind, found, settings)
@@ -75,7 +88,7 @@ def prepare(name: str, kind: str, settings: "IngestSettings", spare: Path) -> Pr
         if layout.is_quoted and found.has_quotes:  # A quoted cell may span lines.
             dialect = Dialect(Layout(UNIT_SEPARATOR, layout.width, layout.places))
             lines = _unquoted_rows(name, found, layout)
-    if lines is None and found.encoding == "utf-8" and found.compressions in ([], ["gzip"]):
+    if lines is None and found.encoding == "utf-8":
         return PreparedFile(name, dialect, bool(found.compressions), True, found.digest)
     with spare.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file:
         file.writelines(lines or _text_lines(name, found))

@@ -14,8 +14,6 @@ from gnce.rdf.files import open_bytes, wide_encoding
 MAX_LINE_BYTES = 1 << 24
 _BLOCK = 1 << 20
 _DECLARED = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
-_HIGH_BYTES = bytes(range(0x80, 0x100))
-_FOLLOWING_BYTES = bytes(range(0x80, 0xC0))
 
 
 @dataclass(frozen=True)
@@ -42,20 +40,26 @@ def declared_encoding(start: bytes) -> str | None:
     return None if name.startswith(("utf", "ascii")) else name
 
 
+class Utf8Vote:
+    """A file in which most characters past ASCII are not UTF-8 is taken for Windows-1252."""
+
+    def __init__(self) -> None:
+        self._decoder = codecs.getincrementaldecoder("utf-8")("ignore")
+        self.against = 0
+        """The bytes that are not UTF-8, less the characters past ASCII that are. Those of a file's stretches add up."""
+
+    def add(self, block: bytes) -> None:
+        if not block.isascii():
+            valid = self._decoder.decode(block)
+            self.against += len(block) - len(valid.encode()) - (len(valid) - len(valid.encode("ascii", "ignore")))
+
+
 class _Tally:
     def __init__(self) -> None:
-        self.decoder = codecs.getincrementaldecoder("utf-8")("ignore")
-        self.high_bytes = self.well_formed_bytes = self.well_formed_characters = 0
         self.line = self.longest = self.feeds = self.pairs = 0
         self.has_quotes, self.last = False, b""
 
     def add(self, block: bytes) -> None:
-        if not block.isascii():
-            self.high_bytes += len(block) - len(block.translate(None, _HIGH_BYTES))
-            valid = self.decoder.decode(block).encode()
-            size = len(valid) - len(valid.translate(None, _HIGH_BYTES))
-            self.well_formed_bytes += size
-            self.well_formed_characters += size - (len(valid) - len(valid.translate(None, _FOLLOWING_BYTES)))
         ends = [end for end in (block.find(b"\n"), block.find(b"\r")) if end >= 0]
         self.longest = max(self.longest, self.line + min(ends, default=len(block)))
         self.line = len(block) - 1 - max(block.rfind(b"\n"), block.rfind(b"\r")) if ends else self.line + len(block)
@@ -66,20 +70,18 @@ class _Tally:
 
 
 def survey(name: str, encoding: str | None, most_bytes: int | None = None) -> Survey:
-    """A file in which most characters past ASCII are not UTF-8 is taken for Windows-1252.
-
-    `most_bytes` cuts the pass short, unless the file is compressed, and so may turn out damaged at its very end.
-    """
-    tally, digest, size = _Tally(), hashlib.sha256(), 0
+    """`most_bytes` cuts the pass short, unless the file is compressed, and so may turn out damaged at its end."""
+    tally, vote, digest, size = _Tally(), Utf8Vote(), hashlib.sha256(), 0
     with open_bytes(name) as (file, compressions):
         encoding = wide_encoding(file.peek(4)) or encoding or declared_encoding(file.peek(200))
         for block in _blocks(file, encoding):
             tally.add(block)
+            vote.add(block)
             digest.update(block)
             size += len(block)
             if most_bytes and size > most_bytes and not compressions:
                 break
-    is_guess = not encoding and tally.high_bytes - tally.well_formed_bytes > tally.well_formed_characters
+    is_guess = not encoding and vote.against > 0
     return Survey(
         codecs.lookup(encoding or ("cp1252" if is_guess else "utf-8")).name,
         is_guess,

@@ -5,17 +5,21 @@ from pathlib import Path
 
 from pyspark.sql import DataFrame
 
-from gnce.config.settings import SampleSettings, WalkSettings
-from gnce.graph.arrays import Locate, map_arrays, no_rows
+from gnce.config.settings import LabelSettings, SampleSettings, WalkSettings
+from gnce.graph.arrays import no_rows
 from gnce.graph.compiling import Array
 from gnce.graph.index import Index
+from gnce.graph.opening import Locate, map_arrays
 from gnce.graph.statistics import Degrees, Statistics
 from gnce.matching.bounds import degree_bound, profile_patterns
+from gnce.pipeline.backends import as_labels
 from gnce.pipeline.backends.join.counting import count_by_joins
 from gnce.pipeline.backends.join.sampling import draw_by_joins
 from gnce.pipeline.backends.join.steps import Steps, number_steps
 from gnce.pipeline.backends.join.walks import walk_by_joins
 from gnce.pipeline.tables import Tables
+
+_WORK_LIMIT = 100_000_000
 
 
 class JoinBackend:
@@ -26,8 +30,8 @@ class JoinBackend:
     def draw(self, draws: DataFrame, settings: SampleSettings, seed: int) -> DataFrame:
         return draw_by_joins(self._tables, self._steps, self._locate, draws, settings, seed)
 
-    def count(self, queries: DataFrame, work_limit: int) -> DataFrame:
-        return count_by_joins(self._tables, self._locate, queries, work_limit)
+    def count(self, queries: DataFrame, settings: LabelSettings) -> DataFrame:
+        return as_labels(count_by_joins(self._tables, self._locate, queries, settings.work_limit or _WORK_LIMIT))
 
     def walk(self, terms: DataFrame, settings: WalkSettings, seed: int) -> DataFrame:
         return walk_by_joins(self._steps, terms, settings, seed)

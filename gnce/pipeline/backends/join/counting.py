@@ -14,8 +14,9 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
-from gnce.graph.arrays import Locate, map_arrays, no_rows
+from gnce.graph.arrays import no_rows
 from gnce.graph.index import Index
+from gnce.graph.opening import Locate, map_arrays
 from gnce.graph.statistics import Degrees, Statistics
 from gnce.matching.contraction import COLUMNS, PICKS, WIDTH, plan_each
 from gnce.matching.counting.moduli import PRIME_BITS, join_residues, prime

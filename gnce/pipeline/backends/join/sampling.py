@@ -14,8 +14,8 @@ from pyspark.sql import functions as F
 
 from gnce.config.limits import SHAPES
 from gnce.config.settings import SampleSettings
-from gnce.graph.arrays import Locate, map_arrays
 from gnce.graph.dictionary import Dictionary
+from gnce.graph.opening import Locate, map_arrays
 from gnce.graph.statistics import Statistics
 from gnce.matching.sampling.finishing import draw_kinds, finish_queries
 from gnce.matching.sampling.queries import CYCLE, FLOWER, NEAR_MISS, PATH, SNOWFLAKE, STAR, TREE, new_recipe

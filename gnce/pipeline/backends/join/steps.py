@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from gnce.pipeline.numbering import numbered
+from gnce.pipeline.backends.join.numbering import numbered
 from gnce.pipeline.tables import Tables
 
 _RANGES = {"outgoing": "subject", "incoming": "object", "uses": "predicate"}

@@ -1,0 +1,79 @@
+"""Compile each kernel's code once.
+
+numba copies all that a function calls into it, and optimises the copies again, so a kernel that lies ten calls deep is
+compiled ten times. Here only small kernels are copied, which is all that inlining needs. A large one is called by its
+symbol, and so each caller's cache file carries the machine code of the large kernels below it.
+"""
+
+from typing import Any
+
+import llvmlite.binding as llvm
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+_MOST_LINES_TO_COPY = 400  # Of LLVM's text. It inlines nothing near that long.
+_ENVIRONMENT = "_ZN08NumbaEnv"
+
+Code = dict[str, Any]
+"""By symbol, as numba serialises it. A callee comes before its callers."""
+
+_loaded: dict[str, Any] = {}
+"""The large kernels that this process has, by symbol."""
+
+
+class Library(JITCodeLibrary):
+    symbol: str | None = None
+    """Set where callers get no copy."""
+    is_only_inlined = False
+    needs: Code
+
+    def _optimize_functions(self, ll_module: Any) -> None:
+        """numba builds a pipeline for each function here, and the module's pipeline then does the same work."""
+        ll_module.data_layout = self._codegen._data_layout
+
+    def finalize(self) -> None:
+        self.needs = {}
+        for callee in self._linking_libraries:
+            if isinstance(callee, Library):
+                self.needs |= callee.needs
+                if callee.symbol:
+                    self.needs[callee.symbol] = callee.serialize_using_object_code()
+        super().finalize()
+
+    def _finalize_final_module(self) -> None:
+        module = self._final_module
+        own = [f for f in module.functions if not f.is_declaration and f.linkage == llvm.Linkage.external]
+        if self.is_only_inlined:  # It needs no machine code. numba only wants a place for its environment.
+            self._finalized = True
+            self._get_module_for_linking()
+            names = [variable.name for variable in module.global_variables if variable.name.startswith(_ENVIRONMENT)]
+            self._final_module = self._module_of("".join(f'@"{name}" = common global ptr null\n' for name in names))
+        elif str(own[0]).count("\n") > _MOST_LINES_TO_COPY:
+            self.symbol, self._shared_module = own[0].name, self._module_of("")
+            _loaded[own[0].name] = self
+        super()._finalize_final_module()
+
+    def _module_of(self, text: str) -> Any:
+        return llvm.parse_assembly(f"{self._codegen._create_empty_module(self.name)}\n{text}")
+
+
+class KernelCompiler(Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        library = self.state.library = Library(self.state.targetctx.codegen(), func.__qualname__)
+        library.enable_object_caching()
+        library.is_only_inlined = self.state.flags.forceinline
+        return super().compile_extra(func)
+
+
+def load_code(codegen: Any, needs: Code) -> None:
+    for symbol, code in needs.items():
+        if symbol not in _loaded:
+            _loaded[symbol] = codegen.unserialize_library(code)
+
+
+def adopt(library: Any, symbol: str | None, needs: Code) -> None:
+    """Make a library that numba has loaded what it was when it was stored."""
+    library.__class__ = Library
+    library.symbol, library.needs = symbol, needs
+    if symbol:
+        _loaded[symbol] = library

@@ -1,0 +1,99 @@
+"""Map a graph's arrays, from an index or a model of either format.
+
+Kernels read flat arrays. Format 1 holds those. Format 2 is unpacked on first use into the machine's cache, where all
+processes, and all models of one graph, share the copy.
+"""
+
+import fcntl
+import hashlib
+import logging
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from gnce.errors import GnceError
+from gnce.graph.arrays import Arrays, map_files
+from gnce.graph.dictionary import Dictionary
+from gnce.graph.index import Index
+from gnce.graph.statistics import Degrees, Statistics
+from gnce.graph.unpacking import unpack_degrees, unpack_index, unpack_terms
+from gnce.storage.catalog import CATALOG, DEGREES, PREDICATES, TERMS, TRIPLES, Catalog, read_catalog
+from gnce.storage.locations import cache_folder
+
+_log = logging.getLogger(__name__)
+
+Locate = Path | Callable[[], Path]
+"""A folder, or a function that fetches it."""
+
+_SOURCES = {
+    Dictionary: (unpack_terms, (TERMS, PREDICATES)),
+    Statistics: (unpack_terms, (TERMS, PREDICATES)),
+    Index: (unpack_index, (TRIPLES,)),
+    Degrees: (unpack_degrees, (DEGREES, PREDICATES)),
+}
+_KEPT_WHATEVER_THEIR_SIZE, _MOST_KEPT, _MOST_BYTES = 3, 48, 1 << 32
+_SILENT_BELOW = 1 << 25  # Rows, or bytes of text: under a second.
+
+
+def packed_files(folder: Path, kinds: Sequence[type]) -> list[str]:
+    """The files of an index that hold these arrays."""
+    catalog = read_catalog(folder)
+    if catalog is None:
+        raise GnceError(f"{folder / CATALOG} is missing. Restore it, or remove {folder} and run again.")
+    return [CATALOG, *(part.name for part in catalog.of_kind(*(name for kind in kinds for name in _SOURCES[kind][1])))]
+
+
+def map_arrays(kind: type[Arrays], locate: Locate) -> Arrays:
+    folder = locate if isinstance(locate, Path) else locate()
+    catalog = read_catalog(folder)
+    if catalog is None:
+        return map_files(kind, folder)
+    unpack, kinds = _SOURCES[kind]
+    parts, cache = catalog.of_kind(*kinds), cache_folder("graphs")
+    content = repr([catalog.format_version, catalog.terms, *(part.sha256 for part in parts)])
+    copy = cache / f"{kinds[0]}-{hashlib.sha256(content.encode()).hexdigest()[:32]}"
+    with suppress(GnceError, OSError):  # It is not there yet, or is being removed.
+        os.utime(copy)
+        return map_files(kind, copy)
+    with (cache / "lock").open("a") as lock:
+        with suppress(OSError):  # Some network file systems have no locks.
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        with suppress(GnceError):
+            return map_files(kind, copy)
+        if sum(part.size for part in parts) >= _SILENT_BELOW:
+            _log.info(f"Unpacking the graph's {kinds[0]} into {cache}. That happens once on each machine.")
+        _make_room(cache)
+        _unpack_whole(unpack, folder, catalog, copy)
+        return map_files(kind, copy)
+
+
+def _make_room(cache: Path) -> None:
+    """Remove the copies that were opened longest ago. A process that has mapped one keeps its arrays."""
+    copies, size = sorted(filter(Path.is_dir, cache.iterdir()), key=os.path.getmtime, reverse=True), 0
+    for number, copy in enumerate(copies):
+        size += sum(file.stat().st_size for file in copy.iterdir())
+        is_surplus = number >= _MOST_KEPT or (number >= _KEPT_WHATEVER_THEIR_SIZE and size > _MOST_BYTES)
+        if is_surplus or copy.suffix:  # With a suffix, it is what a killed process left.
+            shutil.rmtree(copy, ignore_errors=True)
+
+
+def _unpack_whole(unpack: Callable[[Path, Catalog, Path], None], folder: Path, catalog: Catalog, copy: Path) -> None:
+    """The copy appears whole or not at all, even if the power fails."""
+    partial = copy.with_suffix(f".{os.getpid()}")
+    try:
+        partial.mkdir()
+        unpack(folder, catalog, partial)
+        for path in partial.iterdir():
+            with path.open("rb") as file:
+                os.fsync(file.fileno())
+        shutil.rmtree(copy, ignore_errors=True)
+        partial.rename(copy)
+    except OSError as error:
+        raise GnceError(
+            f"The graph cannot be unpacked into {copy.parent}: {error.strerror}. "
+            "Make room there, or set GNCE_CACHE to another folder."
+        ) from error
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)

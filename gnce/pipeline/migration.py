@@ -1,0 +1,33 @@
+"""Bring a work directory of format 1 to format 2.
+
+Only the index differs. Its parts go into a new folder, and then one write of workdir.json switches to them. So a kill
+leaves either format whole, and at worst a folder that the next run removes. Published models stay as they are.
+"""
+
+import logging
+import uuid
+from dataclasses import replace
+
+from gnce.graph.parts import PartWriter
+from gnce.graph.repacking import repack
+from gnce.storage.catalog import CATALOG
+from gnce.storage.facts import IndexFacts
+from gnce.storage.state import FORMAT_VERSION
+from gnce.storage.workdir import Workdir
+
+_log = logging.getLogger(__name__)
+
+
+def migrate(workdir: Workdir) -> None:
+    """Under the directory's lock."""
+    state, store, folder = workdir.state, workdir.store, None
+    if state.format_version == FORMAT_VERSION:
+        return
+    _log.info(f"Moving {store} from format {state.format_version} to {FORMAT_VERSION}.")
+    if state.index and store.names(state.index):
+        folder = f"index/{uuid.uuid4().hex[:20]}"
+        store.write(f"{folder}/{CATALOG}", repack(workdir.index(), PartWriter(store, folder)).to_json())
+        if state.has_run(IndexFacts):
+            state.amend(replace(state.facts(IndexFacts), folder=folder))
+    state.format_version = FORMAT_VERSION
+    workdir.use_index(folder)
