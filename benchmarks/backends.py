@@ -12,11 +12,11 @@ from pathlib import Path
 
 from benchmarks.common import print_table, read_workloads
 from gnce.config.overrides import resolve_settings
-from gnce.graph.opening import map_arrays
 from gnce.graph.dictionary import Dictionary, encode_atoms, pack_atoms
+from gnce.graph.opening import map_arrays
 from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.backends.join import JoinBackend
-from gnce.pipeline.session import open_session
+from gnce.pipeline.session import open_spark
 from gnce.pipeline.tables import Tables
 from gnce.storage.workdir import Workdir
 
@@ -34,14 +34,15 @@ def main() -> None:
     patterns = [encode_atoms(dictionary, pack_atoms(entry.query.atoms)).ravel().tolist() for entry in entries]
     with (
         tempfile.TemporaryDirectory() as scratch,
-        open_session(None, settings.spark, Path(os.devnull), Path(scratch)) as spark,
-        Tables(spark, workdir.store).stashing() as tables,
+        open_spark(None, settings.spark, Path(os.devnull), Path(scratch)) as opened,
+        Tables(opened.session, workdir.store).stashing() as tables,
     ):
+        spark = opened.session
         queries = spark.createDataFrame(list(enumerate(patterns)), "id long, patterns array<int>")
         files = folder, folder.joinpath
         for name, backend in {"index": IndexBackend(*files), "join": JoinBackend(tables, *files)}.items():
             started = time.perf_counter()
-            labels = backend.count(queries, settings.label.work_limit).collect()
+            labels = backend.count(queries, settings.label.model_copy(update={"work_limit": 100_000_000})).collect()
             counts = {label.id: int(label["count"]) for label in labels if label.reason is None}
             if wrong := [number for number, count in counts.items() if count != entries[number].count]:
                 raise SystemExit(f"The back end {name} miscounts {entries[wrong[0]].query.to_sparql()}")

@@ -8,8 +8,8 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
-from gnce.graph.opening import map_arrays
 from gnce.graph.index import LOW_BITS, POS, Index
+from gnce.graph.opening import map_arrays
 
 
 def elimination_sql(patterns: list[list[int]]) -> str:

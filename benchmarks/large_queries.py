@@ -9,8 +9,8 @@ from pathlib import Path
 import gnce
 from benchmarks.accuracy import describe, measure
 from benchmarks.common import print_table
-from gnce.graph.opening import map_arrays
 from gnce.graph.dictionary import Dictionary, atom_texts
+from gnce.graph.opening import map_arrays
 from gnce.matching.counting.exact import open_counter
 from gnce.matching.sampling.local import draw_locally
 from gnce.sparql.query import Query

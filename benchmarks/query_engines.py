@@ -32,7 +32,7 @@ from gnce.config.settings import SparkSettings
 from gnce.evaluation.metrics import duration
 from gnce.graph.dictionary import term_text
 from gnce.matching.graph import Graph
-from gnce.pipeline.session import open_session
+from gnce.pipeline.session import open_spark
 from gnce.planning.adapters.spark import SparkAdapter
 from gnce.sparql.parsing import parse_query
 from gnce.storage.stores import open_store
@@ -128,8 +128,9 @@ def in_spark(workdir: Path) -> Iterator[tuple[SparkSession, Run, Run]]:
     """On its own, Spark joins in the written order, and chooses what to broadcast."""
     with (
         tempfile.TemporaryDirectory() as folder,
-        open_session(None, SparkSettings(), Path(folder, "log"), Path(folder)) as spark,
+        open_spark(None, SparkSettings(), Path(folder, "log"), Path(folder)) as opened,
     ):
+        spark = opened.session
         graph = engines.SparkGraph(workdir, spark)
         tables = SparkAdapter(spark, open_store(workdir), gnce.load(workdir).model.graph, broadcast_rows=0)
 

@@ -23,12 +23,12 @@ from torch_geometric.loader import DataLoader
 from benchmarks.common import pin_to_one_core, print_table
 from gnce.config.settings import Settings
 from gnce.estimator.presets import preset_named
-from gnce.graph.opening import map_arrays
 from gnce.graph.index import LOW_BITS, SPO, Index
+from gnce.graph.opening import map_arrays
 from gnce.graph.statistics import Statistics
 from gnce.matching.walks import random_walks
 from gnce.pipeline.backends.indexed import IndexBackend
-from gnce.pipeline.session import open_session
+from gnce.pipeline.session import open_spark
 from gnce.pipeline.settings import resolve_settings
 from gnce.pipeline.tables import Tables
 from gnce.storage.facts import TrainFacts
@@ -54,11 +54,11 @@ def rate(items: int, work: Callable[[], object]) -> float:
 
 def labelling(tables: Tables, folder: Path, settings: Settings) -> list[float]:
     """Through Spark, with the JVM and its workers held to two cores and then to one."""
-    engine, queries = IndexBackend(folder, folder.joinpath), tables.read("queries").limit(_LABELS)
+    engine, queries = IndexBackend(folder, folder), tables.read("queries").limit(_LABELS)
     cores, rates = sorted(os.sched_getaffinity(0)), []
     for count, tasks in ((2, 8), (1, 1)):  # Only a single task keeps Spark from running two at a time.
         spread = queries.repartition(tasks).persist()
-        labels = engine.count(spread, settings.label.work_limit).write.format("noop").mode("overwrite")
+        labels = engine.count(spread, settings.label).write.format("noop").mode("overwrite")
         rows = spread.count()
         for thread in (thread for child in psutil.Process().children(recursive=True) for thread in child.threads()):
             with suppress(ProcessLookupError):
@@ -128,8 +128,9 @@ def main() -> None:
     settings, folder, rates = resolve_settings(workdir.state.settings), workdir.index(), {}
     with (
         tempfile.TemporaryDirectory() as scratch,
-        open_session(None, settings.spark, Path(os.devnull), Path(scratch)) as spark,
+        open_spark(None, settings.spark, Path(os.devnull), Path(scratch)) as opened,
     ):
+        spark = opened.session
         tables = Tables(spark, workdir.store)
         learned: pa.Table = tables.read("examples").where("is_learned").limit(_EXAMPLES).toArrow()
         embeddings = tables.files("embeddings")

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 import gnce
 from gnce.config.settings import SparkSettings
-from gnce.pipeline.session import open_session
+from gnce.pipeline.session import open_spark
 from gnce.pipeline.tables import Tables
 from gnce.rdf.demo_graph import write_demo_graph
 from gnce.storage.workdir import Workdir
@@ -50,8 +50,8 @@ def graph(triples):
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
     folder = tmp_path_factory.mktemp("spark")
-    with open_session(None, SparkSettings(), folder / "spark.log", folder) as session:
-        yield session
+    with open_spark(None, SparkSettings(), folder / "spark.log", folder) as opened:
+        yield opened.session
 
 
 @pytest.fixture(scope="session")

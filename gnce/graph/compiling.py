@@ -4,6 +4,7 @@ import fcntl
 import functools
 import gc
 import logging
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -27,7 +28,8 @@ as_int64 = cast(Callable[[Any], int], np.int64)  # In a kernel, int() would keep
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_CACHE_FORMAT = 2
+_CACHE_FORMAT = 3
+_LAST_MISS, _QUIET_SECONDS = "compiling", 6
 _CHECKS = "-checked" if numba.config.BOUNDSCHECK else ""
 
 
@@ -61,12 +63,33 @@ class _CacheFiles(CompileResultCacheImpl):
         own, symbol, needs = payload
         load_code(target_context.codegen(), needs)
         result = super().rebuild(target_context, own)
-        adopt(result.library, symbol, needs)
+        adopt(result.library, symbol, needs, code=own[0])
         return result
+
+
+@functools.cache
+def _announce() -> None:
+    _log.info(f"Compiling kernels. That happens once, and they are then kept in {cache_folder('kernels')}.")
+
+
+def is_compiling() -> bool:
+    """Whether some process on this machine has just begun on a kernel."""
+    with suppress(OSError):
+        return time.time() - (cache_folder("kernels") / _LAST_MISS).stat().st_mtime < _QUIET_SECONDS
+    return False
 
 
 class _Cache(FunctionCache):
     _impl_class = _CacheFiles
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        if (found := super().load_overload(sig, target_context)) is None:
+            _announce()
+            (cache_folder("kernels") / _LAST_MISS).touch()
+        return found
+
+    def has_any(self) -> bool:
+        return Path(self.cache_path, f"{self._impl.filename_base}.nbi").exists()
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         """The file's name covers the code. numba would add a closure's kernels, which differ in every process."""
@@ -79,11 +102,6 @@ class _Cache(FunctionCache):
             with suppress(OSError):  # Some network file systems have no locks. Each process then compiles.
                 fcntl.flock(lock, fcntl.LOCK_EX)
             yield
-
-
-@functools.cache
-def _announce() -> None:
-    _log.info(f"Compiling kernels. That happens once, and they are then kept in {cache_folder('kernels')}.")
 
 
 @contextmanager
@@ -108,17 +126,19 @@ class _Dispatcher(CPUDispatcher):
         own.variant = variant
         super().__init__(own, targetoptions=_OPTIONS | options, pipeline_class=KernelCompiler)
 
+    @functools.cached_property
+    def stored(self) -> _Cache:
+        """Not made sooner, since all that the fingerprint covers must be defined."""
+        self._cache = _Cache(self.py_func)
+        if self.py_func.__closure__:  # Its symbol must tell it from others of its name, in any process.
+            self.py_func.__qualname__ += fingerprint(self.py_func)
+        return self._cache
+
     def compile(self, sig: Any) -> Any:
         with global_compiler_lock, _no_collections():
-            if self.targetoptions.get("forceinline"):
-                _announce()
             if sig in self.overloads or self.targetoptions.get("forceinline"):
                 return super().compile(sig)
-            if not isinstance(self._cache, _Cache):  # type: ignore[has-type]
-                self._cache = _Cache(self.py_func)  # Only now is all that the fingerprint covers defined.
-                if self.py_func.__closure__:  # Its symbol must tell it from others of its name, in any process.
-                    self.py_func.__qualname__ += fingerprint(self.py_func)
-            with self._cache.locked():
+            with self.stored.locked():
                 return super().compile(sig)
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
@@ -161,6 +181,11 @@ def inline(function: Function) -> Function:
 def vector_loop(function: Function) -> Function:
     """A `loop` whose floating-point sums may be reordered, so that they use vector instructions."""
     return _compile(function, "v", fastmath={"reassoc", "contract", "nsz"}, _nrt=False)
+
+
+def is_cached(function: Any) -> bool:
+    """For any types of arguments."""
+    return numba.config.DISABLE_JIT or function.stored.has_any()
 
 
 def bind(function: Any, *fixed: Any, then: tuple[Any, ...]) -> Callable[..., Any]:

@@ -24,8 +24,9 @@ _loaded: dict[str, Any] = {}
 class Library(JITCodeLibrary):
     symbol: str | None = None
     """Set where callers get no copy."""
-    is_only_inlined = False
+    is_only_inlined = is_for_python = False
     needs: Code
+    stored_code: Any = None
 
     def _optimize_functions(self, ll_module: Any) -> None:
         """numba builds a pipeline for each function here, and the module's pipeline then does the same work."""
@@ -37,7 +38,7 @@ class Library(JITCodeLibrary):
             if isinstance(callee, Library):
                 self.needs |= callee.needs
                 if callee.symbol:
-                    self.needs[callee.symbol] = callee.serialize_using_object_code()
+                    self.needs[callee.symbol] = callee.stored_code or callee.serialize_using_object_code()
         super().finalize()
 
     def _finalize_final_module(self) -> None:
@@ -48,7 +49,7 @@ class Library(JITCodeLibrary):
             self._get_module_for_linking()
             names = [variable.name for variable in module.global_variables if variable.name.startswith(_ENVIRONMENT)]
             self._final_module = self._module_of("".join(f'@"{name}" = common global ptr null\n' for name in names))
-        elif str(own[0]).count("\n") > _MOST_LINES_TO_COPY:
+        elif not self.is_for_python and str(own[0]).count("\n") > _MOST_LINES_TO_COPY:
             self.symbol, self._shared_module = own[0].name, self._module_of("")
             _loaded[own[0].name] = self
         super()._finalize_final_module()
@@ -62,6 +63,7 @@ class KernelCompiler(Compiler):
         library = self.state.library = Library(self.state.targetctx.codegen(), func.__qualname__)
         library.enable_object_caching()
         library.is_only_inlined = self.state.flags.forceinline
+        library.is_for_python = not self.state.flags.no_cpython_wrapper
         return super().compile_extra(func)
 
 
@@ -71,9 +73,9 @@ def load_code(codegen: Any, needs: Code) -> None:
             _loaded[symbol] = codegen.unserialize_library(code)
 
 
-def adopt(library: Any, symbol: str | None, needs: Code) -> None:
+def adopt(library: Any, symbol: str | None, needs: Code, code: Any) -> None:
     """Make a library that numba has loaded what it was when it was stored."""
     library.__class__ = Library
-    library.symbol, library.needs = symbol, needs
+    library.symbol, library.needs, library.stored_code = symbol, needs, code
     if symbol:
         _loaded[symbol] = library

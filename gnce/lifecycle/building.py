@@ -72,6 +72,8 @@ def run_stages(
                 )
         run.workdir.state.settings = dict(overrides)
         run.workdir.save()
+        if {"sample", "evaluate"} <= set(names) and settings.engine != "join":
+            run.resources.warm_kernels()
         ingest = IngestStage(
             settings.ingest, download_endpoints(run.resources, sources, settings.endpoint), source_names
         )

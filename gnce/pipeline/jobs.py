@@ -19,7 +19,7 @@ from gnce.storage.parquet import RowGroup
 from gnce.storage.remote import adopt_credentials, own_credentials
 
 DRIVER = -1
-ROWS_A_PART = 1 << 20
+ROWS_A_PART = 1 << 21
 """About how many triples one task holds."""
 
 Sent = tuple[int, Any]

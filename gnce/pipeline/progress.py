@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.text import Text
 
+from gnce.graph.compiling import is_compiling
+
 _log = logging.getLogger(__name__)
 
 _QUIET_SECONDS = 20  # Between lines, where there is no terminal to redraw.
@@ -39,7 +41,9 @@ class Progress:
         self._detail, started, finished = "", time.monotonic(), threading.Event()
 
         def line() -> str:
-            parts = filter(None, [self._detail, *dict.fromkeys(self._activities), tasks()])
+            parts = filter(
+                None, [self._detail, *self._activities, "compiling kernels (once)" * is_compiling(), tasks()]
+            )
             return f"{name:<11}{time.monotonic() - started:5.0f} s  {', '.join(parts)}"
 
         def watch() -> None:

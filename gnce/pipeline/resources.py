@@ -13,6 +13,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
+from pyspark import SparkContext
 from pyspark.sql import SparkSession
 
 from gnce.config.settings import Settings
@@ -27,8 +28,9 @@ from gnce.pipeline.failures import explained
 from gnce.pipeline.jobs import Job
 from gnce.pipeline.migration import migrate
 from gnce.pipeline.progress import Progress
-from gnce.pipeline.session import open_session
+from gnce.pipeline.session import Spark, open_spark
 from gnce.pipeline.tables import Tables
+from gnce.pipeline.warming import warm_kernels
 from gnce.storage.facts import EncodeFacts, StatisticsFacts
 from gnce.storage.local import PARTIAL, SCRATCH, Store
 from gnce.storage.locations import is_on_s3
@@ -69,11 +71,19 @@ class Resources:
     def state(self) -> State:
         return self.workdir.state
 
-    @cached_property
+    @property
     def spark(self) -> SparkSession:
+        return self._spark.session
+
+    @property
+    def context(self) -> SparkContext:
+        return self._spark.context
+
+    @cached_property
+    def _spark(self) -> Spark:
         known_triples = self.state.stages["ingest"].rows if "ingest" in self.state.stages else 0
         rows = max(known_triples, self._needs.triples_to_read, _ROWS_A_QUERY * self._settings.sample.queries)
-        session = open_session(
+        session = open_spark(
             self._needs.given,
             self._settings.spark,
             self.log("spark"),
@@ -86,7 +96,7 @@ class Resources:
 
     @property
     def has_spark(self) -> bool:
-        return "spark" in vars(self)
+        return "_spark" in vars(self)
 
     @cached_property
     def tables(self) -> Tables:
@@ -96,14 +106,14 @@ class Resources:
         """For about so many triples. One that makes a single task needs no Spark."""
         if rows <= jobs.ROWS_A_PART:
             return Job(None, 1)
-        context, parts = self.spark.sparkContext, math.ceil(rows / jobs.ROWS_A_PART)
+        context, parts = self.context, math.ceil(rows / jobs.ROWS_A_PART)
         cores = min(context.defaultParallelism, 4 * parts)
         return Job(context, cores * math.ceil(parts / cores), is_on_s3(str(self.store)))
 
     @property
     def partitions(self) -> int:
         """For compiled work: enough that one slow task does not leave cores idle."""
-        return 4 * self.spark.sparkContext.defaultParallelism
+        return 4 * self.context.defaultParallelism
 
     def backend_choice(self) -> BackendChoice:
         """A choice holds while the graph does, whatever cluster a later run has."""
@@ -112,7 +122,7 @@ class Resources:
             return BackendChoice(graph=graph, name=self._settings.engine, reason="the setting engine says so")
         if state.engine is None or state.engine.graph != graph:
             needed = index_bytes(state.facts(StatisticsFacts).triples, state.facts(EncodeFacts).terms)
-            name, reason = choose_backend(needed, lambda: executor_resources(self.spark))
+            name, reason = choose_backend(needed, lambda: executor_resources(self.context))
             state.engine = BackendChoice(graph=graph, name=name, reason=reason)
         return state.engine
 
@@ -126,6 +136,9 @@ class Resources:
     def shipped_index(self) -> Locate:
         """For tasks. Each node fetches the index from the work directory, once."""
         return partial(self.store.fetch, self.state.index or "")
+
+    def warm_kernels(self) -> None:
+        warm_kernels(self._settings.preset, self._cleanup)
 
     def log(self, name: str) -> Path:
         folder = self.store.root / "logs"

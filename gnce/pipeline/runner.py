@@ -107,7 +107,7 @@ class Runner:
         if not self._resources.has_spark:
             return ""
         try:
-            tracker = self._resources.spark.sparkContext.statusTracker()
+            tracker = self._resources.context.statusTracker()
             active = [info for info in map(tracker.getStageInfo, tracker.getActiveStageIds()) if info]
         except (Py4JError, ConnectionError):  # The stage itself will report a lost JVM.
             return ""

@@ -28,8 +28,20 @@ _NEEDED_CLASSES = {"Delta": "io.delta.tables.DeltaTable", "GraphFrames": "org.gr
 _S3_CLASS = {"Hadoop's S3 client": "org.apache.hadoop.fs.s3a.S3AFileSystem"}
 
 
+class Spark:
+    """Jobs that need only the context are spared the seconds that Spark SQL takes to start."""
+
+    def __init__(self, context: SparkContext, session: SparkSession | None = None) -> None:
+        self.context, self._session = context, session
+
+    @property
+    def session(self) -> SparkSession:
+        self._session = self._session or SparkSession.builder.getOrCreate()
+        return self._session
+
+
 @contextmanager
-def open_session(
+def open_spark(
     given: SparkSession | None,
     settings: SparkSettings,
     log: Path,
@@ -37,21 +49,23 @@ def open_session(
     *,
     uses_s3: bool = False,
     is_light: bool = True,
-) -> Iterator[SparkSession]:
+) -> Iterator[Spark]:
     """`scratch` is an empty local folder that outlives the session. `is_light` says that its jobs will be short."""
-    spark, options = given or SparkSession.getActiveSession(), _DELTA | (_s3_options() if uses_s3 else {})
-    if spark is None and ("PYSPARK_GATEWAY_PORT" in os.environ or SparkContext._gateway is not None):
+    session, options = given or SparkSession.getActiveSession(), _DELTA | (_s3_options() if uses_s3 else {})
+    if session is None and ("PYSPARK_GATEWAY_PORT" in os.environ or SparkContext._gateway is not None):
         # spark-submit, or the caller, has started the JVM and chosen its master and jars.
-        spark = SparkSession.builder.config(map={**options, "spark.log.level": "ERROR"}).getOrCreate()
+        session = SparkSession.builder.config(map={**options, "spark.log.level": "ERROR"}).getOrCreate()
     with ExitStack() as stopping:
         for logger in map(logging.getLogger, ("root", "py4j.clientserver", "py4j.java_gateway")):
             logger.addFilter(_is_not_from_py4j)
             stopping.callback(logger.removeFilter, _is_not_from_py4j)
-        if spark is None:
+        if session is None:
             stopping.callback(_stop)
-            spark = _start(options | _tuning(settings, is_light), find_jars(settings.jars, uses_s3), scratch, log)
-        _check_libraries(spark, uses_s3)
-        yield spark
+            context = _start(options | _tuning(settings, is_light), find_jars(settings.jars, uses_s3), scratch, log)
+        else:
+            context = session.sparkContext
+        _check_libraries(context, uses_s3)
+        yield Spark(context, session)
 
 
 def _is_not_from_py4j(record: logging.LogRecord) -> bool:
@@ -67,8 +81,8 @@ def _s3_options() -> dict[str, str]:
     return {f"spark.hadoop.fs.s3a.{key}": value for key, value in options.items() if value}
 
 
-def _check_libraries(spark: SparkSession, uses_s3: bool) -> None:
-    loader = spark.sparkContext._jvm.Thread.currentThread().getContextClassLoader()  # type: ignore[union-attr]
+def _check_libraries(context: SparkContext, uses_s3: bool) -> None:
+    loader = context._jvm.Thread.currentThread().getContextClassLoader()  # type: ignore[union-attr]
     for library, name in (_NEEDED_CLASSES | (_S3_CLASS if uses_s3 else {})).items():
         try:
             loader.loadClass(name)
@@ -81,15 +95,18 @@ def _tuning(settings: SparkSettings, is_light: bool) -> dict[str, str]:
     cores = os.cpu_count() or 1
     # In a short run on few cores, the JVM's optimising compiler takes more of them than it gives back.
     quick_compiler = " -XX:TieredStopAtLevel=1" if is_light and cores <= 4 else ""
+    large_pages = " -XX:+UseTransparentHugePages" if sys.platform == "linux" else ""
     return {
+        "spark.buffer.size": "1048576",
+        "spark.shuffle.compress": str(not is_light).lower(),
         "spark.driver.memory": settings.memory,
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:MetaspaceSize=256m" + quick_compiler,
+        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:MetaspaceSize=256m" + large_pages + quick_compiler,
         "spark.sql.shuffle.partitions": str((2 if is_light else 16) * cores),
         "spark.databricks.delta.snapshotPartitions": "1",
     }
 
 
-def _start(given: dict[str, str], jars: list[Path], scratch: Path, log: Path) -> SparkSession:
+def _start(given: dict[str, str], jars: list[Path], scratch: Path, log: Path) -> SparkContext:
     options = given | {
         "spark.app.name": "gnce",
         "spark.master": "local[*]",
@@ -108,17 +125,16 @@ def _start(given: dict[str, str], jars: list[Path], scratch: Path, log: Path) ->
         "SPARK_LOCAL_IP": "127.0.0.1",
     }
     with environment(variables), log.open("ab") as output, _interrupt_handler_kept():
-        gateway = launch_gateway(SparkConf(False).setAll(list(options.items())), {"stdout": output, "stderr": output})
-        SparkContext._ensure_initialized(gateway=gateway)
-        spark = SparkSession.builder.config(map=dict(options)).getOrCreate()
+        conf = SparkConf(False).setAll(list(options.items()))
+        context = SparkContext(conf=conf, gateway=launch_gateway(conf, {"stdout": output, "stderr": output}))
     # This server would print a traceback if the JVM died, which the stage reports by itself.
-    spark.sparkContext._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
-    return spark
+    context._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
+    return context
 
 
 def _stop() -> None:
     """End the JVM as well, which `stop` leaves running. The session may have got no further than that, or lost it."""
-    gateway, spark = SparkContext._gateway, SparkSession._instantiatedSession
+    gateway, spark = SparkContext._gateway, SparkSession._instantiatedSession or SparkContext._active_spark_context
     try:
         with suppress(Py4JError, ConnectionError):
             if spark is not None:

@@ -92,7 +92,7 @@ def draw_whole_queries(
 ) -> DataFrame:
     """WHOLE_QUERIES: the first distinct ones in the order of their draws. A small graph may yield fewer than asked."""
     wanted, excluded = settings.whole_query_count, _excluded_texts(settings.exclude, prefixes)
-    cores = resources.spark.sparkContext.defaultParallelism  # Draws take equally long, and each task needs a survey.
+    cores = resources.context.defaultParallelism  # Draws take equally long, and each task needs a survey.
     numbers = resources.spark.range(int(_SPARE_DRAWS * wanted), numPartitions=cores)
     drawn = _map_rows(
         resources, numbers, partial(_draw, seed, resources.state.split_seed or 0, excluded), WHOLE_QUERIES
@@ -108,7 +108,7 @@ def count_whole_queries(resources: Resources, queries: DataFrame, settings: Labe
 
 def sample_whole_queries(resources: Resources, labelled: DataFrame, budget: int) -> DataFrame:
     """WHOLE_EXAMPLES, for each of WHOLE_QUERIES with its `count`."""
-    cores = resources.spark.sparkContext.defaultParallelism  # The budget makes samples take equally long.
+    cores = resources.context.defaultParallelism  # The budget makes samples take equally long.
     return _map_rows(resources, labelled.repartition(cores), partial(_sample, budget), WHOLE_EXAMPLES)
 
 

@@ -36,3 +36,5 @@ class TrainingJob(BaseModel):
 
 
 PROGRESS, FAILURE, WEIGHTS, HISTORY = "progress.txt", "failure.txt", "weights.safetensors", "history.json"
+LATEST = "latest.safetensors"
+"""In a checkpoint, beside the results so far: what training goes on from."""

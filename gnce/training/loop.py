@@ -24,14 +24,13 @@ from gnce.graph.statistics import Statistics
 from gnce.storage.parquet import read_shard
 from gnce.storage.stores import open_store
 from gnce.training.batches import BatchCutter, Targets
-from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
+from gnce.training.job import HISTORY, LATEST, WEIGHTS, TrainingJob
 from gnce.training.network import QueryNetwork
 from gnce.training.steps import descend, scheduled_rate
 from gnce.training.vectors import vector_table
 from gnce.training.whole_examples import read_whole_examples
 from gnce.training.whole_network import fit_whole_network
 
-_LATEST = "latest.safetensors"
 _VALIDATION_BATCH = 1024
 
 
@@ -126,7 +125,7 @@ class _Worker:
         latest = {f"network/{name}": tensor for name, tensor in self._network.state_dict().items()}
         for number, moments in self._optimizer.state_dict()["state"].items():
             latest |= {f"{number}/{name}": tensor for name, tensor in moments.items()}
-        save_file(latest, folder / _LATEST)
+        save_file(latest, folder / LATEST)
         save_file(self._best, folder / WEIGHTS)
         (folder / HISTORY).write_text(json.dumps(self._history))
         if len(self._history) >= self._job.settings.epochs:
@@ -142,7 +141,7 @@ class _Worker:
 
     def _restore(self, folder: Path) -> None:
         groups: dict[str, dict[str, Tensor]] = {}
-        for key, tensor in load_file(folder / _LATEST).items():
+        for key, tensor in load_file(folder / LATEST).items():
             group, _, name = key.partition("/")
             groups.setdefault(group, {})[name] = tensor
         self._network.load_state_dict(groups.pop("network"))

@@ -16,11 +16,9 @@ import ray.train
 from ray.train.torch import TorchConfig, TorchTrainer
 from ray.train.torch.config import _set_torch_distributed_env_vars, _setup_torch_process_group, _TorchBackend
 
-from gnce.estimator.model_directory import WHOLE_WEIGHTS
 from gnce.storage.remote import open_filesystem
-from gnce.training.job import FAILURE, HISTORY, PROGRESS, WEIGHTS, TrainingJob
+from gnce.training.job import FAILURE, LATEST, PROGRESS, TrainingJob
 from gnce.training.launching import READY, is_on_this_machine
-from gnce.training.loop import train_worker
 
 
 class _LoopbackBackend(_TorchBackend):
@@ -58,6 +56,12 @@ class _ProgressFile(ray.train.UserCallback):
         self._path.write_text(
             f"epoch {latest['epoch']}/{self._epochs}, validation loss {latest['validation_loss']:.4f}"
         )
+
+
+def _train_worker(config: dict[str, Any]) -> None:
+    from gnce.training.loop import train_worker  # Ray's other processes are spared PyTorch Geometric and numba.
+
+    train_worker(config)
 
 
 def _stop_with_parent() -> None:
@@ -98,7 +102,7 @@ def train(job: TrainingJob, ray_folder: str) -> None:
         backend = "nccl" if scaling.use_gpu else "gloo"
         is_local = is_on_this_machine(job.ray_address)
         result = TorchTrainer(
-            train_worker,
+            _train_worker,
             train_loop_config=job.model_dump(),
             torch_config=_LoopbackConfig(backend, meeting_folder=job.exchange) if is_local else TorchConfig(backend),
             scaling_config=scaling,
@@ -112,9 +116,9 @@ def train(job: TrainingJob, ray_folder: str) -> None:
             ),
         ).fit()
         with result.checkpoint.as_directory() as folder:
-            for name in (WEIGHTS, HISTORY, WHOLE_WEIGHTS):
-                if name != WHOLE_WEIGHTS or Path(folder, name).exists():
-                    shutil.copyfile(Path(folder, name), exchange / name)
+            for file in Path(folder).iterdir():
+                if file.name != LATEST:
+                    shutil.copyfile(file, exchange / file.name)
     finally:
         ray.shutdown()
 

@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-from pyspark.sql import SparkSession
+from pyspark import SparkContext
 
 from gnce.errors import GnceError
 from gnce.estimator.presets import preset_named
@@ -29,10 +29,10 @@ def _node_resources(_: object) -> tuple[int, int]:
     return memory, shutil.disk_usage(cache_folder("graphs")).free
 
 
-def executor_resources(spark: SparkSession) -> tuple[int, int]:
+def executor_resources(context: SparkContext) -> tuple[int, int]:
     """The least memory, and the least free disk, of the nodes that a task on every core reaches."""
-    tasks = spark.sparkContext.defaultParallelism
-    memories, disks = zip(*spark.sparkContext.range(tasks, numSlices=tasks).map(_node_resources).collect(), strict=True)
+    tasks = context.defaultParallelism
+    memories, disks = zip(*context.range(tasks, numSlices=tasks).map(_node_resources).collect(), strict=True)
     return min(memories), min(disks)
 
 

@@ -29,7 +29,9 @@ def _write_corpus(walk_files: Sequence[str], seed: int, corpus: Path) -> None:
     with corpus.open("wb") as file:
         for first in range(0, len(order), _ROWS_A_FILE):
             lines = pc.binary_join(tokens.take(order[first : first + _ROWS_A_FILE]).cast(pa.list_(pa.string())), " ")
-            pa.csv.write_csv(pa.table([lines], ["line"]), file, pa.csv.WriteOptions(False, quoting_style="none"))
+            pa.csv.write_csv(
+                pa.table([lines], ["line"]), file, pa.csv.WriteOptions(include_header=False, quoting_style="none")
+            )
 
 
 @dataclass(frozen=True)

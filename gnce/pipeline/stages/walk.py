@@ -43,7 +43,7 @@ class WalkStage(Stage):
             terms = tables.read("occurrences")
         else:
             terms = terms_in_training(tables.read("queries"), tables.read("predicates"))
-        spread = terms.select("id").repartition(resources.spark.sparkContext.defaultParallelism)
+        spread = terms.select("id").repartition(resources.context.defaultParallelism)
         rows = tables.write("walks", resources.backend.walk(spread, self.settings, self.seed))
         return Result(rows, WalkFacts(terms="all" if is_all else "queries"))
 

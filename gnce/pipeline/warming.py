@@ -1,0 +1,53 @@
+"""Have the kernels that a run will need compiled while Spark starts and the first stages run."""
+
+from contextlib import ExitStack
+
+import numpy as np
+
+from gnce.config.limits import SHAPES
+from gnce.estimator.answering import ModelArrays
+from gnce.estimator.evidence import evidence_of
+from gnce.estimator.forward import Network
+from gnce.graph.arrays import frozen, no_rows
+from gnce.graph.dictionary import Dictionary
+from gnce.graph.helpers import Call, compiling_beside
+from gnce.graph.index import Index
+from gnce.graph.statistics import Degrees, Statistics
+from gnce.matching.counting.scratch import new_scratch
+from gnce.matching.graph import Graph
+from gnce.matching.probe.effort import Budget
+from gnce.matching.sampling.queries import new_recipe
+
+
+def _blank(dtype: type, *shape: int) -> np.ndarray:
+    return frozen(np.zeros(shape, dtype))
+
+
+def warm_kernels(preset: str, cleanup: ExitStack) -> None:
+    """Only the types of the arguments count, so the graph is one with nothing in it."""
+    statistics = Statistics(_blank(np.int64, 2, 4), _blank(np.float64, 2, 7), _blank(np.int64, 2, 2, 2, 2))
+    dictionary = Dictionary(_blank(np.uint8, 2), _blank(np.int64, 2), _blank(np.int32, 2))
+    index = Index(_blank(np.int64, 4, 2), _blank(np.int64, 0))
+    evidence = evidence_of(Graph(dictionary, statistics, index, no_rows(Degrees)), Budget(1))
+    weights = _blank(np.float32, 2), _blank(np.int64, 2, 3), _blank(np.int64, 2), _blank(np.float32, 2, 2)
+    model = ModelArrays(Network(*weights, 1, False, False), _blank(np.float64, 2), 1.0)
+    scratch, recipe = new_scratch(index), new_recipe(statistics, [1.0] * len(SHAPES), 1, 1, 0)
+    patterns, numbers, own = (
+        np.zeros((2, 3), np.int32),
+        np.zeros(2, np.int64),
+        f"gnce.estimator.presets.{preset}:PRESET.kernels",
+    )
+    drawing = [
+        Call.like(
+            "gnce.matching.sampling.queries:draw_queries", index, statistics, dictionary, scratch, recipe, numbers
+        ),
+        Call.like("gnce.matching.walks:random_walks", index, numbers.astype(np.int32), 1, 1, 1),
+    ]
+    estimating = [
+        Call.like("gnce.matching.probe.rounds:probe", index, statistics, evidence.space, patterns, evidence.budget),
+        Call.like(f"{own}.featurize_each", evidence, patterns, numbers),
+        Call.like(f"{own}.answer_each", model, evidence, patterns, numbers),
+        Call.like(f"{own}.answer", model, evidence, patterns),
+    ]
+    for calls in (drawing, estimating):
+        cleanup.enter_context(compiling_beside(calls))
