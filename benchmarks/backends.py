@@ -39,7 +39,7 @@ def main() -> None:
     ):
         spark = opened.session
         queries = spark.createDataFrame(list(enumerate(patterns)), "id long, patterns array<int>")
-        files = folder, folder.joinpath
+        files = folder, folder
         for name, backend in {"index": IndexBackend(*files), "join": JoinBackend(tables, *files)}.items():
             started = time.perf_counter()
             labels = backend.count(queries, settings.label.model_copy(update={"work_limit": 100_000_000})).collect()

@@ -5,18 +5,16 @@ Each is read in a process of its own, under a cap on memory and time.
 python -m benchmarks.limits
 """
 
-import gzip
 import json
 import multiprocessing
 import resource
 import tempfile
 from pathlib import Path
 
-import pyarrow as pa
-
 from benchmarks.common import print_table
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
+from gnce.rdf.graphs.lines import Stretch, read_lines
 from gnce.rdf.graphs.preparing import format_of, prepare
 from gnce.sparql.outlines import outline_of
 from gnce.sparql.parsing import parse_query
@@ -28,11 +26,10 @@ MEMORY, SECONDS = 3 << 30, 120
 
 
 def read_graph(path: Path) -> None:
-    """What the driver and one executor do, in batches as Spark gives them."""
-    found = prepare(str(path), format_of(str(path), IngestSettings()), IngestSettings(), path.with_name("spare"), str)
-    with (gzip.open if found.is_gzipped else open)(found.location, "rb") as file:
-        while lines := file.readlines(1 << 20):
-            found.dialect.parse(pa.array([line.rstrip(b"\n") for line in lines]))
+    """What one task does."""
+    found = prepare(str(path), format_of(str(path), IngestSettings()), IngestSettings(), path.with_name("spare"))
+    for lines in read_lines(Stretch(found.location), path.name):
+        found.dialect.parse(lines)
 
 
 READERS = {

@@ -1,10 +1,9 @@
-"""Each stage's time and peak memory on LUBM, and on ten renamed and linked copies of it. Linux only.
+"""Each stage's time and peak memory on a large graph, and on one a tenth of its size. Linux only.
 
-python -m benchmarks.scale lubm20.nt.gz FOLDER [--set KEY=VALUE]...
+python -m benchmarks.scale wikidata.nt.gz FOLDER [--triples 100000000] [--set KEY=VALUE]...
 """
 
 import argparse
-import gzip
 import re
 import shutil
 import subprocess
@@ -17,23 +16,8 @@ import numpy as np
 import psutil
 
 from benchmarks.common import print_table
+from benchmarks.large_graph import write_graph
 from gnce.storage.workdir import Workdir
-
-_LINK = "<http://www.C{}University{u}.edu> <http://example.org/partnerOf> <http://www.C{}University{u}.edu> .\n"
-
-
-def write_copies(graph: Path, folder: Path, copies: int) -> list[Path]:
-    """They share classes, predicates and names, so those hubs grow too. Each university has a partner in the next."""
-    files = [folder / f"copy{number}.nt.gz" for number in range(copies)]
-    for number, path in enumerate(files):
-        if path.exists():
-            continue
-        with gzip.open(graph) as source, gzip.open(folder / "partial", "wb", compresslevel=1) as target:
-            while block := source.read(1 << 24) + source.readline():
-                target.write(block.replace(b".University", b".C%dUniversity" % number))
-            target.write("".join(_LINK.format(number, (number + 1) % copies, u=u) for u in range(20)).encode())
-        (folder / "partial").rename(path)
-    return files
 
 
 def _memory(driver: psutil.Process) -> tuple[int, int]:
@@ -47,10 +31,10 @@ def _memory(driver: psutil.Process) -> tuple[int, int]:
     return sum(own) + max(mapped), own[0] if own else 0
 
 
-def measure_run(graph: list[Path], workdir: Path, flags: list[str]) -> dict[str, np.ndarray]:
+def measure_run(graph: Path, workdir: Path, flags: list[str]) -> dict[str, np.ndarray]:
     """Each stage's seconds, peak bytes, and the driver's peak bytes."""
     shutil.rmtree(workdir, ignore_errors=True)
-    command = [sys.executable, "-m", "gnce", "run", *graph, "--workdir", workdir, *flags]
+    command = [sys.executable, "-m", "gnce", "run", graph, "--workdir", workdir, *flags]
     peaks, samples, finished = {}, [], threading.Event()
 
     def sample() -> None:
@@ -73,20 +57,21 @@ def measure_run(graph: list[Path], workdir: Path, flags: list[str]) -> dict[str,
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("graph", type=Path)
-    parser.add_argument("folder", type=Path, help="for the copies and two work directories, which are replaced")
-    parser.add_argument("--copies", type=int, default=10)
+    parser.add_argument("graph", type=Path, help="of which benchmarks.large_graph makes both")
+    parser.add_argument("folder", type=Path, help="for the graphs and two work directories, which are replaced")
+    parser.add_argument("--triples", type=int, default=100_000_000)
     arguments, flags = parser.parse_known_args()
-    arguments.folder.mkdir(parents=True, exist_ok=True)
-    files = write_copies(arguments.graph, arguments.folder, arguments.copies)
-    small = measure_run([arguments.graph], arguments.folder / "work-one", flags)
-    large = measure_run(files, arguments.folder / "work-copies", flags)
+    folder, sizes = arguments.folder, (arguments.triples // 10, arguments.triples)
+    graphs = [write_graph(arguments.graph, folder / f"graph{size}", size) for size in sizes]
+    small, large = (
+        measure_run(graph, folder / f"work{size}", flags) for graph, size in zip(graphs, sizes, strict=True)
+    )
     rows = []
     for stage in small:
-        cells = zip(small[stage], large[stage], (1, 1 << 30, 1 << 30), ("{:,.0f}", "{:.1f}", "{:.2f}"), strict=True)
+        cells = zip(small[stage], large[stage], (1, 1 << 30, 1 << 30), ("{:,.1f}", "{:.1f}", "{:.2f}"), strict=True)
         rows.append([stage])
         for one, many, unit, form in cells:
-            rows[-1] += [f"{form.format(one / unit)} → {form.format(many / unit)}", f"{many / one:.1f}"]
+            rows[-1] += [f"{form.format(one / unit)} → {form.format(many / unit)}", f"{many / max(one, 0.01):.1f}"]
     print_table(["stage", "seconds", "times", "peak GiB", "times", "driver's GiB", "times"], rows)
 
 

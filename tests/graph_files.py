@@ -17,6 +17,7 @@ import pyoxigraph as oxigraph
 
 from gnce.config.logs import messages_shown
 from gnce.config.settings import IngestSettings
+from gnce.rdf.graphs.lines import Stretch, read_lines
 from gnce.rdf.graphs.preparing import format_of, prepare
 from gnce.rdf.terms import RDF, unescape
 
@@ -25,8 +26,7 @@ def read_graph(path, **options):
     settings, notices = IngestSettings(**options), io.StringIO()
     with tempfile.TemporaryDirectory() as folder, redirect_stderr(notices), messages_shown():
         found = prepare(str(path), format_of(str(path), settings), settings, Path(folder, "spare"))
-        content = Path(found.location).read_bytes()
-    lines = (gzip.decompress(content) if found.is_gzipped else content).splitlines()
+        lines = [line for batch in read_lines(Stretch(found.location), str(path)) for line in batch.to_pylist()]
     rows = found.dialect.parse(pa.array(lines, pa.binary())).to_pylist()
     return SimpleNamespace(
         triples={(row["subject"], row["predicate"], row["object"]) for row in rows if row["subject"]},

@@ -8,8 +8,9 @@ import numpy as np
 
 from gnce.estimator.evidence import evidence_of
 from gnce.graph.arrays import frozen
-from gnce.graph.dictionary import Dictionary, encode_atoms, fill_slots, pack_atoms
+from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, fill_slots, pack_atoms, term_id, term_text
 from gnce.graph.index import ORDERS, Index
+from gnce.graph.opening import map_arrays
 from gnce.graph.statistics import HUBS, Degrees, Statistics
 from gnce.matching.graph import Graph
 from gnce.matching.probe.effort import ADAPTIVE, Budget
@@ -89,3 +90,13 @@ def _statistics(edges, degrees, term_count):
             top = sorted(sides[side].items(), key=lambda item: (-item[1], item[0]))[:HUBS]
             hubs[row, side, : len(top)] = top
     return Statistics(frozen(np.array(terms, np.int64)), frozen(np.array(predicates, np.float64)), frozen(hubs))
+
+
+def assert_same_arrays(folder, plain):
+    for expected in (plain.index, plain.statistics, plain.degrees):
+        for actual, wanted in zip(map_arrays(type(expected), folder), expected, strict=True):
+            np.testing.assert_array_equal(actual, wanted, strict=True)
+    dictionary, present = map_arrays(Dictionary, folder), {term for edge in plain.edges for term in edge}
+    for number, term in enumerate(plain.terms):  # One that has left the graph has no text.
+        expected = (term, number) if number in present else ("", UNKNOWN)
+        assert (term_text(dictionary, number), term_id(dictionary, term)) == expected

@@ -20,7 +20,8 @@ from gnce.matching.probe.effort import Budget
 from gnce.matching.probe.rounds import probe
 from gnce.sparql.algebra import WholeQuery
 
-WORK_LIMIT, WHOLE_WORK_LIMIT = 4_000_000, 500_000
+WORK_LIMIT, WHOLE_WORK_LIMIT = 1_000_000, 250_000
+"""Counting for longer would take more time than the long probe does."""
 LONG_PROBE = Budget(512)
 """Eight times an estimate's usual budget, and so about a third of its error."""
 

@@ -95,7 +95,7 @@ def test_the_join_engine_trains_with_no_index_and_labels_as_the_index_does(graph
     result = gnce_command("run", graph_file, "--workdir", tmp_path, "--preset", "summary", *flags)
     assert "The back end is join, since the setting" in result.stderr
     assert result.returncode == 0, result.stderr
-    assert not list(tmp_path.rglob("index.*.npy"))
+    assert not list(tmp_path.rglob("triples.*.zst"))
     assert gnce.load(tmp_path).estimate(EXCLUDED[0]).value > 1
     assert "--set engine=index" in gnce_command("count", "--workdir", tmp_path, EXCLUDED[0]).stderr
 

@@ -8,14 +8,13 @@ import pytest
 import gnce
 from gnce.cli import main
 from gnce.config.settings import RetrainSettings
-from gnce.estimator.model_directory import WEIGHTS, Vectors
-from gnce.graph.opening import map_arrays
-from gnce.graph.dictionary import Dictionary, term_text
+from gnce.estimator.model_directory import WEIGHTS
+from gnce.estimator.vectors import read_vectors
 from gnce.lifecycle.retraining import find_drift, is_no_worse
 from gnce.storage.workdir import Workdir
 from tests.graph_files import ntriples
 from tests.helpers import PREFIX, oxigraph_count, oxigraph_store
-from tests.plain_graph import plain_graph
+from tests.plain_graph import assert_same_arrays, plain_graph
 from tests.runs import table_rows
 
 CITES, AUTHOR = "<http://example.org/cites>", "<http://example.org/author>"
@@ -41,9 +40,9 @@ def test_an_update_gives_the_same_weights_over_the_new_graph(first_run, triples,
     assert_holds(workdir, expected)
     old, new = (workdir / f"models/00000{version}" for version in (1, 2))
     assert (old / WEIGHTS).read_bytes() == (new / WEIGHTS).read_bytes()
-    before, after = map_arrays(Vectors, old), map_arrays(Vectors, new)
-    np.testing.assert_array_equal(after.table[after.rows[: len(before.rows)]], before.table[before.rows])
-    assert len(set(after.rows[len(before.rows) :]) - set(before.rows)) == 31
+    before, after = read_vectors(old), read_vectors(new)
+    for kept, extended in zip(before, after, strict=True):
+        np.testing.assert_array_equal(extended[:-31], kept)
     assert_tracked(said, workdir)
 
     assert gnce.update(workdir, **change)["outcome"] == "unchanged"
@@ -52,15 +51,13 @@ def test_an_update_gives_the_same_weights_over_the_new_graph(first_run, triples,
     assert [(row["origin"], row["live"]) for row in listed] == [("run", False), ("update", True)]
 
 
-@pytest.mark.long
-def test_spark_merges_as_the_driver_does_and_a_change_can_be_undone(first_run, triples, spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("gnce.lifecycle.small_graphs.MOST_ROWS", 0)
+def test_a_killed_update_is_finished_and_a_change_can_be_undone(first_run, triples, spark, tmp_path, monkeypatch):
     workdir = shutil.copytree(first_run.workdir, tmp_path / "work")
     new, old = [("<urn:new>", CITES, "_:b"), ("_:b", AUTHOR, "<urn:other>")], sorted(set(triples))[:50]
     (tmp_path / "new.nt").write_text(ntriples(new))
     (tmp_path / "old.nt").write_text(ntriples(old))
     with monkeypatch.context() as killed, pytest.raises(KeyboardInterrupt):
-        killed.setattr("gnce.pipeline.stages.ingest.describe_triples", Mock(side_effect=KeyboardInterrupt))
+        killed.setattr("gnce.lifecycle.merging._record_triples", Mock(side_effect=KeyboardInterrupt))
         gnce.update(workdir, add=tmp_path / "new.nt", remove=tmp_path / "old.nt", spark=spark)
     assert gnce.update(workdir, spark=spark)["outcome"] == "updated"
     assert_holds(workdir, {*triples, *new} - {*old})
@@ -74,12 +71,7 @@ def assert_holds(workdir, expected):
     assert sorted(tuple("_:b" if term[0] == "_" else term for term in row) for row in stored) == sorted(expected)
     index = Workdir.open(workdir).index()
     terms = [row["text"] for row in sorted(table_rows(workdir, "terms"), key=lambda row: row["id"])]
-    plain, present = plain_graph(stored, terms), {term for triple in stored for term in triple}
-    for arrays in (plain.index, plain.statistics, plain.degrees):
-        for actual, wanted in zip(map_arrays(type(arrays), index), arrays, strict=True):
-            np.testing.assert_array_equal(actual, wanted, strict=True)
-    dictionary = map_arrays(Dictionary, index)
-    assert [term_text(dictionary, n) for n in range(len(terms))] == [term * (term in present) for term in terms]
+    assert_same_arrays(index, plain_graph(stored, terms))
     patterns = [("?a", CITES, "?b"), ("?b", AUTHOR, "?c")]
     assert gnce.load(workdir, probe_budget=4096).estimate(patterns).value == oxigraph_count(
         oxigraph_store(expected), patterns

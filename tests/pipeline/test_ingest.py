@@ -12,7 +12,8 @@ from gnce.graph.opening import map_arrays
 from gnce.graph.statistics import Statistics
 from gnce.lifecycle.building import run_stages
 from gnce.pipeline.jars import ivy_settings
-from gnce.pipeline.stages.encode import new_terms
+from gnce.pipeline.jobs import Job
+from gnce.pipeline.resources import Resources
 from gnce.pipeline.tables import Tables
 from tests.plain_graph import plain_graph
 
@@ -21,7 +22,7 @@ def ingest(spark, graph, folder):
     return Tables(spark, run_stages(graph, folder / "work", {}, names=["ingest"], spark=spark).store)
 
 
-def test_files_as_they_come_give_one_set_of_triples_and_located_rejects(spark, tmp_path):
+def test_files_as_they_come_give_one_set_of_triples_and_located_rejects(spark, tmp_path, monkeypatch):
     lines = [f"<urn:s{n}> <urn:p> <urn:o> ." if n % 7 else "" for n in range(1, 3001)]
     lines[0], lines[1499], lines[2998] = '\ufeff_:b <urn:p> "x"@EN .', "broken line", "<urn:s> <urn:p> ."
     plain, zipped = tmp_path / "_my graph [é] 100%.nt.gz", tmp_path / "zipped.nt"
@@ -31,11 +32,8 @@ def test_files_as_they_come_give_one_set_of_triples_and_located_rejects(spark, t
             b'# note\n_:b <urn:p> "x"@en .\n<urn:s2> <urn:p> <urn:o> .\n<a> <b> "open .\n<> <urn:p> <urn:o> .'
         )
     )
-    spark.conf.set("spark.sql.files.maxPartitionBytes", "20000")
-    try:
-        tables = ingest(spark, [plain, zipped], tmp_path)
-    finally:
-        spark.conf.unset("spark.sql.files.maxPartitionBytes")
+    monkeypatch.setattr(Resources, "job", lambda *_: Job(spark.sparkContext, 4))
+    tables = ingest(spark, [plain, zipped], tmp_path)
     expected = [tuple(line.split()[:3]) for line in lines if line.endswith("<urn:o> .")] + [
         ("<>", "<urn:p>", "<urn:o>")
     ]
@@ -76,14 +74,6 @@ def test_a_small_dataframe_is_indexed_but_not_trained_on(spark, tmp_path):
     statistics = map_arrays(Statistics, next((tmp_path / "index").iterdir()))
     assert statistics.terms[:, 0].tolist() == [3, 3, 5]  # Each triple counts once, wherever it holds the term.
     np.testing.assert_array_equal(statistics.predicates, plain_graph(triples).statistics.predicates)
-
-
-def test_known_terms_keep_their_ids(spark):
-    triples = spark.createDataFrame([("<z>", "<m>", "<a>")], "subject string, predicate string, object string")
-    known = spark.createDataFrame([(0, "<m>"), (1, "<gone>")], "id int, text string")
-    with new_terms(triples, known) as (terms, count):
-        assert sorted(map(tuple, terms.collect())) == [(2, "<a>"), (3, "<z>")]
-    assert count == 4
 
 
 _LONG = "".join(f"<urn:s> <urn:p> <urn:{random.Random(n).random()}> .\n" for n in range(9000)).encode()

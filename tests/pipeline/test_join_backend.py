@@ -5,7 +5,7 @@ import pytest
 
 import gnce
 from gnce.config.limits import SHAPES
-from gnce.config.settings import SampleSettings, WalkSettings
+from gnce.config.settings import LabelSettings, SampleSettings, WalkSettings
 from gnce.matching.canonical import canonical_form
 from gnce.matching.counting.exact import Counter
 from gnce.matching.structure import patterns_by_variable
@@ -27,7 +27,7 @@ ODD_QUERIES = [
 def backend(tables, first_run):
     folder = Workdir.open(first_run.workdir).index()
     with tables.stashing() as stashing:
-        yield JoinBackend(stashing, folder, folder.joinpath)
+        yield JoinBackend(stashing, folder, folder)
 
 
 def test_counts_equal_the_index_backends(backend, spark, graph, monkeypatch):
@@ -37,7 +37,10 @@ def test_counts_equal_the_index_backends(backend, spark, graph, monkeypatch):
     rows = spark.createDataFrame(
         [(n, q.ravel().tolist()) for n, q in enumerate(queries)], "id long, patterns array<int>"
     )
-    labels, counter = backend.count(rows, 3000).orderBy("id").collect(), Counter(graph.index, graph.statistics)
+    labels, counter = (
+        backend.count(rows, LabelSettings(work_limit=3000)).orderBy("id").collect(),
+        Counter(graph.index, graph.statistics),
+    )
     for query, label in zip(queries, labels, strict=True):
         if label.reason is None:
             assert int(label["count"]) == counter.count(query)
@@ -71,7 +74,7 @@ def test_walks_follow_triples_through_their_term(backend, tables, graph):
 
 
 def test_the_backend_is_chosen_by_what_the_executors_hold(spark):
-    memory, disk = executor_resources(spark)
+    memory, disk = executor_resources(spark.sparkContext)
     chosen = [choose_backend(size, lambda: (memory, disk))[0] for size in (1000, min(memory, disk) // 2, memory)]
     assert chosen == ["index", "index", "join"]
 

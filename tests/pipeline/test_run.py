@@ -5,12 +5,10 @@ import shutil
 
 import numpy as np
 import pytest
-from pyspark.sql import functions as F
 
 import gnce
 from gnce.errors import StageError
 from gnce.estimator.forward import forward
-from gnce.graph.opening import map_arrays
 from gnce.matching.canonical import canonical_form
 from gnce.matching.counting.exact import Counter
 from gnce.pipeline.audit import audit_labels
@@ -18,7 +16,6 @@ from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.settings import resolve_settings
 from gnce.pipeline.stages import STAGE_NAMES
 from gnce.pipeline.stages.sample import first_queries, without_twins
-from gnce.pipeline.stages.statistics import graph_frame
 from gnce.pipeline.tables import Tables
 from gnce.storage.facts import TrainFacts
 from gnce.storage.workdir import Workdir
@@ -38,13 +35,6 @@ def test_a_killed_run_goes_on_and_a_finished_one_is_skipped(first_run, tables, t
     assert tuple(row.stage for row in tables.read("runs").orderBy("started").collect()) == STAGE_NAMES
 
 
-def test_spark_builds_the_arrays_that_plain_loops_do(first_run, graph):
-    folder = Workdir.open(first_run.workdir).index()
-    for expected in (graph.dictionary, graph.index, graph.statistics, graph.degrees):
-        for actual, plain in zip(map_arrays(type(expected), folder), expected, strict=True):
-            np.testing.assert_array_equal(actual, plain, strict=True)
-
-
 def test_queries_are_distinct_split_labelled_and_not_excluded(tables, graph):
     rows = tables.read("queries").join(tables.read("labels"), "id").collect()
     queries = [np.array(row.patterns, np.int32).reshape(-1, 3) for row in rows]
@@ -58,7 +48,7 @@ def test_queries_are_distinct_split_labelled_and_not_excluded(tables, graph):
 
 def test_queries_depend_on_the_seed_and_not_on_the_partitions(spark, first_run, tables, graph):
     folder, settings = Workdir.open(first_run.workdir).index(), resolve_settings({}).sample
-    drawn = IndexBackend(folder, folder.joinpath).draw(spark.range(2000, numPartitions=3), settings, 0).persist()
+    drawn = IndexBackend(folder, folder).draw(spark.range(2000, numPartitions=3), settings, 0).persist()
     forms = [(canonical_form(graph.encode(text)).ravel().tolist(),) for text in EXCLUDED]
     excluded = spark.createDataFrame(forms, "patterns array<int>")
     assert drawn.join(excluded, "patterns").count() > 0
@@ -67,15 +57,14 @@ def test_queries_depend_on_the_seed_and_not_on_the_partitions(spark, first_run, 
 
 
 def test_the_audit_stops_on_a_wrong_label(graph, tables):
-    wrong = tables.read("queries").withColumn("count", F.lit("123456789"))
-    frame = graph_frame(tables.read("terms"), tables.read("edges"))
+    wrong = [query | {"count": 123456789} for query in tables.rows("queries").to_pylist() if len(query["patterns"]) < 9]
     with pytest.raises(StageError, match="audit failed"):
-        audit_labels(frame, Counter(graph.index, graph.statistics).count, wrong, 1)
+        audit_labels(tables.read("edges"), Counter(graph.index, graph.statistics).count, wrong, 1)
 
 
 def test_another_preset_redoes_only_its_stages_and_keeps_the_old_model(workdirs, spark):
     before, after = (Workdir.open(workdirs[preset]).state.stages for preset in ("probe", "paper"))
-    assert [name for name in STAGE_NAMES if before[name] != after[name]] == list(STAGE_NAMES[8:])
+    assert [name for name in STAGE_NAMES if before[name] != after[name]] == list(STAGE_NAMES[6:])
     assert [gnce.load(workdirs["paper"] / f"models/00000{n}").preset for n in (1, 2)] == ["probe", "paper"]
     assert spark.range(1).count() == 1  # The caller's session still runs.
 

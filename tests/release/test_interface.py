@@ -52,4 +52,5 @@ def test_every_command_prints_its_keys(promised, released, tmp_path):
 
 def test_a_new_run_stores_the_keys_that_the_release_did(promised, first_run):
     for name, keys in stored_documents(first_run.workdir).items():
-        assert not set(promised["stored"][name]) - set(keys), name
+        kept = {key for key in promised["stored"][name] if ".npy" not in key}  # Format 2 has other files.
+        assert not kept - set(keys), name

@@ -73,7 +73,9 @@ def test_its_stages_are_still_up_to_date(released, capsys):
 def test_its_records_are_written_back_with_the_same_json(released):
     workdir = Workdir.open(released)
     stored = json.loads((released / "workdir.json").read_text())
-    assert json.loads(json.dumps(workdir.state.to_json())).items() >= stored.items()
+    written = json.loads(json.dumps(workdir.state.to_json()))
+    assert written.pop("settings").items() >= stored.pop("settings").items()  # With the defaults of that release.
+    assert written.items() >= stored.items()
     manifest = json.loads((released / "models/000003/manifest.json").read_text())
     assert manifest_of(workdir, 3).to_json() | {"checksum": manifest["checksum"]} == manifest
     decision = json.loads((released / "decisions/000001.json").read_text())

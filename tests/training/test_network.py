@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from gnce.estimator.forward import assemble_network, forward
-from gnce.estimator.model_directory import Vectors
 from gnce.estimator.open_world import hide_entities
 from gnce.estimator.presets import PRESET_NAMES, preset_named
+from gnce.estimator.vectors import Vectors
 from gnce.graph.arrays import frozen
 from gnce.storage.parquet import flat_patterns, list_column
 from gnce.training.batches import BatchCutter
@@ -46,8 +46,8 @@ def test_the_compiled_forward_pass_equals_pytorch_geometrics(graph, preset):
     random, architecture = np.random.default_rng(0), preset_named(preset).architecture(10, 20, 3)
     network = QueryNetwork(architecture, 10)
     network.head[-1].reset_parameters()
-    rows = frozen(random.integers(0, 50, len(graph.terms), np.int32))
-    vectors = Vectors(rows, random.normal(size=(50, 10)).astype(np.float32))
+    rows = frozen(np.sort(random.choice(len(graph.terms), 498, replace=False)))
+    vectors = Vectors(rows, random.normal(size=(500, 10)).astype(np.float32))
     queries = drawn_queries(graph, range(70), sizes=(1, 12))
     patterns, offsets = np.concatenate(queries), np.cumsum([0, *map(len, queries)])
     hide_entities(patterns, offsets[:20], len(graph.terms), np.empty(19, np.bool_))

@@ -91,7 +91,7 @@ def start_frontier(index: Index, atoms: Array, position: int, values: Array, wei
 def find_degrees(
     index: Index, atoms: Array, position: int, values: Array, scratch: Scratch, degrees: Array, most: int
 ) -> int:
-    """Set degrees[i + 1] to the rows that values[i] has in a pattern. Returns the work, which is not done past `most`."""
+    """Set degrees[i + 1] to the rows that values[i] has in a pattern. Returns the work, left undone past `most`."""
     start, end = rows_at(index, atoms, position, FREE)
     should_scan = _should_scan(atoms, end - start, len(values))
     work = end - start if should_scan else _LOOKUP_COST * len(values)

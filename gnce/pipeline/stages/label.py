@@ -1,4 +1,4 @@
-"""Each query's exact count or, past the work limit, a long probe's estimate, to the tables `labels` and `whole_labels`."""
+"""Each query's count or, past the work limit, a long probe's estimate, to the tables `labels` and `whole_labels`."""
 
 import logging
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""A stretch of a file as arrays of lines. A line ends in LF, CRLF or CR, and belongs to the stretch of its first byte."""
+"""A stretch of a file as arrays of lines. A line ends in LF, CRLF or CR, and is in the stretch of its first byte."""
 
 import re
 from collections.abc import Callable, Iterator
