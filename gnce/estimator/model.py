@@ -19,7 +19,8 @@ from gnce.estimator.presets import preset_named
 from gnce.estimator.vectors import read_vectors
 from gnce.estimator.whole_queries import WholeQueryModel
 from gnce.graph.arrays import frozen
-from gnce.graph.compiling import Array
+from gnce.graph.compiling import Array, is_cached
+from gnce.graph.helpers import Call, compiling_beside
 from gnce.matching.graph import Graph
 from gnce.matching.probe.effort import ADAPTIVE, Budget
 from gnce.storage.manifest import WORK_INTERVALS_FORMAT, Manifest
@@ -75,8 +76,14 @@ class Model:
         graph = self.graph
         evidence = Evidence(self.budget, graph.statistics, graph.degrees, graph.index, graph.borrow_space())
         if name not in self._compiled:
-            types = *map(numba.typeof, (self.arrays, evidence)), numba.int32[:, ::1], numba.int64[::1]
-            self._compiled[name] = getattr(self.preset.kernels, name).compile(types[: 2 + len(queries)])
+            self._compiled[name] = self._compile(getattr(self.preset.kernels, name), evidence, len(queries))
         answers = self._compiled[name](self.arrays, evidence, *queries)
         graph.spare_spaces.append(evidence.space)
         return answers
+
+    def _compile(self, kernel: Any, evidence: Evidence, query_arguments: int) -> Callable[..., Any]:
+        types = *map(numba.typeof, (self.arrays, evidence)), numba.int32[:, ::1], numba.int64[::1]
+        features = np.zeros((2, 3), np.int32), np.zeros((2, 2), np.float32), np.zeros(2, np.float32)
+        network = Call.like("gnce.estimator.forward:forward.twin", self.arrays.network, evidence.statistics, *features)
+        with compiling_beside([] if is_cached(kernel) else [*self.preset.for_a_helper(evidence), network]):
+            return kernel.compile(types[: 2 + query_arguments])

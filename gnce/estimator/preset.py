@@ -11,6 +11,7 @@ from gnce.estimator.evidence import Evidence
 from gnce.estimator.features import Features
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import Dictionary
+from gnce.graph.helpers import Call
 from gnce.graph.index import Index
 from gnce.graph.opening import packed_files
 from gnce.graph.statistics import Statistics
@@ -33,6 +34,9 @@ class Preset:
     """The query features that come from statistics alone. The ablation hides them."""
     open_world_trust: float = 1.0
     """The share of the network's correction that is applied to a query with new entities."""
+
+    for_a_helper: Callable[[Evidence], list[Call]] = lambda _: []
+    """Kernels that `featurize` reaches late. A second process compiles them while the first is at the rest."""
 
     architecture: Callable[[int, int, int], Architecture]
     """From the settings embed.dimensions, train.width and train.layers."""

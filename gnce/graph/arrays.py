@@ -1,6 +1,8 @@
 """Named tuples of arrays as folders of .npy files, mapped and not read."""
 
+import mmap
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,9 +19,16 @@ def array_file(kind: type, field: str) -> str:
     return f"{kind.__name__.lower()}.{field}.npy"
 
 
+def _on_large_pages(mapped: Any) -> Array:
+    """Where the system can. In a large graph, a lookup otherwise waits as long for its address as for its rows."""
+    with suppress(AttributeError, OSError):
+        mapped.base.madvise(mmap.MADV_HUGEPAGE)
+    return np.asarray(mapped)
+
+
 def map_array(path: Path) -> Array:
     try:
-        return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+        return _on_large_pages(np.load(path, mmap_mode="r", allow_pickle=False))
     except (OSError, ValueError, EOFError) as error:
         raise GnceError(f"{path} is missing or damaged ({error}). Restore it, or build it again.") from None
 
@@ -38,7 +47,7 @@ def create_array(folder: Path, kind: type, field: str, dtype: Any, shape: tuple[
     path = folder / array_file(kind, field)
     array = np.lib.format.open_memmap(path, "w+", dtype, shape)
     _reserve_disk_space(path)
-    return np.asarray(array)
+    return _on_large_pages(array)
 
 
 def _reserve_disk_space(path: Path) -> None:

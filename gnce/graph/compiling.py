@@ -150,13 +150,13 @@ class _Kernel(_Dispatcher):
     """What Python calls. Other kernels get a twin with no entry point for Python, which takes long to compile."""
 
     def __init__(self, function: Any, variant: str, options: dict[str, Any]) -> None:
-        self._twin = _Dispatcher(function, variant, options | {"no_cpython_wrapper": True})
+        self.twin = _Dispatcher(function, variant, options | {"no_cpython_wrapper": True})
         self.variant = variant
         super().__init__(function, f"{variant}p", {name: options[name] for name in options.keys() & {"fastmath"}})
 
     @property
     def _numba_type_(self) -> Any:
-        return self._twin._numba_type_
+        return self.twin._numba_type_
 
 
 def _compile(function: Function, variant: str, **options: Any) -> Function:

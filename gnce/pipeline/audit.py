@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from graphframes import GraphFrame
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from gnce.errors import StageError
@@ -17,6 +17,14 @@ from gnce.graph.triples import POSITIONS
 
 MOST_PATTERNS = 4
 _MOST_ROWS = 200_000  # A motif lists its solutions, and those of each prefix.
+
+
+def audit_session(spark: SparkSession) -> SparkSession:
+    """For many joins of few rows, where replanning and generating code would take most of the time."""
+    own = spark.newSession()
+    for key, value in {"adaptive.enabled": "false", "codegen.wholeStage": "false", "shuffle.partitions": "1"}.items():
+        own.conf.set(f"spark.sql.{key}", value)
+    return own
 
 
 def match_motif(graph: GraphFrame, patterns: Array) -> DataFrame:

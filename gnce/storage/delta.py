@@ -74,7 +74,7 @@ def _log_on_disk(store: Store, table: str) -> Iterator[Path]:
             copy = Path(shutil.copytree(store.fetch(log), Path(folder, _LOG)))
             before = {file: file.stat().st_mtime_ns for file in copy.iterdir()}
             yield Path(folder)
-            for file in sorted(filter(Path.is_file, copy.iterdir()), key=lambda file: file.suffix != ".json"):
+            for file in sorted(filter(Path.is_file, copy.iterdir()), key=lambda file: (file.suffix != ".json", file)):
                 if before.get(file) != file.stat().st_mtime_ns:
                     store.write_bytes(f"{log}/{file.name}", file.read_bytes())
     except DeltaError as error:

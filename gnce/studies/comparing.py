@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 
 from gnce.config.baselines import Options
 from gnce.errors import GnceError
+from gnce.estimator.model import Model
 from gnce.evaluation.baselines.base import Examples
 from gnce.evaluation.baselines.catalog import BASELINES, PreparedBaseline, baseline_class, open_baseline
 from gnce.evaluation.comparison import Comparison, describe_trial, try_out
@@ -20,7 +21,6 @@ from gnce.lifecycle.runs import Run
 from gnce.pipeline.current_labels import current_labels
 from gnce.pipeline.stages.evaluate import EVALUATIONS
 from gnce.pipeline.stages.featurize import in_range, without_hard_shapes
-from gnce.storage.manifest import Manifest
 from gnce.storage.parquet import flat_patterns
 from gnce.storage.state import State
 from gnce.storage.workdir import COMPARISON
@@ -60,8 +60,11 @@ def _costs(state: State, prepared: PreparedBaseline) -> dict[str, Any]:
     return {"bytes": prepared.baseline.size, "preparation_seconds": prepared.seconds + stage_seconds(state, stages)}
 
 
-def _own_costs(state: State, manifest: Manifest) -> dict[str, Any]:
-    size = sum(file.bytes for name, file in manifest.files.items() if not name.startswith(("dictionary.", "terms.")))
+def _own_costs(state: State, model: Model) -> dict[str, Any]:
+    """Unpacked, as the baselines' arrays are."""
+    graph, network = model.graph, model.arrays.network
+    arrays = *graph.statistics, *graph.index, *graph.degrees, network.weights, network.vector_ids, network.vectors
+    size = sum(array.nbytes for array in arrays)
     return {"bytes": size, "preparation_seconds": stage_seconds(state, _FOR_GNCE)}
 
 
@@ -83,7 +86,7 @@ def score_all(study: Study[Any]) -> Comparison:
     names = [name for name in (BASELINES if only is None else only) if name != "gnce" and baseline_class(name)]
     asked, options = study.pooled().queries, Options(**dict(run.settings.compare), seed=run.settings.seed)
     ours, examples = try_out(estimator, asked, rows=rows), functools.cache(lambda: _examples(run))
-    comparison = {"gnce": describe_trial(ours, workloads) | _own_costs(state, estimator.model.manifest)}
+    comparison = {"gnce": describe_trial(ours, workloads) | _own_costs(state, estimator.model)}
     for name in names:
         with progress.stage(f"{name} "):
             progress.detail("preparing")

@@ -33,11 +33,14 @@ from gnce.estimator.presets.correcting import (
     describe_query,
 )
 from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.graph.helpers import Call
 from gnce.graph.index import Index
 from gnce.matching.bounds import EXACT_BELOW, SIZE, degree_bound, log_independence_estimate, profile_patterns
 from gnce.matching.outcomes import Outcome
+from gnce.matching.plans import SizedQuery
 from gnce.matching.probe.pooling import BEAMS, SEARCHES, Findings, counted
 from gnce.matching.probe.rounds import MANY_CYCLES, probe
+from gnce.matching.probe.series import Start
 from gnce.matching.structure import cycle_count
 
 
@@ -143,9 +146,18 @@ def featurize(evidence: Evidence, patterns: Array) -> Features:
     return settled(0.0) if findings.upper_bound < 1 else describe(evidence, patterns, findings, False)
 
 
+def _for_a_helper(evidence: Evidence) -> list[Call]:
+    """The runs, which are about half of the probe's code."""
+    numbers = np.zeros(2, np.int64)
+    query = SizedQuery(np.zeros((2, 3), np.int32), numbers, numbers)
+    runs = "gnce.matching.probe.series:first_runs.twin"
+    return [Call.like(runs, evidence.triples, evidence.statistics, query, Start(0, 0), numbers)]
+
+
 PRESET = Preset(
     arrays=(Index,),
     featurize=featurize,
+    for_a_helper=_for_a_helper,
     pattern_features=PatternFeatures._fields,
     query_features=_QUERY_FEATURES,
     statistical_features=("bound_over_baseline", "independence_over_baseline"),

@@ -26,6 +26,7 @@ _LEAST_PRUNING = 16_000  # The same with many cycles, where runs take nearly as 
 _LAST_COUNT = 1 << 14  # At most, for each row of the budget.
 _WITHOUT_HITS = 4  # Times the allowance, since only a count can tell no solutions from rare ones.
 _SUSPECT = 1000  # The ratio of a tree's bound to its estimate at which its last count gets as much as all before.
+_MANY_MISSED = 1e6  # A bound above which a probe with no hits is not left at that, even past the most work.
 
 
 @inline
@@ -108,8 +109,11 @@ def probe(index: Index, statistics: Statistics, space: Space, patterns: Array, b
 
     bound = sequence_bound(statistics, patterns, space, progress) if is_prunable else np.inf
     # Far below the bound, a rare value may carry most solutions. Only the count is sure to meet it.
-    if is_prunable and not cycles and budget.work == ADAPTIVE:
+    may_miss_many = not estimate and bound > _MANY_MISSED
+    if is_prunable and (may_miss_many or not cycles) and budget.work == ADAPTIVE:
         allowance = min(work * np.sqrt(bound / max(estimate, 1.0) / _SUSPECT), _LAST_COUNT * budget.rows)
+        if may_miss_many:
+            allowance = _WITHOUT_HITS * most_work(budget)
         status = _count_on(index, patterns, space, progress, cycles, allowance)
         if status != UNFINISHED:
             return _from_candidates(space, progress, status, cycles, budget, spent + series.work, random)

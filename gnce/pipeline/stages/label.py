@@ -7,7 +7,7 @@ from typing import Any, Self
 import pyarrow.compute as pc
 
 from gnce.config.settings import LabelSettings, Settings
-from gnce.pipeline.audit import MOST_PATTERNS, audit_labels
+from gnce.pipeline.audit import MOST_PATTERNS, audit_labels, audit_session
 from gnce.pipeline.current_labels import count_now
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
@@ -52,8 +52,9 @@ class LabelStage(Stage):
         if uncounted := past_limit - estimated:
             _log.warning(f"{uncounted:,} of {rows:,} queries passed label.work_limit and have no label")
         resources.progress.detail("auditing with GraphFrames")
+        edges = Tables(audit_session(resources.spark), resources.store).read("edges")
         audited = audit_labels(
-            tables.read("edges"),
+            edges,
             resources.backend.most_solutions,
             _to_audit(tables, self.settings.audit),
             self.settings.audit,
