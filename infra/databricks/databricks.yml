@@ -58,6 +58,7 @@ resources:
             libraries:
               - whl: ../../dist/*.whl
               - maven: {coordinates: "io.graphframes:graphframes-spark4_2.13:0.12.3"}
+              - pypi: {package: "deltalake>=1.7,<2"}
               - pypi: {package: "graphframes-py==0.12.3"}
               - pypi: {package: "gensim>=4.4,<5"}
               - pypi: {package: "httpx>=0.27,<1"}

@@ -13,6 +13,7 @@ from gnce.storage.facts import EvaluateFacts
 from gnce.storage.stores import open_store
 from gnce.storage.workdir import Workdir
 from tests.helpers import EXCLUDED, GNCE, QUICK, gnce_command, set_flags
+from tests.plain_graph import assert_same_arrays
 from tests.runs import SEEDED_TABLES, Run, differing_tables, table_rows
 
 ONLY_LOOPBACK = "unshare", "--map-root-user", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"
@@ -25,10 +26,15 @@ def hiding(folder, shown):
 
 
 @pytest.mark.long
-def test_two_workers_ingest_from_the_wheel_to_s3(cluster, bucket, graph_file, triples):
-    with cluster.submit("stage.py", "ingest", graph_file, "--workdir", f"{bucket}/small") as run:
+def test_two_workers_ingest_from_the_wheel_to_s3(cluster, bucket, graph_file, graph, triples, tmp_path):
+    job = tmp_path / "in_small_parts.py"
+    job.write_text("import gnce.cli, gnce.pipeline.jobs\ngnce.pipeline.jobs.ROWS_A_PART = 500\ngnce.cli.main()")
+    with cluster.submit(job, "ingest", graph_file, "--workdir", f"{bucket}/small") as run:
         assert run.finish() == 0, run.output
     assert {tuple(row.values()) for row in table_rows(f"{bucket}/small", "triples")} == set(triples)
+    index = Workdir.open(f"{bucket}/small").index()
+    assert len(list(index.glob("triples.*"))) > 4
+    assert_same_arrays(index, graph)
     assert len({path.parts[-4] for path in cluster.folder.glob("worker*/app-*/*/gnce.zip")}) == 2
 
 
@@ -55,7 +61,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_tables_of_a_local_run(
 
 
 @pytest.mark.long
-def test_the_embedded_spark_reads_a_graph_from_s3_and_writes_there(bucket, graph_file, first_run):
+def test_a_graph_on_s3_is_read_and_written_there(bucket, graph_file, first_run):
     open_store(f"{bucket}/graphs").put_file(graph_file, "graph.nt")
     result = gnce_command("ingest", f"{bucket}/graphs/graph.nt", "--workdir", f"{bucket}/embedded")
     assert result.returncode == 0, result.stderr

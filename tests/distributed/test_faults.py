@@ -4,6 +4,7 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,6 +19,22 @@ from tests.helpers import GNCE, QUICK, gnce_command, set_flags
 from tests.runs import SEEDED_TABLES, Run, differing_tables, loading_all_along, table_rows, wait_until
 
 FLAGS = set_flags(QUICK | {"train.epochs": 20})
+# These stages are too quick to be killed from outside, so the run kills itself as a file is about to take its place.
+LAST_WRITES = {
+    "ingest": "tables/triples/",
+    "encode": "tables/edges/",
+    "statistics": "tables/predicates/",
+    "index": "graph.json",
+}
+DYING = """
+import os, signal, sys
+from gnce.cli import main
+def watch(event, arguments):
+    if event == "os.rename" and sys.argv[1] in str(arguments[1]):
+        os.kill(os.getpid(), signal.SIGKILL)
+sys.addaudithook(watch)
+main(sys.argv[2:])
+"""
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +70,11 @@ def is_under_way(workdir, stage):
 def test_the_driver_is_killed_in_every_stage(workdir, update):
     records = Workdir.open(update.undisturbed).state.stages
     with loading_all_along(workdir) as versions:
-        for stage in STAGE_NAMES:
+        for stage, target in LAST_WRITES.items():
+            with Run(sys.executable, "-c", DYING, target, *update.command[1:], workdir) as run:
+                assert run.finish() == -signal.SIGKILL
+                assert is_under_way(workdir, stage)
+        for stage in STAGE_NAMES[len(LAST_WRITES) :]:
             with Run(*update.command, workdir) as run:
                 if stage == "publish":  # It takes less time than a look at the record does.
                     run.wait_past("evaluate", pause=0)

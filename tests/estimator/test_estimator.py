@@ -130,7 +130,7 @@ def test_a_copied_model_estimates_in_a_new_process_with_no_heavy_import(workdirs
 def test_damage_to_any_file_is_named(model):
     for path in model.iterdir():
         whole = path.read_bytes()
-        middle = whole.index(b'"probe_budget": 8') + 16 if path.suffix == ".json" else len(whole) // 2
+        middle = whole.index(b'"probe_budget": 8') + 16 if path.name == "manifest.json" else len(whole) // 2
         for damaged in (whole[:middle] + bytes([whole[middle] ^ 1]) + whole[middle + 1 :], whole[:middle], None):
             path.unlink() if damaged is None else path.write_bytes(damaged)
             with pytest.raises(gnce.GnceError, match=path.name):

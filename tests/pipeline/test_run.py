@@ -43,7 +43,12 @@ def test_queries_are_distinct_split_labelled_and_not_excluded(tables, graph):
     assert not forms & {canonical_form(graph.encode(text)).tobytes() for text in EXCLUDED}
     assert {row.split for row in rows} == {"train", "validation", "calibration", "test"}
     counter = Counter(graph.index, graph.statistics)
-    assert [int(row["count"]) for row in rows] == [counter.count(query) for query in queries]
+    for row, query in zip(rows, queries, strict=True):
+        if row["count"] is None:
+            assert row.reason == "more work than label.work_limit, 1000000"
+            assert row.estimate == pytest.approx(counter.count(query), rel=5 * row.standard_error + 1e-9)
+        else:
+            assert (int(row["count"]), row.estimate) == (counter.count(query), None)
 
 
 def test_queries_depend_on_the_seed_and_not_on_the_partitions(spark, first_run, tables, graph):

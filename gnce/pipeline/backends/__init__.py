@@ -12,7 +12,8 @@ from gnce.config.settings import LabelSettings, SampleSettings, WalkSettings
 from gnce.graph.compiling import Array
 
 DRAWN = "id long, shape string, patterns array<int>"
-LABELS = "id long, count string, reason string, estimate double, standard_error double"
+COUNTS = "id long, count string, reason string"
+LABELS = f"{COUNTS}, estimate double, standard_error double"
 """A count is a string of digits, since it can pass any numeric type's range. A query with none may have an estimate."""
 WALKS = "term int, number int, tokens array<int>"
 
@@ -36,6 +37,6 @@ def past_the_limit(work_limit: int) -> str:
 
 
 def as_labels(rows: DataFrame) -> DataFrame:
-    """LABELS, from rows that may have counts alone."""
+    """LABELS, from rows that may be COUNTS."""
     missing = [name for name in ("estimate", "standard_error") if name not in rows.columns]
     return rows.withColumns(dict.fromkeys(missing, F.lit(None).cast("double")))

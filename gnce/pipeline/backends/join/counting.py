@@ -20,7 +20,7 @@ from gnce.graph.opening import Locate, map_arrays
 from gnce.graph.statistics import Degrees, Statistics
 from gnce.matching.contraction import COLUMNS, PICKS, WIDTH, plan_each
 from gnce.matching.counting.moduli import PRIME_BITS, join_residues, prime
-from gnce.pipeline.backends import LABELS, past_the_limit
+from gnce.pipeline.backends import COUNTS, past_the_limit
 from gnce.pipeline.tables import Tables
 from gnce.storage.parquet import flat_patterns, list_column
 
@@ -136,7 +136,7 @@ def _count_batch(tables: Tables, plans: DataFrame, work_limit: int) -> DataFrame
         F.max_by("factor", "bits").alias("factor"), F.when(is_given_up, past_the_limit(work_limit)).alias("reason")
     )
     residues = queries.join(factors, "factor", "left").select("id", "reason", *layout.names("primes")).fillna(0)
-    return residues.mapInArrow(partial(_label_batches, layout.names("primes")), LABELS)
+    return residues.mapInArrow(partial(_label_batches, layout.names("primes")), COUNTS)
 
 
 def count_by_joins(tables: Tables, locate: Locate, queries: DataFrame, work_limit: int) -> DataFrame:
