@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 import gnce
 from gnce.config.settings import SparkSettings
+from gnce.graph.compiling import _announce
 from gnce.pipeline.session import open_spark
 from gnce.pipeline.tables import Tables
 from gnce.rdf.demo_graph import write_demo_graph
@@ -19,6 +20,7 @@ from tests.plain_graph import plain_graph
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
+_announce()  # It speaks once a process, and would otherwise do so in the output of whichever test compiles first.
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.hashing import hash_patterns
-from gnce.graph.index import Index
+from gnce.graph.index import Index, triple_count
 from gnce.graph.statistics import Statistics
 from gnce.matching.candidates.pruning import EMPTY, FINISHED, UNFINISHED, prune
 from gnce.matching.candidates.space import PAIRS, WORK, Progress, Space, begin, can_prune
@@ -26,6 +26,7 @@ _LEAST_PRUNING = 16_000  # The same with many cycles, where runs take nearly as 
 _LAST_COUNT = 1 << 14  # At most, for each row of the budget.
 _WITHOUT_HITS = 4  # Times the allowance, since only a count can tell no solutions from rare ones.
 _SUSPECT = 1000  # The ratio of a tree's bound to its estimate at which its last count gets as much as all before.
+_LARGE_GRAPH = 1 << 22  # Triples, past which the last count grows: the rare values are rarer, and the hubs larger.
 _MANY_MISSED = 1e6  # A bound above which a probe with no hits is not left at that, even past the most work.
 
 
@@ -112,6 +113,7 @@ def probe(index: Index, statistics: Statistics, space: Space, patterns: Array, b
     may_miss_many = not estimate and bound > _MANY_MISSED
     if is_prunable and (may_miss_many or not cycles) and budget.work == ADAPTIVE:
         allowance = min(work * np.sqrt(bound / max(estimate, 1.0) / _SUSPECT), _LAST_COUNT * budget.rows)
+        allowance = min(allowance * max(triple_count(index) / _LARGE_GRAPH, 1.0), most_work(budget))
         if may_miss_many:
             allowance = _WITHOUT_HITS * most_work(budget)
         status = _count_on(index, patterns, space, progress, cycles, allowance)
