@@ -27,6 +27,7 @@ class Library(JITCodeLibrary):
     is_only_inlined = is_for_python = False
     needs: Code
     stored_code: Any = None
+    _final_module: Any
 
     def _optimize_functions(self, ll_module: Any) -> None:
         """numba builds a pipeline for each function here, and the module's pipeline then does the same work."""

@@ -18,7 +18,7 @@ _LEVEL = 1  # Level 3 takes half as long again, and saves under a tenth.
 
 
 def _byte_planes(column: Array) -> Array:
-    steps = np.diff(column.astype(np.int64, copy=False), prepend=0)
+    steps: Array = np.diff(column.astype(np.int64, copy=False), prepend=0)
     unsigned = (steps << 1 ^ steps >> 63).astype("<u8")  # Small steps either way become small numbers.
     width = (int(unsigned.max(initial=1)).bit_length() + 7) // 8
     return np.ascontiguousarray(unsigned.view(np.uint8).reshape(-1, 8)[:, :width].T)

@@ -15,7 +15,7 @@ def run_starts(*columns: Array) -> Array:
     return np.flatnonzero(differs)
 
 
-def paired(high: Array, low: Array) -> Array:
+def paired(high: Array, low: Array | int) -> Array:
     """high << 32 | low, which sorts as the two do. Neither is negative."""
     return high.astype(np.int64) << 32 | low
 

@@ -100,7 +100,7 @@ class Triples(NamedTuple):
         return order, run_starts(subjects[order], rest[order])
 
     def has_blank_node(self) -> Array:
-        return np.asarray(pc.starts_with(self.terms, "_:"))[self.places].any(axis=0)
+        return np.logical_or.reduce(np.asarray(pc.starts_with(self.terms, "_:"))[self.places])
 
     def checksum(self) -> int:
         """Those of several blocks add up, modulo 2^64, to the same in any order."""

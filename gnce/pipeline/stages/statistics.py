@@ -77,9 +77,9 @@ def _count(groups: Sequence[RowGroup], terms: int, parts: int) -> Iterator[Sent]
     subjects, predicates, objects = read_edges(groups)
     # A triple counts once for each term that it holds, where degrees count a self-loop twice and no predicate.
     uses, loops = predicates[(predicates != subjects) & (predicates != objects)], subjects[subjects == objects]
-    sides = [(0, subjects, predicates, 1), (1, objects, predicates, 1)]
-    for side, nodes, others, sign in (*sides, (_OTHER_USES, uses, 0, 1), (_OTHER_USES, loops, 0, -1)):
-        keys, amounts = np.unique(paired(nodes, others), return_counts=True)  # type: ignore[arg-type]
+    pairs = paired(subjects, predicates), paired(objects, predicates), paired(uses, 0), paired(loops, 0)
+    for side, sign, own in zip((0, 1, _OTHER_USES, _OTHER_USES), (1, 1, 1, -1), pairs, strict=True):
+        keys, amounts = np.unique(own, return_counts=True)
         for part, rows in by_id_range(keys >> 32, terms, parts):
             yield part, _Counts(side, keys[rows], sign * amounts[rows].astype(np.int32))
 
@@ -132,7 +132,7 @@ def _sum_predicates(store: Store, part: int, blocks: list[list[_Side]]) -> Itera
             f"{direction}_hubs": [(rank, node, -negated) for rank, (negated, node) in enumerate(hubs, 1)],
         }
     if rows:
-        yield DRIVER, ("predicates", write_file(store, pa.Table.from_pylist(list(rows.values()), _PREDICATES)), 0)
+        yield DRIVER, ("predicates", write_file(store, pa.Table.from_pylist(list(rows.values()), _PREDICATES)), None)
 
 
 @dataclass(frozen=True)
@@ -148,5 +148,5 @@ class StatisticsStage(Stage):
             resources.tables.commit(name, schema, [file for table, file, _ in reports if table == name])
             for name, schema in zip(self.tables, (_OCCURRENCES, _PREDICATES), strict=True)
         )
-        triples, nodes = sum(counts for *_, counts in reports).tolist()
+        triples, nodes = np.sum([counts for table, _, counts in reports if table == "occurrences"], axis=0).tolist()
         return Result(present, StatisticsFacts(triples=triples, nodes=nodes, predicates=described - 1))
