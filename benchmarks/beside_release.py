@@ -35,8 +35,9 @@ class Side:
         variables = os.environ | {"PYTHONPATH": str(self._checkout)}
         if is_cold:  # Installation fetches the jars.
             variables["GNCE_CACHE"] = str(shutil.copytree(cache_folder("jars"), self.fresh("cache") / "jars").parent)
-        started = time.perf_counter()
-        subprocess.run([sys.executable, "-P", *map(str, arguments)], env=variables, stdout=sys.stderr, check=True)
+        command, started = [sys.executable, "-P", *map(str, arguments)], time.perf_counter()
+        # Spark's workers import from the current folder first.
+        subprocess.run(command, env=variables, cwd=self._checkout, stdout=sys.stderr, check=True)
         return time.perf_counter() - started
 
     def pipeline(self, command: str, *graph: Path, is_cold: bool = False) -> float:
@@ -70,12 +71,16 @@ def comparisons(own: Side, release: Side, arguments: argparse.Namespace) -> Iter
         yield "a first estimate from a cold cache, and the release", own.first_estimate(), release.first_estimate()
 
 
+def _absolute(name: str) -> Path:
+    return Path(name).absolute()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path, help="such as from: git worktree add CHECKOUT b905c4c")
-    parser.add_argument("folder", type=Path, help="for work directories, which are replaced")
-    parser.add_argument("--ingest", type=Path)
-    parser.add_argument("--run", type=Path)
+    parser.add_argument("folder", type=_absolute, help="for work directories, which are replaced")
+    parser.add_argument("--ingest", type=_absolute)
+    parser.add_argument("--run", type=_absolute)
     parser.add_argument("--cold", action="store_true")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
@@ -83,9 +88,9 @@ def main() -> None:
         Side(Path(__file__).parents[1], arguments.folder / "own"),
         Side(arguments.checkout, arguments.folder / "release"),
     )
-    rows = [
+    rows = (
         [name, f"{own:.1f}", f"{peer:.1f}", f"{own / peer:.2f}"] for name, own, peer in comparisons(*sides, arguments)
-    ]
+    )
     print_table(["Seconds", "gnce", "Peer", "Ratio"], rows)
 
 

@@ -85,5 +85,7 @@ class Model:
         types = *map(numba.typeof, (self.arrays, evidence)), numba.int32[:, ::1], numba.int64[::1]
         features = np.zeros((2, 3), np.int32), np.zeros((2, 2), np.float32), np.zeros(2, np.float32)
         network = Call.like("gnce.estimator.forward:forward.twin", self.arrays.network, evidence.statistics, *features)
-        with compiling_beside([] if is_cached(kernel) else [*self.preset.for_a_helper(evidence), network]):
+        calls = self.preset.for_a_helper(evidence)
+        calls.insert(1, network)  # It is the last that the kernel reaches.
+        with compiling_beside([] if is_cached(kernel) else calls):
             return kernel.compile(types[: 2 + query_arguments])

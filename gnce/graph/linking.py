@@ -24,7 +24,7 @@ _loaded: dict[str, Any] = {}
 class Library(JITCodeLibrary):
     symbol: str | None = None
     """Set where callers get no copy."""
-    is_only_inlined = is_for_python = False
+    is_only_inlined = is_for_python = counts_references = False
     needs: Code
     stored_code: Any = None
     _final_module: Any
@@ -32,6 +32,14 @@ class Library(JITCodeLibrary):
     def _optimize_functions(self, ll_module: Any) -> None:
         """numba builds a pipeline for each function here, and the module's pipeline then does the same work."""
         ll_module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        """numba's first pipeline is there to drop reference counts."""
+        if self.counts_references:
+            super()._optimize_final_module()
+        else:
+            passes, builder = self._codegen._module_pass_manager()
+            passes.run(self._final_module, builder)
 
     def finalize(self) -> None:
         self.needs = {}
@@ -64,6 +72,7 @@ class KernelCompiler(Compiler):
         library = self.state.library = Library(self.state.targetctx.codegen(), func.__qualname__)
         library.enable_object_caching()
         library.is_only_inlined = self.state.flags.forceinline
+        library.counts_references = self.state.flags.nrt
         library.is_for_python = not self.state.flags.no_cpython_wrapper
         return super().compile_extra(func)
 

@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -17,6 +18,7 @@ from gnce.pipeline.sources import GraphSource, download_endpoints, find_sources,
 from gnce.pipeline.stage import Stage
 from gnce.pipeline.stages import STAGE_NAMES
 from gnce.pipeline.stages.ingest import IngestStage
+from gnce.pipeline.warming import warming_kernels
 from gnce.sparql.workloads import read_workload
 from gnce.storage.locations import Location
 from gnce.storage.stores import open_store
@@ -61,9 +63,12 @@ def run_stages(
     if source_names == []:
         raise GnceError("No graph was given. Name one or more files, a table or an endpoint.")
     sources = [] if graph is None else find_sources(source_names or graph, settings.ingest)
-    _check_inputs(names, settings)
 
-    with open_run(store, overrides, spark_needs(spark, sources)) as run:
+    with ExitStack() as opened:
+        if {"sample", "evaluate"} <= set(names) and settings.engine != "join":
+            opened.enter_context(warming_kernels(settings.preset))
+        _check_inputs(names, settings)
+        run = opened.enter_context(open_run(store, overrides, spark_needs(spark, sources)))
         for earlier in STAGE_NAMES[1 : STAGE_NAMES.index(names[0])]:
             if not run.runner.is_up_to_date(_stage_named(earlier, settings)):
                 raise GnceError(
@@ -72,8 +77,6 @@ def run_stages(
                 )
         run.workdir.state.settings = dict(overrides)
         run.workdir.save()
-        if {"sample", "evaluate"} <= set(names) and settings.engine != "join":
-            run.resources.warm_kernels()
         ingest = IngestStage(
             settings.ingest, download_endpoints(run.resources, sources, settings.endpoint), source_names
         )

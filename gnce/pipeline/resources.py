@@ -30,7 +30,6 @@ from gnce.pipeline.migration import migrate
 from gnce.pipeline.progress import Progress
 from gnce.pipeline.session import Spark, open_spark
 from gnce.pipeline.tables import Tables
-from gnce.pipeline.warming import warm_kernels
 from gnce.storage.facts import EncodeFacts, StatisticsFacts
 from gnce.storage.local import PARTIAL, SCRATCH, Store
 from gnce.storage.locations import is_on_s3
@@ -136,9 +135,6 @@ class Resources:
     def shipped_index(self) -> Locate:
         """For tasks. Each node fetches the index from the work directory, once."""
         return partial(self.store.fetch, self.state.index or "")
-
-    def warm_kernels(self) -> None:
-        warm_kernels(self._settings.preset, self._cleanup)
 
     def log(self, name: str) -> Path:
         folder = self.store.root / "logs"

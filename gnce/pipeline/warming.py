@@ -1,6 +1,7 @@
 """Have the kernels that a run will need compiled while Spark starts and the first stages run."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -23,7 +24,8 @@ def _blank(dtype: type, *shape: int) -> np.ndarray:
     return frozen(np.zeros(shape, dtype))
 
 
-def warm_kernels(preset: str, cleanup: ExitStack) -> None:
+@contextmanager
+def warming_kernels(preset: str) -> Iterator[None]:
     """Only the types of the arguments count, so the graph is one with nothing in it."""
     statistics = Statistics(_blank(np.int64, 2, 4), _blank(np.float64, 2, 7), _blank(np.int64, 2, 2, 2, 2))
     dictionary = Dictionary(_blank(np.uint8, 2), _blank(np.int64, 2), _blank(np.int32, 2))
@@ -49,5 +51,5 @@ def warm_kernels(preset: str, cleanup: ExitStack) -> None:
         Call.like(f"{own}.answer_each", model, evidence, patterns, numbers),
         Call.like(f"{own}.answer", model, evidence, patterns),
     ]
-    for calls in (drawing, estimating):
-        cleanup.enter_context(compiling_beside(calls))
+    with compiling_beside(drawing), compiling_beside(estimating):
+        yield

@@ -36,6 +36,7 @@ from gnce.graph.compiling import Array, inline, kernel, loop
 from gnce.graph.helpers import Call
 from gnce.graph.index import Index
 from gnce.matching.bounds import EXACT_BELOW, SIZE, degree_bound, log_independence_estimate, profile_patterns
+from gnce.matching.candidates.space import Progress
 from gnce.matching.outcomes import Outcome
 from gnce.matching.plans import SizedQuery
 from gnce.matching.probe.pooling import BEAMS, SEARCHES, Findings, counted
@@ -147,11 +148,17 @@ def featurize(evidence: Evidence, patterns: Array) -> Features:
 
 
 def _for_a_helper(evidence: Evidence) -> list[Call]:
-    """The runs, which are about half of the probe's code."""
-    numbers = np.zeros(2, np.int64)
-    query = SizedQuery(np.zeros((2, 3), np.int32), numbers, numbers)
-    runs = "gnce.matching.probe.series:first_runs.twin"
-    return [Call.like(runs, evidence.triples, evidence.statistics, query, Start(0, 0), numbers)]
+    """The runs first, which are the largest part. Then from the last backwards, so that the two processes meet."""
+    graph, patterns, row = (evidence.triples, evidence.statistics), np.zeros((2, 3), np.int32), np.zeros(2, np.int64)
+    query, table, outcome = SizedQuery(patterns, row, row), np.zeros((2, 2), np.int64), Outcome(0.0, 0.0, 0, 0.0, 0)
+    findings = Findings(False, 0.0, 0.0, 0, outcome, outcome, 0.0, 0.0, 0, 0)
+    progress = Progress(row, table, np.zeros(2), table, table, row)
+    return [
+        Call.like("gnce.matching.probe.series:first_runs.twin", *graph, query, Start(0, 0), row),
+        Call.like(f"{__name__}:describe.twin", evidence, patterns, findings, False),
+        Call.like("gnce.matching.sequence_bound:sequence_bound.twin", graph[1], patterns, evidence.space, progress),
+        Call.like("gnce.matching.probe.searches:search_run.twin", *graph, query, 0, 0, row),
+    ]
 
 
 PRESET = Preset(
