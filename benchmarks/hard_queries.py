@@ -1,6 +1,6 @@
 """A public benchmark: gnce's estimates beside the published ones, and its time beside a release's and the count's.
 
-python -m benchmarks.hard_queries WORKDIR FOLDER [--release CHECKOUT]
+python -m benchmarks.hard_queries WORKDIR FOLDER [--release CHECKOUT MODEL]
 """
 
 import argparse
@@ -42,7 +42,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workdir", type=Path)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--release", type=Path, help="a checkout whose estimates are timed on the same model")
+    parser.add_argument("--release", type=Path, nargs=2, help="a checkout to time, and a model that it can open")
     arguments = parser.parse_args()
     pin_to_one_core()
     with gzip.open(arguments.folder / "queries.jsonl.gz") as file:
@@ -57,7 +57,7 @@ def main() -> None:
     with ExitStack() as stack:
         timers = {"gnce's estimate": timer(estimator.estimate), "gnce's exact count": timer(checked_count)}
         if arguments.release:
-            timers["the release"] = stack.enter_context(release_timer(arguments.release, arguments.workdir, "estimate"))
+            timers["the release"] = stack.enter_context(release_timer(*arguments.release, "estimate"))
         seconds = time_in_turns(timers, texts)
     own = seconds["gnce's estimate"].mean()
     print_table(

@@ -1,6 +1,6 @@
 """The true cost of the orders that each estimator leads to, over that of the best order, and the time to plan.
 
-python -m benchmarks.planning WORKDIR WORKLOADS [--also NAME=MODEL]... [--release CHECKOUT]
+python -m benchmarks.planning WORKDIR WORKLOADS [--also NAME=MODEL]... [--release CHECKOUT MODEL]
 """
 
 import argparse
@@ -65,7 +65,7 @@ def print_times(arguments: argparse.Namespace, estimator: gnce.Estimator, worklo
     timers, rows = {name: timer(call) for name, call in calls.items()}, []
     with ExitStack() as stack:
         if arguments.release:
-            timers["the release"] = stack.enter_context(release_timer(arguments.release, arguments.workdir, "plan"))
+            timers["the release"] = stack.enter_context(release_timer(*arguments.release, "plan"))
         for name, queries in workloads.items():
             for size in arguments.patterns or [max(len(query.patterns) for query in queries)]:
                 chosen = [query for query in queries if len(query.patterns) == size][: arguments.most]
@@ -82,7 +82,7 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=1, help="take only every so many queries")
     parser.add_argument("--patterns", type=int, action="append", help="time the queries of this size")
     parser.add_argument("--most", type=int, help="time at most so many queries of a size")
-    parser.add_argument("--release", type=Path, help="a checkout whose planning is timed on the same model")
+    parser.add_argument("--release", type=Path, nargs=2, help="a checkout to time, and a model that it can open")
     arguments = parser.parse_args()
     pin_to_one_core()
     estimator, count = gnce.load(arguments.workdir), Graph.open(Workdir.open(arguments.workdir).full_index()).count
