@@ -45,8 +45,12 @@ def packed_files(folder: Path, kinds: Sequence[type]) -> list[str]:
     return [CATALOG, *(part.name for part in catalog.of_kind(*(name for kind in kinds for name in _SOURCES[kind][1])))]
 
 
+def folder_of(locate: Locate) -> Path:
+    return locate if isinstance(locate, Path) else locate()
+
+
 def map_arrays(kind: type[Arrays], locate: Locate) -> Arrays:
-    folder = locate if isinstance(locate, Path) else locate()
+    folder = folder_of(locate)
     catalog = read_catalog(folder)
     if catalog is None:
         return map_files(kind, folder)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from gnce.config.settings import LabelSettings, SampleSettings, WalkSettings
 from gnce.graph.compiling import Array
 from gnce.graph.dictionary import Dictionary
 from gnce.graph.index import Index
-from gnce.graph.opening import Locate, map_arrays
+from gnce.graph.opening import Locate, folder_of, map_arrays
 from gnce.graph.statistics import Statistics
 from gnce.matching.counting.exact import Counter, open_counter
 from gnce.matching.counting.scratch import new_scratch
@@ -50,11 +50,17 @@ def label_row(label: Label, reason: str) -> dict[str, Any]:
     return known | {"estimate": label.estimate, "standard_error": label.standard_error}
 
 
+@lru_cache(1)
+def _labeller(index: Path, work_limit: int, max_error: float) -> Labeller:
+    """A worker's later tasks find its neighbour lists built. An index's folder never changes."""
+    return Labeller(map_arrays(Index, index), map_arrays(Statistics, index), work_limit, max_error)
+
+
 def _count_batches(
     locate: Locate, settings: LabelSettings, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     limit = settings.work_limit or WORK_LIMIT
-    labeller = Labeller(map_arrays(Index, locate), map_arrays(Statistics, locate), limit, settings.max_error)
+    labeller = _labeller(folder_of(locate), limit, settings.max_error)
     reason = past_the_limit(limit)
     for batch in batches:
         rows = [label_row(label, reason) for label in labeller.label_each(*flat_patterns(batch["patterns"]))]
