@@ -45,12 +45,11 @@ class Runner:
         resources, fingerprint = self._resources, self._fingerprint(stage)
         if self._has_result(stage, fingerprint):
             return False
-        earlier = self._records.pop(stage.name, None)
-        if earlier:  # Its outputs are about to change, and a kill may leave them half done.
+        if self._records.pop(stage.name, None):  # Its outputs are about to change, and a kill may leave them half done.
             resources.workdir.save()
         started, clock = datetime.now(UTC), time.monotonic()
         with resources.progress.stage(stage.name, self._spark_tasks):
-            result = stage.run(resources, Attempt(fingerprint, earlier.facts if earlier else None))
+            result = stage.run(resources, Attempt(fingerprint))
         record = self._records[stage.name] = StageRecord(
             fingerprint=fingerprint,
             signature=result.signature or uuid.uuid4().hex[:20],

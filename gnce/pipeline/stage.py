@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 from gnce.config.settings import Settings
 from gnce.pipeline.resources import Resources
@@ -15,8 +15,6 @@ class Attempt:
 
     fingerprint: str
     """Of its inputs. An attempt that was killed had the same one, so it can name work to go on from."""
-    earlier_facts: dict[str, Any] | None
-    """Those of the result that it replaces, unless a run was killed in the stage since."""
 
 
 @dataclass(frozen=True)
