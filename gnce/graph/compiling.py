@@ -5,8 +5,7 @@ import gc
 import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager, suppress
 from types import FunctionType
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -17,8 +16,8 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from gnce.graph.fingerprints import fingerprint
+from gnce.graph.kernel_files import KernelFiles
 from gnce.graph.linking import KernelCompiler, adopt, load_code
-from gnce.storage.file_locks import in_turn
 from gnce.storage.locations import cache_folder
 
 _log = logging.getLogger(__name__)
@@ -28,7 +27,7 @@ as_int64 = cast(Callable[[Any], int], np.int64)  # In a kernel, int() would keep
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_CACHE_FORMAT = 3
+_CACHE_FORMAT = 4
 _LAST_MISS, _QUIET_SECONDS = "compiling", 6
 _CHECKS = "-checked" if numba.config.BOUNDSCHECK else ""
 
@@ -40,7 +39,11 @@ class _Locator(_CacheLocator):
         self._function = function
 
     def get_cache_path(self) -> str:
-        return str(cache_folder(f"kernels/{self._function.__module__}"))
+        """Within the cache."""
+        return f"kernels/{self._function.__module__}"
+
+    def ensure_cache_path(self) -> None:
+        """`KernelFiles` makes its own folder."""
 
     def get_source_stamp(self) -> str:
         return numba.__version__
@@ -82,22 +85,20 @@ def is_compiling() -> bool:
 class _Cache(FunctionCache):
     _impl_class = _CacheFiles
 
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self.files = self._cache_file = KernelFiles(self.cache_path, self._impl.filename_base)
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         if (found := super().load_overload(sig, target_context)) is None:
-            _announce()
-            (cache_folder("kernels") / _LAST_MISS).touch()
+            with suppress(OSError):
+                _announce()
+                (cache_folder("kernels") / _LAST_MISS).touch()
         return found
-
-    def has_any(self) -> bool:
-        return Path(self.cache_path, f"{self._impl.filename_base}.nbi").exists()
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         """The file's name covers the code. numba would add a closure's kernels, which differ in every process."""
         return sig, codegen.magic_tuple()
-
-    def locked(self) -> AbstractContextManager[None]:
-        """Of the processes that need a kernel at the same time, one compiles it and the rest then load it."""
-        return in_turn(Path(self.cache_path, f"{self._impl.filename_base}.lock"))
 
 
 @contextmanager
@@ -134,7 +135,7 @@ class _Dispatcher(CPUDispatcher):
         with global_compiler_lock, _no_collections():
             if sig in self.overloads or self.targetoptions.get("forceinline"):
                 return super().compile(sig)
-            with self.stored.locked():
+            with self.stored.files.locked():
                 return super().compile(sig)
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
@@ -181,7 +182,7 @@ def vector_loop(function: Function) -> Function:
 
 def is_cached(function: Any) -> bool:
     """For any types of arguments."""
-    return numba.config.DISABLE_JIT or function.stored.has_any()
+    return numba.config.DISABLE_JIT or function.stored.files.has_any()
 
 
 def bind(function: Any, *fixed: Any, then: tuple[Any, ...]) -> Callable[..., Any]:

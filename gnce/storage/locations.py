@@ -4,6 +4,8 @@ import getpass
 import os
 import re
 import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import urlparse
 from urllib.request import url2pathname
@@ -12,10 +14,23 @@ Location = str | os.PathLike[str]
 VOLUMES = "/Volumes/"
 
 
+def configured_cache() -> Path:
+    """It may be read-only, as in a container's image, or missing."""
+    user_cache = os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser()
+    return Path(os.environ.get("GNCE_CACHE") or Path(user_cache, "gnce"))
+
+
+def cache_folders(name: str) -> Iterator[Path]:
+    """Where to look for something cached: the configured folder and, if that cannot be written, `cache_folder`."""
+    yield (configured := configured_cache() / name)
+    with suppress(OSError):
+        if (writable := cache_folder(name)) != configured:
+            yield writable
+
+
 def cache_folder(name: str) -> Path:
     """A writable folder for things that can be made again."""
-    user_cache = os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser()
-    folder = Path(os.environ.get("GNCE_CACHE") or Path(user_cache, "gnce"), name)
+    folder = configured_cache() / name
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):

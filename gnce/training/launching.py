@@ -15,7 +15,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from gnce.errors import StageError
-from gnce.storage.locations import cache_folder
+from gnce.storage.locations import configured_cache
 from gnce.training.job import FAILURE, PROGRESS, TrainingJob
 
 READY = "GNCE_RAY_ENVIRONMENT"
@@ -51,7 +51,7 @@ def ray_environment(home: Path, is_local: bool) -> dict[str, str]:
         READY: "1",
         "HOME": str(home),
         "PYTHONUSERBASE": site.getuserbase(),
-        "GNCE_CACHE": str(cache_folder("")),
+        "GNCE_CACHE": str(configured_cache()),
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "nowhere",  # `ray start` would still report that it reports nothing.
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
