@@ -1,6 +1,8 @@
 """A program written against a release keeps working. Add to the interface freely, but never edit what is recorded."""
 
+import json
 import re
+from pathlib import Path
 
 import pytest
 
@@ -10,6 +12,11 @@ from gnce.pipeline.settings import resolve_settings
 from gnce.service.app import build_app
 from gnce.service.live_model import LiveModel
 from tests.release.interface import command_outputs, describe_python, stored_documents
+
+
+@pytest.fixture(scope="module", params=["interface.json", "format2-interface.json"])
+def promised(request):
+    return json.loads(Path(__file__).with_name(request.param).read_text())
 
 
 def test_every_function_takes_the_calls_that_it_took(promised):
@@ -31,10 +38,9 @@ def test_every_command_has_its_flags(promised, capsys):
         assert set(flags) - {"--help"} <= set(re.findall(r"--[\w-]+", capsys.readouterr().out)), command
 
 
-@pytest.mark.parametrize("preset", ["paper", "summary", "probe"])
-def test_every_setting_takes_its_released_default(promised, preset):
-    released = promised["settings"][preset]
-    assert merge_overrides(resolve_settings(merge_overrides(released)).model_dump()).items() >= released.items()
+def test_every_setting_takes_its_released_default(promised):
+    for released in promised["settings"].values():
+        assert merge_overrides(resolve_settings(merge_overrides(released)).model_dump()).items() >= released.items()
 
 
 def test_every_route_and_message_has_its_place(promised, released):
@@ -52,5 +58,5 @@ def test_every_command_prints_its_keys(promised, released, tmp_path):
 
 def test_a_new_run_stores_the_keys_that_the_release_did(promised, first_run):
     for name, keys in stored_documents(first_run.workdir).items():
-        kept = {key for key in promised["stored"][name] if ".npy" not in key}  # Format 2 has other files.
+        kept = {key for key in promised["stored"][name] if not key.startswith("files/")}  # They vary with the format.
         assert not kept - set(keys), name
