@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+import gnce
 from gnce.cli import main
 from gnce.cli.app import COMMANDS, parse_command
 from gnce.cli.flags import ChangeFlags, EstimationFlags, QueryFlags, SettingFlags, TrainingFlags
@@ -118,7 +119,7 @@ def test_help_returns_and_has_no_negated_flags(name, capsys):
 
 def test_version_returns(capsys):
     main(["--version"])
-    assert capsys.readouterr().out == "gnce 0.1.0\n"
+    assert capsys.readouterr().out == f"gnce {gnce.__version__}\n"
 
 
 def imported_by(*words):
