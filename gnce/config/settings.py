@@ -177,6 +177,10 @@ class TrainSettings(_Section):
     """It is of the machine and not of the model, so it is not stored, and a change reruns nothing."""
 
 
+class UpdateSettings(_Section):
+    max_shrink: float = Field(default=0.3, ge=0, le=1)
+
+
 class RetrainSettings(_Section):
     tolerance: float = Field(default=0.25, ge=0)
     min_coverage: float = Field(default=0.85, ge=0, le=1)
@@ -230,6 +234,7 @@ class Settings(_Section):
     model: ModelSettings = ModelSettings()
     train: TrainSettings
     active: ActiveSettings = ActiveSettings()
+    update: UpdateSettings = UpdateSettings()
     retrain: RetrainSettings = RetrainSettings()
     finetune: FinetuneSettings = FinetuneSettings()
     compare: CompareSettings = CompareSettings()
