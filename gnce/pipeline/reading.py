@@ -1,6 +1,5 @@
 """Sources to distinct triples, with every line that cannot be read counted and kept."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
@@ -18,11 +17,10 @@ from gnce.pipeline.jobs import DRIVER, ROWS_A_PART, Sent, of_kind
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.small_files import Bundle, Member
 from gnce.pipeline.sources import SMALL, Source
-from gnce.pipeline.splitting import Findings, Split, split_sources
+from gnce.pipeline.splitting import Split, split_sources
 from gnce.pipeline.tallies import READ, REJECTED, SET_ASIDE, SLOPPY, Problem, Tallies, Tally
 from gnce.rdf.graphs.detection import LINES_OF_TURTLE
 from gnce.rdf.graphs.notices import digested_notices
-from gnce.rdf.graphs.survey import Utf8Vote
 from gnce.rdf.graphs.turtle import may_be_turtle
 from gnce.rdf.terms import XSD
 from gnce.rdf.values.equalities import respelled
@@ -64,9 +62,9 @@ class _Reader(NamedTuple):
         return ((part, tally) for part in (DRIVER, *range(self.parts)))  # Any part may have later lines to number.
 
     def read_split(self, number: int, split: Split, rank: int) -> Iterator[Sent]:
-        tally, vote, held = Tally((split.file, number), split.name, split.has_own_numbers), Utf8Vote(), []
+        tally, held = Tally((split.file, number), split.name, split.has_own_numbers), []
         scope = _scope(split.file, split.digest, rank)
-        for lines in split.read(vote.add):
+        for lines in split.read():
             parsed = split.dialect.parse(lines)
             if rejects := tally.add(lines, parsed):
                 parsed = parsed.filter(parsed["subject"].is_valid())
@@ -78,7 +76,6 @@ class _Reader(NamedTuple):
                 yield from self._claims(_scoped(Triples.from_tables(held), scope), rank)
                 held.clear()
         yield from self._claims(_scoped(Triples.from_tables(held), scope), rank)
-        tally.against_utf8 = vote.against * (split.digest is None)
         yield from self._announced(tally)
 
     def read_bundle(self, number: int, bundle: Bundle, ranks: dict[int, int]) -> Iterator[Sent]:
@@ -139,15 +136,10 @@ def _write_part(store: Store, part: int, blocks: list[Any]) -> Iterator[Sent]:
         yield DRIVER, write_file(store, groups)
 
 
-def _learn(findings: Findings, tallies: Tallies, sources: Sequence[Source], settings: IngestSettings) -> bool:
-    """Whether some source has turned out to be other than it seemed, and so must be read again."""
-    votes, known = Counter[int](), len(findings.to_survey) + len(findings.in_turtle)
-    for file, own in tallies.of_file.items():
-        votes[file] = sum(tally.against_utf8 for tally in own)
-        if any(tally.may_be_turtle for tally in own) and sources[file].kind == LINES_OF_TURTLE:
-            findings.in_turtle.add(file)
-    findings.to_survey.update(() if settings.encoding or settings.strict else +votes)
-    return len(findings.to_survey) + len(findings.in_turtle) > known
+def _gone_on_as_turtle(tallies: Tallies, sources: Sequence[Source]) -> set[int]:
+    """The sources that seemed to have a triple a line, and must be read again."""
+    doubted = (file for file, own in tallies.of_file.items() if any(tally.may_be_turtle for tally in own))
+    return {file for file in doubted if sources[file].kind == LINES_OF_TURTLE}
 
 
 def read_sources(
@@ -163,10 +155,10 @@ def read_sources(
     files = list(unpacked(resources, sources, settings))
     rank_of = [rank for own, rank in zip(files, ranks or [BASE] * len(files), strict=True) for _ in own]
     sources = [source for own in files for source in own]
-    findings = Findings(set(range(len(sources)) if ranks else []), set())
+    in_turtle, stored_rows = set[int](), sum(group.rows for group in stored)
     with digested_notices({source.copy: source.name for source in sources if source.copy and source.kind != SMALL}):
         while True:
-            splits, job = split_sources(resources, sources, settings, findings, sum(group.rows for group in stored))
+            splits, job = split_sources(resources, sources, settings, stored_rows, bool(ranks), in_turtle)
             reader = _Reader(settings, equal_literals, job.parts)
             tasks = [
                 partial(reader.read_split, number, split, rank_of[split.file])
@@ -175,8 +167,10 @@ def read_sources(
                 for number, split in enumerate(splits)
             ]
             reports = job.run([*tasks, *claims_of(stored, job.parts)], partial(_write_part, resources.store))
-            if not _learn(findings, tallies := Tallies(of_kind(reports, Tally)), sources, settings):
+            tallies = Tallies(of_kind(reports, Tally))
+            if (found := _gone_on_as_turtle(tallies, sources)) <= in_turtle:
                 break
+            in_turtle |= found
         keep_rejects(of_kind(reports, DataFile))
         for number, source in enumerate(sources):
             tallies.check_source(number, source, settings, bool(ranks))

@@ -22,6 +22,8 @@ from gnce.storage.remote import open_filesystem
 
 GraphSource = Location | Iterable[Location] | DataFrame
 TABLE_KINDS = ("frame", "table", "delta", "parquet", "parts")
+SPARK_KINDS = (*TABLE_KINDS, "hadoop")
+"""Those that only Spark reads."""
 BYTES_A_TRIPLE, _COMPRESSED_BYTES = 128, 6
 SMALL = "small"
 _FEW_FILES, _SMALL_BYTES = 20, 1 << 18

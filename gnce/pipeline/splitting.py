@@ -5,7 +5,7 @@ import math
 import re
 import tempfile
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -24,7 +24,7 @@ from gnce.pipeline.small_files import Bundle, bundles_of
 from gnce.pipeline.sources import (
     BYTES_A_TRIPLE,
     SMALL,
-    TABLE_KINDS,
+    SPARK_KINDS,
     Source,
     content_signature,
     expected_triples,
@@ -56,11 +56,11 @@ class Split(NamedTuple):
     dialect: Dialect
     has_own_numbers: bool
     digest: str | None
-    """Of the whole source. A change always has one. A file with none is UTF-8 only as far as anyone has looked."""
+    """Of the whole source. A change always has one."""
 
-    def read(self, look: Callable[[bytes], None]) -> Iterator[pa.Array]:
+    def read(self) -> Iterator[pa.Array]:
         if isinstance(self.lines, Stretch):
-            return read_lines(self.lines, self.name, look)
+            return read_lines(self.lines, self.name)
         return (batch[0] for batch in self.lines.read().to_batches(_LINES_A_BATCH))
 
 
@@ -70,27 +70,28 @@ class _Ready(NamedTuple):
     """Of its lines, where tasks can reach them."""
 
 
-class Findings(NamedTuple):
-    """What an earlier reading has shown of some sources, by their place in the list."""
-
-    to_survey: set[int]
-    in_turtle: set[int]
-
-
 def split_sources(
-    resources: Resources, sources: Sequence[Source], settings: IngestSettings, findings: Findings, rows: int
+    resources: Resources,
+    sources: Sequence[Source],
+    settings: IngestSettings,
+    rows: int,
+    are_changes: bool,
+    in_turtle: Collection[int],
 ) -> tuple[list[Split | Bundle], Job]:
-    """In order, and a job of the size for them and so many more rows."""
+    """In order, and a job of the size for them and so many more rows.
+
+    `in_turtle` has the places in the list of the sources that start with a triple a line, and go on as Turtle.
+    """
     splits, files, small = list[Split | Bundle](), dict[int, Source](), dict[int, Source]()
     for number, source in enumerate(sources):
-        if source.kind in (*TABLE_KINDS, "hadoop"):
-            splits += _stashed(resources, number, source, settings, number in findings.to_survey)
+        if source.kind in SPARK_KINDS:
+            splits += _stashed(resources, number, source, settings, are_changes)
         else:
             (small if source.kind == SMALL else files)[number] = source
     rows += sum(split.lines.rows for split in splits if isinstance(split, Split) and isinstance(split.lines, RowGroup))
     job = resources.job(rows + sum(map(expected_triples, chain(files.values(), small.values()))))
     job = job._replace(uses_s3=job.uses_s3 or any(is_on_s3(source.name) for source in sources))
-    ready = _made_ready(resources, job, files, settings, findings)
+    ready = _made_ready(resources, job, files, settings, are_changes, in_turtle)
     sizes = {at: _size(at) for file, locations in ready.values() for at in locations if not file.is_compressed}
     most_bytes = max(sum(sizes.values()) / job.parts, BYTES_A_TRIPLE)
     for number, (file, locations) in ready.items():
@@ -133,16 +134,21 @@ def _table_lines(table: DataFrame, name: str, columns: list[str]) -> tuple[DataF
 
 
 def _made_ready(
-    resources: Resources, job: Job, files: Mapping[int, Source], settings: IngestSettings, findings: Findings
+    resources: Resources,
+    job: Job,
+    files: Mapping[int, Source],
+    settings: IngestSettings,
+    digests: bool,
+    in_turtle: Collection[int],
 ) -> dict[int, _Ready]:
     ready, tasks, here, store = {}, [], [], resources.store
     for number, source in files.items():
-        kind, own = as_turtle(settings) if number in findings.in_turtle else (source.kind, settings)
+        kind, own = as_turtle(settings) if number in in_turtle else (source.kind, settings)
         location, is_in_reach = source.location, _is_in_reach(resources, job.context, source.location)
         if source.equal_literals is not None:
             found: PreparedFile | None = PreparedFile(Dialect(), False, False, source.stamp[1][-16:])
         else:
-            found = None if number in findings.to_survey else as_it_starts(location, kind, own)
+            found = None if digests else as_it_starts(location, kind, own)
         if not is_in_reach and source.size > remote.MOST_FILE_BYTES:
             here.append(partial(_prepare, store, own, number, location, kind, found, is_cut=True))
             continue
@@ -167,7 +173,7 @@ def _prepare(
     """`is_cut` says that even a file that needs no conversion is to be stored in pieces."""
     found, locations = found or prepare(location, kind, settings), [location]
     if found.converted:
-        locations = _in_pieces(store, (line.encode(errors="surrogateescape") for line in found.converted))
+        locations = _in_pieces(store, map(str.encode, found.converted))
     elif is_cut:
         with open_bytes(location) as (file, _):
             locations = _in_pieces(store, file)

@@ -11,8 +11,10 @@ import pyarrow.compute as pc
 
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
-from gnce.pipeline.sources import SMALL, Source
-from gnce.rdf.graphs.ntriples import QUOTED, text_of
+from gnce.pipeline.sources import SMALL, SPARK_KINDS, Source
+from gnce.rdf.files import SAVE_AS_UTF8, undecodable
+from gnce.rdf.graphs.ntriples import NOT_UTF8, QUOTED, text_of
+from gnce.rdf.graphs.survey import NAME_THE_ENCODING
 from gnce.storage.local import Store
 
 _log = logging.getLogger(__name__)
@@ -20,6 +22,7 @@ _of_files = logging.getLogger("gnce.rdf.graphs")
 
 _ALWAYS_TOLERATED = 100  # Rejected lines, so that a stray one in a small file is no large share.
 READ, REJECTED, SLOPPY, SET_ASIDE = "read", "rejected", "sloppy", "set aside"
+_UNDECODABLE = "undecodable"
 
 
 class Problem(NamedTuple):
@@ -36,7 +39,6 @@ class Tally:
     name: str
     has_own_numbers: bool
     lines: int = 0
-    against_utf8: int = 0
     may_be_turtle: bool = False
     counts: Counter[str] = field(default_factory=Counter)
     firsts: dict[str, Problem] = field(default_factory=dict)
@@ -49,7 +51,12 @@ class Tally:
             rejects = _problems(lines, parsed.filter(pc.invert(is_read)), self.lines - first_row)
             quoted, faulty = ([own for own in rejects if (own.reason == QUOTED) is side] for side in (True, False))
             first_sloppy = _problems(lines, sloppy.slice(0, 1), self.lines - first_row)
-            for kind, found in ((REJECTED, faulty), (SET_ASIDE, quoted), (SLOPPY, first_sloppy)):
+            for kind, found in (
+                (REJECTED, faulty),
+                (SET_ASIDE, quoted),
+                (SLOPPY, first_sloppy),
+                (_UNDECODABLE, [own for own in faulty if own.reason == NOT_UTF8]),
+            ):
                 if found:
                     self.firsts.setdefault(kind, found[0])
             self.counts.update({REJECTED: len(faulty), SET_ASIDE: len(quoted), SLOPPY: len(sloppy)})
@@ -80,16 +87,25 @@ class Tallies:
             for line, reason, text in problems
         ]
 
+    def _first_reject(self, kind: str, file: int | None = None) -> dict[str, Any] | None:
+        tallies = (tally for tally, _ in self._starts.values()) if file is None else self.of_file.get(file, [])
+        own = next((tally for tally in tallies if kind in tally.firsts), None)
+        return self.located(own.place, [own.firsts[kind]])[0] if own else None
+
     def _first(self, kind: str, file: int | None = None) -> str:
-        tallies = (tally for tally, _ in self._starts.values()) if file is None else self.of_file[file]
-        own = next(tally for tally in tallies if kind in tally.firsts)
-        [first] = self.located(own.place, [own.firsts[kind]])
+        first = self._first_reject(kind, file)
+        assert first is not None
         place = f"{first['file']}, line {first['line']}" if first["line"] else first["file"]
         return f"{place}: {first['reason']}: {first['text'][:120]!r}"
 
     def check_source(self, number: int, source: Source, settings: IngestSettings, is_change: bool) -> None:
         """A failed download may leave an empty file, or an error in JSON. A day's change may well be empty."""
         tallies = self.of_file.get(number, [])
+        if first := self._first_reject(_UNDECODABLE, number):
+            advice = f"{SAVE_AS_UTF8} The row: {first['text'][:120]!r}"
+            raise undecodable(
+                source.name, "utf-8", first["line"], advice if source.kind in SPARK_KINDS else NAME_THE_ENCODING
+            )
         if (source.kind == SMALL and not tallies) or any(own.counts[READ] + own.counts[SET_ASIDE] for own in tallies):
             return
         if any(tally.counts[REJECTED] for tally in tallies):

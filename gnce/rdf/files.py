@@ -1,4 +1,4 @@
-"""A user's file as bytes or text, however it is compressed and encoded. The content decides, and not the name."""
+"""A user's file as bytes or text, however it is compressed. The content decides, and not the name."""
 
 import bz2
 import codecs
@@ -9,7 +9,7 @@ import os
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from gnce.errors import GnceError, require_extras
@@ -29,15 +29,19 @@ _FOREIGN = {
     rb"\$HDT": "HDT, which gnce does not read. Convert it to N-Triples, as with hdt2rdf.",
     rb"SQLite format 3\0": "an SQLite database. Export its triples as CSV.",
 }
-_WIDE_ENCODINGS = {
+_MARKS = {
+    "utf-8": codecs.BOM_UTF8,
     "utf-32": rb"\xff\xfe\0\0|\0\0\xfe\xff",
     "utf-16": rb"\xff\xfe|\xfe\xff",
-    "utf-16-le": rb"(?:[^\0]\0){2}",
-    "utf-16-be": rb"(?:\0[^\0]){2}",
+    "utf-16-le": rb"<\0\?\0x\0",
+    "utf-16-be": rb"\0<\0\?\0x",
 }
+"""Byte order marks, and the start of an XML declaration, which may stand in for one."""
+_XML_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _MOST_LAYERS = 3
 _BUFFER = 1 << 20
 MAX_TEXT_BYTES = 1 << 28
+SAVE_AS_UTF8 = "Save it as UTF-8."
 
 
 class ArchiveError(GnceError):
@@ -134,22 +138,51 @@ def open_bytes(location: Location, may_be_archive: bool = False) -> Iterator[tup
         yield file, layers
 
 
-def wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, where a file's first bytes show it."""
-    return next((name for name, opening in _WIDE_ENCODINGS.items() if re.match(opening, start)), None)
+def encoding_of(start: bytes, given: str | None = None) -> str:
+    """By a file's byte order mark, the encoding that the user gave, or its XML declaration. Otherwise UTF-8."""
+    if stated := next((name for name, mark in _MARKS.items() if re.match(mark, start)), given):
+        return stated
+    with suppress(LookupError, UnicodeError):
+        # Some programs declare UTF-16 and write UTF-8. A declaration that is not in its own encoding says nothing.
+        if (declared := _XML_ENCODING.match(start)) and "<?xml".encode(name := declared[1].decode()) == b"<?xml":
+            return codecs.lookup(name).name.replace("ascii", "utf-8")
+    return "utf-8"
+
+
+def undecodable(name: Location, encoding: str, line: int | None, advice: str) -> GnceError:
+    return GnceError(f"{name} is not {encoding.upper()}{f' in line {line}' if line else ''}. {advice}")
+
+
+def decoded_blocks(file: io.BufferedReader, location: Location, encoding: str, advice: str) -> Iterator[str]:
+    """Strictly. `advice` ends the error, which names the line."""
+    decoder, feeds, returns, is_end = codecs.getincrementaldecoder(encoding)(), 0, 0, False
+    while not is_end:
+        is_end = not (block := file.read(_BUFFER))
+        try:
+            text = decoder.decode(block, final=is_end and not is_cut_on_purpose(location))
+        except UnicodeError as error:
+            bad = len(error.object) - error.start if isinstance(error, UnicodeDecodeError) else len(block)
+            text = decoder.decode(block[:-bad]) if bad < len(block) else ""
+            line = max(feeds + text.count("\n"), returns + text.count("\r")) + 1
+            raise undecodable(location, encoding, line, advice) from None
+        feeds, returns = feeds + text.count("\n"), returns + text.count("\r")
+        yield text
+
+
+def refuse_wide_text(location: Location, start: str, encoding: str, advice: str) -> None:
+    """UTF-16 or UTF-32 with no byte order mark may well decode as UTF-8, with NULs between its letters."""
+    if re.match(r"\0{0,3}(?:[\t-~]\0{1,3}){2}", start):
+        raise undecodable(location, encoding, 1, f"It may be UTF-16 with no byte order mark. {advice}")
 
 
 def read_text(location: Location) -> str:
-    """A whole file, such as a query or a workload. What is not UTF-8 or UTF-16 is refused, and not guessed at."""
+    """A whole file, such as a query or a workload."""
+    blocks, size = list[str](), 0
     with open_bytes(location) as (file, _):
-        data = bytearray()
-        while block := file.read(_BUFFER):
-            data += block
-            if len(data) > MAX_TEXT_BYTES:
+        encoding = encoding_of(file.peek(200))
+        for block in decoded_blocks(file, location, encoding, SAVE_AS_UTF8):
+            blocks.append(block)
+            if (size := size + len(block.encode())) > MAX_TEXT_BYTES:
                 raise GnceError(f"{location} holds more than the limit of {MAX_TEXT_BYTES:,} bytes. Split it.")
-    encoding = wide_encoding(bytes(data[:4])) or "utf-8"
-    try:
-        return data.removeprefix(codecs.BOM_UTF8).decode(encoding)
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise GnceError(f"{location} is not {encoding.upper()} in line {line}. Save it as UTF-8.") from None
+    refuse_wide_text(location, blocks[0], encoding, SAVE_AS_UTF8)
+    return "".join(blocks).removeprefix("\ufeff")

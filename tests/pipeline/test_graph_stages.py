@@ -77,8 +77,12 @@ def test_an_executors_error_and_notice_reach_the_user(spark, tmp_path, monkeypat
     lines = "".join(f'<urn:s{n}> <urn:p> "{n}" .\n' for n in range(20))
     (tmp_path / "late.nt").write_bytes((lines + '<urn:s> <urn:p> "Köln" .').encode("cp1252"))
     monkeypatch.setattr(Resources, "job", lambda *_: Job(spark.sparkContext, 2))
-    run_stages(tmp_path / "late.nt", tmp_path / "work", {}, names=["ingest"], spark=spark)
-    assert "as Windows-1252" in capsys.readouterr().err
+    with pytest.raises(gnce.GnceError, match=r"late\.nt is not UTF-8 in line 21"):
+        run_stages(tmp_path / "late.nt", tmp_path / "work", {}, names=["ingest"], spark=spark)
+    (tmp_path / "more.csv").write_text("s,p,o\na,p,b\n")
+    graph = [tmp_path / "late.nt", tmp_path / "more.csv"]
+    run_stages(graph, tmp_path / "work", {"ingest.encoding": "cp1252"}, names=["ingest"], spark=spark)
+    assert "for a header" in capsys.readouterr().err
     assert '"Köln"' in [row["object"] for row in table_rows(tmp_path / "work", "triples")]
     (tmp_path / "bad.ttl").write_text("@prefix : <urn:> . :a :b :c . :a :b ")
     with pytest.raises(gnce.GnceError, match=r"bad\.ttl cannot be read as Turtle"):

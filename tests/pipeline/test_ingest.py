@@ -49,7 +49,7 @@ def test_a_folder_of_mixed_formats_and_tables_is_one_graph(spark, tmp_path):
     folder = tmp_path / "my graphs é"
     (folder / "parts/predicate=p").mkdir(parents=True)
     (folder / "a.ttl.xz").write_bytes(lzma.compress("@prefix : <urn:> . [] :p 'é' .".encode("utf-16")))
-    (folder / "b.csv").write_bytes("head;tail;relation\r\nKöln;Bonn;near".encode("cp1252"))
+    (folder / "b.csv").write_bytes("head;tail;relation\r\nKöln;Bonn;near".encode("utf-8-sig"))
     (folder / "README.md").write_text("Not, a, triple")
     pq.write_table(pa.table({"subject": ["a b"], "object": [7]}), folder / "parts/predicate=p/0.parquet")
     pq.write_table(pa.table({"s": ["<urn:a>", None], "p": ["<urn:p>"] * 2, "o": ['"x\ny"'] * 2}), folder / "TABLE[1]")

@@ -62,7 +62,7 @@ def test_swdf_is_the_same_graph_in_every_format_and_encoding(swdf, tmp_path, kin
     if encoding == "cp1252":
         text = text.translate({ord(c): f"\\U{ord(c):08X}" for c in set(text) if not c.encode("cp1252", "ignore")})
     (tmp_path / "graph").write_bytes(ENCODINGS[encoding](text))
-    assert_same_graph(read_graph(tmp_path / "graph").triples, swdf)
+    assert_same_graph(read_graph(tmp_path / "graph", encoding=encoding if encoding == "cp1252" else None).triples, swdf)
 
 
 def test_swdf_in_pieces_of_all_formats_gives_its_counts(swdf, spark, tmp_path, capsys):

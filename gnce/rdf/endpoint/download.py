@@ -87,7 +87,8 @@ class Downloader:
             if triples is None:
                 return None
             unfinished = page.with_suffix(".partial")
-            unfinished.write_bytes("".join(f"{s} {p} {o} .\n" for s, p, o in triples).encode(errors="surrogatepass"))
+            text = "".join(f"{s} {p} {o} .\n" for s, p, o in triples)
+            unfinished.write_bytes(text.encode(errors="backslashreplace"))  # The parser rejects half a surrogate pair.
             unfinished.replace(page)
         return page
 
@@ -117,7 +118,7 @@ class Downloader:
             if distinct == len(hashes) == expected:
                 return pages
         cause = "It caps its offsets, or its graph is changing. Run again, or give gnce a dump."
-        if len(hashes) == expected and any(_FLOATING.search(line.decode(errors="replace")) for line in lines_of(pages)):
+        if len(hashes) == expected and any(_FLOATING.search(line.decode()) for line in lines_of(pages)):
             cause = "It may be rounding numbers, so that different ones come back alike. Give gnce a dump."
         for page in pages:
             page.unlink()
@@ -140,7 +141,7 @@ class Downloader:
     def _lasting_blank_nodes(self, expected: int) -> list[Path]:
         """Virtuoso's labels hold across replies, so their triples can come in pages."""
         pages = self._pages(WITH_BLANK, None, expected)
-        triples = (line.decode(errors="surrogatepass").removesuffix(" .\n").split(" ", 2) for line in lines_of(pages))
+        triples = (line.decode().removesuffix(" .\n").split(" ", 2) for line in lines_of(pages))
         page = self._page("relabelled", lambda: blank_nodes.relabelled(sorted((s, p, o) for s, p, o in triples)))
         return [page] if page else []
 

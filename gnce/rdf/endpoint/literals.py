@@ -51,7 +51,7 @@ def equality_rules(endpoint: Endpoint, lines: Iterable[bytes]) -> list[str]:
     for line in lines:
         if XSD.encode() in line and seen[datatype := line.rpartition(b"^^")[2]] < _LOOKED_AT:
             seen[datatype] += 1
-            subject, predicate, target = line.decode(errors="replace").removesuffix(" .\n").split(" ", 2)
+            subject, predicate, target = line.decode().removesuffix(" .\n").split(" ", 2)
             is_plain = (subject + predicate).isascii() and "\\" not in subject + predicate and ":" in subject
             for rule, variant in _variants(target) if is_plain and target[0] == '"' and target[-1] == ">" else ():
                 trials[rule].add(

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from gnce.rdf import terms
 from gnce.rdf.graphs.layouts import Layout, split_cells
-from gnce.rdf.graphs.ntriples import PLAIN_IRI, Parsed, as_text, parse_line, with_other_lines
+from gnce.rdf.graphs.ntriples import NOT_UTF8, PLAIN_IRI, Parsed, as_text, parse_line, with_other_lines
 
 UNIT_SEPARATOR = "\x1f"
 """Joins the cells of a DataFrame's row, and of a CSV file's once their quotes are undone."""
@@ -60,8 +60,8 @@ def first_triples(lines: Iterable[bytes], layout: Layout) -> str:
 def _row(line: bytes, layout: Layout) -> list[Parsed]:
     try:
         text = line.decode().removeprefix("\ufeff")
-    except UnicodeDecodeError as error:
-        return [(None, None, None, str(error))]
+    except UnicodeDecodeError:
+        return [(None, None, None, NOT_UTF8)]
     cells = split_cells(text, layout.delimiter, layout.is_quoted, layout.width)
     is_file = layout.delimiter != UNIT_SEPARATOR
     cells = cells if is_file else [cell.replace(LINE_FEED, "\n") for cell in cells]

@@ -7,10 +7,10 @@ import pyoxigraph as oxigraph
 
 from gnce.errors import GnceError
 from gnce.rdf import gcare
-from gnce.rdf.files import is_cut_on_purpose, open_bytes
+from gnce.rdf.files import encoding_of, is_cut_on_purpose, open_bytes, refuse_wide_text
 from gnce.rdf.graphs.columns import SideFileError
 from gnce.rdf.graphs.layouts import find_delimiter, has_too_few_columns
-from gnce.rdf.graphs.survey import declared_encoding
+from gnce.rdf.graphs.survey import NAME_THE_ENCODING
 from gnce.rdf.graphs.turtle import may_be_turtle
 from gnce.rdf.terms import RDF
 
@@ -52,10 +52,15 @@ LINES_OF_TURTLE = "turtle in lines"
 
 
 def read_sample(name: str, encoding: str | None) -> tuple[str, bool]:
-    """A file's first lines, and whether they are all of it."""
+    """A file's first lines, and whether they are all of it.
+
+    They only show its format, which may not be text, so bytes that do not decode are let pass.
+    """
     with open_bytes(name) as (file, _):
         start = file.read(SAMPLE_BYTES)
-    text = start.decode(declared_encoding(start) or encoding or "utf-8", "replace").removeprefix("\ufeff")
+    encoding = encoding_of(start, encoding)
+    text = start.decode(encoding, "replace").removeprefix("\ufeff")
+    refuse_wide_text(name, text, encoding, NAME_THE_ENCODING)
     text, is_whole = text.replace("\r\n", "\n").replace("\r", "\n"), len(start) < SAMPLE_BYTES
     is_whole = is_whole and not is_cut_on_purpose(name)
     return text if is_whole else text.rpartition("\n")[0] or text, is_whole

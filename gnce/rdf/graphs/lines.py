@@ -1,7 +1,7 @@
 """A stretch of a file as arrays of lines. A line ends in LF, CRLF or CR, and is in the stretch of its first byte."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,11 +57,10 @@ def _split(text: bytes, end: int) -> pa.Array:
     return pc.split_pattern(pa.Array.from_buffers(pa.binary(), 1, [None, offsets, pa.py_buffer(text)]), "\n").values
 
 
-def read_lines(stretch: Stretch, name: str, look: Callable[[bytes], None] = lambda _: None) -> Iterator[pa.Array]:
-    """`look` sees all of the stretch's bytes. `name` is the file's as the user knows it."""
+def read_lines(stretch: Stretch, name: str) -> Iterator[pa.Array]:
+    """`name` is the file's as the user knows it."""
     rest, ended_in_return = b"", False
     for chunk in _chunks(stretch):
-        look(chunk)
         text = rest + (chunk.removeprefix(b"\n") if ended_in_return else chunk)
         ended_in_return = chunk.endswith(b"\r")
         if b"\r" in text:

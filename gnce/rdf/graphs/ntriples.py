@@ -23,6 +23,7 @@ _STRING_SUFFIX = f'"^^<{terms.XSD}string>'
 _ERROR_PLACE = re.compile(r"^Parser error at line \d+ ")
 DEFAULT_GRAPH = "default"
 QUOTED = "It has a quoted triple (RDF-star), which gnce sets aside"
+NOT_UTF8 = "It is not UTF-8"
 _QUOTING = re.compile(rb'(?:[^"<#]|<[^<>]*>|"(?:[^"\\]|\\.)*")*+<<')
 _REJECTED = "\x1d"
 
@@ -116,19 +117,22 @@ def rejected_line(reason: str, text: str) -> str:
 
 def text_of(line: bytes) -> str:
     """Of a line that has a problem."""
-    text = line.decode(errors="replace")
+    text = line.decode(errors="backslashreplace")
     return text.rpartition(_REJECTED)[2] if text.startswith(_REJECTED) else text
 
 
 def parse_line(line: bytes, is_quads: bool, graphs: Collection[str] = ()) -> list[Parsed]:
     line = line.removeprefix(codecs.BOM_UTF8)
-    if line.startswith(_REJECTED.encode()):
-        return [(None, None, None, line.decode(errors="replace").split(_REJECTED)[1][:300] or "It is no triple")]
+    try:
+        text = line.decode()
+    except UnicodeDecodeError:
+        return [(None, None, None, NOT_UTF8)]
+    if text.startswith(_REJECTED):
+        return [(None, None, None, text.split(_REJECTED)[1][:300] or "It is no triple")]
     if b"<<" in line and _QUOTING.match(line) and b">>" in line:
         return [(None, None, None, QUOTED)]
     syntax = oxigraph.RdfFormat.N_QUADS if is_quads else oxigraph.RdfFormat.N_TRIPLES
     try:
-        line.decode()  # The lenient parser is not asked to judge the encoding.
         try:
             quads, problem = list(oxigraph.parse(line, syntax)), None
         except SyntaxError as error:

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from gnce.errors import GnceError
 from gnce.rdf import gcare
-from gnce.rdf.files import ArchiveError, open_bytes, wide_encoding
+from gnce.rdf.files import ArchiveError, encoding_of, open_bytes
 from gnce.rdf.graphs.cells import LINE_FEED, UNIT_SEPARATOR, first_triples, parse_rows
 from gnce.rdf.graphs.columns import SideFileError, named_places
 from gnce.rdf.graphs.detection import LINES_OF_TURTLE, detect_format, read_sample
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     from gnce.config.settings import IngestSettings
 
 _RDF_LINES = ("ntriples", "nquads", LINES_OF_TURTLE)
-_SURVEYED_BYTES = 1 << 30  # Of a file that is read as it is. Later faults in it are rejected line by line.
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ def format_of(name: str, settings: "IngestSettings", is_named: bool = True) -> s
         kind = detect_format(name, sample, is_whole, settings.strict)
         if kind in ("csv", "tsv") and not settings.columns and settings.header is not False:
             named_places(split_cells(sample.lstrip().partition("\n")[0], find_delimiter(sample) or ",", True), [], name)
-        return "trig" if kind == LINES_OF_TURTLE and (settings.base or settings.encoding) else kind
+        return "trig" if kind == LINES_OF_TURTLE and settings.base else kind
     except ArchiveError:
         return "archive"
     except SideFileError as error:
@@ -75,12 +74,13 @@ def format_of(name: str, settings: "IngestSettings", is_named: bool = True) -> s
 
 
 def as_it_starts(name: str, kind: str, settings: "IngestSettings") -> PreparedFile | None:
-    """N-Triples or N-Quads that start as UTF-8, with no pass over them. Whoever reads them must hold a `Utf8Vote`."""
-    if kind not in _RDF_LINES or settings.encoding not in (None, "utf-8"):
+    """N-Triples or N-Quads in UTF-8, with no pass over them. The parser reports a line that does not decode."""
+    if kind not in _RDF_LINES:
         return None
     with open_bytes(name) as (file, compressions):
-        dialect = Dialect(None, kind != "ntriples", tuple(settings.graphs))
-        return None if wide_encoding(file.peek(4)) else PreparedFile(dialect, bool(compressions), True, None)
+        is_utf8 = encoding_of(file.peek(200), settings.encoding) == "utf-8"
+    dialect = Dialect(None, kind != "ntriples", tuple(settings.graphs))
+    return PreparedFile(dialect, bool(compressions), True, None) if is_utf8 else None
 
 
 def as_turtle(settings: "IngestSettings") -> tuple[str, "IngestSettings"]:
@@ -89,10 +89,7 @@ def as_turtle(settings: "IngestSettings") -> tuple[str, "IngestSettings"]:
 
 
 def prepare(name: str, kind: str, settings: "IngestSettings") -> PreparedFile:
-    is_rdf_lines = kind in _RDF_LINES
-    found = survey(name, settings.encoding or ("utf-8" if settings.strict else None), _SURVEYED_BYTES * is_rdf_lines)
-    if found.is_guess:
-        _log.warning(f"read {name} as Windows-1252, since it is not UTF-8. For another encoding, set ingest.encoding.")
+    found = survey(name, settings.encoding)
     if found.has_long_line and kind not in SYNTAXES:
         raise long_line(name)
     dialect, lines, layout = Dialect(), None, None
@@ -100,7 +97,7 @@ def prepare(name: str, kind: str, settings: "IngestSettings") -> PreparedFile:
         lines = convert_document(name, kind, found, settings)
     elif kind == "gcare":
         lines = gcare.graph_lines(_text_lines(name, found))
-    elif is_rdf_lines:
+    elif kind in _RDF_LINES:
         dialect = Dialect(None, kind != "ntriples", tuple(settings.graphs))
     else:
         sample = read_sample(name, found.encoding)[0]
@@ -120,15 +117,13 @@ def prepare(name: str, kind: str, settings: "IngestSettings") -> PreparedFile:
 def lines_in(name: str, prepared: PreparedFile) -> Iterator[bytes]:
     """Without their line breaks."""
     for text in prepared.converted or ():
-        yield from text.encode(errors="surrogateescape").splitlines()
+        yield from text.encode().splitlines()
     for batch in () if prepared.converted else read_lines(Stretch(name), name):
         yield from batch.to_pylist()
 
 
 def _text_lines(name: str, found: Survey) -> Iterator[str]:
     with open_text(name, found.encoding) as text:
-        if not found.encoding.startswith(("utf-16", "utf-32")):
-            text.reconfigure(errors="surrogateescape")  # The parser will reject such a line, and no other.
         yield from text
 
 

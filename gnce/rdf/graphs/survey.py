@@ -1,57 +1,26 @@
-"""One quick pass over a file, for what its start cannot show: damage, the encoding, and overlong lines."""
+"""One quick pass over a file, for what its start cannot show: damage, text that does not decode, and overlong lines."""
 
-import codecs
 import hashlib
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from io import BufferedReader, TextIOWrapper
+from io import TextIOWrapper
 
-from gnce.errors import GnceError
-from gnce.rdf.files import open_bytes, wide_encoding
+from gnce.rdf.files import decoded_blocks, encoding_of, is_cut_on_purpose, open_bytes
 
 MAX_LINE_BYTES = 1 << 24
-_BLOCK = 1 << 20
-_DECLARED = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+NAME_THE_ENCODING = "Save it as UTF-8 or, if it has no byte order mark, name its encoding: --set ingest.encoding=NAME"
 
 
 @dataclass(frozen=True)
 class Survey:
     encoding: str
-    is_guess: bool
-    """Whether the encoding is Windows-1252 for want of any sign of another."""
     compressions: list[str]
     has_quotes: bool
     is_crlf: bool
     """Whether every line ends in CRLF, so that those within a long literal are a conversion's too."""
     has_long_line: bool
     digest: str
-
-
-def declared_encoding(start: bytes) -> str | None:
-    """What a file says of itself, unless that is UTF-8, which is often said and not done."""
-    if wide := wide_encoding(start):
-        return wide
-    try:
-        name = codecs.lookup(match[1].decode()).name if (match := _DECLARED.match(start)) else "utf-8"
-    except LookupError:
-        return None
-    return None if name.startswith(("utf", "ascii")) else name
-
-
-class Utf8Vote:
-    """A file in which most characters past ASCII are not UTF-8 is taken for Windows-1252."""
-
-    def __init__(self) -> None:
-        self._decoder = codecs.getincrementaldecoder("utf-8")("ignore")
-        self.against = 0
-        """The bytes that are not UTF-8, less the characters past ASCII that are. Those of a file's stretches add up."""
-
-    def add(self, block: bytes) -> None:
-        if not block.isascii():
-            valid = self._decoder.decode(block)
-            self.against += len(block) - len(valid.encode()) - (len(valid) - len(valid.encode("ascii", "ignore")))
 
 
 class _Tally:
@@ -69,42 +38,20 @@ class _Tally:
         self.has_quotes, self.last = self.has_quotes or b'"' in block, block[-1:]
 
 
-def survey(name: str, encoding: str | None, most_bytes: int | None = None) -> Survey:
-    """`most_bytes` cuts the pass short, unless the file is compressed, and so may turn out damaged at its end."""
-    tally, vote, digest, size = _Tally(), Utf8Vote(), hashlib.sha256(), 0
+def survey(name: str, encoding: str | None) -> Survey:
+    tally, digest = _Tally(), hashlib.sha256()
     with open_bytes(name) as (file, compressions):
-        encoding = wide_encoding(file.peek(4)) or encoding or declared_encoding(file.peek(200))
-        for block in _blocks(file, encoding):
+        encoding = encoding_of(file.peek(200), encoding)
+        for block in filter(None, map(str.encode, decoded_blocks(file, name, encoding, NAME_THE_ENCODING))):
             tally.add(block)
-            vote.add(block)
             digest.update(block)
-            size += len(block)
-            if most_bytes and size > most_bytes and not compressions:
-                break
-    is_guess = not encoding and vote.against > 0
-    return Survey(
-        codecs.lookup(encoding or ("cp1252" if is_guess else "utf-8")).name,
-        is_guess,
-        compressions,
-        tally.has_quotes,
-        0 < tally.feeds == tally.pairs,
-        tally.longest > MAX_LINE_BYTES,
-        digest.hexdigest()[:16],
-    )
-
-
-def _blocks(file: BufferedReader, encoding: str | None) -> Iterator[bytes]:
-    decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
-    while block := file.read(_BLOCK):
-        yield decoder.decode(block).encode() if decoder else block
+    is_crlf, has_long_line = 0 < tally.feeds == tally.pairs, tally.longest > MAX_LINE_BYTES
+    return Survey(encoding, compressions, tally.has_quotes, is_crlf, has_long_line, digest.hexdigest()[:16])
 
 
 @contextmanager
 def open_text(name: str, encoding: str, newline: str | None = None) -> Iterator[TextIOWrapper]:
+    """Of a file that has been surveyed. So all of it decodes, but for a last character that a preview cuts in two."""
+    errors = "ignore" if is_cut_on_purpose(name) else "strict"
     with open_bytes(name) as (file, _):
-        try:
-            yield TextIOWrapper(file, "utf-8-sig" if encoding == "utf-8" else encoding, newline=newline)
-        except UnicodeError as error:
-            raise GnceError(
-                f"{name} is not {encoding.upper()} throughout ({error}). Save it as UTF-8, or set ingest.encoding."
-            ) from None
+        yield TextIOWrapper(file, "utf-8-sig" if encoding == "utf-8" else encoding, errors, newline)
