@@ -4,7 +4,16 @@ import codecs
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_serializer, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from gnce.config.baselines import Options
 from gnce.config.limits import FEWEST_PATTERNS, MAX_PATTERNS, MAX_PROBE_BUDGET, SHAPES
@@ -14,6 +23,8 @@ _SHAPE_WEIGHTS = dict(zip(SHAPES, (20.0, 24.0, 6.0, 6.0, 14.0, 14.0, 8.0, 8.0), 
 _MOST_PATTERNS, _HARD_SHARE = 8, 0.03
 
 Positive = Annotated[int, Field(ge=1)]
+Column = Annotated[str | None, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
+"""A table's, by name or by position. None leaves it to well-known names, and an empty name says that there is none."""
 
 
 class _Section(BaseModel):
@@ -33,13 +44,17 @@ class IngestSettings(_Section):
     header: bool | None = None
     skip_bad_statements: bool = False
     contexts: dict[str, str] = {}
+    datatype_column: Column = None
+    language_column: Column = None
+    kind_column: Column = None
+    graph_column: Column = None
 
     @model_serializer(mode="wrap")
     def _dump_as_released(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
         """Fingerprints digest this, so a setting that the first release lacked is left out while it is off."""
-        return {
-            key: value for key, value in dump(self).items() if value or key not in ("skip_bad_statements", "contexts")
-        }
+        later = {"skip_bad_statements": False, "contexts": {}}
+        later |= dict.fromkeys(("datatype_column", "language_column", "kind_column", "graph_column"))
+        return {key: value for key, value in dump(self).items() if key not in later or value != later[key]}
 
     @field_validator("graphs", "columns", mode="before")
     @classmethod

@@ -173,7 +173,7 @@ def read_sources(
             in_turtle |= found
         keep_rejects(of_kind(reports, DataFile))
         for number, source in enumerate(sources):
-            tallies.check_source(number, source, settings, bool(ranks))
+            tallies.check_source(number, source, settings, bool(ranks), resources.store)
     tallies.report(settings, resources.store)
     counts = tallies.counts
     return Reading(outcome_of(reports), counts[READ], counts[REJECTED] + counts[SET_ASIDE], counts[SLOPPY])

@@ -31,9 +31,8 @@ from gnce.pipeline.sources import (
     read_table,
 )
 from gnce.rdf.files import open_bytes
-from gnce.rdf.graphs.cells import UNIT_SEPARATOR, first_triples
-from gnce.rdf.graphs.columns import table_places
-from gnce.rdf.graphs.layouts import Layout
+from gnce.rdf.graphs.cells import ESCAPES, NULL, first_triples
+from gnce.rdf.graphs.layouts import SAMPLE_ROWS, UNIT_SEPARATOR, named_roles, table_layout
 from gnce.rdf.graphs.lines import Stretch, read_lines
 from gnce.rdf.graphs.preparing import Dialect, PreparedFile, as_it_starts, as_turtle, prepare
 from gnce.storage import remote
@@ -113,24 +112,35 @@ def _stashed(resources: Resources, number: int, source: Source, settings: Ingest
     if source.copy and source.kind == "parquet" and not _is_in_reach(resources, resources.context, source.copy):
         source = replace(source, copy=_in_scratch(resources.store, Path(source.copy)))
     lines, is_text = read_table(resources.spark, source), source.kind == "hadoop"
-    dialect = Dialect(None, True, tuple(settings.graphs)) if is_text else Dialect(Layout(UNIT_SEPARATOR))
-    lines, columns = (lines.toDF("line"), "") if is_text else _table_lines(lines, source.name, settings.columns)
+    if is_text:
+        lines, dialect, columns = lines.toDF("line"), Dialect(None, True, tuple(settings.graphs)), ""
+    else:
+        lines, dialect, columns = _table_lines(lines, source.name, settings)
     digest = re.sub(r"\D", "", content_signature(lines, "line"))[-16:] if digests else None
     groups = row_groups(resources.tables.stash_files(lines.select(F.col("line").cast("binary"))))
     if dialect.layout and groups:
         shown = first_triples(groups[0].read()["line"][:100].to_pylist(), dialect.layout)
-        _log.info(f"Read {source.name} with the columns {columns} as subject, predicate and object:{shown}")
+        _log.info(f"Read {source.name} as a table whose {columns}:{shown}")
     return [Split(number, source.name, group, dialect, is_text, digest) for group in groups]
 
 
-def _table_lines(table: DataFrame, name: str, columns: list[str]) -> tuple[DataFrame, str]:
-    """And the names of the columns that were taken."""
-    places = table_places(table.columns, columns, name)
+def _table_lines(table: DataFrame, name: str, settings: IngestSettings) -> tuple[DataFrame, Dialect, str]:
+    """And, in words, the columns that were taken."""
     numbered = table.toDF(*(f"c{number}" for number in range(len(table.columns))))
-    cells = [F.coalesce(F.col(f"c{place}").cast("string"), F.lit("")) for place in places]
-    return numbered.select(F.concat_ws(UNIT_SEPARATOR, *cells).alias("line")), ", ".join(
-        table.columns[n] for n in places
+    texts = [F.col(column).cast("string") for column in numbered.columns]
+    first_rows = (
+        numbered.select(*(F.substring(text, 1, 200) for text in texts)).take(SAMPLE_ROWS) if len(texts) > 3 else []
     )
+    places, layout = table_layout(name, table.columns, first_rows, settings)
+    cells = []
+    for number, place in enumerate(places):
+        cell = texts[place]
+        for character, escape in ESCAPES.items():
+            cell = F.replace(cell, F.lit(character), F.lit(escape))
+        is_object = number == 2 or (number > 2 and layout.roles[number - 3] == "value")
+        cells.append(F.coalesce(cell, F.lit(NULL if is_object else "")))
+    lines = numbered.select(F.concat_ws(UNIT_SEPARATOR, *cells).alias("line"))
+    return lines, Dialect(layout), named_roles(layout, [table.columns[place] for place in places])
 
 
 def _made_ready(

@@ -14,15 +14,15 @@ from gnce.errors import GnceError
 from gnce.pipeline.sources import SMALL, SPARK_KINDS, Source
 from gnce.rdf.files import SAVE_AS_UTF8, undecodable
 from gnce.rdf.graphs.ntriples import NOT_UTF8, QUOTED, text_of
+from gnce.rdf.graphs.signed_changes import refuse_signed_text, signed_form
 from gnce.rdf.graphs.survey import NAME_THE_ENCODING
 from gnce.storage.local import Store
 
 _log = logging.getLogger(__name__)
 _of_files = logging.getLogger("gnce.rdf.graphs")
 
-_ALWAYS_TOLERATED = 100  # Rejected lines, so that a stray one in a small file is no large share.
 READ, REJECTED, SLOPPY, SET_ASIDE = "read", "rejected", "sloppy", "set aside"
-_UNDECODABLE = "undecodable"
+_UNDECODABLE, _SIGNED = "undecodable", "signed"
 
 
 class Problem(NamedTuple):
@@ -56,6 +56,7 @@ class Tally:
                 (SET_ASIDE, quoted),
                 (SLOPPY, first_sloppy),
                 (_UNDECODABLE, [own for own in faulty if own.reason == NOT_UTF8]),
+                (_SIGNED, [own for own in faulty if signed_form(own.text)]),
             ):
                 if found:
                     self.firsts.setdefault(kind, found[0])
@@ -98,14 +99,33 @@ class Tallies:
         place = f"{first['file']}, line {first['line']}" if first["line"] else first["file"]
         return f"{place}: {first['reason']}: {first['text'][:120]!r}"
 
-    def check_source(self, number: int, source: Source, settings: IngestSettings, is_change: bool) -> None:
+    def check_source(
+        self, number: int, source: Source, settings: IngestSettings, is_change: bool, store: Store
+    ) -> None:
+        """Each answers for itself, so that a large good file hides no broken one."""
+        if first := self._first_reject(_UNDECODABLE, number):
+            advice = (
+                f"{SAVE_AS_UTF8} The row: {first['text'][:120]!r}" if source.kind in SPARK_KINDS else NAME_THE_ENCODING
+            )
+            raise undecodable(source.name, "utf-8", first["line"], advice)
+        if first := self._first_reject(_SIGNED, number):
+            refuse_signed_text(f"{source.name} holds {first['text'][:120]!r}. That", first["text"])
+        self._check_not_empty(number, source, settings, is_change)
+        tallies, limit = self.of_file.get(number, []), settings.max_rejected_share
+        counts = sum((tally.counts for tally in tallies), Counter[str]())
+        lines = counts[READ] + counts[REJECTED] + counts[SET_ASIDE]
+        if settings.graphs:  # Lines of other graphs are good ones too.
+            lines = max(lines, sum(tally.lines for tally in tallies))
+        if counts[REJECTED] and counts[REJECTED] / lines > limit and not settings.strict:
+            raise GnceError(
+                f"{counts[REJECTED]:,} of {lines:,} lines of {source.name} cannot be read, and are in "
+                f"{store}/tables/rejects. The first: {self._first(REJECTED, number)}. Mend them, or raise "
+                f"ingest.max_rejected_share from {limit}."
+            )
+
+    def _check_not_empty(self, number: int, source: Source, settings: IngestSettings, is_change: bool) -> None:
         """A failed download may leave an empty file, or an error in JSON. A day's change may well be empty."""
         tallies = self.of_file.get(number, [])
-        if first := self._first_reject(_UNDECODABLE, number):
-            advice = f"{SAVE_AS_UTF8} The row: {first['text'][:120]!r}"
-            raise undecodable(
-                source.name, "utf-8", first["line"], advice if source.kind in SPARK_KINDS else NAME_THE_ENCODING
-            )
         if (source.kind == SMALL and not tallies) or any(own.counts[READ] + own.counts[SET_ASIDE] for own in tallies):
             return
         if any(tally.counts[REJECTED] for tally in tallies):
@@ -115,7 +135,9 @@ class Tallies:
             raise GnceError(f"There is no triple in {source.name}. As JSON-LD, it needs a @context for its keys.")
         if (source.kind == "rdfxml" or not (source.size or is_change)) and not settings.graphs:
             raise GnceError(f"There is no triple in {source.name}: it is empty. Fetch it again, or leave it out.")
-        _of_files.warning(f"there is no triple in {source.name}.")
+        _of_files.warning(
+            f"there is no triple in {source.name}{f' in the graphs {settings.graphs}' if settings.graphs else ''}."
+        )
 
     def report(self, settings: IngestSettings, store: Store) -> None:
         counts, kept = self.counts, f"in {store}/tables/rejects"
@@ -133,11 +155,8 @@ class Tallies:
             _log.warning(f"kept {found}")
 
     def _report_rejects(self, settings: IngestSettings, kept: str) -> None:
-        rejected, read, limit = self.counts[REJECTED], self.counts[READ], settings.max_rejected_share
-        first = self._first(REJECTED)
+        rejected, read, first = self.counts[REJECTED], self.counts[READ], self._first(REJECTED)
         found = f"{rejected:,} of {read + rejected:,} lines cannot be read, and are {kept}. The first: {first}"
         if settings.strict:
             raise GnceError(f"{found}. Mend them, or turn ingest.strict off.")
-        if rejected > limit * (read + rejected) and (rejected > min(_ALWAYS_TOLERATED, read) or limit == 0):
-            raise GnceError(f"{found}. Mend them, or raise ingest.max_rejected_share from {limit}.")
         _log.warning(found)

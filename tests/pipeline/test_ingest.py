@@ -18,8 +18,9 @@ from gnce.pipeline.tables import Tables
 from tests.plain_graph import plain_graph
 
 
-def ingest(spark, graph, folder):
-    return Tables(spark, run_stages(graph, folder / "work", {}, names=["ingest"], spark=spark).store)
+def ingest(spark, graph, folder, most_rejected=0.05):
+    settings = {"ingest.max_rejected_share": most_rejected}
+    return Tables(spark, run_stages(graph, folder / "work", settings, names=["ingest"], spark=spark).store)
 
 
 def test_files_as_they_come_give_one_set_of_triples_and_located_rejects(spark, tmp_path, monkeypatch):
@@ -33,7 +34,7 @@ def test_files_as_they_come_give_one_set_of_triples_and_located_rejects(spark, t
         )
     )
     monkeypatch.setattr(Resources, "job", lambda *_: Job(spark.sparkContext, 4))
-    tables = ingest(spark, [plain, zipped], tmp_path)
+    tables = ingest(spark, [plain, zipped], tmp_path, most_rejected=0.25)
     expected = [tuple(line.split()[:3]) for line in lines if line.endswith("<urn:o> .")] + [
         ("<>", "<urn:p>", "<urn:o>")
     ]
@@ -53,7 +54,7 @@ def test_a_folder_of_mixed_formats_and_tables_is_one_graph(spark, tmp_path):
     (folder / "README.md").write_text("Not, a, triple")
     pq.write_table(pa.table({"subject": ["a b"], "object": [7]}), folder / "parts/predicate=p/0.parquet")
     pq.write_table(pa.table({"s": ["<urn:a>", None], "p": ["<urn:p>"] * 2, "o": ['"x\ny"'] * 2}), folder / "TABLE[1]")
-    tables = ingest(spark, folder, tmp_path)
+    tables = ingest(spark, folder, tmp_path, most_rejected=0.5)
     assert set(map(tuple, tables.read("triples").collect())) == {
         ("_:f1.b1", "<urn:p>", '"é"'),
         ("<Köln>", "<near>", "<Bonn>"),

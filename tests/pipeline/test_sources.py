@@ -54,7 +54,7 @@ def tarred(files, mode="w:gz"):
 def test_an_archive_is_read_as_a_folder_and_its_side_files_are_skipped(ingest, pack, tmp_path, capsys):
     files = {"kg/_train.txt": b"a\tnear\tb\nb\tnear\n", "kg/entity.txt": b"0\ta\n", "kg/README": b"one two three"}
     (tmp_path / "dump").write_bytes(pack(files | {"kg/more.tar": tarred({"a.nt.bz2": bz2.compress(TEXT), "up": None})}))
-    assert ingest(tmp_path / "dump") == TRIPLES | {("<a>", "<near>", "<b>")}
+    assert ingest(tmp_path / "dump", ingest_max_rejected_share=0.5) == TRIPLES | {("<a>", "<near>", "<b>")}
     assert [(row["file"], row["line"]) for row in table_rows(tmp_path / "work", "rejects")] == [
         (f"{tmp_path}/dump/kg/_train.txt", 2)
     ]

@@ -36,16 +36,18 @@ def test_openke_has_the_relation_last(read, name, gap):
     )
 
 
-def test_a_doubtful_order_of_columns_is_reported_and_positions_settle_it(read):
+def test_a_doubtful_order_of_columns_is_refused_and_positions_settle_it(read):
     swapped = "".join(f"a{n}\tb{n}\tnear\n" for n in range(30))
-    assert "ingest.columns=1,3,2" in read(swapped).notices
+    with pytest.raises(GnceError, match=r"ingest\.columns=1,3,2"):
+        read(swapped)
+    assert len(read(swapped, columns="1,2,3").triples) == len(read(swapped.replace("near", '"1"')).triples) == 30
     assert {triple[1] for triple in read(swapped, columns=[1, 3, 2]).triples} == {"<near>"}
     assert read(",0,1,2\n0,ada,bo,LIKES\n1,bo,cy,OWES\n", columns="0,2,1").triples == EDGES  # These are names.
     wide = "f1\tada\tLIKES\tbo\t\nf2\tbo\tOWES\tcy\t12\nf3\tada\tLIKES\tbo\n"
     with pytest.raises(GnceError, match="by position"):
         read(wide)
     assert read(wide, columns="2,3,4").triples == EDGES
-    with pytest.raises(GnceError, match="columns 1 to 4"):
+    with pytest.raises(GnceError, match="columns 1 to 5"):
         read(wide, columns="2,3,9")
 
 

@@ -9,6 +9,7 @@ from functools import partial
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
 from gnce.pipeline.changes import CHANGES, CHANGES_SCHEMA, TRIPLES_SCHEMA, stored_groups
+from gnce.pipeline.misread_tables import has_ignored_columns
 from gnce.pipeline.reading import REJECTS_SCHEMA, read_sources
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.sources import SMALL, Source, identify
@@ -30,6 +31,7 @@ class IngestStage(Stage):
 
     def depends_on(self, resources: Resources) -> object:
         stamps = [identify(resources, source) for source in self.sources]
+        stamps += ["further columns"] * has_ignored_columns(resources, self.sources, self.settings)
         was_misread = any(source.kind in ("tsv", "csv", "jsonld", "rdfjson", SMALL) for source in self.sources)
         return [stamps, self.settings, *["layouts 2"] * was_misread]  # The first release guessed these in other ways.
 

@@ -44,7 +44,8 @@ def named_places(names: Sequence[str], wanted: Sequence[str], where: str) -> tup
     ):
         found = [[spellings.index(word) for word in role.split() if word in spellings] for role in _ROLES]
         # Among more columns, only the plainest names are trusted.
-        if all(found) and (len(names) == 3 or all(len(set(places)) == 1 for places in found) or "subject" in spellings):
+        is_plain = "subject" in spellings or {"s", "p", "o"} <= set(spellings)
+        if all(found) and (len(names) == 3 or all(len(set(places)) == 1 for places in found) or is_plain):
             return tuple(places[0] for places in found)
     if len(names) == 3 and found[0] and found[2] and min(len(lowered[found[n][0]]) for n in (0, 2)) > 1:
         return found[0][0], 3 - found[0][0] - found[2][0], found[2][0]
@@ -58,15 +59,6 @@ def numbered_places(wanted: Sequence[str], width: int, where: str) -> tuple[int,
     if not all(1 <= int(name) <= width for name in wanted):
         raise GnceError(f"ingest.columns is {','.join(wanted)}, but {where} has the columns 1 to {width}. Mend it.")
     return tuple(int(name) - 1 for name in wanted)
-
-
-def table_places(names: Sequence[str], wanted: Sequence[str], where: str) -> tuple[int, ...]:
-    """In a table whose columns always have names."""
-    places = numbered_places(wanted, len(names), where) if set(wanted) - set(names) else None
-    places = places or named_places(names, wanted, where)
-    if places is None and len(names) != 3:
-        raise unnamed_columns(where, names)
-    return places or (0, 1, 2)
 
 
 def unnamed_columns(where: str, names: Sequence[str]) -> GnceError:

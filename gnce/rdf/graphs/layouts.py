@@ -6,14 +6,22 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
+from gnce.errors import GnceError
 from gnce.rdf.graphs.columns import EXPORTED, named_places, numbered_places, unnamed_columns
+from gnce.rdf.graphs.signed_changes import refuse_change_feed
+from gnce.rdf.graphs.term_columns import chosen_columns, has_term_columns, term_places
+
+if TYPE_CHECKING:
+    from gnce.config.settings import IngestSettings
 
 _log = logging.getLogger(__name__)
 
 _KGTK = {"node1", "label", "node2"}
-_MOST_TITLE_LINES, _SAMPLE_LINES = 5, 2000
+_MOST_TITLE_LINES, SAMPLE_ROWS = 5, 2000
+UNIT_SEPARATOR = "\x1f"
+"""Joins the cells of a DataFrame's row, and of a CSV file's once their quotes are undone."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +29,7 @@ class Layout:
     delimiter: str
     width: int = 3
     places: tuple[int, ...] = (0, 1, 2)
-    """The columns of the subject, the predicate and the object."""
+    """The columns of the subject, the predicate and the object, and then those of `roles`."""
     is_quoted: bool = False
     """Whether quotes enclose cells, as in CSV, and are not those of literals."""
     skipped: tuple[str, ...] = ()
@@ -30,6 +38,17 @@ class Layout:
     """Whether a row may have any number of cells, so long as it has those places."""
     variant: Literal["plain", "lists", "kgtk", "with nodes"] = "plain"
     """Objects may be lists of names, or KGTK's values. With nodes, a row with none of the three is no edge."""
+    roles: tuple[str, ...] = ()
+    """What further columns give, such as `datatype`."""
+    graphs: tuple[str, ...] = ()
+    """If there are any, only rows in these are read."""
+    keeps_spaces: bool = False
+    """Whether the spaces around a literal are part of it, and do not just pad its cell."""
+
+    @property
+    def is_typed(self) -> bool:
+        """Whether columns say what term the object is."""
+        return any(role != "graph" for role in self.roles)
 
 
 def split_cells(line: str, delimiter: str, is_quoted: bool, width: int = 3) -> list[str]:
@@ -49,7 +68,7 @@ def trimmed(cells: list[str], width: int) -> list[str]:
 
 
 def _lines(sample: str) -> list[str]:
-    return [line for line in sample.split("\n")[:_SAMPLE_LINES] if line.strip(" \t,;|")]
+    return [line for line in sample.split("\n")[:SAMPLE_ROWS] if line.strip(" \t,;|")]
 
 
 def _usual_width(lines: list[str], delimiter: str, is_quoted: bool) -> tuple[int, int]:
@@ -87,12 +106,15 @@ def _is_quoted(lines: list[str], delimiter: str) -> bool:
     """Between tabs, a quote may also start a literal or a name."""
     if delimiter in ",;|":
         return True
-    if delimiter == " " or not any(re.match(r'"|[^\t]*\t"|.*\t"""', line) for line in lines):
+    sign = r'"|[^\t]*\t"|.*\t"""'
+    if any(line.count("\t") > 2 and has_term_columns(line.split("\t")) for line in lines[: _MOST_TITLE_LINES + 1]):
+        sign += r'|.*\t"[^\t"]*(?:""|\t|$)'  # Its literals are bare text, with any quote, tab or line break.
+    if delimiter == " " or not any(re.match(sign, line) for line in lines):
         return False
     try:
         return all(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
     except csv.Error as error:
-        return "end of data" in str(error) and len(lines) == _SAMPLE_LINES
+        return "end of data" in str(error) and len(lines) == SAMPLE_ROWS
 
 
 def _known_header(lines: list[str], delimiter: str) -> tuple[int, list[str]]:
@@ -104,37 +126,84 @@ def _known_header(lines: list[str], delimiter: str) -> tuple[int, list[str]]:
     return 0, []
 
 
-def find_layout(name: str, sample: str, kind: str, columns: Sequence[str], has_header: bool | None) -> Layout:
+def _width(lines: list[str], delimiter: str, is_quoted: bool, is_chosen: bool) -> int:
+    """Empty cells end a row both where a spreadsheet pads it, and where the last columns are seldom filled.
+
+    The first full row tells which, since it may be a header. Where the user chose columns, any row does.
+    """
+    rows = [split_cells(line, delimiter, is_quoted, len(line) + 1) for line in lines if not line.startswith("# ")]
+    padded = max(Counter(map(len, rows)).items(), key=lambda item: item[1], default=(0, 0))[0]
+    filled = [len(trimmed(row, 3)) for row in rows if len(row) == padded and sum(map(bool, row)) >= 3]
+    return max(3, _usual_width(lines, delimiter, is_quoted)[0], *(filled if is_chosen else filled[:1]))
+
+
+def find_layout(name: str, sample: str, kind: str, settings: "IngestSettings") -> Layout:
+    """Of a text file."""
+    columns, has_header, chosen = settings.columns, settings.header, any(chosen_columns(settings).values())
     lines, delimiter = _lines(sample), find_delimiter(sample) or ("\t" if kind == "tsv" else ",")
     header, names = _known_header(lines, delimiter)
     is_kgtk = set(names) >= _KGTK
     is_quoted = _is_quoted(lines[: header + 1] if is_kgtk else lines, delimiter)
-    width = len(names) or max(_usual_width(lines, delimiter, is_quoted)[0], 3)
+    width = len(names) or _width(lines, delimiter, is_quoted, bool(columns or chosen))
     rows = [split_cells(line, delimiter, is_quoted, width) for line in lines]
     is_row = [len(row) == width and sum(map(bool, row)) >= 3 for row in rows]
     fitting = (number for number, fits in enumerate(is_row) if fits and not lines[number].startswith("# "))
     first = header if names else next(fitting, 0)
     titles = [line for line in lines[:first] if not line.startswith("#")]
     if not any(is_row) or len(titles) > _MOST_TITLE_LINES:
-        return Layout(delimiter, is_quoted=is_quoted)
-    for title in titles:
-        _log.info(f"Took {title[:80]!r} in {name} for a title, and skipped it.")
+        return _with_roles(Layout(delimiter, is_quoted=is_quoted), name, [""] * 3, [], settings)
     is_from_pandas = all(cell == str(number) for number, cell in enumerate(filter(None, rows[first])))
     are_names = set(columns) <= set(rows[first]) and (has_header or (has_header is None and is_from_pandas))
     numbered = None if are_names else numbered_places(columns, width, name)
     named = None if has_header is False else named_places(rows[first], [] if numbered else columns, name)
     is_header = named is not None or bool(has_header)
+    is_header |= (
+        has_header is None and has_term_columns(rows[first][3:]) and _stands_out(rows[first], rows[first + 1 :], 1)
+    )
+    body = [row for row, fits in zip(rows, is_row, strict=True) if fits][is_header:]
+    refuse_change_feed(name, rows[first], body, is_header, numbered or named or (() if width > 3 else (0, 1, 2)))
+    for title in titles:
+        _log.info(f"Took {title[:80]!r} in {name} for a title, and skipped it.")
     if is_header and has_header is None and not columns:
         _log.info(f"Took {lines[first][:80]!r} in {name} for a header.")
-    body = [row for row, fits in zip(rows, is_row, strict=True) if fits][is_header:]
-    places = numbered or named or _guessed_places(name, rows[first], titles, body)
-    if has_header is None and not is_header and _stands_out(rows[first], rows[first + 1 :]):
+    triple = numbered or named or _guessed_places(name, rows[first], titles, body)
+    if has_header is None and not is_header and _stands_out(rows[first], rows[first + 1 :], 10):
         _log.warning(f"took {lines[first][:80]!r} in {name} for a triple. If it is a header, set ingest.header=true.")
-    is_ragged = is_kgtk or bool(numbered and delimiter == "\t" and len(set(map(len, rows[first:]))) > 1)
-    layout = Layout(delimiter, width, places, is_quoted, tuple(lines[: first + is_header]), is_ragged)
+    is_ragged = is_kgtk or bool(numbered and not chosen and delimiter == "\t" and len(set(map(len, rows[first:]))) > 1)
+    layout = Layout(delimiter, width, triple, is_quoted, tuple(lines[: first + is_header]), is_ragged)
+    layout = _with_roles(layout, name, rows[first] if is_header else [""] * width, body, settings)
     if is_kgtk or "_labels" in names:
         return replace(layout, variant="kgtk" if is_kgtk else "with nodes")
-    return replace(layout, variant="lists") if _are_lists([row[places[2]] for row in body]) else layout
+    if layout.is_typed:
+        is_padded = re.search(rf"^ | $| [{delimiter}]|[{delimiter}] ", lines[first])
+        return replace(layout, keeps_spaces=delimiter != " " and not is_padded)
+    return replace(layout, variant="lists") if _are_lists([row[triple[2]] for row in body]) else layout
+
+
+def table_layout(
+    where: str, names: Sequence[str], rows: Sequence[Sequence[object]], settings: "IngestSettings"
+) -> tuple[tuple[int, ...], Layout]:
+    """Of a table whose columns always have names: those to take, and the layout of lines that have just these."""
+    wanted, cells = settings.columns, [["" if cell is None else str(cell) for cell in row] for row in rows]
+    triple = numbered_places(wanted, len(names), where) if set(wanted) - set(names) else None
+    triple = triple or named_places(names, wanted, where) or ((0, 1, 2) if len(names) == 3 else None)
+    refuse_change_feed(where, names, cells, not re.fullmatch(r"_c0|0", "".join(names[:1])), triple or ())
+    if triple is None:
+        raise unnamed_columns(where, names)
+    layout = _with_roles(Layout(UNIT_SEPARATOR, places=triple, keeps_spaces=True), where, names, cells, settings)
+    return layout.places, replace(layout, width=len(layout.places), places=tuple(range(len(layout.places))))
+
+
+def _with_roles(
+    layout: Layout, where: str, names: Sequence[str], rows: Sequence[Sequence[str]], settings: "IngestSettings"
+) -> Layout:
+    lowered = [name.lower() for name in names]
+    if set(lowered) >= _KGTK or any(re.fullmatch(EXPORTED[0], name) for name in lowered):
+        # The other columns of these are properties of the edge, whatever their names.
+        unset = [role for role, name in chosen_columns(settings).items() if name is None and role != "graph"]
+        settings = settings.model_copy(update={f"{role}_column": "" for role in unset})
+    found = term_places(where, names, rows, layout.places, settings)
+    return replace(layout, places=(*layout.places, *found.values()), roles=tuple(found), graphs=tuple(settings.graphs))
 
 
 def _guessed_places(name: str, first: list[str], titles: list[str], rows: list[list[str]]) -> tuple[int, ...]:
@@ -146,10 +215,11 @@ def _guessed_places(name: str, first: list[str], titles: list[str], rows: list[l
     are_numbers, is_named_so = all(cell.isdecimal() for row in rows for cell in row), "2id" in name.rpartition("/")[2]
     if are_numbers and ((is_counted and is_named_so) or ((is_counted or is_named_so) and lasts <= middles)):
         return 0, 2, 1
-    if len(rows) >= 20 and 5 * lasts <= middles:
-        _log.warning(
-            f"column 2 of {name} is read as the predicate, though it has {middles:,} values where column 3 has "
-            f"{lasts:,}. If the order is subject, object, predicate, set ingest.columns=1,3,2."
+    has_values = not are_numbers and any(re.match(r'["\d]', row[2]) for row in rows)  # They are no predicates.
+    if len(rows) >= 20 and 5 * lasts <= middles and not has_values:
+        raise GnceError(
+            f"Column 2 of {name} has {middles:,} values where column 3 has {lasts:,}, so either may be the predicate. "
+            "If the order is subject, object, predicate, set ingest.columns=1,3,2, and otherwise 1,2,3."
         )
     return 0, 1, 2
 
@@ -160,8 +230,8 @@ def _are_lists(objects: list[str]) -> bool:
     return bool(spaced) and all(re.search("[a-z]/|/[a-z]", word) for words in spaced for word in words)
 
 
-def _stands_out(row: list[str], others: list[list[str]]) -> bool:
-    return len(others) >= 10 and set(row).isdisjoint(cell for other in others for cell in other)
+def _stands_out(row: list[str], others: list[list[str]], fewest: int) -> bool:
+    return len(others) >= fewest and set(row).isdisjoint(cell for other in others for cell in other)
 
 
 def described(layout: Layout) -> str:
@@ -177,7 +247,11 @@ def described(layout: Layout) -> str:
         "kgtk": ", with KGTK's values",
         "with nodes": ". Its nodes' labels and properties are not read",
     }
-    places = ",".join(str(place + 1) for place in layout.places)
-    return (
-        f"a table with {separator}, whose subject, predicate and object are the columns {places}{more[layout.variant]}"
-    )
+    columns = named_roles(layout, [str(place + 1) for place in layout.places])
+    return f"a table with {separator}, whose {columns}{more[layout.variant]}"
+
+
+def named_roles(layout: Layout, columns: Sequence[str]) -> str:
+    """`columns` names each of its places."""
+    further = (f", with the {role} in {column}" for role, column in zip(layout.roles, columns[3:], strict=True))
+    return f"subject, predicate and object are the columns {','.join(columns[:3])}{''.join(further)}"

@@ -12,13 +12,14 @@ import pyarrow as pa
 from gnce.errors import GnceError
 from gnce.rdf import gcare
 from gnce.rdf.files import ArchiveError, encoding_of, open_bytes
-from gnce.rdf.graphs.cells import LINE_FEED, UNIT_SEPARATOR, first_triples, parse_rows
+from gnce.rdf.graphs.cells import first_triples, joined, parse_rows
 from gnce.rdf.graphs.columns import SideFileError, named_places
 from gnce.rdf.graphs.detection import LINES_OF_TURTLE, detect_format, read_sample
 from gnce.rdf.graphs.documents import SYNTAXES, convert_document
-from gnce.rdf.graphs.layouts import Layout, described, find_delimiter, find_layout, split_cells, trimmed
+from gnce.rdf.graphs.layouts import UNIT_SEPARATOR, Layout, described, find_delimiter, find_layout, split_cells, trimmed
 from gnce.rdf.graphs.lines import Stretch, long_line, read_lines
 from gnce.rdf.graphs.ntriples import parse_lines
+from gnce.rdf.graphs.signed_changes import refuse_signed_text
 from gnce.rdf.graphs.survey import MAX_LINE_BYTES, Survey, open_text, survey
 
 _log = logging.getLogger(__name__)
@@ -58,6 +59,7 @@ def format_of(name: str, settings: "IngestSettings", is_named: bool = True) -> s
     """Quick, and refuses what is plainly no graph. None for a file in a folder that only comes with one."""
     try:
         sample, is_whole = read_sample(name, settings.encoding)
+        refuse_signed_text(name, sample)
         if settings.format != "auto" and not sample.startswith("PAR1"):
             return settings.format
         kind = detect_format(name, sample, is_whole, settings.strict)
@@ -101,7 +103,7 @@ def prepare(name: str, kind: str, settings: "IngestSettings") -> PreparedFile:
         dialect = Dialect(None, kind != "ntriples", tuple(settings.graphs))
     else:
         sample = read_sample(name, found.encoding)[0]
-        layout = find_layout(name, sample, kind, settings.columns, settings.header)
+        layout = find_layout(name, sample, kind, settings)
         _log.info(f"Read {name} as {described(layout)}:{first_triples(sample.encode().splitlines(), layout)}")
         dialect = Dialect(replace(layout, is_quoted=False))
         if layout.is_quoted and found.has_quotes:  # A quoted cell may span lines.
@@ -122,8 +124,8 @@ def lines_in(name: str, prepared: PreparedFile) -> Iterator[bytes]:
         yield from batch.to_pylist()
 
 
-def _text_lines(name: str, found: Survey) -> Iterator[str]:
-    with open_text(name, found.encoding) as text:
+def _text_lines(name: str, found: Survey, newline: str | None = None) -> Iterator[str]:
+    with open_text(name, found.encoding, newline) as text:
         yield from text
 
 
@@ -132,16 +134,16 @@ def _unquoted_rows(name: str, found: Survey, layout: Layout) -> Iterator[str]:
     taken: list[str] = []
 
     def lines() -> Iterator[str]:
-        for line in _text_lines(name, found):
-            is_skipped = not taken and (line.rstrip("\n") in layout.skipped or line.startswith("# "))
+        for line in _text_lines(name, found, "" if layout.keeps_spaces and not found.is_crlf else None):
+            is_skipped = not taken and (line.rstrip("\r\n") in layout.skipped or line.startswith("# "))
             taken.append(line)
             yield "\n" if is_skipped else line
 
-    rows = csv.reader(lines(), delimiter=layout.delimiter, skipinitialspace=True, strict=True)
+    rows = csv.reader(lines(), delimiter=layout.delimiter, skipinitialspace=not layout.keeps_spaces, strict=True)
     try:
         for row in rows:
             cells = trimmed(row, layout.width)
-            text = UNIT_SEPARATOR.join(cells).replace("\n", LINE_FEED) if any(cells) else ""
+            text = joined(row if layout.keeps_spaces else cells) if any(cells) else ""
             yield text + "\n" * len(taken)
             taken.clear()
     except csv.Error as error:

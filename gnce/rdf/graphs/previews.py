@@ -14,11 +14,10 @@ from gnce.rdf.endpoint.dumps import check_reply, client_for_files, file_name, is
 from gnce.rdf.endpoint.retrying import with_retries
 from gnce.rdf.files import ArchiveError, HeldFile, open_bytes
 from gnce.rdf.graphs.archives import checked, members_of
-from gnce.rdf.graphs.cells import UNIT_SEPARATOR
-from gnce.rdf.graphs.columns import table_places
+from gnce.rdf.graphs.cells import joined
 from gnce.rdf.graphs.detection import LINES_OF_TURTLE, SAMPLE_BYTES
 from gnce.rdf.graphs.documents import SYNTAXES
-from gnce.rdf.graphs.layouts import Layout, described
+from gnce.rdf.graphs.layouts import SAMPLE_ROWS, Layout, described, named_roles, table_layout
 from gnce.rdf.graphs.listing import STANDARD_INPUT, is_side_file, is_stream, is_url, list_entries, open_stream
 from gnce.rdf.graphs.ntriples import DEFAULT_GRAPH, text_of
 from gnce.rdf.graphs.preparing import Dialect, format_of, lines_in, prepare
@@ -103,12 +102,11 @@ def _of_archive(name: str, settings: "IngestSettings") -> Iterator[Preview]:
 def _of_parquet(name: str, settings: "IngestSettings") -> Preview:
     if isinstance(name, HeldFile) or (batch := next(read_batches([name]), None)) is None:
         return Preview(name, "Parquet", [], [])
-    columns = [batch.schema.names[place] for place in table_places(batch.schema.names, settings.columns, name)]
-    cells = (
-        ["" if row[column] is None else str(row[column]) for column in columns] for row in batch[:_LINES].to_pylist()
-    )
-    kind = f"Parquet, whose subject, predicate and object are the columns {', '.join(columns)}"
-    return _of_lines(name, kind, Dialect(Layout(UNIT_SEPARATOR)), [UNIT_SEPARATOR.join(row).encode() for row in cells])
+    rows = list(zip(*(column.to_pylist() for column in batch[:SAMPLE_ROWS].columns), strict=True))
+    places, layout = table_layout(name, batch.schema.names, rows, settings)
+    lines = [joined(None if row[place] is None else str(row[place]) for place in places).encode() for row in rows]
+    kind = f"Parquet, whose {named_roles(layout, [batch.schema.names[place] for place in places])}"
+    return _of_lines(name, kind, Dialect(layout), lines)
 
 
 def _of_url(url: str, settings: "Settings") -> Iterator[Preview]:

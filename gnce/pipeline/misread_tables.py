@@ -1,0 +1,74 @@
+"""Which sources gnce 0.1 may have misread, since it took three columns of a table and ignored the rest.
+
+The fingerprint of `ingest` says so. Their work directories then read them again, and all others stay up to date.
+"""
+
+import json
+import re
+from collections.abc import Sequence
+from itertools import islice
+
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from gnce.config.settings import IngestSettings
+from gnce.pipeline.resources import Resources
+from gnce.pipeline.sources import SMALL, TABLE_KINDS, Source, read_table
+from gnce.rdf.graphs.detection import read_sample
+from gnce.rdf.graphs.signed_changes import has_sign_columns
+from gnce.rdf.graphs.term_columns import has_term_columns
+from gnce.storage.remote import open_filesystem
+
+_MOST_LOOKED_INTO = 20
+_TEXT_TABLE = re.compile(r"\.(csv|tsv|tab)\b", re.IGNORECASE)
+
+
+def _is_a_table(source: Source) -> bool:
+    is_named_so = source.kind == SMALL and bool(_TEXT_TABLE.search(source.name))
+    return is_named_so or source.kind in (*TABLE_KINDS, "csv", "tsv")
+
+
+def _delta_columns(location: str) -> list[str]:
+    """From the newest entry of the log that has a schema, so that an unchanged table starts no Spark."""
+    files, path = open_filesystem(location)
+    entries = (entry.path for entry in files.get_file_info(fs.FileSelector(f"{path}/_delta_log")))
+    for entry in sorted((own for own in entries if re.search(r"/\d{20}\.(json|checkpoint\..*)$", own)), reverse=True):
+        with files.open_input_file(entry) as file:
+            if entry.endswith(".json"):
+                actions = [json.loads(line) for line in file.read().splitlines() if b'"metaData"' in line]
+            else:
+                actions = pq.ParquetFile(file).read(["metaData"]).drop_null().to_pylist()
+        for metadata in filter(None, (action.get("metaData") for action in actions)):
+            return [field["name"] for field in json.loads(metadata["schemaString"])["fields"]]
+    return []
+
+
+def _parquet_columns(location: str, is_folder: bool) -> list[str]:
+    files, path = open_filesystem(location)
+    listed = files.get_file_info(fs.FileSelector(path, recursive=True)) if is_folder else []
+    part = min((entry.path for entry in listed if entry.path.endswith(".parquet")), default=path)
+    with files.open_input_file(part) as file:
+        return [*pq.read_schema(file).names, *re.findall(r"/([^/=]+)=", part.removeprefix(path))]
+
+
+def _columns(resources: Resources, source: Source, settings: IngestSettings) -> list[str]:
+    if source.kind in ("frame", "table"):
+        return read_table(resources.spark, source).columns
+    if source.kind == "delta":
+        return _delta_columns(source.location)
+    if source.kind in ("parquet", "parts"):
+        return _parquet_columns(source.location, is_folder=source.kind == "parts")
+    lines = read_sample(source.location, settings.encoding)[0].split("\n", 6)[:6]
+    rows = (re.findall(r'[^\t,;|"]+', line) for line in lines)
+    return next((row for row in rows if len(row) > 3), [])
+
+
+def has_ignored_columns(resources: Resources, sources: Sequence[Source], settings: IngestSettings) -> bool:
+    for source in islice(filter(_is_a_table, sources), _MOST_LOOKED_INTO):
+        try:
+            names = _columns(resources, source, settings)
+        except (OSError, ValueError):  # Reading it will say what is wrong.
+            return True
+        if len(names) > 3 and (settings.graphs or has_term_columns(names) or has_sign_columns(names)):
+            return True
+    return False

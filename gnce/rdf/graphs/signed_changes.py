@@ -1,0 +1,79 @@
+"""Change feeds, patches and updates, which are refused: as a graph, they would add the triples that they delete."""
+
+import re
+from collections.abc import Collection, Sequence
+
+from gnce.errors import GnceError
+
+_ADVICE = (
+    "gnce does not apply signed changes. Give the graph as it now is or, to `gnce update`, the added triples alone in "
+    "--add and the deleted ones in --remove."
+)
+_NODE = r"(?:<[^<>\s]*>|_:\S+|[\w.-]*:\S+)"
+_TRIPLE = rf"{_NODE}[ \t]++{_NODE}[ \t]++\S.*\.[ \t]*$"
+_GRAPH = rf"(?:(?:GRAPH\s++)?{_NODE}|DEFAULT|NAMED|ALL)"
+_FORMS = {
+    "RDF Patch": rf"[AD][ \t]++{_TRIPLE}|T[XCA][ \t]*+\.?[ \t]*$|(?:H|P[AD])[ \t]++\S++[ \t]++[<\"].*\.[ \t]*$",
+    "SPARQL Update": (
+        rf"(?i:(?:SPARQL\s++)?(?:WITH\s*+{_NODE}\s*+)?(?:INSERT|DELETE|ADD)\s*+(?:DATA|WHERE)?\s*+"
+        rf"(?:(?:FROM|INTO|IN)\s++{_GRAPH}\s*+)?(?:#.*+\s*+)*+\{{|(?:INSERT|DELETE)\s++DATA\b"
+        rf"|(?:LOAD|CLEAR|DROP|CREATE|COPY|MOVE|ADD)\s++(?:SILENT\s++)?{_GRAPH}(?:\s++(?:IN)?TO\s++{_GRAPH})?\s*+(?:;|\Z))"
+    ),
+    "a diff": rf"(?:[+-][ \t]*+|[<>][ \t]++){_TRIPLE}|--- .*+\n\+\+\+ |diff --git |@@ -\d",
+}
+_PROLOGUE = r"(?:\s++|#.*+|(?i:@?PREFIX\s++[^\s:]*+:|@?BASE)\s*+<[^<>]*+>(?:[ \t]*+\.)?)*+"
+_OPENING = re.compile(f"{_PROLOGUE}(?:{'|'.join(f'({form})' for form in _FORMS.values())})", re.MULTILINE)
+
+_FEED_COLUMNS = re.compile(
+    r"_change_type|metadata\$action|__\$operation|_hoodie_(?:operation|is_deleted)|__op|_ab_cdc_deleted_at"
+    r"|(?:_fivetran_|__|_?is_)deleted|is_added"
+)
+"""As Delta, Iceberg, BigQuery, Snowflake, SQL Server, Hudi, Debezium, Airbyte, Fivetran and gnce itself name them."""
+_SIGN_COLUMNS = re.compile(r"_*(?:op|operation|action|change|sign|diff|row_?kind|added|deleted|removed)(?:_?type)?")
+_VERBS = "add added insert inserted create created update updated upsert del delete deleted remove removed"
+_WORDS = {*_VERBS.split(), "update_preimage", "update_postimage"}
+_CONVENTIONS = (_WORDS, {"+", "-"}, {"a", "d"}, {"i", "u", "d"}, {"c", "r", "u", "d"}, {"+i", "-u", "+u", "-d"})
+_SIGNS = {"1", "+1", "-1", "0", "true", "false"}.union(*_CONVENTIONS)
+
+
+def signed_form(text: str) -> str | None:
+    """The name of the language of changes in which a file, or a line that is no triple, starts.
+
+    >>> signed_form("PREFIX : <urn:> DELETE DATA { :a :p :b }"), signed_form("D <urn:a> <urn:p> 1 .")
+    ('SPARQL Update', 'RDF Patch')
+    """
+    match = _OPENING.match(text)
+    return list(_FORMS)[match.lastindex - 1] if match and match.lastindex else None
+
+
+def refuse_signed_text(where: str, text: str) -> None:
+    if form := signed_form(text):
+        raise GnceError(f"{where} is {form}, and {_ADVICE}")
+
+
+def has_sign_columns(names: Sequence[str]) -> bool:
+    """Whether a name may be that of a column which tells additions from deletions."""
+    return any(known.fullmatch(name.strip().lower()) for known in (_FEED_COLUMNS, _SIGN_COLUMNS) for name in names)
+
+
+def refuse_change_feed(
+    where: str, names: Sequence[str], rows: Sequence[Sequence[str]], has_header: bool, triple: Collection[int]
+) -> None:
+    """By a table's column names and its first rows. `triple` has the places of the subject, predicate and object."""
+    for place, name in enumerate(names):
+        values = {row[place].strip().lower() for row in rows} - {""}
+        if _FEED_COLUMNS.fullmatch(name.lower()):
+            raise GnceError(
+                f"{where} is a change data feed, by its column {name}, and {_ADVICE} Leave that column out."
+            )
+        if place in triple or not values:
+            continue
+        if has_header and _SIGN_COLUMNS.fullmatch(name.lower()):
+            is_signed = 2 * len(values & _SIGNS) > len(values)
+        else:
+            is_signed = any(values <= signs for signs in ([_WORDS] if has_header else _CONVENTIONS))
+        if is_signed:
+            raise GnceError(
+                f"{where} seems to be a change data feed: its column {name if has_header else place + 1} holds "
+                f"{sorted(values)[:5]}. {_ADVICE} If that column marks no change, leave it out."
+            )
