@@ -1,6 +1,7 @@
 """Small random graphs, and nested queries over them. Few terms and variables, so that scopes often clash."""
 
 import random
+from typing import NamedTuple
 
 NODES = [f"<urn:n{number}>" for number in range(5)]
 PREDICATES = [f"<urn:p{number}>" for number in range(3)]
@@ -120,3 +121,108 @@ class QueryDrawer:
             f"SELECT (COUNT(*) AS {self.new_variable()}) {where} HAVING({count} != 2)",
             f"SELECT {self._one_of('', 'DISTINCT')} {keys} {where} {order if is_inner else ''} LIMIT 4 OFFSET 1",
         )
+
+
+_XSD = "http://www.w3.org/2001/XMLSchema#"
+MOMENTS = [f'"2020-0{month}T00:00:00Z"^^<{_XSD}dateTime>' for month in ("1-31", "2-29", "3-01")]
+DURATIONS = [f'"{span}"^^<{_XSD}dayTimeDuration>' for span in ("P1D", "P29D", "-PT1H")]
+DURATIONS.append(f'"P1M"^^<{_XSD}yearMonthDuration>')
+
+
+def timed_graph(seed, triples):
+    """`random_graph`, in which nodes also have moments and durations."""
+    draw = random.Random(seed)
+    kinds = ("<urn:at>", MOMENTS), ("<urn:for>", DURATIONS)
+    timed = {(draw.choice(NODES), predicate, draw.choice(values)) for predicate, values in kinds * 4}
+    return random_graph(seed, triples) | timed
+
+
+class UnorderedSlice(NamedTuple):
+    text: str
+    unsliced: str
+    offset: int
+    limit: int
+
+
+class CornerDrawer(QueryDrawer):
+    """Also what engines may answer in several ways, or can get wrong by changing the order of evaluation."""
+
+    def __init__(self, seed):
+        super().__init__(seed)
+        self.unordered = None
+        """The query's one subquery with a LIMIT and no ORDER BY."""
+        self.barriers = []
+        """Beginnings of groups that end in a volatile BIND."""
+
+    def for_pyoxigraph(self, text):
+        """It would move such a BIND past the patterns after it, but moves nothing out of a subquery with a LIMIT."""
+        for before in self.barriers:
+            text = text.replace(before, f"{{ SELECT * {{ {before} }} LIMIT 1000000 }}")
+        return text
+
+    def keys(self):
+        return " ".join(self._draw.sample(VARIABLES, self._draw.randint(1, 2)))
+
+    def unordered_slice(self, depth):
+        if self.unordered is not None:
+            return self.triple()
+        self.unordered = False  # So that none is drawn within it.
+        unsliced = f"SELECT {self._one_of('', '', 'DISTINCT')} {self.keys()} {self.group(depth)}"
+        offset, limit = self._draw.choice((0, 0, 0, 1, 7)), self._draw.randint(1, 2)
+        self.unordered = UnorderedSlice(f"{unsliced} LIMIT {limit} OFFSET {offset}", unsliced, offset, limit)
+        return f"{{ {self.unordered.text} }}"
+
+    def unbound_keys(self):
+        where = self._one_of(self.values, lambda: f"{self.triple()} OPTIONAL {{ {self.triple()} }}")
+        keys = self.keys()
+        return self._one_of(
+            f"{{ SELECT DISTINCT {keys} {{ {where} }} }}", f"{{ SELECT {keys} {{ {where} }} GROUP BY {keys} }}"
+        )
+
+    def volatile(self):
+        """The number of rows does not depend on the values drawn, but only on how often one is drawn."""
+        name, call = self.new_variable(), self._one_of("UUID()", "STRUUID()", "BNODE()", "RAND()")
+        before = f"{self.triple()} BIND({call} AS {name})"
+        self.barriers.append(before)
+        return self._one_of(
+            f"BIND({call} AS {name})",
+            f"{{ SELECT ({call} AS {name}) {{}} }}",
+            f"{{ SELECT DISTINCT {name} {self.keys()} {{ {before} {self.triple()} }} }}",
+            f"OPTIONAL {{ {before} }}",
+            f"OPTIONAL {{ {self.triple()} FILTER(RAND() {self._one_of(*'<>')} 2) }}",
+            "FILTER(RAND() < 2)",
+        )
+
+    def durations(self):
+        moment, span = self.new_variable(), self.new_variable()
+        test = self._one_of(
+            f"{moment} {self._one_of(*'+-')} {span} {self._one_of('<', '=', '>=')} {self._draw.choice(MOMENTS)}",
+            f"{moment} - {self._draw.choice(MOMENTS)} > {self._draw.choice(DURATIONS[:3])}",
+            f"{moment} + {self._draw.choice(DURATIONS)} > {self._draw.choice(MOMENTS)}",
+        )
+        return f"{self.variable()} <urn:at> {moment} . {self.variable()} <urn:for> {span} FILTER({test})"
+
+    def correlated(self):
+        """A subquery that reads the outer row. Its rows do not depend on any choice."""
+        key, other, where = self.variable(), self.variable(), self.plain_group(0)
+        where = where.replace("BOUND", "isIRI")  # pyoxigraph takes an outer variable for bound even where it is hidden.
+        subquery = self._one_of(
+            f"SELECT {key} {where} LIMIT 1 OFFSET {self._draw.randint(0, 2)}",
+            f"SELECT DISTINCT {self.keys()} {where} OFFSET 1",
+            f"SELECT {key} {where} ORDER BY {other} LIMIT 1",
+            f"SELECT {key} {where} GROUP BY {key} HAVING(COUNT(*) > 1)",
+        )
+        return f"FILTER {self._one_of('', 'NOT ')}EXISTS {{ {subquery} }}"
+
+    def part(self, depth):
+        if self._draw.random() < 0.6:
+            return super().part(depth)
+        sliced = [lambda: self.unordered_slice(max(depth - 1, 0))] * 2
+        return self._one_of(*sliced, self.unbound_keys, self.volatile, self.durations, self.correlated)
+
+    def long_path(self):
+        """The steps of a chain, each a predicate with a direction and a modifier, and one more predicate beside it."""
+        modifiers = self._draw.choice((["?"], [""], ["", "?", "*", "+"]))
+        length, predicates = self._draw.choice((8, 31, 60)), self._draw.sample(PREDICATES, self._draw.randint(1, 3))
+        choices = predicates, ("", "^"), modifiers
+        return [tuple(map(self._draw.choice, choices)) for _ in range(length)], self._draw.choice(PREDICATES)

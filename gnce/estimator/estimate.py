@@ -1,8 +1,11 @@
-"""An answer."""
+"""An answer, and the check that each must pass."""
 
+import logging
 import math
 from dataclasses import dataclass
 from typing import Any
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,3 +36,29 @@ class Estimate:
         """
         values = ((name, getattr(self, name)) for name in Estimate.__slots__)
         return {name: None if value == math.inf else value for name, value in values}
+
+
+def checked(
+    value: float,
+    low: float,
+    high: float,
+    upper_bound: float,
+    exact: bool,
+    unknown_terms: tuple[str, ...] = (),
+    left_out: tuple[str, ...] = (),
+    lower_bound: float = 0.0,
+) -> Estimate:
+    """Every answer of a model is made here. Figures that contradict each other are a fault in gnce, so none is claimed.
+
+    >>> checked(512.0, 512.0, 512.0, 3.0, False)
+    Estimate(value=3.0, low=0.0, high=inf, upper_bound=inf, exact=False, unknown_terms=(), left_out=())
+    """
+    is_ordered = 0 <= lower_bound <= low <= value <= high <= upper_bound and value < math.inf  # NaN fails.
+    if is_ordered and (low == high or not exact):
+        return Estimate(value, low, high, upper_bound, exact, unknown_terms, left_out)
+    _log.warning(
+        f"an answer failed gnce's own check, so it is given with no bound: {value} within {low} to {high}, for bounds "
+        f"of {lower_bound} and {upper_bound}. Please report the query."
+    )
+    guess = min((figure for figure in (value, high, upper_bound) if 1 <= figure < math.inf), default=1.0)
+    return Estimate(guess, 0.0, math.inf, math.inf, False, unknown_terms, left_out)

@@ -7,18 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
 from gnce.config.prefixes import checked_prefixes
 from gnce.errors import GnceError, QueryError
 from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS
 from gnce.estimator.budgets import check_budgets, work_for
-from gnce.estimator.estimate import Estimate
+from gnce.estimator.estimate import Estimate, checked
 from gnce.estimator.model import Model
 from gnce.estimator.model_directory import WEIGHTS
+from gnce.estimator.new_entities import number_new_entities
 from gnce.estimator.whole_answers import answer_whole
 from gnce.graph.compiling import Array
-from gnce.graph.dictionary import UNKNOWN
 from gnce.matching.operators.counting import count_query
 from gnce.sparql.parsing import parse_any
 from gnce.sparql.query import Query, QueryLike
@@ -95,7 +93,7 @@ class Estimator:
         value, low, high, bound, status = self.model.answer(patterns)
         if status == HAS_UNKNOWN_TERMS:
             return self._with_unknown_terms(parsed, patterns, open_world)
-        return Estimate(value, low, high, bound, status == EXACT, (), parsed.left_out)
+        return checked(value, low, high, bound, status == EXACT, (), parsed.left_out)
 
     def estimate_many(
         self, queries: Iterable[QueryLike], *, open_world: bool = False, rows: bool = False
@@ -152,25 +150,18 @@ class Estimator:
         return [
             self._with_unknown_terms(query, patterns[start:end], open_world)
             if status == HAS_UNKNOWN_TERMS
-            else Estimate(value, low, high, bound, status == EXACT, (), query.left_out)
+            else checked(value, low, high, bound, status == EXACT, (), query.left_out)
             for query, (value, low, high, bound, status), start, end in zip(
                 queries, answers, offsets[:-1], offsets[1:], strict=True
             )
         ]
 
     def _with_unknown_terms(self, query: Query, patterns: Array, open_world: bool) -> Estimate:
-        unknown = self._number_new_entities(query, patterns)
+        unknown = number_new_entities(self.model.graph, query, patterns)
         if not open_world:
-            return Estimate(0.0, 0.0, 0.0, 0.0, True, unknown, query.left_out)
+            return checked(0.0, 0.0, 0.0, 0.0, True, unknown, query.left_out)
         value, low, high, bound, _ = self.model.answer(patterns)
-        return Estimate(value, low, high, bound, False, unknown, query.left_out)
-
-    def _number_new_entities(self, query: Query, patterns: Array) -> tuple[str, ...]:
-        """Give each unknown term an id past the graph's, in place. Returns those terms."""
-        places, first_new = np.flatnonzero(patterns == UNKNOWN).tolist(), self.model.graph.term_count
-        unknown = tuple(sorted({query.atoms[place] for place in places}))
-        patterns.flat[places] = [first_new + unknown.index(query.atoms[place]) for place in places]
-        return unknown
+        return checked(value, low, high, bound, False, unknown, query.left_out)
 
 
 def _model_folder(location: Location) -> Path:

@@ -5,20 +5,20 @@ import math
 from gnce.colours.graph import ColouredGraph
 from gnce.colours.whole.selects import reckon_whole
 from gnce.errors import QueryError
-from gnce.estimator.estimate import Estimate
+from gnce.estimator.answering import CEILING, EXACT
+from gnce.estimator.estimate import Estimate, checked
 from gnce.estimator.model import Model
+from gnce.estimator.new_entities import margins, unknown_terms, with_peers
 from gnce.estimator.whole_features import longest_needle
 from gnce.matching.bounds import EXACT_BELOW
 from gnce.matching.graph import Graph
 from gnce.matching.operators.findings import Sample
-from gnce.matching.operators.sampling import sample_translated
-from gnce.matching.operators.selects import translate
+from gnce.matching.operators.sampling import sample_rows
 from gnce.matching.probe.effort import Budget
-from gnce.sparql.algebra import WholeQuery
-from gnce.sparql.outlines import left_out, outline_of
-
-_OPEN_WORLD_FACTOR = 30.0
-"""Of the interval around a guess about new entities. It is not calibrated."""
+from gnce.sparql.algebra import Select, WholeQuery
+from gnce.sparql.lower_bounds import union_branches, without_optionals
+from gnce.sparql.outlines import as_basic_pattern, left_out, outline_of
+from gnce.sparql.scopes import is_grouped
 
 
 def _refusal(model: Model, query: WholeQuery, rows: bool) -> QueryError:
@@ -30,33 +30,56 @@ def _refusal(model: Model, query: WholeQuery, rows: bool) -> QueryError:
     )
 
 
-def sample_whole(
-    graph: Graph, query: WholeQuery, rows: bool, budget: Budget, open_world: bool = False
-) -> tuple[Sample, tuple[str, ...]]:
-    """From the index or from a summary, with the query's unknown terms."""
+def sample_whole(graph: Graph, query: WholeQuery, rows: bool, budget: Budget, open_world: bool = False) -> Sample:
+    """From the index or from a summary."""
     if isinstance(graph, ColouredGraph):
-        sample, unknown = reckon_whole(graph, query, rows, open_world)
+        sample = reckon_whole(graph, query, rows, open_world)
     else:
-        translated = translate(graph, query, rows)
-        unknown = tuple(sorted(translated.translation.unknown_terms))
-        for pattern in translated.translation.patterns if open_world and unknown else ():
-            pattern.stand_in_for_unknown_terms()
-        sample = sample_translated(graph, translated, budget)
-    return sample if sample.is_exact else sample._replace(needle=longest_needle(query.select)), unknown
+        sample = sample_rows(graph, with_peers(graph, query) if open_world else query, rows, budget)
+    return sample if sample.is_exact else sample._replace(needle=longest_needle(query.select))
+
+
+def _exact_or_zero(model: Model, select: Select) -> float | None:
+    """None if it is more than a basic graph pattern."""
+    if (pattern := as_basic_pattern(WholeQuery(select), rows=True)) is None:
+        return None
+    value, *_, status = model.answer(model.graph.encode(pattern))
+    return value if status == EXACT else 0.0
+
+
+def _lower_bound(model: Model, query: WholeQuery, rows: bool) -> float:
+    """From the parts of the query that can be counted by themselves, though its sample thinned them."""
+    select, least = query.select, 0.0
+    if simpler := without_optionals(select, rows):
+        if (counted := _exact_or_zero(model, simpler)) is not None:
+            return counted
+        select, rows = simpler, True
+        least = sample_whole(model.graph, WholeQuery(simpler), rows, model.budget).lower_bound
+    if select.values or (rows and (select.duplicates or select.having or is_grouped(select))):
+        return least
+    return max(least, sum(_exact_or_zero(model, Select(branch)) or 0.0 for branch in union_branches(select.where)))
 
 
 def answer_whole(model: Model, query: WholeQuery, rows: bool, open_world: bool) -> Estimate:
     if not model.preset.needs_index:
         raise _refusal(model, query, rows)
-    sample, unknown = sample_whole(model.graph, query, rows, model.budget, open_world)
+    unknown = unknown_terms(model.graph, query.select)
+    is_guess = open_world and bool(unknown)
+    sample = sample_whole(model.graph, query, rows, model.budget, is_guess)
     value, low, high = model.whole_queries.predict(sample)
     least, most = sample.lower_bound, sample.upper_bound
-    if open_world and unknown:
-        value = max(value, 1.0)
-        low, high, least, most = value / _OPEN_WORLD_FACTOR, value * _OPEN_WORLD_FACTOR, 0.0, math.inf
+    if is_guess:
+        below, above = margins(model, query, unknown)
+        value, low, high, least, most = max(value, 1.0), low / below, max(high, 1.0) * above, 0.0, math.inf
+    elif not sample.is_exact and least < sample.offset + sample.limit:
+        least = max(least, min(_lower_bound(model, query, rows), EXACT_BELOW))
+        if value < least:  # The interval moves up with the value.
+            value, high = least, min(high * least / value, most)
+        low = max(low, least)
     value, low, high, least, most = (
         min(max(number - sample.offset, 0.0), sample.limit) for number in (value, low, high, least, most)
     )
     is_exact = least == most < EXACT_BELOW
-    value = value if is_exact else min(max(value, 1.0), 1e300)
-    return Estimate(value, min(low, value), max(high, value), most, is_exact, unknown, left_out(query, rows))
+    value = value if is_exact else min(max(value, 1.0), CEILING)
+    figures = value, min(low, value), max(high, value), most
+    return checked(*figures, is_exact, tuple(sorted(unknown)), left_out(query, rows), least)

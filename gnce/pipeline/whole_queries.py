@@ -81,7 +81,7 @@ def _sample(budget: int, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
         budgets = [Budget(budget)]
         if graph.has_triples and row["split"] in ("train", "validation"):  # A small budget leaves more to learn.
             budgets.append(Budget(budget, _SMALL_WORKS[row["id"] % len(_SMALL_WORKS)]))
-        yield from (row | sample_columns(sample_whole(graph, query, row["counts_rows"], own)[0]) for own in budgets)
+        yield from (row | sample_columns(sample_whole(graph, query, row["counts_rows"], own)) for own in budgets)
 
 
 def _open_for_preset(preset: str, locate: Locate) -> Graph:

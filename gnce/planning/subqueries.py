@@ -8,7 +8,7 @@ from typing import Any, Protocol, cast
 import numpy as np
 
 from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS, HIGH, VALUE
-from gnce.estimator.estimate import Estimate
+from gnce.estimator.estimate import Estimate, checked
 from gnce.estimator.estimator import Estimator
 from gnce.graph.compiling import Array, as_int64, copy_into, kernel
 from gnce.graph.dictionary import has_unknown
@@ -125,6 +125,6 @@ class Subqueries:
         return [
             cast(Estimator, self._estimator).estimate(self._patterns_of(subset), **self._options)
             if status == HAS_UNKNOWN_TERMS
-            else Estimate(value, low, high, bound, status == EXACT)
+            else checked(value, low, high, bound, status == EXACT)
             for subset, (value, low, high, bound, status) in zip(subsets, answers, strict=True)
         ]

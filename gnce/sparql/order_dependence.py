@@ -9,12 +9,12 @@ from gnce.sparql.algebra import HIDDEN, Aggregate, Bind, Exists, Group, NamedGra
 from gnce.sparql.bindings import NO_VARIABLES, Variables, may_be_empty, mentioned
 from gnce.sparql.scopes import descendants, expressions_after_grouping, subexpressions
 
-_FIRST_COME = ("SAMPLE", "GROUP_CONCAT")
+FIRST_COME_AGGREGATES = ("SAMPLE", "GROUP_CONCAT")
 
 
 def takes_what_comes_first(select: Select) -> bool:
     aggregates = (node for node in subexpressions(expressions_after_grouping(select)) if isinstance(node, Aggregate))
-    return select.duplicates == "REDUCED" or any(aggregate.name in _FIRST_COME for aggregate in aggregates)
+    return select.duplicates == "REDUCED" or any(aggregate.name in FIRST_COME_AGGREGATES for aggregate in aggregates)
 
 
 def depends_on_order(select: Select) -> bool:

@@ -33,7 +33,7 @@ def people():
 
 
 def reckoned_and_true(coloured, store, text):
-    sample = reckon_whole(coloured, parse_whole(text, {"": "urn:"}), True, False)[0]
+    sample = reckon_whole(coloured, parse_whole(text, {"": "urn:"}), True, False)
     return sample, sum(1 for _ in store.query(f"PREFIX : <urn:> {text}"))
 
 

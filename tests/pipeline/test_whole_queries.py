@@ -32,9 +32,7 @@ def test_they_are_drawn_counted_sampled_and_scored(first_run, tables):
     assert len(examples) > 0.95 * len(queries)
     for example in examples:
         query, budgets = parse_whole(example.text, {}), (Budget(QUICK["probe.budget"], w) for w in (0, *_SMALL_WORKS))
-        assert (sample := example.sample) in (
-            sample_whole(model.graph, query, example.counts_rows, b)[0] for b in budgets
-        )
+        assert (sample := example.sample) in (sample_whole(model.graph, query, example.counts_rows, b) for b in budgets)
         assert sample.lower_bound <= example.solutions <= sample.upper_bound
     assert model.manifest.scores["whole/all"]["n"] == sum(example.split == "test" for example in examples)
     assert "whole/all" in (first_run.workdir / "report.html").read_text()

@@ -6,7 +6,10 @@ from pathlib import Path
 
 import pytest
 
+import gnce
 from gnce.cli import main
+from gnce.matching.graph import Graph
+from gnce.storage.workdir import Workdir
 from tests.helpers import gnce_command
 
 pytestmark = pytest.mark.shared
@@ -76,3 +79,19 @@ def test_nearly_all_of_a_real_log_is_answered(model, capsys):
 def test_a_query_with_a_filter_is_planned(model, capsys):
     [plan], _ = ask(capsys, "plan", model, SHARED / "cases/plan-filter.rq")
     assert (sorted(plan["order"]), "CONTAINS(?n" in plan["sparql"]) == ([0, 1, 2], True)
+
+
+def test_each_case_of_a_broken_guarantee_gets_its_right_result(swdf, released_format2):
+    """The estimates are those of a small model's networks over swdf."""
+    estimator = gnce.load(released_format2, probe_budget=64)
+    estimator.model.graph = Graph.open(Workdir.open(swdf).index())
+    for case in map(json.loads, (CASES / "guarantees.jsonl").read_text().splitlines()):
+        try:
+            count, estimate = estimator.count(case["query"], rows=True), estimator.estimate(case["query"], rows=True)
+        except gnce.QueryError:
+            assert case.get("may_refuse"), case["kind"]
+            continue
+        least, most = case.get("y_between") or [case["y"]] * 2
+        assert least <= count <= min(most, estimate.upper_bound), case["kind"]
+        assert estimate.value == count or not estimate.exact, case["kind"]
+        assert list(estimate.unknown_terms) == case.get("unknown_terms", []), case["kind"]

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from itertools import groupby
 
 from gnce.colours.whole.cases import Sizer
+from gnce.matching.bounds import EXACT_BELOW
 from gnce.sparql import algebra
 from gnce.sparql.algebra import Group, Part, PropertyPath, Select
 from gnce.sparql.scopes import is_grouped
@@ -15,7 +16,12 @@ _ROUNDING = 1 + 1e-9
 def _product(factors: Iterable[float]) -> float:
     listed = list(factors)
     product = math.prod(listed) if all(listed) else 0.0
-    return product if product < 2**53 else product * _ROUNDING
+    return _rounded_up(product)
+
+
+def _rounded_up(bound: float) -> float:
+    """A large float may have been rounded down."""
+    return bound if bound < EXACT_BELOW else bound * _ROUNDING
 
 
 def _of_path(sizer: Sizer, start: str, path: PropertyPath, end: str) -> float:
@@ -25,12 +31,11 @@ def _of_path(sizer: Sizer, start: str, path: PropertyPath, end: str) -> float:
         case algebra.Inverse():
             return _of_path(sizer, end, path.path, start)
         case algebra.Alternatives():
-            return sum(_of_path(sizer, start, own, end) for own in path.paths) * _ROUNDING // 1
+            return _rounded_up(sum(_of_path(sizer, start, own, end) for own in path.paths))
         case algebra.Chain():
             return _product(_of_path(sizer, "?a", step, "?b") for step in path.steps)
         case algebra.NegatedSet():
             return sizer.most([(start, "? p", end)]) + sizer.most([(end, "? p", start)])
-    _of_path(sizer, start, path.path, end)  # It notes the unknown terms.
     return (sizer.most_nodes + 2) ** ((start[0] == "?") + (end[0] == "?"))
 
 
@@ -45,7 +50,7 @@ def _of_part(sizer: Sizer, part: Part) -> float:
         case algebra.Optional():
             return max(most_solutions(sizer, part.group), 1.0)
         case algebra.Union():
-            return _product([sum(most_solutions(sizer, branch) for branch in part.branches)])
+            return _rounded_up(sum(most_solutions(sizer, branch) for branch in part.branches))
         case algebra.Values():
             return len(part.rows)
         case Group() | algebra.NamedGraph():

@@ -83,10 +83,10 @@ def _sizes(summary: Summary, statistics: Statistics, patterns: Array, counted: i
 
 
 class Sizer:
-    """For one query. It notes the terms that the summary knows to be unknown."""
+    """For one query."""
 
     def __init__(self, graph: ColouredGraph, open_world: bool) -> None:
-        self.graph, self._is_open, self.unknown_terms = graph, open_world, set[str]()
+        self.graph, self._is_open = graph, open_world
         self.most_nodes = float(graph.statistics.predicates[ANY_PREDICATE, [SUBJECTS, OBJECTS]].sum())
         self._reckon = bind(_sizes, graph.summary, graph.statistics, then=(numba.int32[:, ::1], numba.int64))
         self._known: dict[tuple[tuple[Pattern, ...], int], tuple[float, float]] = {}
@@ -96,7 +96,6 @@ class Sizer:
         atoms = [atom for pattern in patterns for atom in pattern]
         encoded = self.graph.encode(Query(atoms))
         if places := np.flatnonzero(encoded == UNKNOWN).tolist():
-            self.unknown_terms.update(atoms[place] for place in places)
             encoded.flat[places] = self.graph.term_count
         return None if places and not self._is_open else encoded
 

@@ -86,10 +86,8 @@ def _subquery(spreader: Spreader, select: Select, cases: Cases) -> Cases:
     ]
 
 
-def reckon_whole(
-    graph: ColouredGraph, query: WholeQuery, rows: bool, open_world: bool
-) -> tuple[Sample, tuple[str, ...]]:
-    """With the query's unknown terms. Without `rows`, it is for the WHERE clause alone."""
+def reckon_whole(graph: ColouredGraph, query: WholeQuery, rows: bool, open_world: bool) -> Sample:
+    """Without `rows`, it is for the WHERE clause alone."""
     sizer, select = Sizer(graph, open_world), query.select
     spreader = Spreader(sizer, _subquery)
     cases, least = _where(spreader, select, [Case()]), 0.0
@@ -100,7 +98,7 @@ def reckon_whole(
         trailing = (select.values,) if select.values and not is_grouped(select) else ()
         estimate, most = sizer.total(cases), most_solutions(sizer, Group((select.where, *trailing)))
     limit = min(math.inf if select.limit is None else select.limit, 1 if query.form == "ASK" else math.inf)
-    sample = Sample(
+    return Sample(
         is_exact=least == most,
         estimate=max(min(estimate, most), least),
         standard_error=_STANDARD_ERROR,
@@ -113,4 +111,3 @@ def reckon_whole(
         limit=float(limit) if rows and limit < 1e300 else math.inf,
         steps=tuple(spreader.steps),
     )
-    return sample, tuple(sorted(sizer.unknown_terms))

@@ -30,6 +30,7 @@ from gnce.sparql.algebra import (
     Values,
     WholeQuery,
 )
+from gnce.sparql.bindings import NO_VARIABLES, Variables, certain, mentioned
 from gnce.sparql.scopes import in_scope, is_grouped, subexpressions
 
 Scopes = tuple[set[str], ...]
@@ -51,7 +52,8 @@ class _Step(NamedTuple):
     name: str
     details: list[str]
     children: Sequence[Operator] = ()
-    expression: Expression | None = None
+    reads: Variables = NO_VARIABLES
+    """Those whose values decide what it does to a row. A join's do not: without them, it only gives more rows."""
 
 
 def operators_of(query: WholeQuery, rows: bool) -> Operator:
@@ -63,11 +65,14 @@ def operators_of(query: WholeQuery, rows: bool) -> Operator:
     return Operator("ASK", [], lambda: replace(select, limit=1), [top]) if query.form == "ASK" else top
 
 
-def _select(select: Select) -> Operator:
-    top = _group(select.where, (), ())._replace(name="WHERE")
+def _select(select: Select, outer: Scopes = ()) -> Operator:
+    """Within EXISTS, a subquery's modifiers apply apart to each of the outer row's values of its variables."""
+    given = {name for name in in_scope(select) if any(name in scope for scope in outer)}
+    top = _group(select.where, (given,), (given,))._replace(name="WHERE")
     for name, details, output in _modifiers(select):
         tests = _tests(select.having, ()) if name == "HAVING" else []
-        top = Operator(name, details, partial(replace, output), [top, *tests])
+        needs = top.needs | given if name in ("OFFSET", "LIMIT") else top.needs
+        top = Operator(name, details, partial(replace, output), [top, *tests], needs)
     return top
 
 
@@ -96,15 +101,17 @@ def _beginning(group: Group, parts: int, filters: int) -> Select:
 
 def _group(group: Group, outer: Scopes, for_filters: Scopes) -> Operator:
     """All within an EXISTS sees `outer`. The filters of an OPTIONAL see `for_filters`, which adds its left side."""
-    steps, bound, needs, taken = list[Operator](), set[str](), frozenset[str](), 0
+    steps, bound, sure, needs, taken = list[Operator](), set[str](), set[str](), NO_VARIABLES, 0
     for run in _runs(group.parts):
         step, taken = _step(run, outer, bound), taken + len(run)
-        needs |= _needs(step, outer, bound)
+        needs |= _needs(step, outer, sure)
         steps.append(Operator(step.name, step.details, partial(_beginning, group, taken, 0), step.children, needs))
         bound.update(variable for part in run for variable in in_scope(part))
+        sure.update(*map(certain, run))
     for number, condition in enumerate(group.filters, 1):
-        step = _Step("FILTER", [expression_label(condition)], _tests([condition], (*for_filters, bound)), condition)
-        needs |= _needs(step, for_filters, bound)
+        tests = _tests([condition], (*for_filters, bound))
+        step = _Step("FILTER", [expression_label(condition)], tests, mentioned(condition))
+        needs |= _needs(step, for_filters, sure)
         steps.append(Operator(step.name, step.details, partial(_beginning, group, taken, number), step.children, needs))
     return Operator("GROUP", [], partial(Select, group), steps, needs)
 
@@ -119,8 +126,7 @@ def _runs(parts: Iterable[Part]) -> Iterator[list[Part]]:
 
 
 def _needs(step: _Step, outer: Scopes, bound: set[str]) -> frozenset[str]:
-    read = {atom for atom in subexpressions([step.expression] if step.expression else []) if isinstance(atom, str)}
-    read.update(*(child.needs for child in step.children))
+    read = step.reads.union(*(child.needs for child in step.children))
     return frozenset(atom for atom in read if atom not in bound and any(atom in scope for scope in outer))
 
 
@@ -130,9 +136,9 @@ def _step(run: list[Part], outer: Scopes, bound: set[str]) -> _Step:
             labels = [triple_label(triple) for triple in run if isinstance(triple, Triple)]
             return _Step("BGP" if isinstance(part.predicate, str) else "PATH", labels)
         case Optional():
-            return _Step("OPTIONAL", [], [_operand(part.group, outer, (*outer, bound))])
+            return _Step("OPTIONAL", [], [_operand(part.group, outer, (*outer, bound))], mentioned(part))
         case Minus():
-            return _Step("MINUS", [], [_operand(part.group, outer, outer)])
+            return _Step("MINUS", [], [_operand(part.group, outer, outer)], mentioned(part))
         case Union():
             return _Step("UNION", [], [_operand(branch, outer, outer) for branch in part.branches])
         case Group():
@@ -142,11 +148,11 @@ def _step(run: list[Part], outer: Scopes, bound: set[str]) -> _Step:
             return _Step(name, [part.name], [_operand(part.group, outer, outer)])
         case Bind():
             label = f"{expression_label(part.expression)} AS {part.variable}"
-            return _Step("BIND", [label], _tests([part.expression], (*outer, bound)), part.expression)
+            return _Step("BIND", [label], _tests([part.expression], (*outer, bound)), mentioned(part.expression))
         case Values():
             return _Step("VALUES", [values_label(part)])
         case Select():
-            return _Step("SUBQUERY", [columns_label(part.columns)], [_select(part)])
+            return _Step("SUBQUERY", [columns_label(part.columns)], [_select(part, outer)])
     raise AssertionError(f"Only a plan has {part}.")
 
 

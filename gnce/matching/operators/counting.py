@@ -9,8 +9,7 @@ from gnce.errors import QueryError
 from gnce.matching.bounds import EXACT_BELOW
 from gnce.matching.deadlines import NO_DEADLINE, OutOfTimeError
 from gnce.matching.graph import Graph
-from gnce.matching.operators.evaluation import Evaluation, OutOfWorkError
-from gnce.matching.operators.grouping import BeyondFloatError
+from gnce.matching.operators.evaluation import BeyondFloatError, Evaluation, OutOfWorkError
 from gnce.matching.operators.inequalities import count_by_exclusion, excludes_only
 from gnce.matching.operators.selects import Translated, translate
 from gnce.sparql.algebra import WholeQuery
@@ -29,7 +28,7 @@ def _total(graph: Graph, query: Translated, work_limit: float, deadline: float, 
     evaluation, total = Evaluation(graph, query.translation.terms, None, work_limit, dtype=dtype), 0
     evaluation.deadline = deadline
     with np.errstate(over="ignore", invalid="ignore"):
-        for table in query.root.run(evaluation, evaluation.start(query.translation.width), 0):
+        for table in query.run(evaluation, 0):
             rows = table.weights.sum()
             if dtype is float and not rows < EXACT_BELOW:
                 raise BeyondFloatError

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from gnce.graph.compiling import Array
+from gnce.matching.bounds import EXACT_BELOW
 from gnce.matching.deadlines import NO_DEADLINE, OutOfTimeError
 from gnce.matching.filters.terms import UNBOUND, Terms
 from gnce.matching.graph import Graph
@@ -27,6 +28,10 @@ _MOST_BUDGETS = 16  # Nested operators would otherwise multiply their shares wit
 
 class OutOfWorkError(Exception):
     """A count passed its work limit."""
+
+
+class BeyondFloatError(Exception):
+    """A count needs weights that only Python's ints hold."""
 
 
 class Evaluation:
@@ -50,6 +55,10 @@ class Evaluation:
         self.steps: list[Step] = []
         self.results: dict[object, tuple[Table, bool]] = {}
         """Of the subqueries that take no bindings, and whether each was thinned."""
+        self.origin: Table | None = None
+        """The row with which the whole query starts."""
+        self.given = 0
+        """Within EXISTS, the columns that the outer rows bind and that a subquery takes for constants."""
         self._traced: list[tuple[int, Array]] = []
         self._fair_column: int | None = None
         self._most_budget = _MOST_BUDGETS * (budget or 0)
@@ -73,6 +82,13 @@ class Evaluation:
                 raise OutOfWorkError
             self.budget = min(self.budget, _LEAST_BUDGET)
 
+    def require_exact_weights(self, total: float) -> None:
+        """For an operator whose rows depend on the weights' last digit, which a large float lacks."""
+        if self.dtype is float and not total < EXACT_BELOW:
+            if self.budget is None:
+                raise BeyondFloatError
+            self.is_cut_short = True
+
     @contextmanager
     def budget_times(self, factor: int) -> Iterator[None]:
         budget = self.budget
@@ -81,6 +97,12 @@ class Evaluation:
         yield
         if self.work_left > 0:
             self.budget = budget
+
+    @contextmanager
+    def giving(self, columns: int) -> Iterator[None]:
+        outer, self.given = self.given, columns
+        yield
+        self.given = outer
 
     @contextmanager
     def tracing(self, table: Table, is_fair: bool) -> Iterator[Array]:
@@ -168,6 +190,16 @@ class Evaluation:
             return table
         ones = np.ones(table.size, np.int64)
         return next(self.children(table, ones, ones, importance, budget))[0]
+
+    def one_row_a_solution(self, table: Table) -> Iterator[Table]:
+        """For a function such as RAND(), which must see each solution, and not one row for many."""
+        if not (table.weights != 1).any():
+            yield table
+            return
+        copies = np.clip(np.rint(table.weights.astype(float)), 1, 2.0**62 / table.size).astype(np.int64)
+        shares = table.weights // copies if self.budget is None else table.weights / copies
+        for children, _ in self.children(table.weighted(shares), copies, copies):
+            yield children
 
     def start(self, width: int) -> Table:
         return blank_table(1, width, self.dtype)

@@ -67,9 +67,11 @@ class LeftJoin(Operator):
 
     def __init__(self, right: Join) -> None:
         self._right, self.uses, self.binds = right, right.uses, right.binds
+        self.is_volatile = any(operator.is_volatile for operator in right.operators)
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
-        return evaluation.gathered(self._tables(evaluation, table, needed), needed)
+        parts = evaluation.one_row_a_solution(table) if self.is_volatile else [table]
+        return evaluation.gathered((own for part in parts for own in self._tables(evaluation, part, needed)), needed)
 
     def _tables(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         numbered, has_match = table.numbered(), np.zeros(table.size, np.bool_)
@@ -99,8 +101,9 @@ class Existence(Operator):
 
     kind, turn = "negation", Turn.NEGATION
 
-    def __init__(self, group: Join, visible: int, is_negated: bool, column: int | None) -> None:
-        self._group, self._is_negated, self._column = group, is_negated, column
+    def __init__(self, group: Join, visible: int, correlated: int, is_negated: bool, column: int | None) -> None:
+        """`correlated` are those of the visible columns that a subquery within the group reads."""
+        self._group, self._correlated, self._is_negated, self._column = group, correlated, is_negated, column
         self.binds = self.certain = 0 if column is None else 1 << column
         self.uses = group.uses & visible | self.binds
 
@@ -119,8 +122,13 @@ class Existence(Operator):
         terms = found.ids[:, self.uses.bit_length() - 1]
         return Candidates(terms, np.ones(len(terms)), have_passed=True) if is_whole else None
 
+    def _matches(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        for part in table.split_by_bound(self._correlated):
+            with evaluation.giving(self._correlated & part.sure):
+                yield from self._group.run(evaluation, part, needed)
+
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
-        table, has_match = settle(evaluation, table, lambda *given: self._group.run(evaluation, *given))
+        table, has_match = settle(evaluation, table, lambda *given: self._matches(evaluation, *given))
         holds = has_match != self._is_negated
         if self._column is None:
             yield table.where(holds)

@@ -24,10 +24,7 @@ def _affordable(evaluation: Evaluation, table: Table, code: Condition | Computat
     if code.is_volatile and evaluation.budget is not None:  # Another run may give another count.
         evaluation.thinnings, evaluation.is_cut_short = evaluation.thinnings + 1, True
     if code.is_volatile and (table.weights != 1).any():
-        copies = np.clip(np.rint(table.weights.astype(float)), 1, 2.0**62 / table.size).astype(np.int64)
-        shares = table.weights // copies if evaluation.budget is None else table.weights / copies
-        for children, _ in evaluation.children(table.weighted(shares), copies, copies):
-            yield children
+        yield from evaluation.one_row_a_solution(table)
     elif evaluation.budget is None:
         yield table
     else:

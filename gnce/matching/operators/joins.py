@@ -189,6 +189,44 @@ def _recorded(evaluation: Evaluation, kind: str, table: Table, tables: Iterator[
     return iter(results)
 
 
+class InOrder(Operator):
+    """Operators that run as they are written, so that a volatile one sees just the solutions of those before it."""
+
+    kind, is_volatile = "", True
+
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        self._operators, self._used_later = operators, [0] * len(operators)
+        for place, operator in reversed(list(enumerate(operators))):
+            self._used_later[place] = self.uses
+            self.uses |= operator.uses
+            self.binds |= operator.binds
+            self.certain |= operator.certain
+            self.is_set &= operator.is_set
+
+    def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        stack = [iter([table])]
+        while stack:
+            place, rows = len(stack) - 1, next(stack[-1], None)
+            if rows is None:
+                stack.pop()
+            elif rows.size and place == len(self._operators):
+                yield rows
+            elif rows.size:
+                operator = self._operators[place]
+                tables = operator.run(evaluation, rows, needed | self._used_later[place])
+                stack.append(_recorded(evaluation, operator.kind, rows, tables))
+
+    def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
+        return self._operators[0].fan_out(evaluation, table, rival)
+
+    def most(self, sure: int) -> float:
+        product = 1.0
+        for operator in self._operators:
+            bound, sure = operator.most(sure), sure | operator.certain
+            product = product and bound and product * bound
+        return product
+
+
 class Alternation(Operator):
     """UNION."""
 

@@ -92,14 +92,12 @@ class Pattern(Operator):
             self._size = _free_matches(*self._graph.index, *self.atoms)[1]
         return self._size
 
-    def stand_in_for_unknown_terms(self) -> None:
-        """For an open world: each term that the graph lacks becomes that of the middle one of the other matches."""
-        is_unknown = [atom >= self._graph.term_count for atom in self.atoms]
-        start, size = _free_matches(*self._graph.index, *np.where(is_unknown, FREE, self.atoms).tolist())
-        if size and any(is_unknown):
-            triple = np.full((1, 3), UNBOUND, np.int32)
-            _fill(*self._graph.index, triple, np.array([start + size // 2]), -1, -2, -3)
-            self.atoms, self._size = tuple(np.where(is_unknown, triple[0], self.atoms).tolist()), None
+    def middle_match(self) -> list[int]:
+        """Of its matches in the index, of which it must have some."""
+        start, size = _free_matches(*self._graph.index, *self.atoms)
+        triple = np.full((1, 3), UNBOUND, np.int32)
+        _fill(*self._graph.index, triple, np.array([start + size // 2]), -1, -2, -3)
+        return triple[0].tolist()
 
     def lone_end(self, column: int) -> int | None:
         """The position of a column, where the value index lists its terms: it is one end of ?s p ?o."""

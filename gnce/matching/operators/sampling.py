@@ -40,7 +40,7 @@ class _Round(NamedTuple):
 def _run_round(query: Translated, evaluation: Evaluation) -> _Round:
     """The variance is that of the replicates' totals, plus the square of what one more hit would add."""
     totals, rows = np.zeros(1 + REPLICATES), np.zeros(1 + REPLICATES)
-    for table in query.root.run(evaluation, evaluation.start(query.translation.width), 1 << REPLICATE):
+    for table in query.run(evaluation, 1 << REPLICATE):
         replicates = table.ids[:, REPLICATE] + 1
         totals += np.bincount(replicates, table.weights, 1 + REPLICATES)
         rows += np.bincount(replicates, minlength=1 + REPLICATES)
@@ -77,7 +77,9 @@ def _effort(budget: Budget) -> tuple[int, float, tuple[float, ...]]:
     return min(max(int(work / _GIVEN_WORK_A_ROW), _FEWEST_ROWS), _MOST_ROWS), max(work, _LEAST_GIVEN_WORK), (0.0,)
 
 
-def sample_translated(graph: Graph, query: Translated, budget: Budget) -> Sample:
+def sample_rows(graph: Graph, whole: WholeQuery, rows: bool, budget: Budget) -> Sample:
+    """`budget` is the probe's. The draws have a fixed seed, so a query always gets the same answer."""
+    query = translate(graph, whole, rows)
     (size, work, tolerances), wanted = _effort(budget), query.offset + query.limit
     best = None
     with np.errstate(over="ignore", invalid="ignore"):
@@ -105,8 +107,3 @@ def sample_translated(graph: Graph, query: Translated, budget: Budget) -> Sample
         limit=float(query.limit) if query.limit < _CEILING else math.inf,
         steps=tuple(best.evaluation.steps),
     )
-
-
-def sample_rows(graph: Graph, query: WholeQuery, rows: bool, budget: Budget) -> Sample:
-    """`budget` is the probe's. The draws have a fixed seed, so a query always gets the same answer."""
-    return sample_translated(graph, translate(graph, query, rows), budget)

@@ -1,11 +1,15 @@
 """From a query, or a subquery, with its modifiers to operators."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from gnce.matching.graph import Graph
-from gnce.matching.operators.grouping import Aggregation, Grouping, Slice
+from gnce.matching.operators.evaluation import Evaluation
+from gnce.matching.operators.grouping import Aggregation, Grouping
 from gnce.matching.operators.joins import Join
+from gnce.matching.operators.slices import Slice
+from gnce.matching.operators.tables import Table
 from gnce.matching.operators.translation import GroupBuilder, Scope, Translation
 from gnce.sparql.algebra import HIDDEN, Aggregate, Call, Expression, Select, WholeQuery
 from gnce.sparql.scopes import in_scope, is_grouped
@@ -17,6 +21,10 @@ class Translated(NamedTuple):
     offset: int
     limit: float
     """The query's own, which apply to the root's number of rows."""
+
+    def run(self, evaluation: Evaluation, needed: int) -> Iterator[Table]:
+        evaluation.origin = evaluation.start(self.translation.width)
+        return self.root.run(evaluation, evaluation.origin, needed)
 
 
 def translate(graph: Graph, query: WholeQuery, rows: bool) -> Translated:
@@ -83,8 +91,8 @@ def _unordered(builder: GroupBuilder, select: Select, is_distinct: bool) -> tupl
         aggregates = _Aggregates(builder)
         columns = [(aggregates.replaced(expression), variable) for expression, variable in columns]
         having, order = list(map(aggregates.replaced, having)), list(map(aggregates.replaced, order))
-        grouping, builder = Grouping(builder.finish(), keys, aggregates.found, not select.group_by), builder.nested()
-        builder.add(grouping)
+        body, builder = builder.finish(), builder.nested()
+        builder.add(Grouping(body, builder.correlated(body), keys, aggregates.found, not select.group_by))
     builder.add_filters(having)
     if select.values:
         builder.add_values(select.values.variables, select.values.rows)
@@ -94,16 +102,18 @@ def _unordered(builder: GroupBuilder, select: Select, is_distinct: bool) -> tupl
         body, projected = builder.finish(), _bits(builder, _projected(select))
         if not body.is_set or (body.binds if keys is None else keys) & ~projected:
             builder = builder.nested()
-            builder.add(Grouping(body, projected, (), has_empty_group=False))
+            builder.add(Grouping(body, builder.correlated(body), projected, (), has_empty_group=False))
     return builder, order
 
 
 def _subquery(outer: GroupBuilder, select: Select) -> Join:
-    """The selected variables have the outer group's columns, and the rest get their own."""
+    """The selected variables have the outer group's columns, and the rest get their own.
+
+    Within EXISTS, the outer row's values stand in for the selected variables, as in Jena and Oxigraph.
+    """
     projected, is_distinct = _projected(select), select.duplicates == "DISTINCT"
     shared, is_sliced = _bits(outer, projected), select.limit is not None or bool(select.offset)
-    is_plain = not (is_sliced or is_distinct or is_grouped(select))
-    scope = Scope({name: outer.column(name) for name in projected}, outer.scope.given & shared if is_plain else 0)
+    scope = Scope({name: outer.column(name) for name in projected}, outer.scope.given & shared)
     if not is_sliced:
         return _unordered(outer.nested(scope), select, is_distinct)[0].finish()
     # The order may be by what DISTINCT drops, so then the slice removes the duplicates itself.
@@ -113,4 +123,5 @@ def _subquery(outer: GroupBuilder, select: Select) -> Join:
         for key, ordering in zip(keys, select.order_by, strict=True)
     ]
     window = select.offset or 0, math.inf if select.limit is None else select.limit
-    return Join([Slice(builder.finish(), shared, order, window, is_distinct and bool(order))])
+    body = builder.finish()
+    return Join([Slice(body, builder.correlated(body), shared, order, window, is_distinct and bool(order))])

@@ -1,7 +1,7 @@
 """Tables of weighted bindings. A variable is a column, and a set of columns is the bits of an integer."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +67,18 @@ class Table(NamedTuple):
     def narrowed(self, width: int) -> "Table":
         kept = (1 << width) - 1
         return Table(np.ascontiguousarray(self.ids[:, :width]), self.weights, self.bound & kept, self.sure & kept)
+
+    def split_by_bound(self, columns: int) -> Iterator["Table"]:
+        """Parts in which each of these columns is bound in every row, or in none."""
+        unsure = columns & self.bound & ~self.sure
+        if not unsure:
+            yield self
+            return
+        places = columns_of(unsure)
+        kinds, kind_of = np.unique(self.ids[:, places] != UNBOUND, axis=0, return_inverse=True)
+        for number, is_bound in enumerate(kinds):
+            bound = sum(1 << column for column in places[is_bound].tolist())
+            yield self.where(kind_of.ravel() == number)._replace(bound=self.bound & ~unsure).binding(0, bound)
 
     def merged(self, needed: int) -> "Table":
         """One row for each binding of the needed columns, with the sum of their weights."""

@@ -13,9 +13,10 @@ from gnce.matching.operators.automata import negated_directions
 from gnce.matching.operators.closures import Closure
 from gnce.matching.operators.existence import Difference, Existence, LeftJoin
 from gnce.matching.operators.expressions import Assignment, Equality, Filter
-from gnce.matching.operators.joins import Alternation, Join
+from gnce.matching.operators.joins import Alternation, InOrder, Join
 from gnce.matching.operators.operator import Operator
 from gnce.matching.operators.patterns import Pattern
+from gnce.matching.operators.slices import Once
 from gnce.matching.operators.tables import REPLICATE
 from gnce.matching.operators.values import InlineData
 from gnce.sparql import algebra
@@ -33,9 +34,8 @@ class Translation:
         self.subquery = subquery
         self.graph, self.terms = graph, Terms(graph.dictionary, graph.equal_literals)
         self.width = REPLICATE + 1
-        self.patterns: list[Pattern] = []
-        self.unknown_terms: set[str] = set()
-        """Those in triple patterns and paths that the graph lacks."""
+        self.correlated = 0
+        """The columns that a subquery within an EXISTS reads from the outer row."""
         self.operators = 0
 
     def new_column(self) -> int:
@@ -43,12 +43,6 @@ class Translation:
             raise QueryError(f"The query has more variables than the limit of {MAX_VARIABLES:,}. Split it.")
         self.width += 1
         return self.width - 1
-
-    def id_of(self, term: str) -> int:
-        number = self.terms.id_of(term)
-        if number >= self.graph.term_count:
-            self.unknown_terms.add(term)
-        return number
 
 
 class Scope(NamedTuple):
@@ -68,6 +62,8 @@ class GroupBuilder:
         self.translation, self.scope = translation, scope
         self.operators: list[Operator] = []
         self.binds = self.certain = 0
+        self._in_order: list[Operator] = []
+        """All up to the last volatile operator. The first of `operators` runs them."""
 
     def column(self, variable: str) -> int:
         if variable not in self.scope.columns:
@@ -99,13 +95,28 @@ class GroupBuilder:
 
     def _add_dependent(self, operator: Operator, reads: int, outer: int = 0) -> None:
         """One that applies to what comes before it. `outer` are columns that it sees from outside the group."""
+        if operator.is_volatile:
+            self._add_volatile(operator, outer)
+            return
         operator.requires = reads & self.certain
         operator.sensitive = reads & ~self.certain & ~self.scope.given
         operator.sees = outer
-        if operator.is_volatile:  # It must see each solution, and not one for many.
-            operator.requires, operator.uses = self.certain, operator.uses | self.binds
-            operator.sensitive |= self.binds & ~self.certain
         self.add(operator)
+
+    def _add_volatile(self, operator: Operator, outer: int) -> None:
+        """It becomes one operator with all that is before it, which is evaluated once and then joined."""
+        before = Join(self.operators[1:] if self._in_order else self.operators)
+        if self._in_order:
+            before.hides = 0  # What is passed in was written before it.
+        self._in_order, self.operators = [*self._in_order, before, operator], []
+        whole = Join([InOrder(self._in_order)])
+        # An OPTIONAL's filter runs on the joined rows, so there it is the OPTIONAL that is evaluated once.
+        self.add(whole if outer else Once(whole, self.correlated(whole)))
+
+    def correlated(self, body: Join) -> int:
+        """The columns that a subquery's body takes from the row outside an EXISTS. They are noted for that EXISTS."""
+        self.translation.correlated |= (columns := body.uses & self.scope.given)
+        return columns
 
     def add_group(self, group: algebra.Group) -> "GroupBuilder":
         self.add_parts(group.parts)
@@ -139,7 +150,7 @@ class GroupBuilder:
                     )
 
     def _atom(self, text: str) -> int:
-        return -1 - self.column(text) if text[0] == "?" else self.translation.id_of(text)
+        return -1 - self.column(text) if text[0] == "?" else self.translation.terms.id_of(text)
 
     def add_path(self, subject: str, path: PropertyPath, target: str) -> None:
         match path:
@@ -173,9 +184,7 @@ class GroupBuilder:
             if texts[position][0] == "?" and texts[position] in texts[:position]:
                 checks.append(Call("SAMETERM", (texts[position], self.new_variable())))
                 texts[position] = str(checks[-1].arguments[1])
-        pattern = Pattern(self.translation.graph, (self._atom(texts[0]), self._atom(texts[1]), self._atom(texts[2])))
-        self.translation.patterns.append(pattern)
-        self.add(pattern)
+        self.add(Pattern(self.translation.graph, (self._atom(texts[0]), self._atom(texts[1]), self._atom(texts[2]))))
         if checks:
             self.add_filters(checks)
 
@@ -207,7 +216,9 @@ class GroupBuilder:
     def _add_existence(self, test: Exists, column: int | None, outer: int) -> None:
         visible = self.binds | self.scope.given | outer
         group = self.nested(Scope(self.scope.restricted(visible), visible)).add_group(test.group).finish()
-        self._add_dependent(Existence(group, visible, test.is_negated, column), group.uses & visible, outer)
+        reads = group.uses & visible
+        existence = Existence(group, visible, reads & self.translation.correlated, test.is_negated, column)
+        self._add_dependent(existence, reads, outer)
 
     def _without_exists(self, expression: Expression, outer: int) -> Expression:
         """Each EXISTS becomes a variable, which an operator before the expression binds."""
