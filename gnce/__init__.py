@@ -99,6 +99,7 @@ def run(
     config: Location | None = None,
     settings: Mapping[str, Any] | None = None,
     exclude: Location | Iterable[Location] = (),
+    force: bool = False,
 ) -> "Estimator":
     """Learn a graph, publish the model in `workdir`, and return it. Stages that are up to date are skipped.
 
@@ -106,6 +107,10 @@ def run(
     A session that the caller has is used as it is, and left running. `settings`, such as
     {"sample.queries": 20_000}, override the TOML file `config`. Queries isomorphic to those in the workload
     files `exclude` are kept out of training.
+
+    A directory keeps its preset, and the settings that say what its model holds, unless others are given.
+    A source that has lost more than `update.max_shrink` of its triples raises GnceError. `force` accepts it,
+    and ends a rollback.
 
     Examples:
         >>> gnce.run("graph.nt", "work", settings={"sample.queries": 20_000})  # doctest: +SKIP
@@ -115,7 +120,7 @@ def run(
     from gnce.lifecycle.building import run_stages
     from gnce.pipeline.settings import gather_overrides
 
-    run_stages(graph, workdir, gather_overrides(config, settings or {}, preset, exclude), spark=spark)
+    run_stages(graph, workdir, gather_overrides(config, settings or {}, preset, exclude), spark=spark, force=force)
     return load(workdir)
 
 
@@ -124,13 +129,17 @@ def update(
     *,
     add: "GraphSource" = (),
     remove: "GraphSource" = (),
+    force: bool = False,
     spark: "SparkSession | None" = None,
     settings: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Follow the source, apply the changes, and publish the live weights over the new graph. Returns the decision.
 
+    A source that has lost more than `update.max_shrink` of its triples raises GnceError. So does one that is missing
+    or was a DataFrame, unless there is a change to apply. `force` goes on in both cases.
+
     Examples:
-        >>> decision = gnce.update("work")
+        >>> decision = gnce.update("work", add="graph.nt")
         >>> decision["outcome"], decision["graph"]
         ('unchanged', {'added': 0, 'removed': 0, 'triples': 508})
     """
@@ -138,7 +147,7 @@ def update(
     from gnce.config.overrides import merge_overrides
     from gnce.lifecycle import updating
 
-    return updating.update(workdir, add, remove, merge_overrides(settings or {}), spark).to_json()
+    return updating.update(workdir, add, remove, merge_overrides(settings or {}), spark, force).to_json()
 
 
 def retrain(
@@ -152,11 +161,12 @@ def retrain(
 ) -> dict[str, Any]:
     """Update, and train again if the model has drifted or with `force`. Returns the decision.
 
-    Its `outcome` is "unchanged", "updated", "published" or "refused".
+    Its `outcome` is "unchanged", "updated", "published" or "refused". It checks the source as `update` does, and
+    `force` overrides that check too.
 
     Examples:
-        >>> gnce.retrain("work")["reason"]
-        'The graph has not changed.'
+        >>> gnce.retrain("work", add="graph.nt")["outcome"]
+        'unchanged'
     """
     require_extras("spark", "train")
     from gnce.config.overrides import merge_overrides

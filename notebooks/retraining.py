@@ -9,7 +9,7 @@
 dbutils.widgets.text("workdir", "/Volumes/main/gnce/work/default", "Work directory")
 dbutils.widgets.text("add", "", "Triples to add: table:NAME or files")
 dbutils.widgets.text("remove", "", "Triples to remove")
-dbutils.widgets.dropdown("force", "no", ["no", "yes"], "Train even with no drift")
+dbutils.widgets.dropdown("force", "no", ["no", "yes"], "Train even with no drift, and accept any source")
 
 # COMMAND ----------
 

@@ -27,11 +27,13 @@ _QUERIES = [
 ]
 
 
-def run_demo(own_graph: Sequence[Location], workdir: Location, overrides: Mapping[str, Any]) -> None:
+def run_demo(
+    own_graph: Sequence[Location], workdir: Location, overrides: Mapping[str, Any], force: bool = False
+) -> None:
     built_in = open_store(workdir).root / "demo.nt"
     if not own_graph:
         write_demo_graph(built_in)
-    index = run_stages(own_graph or built_in, workdir, _SETTINGS | dict(overrides)).full_index()
+    index = run_stages(own_graph or built_in, workdir, _SETTINGS | dict(overrides), force=force).full_index()
     estimator, graph = gnce.load(workdir), Graph.open(index)
     if own_graph:
         drawn = draw_locally(index, ("star", "path", "tree", "cycle"), 2, 3, draws=50)

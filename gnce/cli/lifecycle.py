@@ -34,6 +34,7 @@ def update(
     *,
     workdir: WorkdirFlag,
     changes: ChangeFlags = ChangeFlags(),
+    force: Annotated[bool, switch("Go on though the source has shrunk, is missing or cannot be followed.")] = False,
     as_json: JsonFlag = False,
     settings: SettingFlags = SettingFlags(),
 ) -> None:
@@ -42,7 +43,7 @@ def update(
     from gnce.lifecycle import updating
 
     with redirect_stdout(sys.stderr):
-        decision = updating.update(workdir, changes.add, changes.remove, settings.overrides(), None)
+        decision = updating.update(workdir, changes.add, changes.remove, settings.overrides(), None, force)
     _print_decision(decision, as_json)
 
 
@@ -50,7 +51,7 @@ def retrain(
     *,
     workdir: WorkdirFlag,
     changes: ChangeFlags = ChangeFlags(),
-    force: Annotated[bool, switch("Train even with no change and no drift.")] = False,
+    force: Annotated[bool, switch("Train even with no drift, and pass the source as update --force does.")] = False,
     as_json: JsonFlag = False,
     settings: SettingFlags = SettingFlags(),
 ) -> None:
@@ -84,7 +85,7 @@ def versions(*, workdir: WorkdirFlag, as_json: JsonFlag = False) -> None:
     """List the published models."""
     from gnce.evaluation.metrics import figure
     from gnce.evaluation.tables import aligned
-    from gnce.storage.versions import describe_versions
+    from gnce.lifecycle.listing import describe_versions
     from gnce.storage.workdir import Workdir
 
     models = describe_versions(Workdir.open(workdir))
@@ -101,7 +102,7 @@ def versions(*, workdir: WorkdirFlag, as_json: JsonFlag = False) -> None:
             model["origin"],
             model["preset"],
             f"{model['triples']:,}",
-            figure(model["scores"]["mean"]),
+            figure(model["scores"]["mean"]) if model["scores"] else "-",
         ]
         for model in models
     ]
@@ -109,7 +110,7 @@ def versions(*, workdir: WorkdirFlag, as_json: JsonFlag = False) -> None:
 
 
 def history(*, workdir: WorkdirFlag, as_json: JsonFlag = False) -> None:
-    """List what was decided, and why."""
+    """List what was decided and why, and each run that failed."""
     from gnce.evaluation.tables import aligned
     from gnce.storage.decisions import read_decisions
     from gnce.storage.workdir import Workdir

@@ -19,18 +19,25 @@ GraphArgument = Annotated[
         required=True,
     ),
 ]
+ForceFlag = Annotated[bool, switch("Accept a source that has shrunk, and publish though a rollback stands.")]
 
 
-def run(*graph: GraphArgument, workdir: WorkdirFlag, settings: TrainingFlags = TrainingFlags()) -> None:
+def run(
+    *graph: GraphArgument, workdir: WorkdirFlag, force: ForceFlag = False, settings: TrainingFlags = TrainingFlags()
+) -> None:
     """Run the whole pipeline, and publish a model."""
     require_extras("spark", "train")
     from gnce.lifecycle.building import run_stages
 
-    run_stages(graph, workdir, settings.overrides())
+    run_stages(graph, workdir, settings.overrides(), force=force)
 
 
 def ingest(
-    *graph: GraphArgument, workdir: WorkdirFlag, settings: SettingFlags = SettingFlags(), as_json: JsonFlag = False
+    *graph: GraphArgument,
+    workdir: WorkdirFlag,
+    force: Annotated[bool, switch("Accept a source that has shrunk.")] = False,
+    settings: SettingFlags = SettingFlags(),
+    as_json: JsonFlag = False,
 ) -> None:
     """Read and index a graph, which is all that count needs."""
     require_extras("spark")
@@ -39,7 +46,7 @@ def ingest(
 
     names = STAGE_NAMES[: STAGE_NAMES.index("index") + 1]
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
-        state = run_stages(graph, workdir, settings.overrides(), names=names).state
+        state = run_stages(graph, workdir, settings.overrides(), names=names, force=force).state
     if as_json:
         read = state.facts(IngestFacts)
         print(json.dumps(state.facts(StatisticsFacts).to_json() | {"rejected": read.rejected, "sloppy": read.sloppy}))
@@ -58,6 +65,7 @@ def stage(
     /,
     *graph: Annotated[Location, text("GRAPH", "For the stage ingest only.")],
     workdir: WorkdirFlag,
+    force: ForceFlag = False,
     settings: TrainingFlags = TrainingFlags(),
 ) -> None:
     """Run one stage, with the settings of the directory's last run."""
@@ -70,19 +78,20 @@ def stage(
         raise GnceError("The stage ingest, and no other, takes a graph: gnce stage ingest GRAPH --workdir DIR")
     if name in ("embed", "train"):
         require_extras("train")
-    run_stages(graph or None, workdir, settings.overrides(), names=[name])
+    run_stages(graph or None, workdir, settings.overrides(), names=[name], force=force)
 
 
 def demo(
     *graph: Annotated[Location, text("GRAPH", "Your own graph, in place of the built-in one.")],
     workdir: WorkdirFlag,
+    force: ForceFlag = False,
     settings: TrainingFlags = TrainingFlags(),
 ) -> None:
     """Train on a small graph, and show estimates beside true counts."""
     require_extras("spark", "train")
     from gnce.cli.demo import run_demo
 
-    run_demo(graph, workdir, settings.overrides())
+    run_demo(graph, workdir, settings.overrides(), force)
 
 
 def jars(*, s3: Annotated[bool, switch("Also Hadoop's S3 client (640 MB).", name="--s3")] = False) -> None:

@@ -1,6 +1,8 @@
 """`gnce run`, `ingest` and `stage`: bring the pipeline's stages up to date."""
 
 import importlib
+import json
+import logging
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -10,28 +12,46 @@ from pyspark.sql import DataFrame, SparkSession
 from gnce.config.logs import messages_shown
 from gnce.config.settings import Settings
 from gnce.errors import GnceError
-from gnce.lifecycle.runs import open_run
+from gnce.lifecycle.failures import failure_recorded
+from gnce.lifecycle.rollback import rollback_stands
+from gnce.lifecycle.runs import Run, open_run
+from gnce.lifecycle.stored_settings import amended, kept_by_run
 from gnce.lifecycle.summary import describe_run
 from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.fetching import fetched
 from gnce.pipeline.settings import resolve_settings
-from gnce.pipeline.sources import GraphSource, find_sources, names_of, spark_needs
+from gnce.pipeline.sources import GraphSource, Source, find_sources, names_of, spark_needs
 from gnce.pipeline.stage import Stage
 from gnce.pipeline.stages import STAGE_NAMES
 from gnce.pipeline.stages.ingest import IngestStage
 from gnce.pipeline.summarizing.source import GraphOfModel
 from gnce.pipeline.warming import warming_kernels
 from gnce.sparql.workloads import read_workload
+from gnce.storage.decisions import record_decision
+from gnce.storage.facts import StatisticsFacts
 from gnce.storage.locations import Location
 from gnce.storage.stores import open_store
 from gnce.storage.workdir import REPORT, Workdir
 from gnce.training.readiness import check_training_libraries
+
+_log = logging.getLogger(__name__)
 
 
 def _stage_named(name: str, settings: Settings) -> Stage:
     module = importlib.import_module(f"gnce.pipeline.stages.{name}")
     kind: type[Stage] = getattr(module, f"{name.title().replace('_', '')}Stage")
     return kind.from_settings(settings)
+
+
+def _command_of(names: Sequence[str]) -> str:
+    return "run" if len(names) == len(STAGE_NAMES) else "ingest" if "ingest" in names else "stage"
+
+
+def _settings_kept_by_run(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    kept = kept_by_run(stored)
+    if unnamed := [f"{key}={json.dumps(value)}" for key, value in kept.items() if key not in given]:
+        _log.info(f"Keeping the directory's {', '.join(unnamed)}.")
+    return kept
 
 
 def _check_inputs(names: Sequence[str], settings: Settings) -> None:
@@ -44,6 +64,47 @@ def _check_inputs(names: Sequence[str], settings: Settings) -> None:
         check_training_libraries()
 
 
+def _check_earlier_stages(run: Run, first: str) -> None:
+    for earlier in STAGE_NAMES[1 : STAGE_NAMES.index(first)]:
+        if not run.runner.is_up_to_date(_stage_named(earlier, run.settings)):
+            raise GnceError(
+                f"The stage {earlier} must be up to date before {first}. "
+                f"Run: gnce stage {earlier} --workdir {run.workdir.store}"
+            )
+
+
+def _ingest(run: Run, sources: Sequence[Source], source_names: list[str] | None, force: bool) -> bool:
+    """Returns whether the source had to be read."""
+    workdir, settings = run.workdir, run.settings
+    if any(source.kind == "stream" for source in sources):
+        source_names = None
+    # Until a model is live, the user may well try one graph, or one way to read it, after another.
+    is_same = (source_names, settings.ingest) == (workdir.state.source, resolve_settings(workdir.state.settings).ingest)
+    is_checked = not force and (is_same or workdir.live_version() is not None)
+    max_shrink = settings.update.max_shrink if is_checked else 1.0
+    stage = IngestStage(settings.ingest, fetched(run.resources, sources, settings), source_names, max_shrink)
+    has_run = run.runner.bring_up_to_date(stage)
+    workdir.state.source = source_names  # The same files may go by another name, such as their folder's.
+    return has_run
+
+
+def _bring_up_to_date(run: Run, names: Sequence[str]) -> set[str]:
+    """Returns the stages that had to run."""
+    ran = set()
+    for name in names:
+        if name == "sample" and "featurize" in names:
+            GraphOfModel.from_settings(run.settings).check_limit(run.resources)
+        if run.runner.bring_up_to_date(_stage_named(name, run.settings)):
+            ran.add(name)
+    return ran
+
+
+def _record_replacement(workdir: Workdir, command: str, previous: int) -> None:
+    triples = workdir.state.facts(StatisticsFacts).triples
+    reason = f"Model {workdir.live_version()} is published in place of {previous}, with {triples:,} triples."
+    record_decision(workdir, command, "published", reason, previous=previous)
+
+
 @messages_shown()
 def run_stages(
     graph: GraphSource | None,
@@ -52,44 +113,44 @@ def run_stages(
     *,
     names: Sequence[str] = STAGE_NAMES,
     spark: SparkSession | None = None,
+    force: bool = False,
 ) -> Workdir:
     """Bring the named stages, which are in order, up to date. Those before them must be so already.
 
-    For a part of the pipeline, `overrides` amend the work directory's settings. Only ingest needs the graph.
+    For a part of the pipeline, `overrides` amend all of the work directory's settings. Only ingest needs the graph.
+    `force` accepts a source that has shrunk, and ends a rollback.
     """
-    store = open_store(location)
-    if len(names) < len(STAGE_NAMES):
-        overrides = (Workdir.open(location) if graph is None else Workdir(store)).state.settings | dict(overrides)
-    settings = resolve_settings(overrides)
-    source_names = None if graph is None or isinstance(graph, DataFrame) else names_of(graph)
-    if source_names == []:
-        raise GnceError("No graph was given. Name one or more files, a table or an endpoint.")
-    sources = [] if graph is None else find_sources(source_names or graph, settings.ingest)
+    command = _command_of(names)
+    with failure_recorded(location, command), ExitStack() as opened:
+        store = open_store(location)
+        stored = (Workdir.open(location) if graph is None else Workdir(store)).state.settings
+        changes_settings = resolve_settings(amended(stored, overrides)) != resolve_settings(stored)
+        overrides = amended(_settings_kept_by_run(stored, overrides) if command == "run" else stored, overrides)
+        settings = resolve_settings(overrides)
+        source_names = None if graph is None or isinstance(graph, DataFrame) else names_of(graph)
+        if source_names == []:
+            raise GnceError("No graph was given. Name one or more files, a table or an endpoint.")
+        sources = [] if graph is None else find_sources(source_names or graph, settings.ingest)
 
-    with ExitStack() as opened:
         if {"sample", "evaluate"} <= set(names) and settings.engine != "join":
             opened.enter_context(warming_kernels(settings.preset))
         _check_inputs(names, settings)
-        run = opened.enter_context(open_run(store, overrides, spark_needs(spark, sources)))
-        for earlier in STAGE_NAMES[1 : STAGE_NAMES.index(names[0])]:
-            if not run.runner.is_up_to_date(_stage_named(earlier, settings)):
-                raise GnceError(
-                    f"The stage {earlier} must be up to date before {names[0]}. "
-                    f"Run: gnce stage {earlier} --workdir {location}"
-                )
-        run.workdir.state.settings = dict(overrides)
-        run.workdir.save()
-        can_be_followed = not any(source.kind == "stream" for source in sources)
-        sources = fetched(run.resources, sources, settings)
-        ingest = IngestStage(settings.ingest, sources, source_names if can_be_followed else None)
-        stages = [ingest if name == "ingest" else _stage_named(name, settings) for name in names]
-        ran = set()
-        for stage in stages:
-            if stage.name == "sample" and "featurize" in names:
-                GraphOfModel.from_settings(settings).check_limit(run.resources)
-            if run.runner.bring_up_to_date(stage):
-                ran.add(stage.name)
+        run = opened.enter_context(open_run(store, overrides, spark_needs(spark, sources), command))
+        workdir, previous = run.workdir, run.workdir.live_version()
+        ran = {"ingest"} if "ingest" in names and _ingest(run, sources, source_names, force) else set()
+        if "publish" in names and rollback_stands(workdir):
+            if not (force or changes_settings):
+                workdir.save()
+                print(f"The graph has not changed, so the rollback to model {previous} stands. --force ends it.")
+                return workdir
+            workdir.state.stages.pop("publish", None)  # Or the model that was rolled back would count as published.
+        _check_earlier_stages(run, names[0])
+        workdir.state.settings = overrides  # Only now, so that a refused source does not leave its settings behind.
+        workdir.save()
+        ran |= _bring_up_to_date(run, [name for name in names if name != "ingest"])
+        if "publish" in ran and previous is not None:
+            _record_replacement(workdir, command, previous)
         if "publish" in names and (ran or REPORT not in store.names("")):
             run.write_report()
-    print(describe_run(run.workdir, names, ran))
-    return run.workdir
+    print(describe_run(workdir, names, ran))
+    return workdir

@@ -21,6 +21,7 @@ from gnce.evaluation.metrics import figure, score
 from gnce.evaluation.scoring import answer_columns
 from gnce.evaluation.whole_scoring import whole_answer_columns
 from gnce.graph.compiling import Array
+from gnce.lifecycle.failures import failure_recorded
 from gnce.lifecycle.new_vectors import shares_vectors
 from gnce.lifecycle.runs import Run, open_amended
 from gnce.lifecycle.whole_finetuning import (
@@ -199,8 +200,8 @@ def finetune(
     spark: SparkSession | None,
     prefixes: Mapping[str, str],
 ) -> Decision:
-    check_training_libraries()
-    with open_amended(location, overrides, spark) as run:
+    with failure_recorded(location, "finetune"), open_amended(location, overrides, spark, "finetune") as run:
+        check_training_libraries()
         live = run.current_estimator(prefixes)
         candidate = tune(run, live.model, read_log(log, live.prefixes), read_whole_log(log, live.prefixes))
         if candidate is None:
@@ -213,5 +214,7 @@ def finetune(
         if candidate.is_better:
             version = publish(run.workdir, candidate.folder, candidate.manifest, "finetune")
             outcome, reason = "published", f"Model {version} is published, with {compared}."
+        decision = record_decision(run.workdir, "finetune", outcome, reason, scores=scores, started_from=live.version)
+        if candidate.is_better:
             run.write_report()
-        return record_decision(run.workdir, "finetune", outcome, reason, scores=scores, started_from=live.version)
+        return decision

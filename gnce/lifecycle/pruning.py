@@ -6,6 +6,7 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from gnce.errors import GnceError
+from gnce.lifecycle.failures import failure_recorded
 from gnce.lifecycle.runs import open_amended
 from gnce.storage.decisions import Decision, record_decision
 from gnce.storage.delta import latest_version
@@ -20,7 +21,7 @@ def prune(
 ) -> Decision:
     if keep < 1 or not 0 <= hours < 1e6:
         raise GnceError(f"--keep is {keep} and --keep-hours {hours}, but they must be at least 1 and 0.")
-    with open_amended(location, overrides, spark) as run:
+    with failure_recorded(location, "prune"), open_amended(location, overrides, spark, "prune") as run:
         workdir, store = run.workdir, run.workdir.store
         removed = [version for version in published_versions(workdir)[:-keep] if version != workdir.live_version()]
         for version in removed:

@@ -18,8 +18,11 @@ from gnce.estimator.presets import preset_named
 from gnce.evaluation.metrics import figure
 from gnce.evaluation.scoring import score_model
 from gnce.lifecycle.new_vectors import embed_new_terms, shares_vectors
+from gnce.lifecycle.refreshing import refresh_model
+from gnce.lifecycle.rollback import rollback_stands
 from gnce.lifecycle.runs import Run
-from gnce.lifecycle.updating import open_change, refresh_model
+from gnce.lifecycle.stored_settings import adopt_preset
+from gnce.lifecycle.updating import open_change
 from gnce.matching.graph import Graph
 from gnce.pipeline.sources import GraphSource
 from gnce.pipeline.stages.calibrate import CANDIDATE, CalibrateStage
@@ -30,7 +33,7 @@ from gnce.pipeline.stages.publish import PublishStage
 from gnce.pipeline.stages.sample import SampleStage
 from gnce.pipeline.stages.train import TrainStage
 from gnce.pipeline.summarizing.source import adopted
-from gnce.storage.decisions import Decision, next_decision, record_decision
+from gnce.storage.decisions import Decision, Details, record_decision
 from gnce.storage.locations import Location
 from gnce.storage.manifest import Manifest, Scores
 from gnce.storage.versions import manifest_of, published_versions
@@ -68,8 +71,8 @@ class _Assessment(NamedTuple):
 def _fresh_queries(run: Run) -> pa.Table:
     """Labelled on the graph as it is. A query keeps its split, so no model's weights have seen these."""
     workdir, settings = run.workdir, run.settings
-    draw = f"{settings.seed} {next_decision(workdir)} {workdir.state.graph_signature}"
-    seed = zlib.crc32(draw.encode()) >> 1  # The same again after a kill, so that the work is kept.
+    draw = f"{settings.seed} {workdir.state.assessments} {workdir.state.graph_signature}"
+    seed = zlib.crc32(draw.encode()) >> 1  # The same again after a failure, so that the work is kept.
     run.runner.bring_up_to_date(replace(SampleStage.from_settings(settings), seed=seed))
     run.runner.bring_up_to_date(LabelStage.from_settings(settings))
     tables = run.resources.tables
@@ -103,35 +106,46 @@ def _train_candidate(run: Run, live: Manifest) -> int | None:
     return train.start_from
 
 
-def _judge(run: Run, candidate: Scores, live: Scores) -> tuple[str, str]:
-    compared = " and ".join(
+def _comparison(candidate: Scores, live: Scores) -> str:
+    return " and ".join(
         f"{key.replace('_', ' ')} {figure(candidate[key])} against {figure(live[key])}" for key in _COMPARED
     )
-    if not is_no_worse(candidate, live):
-        return "refused", f"The candidate is refused, with {compared}."
-    run.runner.bring_up_to_date(PublishStage(origin="retrain"))
-    return "published", f"Model {run.workdir.live_version()} is published, with {compared}."
 
 
 def _assess(run: Run, force: bool) -> _Assessment:
-    refresh_model(run)
-    queries, live = _fresh_queries(run), Model.open(run.workdir.published_model(), verify=False)
+    """Publishes one model at most, and only when every check is done."""
+    workdir = run.workdir
+    queries, refreshed = _fresh_queries(run), refresh_model(run)
+    live = Model(*refreshed) if refreshed else Model.open(workdir.published_model(), verify=False)
     scores = {"expected": live.manifest.scores["all"], "live": _score(run, live, queries)}
     drift = find_drift(scores["expected"], scores["live"], run.settings.retrain)
-    if not (drift or force):
+    if drift or force:
+        cause, started_from = drift or "Training was forced.", _train_candidate(run, live.manifest)
+        candidate = Model.open(workdir.store.fetch(CANDIDATE), verify=False)
+        scores["candidate"] = _score(run, candidate, queries)
+        compared = _comparison(scores["candidate"], scores["live"])
+        if is_no_worse(scores["candidate"], scores["live"]):
+            run.runner.bring_up_to_date(PublishStage(origin="retrain"))
+            adopt_preset(workdir.state, candidate.manifest)
+            reason = f"{cause} Model {workdir.live_version()} is published, with {compared}."
+            return _Assessment("published", reason, scores, started_from)
+        assessment = _Assessment("refused", f"{cause} The candidate is refused, with {compared}.", scores, started_from)
+    else:
         then, now = (figure(scores[key].get("geometric_mean", scores[key]["mean"])) for key in ("expected", "live"))
         reason = f"No drift: the geometric mean q-error was {then} after training, and is {now}."
-        return _Assessment("updated", reason, scores)
-    started_from = _train_candidate(run, live.manifest)
-    scores["candidate"] = _score(run, Model.open(run.workdir.store.fetch(CANDIDATE), verify=False), queries)
-    outcome, verdict = _judge(run, scores["candidate"], scores["live"])
-    return _Assessment(outcome, f"{drift or 'Training was forced.'} {verdict}", scores, started_from)
+        assessment = _Assessment("updated", reason, scores)
+    if refreshed:
+        refreshed.publish(workdir)
+    return assessment
 
 
-def _is_assessed(workdir: Workdir) -> bool:
-    """Not so if the graph changed and changed back, with a model published between. A rollback is no such case."""
+def _reason_to_rest(workdir: Workdir) -> str | None:
+    """None if the graph needs an assessment, as it also does if it changed and changed back with a model between."""
+    if rollback_stands(workdir):
+        return f"The graph has not changed, so the rollback to model {workdir.live_version()} stands."
     newest = manifest_of(workdir, published_versions(workdir)[-1])
-    return workdir.state.assessed_graph == workdir.state.graph_signature == newest.graph.signature
+    is_assessed = workdir.state.assessed_graph == workdir.state.graph_signature == newest.graph.signature
+    return "The graph has not changed." if is_assessed else None
 
 
 def retrain(
@@ -142,17 +156,17 @@ def retrain(
     overrides: Mapping[str, Any],
     spark: SparkSession | None,
 ) -> Decision:
-    check_training_libraries()
-    with open_change(location, add, remove, overrides, spark) as (run, change):
-        workdir = run.workdir
+    with open_change("retrain", location, add, remove, force, overrides, spark) as (run, change):
+        check_training_libraries()
+        workdir, state = run.workdir, run.workdir.state
         workdir.published_model()
-        changed = change.apply(run)
-        if _is_assessed(workdir) and not force:
-            return record_decision(workdir, "retrain", "unchanged", "The graph has not changed.", graph=changed)
+        applied = change.apply(run)
+        if not force and (reason := _reason_to_rest(workdir)):
+            return record_decision(workdir, "retrain", "unchanged", applied.qualified(reason), graph=applied.graph)
         outcome, reason, scores, started_from = _assess(run, force)
-        workdir.state.assessed_graph = workdir.state.graph_signature
+        state.assessed_graph, state.assessments = state.graph_signature, state.assessments + 1
         workdir.save()
+        details = Details(graph=applied.graph, scores=scores, started_from=started_from)
+        decision = record_decision(workdir, "retrain", outcome, applied.qualified(reason), **details)
         run.write_report()
-        return record_decision(
-            workdir, "retrain", outcome, reason, graph=changed, scores=scores, started_from=started_from
-        )
+        return decision

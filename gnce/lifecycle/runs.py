@@ -1,7 +1,7 @@
 """A run of any command that changes a work directory: opened under its lock, and recorded as it ends."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +11,16 @@ from gnce.config.logs import messages_shown
 from gnce.config.settings import Settings
 from gnce.errors import GnceError
 from gnce.estimator.estimator import Estimator
+from gnce.lifecycle.failures import marked_under_way
+from gnce.lifecycle.stored_settings import amended
 from gnce.lifecycle.tracking import check_tracking, track_live_model
 from gnce.pipeline.resources import Resources, SparkNeeds, open_resources
 from gnce.pipeline.runner import Runner
 from gnce.pipeline.settings import resolve_settings
+from gnce.storage.decisions import record_killed_run
 from gnce.storage.local import Store
 from gnce.storage.locations import Location
-from gnce.storage.workdir import Workdir
+from gnce.storage.workdir import STATE, Workdir
 
 
 @dataclass(frozen=True)
@@ -49,19 +52,24 @@ class Run:
 
 
 @contextmanager
-def open_run(store: Store, overrides: Mapping[str, Any], needs: SparkNeeds) -> Iterator[Run]:
+def open_run(store: Store, overrides: Mapping[str, Any], needs: SparkNeeds, command: str | None) -> Iterator[Run]:
+    """`command` is the name under which the history lists the run if it is killed. One that only reads needs none."""
     settings = resolve_settings(overrides)
     check_tracking(settings)
     with messages_shown(), open_resources(store, settings, needs) as resources:
-        runner = Runner(resources, settings)
-        yield Run(resources, runner, overrides, settings)
+        workdir, runner = resources.workdir, Runner(resources, settings)
+        if store.read(STATE) is None:  # It shows that whatever else a first run writes is gnce's own.
+            workdir.save()
+        record_killed_run(workdir)
+        with marked_under_way(workdir, command) if command else nullcontext():
+            yield Run(resources, runner, overrides, settings)
         runner.record_runs()
-        track_live_model(resources.workdir, settings)
+        track_live_model(workdir, settings)
 
 
 def open_amended(
-    location: Location, overrides: Mapping[str, Any], spark: SparkSession | None
+    location: Location, overrides: Mapping[str, Any], spark: SparkSession | None, command: str | None = None
 ) -> AbstractContextManager[Run]:
     """A run with the directory's settings, which `overrides` amend for this run alone."""
     workdir = Workdir.open(location)
-    return open_run(workdir.store, workdir.state.settings | dict(overrides), SparkNeeds(spark))
+    return open_run(workdir.store, amended(workdir.state.settings, overrides), SparkNeeds(spark), command)

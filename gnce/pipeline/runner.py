@@ -6,6 +6,7 @@ import logging
 import time
 import uuid
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -45,11 +46,12 @@ class Runner:
         resources, fingerprint = self._resources, self._fingerprint(stage)
         if self._has_result(stage, fingerprint):
             return False
-        if self._records.pop(stage.name, None):  # Its outputs are about to change, and a kill may leave them half done.
-            resources.workdir.save()
+        attempt = Attempt(fingerprint, partial(self._remove_record, stage))
+        if not stage.checks_first:
+            attempt.start_writing()
         started, clock = datetime.now(UTC), time.monotonic()
         with resources.progress.stage(stage.name, self._spark_tasks):
-            result = stage.run(resources, Attempt(fingerprint))
+            result = stage.run(resources, attempt)
         record = self._records[stage.name] = StageRecord(
             fingerprint=fingerprint,
             signature=result.signature or uuid.uuid4().hex[:20],
@@ -72,6 +74,10 @@ class Runner:
             resources.tables.append_rows("runs", _RUNS_SCHEMA, rows, *key)
             runs.clear()
             resources.workdir.save()
+
+    def _remove_record(self, stage: Stage) -> None:
+        if self._records.pop(stage.name, None):
+            self._resources.workdir.save()
 
     def _fingerprint(self, stage: Stage) -> str:
         store = self._resources.store

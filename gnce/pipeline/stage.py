@@ -1,6 +1,7 @@
 """What a stage is."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -15,6 +16,8 @@ class Attempt:
 
     fingerprint: str
     """Of its inputs. An attempt that was killed had the same one, so it can name work to go on from."""
+    start_writing: Callable[[], None]
+    """Removes the stage's last record, since its outputs are about to change and a kill may leave them half done."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Stage(ABC):
     needs: ClassVar[tuple[str, ...]] = ()
     tables: ClassVar[tuple[str, ...]] = ()
     """The Delta tables that it replaces."""
+    checks_first: ClassVar[bool] = False
+    """Whether it calls `Attempt.start_writing` itself, so that its last result still holds if it refuses its input."""
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:

@@ -9,6 +9,8 @@ from gnce.storage.versions import now
 from gnce.storage.workdir import DOCUMENT_FORMAT, Workdir
 
 _FOLDER = "decisions"
+UNDER_WAY = f"{_FOLDER}/under-way.json"
+"""Names the command that is running, or that was killed."""
 
 
 class GraphChange(TypedDict):
@@ -17,15 +19,22 @@ class GraphChange(TypedDict):
     triples: int
 
 
+class SourceSize(TypedDict):
+    triples: int
+    triples_before: int
+
+
 class Details(TypedDict, total=False):
     """Each command gives some of these."""
 
     graph: GraphChange
+    source: SourceSize
+    """Of a source that was refused for what it has lost."""
     scores: dict[str, Scores]
     started_from: int | None
     """The model whose weights training went on from."""
     previous: int | None
-    """The model that was live before a rollback."""
+    """The model that was live before a rollback or a run."""
     models: list[int]
     files: int
     """What was pruned."""
@@ -58,10 +67,6 @@ def _file(number: int) -> str:
     return f"{_FOLDER}/{number:06d}.json"
 
 
-def next_decision(workdir: Workdir) -> int:
-    return 1 + max(_numbers(workdir), default=0)
-
-
 def read_decisions(workdir: Workdir) -> list[Decision]:
     decisions = []
     for name in map(_file, _numbers(workdir)):
@@ -74,7 +79,7 @@ def read_decisions(workdir: Workdir) -> list[Decision]:
 def record_decision(workdir: Workdir, command: str, outcome: str, reason: str, **details: Unpack[Details]) -> Decision:
     """The caller holds the directory's lock."""
     decision = Decision(
-        number=next_decision(workdir),
+        number=1 + max(_numbers(workdir), default=0),
         time=now(),
         command=command,
         outcome=outcome,
@@ -84,3 +89,11 @@ def record_decision(workdir: Workdir, command: str, outcome: str, reason: str, *
     )
     workdir.store.write(_file(decision.number), decision.to_json())
     return decision
+
+
+def record_killed_run(workdir: Workdir) -> None:
+    """The caller has just taken the directory's lock, so a run that is marked as under way is dead."""
+    if mark := workdir.read(UNDER_WAY):
+        reason = f"The run that started at {mark['started']} was killed before its end."
+        record_decision(workdir, mark["command"], "failed", reason)
+        workdir.store.remove(UNDER_WAY)

@@ -32,6 +32,14 @@ class BackendChoice(Record):
     reason: str
 
 
+@dataclass(kw_only=True)
+class Rollback(Record):
+    version: int
+    """The model that it made live."""
+    graph: str
+    """The signature of the graph that the tables then held."""
+
+
 class StageRun(NamedTuple):
     """A row of the table `runs`."""
 
@@ -60,6 +68,10 @@ class State(Record):
     """The seed of the first queries. It decides each query's split for good."""
     assessed_graph: str | None = None
     """The signature of the graph on which a model was last scored."""
+    assessments: int = 0
+    """How many retrainings have ended with a verdict. Each draws other queries."""
+    rollback: Rollback | None = None
+    """The last one, unless an update has ended it."""
     tracked: list[list[Any]] = field(default_factory=list)
     """[experiment, version] of each model that MLflow has."""
     unrecorded_runs: list[StageRun] = field(default_factory=list)

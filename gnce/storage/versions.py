@@ -1,7 +1,6 @@
 """A work directory's published models."""
 
 from datetime import UTC, datetime
-from typing import Any
 
 from gnce.errors import GnceError
 from gnce.storage.documents import parse_document
@@ -24,23 +23,6 @@ def manifest_of(workdir: Workdir, version: int) -> Manifest:
     name = f"{model_folder(version)}/{MANIFEST}"
     where = f"{workdir.store}/{name}"
     return Manifest.from_json(parse_document(workdir.store.read(name) or b"", where, FORMAT_VERSION), where)
-
-
-def describe_versions(workdir: Workdir) -> list[dict[str, Any]]:
-    live, manifests = workdir.live_version(), {n: manifest_of(workdir, n) for n in published_versions(workdir)}
-    return [
-        {
-            "version": version,
-            "live": version == live,
-            "created": manifest.created,
-            "origin": manifest.origin,
-            "parent": manifest.parent,
-            "preset": manifest.preset,
-            "triples": manifest.graph.triples,
-            "scores": manifest.scores["all"],
-        }
-        for version, manifest in manifests.items()
-    ]
 
 
 def rollback_target(workdir: Workdir, version: int | None) -> int:

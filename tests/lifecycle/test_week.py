@@ -7,6 +7,7 @@ import pytest
 
 import gnce
 from gnce.cli import main
+from gnce.lifecycle.listing import describe_versions
 from gnce.lifecycle.pruning import prune
 from gnce.matching.counting.exact import Counter
 from gnce.sparql.workloads import read_workload
@@ -56,27 +57,31 @@ def test_a_week_shows_each_outcome(spark, triples, tmp_path):
     with Run(GNCE, "retrain", "--workdir", workdir) as killed:
         killed.wait_past("featurize")
         killed.kill()
-    assert (gnce.load(workdir).version, len(read_decisions(Workdir.open(workdir)))) == (3, 2)
+    assert gnce.load(workdir).version == 2
 
     labelled = Workdir.open(workdir).state.stages["label"]
     with loading_all_along(workdir) as seen:
         thursday = nightly()
-    assert (thursday["outcome"], thursday["started_from"], seen) == ("published", 3, {3, 4})
+    assert (thursday["outcome"], thursday["started_from"], seen) == ("published", 2, {2, 3})
     assert "rose from" in thursday["reason"]
     assert Workdir.open(workdir).state.stages["label"] == labelled  # The killed run's work was kept.
     assert_labels_are_current(workdir, [*graph, by_hand], tmp_path)
 
     friday = nightly(force=True, settings={"train.learning_rate": 0.2, "train.epochs": 1})
-    assert (friday["outcome"], friday["live"]) == ("refused", 4)
+    assert (friday["outcome"], friday["live"]) == ("refused", 3)
     assert friday["scores"]["candidate"]["geometric_mean"] > friday["scores"]["live"]["geometric_mean"]
 
     main(["rollback", "2", "--workdir", str(workdir)])  # Saturday.
     sunday = nightly()
     assert (sunday["outcome"], sunday["live"]) == ("unchanged", 2)
 
+    outcomes = [decision.outcome for decision in read_decisions(Workdir.open(workdir))]
+    assert outcomes == ["unchanged", "updated", "failed", "published", "refused", "rolled_back", "unchanged"]
+    assert [model["scores"] for model in describe_versions(Workdir.open(workdir))][1] == tuesday["scores"]["live"]
+
     tables = {name: table_rows(workdir, name) for name in ("triples", "edges", "labels")}
     assert prune(workdir, 1, 0, {}, spark).details["files"] > 0
-    assert (published_versions(Workdir.open(workdir)), gnce.load(workdir).version) == ([2, 4], 2)
+    assert (published_versions(Workdir.open(workdir)), gnce.load(workdir).version) == ([2, 3], 2)
     assert tables == {name: table_rows(workdir, name) for name in tables}
     assert sorted(tuple(row.values()) for row in tables["triples"]) == sorted([*graph, by_hand])
 

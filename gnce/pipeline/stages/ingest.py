@@ -4,30 +4,42 @@ import logging
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
 from gnce.pipeline.changes import CHANGES, CHANGES_SCHEMA, TRIPLES_SCHEMA, stored_groups
 from gnce.pipeline.misread_tables import has_ignored_columns
-from gnce.pipeline.reading import REJECTS_SCHEMA, read_sources
+from gnce.pipeline.reading import REJECTS_SCHEMA, Reading, read_sources
 from gnce.pipeline.resources import Resources
+from gnce.pipeline.source_checks import check_shrinkage, triples_at_last_reading
 from gnce.pipeline.sources import SMALL, Source, identify
 from gnce.pipeline.stage import Attempt, Result, Stage
-from gnce.storage.delta import latest_version
+from gnce.storage.delta import DataFile, latest_version
 from gnce.storage.facts import IngestFacts
 
 _log = logging.getLogger(__name__)
 
 
+def _explain_changes(kept: int, settled: int) -> None:
+    if kept:
+        _log.info(f"{kept:,} changes from `gnce update` stay on top of the source.")
+    if settled:
+        _log.info(
+            f"{settled:,} changes from `gnce update` are no longer kept, since the graph is the same without them."
+        )
+
+
 @dataclass(frozen=True)
 class IngestStage(Stage):
     name, tables = "ingest", ("triples", "rejects")
+    checks_first = True
 
     settings: IngestSettings
     sources: Sequence[Source]
     source_names: list[str] | None
     """As the user gave them, for an update to follow. A DataFrame has none."""
+    max_shrink: float = 1.0
+    """The share of its triples that the source may have lost since it was last read."""
 
     def depends_on(self, resources: Resources) -> object:
         stamps = [identify(resources, source) for source in self.sources]
@@ -36,25 +48,26 @@ class IngestStage(Stage):
         return [stamps, self.settings, *["layouts 2"] * was_misread]  # The first release guessed these in other ways.
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
-        tables = resources.tables
-        changes = stored_groups(tables, CHANGES)
-        if changes and resources.state.source != self.source_names:
-            _log.info("This is another source, so the changes from `gnce update` are dropped.")
-            changes = []
-        keep_rejects = partial(tables.commit, "rejects", REJECTS_SCHEMA)
+        tables, rejects = resources.tables, list[DataFile]()
         rules = sorted({rule for source in self.sources for rule in source.equal_literals or ()})
         if rules:
             _log.info(f"The endpoint matches these by value, and so will the model: {', '.join(rules)}.")
-        reading = read_sources(resources, self.sources, self.settings, changes, keep_rejects, equal_literals=rules)
-        if not reading.read:
-            raise self._no_triples()
-        outcome = reading.outcome
-        if not outcome.rows:
-            raise GnceError(
-                "The changes from `gnce update` remove every triple of the source. Use a new work directory."
+        changes = stored_groups(tables, CHANGES)
+        try:
+            reading = read_sources(
+                resources, self.sources, self.settings, changes, rejects.extend, equal_literals=rules
             )
+            self._check(resources, reading)
+        except GnceError:
+            if rejects:  # The message sends the user to this table. The rows of an accepted reading stay in it.
+                tables.commit("rejects", REJECTS_SCHEMA, rejects, replaces=not tables.exists("triples"))
+            raise
+        attempt.start_writing()
+        outcome = reading.outcome
+        tables.commit("rejects", REJECTS_SCHEMA, rejects)
         if tables.exists(CHANGES):  # Once the source agrees with a change, the source decides.
-            tables.commit(CHANGES, CHANGES_SCHEMA, outcome.changes)
+            kept = tables.commit(CHANGES, CHANGES_SCHEMA, outcome.changes)
+            _explain_changes(kept, sum(group.rows for group in changes) - kept)
         tables.commit("triples", TRIPLES_SCHEMA, outcome.triples)
         resources.state.source = self.source_names
         facts = IngestFacts(
@@ -67,7 +80,15 @@ class IngestStage(Stage):
         )
         return Result(outcome.rows, facts, outcome.signature)
 
-    def _no_triples(self) -> GnceError:
-        chosen = f" in the graphs {self.settings.graphs}" if self.settings.graphs else ""
-        names = ", ".join(source.name for source in self.sources[:5])
-        return GnceError(f"There is no triple in {names}{chosen}. Check that it is the graph you meant.")
+    def _check(self, resources: Resources, reading: Reading) -> None:
+        outcome = reading.outcome
+        names = ", ".join(source.name for source in self.sources[:5]) + ", ..." * (len(self.sources) > 5)
+        if not reading.read:
+            chosen = f" in the graphs {self.settings.graphs}" if self.settings.graphs else ""
+            raise GnceError(f"There is no triple in {names}{chosen}. Check that it is the graph you meant.")
+        without_changes = outcome.rows - outcome.counts["new"] + outcome.counts["gone"]
+        check_shrinkage(without_changes, triples_at_last_reading(resources), self.max_shrink)
+        if not outcome.rows:
+            raise GnceError(
+                "The changes from `gnce update` remove every triple of the source. Use a new work directory."
+            )

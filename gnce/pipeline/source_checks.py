@@ -1,0 +1,41 @@
+"""What a source must pass before it replaces the graph in the tables."""
+
+from gnce.errors import GnceError
+from gnce.pipeline.changes import CHANGES, stored_groups
+from gnce.pipeline.resources import Resources
+from gnce.storage.decisions import SourceSize
+from gnce.storage.facts import IngestFacts
+from gnce.storage.parquet import read_batches
+
+
+class SourceRefusedError(GnceError):
+    """The source is missing or looks cut short. The user can override that with --force."""
+
+    def __init__(self, message: str, size: SourceSize | None = None) -> None:
+        super().__init__(message)
+        self.size = size
+
+
+def triples_at_last_reading(resources: Resources) -> int:
+    """Of the source alone: the table `triples`, less what was added by hand and plus what was removed."""
+    tables, state = resources.tables, resources.state
+    count = sum(group.rows for group in stored_groups(tables, "triples"))
+    if not tables.exists(CHANGES):
+        return count
+    for changes in read_batches(tables.files(CHANGES), ["is_added", "batch"]):
+        is_added = changes["is_added"].to_numpy(zero_copy_only=False)
+        if state.has_run(IngestFacts):  # A killed update may have logged a batch that `triples` lacks.
+            merged = state.facts(IngestFacts).changes_version
+            is_added = is_added[changes["batch"].to_numpy() <= (-1 if merged is None else merged)]
+        count += int((~is_added).sum() - is_added.sum())
+    return count
+
+
+def check_shrinkage(triples: int, before: int, max_shrink: float) -> None:
+    if triples < before and (lost := (before - triples) / before) > max_shrink:
+        raise SourceRefusedError(
+            f"The source has shrunk from {before:,} triples to {triples:,}, a loss of {lost:.1%}, but "
+            f"update.max_shrink is {max_shrink}. The graph and the live model stay as they were. "
+            "Restore the source, or give --force to accept the loss.",
+            SourceSize(triples=triples, triples_before=before),
+        )
