@@ -14,7 +14,7 @@ from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
 from gnce.pipeline.resources import Resources, SparkNeeds
 from gnce.rdf.endpoint.client import check_url
-from gnce.rdf.graphs.listing import STANDARD_INPUT, is_stream, is_url, list_entries
+from gnce.rdf.graphs.listing import STANDARD_INPUT, MissingGraphError, is_stream, is_url, list_entries
 from gnce.rdf.graphs.notices import digested_notices
 from gnce.rdf.graphs.preparing import format_of
 from gnce.storage.locations import Location, is_on_s3, is_volume, local_path, without_globs
@@ -157,7 +157,8 @@ def read_table(spark: SparkSession, source: Source) -> DataFrame:
         reader = spark.read.option("pathGlobFilter", "*.parquet" if source.kind == "parts" else "*")
         return reader.parquet(without_globs(uri))
     except AnalysisException as error:
-        raise GnceError(f"{source.name} cannot be read: {str(error).splitlines()[0]}") from None
+        kind = MissingGraphError if error.getCondition() in ("TABLE_OR_VIEW_NOT_FOUND", "PATH_NOT_FOUND") else GnceError
+        raise kind(f"{source.name} cannot be read: {str(error).splitlines()[0]}") from None
 
 
 def identify(resources: Resources, source: Source) -> Any:

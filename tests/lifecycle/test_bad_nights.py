@@ -156,11 +156,11 @@ def test_a_source_with_no_triple_does_no_harm(site, content):
     assert site.stored() == before
 
 
-def test_a_refused_run_leaves_no_settings_behind(empty):
-    source = empty.file("graph.nq", numbered(10, "few") + numbered(100, "many"))
-    assert empty.gnce("ingest", source).status == 0
-    assert empty.gnce("ingest", source, "--set", "ingest.graphs=urn:few").status == 2
-    assert empty.rows("update")[0]["graph"]["triples"] == 110
+def test_another_source_or_way_to_read_it_is_checked_too_and_leaves_nothing_behind(site):
+    before, quads = site.stored(), site.file("other.nq", numbered(200, "few") + numbered(2000, "many"))
+    refused = site.gnce("run", quads, "--preset", "summary", "--set", "ingest.graphs=urn:few")
+    assert (refused.status, "triples to 200," in refused.err) == (2, True)
+    assert site.stored() == before
 
 
 def assert_refused_unless_changed_by_hand(site, known_line, cause):
@@ -181,6 +181,15 @@ def test_a_missing_source_is_refused(site):
 def test_a_source_that_cannot_be_followed_is_refused(released, capsys):
     line = released.with_name("graph.nt").read_text().splitlines()[0]
     assert_refused_unless_changed_by_hand(Site(released, capsys), line, "it was a DataFrame")
+
+
+def test_a_table_that_has_left_its_catalog_is_missing(spark, empty):
+    spark.createDataFrame([("<urn:s>", "<urn:p>", "<urn:o>")], "s string, p string, o string").createTempView("nightly")
+    assert empty.gnce("ingest", "table:nightly").status == 0
+    spark.catalog.dropTempView("nightly")
+    with pytest.raises(gnce.GnceError, match="The source is missing"):
+        gnce.update(empty.workdir, spark=spark)
+    assert gnce.update(empty.workdir, force=True, spark=spark)["graph"]["triples"] == 1
 
 
 def test_a_retraining_that_fails_leaves_the_old_model_live(site):
