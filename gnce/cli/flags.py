@@ -114,7 +114,8 @@ class SettingFlags:
 @dataclass(frozen=True, kw_only=True)
 class TrainingFlags(SettingFlags):
     preset: Annotated[
-        str | None, text("NAME", "The kind of model: probe (the default), compact, summary or paper.")
+        str | None,
+        text("NAME", "The kind of model: probe, compact, summary or paper. By default the directory's, or probe."),
     ] = None
     exclude: Annotated[
         tuple[Location, ...], texts("WORKLOAD", "Keep this file's queries out of training. May be repeated.")
