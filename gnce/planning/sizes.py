@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, cast
 
 from gnce.config.limits import MAX_PATTERNS
-from gnce.estimator.estimate import Estimate
+from gnce.estimator.estimate import Estimate, checked
 from gnce.estimator.estimator import Estimator
 from gnce.estimator.whole_answers import answer_whole
 from gnce.matching.work import LOOKUP
@@ -83,7 +83,7 @@ class Sizes:
         if takes_whole_queries(self._estimator):
             return answer_whole(cast(Estimator, self._estimator).model, self.query(steps), False, self._is_open)
         guess = self.rows(steps)
-        return Estimate(guess, guess, guess, math.inf, False)
+        return checked(guess, guess, guess, math.inf, False)
 
     def _joined(self, steps: int) -> float:
         if steps > _PLAIN:

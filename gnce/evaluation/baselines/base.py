@@ -9,7 +9,7 @@ import numpy as np
 
 from gnce.config.baselines import Options
 from gnce.errors import GnceError, QueryError
-from gnce.estimator.estimate import Estimate
+from gnce.estimator.estimate import Estimate, checked
 from gnce.graph.compiling import Array, bind
 from gnce.graph.dictionary import UNKNOWN
 from gnce.graph.statistics import PREDICATE_ROW, TRIPLES
@@ -120,7 +120,7 @@ class Baseline:
 
 
 def point_estimate(value: float) -> Estimate:
-    return Estimate(value, value, value, math.inf, False)
+    return checked(value, value, value, math.inf, False)
 
 
 def for_patterns(kernel: Any, *fixed: Any) -> Callable[..., Any]:
