@@ -20,8 +20,9 @@ class Request(BaseHTTPRequestHandler):
     def do_GET(self):
         self.time, self.body = time.monotonic(), self.rfile.read(int(self.headers.get("Content-Length", 0)))
         is_form = "form" in self.headers.get("Content-Type", "")
-        self.parameters = parse_qs(urlparse(self.path).query) | parse_qs(self.body.decode() * is_form)
-        self.query = self.parameters.get("query", [self.body.decode()])[0]
+        text = self.body.decode(charset := self.headers.get_content_charset("utf-8"))
+        self.parameters = parse_qs(urlparse(self.path).query) | parse_qs(text * is_form, encoding=charset)
+        self.query = self.parameters.get("query", [text])[0]
         self.server.requests.append(copy.copy(self))  # One object serves a whole connection.
         with suppress(ConnectionError):
             self.server.answer(self)

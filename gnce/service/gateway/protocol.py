@@ -1,6 +1,8 @@
 """A request of the SPARQL 1.1 Protocol, read, and written again for the upstream."""
 
+import codecs
 import re
+from contextlib import suppress
 from typing import Literal, NamedTuple
 from urllib.parse import parse_qsl, urlencode
 
@@ -16,7 +18,10 @@ _WRITING_PARAMETERS = frozenset(
 _PASSED_HEADERS = re.compile(
     rb"accept(-\w+)?|access-control-request-\w+|cache-control|if-[\w-]+|origin|traceparent|user-agent|x-request-id"
 )
-_CHARSET = re.compile(r'charset\s*=\s*"?([^";\s]*)')
+_CHARSET = re.compile(r';\s*charset\s*=\s*"?([^";\s]+)', re.IGNORECASE)
+_ASCII_SUPERSETS = re.compile(r"utf-8|ascii|iso8859-\d+|cp125\d|koi8-[ru]|euc_(jp|kr)|gb2312")
+"""By Python's names. In other charsets, a store that ignores the label might read an update where gnce sees none."""
+_UTF_8 = "utf-8"
 _NO_UPDATES = "The gateway forwards no update. Send it to the store itself."
 
 Parameters = list[tuple[str, str]]
@@ -39,12 +44,14 @@ class Outgoing(NamedTuple):
 class ProtocolRequest(NamedTuple):
     method: str
     query: str
-    """Bytes that are not UTF-8 are kept as surrogates."""
+    """Bytes that do not decode are kept as surrogates."""
     carrier: Literal["url", "form", "body"]
     """Where the query came."""
     in_url: Parameters
     in_form: Parameters
     """The other parameters."""
+    charset: str | None
+    """Of the body, as the client named it. A body with none, and every URL, is read as UTF-8."""
     headers: list[tuple[str, str]]
 
     @property
@@ -58,20 +65,25 @@ class ProtocolRequest(NamedTuple):
         in_url = _encoded(self.in_url + own * (self.carrier == "url"))
         if self.method != "POST":
             return Outgoing(self.method, in_url, self.headers, None)
-        kind, body = (
-            (_DIRECT, query)
-            if self.carrier == "body"
-            else (_FORM, _encoded(self.in_form + own * (self.carrier == "form")))
-        )
-        return Outgoing("POST", in_url, [*self.headers, ("content-type", kind)], body.encode(errors="surrogateescape"))
+        charset = self.charset  # It can spell a rewritten query too, since one with escapes is never rewritten.
+        if self.carrier == "body":
+            kind, body = _DIRECT, query
+        else:
+            kind, body = _FORM, _encoded(self.in_form + own * (self.carrier == "form"), charset)
+        headers = [*self.headers, ("content-type", f"{kind}; charset={charset}" if charset else kind)]
+        return Outgoing("POST", in_url, headers, body.encode(charset or _UTF_8, "surrogateescape"))
 
 
-def _encoded(parameters: Parameters) -> str:
-    return urlencode(parameters, errors="surrogateescape")
+def _encoded(parameters: Parameters, charset: str | None = None) -> str:
+    return urlencode(parameters, encoding=charset or _UTF_8, errors="surrogateescape")
 
 
-def _decoded(data: bytes) -> Parameters:
-    return parse_qsl(data.decode(errors="surrogateescape"), keep_blank_values=True, errors="surrogateescape")
+def _text(data: bytes, charset: str | None) -> str:
+    return data.decode(charset or _UTF_8, "surrogateescape")
+
+
+def _decoded(data: bytes, charset: str | None = None) -> Parameters:
+    return parse_qsl(_text(data, charset), keep_blank_values=True, encoding=charset or _UTF_8, errors="surrogateescape")
 
 
 def passed_headers(scope: Scope, passes_credentials: bool) -> list[tuple[str, str]]:
@@ -83,9 +95,8 @@ def passed_headers(scope: Scope, passes_credentials: bool) -> list[tuple[str, st
 
 
 def read_request(scope: Scope, passes_credentials: bool) -> ProtocolRequest:
-    in_url, in_form, in_body = _decoded(scope["query_string"]), Parameters(), list[str]()
-    if scope["method"] == "POST":
-        in_form, in_body = _read_body(scope)
+    in_url = _decoded(scope["query_string"])
+    in_form, in_body, charset = _read_body(scope) if scope["method"] == "POST" else ([], [], None)
     if any(name.lower() in _WRITING_PARAMETERS for name, _ in (*in_url, *in_form)):
         raise RefusalError(403, _NO_UPDATES)
     found: list[tuple[Literal["url", "form", "body"], str]] = [("body", text) for text in in_body]
@@ -99,18 +110,28 @@ def read_request(scope: Scope, passes_credentials: bool) -> ProtocolRequest:
     if may_be_update(query):
         raise RefusalError(403, f"The text has a keyword of an update, such as INSERT. {_NO_UPDATES}")
     in_url, in_form = ([pair for pair in pairs if pair[0].lower() != "query"] for pairs in (in_url, in_form))
-    return ProtocolRequest(scope["method"], query, carrier, in_url, in_form, passed_headers(scope, passes_credentials))
+    headers = passed_headers(scope, passes_credentials)
+    return ProtocolRequest(scope["method"], query, carrier, in_url, in_form, charset, headers)
 
 
-def _read_body(scope: Scope) -> tuple[Parameters, list[str]]:
-    given = dict(scope["headers"]).get(b"content-type", b"").decode("latin-1").lower()
-    kind, charset, body = given.partition(";")[0].strip(), _CHARSET.search(given), scope["body"]
+def _read_body(scope: Scope) -> tuple[Parameters, list[str], str | None]:
+    """A form's parameters, the query if that is the whole body, and the charset."""
+    given = dict(scope["headers"]).get(b"content-type", b"").decode("latin-1")
+    kind, body = given.partition(";")[0].strip().lower(), scope["body"]
     if kind == "application/sparql-update":
         raise RefusalError(403, _NO_UPDATES)
     if not body:
-        return [], []
-    if kind == _FORM:
-        return _decoded(body), []
-    if kind == _DIRECT and (not charset or charset[1] in ("utf-8", "utf8", "us-ascii")):
-        return [], [body.decode(errors="surrogateescape")]
-    raise RefusalError(415, f"The body's type is {given[:80]!r}. Send {_FORM} or {_DIRECT}, in UTF-8.")
+        return [], [], None
+    if kind not in (_FORM, _DIRECT):
+        raise RefusalError(415, f"The body's type is {given[:80]!r}. Send {_FORM} or {_DIRECT}.")
+    charset = _charset_of(given)
+    return (_decoded(body, charset), [], charset) if kind == _FORM else ([], [_text(body, charset)], charset)
+
+
+def _charset_of(content_type: str) -> str | None:
+    if not (named := _CHARSET.search(content_type)):
+        return None
+    with suppress(LookupError):
+        if _ASCII_SUPERSETS.fullmatch(codecs.lookup(named[1]).name):
+            return named[1]
+    raise RefusalError(415, f"The body's charset is {named[1][:80]!r}, which the gateway does not read. Send UTF-8.")
