@@ -19,6 +19,10 @@ def array_file(kind: type, field: str) -> str:
     return f"{kind.__name__.lower()}.{field}.npy"
 
 
+def array_files(kind: Any) -> list[str]:
+    return [array_file(kind, field) for field in kind._fields]
+
+
 def _on_large_pages(mapped: Any) -> Array:
     """Where the system can. In a large graph, a lookup otherwise waits as long for its address as for its rows."""
     with suppress(AttributeError, OSError):
@@ -29,12 +33,12 @@ def _on_large_pages(mapped: Any) -> Array:
 def map_array(path: Path) -> Array:
     try:
         return _on_large_pages(np.load(path, mmap_mode="r", allow_pickle=False))
-    except (OSError, ValueError, EOFError) as error:
+    except Exception as error:  # numpy parses a header as Python, so a damaged one can raise almost anything.
         raise GnceError(f"{path} is missing or damaged ({error}). Restore it, or build it again.") from None
 
 
 def map_files(kind: type[Arrays], folder: Path) -> Arrays:
-    return kind(*(map_array(folder / array_file(kind, field)) for field in kind._fields))  # type: ignore[attr-defined]
+    return kind(*(map_array(folder / name) for name in array_files(kind)))
 
 
 def no_rows(kind: type[Arrays]) -> Arrays:

@@ -12,7 +12,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from gnce.errors import GnceError
-from gnce.storage.locations import cache_folder
+from gnce.storage.locations import cache_folder, cache_folders
 
 # What the two libraries need beyond Spark's own jars, each with the SHA-256 of its file.
 ARTIFACTS = {
@@ -74,8 +74,10 @@ def find_jars(folder: str | None = None, for_s3: bool = False) -> list[Path]:
 def cached_artifact(artifact: str, checksum: str, extension: str = "jar") -> Path:
     """`artifact` is Maven's GROUP:NAME:VERSION."""
     _, name, version = artifact.split(":")
-    target = cache_folder("jars") / f"{name}-{version}.{extension}"
-    if not target.exists():
+    file = f"{name}-{version}.{extension}"
+    target = next((folder / file for folder in cache_folders("jars") if (folder / file).exists()), None)
+    if target is None:
+        target = cache_folder("jars") / file
         print(f"Fetching {artifact}", file=sys.stderr)
         _fetch(artifact, checksum, target)
     return target

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import sys
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,6 +21,13 @@ def link_or_copy(source: Location, target: Location) -> None:
         os.link(source, target)
     except OSError:
         shutil.copyfile(source, target)
+
+
+def flush_files(folder: Path) -> None:
+    """To the disk, so that a folder which is then renamed is whole even if the power fails."""
+    for path in filter(Path.is_file, folder.iterdir()):
+        with path.open("r+b" if sys.platform == "win32" else "rb") as file:  # Windows flushes only a writable file.
+            os.fsync(file.fileno())
 
 
 class Store:
@@ -55,11 +63,15 @@ class Store:
     def write_bytes(self, name: str, content: bytes | memoryview) -> None:
         target = self.root / name
         partial = self._partial(target)
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
+        try:
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(target)
+        except BaseException:
+            partial.unlink(missing_ok=True)
+            raise
 
     def names(self, folder: str) -> list[str]:
         path = self.root / folder
@@ -80,6 +92,7 @@ class Store:
         try:
             shutil.copytree(source, partial, copy_function=link_or_copy)
             partial.chmod(target.parent.stat().st_mode)
+            flush_files(partial)
             self.remove(name)
             partial.rename(target)
         finally:

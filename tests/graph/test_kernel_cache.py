@@ -1,13 +1,8 @@
 """Each case has a cache of its own, and a kernel so small that it compiles at once."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 
-import gnce
+from tests.caches import run_with_mounts
 
 KERNEL = """
 from gnce.graph.compiling import kernel
@@ -68,25 +63,15 @@ def test_the_code_of_another_signature_is_not_loaded(cache, capsys):
     assert run_here(cache, capsys) == COMPILED
 
 
-def run_with_mounts(cache, mounts):
-    """Real mounts, since root may write whatever a folder's mode says."""
-    if subprocess.run("unshare -rm true", shell=True, capture_output=True).returncode:
-        pytest.skip("This system allows no mount namespaces.")
-    (cache.parent / "temporary").mkdir()
-    (cache.parent / "trial.py").write_text(f"import tempfile; tempfile.tempdir = 'temporary'{KERNEL}{RUN}")
-    variables = {"PYTHONPATH": str(Path(gnce.__file__).parents[1])}
-    command = ["unshare", "-rm", "sh", "-ec", f"{mounts}; {sys.executable} trial.py"]
-    return subprocess.run(command, cwd=cache.parent, env=os.environ | variables, capture_output=True, text=True)
-
-
 def test_a_read_only_cache_is_used(cache, capsys):
     run_here(cache, capsys)
-    result = run_with_mounts(cache, "mount --bind -o ro cache cache")
+    result = run_with_mounts(cache.parent, "mount --bind -o ro cache cache", KERNEL + RUN)
     assert (result.stdout.strip(), result.stderr) == (LOADED, "")
 
 
 @pytest.mark.parametrize("limit", ["size=4k", "nr_inodes=1"])
 def test_a_full_disk_costs_only_time(cache, limit):
-    result = run_with_mounts(cache, f"for folder in cache temporary; do mount -t tmpfs -o {limit} none $folder; done")
+    mounts = f"for folder in cache temporary; do mount -t tmpfs -o {limit} none $folder; done"
+    result = run_with_mounts(cache.parent, mounts, KERNEL + RUN)
     assert result.stdout.strip() == COMPILED, result.stderr
     assert result.stderr.count("GNCE_CACHE") == 1

@@ -42,14 +42,6 @@ def packed(graph, folder):
     return folder / "parts"
 
 
-@pytest.fixture
-def copies(tmp_path, monkeypatch):
-    folder = tmp_path / "copies"
-    folder.mkdir()
-    monkeypatch.setattr("gnce.graph.opening.cache_folder", lambda _: folder)
-    return folder
-
-
 def test_flat_arrays_are_the_same_once_packed_in_many_parts(graph, tmp_path, copies, monkeypatch):
     monkeypatch.setattr("gnce.graph.repacking.ROWS_A_PART", 333)
     assert_same_arrays(packed(graph, tmp_path), graph)
