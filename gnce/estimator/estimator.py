@@ -165,7 +165,7 @@ class Estimator:
 
 
 def _model_folder(location: Location) -> Path:
-    store = open_store(location)
+    store = open_store(location, to_read=True)
     names = store.names("")
     if STATE not in names and (MANIFEST in names or WEIGHTS in names):
         return store.fetch("")

@@ -31,7 +31,7 @@ def originals_of(workdir: Workdir, folder: Path) -> dict[str, str]:
 
 def publish(workdir: Workdir, folder: Path, manifest: Manifest, origin: str) -> int:
     """`folder` holds the model's other files, and is used up."""
-    version = 1 + max(published_versions(workdir), default=0)
+    version = workdir.unused_version(after=max(published_versions(workdir), default=0))
     write_manifest(folder, replace(manifest, version=version, origin=origin, parent=workdir.live_version()))
     workdir.store.put(folder, model_folder(version), originals_of(workdir, folder))
     workdir.point_at(version)

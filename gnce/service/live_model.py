@@ -20,7 +20,7 @@ class LiveModel:
     def __init__(self, location: Location, budgets: Mapping[str, Any] | None, prefixes: dict[str, str]) -> None:
         """`budgets` are those that `gnce.load` takes."""
         self._location, self._budgets, self._prefixes = location, budgets or {}, prefixes
-        self._store, self._stopped = open_store(location), threading.Event()
+        self._store, self._stopped = open_store(location, to_read=True), threading.Event()
         self._pointer = self._store.read(POINTER)
         self.estimator = self._load()
         self.failure: str | None = None

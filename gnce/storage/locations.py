@@ -10,8 +10,11 @@ from pathlib import Path
 from urllib.parse import urlparse
 from urllib.request import url2pathname
 
+from gnce.errors import GnceError
+
 Location = str | os.PathLike[str]
 VOLUMES = "/Volumes/"
+_WRITABLE_SCHEMES = ("s3", "s3a", "gs")
 
 
 def configured_cache() -> Path:
@@ -60,6 +63,17 @@ def local_path(location: Location) -> Path | None:
     if "://" in text or text.startswith("dbfs:"):
         return None
     return Path(text).expanduser().absolute()
+
+
+def check_writable_scheme(location: str) -> None:
+    """On HDFS, Arrow deletes a file before it moves another into its place. On Azure, a move may not exist at all."""
+    scheme, is_uri, _ = location.partition("://")
+    if is_uri and scheme not in _WRITABLE_SCHEMES:
+        raise GnceError(
+            f"{location} cannot be a work directory: on {scheme}:// gnce cannot replace a file in one step, so an "
+            "interrupted run could lose the directory's state. Give a path that all nodes see, a Databricks Volume, "
+            "or a URI with s3:// or gs://."
+        )
 
 
 def is_volume(path: Location) -> bool:

@@ -1,4 +1,4 @@
-"""A work directory on S3, in a Databricks Volume, or on another file system that both pyarrow and Spark can reach."""
+"""A work directory on S3, on Google Cloud Storage or in a Databricks Volume. Other file systems are only read."""
 
 import functools
 import hashlib
@@ -8,6 +8,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,15 +17,18 @@ import pyarrow as pa
 from pyarrow import fs
 
 from gnce.errors import GnceError
+from gnce.storage.checksums import is_intact, record_checksums
 from gnce.storage.file_locks import in_turn
-from gnce.storage.local import PARTIAL, Store, link_or_copy
-from gnce.storage.locations import cache_folder, is_on_s3, s3_endpoint, s3_region
+from gnce.storage.local import PARTIAL, SCRATCH, Store, link_or_copy
+from gnce.storage.locations import cache_folder, check_writable_scheme, is_on_s3, s3_endpoint, s3_region
 from gnce.storage.manifest import MANIFEST
 
 _LAST = MANIFEST  # A folder arrives file by file, and a model with this file is taken for whole.
 _COPIES_KEPT = 2
 _BLOCK = 1 << 23
-_OBJECT_STORES = ("s3", "gcs", "abfs")
+_FILES = "files"  # Within a copy in the cache, beside their checksums.
+_PARALLEL_REQUESTS = 8
+_MOST_MOVED_BYTES = 5 << 30  # S3 copies no larger object in one request, and Arrow moves one by copying it.
 MOST_FILE_BYTES = 90 << 30
 """Arrow uploads in parts of 10 MiB, of which S3 takes 10,000."""
 _S3_SETTINGS = (
@@ -62,6 +66,24 @@ def open_filesystem(location: str) -> tuple[fs.FileSystem, str]:
     return fs.FileSystem.from_uri(location)
 
 
+def _hides_folders(location: str) -> bool:
+    """On Google's storage, Arrow lists and removes only a folder that has a marker, and writing a file makes none."""
+    return location.startswith(("gs://", "gcs://"))
+
+
+def list_folder(files: fs.FileSystem, selector: fs.FileSelector, location: str) -> list[fs.FileInfo]:
+    """What the selector selects, with no folder left out. `files` is the file system of `location`."""
+    if not _hides_folders(location):
+        return list(files.get_file_info(selector))
+    base, found = selector.base_dir.rstrip("/"), dict[str, fs.FileInfo]()
+    for entry in files.get_file_info(fs.FileSelector(base, selector.allow_not_found, recursive=True)):
+        path = entry.path
+        found[path] = entry
+        while len(path := path.rpartition("/")[0]) > len(base):
+            found.setdefault(path, fs.FileInfo(path, fs.FileType.Directory))
+    return [entry for path, entry in found.items() if selector.recursive or path.rpartition("/")[0] == base]
+
+
 class RemoteStore(Store):
     """A file appears whole or not at all. `root` is a local folder, for logs and for copies of what was fetched."""
 
@@ -83,6 +105,7 @@ class RemoteStore(Store):
         return self._location
 
     def fence(self) -> None:
+        check_writable_scheme(self._location)
         if self.lease_check:
             self.lease_check()
 
@@ -95,7 +118,7 @@ class RemoteStore(Store):
 
     def read(self, name: str) -> bytes | None:
         try:
-            with self._files.open_input_stream(self._path(name)) as file:
+            with self._files.open_input_stream(self._path(name), compression=None) as file:
                 return bytes(file.read())
         except FileNotFoundError:
             return None
@@ -104,7 +127,7 @@ class RemoteStore(Store):
         return _open_on_executor, (self._location, own_credentials() if is_on_s3(self._location) else {})
 
     def write_bytes(self, name: str, content: bytes | memoryview) -> None:
-        with self._create(name) as file:
+        with self._create(name, len(content)) as file:
             file.write(content)
 
     def names(self, folder: str) -> list[str]:
@@ -127,23 +150,22 @@ class RemoteStore(Store):
                 self.put_file(file, f"{name}/{file.name}")
         # So that it is not downloaded again. A folder of this name and size may have been fetched in the same second.
         copy = self._copy_of(name, self._whole_files(name))
-        shutil.rmtree(copy, ignore_errors=True)
         with self._keeping(copy) as partial:
             shutil.copytree(source, partial, copy_function=link_or_copy, dirs_exist_ok=True)
 
     def put_file(self, source: Path, name: str) -> None:
-        with source.open("rb") as file, self._create(name) as target:
+        with source.open("rb") as file, self._create(name, source.stat().st_size) as target:
             shutil.copyfileobj(file, target, _BLOCK)
 
     def fetch(self, name: str) -> Path:
-        """Of the processes of a machine that ask at once, one downloads it."""
+        """Of the processes of a machine that ask at once, one downloads it. A damaged copy is downloaded again."""
         entries = self._whole_files(name)
-        copy = self._copy_of(name, entries)
-        if not copy.exists():
+        copy, files = self._copy_of(name, entries), [f"{_FILES}/{entry.base_name}" for entry in entries]
+        if not is_intact(copy, files):
             with in_turn(self.root / "fetching.lock"):
-                if not copy.exists():
+                if not is_intact(copy, files, reads_all=True):
                     self._download(entries, copy)
-        return copy
+        return copy / _FILES
 
     def _download(self, entries: list[fs.FileInfo], copy: Path) -> None:
         with self._keeping(copy) as partial:
@@ -154,10 +176,13 @@ class RemoteStore(Store):
 
     @contextmanager
     def _keeping(self, copy: Path) -> Iterator[Path]:
-        """A folder to fill, which then becomes the copy."""
+        """A folder to fill, which then replaces the copy."""
         copy.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=self.root, ignore_cleanup_errors=True) as partial:
-            yield Path(partial)
+            Path(partial, _FILES).mkdir()
+            yield Path(partial, _FILES)
+            record_checksums(Path(partial))
+            shutil.rmtree(copy, ignore_errors=True)
             with suppress(OSError):  # Another process may have fetched it meanwhile.
                 Path(partial).rename(copy)
         for older in sorted(copy.parent.iterdir(), key=os.path.getmtime)[:-_COPIES_KEPT]:
@@ -165,20 +190,44 @@ class RemoteStore(Store):
 
     def remove(self, name: str) -> None:
         entry = self._files.get_file_info(self._path(name))
-        if entry.type != fs.FileType.NotFound:
+        if _hides_folders(self._location) and not entry.is_file:
+            self._remove_by_prefix(name)
+        elif entry.type != fs.FileType.NotFound:
             self.fence()
             (self._files.delete_file if entry.is_file else self._files.delete_dir)(entry.path)
 
+    def _remove_by_prefix(self, folder: str) -> None:
+        entries = self._list(folder, recursive=True)
+        self.fence()
+        with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
+            list(pool.map(self._files.delete_file, [entry.path for entry in entries if entry.is_file]))
+        # Spark and Ray do write markers.
+        for path in sorted([self._path(folder), *(entry.path for entry in entries if not entry.is_file)], reverse=True):
+            if self._files.get_file_info(path).type == fs.FileType.Directory:
+                self._files.delete_dir(path)
+
     @contextmanager
-    def _create(self, name: str) -> Iterator[Any]:
-        """An object appears once it is whole. A file, as in a Volume, would be emptied first, so it is moved in."""
-        folder, slash, file_name = name.rpartition("/")
-        is_object = self._files.type_name in _OBJECT_STORES
-        written = name if is_object else f"{folder}{slash}.{file_name}.{uuid.uuid4().hex[:8]}{PARTIAL}"
-        with self._files.open_output_stream(self._place(written), compression=None) as file:
-            yield file
-        if not is_object:
-            self.move(written, name)
+    def _create(self, name: str, size: int = 0) -> Iterator[Any]:
+        """Arrow commits what an abandoned stream has got so far. So a file gets its name only once it is whole.
+
+        Scratch files are spared that move, since nothing reads one whose writer has failed. The only other file that
+        can be too large to move is a model's, which counts only once its manifest is written.
+        """
+        if name.startswith(f"{SCRATCH}/") or (size > _MOST_MOVED_BYTES and is_on_s3(self._location)):
+            written = name
+        else:
+            folder, slash, file_name = name.rpartition("/")
+            written = f"{folder}{slash}.{file_name}.{uuid.uuid4().hex[:8]}{PARTIAL}"
+        path = self._place(written)
+        try:
+            with self._files.open_output_stream(path, compression=None) as file:
+                yield file
+            if written != name:
+                self.move(written, name)
+        except BaseException:
+            with suppress(OSError):
+                self._files.delete_file(path)
+            raise
 
     def _place(self, name: str) -> str:
         """The path for a new file."""
@@ -190,9 +239,9 @@ class RemoteStore(Store):
     def _path(self, name: str) -> str:
         return self._base if name in ("", ".") else f"{self._base}/{name}"
 
-    def _list(self, folder: str) -> list[fs.FileInfo]:
-        entries = self._files.get_file_info(fs.FileSelector(self._path(folder), allow_not_found=True))
-        return sorted(entries, key=lambda entry: entry.base_name)
+    def _list(self, folder: str, recursive: bool = False) -> list[fs.FileInfo]:
+        selector = fs.FileSelector(self._path(folder), allow_not_found=True, recursive=recursive)
+        return sorted(list_folder(self._files, selector, self._location), key=lambda entry: entry.base_name)
 
     def _whole_files(self, folder: str) -> list[fs.FileInfo]:
         return [entry for entry in self._list(folder) if entry.is_file and not entry.base_name.endswith(PARTIAL)]

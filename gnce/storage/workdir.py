@@ -1,5 +1,7 @@
 """The work directory's layout, and the record of what it holds."""
 
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +27,7 @@ class Workdir:
 
     @classmethod
     def open(cls, location: Location) -> "Workdir":
-        store = open_store(location)
+        store = open_store(location, to_read=True)
         if store.read(STATE) is None:
             if store.read(MANIFEST) is not None:
                 raise GnceError(f"{location} is a model, but this needs a work directory. Give the one that made it.")
@@ -72,6 +74,11 @@ class Workdir:
             raise GnceError(f"{self.store} has no published model yet. Run: gnce run GRAPH --workdir {self.store}")
         return self.store.fetch(model_folder(version))
 
+    def unused_version(self, after: int) -> int:
+        """For a new model. Each number is asked for by name, so that no model is lost if a listing leaves it out."""
+        later = count(1 + max(after, self.live_version() or 0))
+        return next(version for version in later if self.store.read(f"{model_folder(version)}/{MANIFEST}") is None)
+
     def point_at(self, version: int) -> None:
         self.write(POINTER, {"version": version})
 
@@ -79,6 +86,11 @@ class Workdir:
         self.store.write(name, {"format_version": DOCUMENT_FORMAT} | document)
 
     def read(self, name: str) -> dict[str, Any] | None:
+        with suppress(GnceError):  # On S3, Arrow asks for the size first, and cuts a file short that is then replaced.
+            return self._read_once(name)
+        return self._read_once(name)
+
+    def _read_once(self, name: str) -> dict[str, Any] | None:
         text = self.store.read(name)
         return None if text is None else parse_document(text, f"{self.store}/{name}", FORMAT_VERSION)
 

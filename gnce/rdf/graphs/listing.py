@@ -17,7 +17,7 @@ from pyarrow import fs
 from gnce.errors import GnceError
 from gnce.rdf.files import read_text
 from gnce.storage.locations import local_path
-from gnce.storage.remote import open_filesystem
+from gnce.storage.remote import list_folder, open_filesystem
 from gnce.storage.workdir import STATE
 
 _log = logging.getLogger(__name__)
@@ -85,7 +85,7 @@ def _info(name: str) -> fs.FileInfo:
 
 def _children(folder: str, recursive: bool = False) -> dict[str, fs.FileInfo]:
     files, path = open_filesystem(folder)
-    listed = files.get_file_info(fs.FileSelector(path, recursive=recursive))
+    listed = list_folder(files, fs.FileSelector(path, recursive=recursive), folder)
     named = {folder.rstrip("/") + info.path[len(path.rstrip("/")) :]: info for info in listed}
     return dict(sorted(named.items()))
 
