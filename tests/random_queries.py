@@ -190,6 +190,8 @@ class CornerDrawer(QueryDrawer):
             f"{{ SELECT DISTINCT {name} {self.keys()} {{ {before} {self.triple()} }} }}",
             f"OPTIONAL {{ {before} }}",
             f"OPTIONAL {{ {self.triple()} FILTER(RAND() {self._one_of(*'<>')} 2) }}",
+            f"OPTIONAL {{ {before} FILTER(RAND() < 2) }}",
+            f"FILTER {self._one_of('', 'NOT ')}EXISTS {{ {self.plain_group(0)[1:-1]} FILTER(RAND() < 2) }}",
             "FILTER(RAND() < 2)",
         )
 
@@ -211,6 +213,7 @@ class CornerDrawer(QueryDrawer):
             f"SELECT DISTINCT {self.keys()} {where} OFFSET 1",
             f"SELECT {key} {where} ORDER BY {other} LIMIT 1",
             f"SELECT {key} {where} GROUP BY {key} HAVING(COUNT(*) > 1)",
+            f"SELECT (COUNT(*) AS {self.new_variable()}) {where[:-1]} FILTER(RAND() < 2) }} HAVING(COUNT(*) > 8)",
         )
         return f"FILTER {self._one_of('', 'NOT ')}EXISTS {{ {subquery} }}"
 

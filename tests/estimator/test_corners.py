@@ -90,6 +90,16 @@ def test_a_random_filter_keeps_or_drops_all_that_is_joined_later(models, true_ro
     assert models["probe"].count(PREFIX + text) % true_rows("SELECT * { ?a :author ?who }") == 0
 
 
+def test_a_random_test_in_exists_is_made_for_each_solution(models, true_rows):
+    passed = models["probe"].count(PREFIX + "SELECT * { ?a :author ?who FILTER EXISTS { FILTER(RAND() < 0.5) } }")
+    assert passed == pytest.approx(true_rows("SELECT * { ?a :author ?who }") / 2, rel=0.25)
+
+
+def test_a_limit_in_exists_holds_for_each_outer_row_in_a_summary_too(models, true_rows):
+    text = "SELECT * { ?a :year ?y FILTER EXISTS { SELECT ?a { ?a :author ?who } LIMIT 1 } }"
+    assert models["compact"].estimate(PREFIX + text).value == pytest.approx(true_rows(text), rel=0.5)
+
+
 def test_many_random_values_and_an_early_limit(models, true_rows):
     binds = " ".join(f"BIND(BNODE() AS ?b{n}) BIND(?b{n} AS ?c{n})" for n in range(400))
     assert_answers(models, f"SELECT * {{ ?a :year ?y {binds} }}", true_rows("SELECT * { ?a :year ?y }"))

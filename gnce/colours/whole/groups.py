@@ -22,6 +22,8 @@ class Spreader:
     def __init__(self, sizer: Sizer, subquery: Callable[["Spreader", Select, Cases], Cases]) -> None:
         self.sizer, self.steps, self._subquery = sizer, list[Step](), subquery
         self._names, self._work = (f"{HIDDEN} {number}" for number in itertools.count()), 0
+        self.given: set[str] = set()
+        """Within EXISTS, the outer row's variables."""
 
     def note(self, operator: str, before: float, after: float) -> None:
         self.steps.append(Step(operator, round(min(before, 1e18)), round(min(after, 1e18)), 1.0))
@@ -135,6 +137,11 @@ class Spreader:
         share = self._joined(test.group, case)[1]
         return case.times(max(1 - share, _LEAST_SHARE) if test.is_negated else share)
 
+    def _exists(self, test: Exists, case: Case) -> Case:
+        outer, self.given = self.given, case.variables()
+        tested, self.given = self._tested(test, case), outer
+        return tested
+
     def _compared(self, comparison: Call, case: Case) -> Cases:
         """Two nodes are the same where the case holds with one variable for both."""
         equal = list(case.equating(*map(str, comparison.arguments)))
@@ -146,7 +153,7 @@ class Spreader:
         others = []
         for condition in map(_without_negation, conjuncts(filters)):
             if isinstance(condition, Exists):
-                cases = self._step("negation", cases, [self._tested(condition, case) for case in cases])
+                cases = self._step("negation", cases, [self._exists(condition, case) for case in cases])
             elif isinstance(condition, Call) and _compares_nodes(condition):
                 cases = self._step("filter", cases, [own for case in cases for own in self._compared(condition, case)])
             else:

@@ -64,13 +64,13 @@ def _rows(spreader: Spreader, select: Select, cases: Cases) -> float:
 
 def _subquery(spreader: Spreader, select: Select, cases: Cases) -> Cases:
     """Its patterns are joined as they are, and weighed by the share of their solutions that it returns."""
-    if not (is_grouped(select) or select.duplicates == "DISTINCT" or select.limit is not None or select.offset):
+    # Within EXISTS, a LIMIT holds for each outer row, and leaves it a match if it has any.
+    is_limited = select.limit == 0 or (select.limit is not None and spreader.given.isdisjoint(in_scope(select)))
+    if not (is_grouped(select) or select.duplicates == "DISTINCT" or is_limited or select.offset):
         return _where(spreader, select, cases)
     alone = _where(spreader, select, [Case()])
     solutions, rows = spreader.sizer.total(alone), _rows(spreader, select, alone)
-    returned = min(
-        max(rows - min(select.offset or 0, CEILING), 0.0), math.inf if select.limit is None else select.limit
-    )
+    returned = min(max(rows - min(select.offset or 0, CEILING), 0.0), select.limit or 0 if is_limited else math.inf)
     spreader.note("slice", rows, returned)
     outer = set().union(*(case.variables() for case in cases))
     if is_grouped(select) and not select.group_by and outer:

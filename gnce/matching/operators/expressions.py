@@ -22,7 +22,7 @@ _QUOTE, _CLOSING_BRACKET = b'">'
 def _affordable(evaluation: Evaluation, table: Table, code: Condition | Computation) -> Iterator[Table]:
     """The table, or a sample that the expression has time for. One such as RAND() gets a row for each solution."""
     if code.is_volatile and evaluation.budget is not None:  # Another run may give another count.
-        evaluation.thinnings, evaluation.is_cut_short = evaluation.thinnings + 1, True
+        evaluation.is_cut_short = True
     if code.is_volatile and (table.weights != 1).any():
         yield from evaluation.one_row_a_solution(table)
     elif evaluation.budget is None:

@@ -35,7 +35,7 @@ class Grouping(Subquery):
         self, body: Join, correlated: int, keys: int, aggregations: Sequence[Aggregation], has_empty_group: bool
     ) -> None:
         """`has_empty_group` is for aggregates with no GROUP BY, which give a row even of no input."""
-        super().__init__(body, 0 if has_empty_group else correlated)
+        super().__init__(body, correlated)
         self._keys, self._aggregations, self._has_empty_group = keys & body.binds, aggregations, has_empty_group
         self.binds = self._keys | sum(1 << aggregation.column for aggregation in aggregations)
         self.uses |= self.binds
@@ -55,13 +55,16 @@ class Grouping(Subquery):
         if evaluation.thinnings > thinnings and can_look_up and evaluation.work_left > 0:
             return self._from_sample(evaluation, body, rows, columns, aggregations)
         evaluation.is_cut_short |= evaluation.thinnings > thinnings
-        return self._groups(evaluation, rows, aggregations, start.sure)
+        return self._groups(evaluation, rows, aggregations, start)
 
-    def _groups(self, evaluation: Evaluation, rows: Table, aggregations: Sequence[Aggregation], passed: int) -> Table:
+    def _groups(self, evaluation: Evaluation, rows: Table, aggregations: Sequence[Aggregation], start: Table) -> Table:
+        """Apart for each of the rows `start`."""
         if any(aggregation.node.name in FIRST_COME_AGGREGATES for aggregation in aggregations):
             rows = in_fixed_order(rows, sum({own.reads for own in aggregations if own.node.argument}), evaluation.terms)
-        groups, firsts = group_rows(rows.ids, columns_of((self._keys | passed) & rows.bound))
-        ids = evaluation.start(rows.width).ids if self._has_empty_group else rows.ids.take(firsts, axis=0)
+        empty_groups = start.size if self._has_empty_group else 0
+        ids = np.concatenate([start.ids, rows.ids]) if empty_groups else rows.ids
+        groups, firsts = group_rows(ids, columns_of(self._keys & rows.bound | start.sure))
+        groups, ids = groups[empty_groups:], ids.take(firsts, axis=0)
         ids[:, REPLICATE] = UNBOUND
         if aggregations:
             evaluation.require_exact_weights(rows.weights.sum())
@@ -75,7 +78,7 @@ class Grouping(Subquery):
                 weights, owners = rows.weights, groups
             evaluation.spend(rows.size * (1 if node.name == "COUNT" else 40))
             ids[:, column] = aggregate(node, values, weights, owners, len(ids), evaluation.terms)
-        return Table(ids, np.ones(len(ids), evaluation.dtype), self.binds | passed, self.certain | passed)
+        return Table(ids, np.ones(len(ids), evaluation.dtype), self.binds | start.sure, self.certain | start.sure)
 
     def _from_sample(
         self, evaluation: Evaluation, body: Join, sample: Table, columns: int, aggregations: Sequence[Aggregation]
@@ -101,7 +104,7 @@ class Grouping(Subquery):
         if not aggregations and self._keys == self.certain:
             groups = keys
         else:
-            groups = self._groups(evaluation, rows, aggregations, 0)
+            groups = self._groups(evaluation, rows, aggregations, keys)
         own = groups.ids[:, -1]
         groups.ids[:, REPLICATE] = np.where(is_certain, UNBOUND, sample.ids[firsts, REPLICATE]).take(own)
         stand_for = np.where(is_certain, 1.0, weights / np.maximum(frequencies, 1e-200))

@@ -113,7 +113,8 @@ def _subquery(outer: GroupBuilder, select: Select) -> Join:
     """
     projected, is_distinct = _projected(select), select.duplicates == "DISTINCT"
     shared, is_sliced = _bits(outer, projected), select.limit is not None or bool(select.offset)
-    scope = Scope({name: outer.column(name) for name in projected}, outer.scope.given & shared)
+    solution = outer.scope.solution
+    scope = Scope({name: outer.column(name) for name in projected}, outer.scope.given & shared | solution, solution)
     if not is_sliced:
         return _unordered(outer.nested(scope), select, is_distinct)[0].finish()
     # The order may be by what DISTINCT drops, so then the slice removes the duplicates itself.

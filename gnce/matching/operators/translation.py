@@ -21,7 +21,7 @@ from gnce.matching.operators.tables import REPLICATE
 from gnce.matching.operators.values import InlineData
 from gnce.sparql import algebra
 from gnce.sparql.algebra import Call, Exists, Expression, PropertyPath
-from gnce.sparql.bindings import allowed_iris
+from gnce.sparql.bindings import allowed_iris, is_volatile
 from gnce.sparql.scopes import conjuncts, subexpressions
 
 MAX_VARIABLES, MAX_OPERATORS = 2000, 10_000
@@ -50,6 +50,8 @@ class Scope(NamedTuple):
     """Of the variables by name. A name that it lacks gets a new column."""
     given: int = 0
     """Within EXISTS, the outer row's columns. They count as constants, and so are seen everywhere."""
+    solution: int = 0
+    """Within an EXISTS that has a volatile function, the given column that tells equal outer rows apart."""
 
     def restricted(self, visible: int) -> dict[str, int]:
         return {name: column for name, column in self.columns.items() if visible >> column & 1}
@@ -62,8 +64,8 @@ class GroupBuilder:
         self.translation, self.scope = translation, scope
         self.operators: list[Operator] = []
         self.binds = self.certain = 0
-        self._in_order: list[Operator] = []
-        """All up to the last volatile operator. The first of `operators` runs them."""
+        self._in_order: dict[bool, list[Operator]] = {}
+        """All up to the last volatile operator, by whether it sees outer columns. `operators[0]` runs them."""
 
     def column(self, variable: str) -> int:
         if variable not in self.scope.columns:
@@ -105,17 +107,18 @@ class GroupBuilder:
 
     def _add_volatile(self, operator: Operator, outer: int) -> None:
         """It becomes one operator with all that is before it, which is evaluated once and then joined."""
-        before = Join(self.operators[1:] if self._in_order else self.operators)
-        if self._in_order:
+        earlier = self._in_order.get(bool(outer), [])
+        before = Join(self.operators[1:] if earlier else self.operators)
+        if earlier:
             before.hides = 0  # What is passed in was written before it.
-        self._in_order, self.operators = [*self._in_order, before, operator], []
-        whole = Join([InOrder(self._in_order)])
+        self._in_order, self.operators = {bool(outer): [*earlier, before, operator]}, []
+        whole = Join([InOrder(self._in_order[bool(outer)])])
         # An OPTIONAL's filter runs on the joined rows, so there it is the OPTIONAL that is evaluated once.
-        self.add(whole if outer else Once(whole, self.correlated(whole)))
+        self.add(whole if outer else Once(whole, self.correlated(whole, self.scope.solution)))
 
-    def correlated(self, body: Join) -> int:
+    def correlated(self, body: Join, also: int = 0) -> int:
         """The columns that a subquery's body takes from the row outside an EXISTS. They are noted for that EXISTS."""
-        self.translation.correlated |= (columns := body.uses & self.scope.given)
+        self.translation.correlated |= (columns := body.uses & self.scope.given | also)
         return columns
 
     def add_group(self, group: algebra.Group) -> "GroupBuilder":
@@ -206,7 +209,7 @@ class GroupBuilder:
 
     def _add_minus(self, group: algebra.Group) -> None:
         given = self.scope.given
-        scope = Scope(self.scope.restricted(given), given)
+        scope = self.scope._replace(columns=self.scope.restricted(given))
         right, left = self.nested(scope).add_group(group).finish(), self.scope.restricted(self.binds & ~given)
         pairs = [(left[name], column) for name, column in scope.restricted(right.binds).items() if name in left]
         if pairs:
@@ -214,10 +217,17 @@ class GroupBuilder:
             self._add_dependent(difference, difference.uses)
 
     def _add_existence(self, test: Exists, column: int | None, outer: int) -> None:
+        solution = 0
+        if is_volatile(test):
+            solution = 1 << (own := self.translation.new_column())
+            self._add_dependent(
+                Assignment(0, own, Computation(Call("BNODE", ()), {}, self.translation.terms)), 0, outer
+            )
         visible = self.binds | self.scope.given | outer
-        group = self.nested(Scope(self.scope.restricted(visible), visible)).add_group(test.group).finish()
+        group = self.nested(Scope(self.scope.restricted(visible), visible, solution)).add_group(test.group).finish()
         reads = group.uses & visible
         existence = Existence(group, visible, reads & self.translation.correlated, test.is_negated, column)
+        existence.is_volatile = bool(solution)
         self._add_dependent(existence, reads, outer)
 
     def _without_exists(self, expression: Expression, outer: int) -> Expression:
