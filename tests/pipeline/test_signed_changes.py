@@ -28,6 +28,7 @@ TEXTS = [
     ("RDF Patch", signed("D ")),
     ("RDF Patch", f"H id <uuid:1> .\nTX .\n{signed('A ')}{signed('D ')}TC .\n"),
     ("RDF Patch", f'PA "e" "urn:" .\n{signed("D ")}'),
+    ("RDF Patch", 'D <urn:a> <urn:p> "x y"@en.\n'),
     ("a diff", signed("+") + signed("-")),
     ("a diff", f"--- old.nt\n+++ new.nt\n@@ -1,51 +1,50 @@\n{signed(' ')}-<urn:a> <urn:p> <urn:b> .\n"),
 ]
@@ -104,3 +105,8 @@ def test_an_update_takes_none_and_keeps_the_graph(released, tmp_path, flag, caps
 )
 def test_a_graph_that_only_looks_alike_is_read(triples_of, text):
     assert len(triples_of("graph", text)) == 2
+
+
+def test_prose_from_a_broken_literal_is_only_rejected(triples_of):
+    prose = "TX\nDelete data that is old.\n- see: http://e.org/a for more.\n"
+    assert len(triples_of("graph.nt", LINES * 2 + prose)) == 50

@@ -152,6 +152,16 @@ def test_a_last_column_that_is_seldom_filled_is_still_a_column(triples_of):
     assert triples_of("edges", text) == {(f"<a{n}>", "<p>", "<b>") for n in range(9)}
 
 
+def test_rows_may_have_lost_their_last_tabs(triples_of):
+    text = "s\tp\to\tdatatype\tlanguage\na\tp\tb\na\tp\tc\na\tp\t3\txsd:int\n"
+    assert {triple[2] for triple in triples_of("table", text)} == {"<b>", "<c>", f'"3"^^<{XSD}int>'}
+
+
+def test_a_column_of_types_may_mix_kinds_and_datatypes(triples_of):
+    text = "subject,predicate,object,object_type\na,p,3,int\na,p,Ada,string\na,p,b,entity\n"
+    assert {triple[2] for triple in triples_of("table", text)} == {"<b>", '"Ada"', f'"3"^^<{XSD}int>'}
+
+
 def test_graphs_are_picked_by_their_column(triples_of, spark):
     rows = [("a", "p", "0", None), ("a", "p", "1", "urn:g"), ("a", "p", "2", "<urn:h>")]
     text = written([("s", "p", "o", "graph"), *rows])

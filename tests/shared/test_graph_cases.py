@@ -31,6 +31,9 @@ TRIPLES = {
     "nicknames.tsv": 3,
     "select.tsv": 3,
     "labelled.graph": 12,
+    "inputs/sparse-header.csv": 12,
+    "inputs/some-graphs.csv --set=ingest.columns=subject,predicate,object": 16,
+    "inputs/quads.cottas --set=ingest.graphs=http://shop.example/live": 1,
 }
 REFUSALS = {"towns.hdt": "HDT", "entities.json": "not JSON-LD", "same.n3": "N3", "triples.xlsx": "as CSV"}
 

@@ -83,6 +83,8 @@ def _row(line: bytes, layout: Layout) -> list[Parsed]:
     is_comment = text.startswith("# ") or (text.startswith("#") and len(cells) != layout.width)
     if text in layout.skipped or not text or (is_file and (is_comment or not any(cells))):
         return []
+    if layout.may_be_short and len(cells) > max(layout.places[:3]):
+        text, cells = text + layout.delimiter * layout.width, cells + [""] * (layout.width - len(cells))
     if len(cells) <= max(layout.places) if layout.is_ragged else len(cells) != layout.width:
         return [(None, None, None, f"The row has {len(cells)} cells, and not {layout.width}")]
     subject, predicate, target, *further = (_unescaped(cells[place], is_file) for place in layout.places)

@@ -20,6 +20,11 @@ class SideFileError(GnceError):
     """A file of a kind that comes with graphs, and holds none. In a folder, it is skipped."""
 
 
+def has_plain_names(names: Sequence[str]) -> bool:
+    """Whether they are beyond doubt those of a header."""
+    return any({name.lower() for name in names} >= set(own.split()) for own in ("subject predicate object", "s p o"))
+
+
 def named_places(names: Sequence[str], wanted: Sequence[str], where: str) -> tuple[int, ...] | None:
     """The columns that `wanted` names or, with none wanted, those whose names give their roles.
 
@@ -44,7 +49,7 @@ def named_places(names: Sequence[str], wanted: Sequence[str], where: str) -> tup
     ):
         found = [[spellings.index(word) for word in role.split() if word in spellings] for role in _ROLES]
         # Among more columns, only the plainest names are trusted.
-        is_plain = "subject" in spellings or {"s", "p", "o"} <= set(spellings)
+        is_plain = "subject" in spellings or has_plain_names(spellings)
         if all(found) and (len(names) == 3 or all(len(set(places)) == 1 for places in found) or is_plain):
             return tuple(places[0] for places in found)
     if len(names) == 3 and found[0] and found[2] and min(len(lowered[found[n][0]]) for n in (0, 2)) > 1:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
 
 from gnce.errors import GnceError
-from gnce.rdf.graphs.columns import EXPORTED, named_places, numbered_places, unnamed_columns
+from gnce.rdf.graphs.columns import EXPORTED, has_plain_names, named_places, numbered_places, unnamed_columns
 from gnce.rdf.graphs.signed_changes import refuse_change_feed
 from gnce.rdf.graphs.term_columns import chosen_columns, has_term_columns, term_places
 
@@ -44,6 +44,9 @@ class Layout:
     """If there are any, only rows in these are read."""
     keeps_spaces: bool = False
     """Whether the spaces around a literal are part of it, and do not just pad its cell."""
+
+    may_be_short: bool = False
+    """Whether a row may leave out the empty cells that end it."""
 
     @property
     def is_typed(self) -> bool:
@@ -134,7 +137,8 @@ def _width(lines: list[str], delimiter: str, is_quoted: bool, is_chosen: bool) -
     rows = [split_cells(line, delimiter, is_quoted, len(line) + 1) for line in lines if not line.startswith("# ")]
     padded = max(Counter(map(len, rows)).items(), key=lambda item: item[1], default=(0, 0))[0]
     filled = [len(trimmed(row, 3)) for row in rows if len(row) == padded and sum(map(bool, row)) >= 3]
-    return max(3, _usual_width(lines, delimiter, is_quoted)[0], *(filled if is_chosen else filled[:1]))
+    headers = [len(trimmed(row, 3)) for row in rows[: _MOST_TITLE_LINES + 1] if has_plain_names(row)]
+    return max(3, _usual_width(lines, delimiter, is_quoted)[0], *headers, *(filled if is_chosen else filled[:1]))
 
 
 def find_layout(name: str, sample: str, kind: str, settings: "IngestSettings") -> Layout:
@@ -146,6 +150,13 @@ def find_layout(name: str, sample: str, kind: str, settings: "IngestSettings") -
     is_quoted = _is_quoted(lines[: header + 1] if is_kgtk else lines, delimiter)
     width = len(names) or _width(lines, delimiter, is_quoted, bool(columns or chosen))
     rows = [split_cells(line, delimiter, is_quoted, width) for line in lines]
+    is_short = (
+        delimiter == "\t"
+        and any(has_plain_names(row[:3]) for row in rows[:1])
+        and not any(line[-1] == "\t" for line in lines)
+    )
+    if is_short:  # Editors strip the tabs that end a line.
+        rows = [row + [""] * (width - len(row)) for row in rows]
     is_row = [len(row) == width and sum(map(bool, row)) >= 3 for row in rows]
     fitting = (number for number, fits in enumerate(is_row) if fits and not lines[number].startswith("# "))
     first = header if names else next(fitting, 0)
@@ -170,7 +181,9 @@ def find_layout(name: str, sample: str, kind: str, settings: "IngestSettings") -
     if has_header is None and not is_header and _stands_out(rows[first], rows[first + 1 :], 10):
         _log.warning(f"took {lines[first][:80]!r} in {name} for a triple. If it is a header, set ingest.header=true.")
     is_ragged = is_kgtk or bool(numbered and not chosen and delimiter == "\t" and len(set(map(len, rows[first:]))) > 1)
-    layout = Layout(delimiter, width, triple, is_quoted, tuple(lines[: first + is_header]), is_ragged)
+    layout = Layout(
+        delimiter, width, triple, is_quoted, tuple(lines[: first + is_header]), is_ragged, may_be_short=is_short
+    )
     layout = _with_roles(layout, name, rows[first] if is_header else [""] * width, body, settings)
     if is_kgtk or "_labels" in names:
         return replace(layout, variant="kgtk" if is_kgtk else "with nodes")

@@ -7,16 +7,16 @@ from gnce.errors import GnceError
 
 _ADVICE = (
     "gnce does not apply signed changes. Give the graph as it now is or, to `gnce update`, the added triples alone in "
-    "--add and the deleted ones in --remove."
+    "--add and the deleted ones in --remove"
 )
 _NODE = r"(?:<[^<>\s]*>|_:\S+|[\w.-]*:\S+)"
-_TRIPLE = rf"{_NODE}[ \t]++{_NODE}[ \t]++\S.*\.[ \t]*$"
+_TRIPLE = rf"{_NODE}[ \t]++{_NODE}[ \t]++(?:[<\"].*|\S+[ \t]*+(?:{_NODE}[ \t]*)?)\.[ \t]*$"
 _GRAPH = rf"(?:(?:GRAPH\s++)?{_NODE}|DEFAULT|NAMED|ALL)"
 _FORMS = {
-    "RDF Patch": rf"[AD][ \t]++{_TRIPLE}|T[XCA][ \t]*+\.?[ \t]*$|(?:H|P[AD])[ \t]++\S++[ \t]++[<\"].*\.[ \t]*$",
+    "RDF Patch": rf"[AD][ \t]++{_TRIPLE}|T[XCA][ \t]*+\.[ \t]*$|(?:H|P[AD])[ \t]++\S++[ \t]++[<\"].*\.[ \t]*$",
     "SPARQL Update": (
         rf"(?i:(?:SPARQL\s++)?(?:WITH\s*+{_NODE}\s*+)?(?:INSERT|DELETE|ADD)\s*+(?:DATA|WHERE)?\s*+"
-        rf"(?:(?:FROM|INTO|IN)\s++{_GRAPH}\s*+)?(?:#.*+\s*+)*+\{{|(?:INSERT|DELETE)\s++DATA\b"
+        rf"(?:(?:FROM|INTO|IN)\s++{_GRAPH}\s*+)?(?:#.*+\s*+)*+\{{|(?:INSERT|DELETE)\s++DATA[ \t]*+$"
         rf"|(?:LOAD|CLEAR|DROP|CREATE|COPY|MOVE|ADD)\s++(?:SILENT\s++)?{_GRAPH}(?:\s++(?:IN)?TO\s++{_GRAPH})?\s*+(?:;|\Z))"
     ),
     "a diff": rf"(?:[+-][ \t]*+|[<>][ \t]++){_TRIPLE}|--- .*+\n\+\+\+ |diff --git |@@ -\d",
@@ -32,8 +32,8 @@ _FEED_COLUMNS = re.compile(
 _SIGN_COLUMNS = re.compile(r"_*(?:op|operation|action|change|sign|diff|row_?kind|added|deleted|removed)(?:_?type)?")
 _VERBS = "add added insert inserted create created update updated upsert del delete deleted remove removed"
 _WORDS = {*_VERBS.split(), "update_preimage", "update_postimage"}
-_CONVENTIONS = (_WORDS, {"+", "-"}, {"a", "d"}, {"i", "u", "d"}, {"c", "r", "u", "d"}, {"+i", "-u", "+u", "-d"})
-_SIGNS = {"1", "+1", "-1", "0", "true", "false"}.union(*_CONVENTIONS)
+_CONVENTIONS = ({"+", "-"}, {"A", "D"}, {"I", "U", "D"}, {"c", "r", "u", "d"}, {"+I", "-U", "+U", "-D"})
+_SIGNS = {"1", "+1", "-1", "0", "true", "false", *_WORDS, *(sign.lower() for signs in _CONVENTIONS for sign in signs)}
 
 
 def signed_form(text: str) -> str | None:
@@ -48,7 +48,7 @@ def signed_form(text: str) -> str | None:
 
 def refuse_signed_text(where: str, text: str) -> None:
     if form := signed_form(text):
-        raise GnceError(f"{where} is {form}, and {_ADVICE}")
+        raise GnceError(f"{where} is {form}, and {_ADVICE}.")
 
 
 def has_sign_columns(names: Sequence[str]) -> bool:
@@ -61,19 +61,20 @@ def refuse_change_feed(
 ) -> None:
     """By a table's column names and its first rows. `triple` has the places of the subject, predicate and object."""
     for place, name in enumerate(names):
-        values = {row[place].strip().lower() for row in rows} - {""}
+        values = {row[place].strip() for row in rows} - {""}
+        lowered = {value.lower() for value in values}
         if _FEED_COLUMNS.fullmatch(name.lower()):
             raise GnceError(
-                f"{where} is a change data feed, by its column {name}, and {_ADVICE} Leave that column out."
+                f"{where} is a change data feed, by its column {name}, and {_ADVICE}, each without that column."
             )
         if place in triple or not values:
             continue
         if has_header and _SIGN_COLUMNS.fullmatch(name.lower()):
-            is_signed = 2 * len(values & _SIGNS) > len(values)
+            is_signed = 2 * len(lowered & _SIGNS) > len(lowered)
         else:
-            is_signed = any(values <= signs for signs in ([_WORDS] if has_header else _CONVENTIONS))
+            is_signed = lowered <= _WORDS or (not has_header and any(values <= signs for signs in _CONVENTIONS))
         if is_signed:
             raise GnceError(
                 f"{where} seems to be a change data feed: its column {name if has_header else place + 1} holds "
-                f"{sorted(values)[:5]}. {_ADVICE} If that column marks no change, leave it out."
+                f"{sorted(values)[:5]}. {_ADVICE}. If that column marks no change, leave it out."
             )

@@ -32,6 +32,7 @@ _XSD_NAMES = (
 )
 _LANGUAGE_STRING = f"<{terms.RDF}langString>"
 _DATATYPES = {name.lower(): f"<{terms.XSD}{name}>" for name in _XSD_NAMES.split()} | {"langstring": _LANGUAGE_STRING}
+_WELL_KNOWN_DATATYPE = re.compile(rf"^xsd?:|XMLSchema#|langString|^(?:{_XSD_NAMES.replace(' ', '|')})$")
 _MAY_HAVE_A_LANGUAGE = (None, _LANGUAGE_STRING, _DATATYPES["string"], f"<{terms.RDF}PlainLiteral>")
 _PREFIXES = {"xsd": terms.XSD, "xs": terms.XSD, "rdf": terms.RDF}
 _LANGUAGE_TAG = re.compile(r"[A-Za-z]+(?:-+[A-Za-z0-9]+)*")
@@ -113,10 +114,10 @@ def _kind(cell: str) -> str | None:
 
 
 def _holds_kinds(name: str, cells: Sequence[str]) -> bool:
-    cells = [cell.strip() for cell in cells if cell.strip() not in NULLS]
-    if not name.endswith(("kind", "type")):
+    if not name.endswith(("kind", "type")):  # Such as is_literal.
         return True
-    known = [cell for cell in cells if _kind(cell) or re.search(r"^xsd?:|XMLSchema#|langString", cell)]
+    cells = [cell.strip() for cell in cells if cell.strip() not in NULLS]
+    known = [cell for cell in cells if _kind(cell) or _WELL_KNOWN_DATATYPE.search(cell)]
     return 2 * len(known) >= len(cells) or any(_kind(cell) == "literal" for cell in known)
 
 
