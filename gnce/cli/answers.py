@@ -30,6 +30,8 @@ def read_queries(query: Location | None, flags: QueryFlags) -> list[Record]:
         raise GnceError("A query is needed. Give QUERY, or --queries FILE.")
     given = os.fspath(query)
     is_file = os.path.exists(given) or _FILE_NAME.fullmatch(given)  # noqa: PTH110 (a Path raises on a long query)
+    if not is_file and re.search("[\udc80-\udcff]", given):  # How Python passes on bytes that do not decode.
+        raise QueryError(f"The query {given[:80]!r} has bytes that are not UTF-8. Set the terminal to UTF-8.")
     return [Record(1, single_source(read_text(given)) if is_file else given)]
 
 

@@ -5,6 +5,7 @@ import gzip
 import pytest
 
 from gnce import GnceError
+from gnce.cli import main
 from gnce.sparql.workloads import read_workload
 from tests.graph_files import FORMATS, ntriples
 
@@ -60,6 +61,13 @@ def test_utf16_with_no_mark_must_be_named(triples_of, encoding):
     with pytest.raises(GnceError, match=r"line 1\. It may be UTF-16.*ingest\.encoding"):
         triples_of("wide.nt", content)
     assert triples_of("wide.nt", content, encoding=encoding) == set(cities("Bern"))
+
+
+def test_a_query_typed_in_another_encoding_is_refused(released, capsys):
+    query = b'SELECT * { ?s ?p "K\xf6ln" }'.decode(errors="surrogateescape")
+    with pytest.raises(SystemExit, match="2"):
+        main(["count", "--workdir", str(released), query])
+    assert "not UTF-8" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
