@@ -71,7 +71,7 @@ FILES = {
     "other names": (
         ["wer,wie,was,Typ,Sprache,Art"],
         list,
-        {"columns": "wer,wie,was", "datatype_column": "Typ", "language_column": "sprache", "kind_column": "Art"},
+        {"columns": "1,2,3", "datatype_column": "Typ", "language_column": "sprache", "kind_column": "Art"},
     ),
     "positions": ([], lambda row: row[:5], {"columns": "1,2,3", "datatype_column": 4, "language_column": 5}),
 }

@@ -141,6 +141,19 @@ def _width(lines: list[str], delimiter: str, is_quoted: bool, is_chosen: bool) -
     return max(3, _usual_width(lines, delimiter, is_quoted)[0], *headers, *(filled if is_chosen else filled[:1]))
 
 
+def _has_short_rows(lines: list[str], delimiter: str) -> bool:
+    """Editors strip the tabs that end a line. Under a header that starts with the triple, no cell is then in doubt."""
+    is_stripped = delimiter == "\t" and not any(line.endswith("\t") for line in lines)
+    return is_stripped and any(has_plain_names(line.split("\t")[:3]) for line in lines[:1])
+
+
+def _names_term_columns(rows: list[list[str]], settings: "IngestSettings") -> bool:
+    """Whether the first row is a header by those names, though the triple's columns have others."""
+    chosen = {name.lower() for name in chosen_columns(settings).values() if name and not name.isdecimal()}
+    is_chosen = not chosen.isdisjoint(cell.lower() for cell in rows[0])
+    return is_chosen or (has_term_columns(rows[0][3:]) and _stands_out(rows[0], rows[1:], 1))
+
+
 def find_layout(name: str, sample: str, kind: str, settings: "IngestSettings") -> Layout:
     """Of a text file."""
     columns, has_header, chosen = settings.columns, settings.header, any(chosen_columns(settings).values())
@@ -150,12 +163,8 @@ def find_layout(name: str, sample: str, kind: str, settings: "IngestSettings") -
     is_quoted = _is_quoted(lines[: header + 1] if is_kgtk else lines, delimiter)
     width = len(names) or _width(lines, delimiter, is_quoted, bool(columns or chosen))
     rows = [split_cells(line, delimiter, is_quoted, width) for line in lines]
-    is_short = (
-        delimiter == "\t"
-        and any(has_plain_names(row[:3]) for row in rows[:1])
-        and not any(line[-1] == "\t" for line in lines)
-    )
-    if is_short:  # Editors strip the tabs that end a line.
+    is_short = _has_short_rows(lines, delimiter)
+    if is_short:
         rows = [row + [""] * (width - len(row)) for row in rows]
     is_row = [len(row) == width and sum(map(bool, row)) >= 3 for row in rows]
     fitting = (number for number, fits in enumerate(is_row) if fits and not lines[number].startswith("# "))
@@ -167,10 +176,7 @@ def find_layout(name: str, sample: str, kind: str, settings: "IngestSettings") -
     are_names = set(columns) <= set(rows[first]) and (has_header or (has_header is None and is_from_pandas))
     numbered = None if are_names else numbered_places(columns, width, name)
     named = None if has_header is False else named_places(rows[first], [] if numbered else columns, name)
-    is_header = named is not None or bool(has_header)
-    is_header |= (
-        has_header is None and has_term_columns(rows[first][3:]) and _stands_out(rows[first], rows[first + 1 :], 1)
-    )
+    is_header = named is not None or (_names_term_columns(rows[first:], settings) if has_header is None else has_header)
     body = [row for row, fits in zip(rows, is_row, strict=True) if fits][is_header:]
     refuse_change_feed(name, rows[first], body, is_header, numbered or named or (() if width > 3 else (0, 1, 2)))
     for title in titles:
@@ -188,7 +194,7 @@ def find_layout(name: str, sample: str, kind: str, settings: "IngestSettings") -
     if is_kgtk or "_labels" in names:
         return replace(layout, variant="kgtk" if is_kgtk else "with nodes")
     if layout.is_typed:
-        is_padded = re.search(rf"^ | $| [{delimiter}]|[{delimiter}] ", lines[first])
+        is_padded = re.search(rf"^ | $| [{delimiter}]|[{delimiter}] ", re.sub('"[^"]*"', "x", lines[first]))
         return replace(layout, keeps_spaces=delimiter != " " and not is_padded)
     return replace(layout, variant="lists") if _are_lists([row[triple[2]] for row in body]) else layout
 
