@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from gnce.errors import GnceError, StageError
-from gnce.pipeline.source_checks import SourceRefusedError
-from gnce.storage.decisions import UNDER_WAY, Details, record_decision, record_killed_run
+from gnce.storage.decisions import UNDER_WAY, Details, SourceRefusedError, record_decision, record_killed_run
 from gnce.storage.locations import Location
 from gnce.storage.locking import locked
 from gnce.storage.versions import now

@@ -1,6 +1,7 @@
 """`gnce rollback`: make an earlier model the live one. It needs no Spark."""
 
 from gnce.estimator.model_directory import read_manifest
+from gnce.lifecycle.failures import failure_recorded
 from gnce.lifecycle.stored_settings import adopt_preset
 from gnce.storage.decisions import Decision, record_decision, record_killed_run
 from gnce.storage.locations import Location
@@ -13,7 +14,7 @@ from gnce.storage.workdir import Workdir, model_folder
 def roll_back(location: Location, version: int | None) -> Decision:
     """With no version, to the one that was live before."""
     store = Workdir.open(location).store
-    with locked(store):
+    with failure_recorded(location, "rollback"), locked(store):
         workdir = Workdir(store)
         record_killed_run(workdir)
         target, previous = rollback_target(workdir, version), workdir.live_version()

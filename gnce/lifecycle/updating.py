@@ -18,7 +18,6 @@ from gnce.lifecycle.runs import Run, open_run
 from gnce.lifecycle.stored_settings import amended
 from gnce.pipeline.fetching import fetched
 from gnce.pipeline.settings import resolve_settings
-from gnce.pipeline.source_checks import SourceRefusedError
 from gnce.pipeline.sources import GraphSource, Source, find_sources, spark_needs
 from gnce.pipeline.stages.encode import EncodeStage
 from gnce.pipeline.stages.index import IndexStage
@@ -26,7 +25,7 @@ from gnce.pipeline.stages.ingest import IngestStage
 from gnce.pipeline.stages.statistics import StatisticsStage
 from gnce.rdf.graphs.listing import MissingGraphError
 from gnce.rdf.graphs.ntriples import DEFAULT_GRAPH
-from gnce.storage.decisions import Decision, GraphChange, record_decision
+from gnce.storage.decisions import Decision, GraphChange, SourceRefusedError, record_decision
 from gnce.storage.facts import IngestFacts, StatisticsFacts
 from gnce.storage.locations import Location
 from gnce.storage.workdir import Workdir

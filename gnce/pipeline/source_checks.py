@@ -1,19 +1,10 @@
 """What a source must pass before it replaces the graph in the tables."""
 
-from gnce.errors import GnceError
 from gnce.pipeline.changes import CHANGES, stored_groups
 from gnce.pipeline.resources import Resources
-from gnce.storage.decisions import SourceSize
+from gnce.storage.decisions import SourceRefusedError, SourceSize
 from gnce.storage.facts import IngestFacts
 from gnce.storage.parquet import read_batches
-
-
-class SourceRefusedError(GnceError):
-    """The source is missing or looks cut short. The user can override that with --force."""
-
-    def __init__(self, message: str, size: SourceSize | None = None) -> None:
-        super().__init__(message)
-        self.size = size
 
 
 def triples_at_last_reading(resources: Resources) -> int:

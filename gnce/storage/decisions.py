@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, TypedDict, Unpack, cast
 
+from gnce.errors import GnceError
 from gnce.storage.manifest import Scores
 from gnce.storage.records import Record
 from gnce.storage.versions import now
@@ -22,6 +23,14 @@ class GraphChange(TypedDict):
 class SourceSize(TypedDict):
     triples: int
     triples_before: int
+
+
+class SourceRefusedError(GnceError):
+    """The source is missing or looks cut short. The history lists this as a refusal, and not a failure."""
+
+    def __init__(self, message: str, size: SourceSize | None = None) -> None:
+        super().__init__(message)
+        self.size = size
 
 
 class Details(TypedDict, total=False):

@@ -14,6 +14,7 @@ import gnce
 from gnce.cli import main
 from gnce.estimator.vectors import read_vectors
 from gnce.sparql.query import Query
+from gnce.storage.workdir import Workdir
 from tests.runs import table_rows
 
 EVERYTHING = "SELECT * { ?s ?p ?o }"
@@ -219,6 +220,8 @@ def test_a_missing_input_is_in_the_history(site):
         assert site.gnce(*words).status == 2
         decision = site.last_decision()
         assert (decision["command"], decision["outcome"], "absent" in decision["reason"]) == (words[0], "failed", True)
+    assert site.gnce("rollback", 77).status == 2
+    assert "no model 77" in site.last_decision()["reason"]
 
 
 def test_the_next_run_records_one_that_was_killed(site):
@@ -242,8 +245,8 @@ def test_a_rollback_stands_until_the_graph_changes_or_an_update(site):
     site.rows("rollback", 6)
     site.source.touch()
     for words in (["retrain"], ["run", site.source], ["stage", "publish"], ["retrain"]):
-        assert "the rollback to model 6 stands" in site.gnce(*words).out
-        assert site.live()["version"] == 6
+        said = site.gnce(*words).out
+        assert (site.live()["version"], "the rollback to model 6 stands" in said) == (6, True)
     assert site.rows("update")[0]["live"] == 8
     site.rows("rollback", 6)
     site.file("graph.nt", site.lines[:20])
@@ -290,7 +293,7 @@ def test_a_run_keeps_the_preset_and_what_the_model_may_hold(empty):
     source = empty.file("graph.nq", numbered(200, "public") + numbered(50, "private"))
     chosen = "--set", "preset=compact", "--set", "model.max_bytes=1234", "--set", "ingest.graphs=urn:public"
     assert empty.gnce("ingest", source, *chosen).status == 0
-    stopped = empty.gnce("run", source, "--set", "sample.queries=1000000")  # Only compact minds that limit.
+    stopped = empty.gnce("run", source, "--set", "sample.queries=200")  # Only compact minds that limit.
     assert (stopped.status, "1,234" in stopped.err.splitlines()[-1], empty.triples()) == (2, True, 200)
     assert empty.gnce("ingest", source, "--set", "ingest.graphs=").status == 0
     assert empty.triples() == 250
@@ -299,6 +302,9 @@ def test_a_run_keeps_the_preset_and_what_the_model_may_hold(empty):
 def test_a_compact_model_keeps_its_vectors_when_the_embeddings_are_newer(released_format2, capsys):
     site, lines = Site(released_format2, capsys), released_format2.with_name("graph.nt").read_text().splitlines(True)
     site.rows("rollback", 3)
+    workdir = Workdir.open(released_format2)
+    del workdir.state.stages["embed"]  # As a run leaves it that is killed while it replaces them.
+    workdir.save()
     site.rows("update", "--remove", site.file("remove.nt", lines[:1]))
     before, after = (gnce.load(released_format2 / f"models/00000{version}").model for version in (3, 6))
 
@@ -306,6 +312,7 @@ def test_a_compact_model_keeps_its_vectors_when_the_embeddings_are_newer(release
         [[_, colour, _]], (ids, table) = model.graph.encode(Query(["?s", predicate, "?o"])), read_vectors(model.folder)
         return table[len(table) - len(ids) + ids.tolist().index(colour)]
 
+    assert len(read_vectors(after.folder).ids) == pytest.approx(len(read_vectors(before.folder).ids), rel=0.2)
     for predicate in {line.split()[1] for line in lines}:
         np.testing.assert_array_equal(vector_of(after, predicate), vector_of(before, predicate))
 
