@@ -108,7 +108,7 @@ class AtomReader(Cursor):
     def _resolved(self, token: str) -> str:
         value = terms.unescape(token[1:-1])
         try:
-            return terms.iri(value if _SCHEME.match(value) else _resolve(self.base, value))
+            return terms.iri(value if _SCHEME.match(value) else resolve_iri(self.base, value))
         except ValueError as error:
             raise QueryError(f"<{value:.200}> cannot be resolved against BASE <{self.base:.200}>: {error}.") from None
 
@@ -148,7 +148,7 @@ class AtomReader(Cursor):
         return terms.literal(value)
 
 
-def _resolve(base: str, reference: str) -> str:
+def resolve_iri(base: str, reference: str) -> str:
     """urljoin leaves a reference alone under a scheme that it does not know, and drops an empty query or fragment."""
     scheme = _SCHEME.match(base)
     if scheme is None:
