@@ -3,8 +3,10 @@
 import pyoxigraph
 
 from gnce.rdf.terms import literal
-from gnce.rdf.values.value import xsd
+from gnce.rdf.values.value import ExpressionError, spell_value, xsd
 from gnce.sparql.algebra import Call
+from gnce.sparql.expressions.closures import compile_expression, outline
+from gnce.sparql.expressions.context import Context
 
 INFIX = ("||", "&&", "=", "!=", "<", ">", "<=", ">=", "+", "-", "*", "/")
 COMPARISONS = INFIX[2:8]
@@ -33,6 +35,18 @@ DATES = [
     *typed("date", "2000-01-01", "2001-05-31Z", "1999-12-30+02:00"),
     *typed("gYear", 2000, 1999),
 ]
+TIMES = typed("time", "00:00:00", "23:30:00Z", "01:15:00.5+05:30", "12:00:00-02:00", "18:00:00")
+DAYS_OF_YEARS = [
+    *typed("gYearMonth", "2000-02", "1999-12Z"),
+    *typed("gMonthDay", "--02-28", "--12-01Z", "--12-31"),
+    *typed("gMonth", "--02", "--11"),
+    *typed("gDay", "---05", "---31Z"),
+]
+DURATIONS = [
+    *typed("dayTimeDuration", "PT0S", "PT1H", "P1DT12H", "-PT1M30.5S", "P28D", "P30D", "P364D", "P365D", "P367D"),
+    *typed("yearMonthDuration", "P1M", "P1Y", "-P1Y2M", "P400Y"),
+    *typed("duration", "P1M1DT2H", "-P1Y1D", "P1D", "P2M"),
+]
 BOOLEANS = typed("boolean", "true", "false")
 USUAL = NODES + STRINGS + LANGUAGE_STRINGS + NUMBERS + DATES + BOOLEANS + ['"ab"^^<urn:type>']
 """Terms that pyoxigraph does not respell."""
@@ -56,7 +70,11 @@ UNUSUAL = [
     *typed("dateTime", "2000-01-01T00:00:00.5Z", "1900-02-29T00:00:00Z", "-13798000000-01-01T00:00:00Z"),
     *typed("dateTime", "2000-01-01T00:00:00+14:00", "1999-12-31T23:59:59-13:00", "02000-01-01T00:00:00Z"),
     *typed("date", "2000-01-01Z", "2000-13-01", "2000-04-31", "0000-12-31", "2000-12-31-05:00"),
-    *typed("duration", "P1D", "P1M"),
+    *typed("duration", "PT36H", "P0Y", "P", "P1.5D", f"P{10**30}D"),
+    *typed("yearMonthDuration", "P14M", "P1D"),
+    *typed("gMonthDay", "--02-29", "--02-30"),
+    *typed("time", "24:00:00"),
+    *map(literal, ("éa b", "aé", "a\u2014b", "a\u00a0b", "\u0663", "É\nb")),
     *typed("token", "ab"),
 ]
 PATTERNS = [
@@ -64,6 +82,47 @@ PATTERNS = [
     *map(literal, (r"\d", r"^\w+$", r"a\sb", r"[^a]b", r"[\W1]", r"\bb", "(", "[", r"1\.5", "^b", "(?i)A")),
 ]
 FLAGS = [literal(flags) for flags in ("", "i", "i", "s", "m", "x", "q", "z")]
+
+_ESCAPES = [f"\\{name}" for name in (*"bbBAzwWdS.", "x61", "p{Digit}", "P{Lu}", "pL", "p{IsLatin}")]
+_CHARACTERS = [*"aabbAk1 é-.^$|", *_ESCAPES]
+_MEMBERS = [*"abk1é ", "a-k", "A-Z", r"\w", r"\W", r"\d", r"\-", r"\P{Ll}", "[:alpha:]", "[:^lower:]"]
+
+
+def random_class(random, depth=1):
+    def operand():
+        members = (random_class(random, depth - 1) if depth and random.random() < 0.2 else None for _ in range(2))
+        return "".join(member or random.choice(_MEMBERS) for member in members)
+
+    return f"[{random.choice(['', '', '^'])}{operand()}{f'&&{operand()}' if random.random() < 0.15 else ''}]"
+
+
+def random_pattern(random, depth=2):
+    """A regular expression that Oxigraph runs, and gnce too. It has much that XPath lacks."""
+    pattern = random.choice(["", "", "", "", "(?iu)", "(?s)", "(?m)", "(?-i)"])
+    for _ in range(random.randint(1, 3)):
+        chance = random.random()
+        if chance < 0.2 and depth:
+            opening = random.choice(["(", "(?:", "(?iu:", f"(?<n{random.randrange(10**9)}>"])
+            atom = f"{opening}{random_pattern(random, depth - 1)})"
+        else:
+            atom = random_class(random) if chance > 0.93 else random.choice(_CHARACTERS)
+        is_repeated = atom != "|" and random.random() < 0.3
+        pattern += atom + (random.choice(["*", "+", "?", "*?", "+?", "{2}", "{1,}", "{0,2}?"]) if is_repeated else "")
+    return pattern
+
+
+def random_time(random, operand):
+    """A computation on a date, a time or a duration, which `operand` gives."""
+    pick = random.choice
+    types = "dateTime date time gYear gYearMonth gMonthDay gMonth gDay duration dayTimeDuration yearMonthDuration"
+    return pick(
+        [
+            call(pick("+-"), operand, pick(DURATIONS)),
+            call("-", operand, pick(DATES + TIMES)),
+            call(pick("*/"), operand, pick(NUMBERS + DURATIONS)),
+            call(pick(["-", "YEAR", "MONTH", "DAY", "HOURS", "SECONDS", "TZ", *map(xsd, types.split())]), operand),
+        ]
+    )
 
 
 def write(expression):
@@ -75,6 +134,15 @@ def write(expression):
     if name in INFIX and len(arguments) > 1:
         return f"({f' {name} '.join(arguments)})"
     return f"({name}({', '.join(arguments)}))"
+
+
+def evaluate(expression):
+    """By gnce: spelled, or None for an error."""
+    outline(expression)
+    try:
+        return spell_value(compile_expression(expression, {}, Context())(()))
+    except ExpressionError:
+        return None
 
 
 def oxigraph_terms(query):
@@ -121,6 +189,9 @@ def random_test(random, terms, depth=2):
         lambda: call(pick(["IN", "NOT IN"]), pick([variable(), variable(), text()]), *members),
         lambda: call(pick(["CONTAINS", "STRSTARTS", "STRENDS"]), text(), needle),
         lambda: call("REGEX", text(), pick(PATTERNS), *pick([[], [pick(FLAGS)]])),
+        lambda: call("REGEX", text(), literal(random_pattern(random)), *pick([[], [literal(pick("ism"))]])),
+        lambda: call(pick(COMPARISONS), variable(), random_time(random, pick(DATES + DURATIONS))),
+        lambda: call(pick(COMPARISONS), random_time(random, variable()), pick([variable(), *INTEGERS, *DURATIONS])),
         lambda: call("LANGMATCHES", call("LANG", variable()), literal(pick(["*", "", "EN", "en-GB", "e"]))),
         lambda: call(pick(["=", "!="]), call("DATATYPE", variable()), pick(datatypes)),
     ]

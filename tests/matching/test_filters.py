@@ -19,8 +19,11 @@ from tests.plain_graph import plain_graph
 from tests.random_expressions import (
     COMPARISONS,
     DATES,
+    DAYS_OF_YEARS,
+    DURATIONS,
     NODES,
     NUMBERS,
+    TIMES,
     UNUSUAL,
     USUAL,
     call,
@@ -30,7 +33,7 @@ from tests.random_expressions import (
 )
 
 ROUNDS = int(os.environ.get("GNCE_FUZZ_ROUNDS", 200))
-TERMS = USUAL + UNUSUAL
+TERMS = USUAL + UNUSUAL + TIMES + DAYS_OF_YEARS + DURATIONS
 COLUMNS = {"?x": 1, "?y": 0}
 NEW_TERMS = ["<urn:new>", '"new"', *typed("integer", 7)]
 
@@ -93,7 +96,7 @@ def random_range(random, depth=2):
         return call(random.choice(["&&", "||"]), random_range(random, depth - 1), random_range(random, depth - 1))
     operands = [
         random.choice(["?x", "?x", call("YEAR", "?x")]),
-        random.choice([*NUMBERS, *DATES, random.choice(TERMS)]),
+        random.choice([*NUMBERS, *DATES, random.choice(TERMS), call("-", random.choice(DATES), DURATIONS[2])]),
     ]
     if random.random() < 0.1:
         return call("IN", *operands, random.choice(NUMBERS))

@@ -10,10 +10,8 @@ from gnce.errors import QueryError
 from gnce.matching.filters.aggregates import aggregate, order_rows
 from gnce.matching.filters.terms import Terms
 from gnce.rdf.terms import literal
-from gnce.rdf.values.value import DECIMAL, FLOAT, ExpressionError, spell_value, value_of, xsd
+from gnce.rdf.values.value import DECIMAL, FLOAT, value_of, xsd
 from gnce.sparql.algebra import Aggregate
-from gnce.sparql.expressions.closures import compile_expression, outline
-from gnce.sparql.expressions.context import Context
 from gnce.sparql.expressions.functions import BINARY, UNARY
 from tests.plain_graph import plain_graph
 from tests.random_expressions import (
@@ -28,6 +26,7 @@ from tests.random_expressions import (
     STRINGS,
     USUAL,
     call,
+    evaluate,
     oxigraph_terms,
     typed,
     write,
@@ -38,14 +37,6 @@ TRUE, FALSE = BOOLEANS
 ONE, TWO = typed("integer", 1, 2)
 CASTS = [xsd(name) for name in ("string", "boolean", "integer", "decimal", "float", "double", "dateTime", "date")]
 TEXTS = STRINGS + LANGUAGE_STRINGS
-
-
-def evaluate(expression):
-    outline(expression)
-    try:
-        return spell_value(compile_expression(expression, {}, Context())(()))
-    except ExpressionError:
-        return None
 
 
 def is_close(ours, theirs):
@@ -109,6 +100,8 @@ def test_random_expressions_agree_with_pyoxigraph():
         (call("*", *typed("integer", 2**62, 4)), *typed("integer", 2**64)),
         (call("REPLACE", '"abc"', '"(b)"', literal(r"$1x\$")), '"abx$c"'),
         (call(xsd("int"), '"12"'), *typed("int", 12)),
+        (call("IRI", '"c#"', "<tag://a.org/a/b>"), "<tag://a.org/a/c#>"),
+        (call("STRLANG", '"a"', '"x-own"'), '"a"@x-own'),
         (call("IRI", '"../c"', "<http://a.org/a/b>"), "<http://a.org/c>"),
     ],
 )

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import re
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -15,15 +14,15 @@ from gnce.rdf.terms import iri
 from gnce.rdf.values.comparing import truth
 from gnce.rdf.values.value import BLANK, IRI, ExpressionError, Value, spell_value, value_of
 from gnce.sparql.algebra import Aggregate, Call, Exists, Expression
-from gnce.sparql.expressions.closures import Solution, compile_expression, outline
+from gnce.sparql.expressions.closures import Solution, compile_expression, constant_string, outline
 from gnce.sparql.expressions.context import Context
+from gnce.sparql.expressions.regexes import compile_regex
 from gnce.sparql.scopes import subexpressions
 
 UNJUDGED = 0.4
 """The share that passes a condition of which the sketches know nothing."""
 _DRAWS, _MOST_SUBSTITUTIONS = 64, 4
 _MARKS = {"CONTAINS": ("", ""), "STRSTARTS": (START, ""), "STRENDS": ("", END), "=": (START, END), "REGEX": ("", "")}
-_NOT_PLAIN = re.compile(r"\\[A-Za-z]|\[[^\]]*\]|\{[^}]*\}|.[*?]|[.+()|]")
 _ANY_NODE = Sketch([iri("http://" + MASK * 40)], np.zeros(0, np.uint8))
 _value_of = functools.lru_cache(1 << 14)(value_of)
 
@@ -45,12 +44,16 @@ def _is_opaque(expression: Expression) -> bool:
     return any(isinstance(inner, Exists | Aggregate) for inner in subexpressions([expression]))
 
 
-def _text_share(sketch: Sketch, test: str, needle: str) -> float:
-    pieces = [needle.join(_MARKS[test])]
-    if test == "REGEX":
-        marked = re.sub(r"(?<!\\)\$$", END, re.sub(r"^\^", START, needle))
-        pieces = [piece.replace("\\", "") for piece in _NOT_PLAIN.split(re.sub(r"\\\W", "_", marked))]
-    piece = max(pieces, key=len)
+def _needle(call: Call, text: str, context: Context) -> str:
+    """The longest text that a passing value holds, with START and END where it is anchored."""
+    if call.name != "REGEX":
+        return text.join(_MARKS[call.name])
+    flags = constant_string(call.arguments[2]) if len(call.arguments) == 3 else ""
+    regex = None if flags is None else compile_regex(text, flags, context)
+    return max(regex.literal_runs(START, END) if regex else (), key=len, default="")
+
+
+def _text_share(sketch: Sketch, piece: str) -> float:
     share = share_with(sketch, piece)
     return max(0.4 ** len(piece.strip(START + END)), 0.02) if share is None else share
 
@@ -158,7 +161,7 @@ class Draws:
         if name not in _MARKS:
             share = UNJUDGED if isinstance(value.data, str) else 0.0
         else:
-            share = max(_text_share(sketch, name, value.lexical), 1 / max(distinct, 1.0))
+            share = max(_text_share(sketch, _needle(expression, value.lexical, self._context)), 1 / max(distinct, 1.0))
         return lambda solution: share if _is_masked(solution[place]) else 0.0
 
 

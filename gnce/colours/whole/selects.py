@@ -11,6 +11,7 @@ from gnce.colours.whole.selectivity import UNJUDGED, Draws
 from gnce.matching.operators.findings import Sample
 from gnce.sparql.algebra import HIDDEN, Expression, Group, Select, WholeQuery
 from gnce.sparql.expressions.closures import outline
+from gnce.sparql.expressions.support import check_expressions
 from gnce.sparql.scopes import in_scope, is_grouped
 
 _STANDARD_ERROR = 1.0
@@ -88,6 +89,7 @@ def _subquery(spreader: Spreader, select: Select, cases: Cases) -> Cases:
 
 def reckon_whole(graph: ColouredGraph, query: WholeQuery, rows: bool, open_world: bool) -> Sample:
     """Without `rows`, it is for the WHERE clause alone."""
+    check_expressions(query.select, rows)
     sizer, select = Sizer(graph, open_world), query.select
     spreader = Spreader(sizer, _subquery)
     cases, least = _where(spreader, select, [Case()]), 0.0

@@ -18,10 +18,9 @@ from gnce.matching.filters.measures import (
 )
 from gnce.matching.filters.scalar import Scope
 from gnce.matching.filters.texts import LANG, PLAIN, STR
-from gnce.rdf.values.value import DATATYPES, NUMBERS, ExpressionError, Value, value_of
+from gnce.rdf.values.value import DATATYPES, NUMBERS
 from gnce.sparql.algebra import Call, Expression
-from gnce.sparql.expressions.closures import compile_expression, outline
-from gnce.sparql.expressions.context import Context
+from gnce.sparql.expressions.closures import constant_of
 
 READINGS = {"YEAR": YEAR_OF, "STRLEN": LENGTH_OF} | {DATATYPES[kind]: kind for kind in NUMBERS}
 _ZERO = np.array([(0.0, 0.0, NUMBER)])
@@ -51,17 +50,6 @@ def column_of(expression: Expression | None, scope: Scope) -> int | None:
     return scope.columns.get(expression) if isinstance(expression, str) else None
 
 
-def constant_of(expression: Expression, context: Context) -> Value | None:
-    """The value of an expression that is the same for every solution, unless that is an error."""
-    if isinstance(expression, str):
-        return None if expression[0] == "?" else value_of(expression)
-    variables, _, is_volatile = outline(expression)
-    try:
-        return None if variables or is_volatile else compile_expression(expression, {}, context)(())
-    except ExpressionError:
-        return None
-
-
 def text_operand(expression: Expression, scope: Scope) -> Text | None:
     """?x, STR(?x) or LANG(?x), or LCASE of one."""
     folded = argument_of(expression, "LCASE")
@@ -78,11 +66,14 @@ def measured_operand(expression: Expression, scope: Scope) -> Measured | None:
     if isinstance(expression, Call):
         name, arguments = expression.name, expression.arguments
         if name in OPERATORS:
-            return _arithmetic(OPERATORS.index(name), [measured_operand(argument, scope) for argument in arguments])
+            operands = [measured_operand(argument, scope) for argument in arguments]
+            if measured := _arithmetic(OPERATORS.index(name), operands):
+                return measured
         if name in READINGS and len(arguments) == 1:
             inner = None if name == "YEAR" else argument_of(arguments[0], "STR")
             if (column := column_of(inner or arguments[0], scope)) is not None:
                 return measured_column(column, READINGS[name], inner is not None, scope)
+    # A constant may have a measure though its parts have none, as a date less a duration has.
     if (value := constant_of(expression, scope.terms.context)) and (constant := measure_constant(value)):
         measures = np.array([constant])
         return Measured(lambda table: measures, 0.0)

@@ -8,6 +8,7 @@ from gnce.graph.compiling import Array
 from gnce.matching.filters.measures import AS_IS, KIND, MARGIN, MEASURED, VALUE, measure
 from gnce.matching.filters.terms import Terms
 from gnce.rdf.values.comparing import sort_key
+from gnce.rdf.values.value import refuse_oversized
 
 _MANY_VALUES = 16
 
@@ -17,7 +18,10 @@ def ranks(ids: Array, terms: Terms) -> Array:
     distinct, places = np.unique(ids, return_inverse=True)
     if len(distinct) >= _MANY_VALUES and (measured := _ranks_by_measure(distinct, terms)) is not None:
         return measured[places]
-    keys = [sort_key(terms.value(term) if term >= 0 else None) for term in distinct.tolist()]
+    values = [terms.value(term) if term >= 0 else None for term in distinct.tolist()]
+    for value in filter(None, values):
+        refuse_oversized(value)
+    keys = list(map(sort_key, values))
     rank_of = {key: rank for rank, key in enumerate(sorted(set(keys)))}
     return np.array([rank_of[key] for key in keys], np.int64)[places]
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from gnce.matching.filters.lexical import ABSOLUTE_MARGIN, RELATIVE_MARGIN
 from gnce.matching.filters.measures import NUMBER, measure_constant
-from gnce.matching.filters.operands import argument_of, constant_of
+from gnce.matching.filters.operands import argument_of
 from gnce.rdf.values.comparing import GREATER, LESS, MIRRORED, OUTCOMES
 from gnce.rdf.values.times import DAY, ZONE_REACH, day_number
 from gnce.rdf.values.value import DATE, DATE_TIME
 from gnce.sparql.algebra import Call, Expression
+from gnce.sparql.expressions.closures import constant_of
 from gnce.sparql.expressions.context import Context
 
 

@@ -19,12 +19,12 @@ from gnce.matching.filters.texts import (
     gather_lines,
     judge_texts,
 )
-from gnce.matching.filters.verdicts import TRUE
+from gnce.matching.filters.verdicts import TRUE, UNSURE
 from gnce.rdf.values.comparing import GREATER
 from gnce.sparql.algebra import Call
 from gnce.sparql.expressions.closures import constant_string
 from gnce.sparql.expressions.context import STEPS_BETWEEN_CHECKS, Context
-from gnce.sparql.expressions.regexes import CALL_WORK, Regex, compile_regex
+from gnce.sparql.expressions.regexes import CALL_WORK, Program, Regex, compile_regex
 
 _LONGEST_NEEDLE = 256  # The kernel's search takes the product of the two lengths at worst.
 _BYTES_PER_UNIT = 64
@@ -72,7 +72,7 @@ def regex_stages(call: Call, scope: Scope) -> list[Stage]:
         return []
     if plain := _plain_pattern_stages(operand, pattern, flags, scope):
         return plain
-    if operand.folds or (regex := compile_regex(pattern, flags, scope.terms.context, by_line=True)) is None:
+    if operand.folds or (regex := compile_regex(pattern, flags, scope.terms.context)) is None:
         return []
     return [Stage(lambda table: _scan(regex, operand, table, scope), 3.0)]
 
@@ -98,24 +98,35 @@ def _plain_pattern_stages(operand: Text, pattern: str, flags: str, scope: Scope)
 
 
 def _scan(regex: Regex, operand: Text, table: Array, scope: Scope) -> Array:
-    """One search skips all the texts before the next hit, so RE2 is called once for each text that matches."""
-    text, offsets, _ = scope.terms.dictionary
     numbers, firsts = group_rows(table, np.array([operand.column]))
-    buffer, ends, verdicts = gather_lines(text, offsets, table[firsts, operand.column], operand.source)
-    if hits := _search_lines(regex, buffer.tobytes(), scope.terms.context):
-        verdicts[ends.searchsorted(hits, "right")] = TRUE
-    scope.work += len(buffer) * regex.work_per_byte + CALL_WORK * len(hits)
+    ids = table[firsts, operand.column]
+    verdicts, buffer, ends = _scan_terms(regex.by_line, TRUE, ids, operand.source, scope)
+    if regex.has_boundaries and len(rows := np.unique(ends.searchsorted((buffer > 127).nonzero()[0], "right"))):
+        verdicts[rows] = _scan_terms(regex.by_line_without_boundaries, UNSURE, ids[rows], operand.source, scope)[0]
     return verdicts[numbers]
 
 
-def _search_lines(regex: Regex, lines: bytes, context: Context) -> list[int]:
+def _scan_terms(program: Program, on_hit: int, ids: Array, source: int, scope: Scope) -> tuple[Array, Array, Array]:
+    """Their verdicts, their lines, and where those end.
+
+    One search skips all the texts before the next hit, so RE2 is called once for each text that matches.
+    """
+    text, offsets, _ = scope.terms.dictionary
+    buffer, ends, verdicts = gather_lines(text, offsets, ids, source)
+    if hits := _search_lines(program, buffer.tobytes(), scope.terms.context):
+        verdicts[ends.searchsorted(hits, "right")] = on_hit
+    scope.work += len(buffer) * program.work_per_byte + CALL_WORK * len(hits)
+    return verdicts, buffer, ends
+
+
+def _search_lines(program: Program, lines: bytes, context: Context) -> list[int]:
     """A place in each line that matches. It goes in pieces, so that a slow pattern can be stopped."""
-    search, find, position = regex.search, lines.find, 0
+    search, find, position = program.search, lines.find, 0
     hits = []
     context.start_table()
     while position < len(lines):
-        last = find(b"\n", min(position + STEPS_BETWEEN_CHECKS // regex.size, len(lines) - 1))
-        context.allow_search((last - position) * regex.size)
+        last = find(b"\n", min(position + STEPS_BETWEEN_CHECKS // program.size, len(lines) - 1))
+        context.allow_search((last - position) * program.size)
         while position <= last and (hit := search(lines, position, last)[0][0]) >= 0:
             hits.append(hit)
             position = find(b"\n", hit) + 1

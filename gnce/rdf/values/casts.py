@@ -4,13 +4,15 @@ import math
 from decimal import Decimal
 
 from gnce.rdf.values.comparing import truth
-from gnce.rdf.values.times import write_moment
+from gnce.rdf.values.time_arithmetic import duration_value
+from gnce.rdf.values.times import FIELDS, Duration, write_moment
 from gnce.rdf.values.value import (
     BLANK,
     BOOLEAN,
     DATATYPES,
     DATE,
     DATE_TIME,
+    DAY_TIME_DURATION,
     DECIMAL,
     DOUBLE,
     DURATION,
@@ -21,16 +23,18 @@ from gnce.rdf.values.value import (
     NUMBERS,
     OTHER,
     STRING,
-    TIME,
     TRUE,
+    YEAR_MONTH_DURATION,
     ExpressionError,
     Value,
     kind_of_datatype,
     string,
     to_double,
     to_single,
+    type_error,
     typed,
     write_number,
+    xsd,
 )
 
 
@@ -50,16 +54,19 @@ def cast(datatype: str, value: Value) -> Value:
         if kind in NUMBERS:
             number = _to_number(kind, value)
             return number if datatype == DATATYPES[kind] else _parse(number.lexical, datatype)
-    elif kind in MOMENTS and (value.kind in (kind, DATE_TIME) or (value.kind == DATE and kind != TIME)):
-        return _parse(write_moment(value.data, MOMENTS[kind]), datatype)
+    elif kind in MOMENTS and value.kind in MOMENTS:
+        has_fields = FIELDS[MOMENTS[kind]] <= FIELDS[MOMENTS[value.kind]] or (value.kind, kind) == (DATE, DATE_TIME)
+        if has_fields and not (datatype == xsd("dateTimeStamp") and value.data.zone is None):
+            return _parse(write_moment(value.data, MOMENTS[kind]), datatype)
     elif kind == value.kind == DURATION:
-        return _parse(value.lexical, datatype)
-    raise ExpressionError
+        months = 0 if datatype == DAY_TIME_DURATION else value.data.months
+        return duration_value(Duration(months, 0 if datatype == YEAR_MONTH_DURATION else value.data.seconds), datatype)
+    raise type_error(value)
 
 
 def _parse(text: str, datatype: str) -> Value:
     if (value := typed(text, datatype)).kind == OTHER:
-        raise ExpressionError
+        raise type_error(value)
     return value
 
 
@@ -70,6 +77,8 @@ def _to_string(value: Value) -> Value:
         return string("true" if value.data else "false")
     if value.kind in MOMENTS:
         return string(write_moment(value.data, MOMENTS[value.kind]))
+    if value.kind == DURATION:
+        return string(duration_value(value.data, value.datatype).lexical)
     return string(write_number(value.kind, value.data) if value.kind in NUMBERS else value.lexical)
 
 
@@ -80,4 +89,4 @@ def _to_number(kind: int, value: Value) -> Value:
         raise ExpressionError
     if kind == INTEGER:
         return Value(INTEGER, int(value.data))
-    return Value(DECIMAL, Decimal(write_number(value.kind, value.data) if value.kind >= FLOAT else value.data))
+    return Value(DECIMAL, Decimal(write_number(DOUBLE, value.data) if value.kind >= FLOAT else value.data))

@@ -3,7 +3,7 @@
 from typing import Any
 
 from gnce.rdf.values.numbers import promote
-from gnce.rdf.values.times import DAY, ZONE_REACH, Duration, Moment
+from gnce.rdf.values.times import ZONE_REACH, Duration, Moment, Seconds, moved
 from gnce.rdf.values.value import (
     BOOLEAN,
     DATE,
@@ -17,6 +17,8 @@ from gnce.rdf.values.value import (
     ExpressionError,
     Value,
     kind_of_datatype,
+    refuse_oversized,
+    type_error,
 )
 
 UNORDERED, LESS, EQUAL, GREATER = 0, 1, 2, 4
@@ -24,6 +26,8 @@ UNORDERED, LESS, EQUAL, GREATER = 0, 1, 2, 4
 OUTCOMES = {"<": LESS, "<=": LESS | EQUAL, "=": EQUAL, ">=": GREATER | EQUAL, ">": GREATER}
 """Those on which each operator holds."""
 MIRRORED = {"<": ">", "<=": ">=", "=": "=", ">=": "<=", ">": "<"}
+_DURATION_STARTS = [Moment(year, month, 1, 0, 0, 0, 0) for year, month in ((1696, 9), (1697, 2), (1903, 3), (1903, 7))]
+"""XSD's. The months after them are the shortest and the longest that there are."""
 
 
 def truth(value: Value) -> bool:
@@ -33,6 +37,7 @@ def truth(value: Value) -> bool:
     if value.kind in NUMBERS:
         return bool(value.data) and value.data == value.data
     if value.kind == OTHER and kind_of_datatype(value.tag) in (BOOLEAN, *NUMBERS):
+        refuse_oversized(value)
         return False
     raise ExpressionError
 
@@ -52,7 +57,7 @@ def is_equal(left: Value, right: Value) -> bool:
             return True
         if min(left.kind, right.kind) <= IRI or LANGUAGE_STRING in (left.kind, right.kind):
             return False
-        raise ExpressionError
+        raise type_error(left, right)
     if left.kind != right.kind:
         return False
     if left.kind == DATE:  # The W3C's tests want an error where only a missing zone could tell two dates apart.
@@ -78,7 +83,7 @@ def compare(left: Value, right: Value) -> int:
             return _compare_durations(left.data, right.data)
         if is_same_term(left, right):
             return EQUAL
-    raise ExpressionError
+    raise type_error(left, right)
 
 
 def _compare_moments(left: Moment, right: Moment) -> int:
@@ -88,13 +93,18 @@ def _compare_moments(left: Moment, right: Moment) -> int:
     return _outcome(difference, 0)
 
 
+def _end_of(duration: Duration, start: Moment) -> Seconds:
+    return moved(start, duration).instant
+
+
 def _compare_durations(left: Duration, right: Duration) -> int:
-    """They are ordered if the length of a month makes no difference."""
-    months, seconds = left.months - right.months, left.seconds - right.seconds
-    shortest, longest = (_outcome(months * days * DAY + seconds, 0) for days in (28, 31))
-    if shortest != longest:
+    """They are ordered if it makes no difference when they start."""
+    if left.months == right.months or left.seconds == right.seconds:
+        return _outcome(left, right)
+    outcome, *others = {_outcome(_end_of(left, start), _end_of(right, start)) for start in _DURATION_STARTS}
+    if others:
         raise ExpressionError
-    return shortest
+    return outcome
 
 
 def sort_key(value: Value | None) -> tuple[Any, ...]:
@@ -106,7 +116,7 @@ def sort_key(value: Value | None) -> tuple[Any, ...]:
     if value.kind in MOMENTS:
         return value.kind, value.data.instant
     if value.kind == DURATION:
-        return DURATION, value.data.months * 30 * DAY + value.data.seconds
+        return DURATION, _end_of(value.data, _DURATION_STARTS[0])
     if value.kind in (STRING, LANGUAGE_STRING, OTHER):
         return STRING, value.data, value.tag
     return value.kind, value.data

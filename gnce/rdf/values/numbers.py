@@ -6,11 +6,8 @@ import operator
 from decimal import Decimal
 from typing import Any
 
-from gnce.errors import QueryError
-from gnce.rdf.values.times import Duration, write_duration
+from gnce.rdf.values.time_arithmetic import calculate_times, duration_value
 from gnce.rdf.values.value import (
-    DATE,
-    DATE_TIME,
     DECIMAL,
     DOUBLE,
     DURATION,
@@ -18,14 +15,16 @@ from gnce.rdf.values.value import (
     INTEGER,
     MAX_DIGITS,
     NUMBERS,
+    QUOTIENT_PLACES,
+    TOO_LARGE,
     ExpressionError,
     Value,
     to_double,
     to_single,
+    too_many_digits,
+    type_error,
 )
 
-_PLACES = 18
-_TOO_LARGE = 10**MAX_DIGITS
 _EXACT = decimal.Context(prec=4 * MAX_DIGITS)  # The thread's own context rounds to 28 digits.
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _DECIMAL_OPERATORS = {"+": _EXACT.add, "-": _EXACT.subtract, "*": _EXACT.multiply}
@@ -43,12 +42,7 @@ def promote(left: Value, right: Value) -> tuple[int, Any, Any]:
 
 def calculate(symbol: str, left: Value, right: Value) -> Value:
     if left.kind not in NUMBERS or right.kind not in NUMBERS:
-        if symbol == "-" and left.kind == right.kind and left.kind in (DATE_TIME, DATE):
-            if (left.data.zone is None) != (right.data.zone is None):
-                raise ExpressionError
-            seconds = left.data.instant - right.data.instant
-            return Value(DURATION, Duration(0, seconds), write_duration(seconds))
-        raise ExpressionError
+        return calculate_times(symbol, left, right)
     kind, first, second = promote(left, right)
     if kind >= FLOAT:
         if symbol == "/" and second == 0:
@@ -58,37 +52,36 @@ def calculate(symbol: str, left: Value, right: Value) -> Value:
     if symbol == "/":
         if second == 0:
             raise ExpressionError
-        return _decimal(_EXACT.scaleb(_EXACT.divide_int(_EXACT.scaleb(first, _PLACES), second), -_PLACES))
+        digits = _EXACT.divide_int(_EXACT.scaleb(first, QUOTIENT_PLACES), second)
+        return _decimal(_EXACT.scaleb(digits, -QUOTIENT_PLACES))
     if kind == DECIMAL:
         return _decimal(_DECIMAL_OPERATORS[symbol](first, second))
     result = _OPERATORS[symbol](first, second)
-    if abs(result) >= _TOO_LARGE:
-        raise _too_many_digits()
+    if abs(result) >= TOO_LARGE:
+        raise too_many_digits()
     return Value(INTEGER, result)
 
 
 def _decimal(number: Decimal) -> Value:
     number = _EXACT.normalize(number)
     if max(number.adjusted(), 0) - min(int(number.as_tuple().exponent), 0) >= MAX_DIGITS:
-        raise _too_many_digits()
+        raise too_many_digits()
     return Value(DECIMAL, number)
-
-
-def _too_many_digits() -> QueryError:
-    return QueryError(f"The query computes a number of over {MAX_DIGITS:,} digits. Cast its operands to xsd:double.")
 
 
 def _number(value: Value) -> Any:
     if value.kind not in NUMBERS:
-        raise ExpressionError
+        raise type_error(value)
     return value.data
 
 
 def positive(value: Value) -> Value:
-    return Value(value.kind, _number(value))
+    return value if value.kind == DURATION else Value(value.kind, _number(value))
 
 
 def negative(value: Value) -> Value:
+    if value.kind == DURATION:
+        return duration_value(-value.data, value.datatype)
     return Value(value.kind, value.data.copy_negate() if value.kind == DECIMAL else -_number(value))
 
 

@@ -10,9 +10,9 @@ ZONE_REACH = 14 * 3_600
 
 Seconds = int | Fraction
 
-_YEAR = r"(?P<year>-?(?:[1-9][0-9]{4,17}|[0-9]{4}))"
+_YEAR = r"(?P<year>-?(?:[1-9][0-9]{4,}|[0-9]{4}))"
 _MONTH, _DAY = r"-(?P<month>0[1-9]|1[0-2])", r"-(?P<day>0[1-9]|[12][0-9]|3[01])"
-_TIME = r"(?P<hour>[01][0-9]|2[0-4]):(?P<minute>[0-5][0-9]):(?P<second>[0-5][0-9](?:\.[0-9]{1,100})?)"
+_TIME = r"(?P<hour>[01][0-9]|2[0-4]):(?P<minute>[0-5][0-9]):(?P<second>[0-5][0-9](?:\.[0-9]+)?)"
 _ZONE = r"(?P<zone>Z|[+-](?:(?:0[0-9]|1[0-3]):[0-5][0-9]|14:00))?"
 _LAYOUTS = {
     "dateTime": f"{_YEAR}{_MONTH}{_DAY}T{_TIME}{_ZONE}",
@@ -20,11 +20,15 @@ _LAYOUTS = {
     "time": _TIME + _ZONE,
     "gYearMonth": _YEAR + _MONTH + _ZONE,
     "gYear": _YEAR + _ZONE,
+    "gMonthDay": f"-{_MONTH}{_DAY}{_ZONE}",
+    "gMonth": f"-{_MONTH}{_ZONE}",
+    "gDay": f"--{_DAY}{_ZONE}",
 }
 _PATTERNS = {name: re.compile(layout) for name, layout in _LAYOUTS.items()}
+FIELDS = {name: frozenset(pattern.groupindex) for name, pattern in _PATTERNS.items()}
+"""Those of a Moment that each type has."""
 _DURATION = re.compile(
-    r"(-?)P(?=.)(?:(\d{1,18})Y)?(?:(\d{1,18})M)?(?:(\d{1,18})D)?"
-    r"(?:T(?=.)(?:(\d{1,18})H)?(?:(\d{1,18})M)?(?:(\d{1,18}(?:\.\d{1,100})?)S)?)?",
+    r"(-?)P(?=.)(?:(\d+)Y)?(?:(\d+)M)?(?:(\d+)D)?(?:T(?=.)(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d*)?|\.\d+)S)?)?",
     re.ASCII,
 )
 
@@ -50,6 +54,9 @@ class Duration(NamedTuple):
     months: int
     seconds: Seconds
 
+    def __neg__(self) -> "Duration":
+        return Duration(-self.months, -self.seconds)
+
 
 def day_number(year: int, month: int, day: int) -> int:
     """Years start in March here, so that the leap day comes last."""
@@ -60,6 +67,29 @@ def day_number(year: int, month: int, day: int) -> int:
 
 def _days_in(year: int, month: int) -> int:
     return 31 if month == 12 else day_number(year, month + 1, 1) - day_number(year, month, 1)
+
+
+def _date_of(number: int) -> tuple[int, int, int]:
+    """The year, month and day that have a `day_number`."""
+    year = number * 400 // day_number(400, 3, 1) + 1
+    while day_number(year, 3, 1) > number:
+        year -= 1
+    month = (5 * (number - day_number(year, 3, 1)) + 2) // 153 + 3
+    year, month = (year + 1, month - 12) if month > 12 else (year, month)
+    return year, month, number - day_number(year, month, 1) + 1
+
+
+def moved(moment: Moment, step: Duration) -> Moment:
+    """By the months, to the month's last day at most, and then by the seconds. The zone stays.
+
+    >>> write_moment(moved(parse_moment("2000-01-31", "date"), parse_duration("P1MT36H")), "dateTime")
+    '2000-03-01T12:00:00'
+    """
+    year, month = divmod(moment.year * 12 + moment.month - 1 + step.months, 12)
+    start = day_number(year, month + 1, min(moment.day, _days_in(year, month + 1)))
+    minutes, second = divmod(moment.second + step.seconds, 60)
+    days, minutes = divmod(minutes + moment.hour * 60 + moment.minute, 24 * 60)
+    return Moment(*_date_of(start + days), *divmod(minutes, 60), second, moment.zone)
 
 
 def _parse_seconds(text: str) -> Seconds:
@@ -100,32 +130,47 @@ def write_zone(zone: int | None) -> str:
 
 def write_seconds(seconds: Seconds, width: int = 1) -> str:
     whole, fraction = divmod(seconds, 1)
-    return f"{whole:0{width}}" + (f".{int(fraction * 10**100):0100}".rstrip("0") if fraction else "")
+    places = fraction.denominator.bit_length()  # Enough, since it divides a power of ten.
+    return f"{whole:0{width}}" + (f".{int(fraction * 10**places):0{places}}".rstrip("0") if fraction else "")
 
 
 def write_moment(moment: Moment, type_name: str) -> str:
     year = f"{'-' if moment.year < 0 else ''}{abs(moment.year):04}"
-    month = f"{year}-{moment.month:02}"
-    date = f"{month}-{moment.day:02}"
+    month, day = f"-{moment.month:02}", f"-{moment.day:02}"
     time = f"{moment.hour:02}:{moment.minute:02}:{write_seconds(moment.second, 2)}"
-    texts = {"dateTime": f"{date}T{time}", "date": date, "time": time, "gYearMonth": month, "gYear": year}
+    texts = {
+        "dateTime": f"{year}{month}{day}T{time}",
+        "date": year + month + day,
+        "time": time,
+        "gYearMonth": year + month,
+        "gYear": year,
+        "gMonthDay": f"-{month}{day}",
+        "gMonth": f"-{month}",
+        "gDay": f"--{day}",
+    }
     return texts[type_name] + write_zone(moment.zone)
 
 
-def parse_duration(text: str) -> Duration | None:
+def parse_duration(text: str, has_months: bool = True, has_seconds: bool = True) -> Duration | None:
+    """None if the text is no duration, or has a part that its type lacks."""
     if not (match := _DURATION.fullmatch(text)):
+        return None
+    if (not has_months and any(match.group(2, 3))) or (not has_seconds and any(match.group(4, 5, 6, 7))):
         return None
     sign = -1 if match[1] else 1
     years, months, days, hours, minutes, seconds = (_parse_seconds(part) for part in match.groups("0")[1:])
     return Duration(sign * int(12 * years + months), sign * (days * DAY + hours * 3_600 + minutes * 60 + seconds))
 
 
-def write_duration(total: Seconds) -> str:
-    """As an xsd:dayTimeDuration."""
-    minutes, seconds = divmod(max(total, -total), 60)
+def write_duration(duration: Duration, is_of_months: bool = False) -> str:
+    """In its canonical form. `is_of_months` is for an xsd:yearMonthDuration, whose zero has a form of its own."""
+    years, months = divmod(abs(duration.months), 12)
+    minutes, seconds = divmod(max(duration.seconds, -duration.seconds), 60)
     hours, minutes = divmod(minutes, 60)
     days, hours = divmod(hours, 24)
-    parts = (hours, "H"), (minutes, "M"), (seconds, "S")
-    time = "".join(write_seconds(amount) + unit for amount, unit in parts if amount)
-    text = (f"{days}D" if days else "") + (f"T{time}" if time else "")
-    return f"{'-' if total < 0 else ''}P{text or 'T0S'}"
+    date, time = (
+        "".join(write_seconds(amount) + unit for amount, unit in zip(amounts, units, strict=True) if amount)
+        for amounts, units in (((years, months, days), "YMD"), ((hours, minutes, seconds), "HMS"))
+    )
+    text = date + (f"T{time}" if time else "") or ("0M" if is_of_months else "T0S")
+    return f"{'-' if min(duration) < 0 else ''}P{text}"

@@ -10,23 +10,28 @@ from typing import Any
 
 import numpy as np
 
+from gnce.errors import QueryError
 from gnce.rdf.terms import RDF, XSD, iri, literal, unescape
 from gnce.rdf.values.times import parse_duration, parse_moment
 
 # The kinds of value. Numbers are in the order of their promotion. OTHER is of an unknown datatype, or ill-formed.
 BLANK, IRI, STRING, LANGUAGE_STRING, BOOLEAN, INTEGER, DECIMAL, FLOAT, DOUBLE = range(9)
-DATE_TIME, DATE, TIME, YEAR_MONTH, YEAR, DURATION, OTHER = range(9, 16)
+DATE_TIME, DATE, TIME, YEAR_MONTH, YEAR, MONTH_DAY, MONTH, MONTHLY_DAY, DURATION, OTHER = range(9, 19)
 NUMBERS = frozenset((INTEGER, DECIMAL, FLOAT, DOUBLE))
 MOMENTS = {DATE_TIME: "dateTime", DATE: "date", TIME: "time", YEAR_MONTH: "gYearMonth", YEAR: "gYear"}
+MOMENTS |= {MONTH_DAY: "gMonthDay", MONTH: "gMonth", MONTHLY_DAY: "gDay"}
 
 MAX_DIGITS = 1_000
-"""An integer or a decimal that is written longer has no value."""
+"""An integer, a decimal, a date or a duration that is written longer is not read, and a use of its value is refused."""
+TOO_LARGE = 10**MAX_DIGITS
+QUOTIENT_PLACES = 18
 
 
 def xsd(name: str) -> str:
     return f"<{XSD}{name}>"
 
 
+ANY_DURATION, DAY_TIME_DURATION, YEAR_MONTH_DURATION = map(xsd, ("duration", "dayTimeDuration", "yearMonthDuration"))
 DATATYPES = {
     STRING: xsd("string"),
     LANGUAGE_STRING: f"<{RDF}langString>",
@@ -35,7 +40,7 @@ DATATYPES = {
     DECIMAL: xsd("decimal"),
     FLOAT: xsd("float"),
     DOUBLE: xsd("double"),
-    DURATION: xsd("dayTimeDuration"),
+    DURATION: DAY_TIME_DURATION,
     **{kind: xsd(name) for kind, name in MOMENTS.items()},
 }
 INTEGER_RANGES: dict[str, tuple[float, float]] = {
@@ -52,6 +57,7 @@ for _name, _bits in ("long", 64), ("int", 32), ("short", 16), ("byte", 8):
 _INTEGER = re.compile(r"[+-]?[0-9]+")
 _DECIMAL = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)")
 _DOUBLE = re.compile(rf"{_DECIMAL.pattern}(?:[eE][+-]?[0-9]+)?|[+-]?INF|NaN")
+_MOSTLY_DIGITS = re.compile(r"[0-9+.:PYMDTHSZ-]+")
 _SINGLE = struct.Struct("<f")
 
 
@@ -90,6 +96,28 @@ class Value:
 TRUE, FALSE = Value(BOOLEAN, True, "true"), Value(BOOLEAN, False, "false")
 
 
+def too_many_digits() -> QueryError:
+    return QueryError(f"The query computes a number of over {MAX_DIGITS:,} digits. Cast its operands to xsd:double.")
+
+
+def refuse_oversized(value: Value) -> None:
+    """For a literal that has no value in gnce only because it is too long."""
+    is_long = value.kind == OTHER and len(value.data) > MAX_DIGITS
+    if is_long and kind_of_datatype(value.tag) in _LIMITED_KINDS and _MOSTLY_DIGITS.fullmatch(value.data):
+        raise QueryError(
+            f'The query needs the value of "{value.data[:20]}..."^^{value.tag}, which has {len(value.data):,} '
+            f"characters. gnce reads at most {MAX_DIGITS:,}. Use xsd:double(STR(...)) for such a number."
+        )
+
+
+def type_error(*operands: Value) -> ExpressionError:
+    """For operands of the wrong kinds. It raises a refusal if gnce's own limit has left one without a value."""
+    for operand in operands:
+        if operand.kind == OTHER:
+            refuse_oversized(operand)
+    return ExpressionError()
+
+
 def string(text: str, language: str = "") -> Value:
     return Value(LANGUAGE_STRING if language else STRING, text, text, language)
 
@@ -122,24 +150,24 @@ def write_number(kind: int, number: Any) -> str:
 
 
 def _parse_integer(least: float, greatest: float, text: str) -> int | None:
-    if len(text) <= MAX_DIGITS and _INTEGER.fullmatch(text) and least <= (number := int(text)) <= greatest:
+    if _INTEGER.fullmatch(text) and least <= (number := int(text)) <= greatest:
         return number
     return None
 
 
 _PARSERS: dict[str, tuple[int, Callable[[str], Any]]] = {
     xsd("boolean"): (BOOLEAN, {"true": True, "1": True, "false": False, "0": False}.get),
-    xsd("decimal"): (
-        DECIMAL,
-        lambda text: Decimal(text) if len(text) <= MAX_DIGITS and _DECIMAL.fullmatch(text) else None,
-    ),
+    xsd("decimal"): (DECIMAL, lambda text: Decimal(text) if _DECIMAL.fullmatch(text) else None),
     xsd("float"): (FLOAT, lambda text: to_single(float(text)) if _DOUBLE.fullmatch(text) else None),
     xsd("double"): (DOUBLE, lambda text: float(text) if _DOUBLE.fullmatch(text) else None),
     xsd("dateTimeStamp"): (DATE_TIME, partial(parse_moment, type_name="dateTime")),
     **{xsd(name): (INTEGER, partial(_parse_integer, *limits)) for name, limits in INTEGER_RANGES.items()},
     **{xsd(name): (kind, partial(parse_moment, type_name=name)) for kind, name in MOMENTS.items()},
-    **{xsd(name): (DURATION, parse_duration) for name in ("duration", "dayTimeDuration", "yearMonthDuration")},
+    ANY_DURATION: (DURATION, parse_duration),
+    DAY_TIME_DURATION: (DURATION, partial(parse_duration, has_months=False)),
+    YEAR_MONTH_DURATION: (DURATION, partial(parse_duration, has_seconds=False)),
 }
+_LIMITED_KINDS = frozenset((INTEGER, DECIMAL, DURATION, *MOMENTS))
 
 KNOWN_DATATYPES = sorted(_PARSERS, key=lambda datatype: datatype not in DATATYPES.values())
 """Those whose literals have values. The primitive ones come first."""
@@ -150,7 +178,8 @@ def kind_of_datatype(datatype: str) -> int:
 
 
 def typed(text: str, datatype: str) -> Value:
-    if (parser := _PARSERS.get(datatype)) and (data := parser[1](text)) is not None:
+    is_too_long = len(text) > MAX_DIGITS and kind_of_datatype(datatype) in _LIMITED_KINDS
+    if not is_too_long and (parser := _PARSERS.get(datatype)) and (data := parser[1](text)) is not None:
         return Value(parser[0], data, text, datatype)
     return string(text) if datatype == DATATYPES[STRING] else Value(OTHER, text, text, datatype)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 
 from gnce.rdf.values.numbers import calculate, rounded
-from gnce.rdf.values.value import BLANK, DECIMAL, INTEGER, NUMBERS, ExpressionError, Value, string
+from gnce.rdf.values.value import BLANK, DECIMAL, INTEGER, NUMBERS, ExpressionError, Value, string, type_error
 from gnce.sparql.expressions.context import MAX_LENGTH, check_length
 
 Weighted = Sequence[tuple[Value, int | float]]
@@ -19,7 +19,7 @@ def _weighted_sum(values: Weighted) -> Value:
     result = Value(INTEGER, 0)
     for value, weight in values:
         if value.kind not in NUMBERS:
-            raise ExpressionError
+            raise type_error(value)
         result = calculate("+", result, value if weight == 1 else calculate("*", value, _number(weight)))
     return result
 

@@ -13,6 +13,7 @@ from gnce.sparql.expressions import strings
 from gnce.sparql.expressions.context import CHARACTERS_PER_UNIT, Context
 from gnce.sparql.expressions.functions import BY_ARITY, VOLATILE, WITH_CONTEXT, Function
 from gnce.sparql.expressions.regexes import compile_regex
+from gnce.sparql.scopes import subexpressions
 
 Solution = Sequence[Value | None]
 Closure = Callable[[Solution], Value]
@@ -60,11 +61,36 @@ def compile_expression(expression: Expression, places: Mapping[str, int], contex
     >>> compile_expression(Call("UCASE", ("?x",)), {"?x": 0}, Context())([value_of('"chat"@fr')])
     Value("CHAT"@fr)
     """
+    check_calls(expression, context)
+    return _compile(expression, places, context)
+
+
+def check_calls(expression: Expression, context: Context) -> None:
+    """Refuse an unknown function, or a constant pattern that gnce cannot run, even if no solution would come to it."""
+    for call in subexpressions([expression]):
+        if isinstance(call, Call) and call.name not in _FORMS:
+            _function(call, context)
+            if call.name in ("REGEX", "REPLACE"):
+                _check_pattern(call, context)
+
+
+def _check_pattern(call: Call, context: Context) -> None:
+    values = [constant_of(argument, context) for argument in call.arguments[1:]]
+    pattern, *others = (value.data if value and value.kind == STRING else None for value in values)
+    replacement = others.pop(0) if call.name == "REPLACE" else None
+    flags = others[0] if others else ""
+    if pattern is None or flags is None:
+        return
+    if (regex := compile_regex(pattern, flags, context)) and replacement is not None:
+        regex.parse_replacement(replacement)
+
+
+def _compile(expression: Expression, places: Mapping[str, int], context: Context) -> Closure:
     if isinstance(expression, str):
         return _atom(expression, places)
     if not isinstance(expression, Call):
         raise TypeError(f"{type(expression).__name__} has to be replaced by a variable first.")
-    arguments = [compile_expression(argument, places, context) for argument in expression.arguments]
+    arguments = [_compile(argument, places, context) for argument in expression.arguments]
     if expression.name in _FORMS:
         return partial(_FORMS[expression.name], arguments)
     return _call(_function(expression, context), arguments, context)
@@ -91,23 +117,29 @@ def _function(call: Call, context: Context) -> Function:
     if name == "CONCAT":
         return strings.concatenate
     if name in WITH_CONTEXT and arity in WITH_CONTEXT[name][1]:
-        if name in ("REGEX", "REPLACE"):
-            _check_pattern(call, context)
         return partial(WITH_CONTEXT[name][0], context)
-    if can_cast_to(name):
-        return partial(cast, name) if arity == 1 else lambda *values: _fail(values)
+    if can_cast_to(name) and arity == 1:
+        return partial(cast, name)
     raise QueryError(
         f"gnce does not know the function {name} of {arity} argument{'' if arity == 1 else 's'}. It has the functions "
         "of SPARQL 1.1 and the casts to XSD's types. Rewrite the expression with those, or take it out."
     )
 
 
-def _check_pattern(call: Call, context: Context) -> None:
-    """Refuse a constant pattern that RE2 cannot run, even if no solution would come to it."""
-    given = call.arguments[2 if call.name == "REGEX" else 3 :]
-    pattern, flags = constant_string(call.arguments[1]), constant_string(given[0]) if given else ""
-    if pattern is not None and flags is not None:
-        compile_regex(pattern, flags, context)
+def _is_steady(node: Expression) -> bool:
+    return node[0] != "?" if isinstance(node, str) else isinstance(node, Call) and node.name not in VOLATILE
+
+
+def constant_of(expression: Expression, context: Context) -> Value | None:
+    """The value of an expression that is the same for every solution, unless that is an error."""
+    if isinstance(expression, str):
+        return None if expression[0] == "?" else value_of(expression)
+    if not all(map(_is_steady, subexpressions([expression]))):
+        return None
+    try:
+        return _compile(expression, {}, context)(())
+    except ExpressionError:
+        return None
 
 
 def _call(function: Function, arguments: list[Closure], context: Context) -> Closure:

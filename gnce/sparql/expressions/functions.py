@@ -2,32 +2,28 @@
 
 import uuid
 from collections.abc import Callable
-from decimal import Decimal
 from functools import partial
 
 from gnce.rdf.values import numbers
 from gnce.rdf.values.comparing import OUTCOMES, compare, is_equal, is_same_term, truth
-from gnce.rdf.values.times import Duration, Moment, write_duration, write_seconds, write_zone
+from gnce.rdf.values.time_arithmetic import duration_value, part_of
+from gnce.rdf.values.times import FIELDS, Duration, write_zone
 from gnce.rdf.values.value import (
     BLANK,
-    DATE,
-    DATE_TIME,
-    DECIMAL,
+    DAY_TIME_DURATION,
     DOUBLE,
-    DURATION,
     FALSE,
     INTEGER,
     IRI,
     LANGUAGE_STRING,
     MOMENTS,
     NUMBERS,
-    TIME,
     TRUE,
-    YEAR,
-    YEAR_MONTH,
     ExpressionError,
     Value,
+    refuse_oversized,
     string,
+    type_error,
     value_of,
 )
 from gnce.sparql.expressions import strings
@@ -37,10 +33,19 @@ from gnce.sparql.expressions.strings import compatible_texts, text_of
 Function = Callable[..., Value]
 
 
-def _of_kind(value: Value, *kinds: int) -> Moment:
-    if value.kind not in kinds:
-        raise ExpressionError
-    return value.data
+def _zone(value: Value) -> int | None:
+    if value.kind not in MOMENTS:
+        raise type_error(value)
+    return value.data.zone
+
+
+def _accessor(field: str) -> Function:
+    return partial(part_of, field, frozenset(kind for kind, name in MOMENTS.items() if field in FIELDS[name]))
+
+
+def _is_numeric(value: Value) -> Value:
+    refuse_oversized(value)
+    return TRUE if value.kind in NUMBERS else FALSE
 
 
 def _literal(value: Value) -> Value:
@@ -56,9 +61,9 @@ def _str(value: Value) -> Value:
 
 
 def _timezone(value: Value) -> Value:
-    if (zone := _of_kind(value, *MOMENTS).zone) is None:
+    if (zone := _zone(value)) is None:
         raise ExpressionError
-    return Value(DURATION, Duration(0, zone * 60), write_duration(zone * 60))
+    return duration_value(Duration(0, zone * 60), DAY_TIME_DURATION)
 
 
 def _comparison(outcomes: int, left: Value, right: Value) -> Value:
@@ -90,7 +95,7 @@ UNARY: dict[str, Function] = {
     "ISIRI": lambda value: TRUE if value.kind == IRI else FALSE,
     "ISBLANK": lambda value: TRUE if value.kind == BLANK else FALSE,
     "ISLITERAL": lambda value: TRUE if value.kind > IRI else FALSE,
-    "ISNUMERIC": lambda value: TRUE if value.kind in NUMBERS else FALSE,
+    "ISNUMERIC": _is_numeric,
     "STR": _str,
     "LANG": lambda value: string(value.tag if _literal(value).kind == LANGUAGE_STRING else ""),
     "DATATYPE": lambda value: value_of(_literal(value).datatype),
@@ -100,14 +105,10 @@ UNARY: dict[str, Function] = {
     "LCASE": lambda value: string(text_of(value).lower(), value.tag),
     "ENCODE_FOR_URI": strings.encode_for_uri,
     **{name: partial(strings.digest, name.lower()) for name in ("MD5", "SHA1", "SHA256", "SHA384", "SHA512")},
-    "YEAR": lambda value: Value(INTEGER, _of_kind(value, DATE_TIME, DATE, YEAR_MONTH, YEAR).year),
-    "MONTH": lambda value: Value(INTEGER, _of_kind(value, DATE_TIME, DATE, YEAR_MONTH).month),
-    "DAY": lambda value: Value(INTEGER, _of_kind(value, DATE_TIME, DATE).day),
-    "HOURS": lambda value: Value(INTEGER, _of_kind(value, DATE_TIME, TIME).hour),
-    "MINUTES": lambda value: Value(INTEGER, _of_kind(value, DATE_TIME, TIME).minute),
-    "SECONDS": lambda value: Value(DECIMAL, Decimal(write_seconds(_of_kind(value, DATE_TIME, TIME).second))),
+    **{field.upper(): _accessor(field) for field in ("year", "month", "day")},
+    **{f"{field.upper()}S": _accessor(field) for field in ("hour", "minute", "second")},
     "TIMEZONE": _timezone,
-    "TZ": lambda value: string(write_zone(_of_kind(value, *MOMENTS).zone)),
+    "TZ": lambda value: string(write_zone(_zone(value))),
 }
 BINARY: dict[str, Function] = {
     **{symbol: partial(numbers.calculate, symbol) for symbol in "+-*/"},

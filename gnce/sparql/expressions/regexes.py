@@ -1,69 +1,73 @@
-"""REGEX and REPLACE. They run in RE2, so that a search takes linear time whatever the pattern."""
+"""REGEX and REPLACE. They run in RE2, so that a search takes linear time whatever the pattern.
+
+RE2's \\b knows only ASCII's letters. So where a pattern has one, a text past ASCII is searched flanked: each character
+stands between two ASCII ones, which tell whether it is of a word. The pattern then reads three characters for each one.
+"""
 
 import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from gnce.errors import QueryError
 from gnce.rdf.values.value import ExpressionError
+from gnce.sparql.expressions.character_sets import WORD, CharacterSet, compile_re2, ranges_of, searcher
 from gnce.sparql.expressions.context import CHARACTERS_PER_UNIT, Context, check_length
-from gnce.sparql.expressions.patterns import refusal, translate
+from gnce.sparql.expressions.patterns import (
+    BOUNDARIES,
+    LINE_END,
+    LINE_START,
+    TEXT_END,
+    TEXT_START,
+    refusal,
+    translate,
+)
 
 CALL_WORK = 30
 """Of one call into RE2."""
-_MAX_PATTERN_LENGTH = 1 << 16
 _MAX_RESCANNED = 2e9
 _STEPS_TO_COMPILE = 100  # For each instruction.
-_REPLACEMENT_PART = re.compile(r"\\([\\$])|\$([0-9]{1,9})|([^\\$]+)|.", re.DOTALL)
-_COUNTS = re.compile(r"\{([0-9]{1,9}),([0-9]{1,9})\}")
+_REPLACEMENT_PART = re.compile(r"\\([\\$])|\$([0-9]{1,9})|\$\{(\w{1,99})\}|([^\\$]+)|(..?)", re.DOTALL)
+_BY_LINE = {TEXT_START: LINE_START, TEXT_END: LINE_END}
+_FLANK = r"[w \n]"
 
 
-class Regex:
-    """It matches UTF-8. With `by_line`, each line of a text is a string of its own."""
+class _Flanked(dict[int, str]):
+    """A table for `str.translate`. A line break flanks itself, for the sake of ^ and $."""
 
-    def __init__(self, pattern: str, flags: str, by_line: bool) -> None:
-        from re2 import _re2  # Its wrapper takes several times as long as a short search.
+    def __missing__(self, code: int) -> str:
+        character = chr(code)
+        flank = "\n" if character == "\n" else "w" if CharacterSet(WORD).has(character) else " "
+        self[code] = flank + character + flank
+        return self[code]
 
-        if len(pattern) > _MAX_PATTERN_LENGTH:
-            raise refusal(pattern, f"over {_MAX_PATTERN_LENGTH:,} characters")
-        options = _re2.RE2.Options()
-        options.log_errors = False
-        options.never_nl = options.never_capture = by_line
-        prefix = "(?m)" if by_line or "m" in flags else ""
-        compiled = _re2.RE2((prefix + translate(pattern, flags)).encode(), options)
-        if not compiled.ok():
-            reason = compiled.error().decode(errors="replace")
-            is_backwards = any(int(least) > int(most) for least, most in _COUNTS.findall(pattern))
-            if "too large" in reason or ("repetition size" in reason and not is_backwards):
-                raise refusal(pattern, "too many repetitions")
-            raise ExpressionError
-        self.groups: int = compiled.NumberOfCapturingGroups()
+
+_FLANKED = _Flanked()
+
+
+class Program:
+    """A compiled pattern. It matches UTF-8."""
+
+    def __init__(self, pattern: str, expression: str, by_line: bool = False, is_flanked: bool = False) -> None:
+        # A flanked match must start at a character's first flank, so the program itself skips what comes before.
+        compiled = compile_re2(f"(?s:...)*?({expression})" if is_flanked else expression, by_line)
+        if not compiled.ok():  # The translation is well-formed, so RE2 can only have met a limit.
+            raise refusal(pattern, "too many repetitions")
+        self.groups: int = compiled.NumberOfCapturingGroups() - is_flanked
         self.size: int = compiled.ProgramSize()
         self.work_per_byte = (1 + self.groups) / CHARACTERS_PER_UNIT
-        self.is_literal = "q" in flags
-        self.search = functools.partial(compiled.Match, _re2.RE2.Anchor.UNANCHORED)
+        self.width = 3 if is_flanked else 1
+        """The characters that it reads for each of the text's."""
+        search = searcher(compiled, is_anchored=is_flanked)
+        self.search = (lambda *window: search(*window)[1:]) if is_flanked else search
         """From (text, start, end) to the spans of the first match and of its groups. A span of no match is (-1, -1)."""
 
-    def matches(self, text: str, context: Context) -> bool:
-        data = text.encode()
-        context.charge(CALL_WORK + len(data) * self.work_per_byte)
-        context.allow_search(len(data) * self.size)
-        return bool(self.search(data, 0, len(data))[0][0] >= 0)
+    def encode(self, text: str) -> bytes:
+        return (text if self.width == 1 else text.translate(_FLANKED)).encode()
 
-    def replace(self, text: str, replacement: str, context: Context) -> str:
-        parts = [replacement.encode()] if self.is_literal else list(self._parse_replacement(replacement))
-        data, result, done = text.encode(), bytearray(), 0
-        context.charge(CALL_WORK + len(data) * self.work_per_byte)
-        for spans in self._each_match(data, context):
-            context.charge(CALL_WORK + 4 * len(parts))
-            result += data[done : spans[0][0]]
-            done = spans[0][1]
-            for part in parts:
-                result += part if isinstance(part, bytes) else data[slice(*spans[part])]
-                check_length(len(result), "REPLACE")
-        return (result + data[done:]).decode()
+    def decode(self, data: bytearray) -> str:
+        return data.decode()[self.width // 2 :: self.width]
 
-    def _each_match(self, data: bytes, context: Context) -> Iterator[list[tuple[int, int]]]:
+    def each_match(self, data: bytes, context: Context) -> Iterator[list[tuple[int, int]]]:
         position, last_end, rescanned = 0, -1, 0
         while position <= len(data):
             context.allow_search((len(data) - position) * self.size)
@@ -73,40 +77,125 @@ class Regex:
             if rescanned > _MAX_RESCANNED:
                 raise QueryError(f"REPLACE has too many matches in a text of {len(data):,} bytes. Shorten the text.")
             start, end = spans[0]
-            if end != last_end and not _is_within_character(data, start):
+            if end != last_end:
                 yield spans
-            position, last_end = end + 1 if start == end else end, end
+            position, last_end = self._after_character(data, end) if start == end else end, end
 
-    def _parse_replacement(self, replacement: str) -> Iterator[bytes | int]:
+    def _after_character(self, data: bytes, position: int) -> int:
+        for _ in range(self.width):
+            position += 1
+            while position < len(data) and data[position] & 0xC0 == 0x80:
+                position += 1
+        return position
+
+
+class Regex:
+    def __init__(self, pattern: str, flags: str) -> None:
+        self._pattern, self._is_literal = pattern, "q" in flags
+        self._pieces, self._group_names, self._reads_past_match = translate(pattern, flags)
+        self.has_boundaries = any(boundary in self._pieces for boundary in BOUNDARIES)
+        self.program = self._flanked = Program(pattern, self._written({}))
+        if self.has_boundaries:
+            self._flanked = Program(pattern, self._written({}, _FLANK), is_flanked=True)
+
+    def _written(self, replaced: Mapping[str, str], flank: str = "") -> str:
+        layout = f"(?:{flank}%s{flank})" if flank else "%s"
+        return "".join(
+            replaced.get(piece, piece) if isinstance(piece, str) else layout % piece.written() for piece in self._pieces
+        )
+
+    @functools.cached_property
+    def by_line(self) -> Program:
+        """For a text whose every line is a string of its own. Its boundaries are right only in lines of ASCII."""
+        return Program(self._pattern, self._written(_BY_LINE), by_line=True)
+
+    @functools.cached_property
+    def by_line_without_boundaries(self) -> Program:
+        """It finds every line that matches, and some more."""
+        return Program(self._pattern, self._written(_BY_LINE | dict.fromkeys(BOUNDARIES, "(?:)")), by_line=True)
+
+    def literal_runs(self, start: str, end: str) -> list[str]:
+        """The texts that the pattern spells out, with those two marks for its ^ and $.
+
+        >>> Regex(r"^(?<word>Webs?)\\d+\\.org", "").literal_runs("<", ">")
+        ['<', 'Web', '.org']
+        """
+        marks, runs = {TEXT_START: start, TEXT_END: end}, [""]
+        for piece in self._pieces:
+            if own := marks.get(piece) if isinstance(piece, str) else piece.literal:
+                runs[-1] += own
+                continue
+            if isinstance(piece, str) and piece.startswith(("*", "?", "{0")):
+                runs[-1] = runs[-1][:-1]
+            runs.append("")
+        return list(filter(None, runs))
+
+    def matches(self, text: str, context: Context) -> bool:
+        program = self.program if text.isascii() else self._flanked
+        data = program.encode(text)
+        context.charge(CALL_WORK + len(data) * program.work_per_byte)
+        context.allow_search(len(data) * program.size)
+        return bool(program.search(data, 0, len(data))[0][0] >= 0)
+
+    def replace(self, text: str, replacement: str, context: Context) -> str:
+        program = self.program if text.isascii() else self._flanked
+        parts = [
+            program.encode(part) if isinstance(part, str) else part for part in self.parse_replacement(replacement)
+        ]
+        data, result, done = program.encode(text), bytearray(), 0
+        context.charge(CALL_WORK + len(data) * program.work_per_byte)
+        for spans in program.each_match(data, context):
+            context.charge(CALL_WORK + 4 * len(parts))
+            result += data[done : spans[0][0]]
+            done = spans[0][1]
+            for part in parts:
+                result += part if isinstance(part, bytes) else data[slice(*spans[part])]
+                check_length(len(result) // program.width, "REPLACE")
+        return program.decode(result + data[done:])
+
+    def parse_replacement(self, replacement: str) -> list[str | int]:
         """Texts, and the numbers of groups."""
-        for escaped, digits, plain in _REPLACEMENT_PART.findall(replacement):
+        if self._reads_past_match:
+            raise refusal(self._pattern, "\\Z, in REPLACE", "Write \\z.")
+        if self._is_literal:
+            return [replacement]
+        parts: list[str | int] = []
+        for escaped, digits, name, plain, stray in _REPLACEMENT_PART.findall(replacement):
             if escaped or plain:
-                yield (escaped or plain).encode()
-            elif not digits:
-                raise ExpressionError
+                parts.append(escaped or plain)
+            elif name in self._group_names:
+                parts.append(self._group_names[name])
+            elif digits:
+                parts += self._numbered_group(digits)
+            elif name.isascii() and name.isdigit() and int(name) <= self.program.groups:
+                parts.append(int(name))
             else:
-                length = len(digits)
-                while length > 1 and int(digits[:length]) > max(self.groups, 9):
-                    length -= 1
-                if int(digits[:length]) <= self.groups:
-                    yield int(digits[:length])
-                yield digits[length:].encode()
+                raise QueryError(
+                    f"The replacement {replacement[:80]!r} has {stray or f'${{{name}}}'}, which stores read in "
+                    "different ways. Write a group as $1, a dollar sign as \\$ and a backslash as \\\\."
+                )
+        return parts
+
+    def _numbered_group(self, digits: str) -> list[str | int]:
+        """As many digits as name a group, and the rest as text. One that the pattern lacks is empty."""
+        groups, length = self.program.groups, len(digits)
+        while length > 1 and int(digits[:length]) > max(groups, 9):
+            length -= 1
+        return [int(digits[:length]), digits[length:]] if int(digits[:length]) <= groups else [digits[length:]]
 
 
-def _is_within_character(data: bytes, position: int) -> bool:
-    return position < len(data) and data[position] & 0xC0 == 0x80
-
-
-def compile_regex(pattern: str, flags: str, context: Context, by_line: bool = False) -> Regex | None:
+def compile_regex(pattern: str, flags: str, context: Context) -> Regex | None:
     """None if the pattern or the flags are invalid."""
-    regex = _compile(pattern, flags, by_line)
-    context.allow_search(_STEPS_TO_COMPILE * (len(pattern) + (regex.size if regex else 0)))
+    listed, regex = ranges_of.cache_info().misses, _compile(pattern, flags)
+    if ranges_of.cache_info().misses > listed:  # A short pattern has taken long.
+        context.check_clock()
+    context.allow_search(_STEPS_TO_COMPILE * (len(pattern) + (regex.program.size if regex else 0)))
     return regex
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(pattern: str, flags: str, by_line: bool) -> Regex | None:
+def _compile(pattern: str, flags: str) -> Regex | None:
     try:
-        return Regex(pattern, flags, by_line)
+        return Regex(pattern, flags)
     except ExpressionError:
         return None

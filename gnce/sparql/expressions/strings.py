@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from urllib.parse import quote, urljoin
+from urllib.parse import quote
 
 from gnce.rdf.terms import IRI_CHARACTER
 from gnce.rdf.values.value import (
@@ -17,12 +17,14 @@ from gnce.rdf.values.value import (
     Value,
     spell_value,
     string,
+    type_error,
     typed,
 )
 from gnce.sparql.expressions.context import Context, check_length
 from gnce.sparql.expressions.regexes import Regex, compile_regex
+from gnce.sparql.syntax.atoms import resolve_iri
 
-_LANGUAGE = re.compile(r"[A-Za-z]{2,8}(?:-[A-Za-z0-9]{1,8})*")
+_LANGUAGE = re.compile(r"(?:[A-Za-z]{2,8}|[iIxX](?=-))(?:-[A-Za-z0-9]{1,8})*")
 _ABSOLUTE_IRI = re.compile(rf"[A-Za-z][A-Za-z0-9+.-]*:{IRI_CHARACTER}*")
 _NO_FLAGS = string("")
 
@@ -60,7 +62,7 @@ def after(value: Value, needle: Value) -> Value:
 
 def substring(value: Value, start: Value, length: Value | None = None) -> Value:
     if start.kind != INTEGER or (length is not None and length.kind != INTEGER):
-        raise ExpressionError
+        raise type_error(start, length or start)
     end = None if length is None else max(start.data - 1 + length.data, 0)
     return string(text_of(value)[max(start.data - 1, 0) : end], value.tag)
 
@@ -101,7 +103,7 @@ def to_iri(value: Value, base: Value | None = None) -> Value:
     text = simple_text_of(value)
     if base is not None and not _ABSOLUTE_IRI.match(text):
         try:
-            text = urljoin(base.data, text)
+            text = resolve_iri(base.data, text)
         except ValueError:
             raise ExpressionError from None
     if not _ABSOLUTE_IRI.fullmatch(text):
