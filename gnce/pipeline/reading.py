@@ -1,6 +1,7 @@
 """Sources to distinct triples, with every line that cannot be read counted and kept."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from gnce.pipeline.jobs import DRIVER, ROWS_A_PART, Sent, of_kind
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.small_files import Bundle, Member
 from gnce.pipeline.sources import SMALL, Source
-from gnce.pipeline.splitting import Split, split_sources
+from gnce.pipeline.splitting import GONE_ON_AS_TURTLE, Split, split_sources
 from gnce.pipeline.tallies import READ, REJECTED, SET_ASIDE, SLOPPY, Problem, Tallies, Tally
 from gnce.rdf.graphs.detection import LINES_OF_TURTLE
 from gnce.rdf.graphs.notices import digested_notices
@@ -136,12 +137,6 @@ def _write_part(store: Store, part: int, blocks: list[Any]) -> Iterator[Sent]:
         yield DRIVER, write_file(store, groups)
 
 
-def _gone_on_as_turtle(tallies: Tallies, sources: Sequence[Source]) -> set[int]:
-    """The sources that seemed to have a triple a line, and must be read again."""
-    doubted = (file for file, own in tallies.of_file.items() if any(tally.may_be_turtle for tally in own))
-    return {file for file in doubted if sources[file].kind == LINES_OF_TURTLE}
-
-
 def read_sources(
     resources: Resources,
     sources: Sequence[Source],
@@ -155,10 +150,10 @@ def read_sources(
     files = list(unpacked(resources, sources, settings))
     rank_of = [rank for own, rank in zip(files, ranks or [BASE] * len(files), strict=True) for _ in own]
     sources = [source for own in files for source in own]
-    in_turtle, stored_rows = set[int](), sum(group.rows for group in stored)
+    stored_rows = sum(group.rows for group in stored)
     with digested_notices({source.copy: source.name for source in sources if source.copy and source.kind != SMALL}):
         while True:
-            splits, job = split_sources(resources, sources, settings, stored_rows, bool(ranks), in_turtle)
+            splits, job = split_sources(resources, sources, settings, stored_rows, bool(ranks))
             reader = _Reader(settings, equal_literals, job.parts)
             tasks = [
                 partial(reader.read_split, number, split, rank_of[split.file])
@@ -168,9 +163,11 @@ def read_sources(
             ]
             reports = job.run([*tasks, *claims_of(stored, job.parts)], partial(_write_part, resources.store))
             tallies = Tallies(of_kind(reports, Tally))
-            if (found := _gone_on_as_turtle(tallies, sources)) <= in_turtle:
+            doubted = (file for file, own in tallies.of_file.items() if any(tally.may_be_turtle for tally in own))
+            if not (to_read_again := [file for file in doubted if sources[file].kind == LINES_OF_TURTLE]):
                 break
-            in_turtle |= found
+            for file in to_read_again:
+                sources[file] = replace(sources[file], kind=GONE_ON_AS_TURTLE)
         keep_rejects(of_kind(reports, DataFile))
         for number, source in enumerate(sources):
             tallies.check_source(number, source, settings, bool(ranks), resources.store)

@@ -5,7 +5,7 @@ import math
 import re
 import tempfile
 import uuid
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -43,6 +43,8 @@ from gnce.storage.parquet import RowGroup, row_groups
 _log = logging.getLogger("gnce.rdf.graphs")
 
 _LINES_A_BATCH, _BYTES_A_PIECE = 1 << 16, 1 << 30
+GONE_ON_AS_TURTLE = "turtle after lines"
+"""The kind of a source that seemed to have a triple a line, until it was read."""
 
 
 class Split(NamedTuple):
@@ -70,17 +72,9 @@ class _Ready(NamedTuple):
 
 
 def split_sources(
-    resources: Resources,
-    sources: Sequence[Source],
-    settings: IngestSettings,
-    rows: int,
-    are_changes: bool,
-    in_turtle: Collection[int],
+    resources: Resources, sources: Sequence[Source], settings: IngestSettings, rows: int, are_changes: bool
 ) -> tuple[list[Split | Bundle], Job]:
-    """In order, and a job of the size for them and so many more rows.
-
-    `in_turtle` has the places in the list of the sources that start with a triple a line, and go on as Turtle.
-    """
+    """In order, and a job of the size for them and so many more rows."""
     splits, files, small = list[Split | Bundle](), dict[int, Source](), dict[int, Source]()
     for number, source in enumerate(sources):
         if source.kind in SPARK_KINDS:
@@ -90,7 +84,7 @@ def split_sources(
     rows += sum(split.lines.rows for split in splits if isinstance(split, Split) and isinstance(split.lines, RowGroup))
     job = resources.job(rows + sum(map(expected_triples, chain(files.values(), small.values()))))
     job = job._replace(uses_s3=job.uses_s3 or any(is_on_s3(source.name) for source in sources))
-    ready = _made_ready(resources, job, files, settings, are_changes, in_turtle)
+    ready = _made_ready(resources, job, files, settings, are_changes)
     sizes = {at: _size(at) for file, locations in ready.values() for at in locations if not file.is_compressed}
     most_bytes = max(sum(sizes.values()) / job.parts, BYTES_A_TRIPLE)
     for number, (file, locations) in ready.items():
@@ -144,16 +138,11 @@ def _table_lines(table: DataFrame, name: str, settings: IngestSettings) -> tuple
 
 
 def _made_ready(
-    resources: Resources,
-    job: Job,
-    files: Mapping[int, Source],
-    settings: IngestSettings,
-    digests: bool,
-    in_turtle: Collection[int],
+    resources: Resources, job: Job, files: Mapping[int, Source], settings: IngestSettings, digests: bool
 ) -> dict[int, _Ready]:
     ready, tasks, here, store = {}, [], [], resources.store
     for number, source in files.items():
-        kind, own = as_turtle(settings) if number in in_turtle else (source.kind, settings)
+        kind, own = as_turtle(settings) if source.kind == GONE_ON_AS_TURTLE else (source.kind, settings)
         location, is_in_reach = source.location, _is_in_reach(resources, job.context, source.location)
         if source.equal_literals is not None:
             found: PreparedFile | None = PreparedFile(Dialect(), False, False, source.stamp[1][-16:])
