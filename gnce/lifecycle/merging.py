@@ -6,15 +6,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
+from gnce.graph.triples import POSITIONS, Triples
 from gnce.pipeline.changes import CHANGES, CHANGES_SCHEMA, TRIPLES_SCHEMA, Outcome, rank_of, stored_groups
 from gnce.pipeline.reading import REJECTS_SCHEMA, read_sources
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.sources import Source
 from gnce.storage.delta import DataFile, latest_version
 from gnce.storage.facts import IngestFacts
-from gnce.storage.parquet import read_rows
+from gnce.storage.parquet import read_batches, read_rows
 
 _log = logging.getLogger(__name__)
 
@@ -26,18 +30,34 @@ def _keep_rejects(resources: Resources, files: list[DataFile]) -> None:
 
 
 def _explain(counts: Counter[str]) -> None:
-    if counts["absent"] and not counts["gone"] and not counts["absent_blank"]:
+    if counts["absent"] and not counts["gone"]:
         _log.info(f"None of the {counts['absent']:,} triples to remove is in the graph.")
     if counts["new_blank"]:
         _log.info(
             f"{counts['new_blank']:,} added triples hold a blank node. Such a node is new: "
             "a label in a change cannot name a node that the graph has."
         )
-    if counts["absent_blank"]:
-        _log.warning(
-            f"{counts['absent_blank']:,} triples to remove hold a blank node, and were left: a label in a change "
-            "cannot name a node that the graph has. Change the source, or give the very file that added them."
-        )
+
+
+def _without_labels(rows: pa.Table | pa.RecordBatch) -> pa.Array:
+    """Each triple as one text, with [] for any blank node."""
+    terms = (rows[name].cast(pa.string()) for name in POSITIONS)
+    return pc.binary_join_element_wise(*(pc.if_else(pc.starts_with(own, "_:"), "[]", own) for own in terms), " ")
+
+
+def _check_blank_removals(resources: Resources, absent: list[Triples]) -> None:
+    """A triple to remove that differs from one of the graph only in a blank node's label may be meant for that one."""
+    if not absent:
+        return
+    wanted = _without_labels(pa.concat_tables(triples.to_table() for triples in absent)).combine_chunks()
+    for batch in read_batches(resources.tables.files("triples"), list(POSITIONS)):
+        stored = _without_labels(batch)
+        if len(alike := stored.filter(pc.is_in(stored, wanted))):
+            raise GnceError(
+                f"The triple {alike[0].as_py()[:300]} cannot be removed: a blank node's label in a change cannot name a "
+                "node that the graph has. Nothing was changed. Remove it from the source, or give the very file that "
+                "added it."
+            )
 
 
 def _merge(
@@ -49,6 +69,7 @@ def _merge(
     stored, keep_rejects = stored_groups(tables, "triples"), partial(_keep_rejects, resources)
     rules = resources.state.facts(IngestFacts).equal_literals
     outcome = read_sources(resources, [*added, *removed], settings, stored, keep_rejects, ranks, rules).outcome
+    _check_blank_removals(resources, outcome.absent_blank)
     _explain(outcome.counts)
     if not outcome.rows:
         raise GnceError(f"The change would remove all {outcome.counts['gone']:,} triples. A graph needs at least one.")

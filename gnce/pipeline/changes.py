@@ -43,6 +43,8 @@ class Outcome(NamedTuple):
     checksum: int
     counts: Counter[str]
     """Of the triples that changes name: those that are `new`, `gone` or `absent`. Each has a twin, as `new_blank`."""
+    absent_blank: list[Triples]
+    """The triples that are counted under that name."""
 
     @property
     def rows(self) -> int:
@@ -105,7 +107,9 @@ def settle_claims(store: Store, blocks: list[Any]) -> Iterator[Sent]:
             counts.update({name: int(rows.sum()), f"{name}_blank": int(triples.take(rows).has_blank_node().sum())})
     kept, differs = triples.take(is_there), is_there != was_there
     changes = _write(store, triples.take(differs), is_added=is_there[differs], batch=last[differs] >> 1)
-    yield DRIVER, Outcome(_write(store, kept), changes, kept.checksum(), counts)
+    absent = triples.take(~is_there & ~was_there)
+    absent_blank = [absent.take(absent.has_blank_node()).compacted()] if counts["absent_blank"] else []
+    yield DRIVER, Outcome(_write(store, kept), changes, kept.checksum(), counts, absent_blank)
 
 
 def outcome_of(reports: list[Any]) -> Outcome:
@@ -115,4 +119,5 @@ def outcome_of(reports: list[Any]) -> Outcome:
         [file for own in outcomes for file in own.changes],
         sum(own.checksum for own in outcomes),
         sum((own.counts for own in outcomes), Counter()),
+        [triples for own in outcomes for triples in own.absent_blank],
     )

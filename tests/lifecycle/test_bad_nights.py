@@ -326,3 +326,14 @@ def test_a_run_after_a_rollback_gives_the_preset_that_is_live(released_format2, 
     model = gnce.run(source, released_format2, spark=spark, settings=quick | small)
     assert (model.version, model.preset) == (6, "compact")
     assert sum(file.stat().st_size for file in model.model.folder.iterdir()) <= 40_000
+
+
+def test_a_removal_that_may_mean_a_blank_node_of_the_graph_is_refused(site):
+    added = site.file("added.nt", ["_:a <urn:p> <urn:o> .\n"])
+    site.rows("update", "--add", added)
+    refused = site.gnce("update", "--remove", site.file("other.nt", ["_:b <urn:p> <urn:o> .\n", site.lines[0]]))
+    assert (refused.status, "[] <urn:p> <urn:o> cannot be removed" in refused.err) == (2, True)
+    assert site.triples() == 1964
+    for outcome in ("updated", "unchanged"):
+        assert site.rows("update", "--remove", added)[0]["outcome"] == outcome
+    assert site.triples() == 1963

@@ -37,7 +37,6 @@ def test_an_update_gives_the_same_weights_over_the_new_graph(first_run, triples,
     said, expected = capsys.readouterr().err, set(triples) - set(removed) | set(added)
     assert (decision["outcome"], decision["live"], decision["graph"]["triples"]) == ("updated", 2, len(expected))
     assert "1 added triples hold a blank node" in said
-    assert "1 triples to remove hold a blank node" in said
     assert_holds(workdir, expected)
     old, new = (workdir / f"models/00000{version}" for version in (1, 2))
     assert (old / WEIGHTS).read_bytes() == (new / WEIGHTS).read_bytes()

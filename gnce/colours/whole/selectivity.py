@@ -68,7 +68,8 @@ class Draws:
         self._sources = {name: self._source(name) for name in named if name in case.variables()}
         self._places = {name: place for place, name in enumerate(self._sources)}
         columns = [list(map(_value_of, sketch.stand_ins)) for sketch, _ in self._sources.values()]
-        draws = len(columns[0]) if len(columns) == 1 else _DRAWS if columns else 1
+        self._varies = bool(columns) or any(outline(expression).is_volatile for expression in self.expressions)
+        draws = len(columns[0]) if len(columns) == 1 else _DRAWS if self._varies else 1
         self.solutions = [
             [own[draw * (1 + 26 * place) % draws * len(own) // draws] for place, own in enumerate(columns)]
             for draw in range(draws)
@@ -102,7 +103,7 @@ class Draws:
             except ExpressionError:
                 values.add("")
         is_clear = 2 * len(values) <= len(self.solutions) and not any(MASK in value for value in values)
-        return len(values) if is_clear or not self._places else math.inf
+        return len(values) if is_clear or not self._varies else math.inf
 
     def share(self) -> float:
         """That passes all the expressions. Where no stand-in does, it is the share of a few values."""

@@ -40,7 +40,7 @@ CANDIDATE = "candidate"
 _MOST_EXAMPLES = 100_000
 _WORKS = tuple(1 << bits for bits in (14, 15, 16, 17, 18, 20, 22))
 _WORK_FOR_EACH = 1 << 31  # Over all its queries: a few seconds.
-_SETTINGS_OF_ONE_RUN = {"spark", "ray", "endpoint", "mlflow", "compare", "finetune"}
+_SETTINGS_OF_ONE_RUN = {"spark", "ray", "endpoint", "mlflow", "compare", "finetune", "update"}
 
 
 def _errors(model: Model, queries: pa.Table, features: FeatureTable) -> Array:
