@@ -54,9 +54,9 @@ def _check_blank_removals(resources: Resources, absent: list[Triples]) -> None:
         stored = _without_labels(batch)
         if len(alike := stored.filter(pc.is_in(stored, wanted))):
             raise GnceError(
-                f"The triple {alike[0].as_py()[:300]} cannot be removed: a blank node's label in a change cannot name a "
-                "node that the graph has. Nothing was changed. Remove it from the source, or give the very file that "
-                "added it."
+                f"The triple {alike[0].as_py()[:300]} cannot be removed: a blank node's label in a change cannot "
+                "name a node that the graph has. None of the change was applied. Remove the triple from the source, "
+                "or give the very file that added it."
             )
 
 
