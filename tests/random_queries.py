@@ -124,7 +124,7 @@ class QueryDrawer:
 
 
 _XSD = "http://www.w3.org/2001/XMLSchema#"
-MOMENTS = [f'"2020-0{month}T00:00:00Z"^^<{_XSD}dateTime>' for month in ("1-31", "2-29", "3-01")]
+MOMENTS = [f'"2020-0{day}T00:00:00Z"^^<{_XSD}dateTime>' for day in ("1-31", "2-29", "3-31")]
 DURATIONS = [f'"{span}"^^<{_XSD}dayTimeDuration>' for span in ("P1D", "P29D", "-PT1H")]
 DURATIONS.append(f'"P1M"^^<{_XSD}yearMonthDuration>')
 
@@ -196,11 +196,12 @@ class CornerDrawer(QueryDrawer):
         )
 
     def durations(self):
+        """With no +, whose operands pyoxigraph may swap, and then fail to add."""
         moment, span = self.new_variable(), self.new_variable()
         test = self._one_of(
-            f"{moment} {self._one_of(*'+-')} {span} {self._one_of('<', '=', '>=')} {self._draw.choice(MOMENTS)}",
+            f"{moment} - {span} {self._one_of('<', '=', '>=')} {self._draw.choice(MOMENTS)}",
             f"{moment} - {self._draw.choice(MOMENTS)} > {self._draw.choice(DURATIONS[:3])}",
-            f"{moment} + {self._draw.choice(DURATIONS)} > {self._draw.choice(MOMENTS)}",
+            f"{moment} - {self._draw.choice(DURATIONS)} > {self._draw.choice(MOMENTS)}",
         )
         return f"{self.variable()} <urn:at> {moment} . {self.variable()} <urn:for> {span} FILTER({test})"
 

@@ -47,11 +47,9 @@ def _command_of(names: Sequence[str]) -> str:
     return "run" if len(names) == len(STAGE_NAMES) else "ingest" if "ingest" in names else "stage"
 
 
-def _settings_kept_by_run(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    kept = kept_by_run(stored)
-    if unnamed := [f"{key}={json.dumps(value)}" for key, value in kept.items() if key not in given]:
+def _announce_kept(stored: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    if unnamed := [f"{key}={json.dumps(value)}" for key, value in kept_by_run(stored).items() if key not in given]:
         _log.info(f"Keeping the directory's {', '.join(unnamed)}.")
-    return kept
 
 
 def _check_inputs(names: Sequence[str], settings: Settings) -> None:
@@ -125,7 +123,7 @@ def run_stages(
         store = open_store(location)
         stored = (Workdir.open(location) if graph is None else Workdir(store)).state.settings
         changes_settings = resolve_settings(amended(stored, overrides)) != resolve_settings(stored)
-        overrides = amended(_settings_kept_by_run(stored, overrides) if command == "run" else stored, overrides)
+        given, overrides = overrides, amended(kept_by_run(stored) if command == "run" else stored, overrides)
         settings = resolve_settings(overrides)
         source_names = None if graph is None or isinstance(graph, DataFrame) else names_of(graph)
         if source_names == []:
@@ -136,6 +134,8 @@ def run_stages(
             opened.enter_context(warming_kernels(settings.preset))
         _check_inputs(names, settings)
         run = opened.enter_context(open_run(store, overrides, spark_needs(spark, sources), command))
+        if command == "run":
+            _announce_kept(stored, given)
         workdir, previous = run.workdir, run.workdir.live_version()
         ran = {"ingest"} if "ingest" in names and _ingest(run, sources, source_names, force) else set()
         if "publish" in names and rollback_stands(workdir):

@@ -58,5 +58,6 @@ def test_every_command_prints_its_keys(promised, released, tmp_path):
 
 def test_a_new_run_stores_the_keys_that_the_release_did(promised, first_run):
     for name, keys in stored_documents(first_run.workdir).items():
-        kept = {key for key in promised["stored"][name] if not key.startswith("files/")}  # They vary with the format.
+        # A model's files vary with the format, and only some models have a network for whole queries.
+        kept = {key for key in promised["stored"][name] if not re.search("^files/|whole_queries", key)}
         assert not kept - set(keys), name
