@@ -17,6 +17,7 @@ from gnce.lifecycle.rollback import rollback_stands
 from gnce.lifecycle.runs import Run, open_run
 from gnce.lifecycle.stored_settings import amended, kept_by_run
 from gnce.lifecycle.summary import describe_run
+from gnce.lifecycle.upgrading import upgraded
 from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.fetching import fetched
 from gnce.pipeline.settings import resolve_settings
@@ -121,7 +122,7 @@ def run_stages(
     command = _command_of(names)
     with failure_recorded(location, command), ExitStack() as opened:
         store = open_store(location)
-        stored = (Workdir.open(location) if graph is None else Workdir(store)).state.settings
+        stored = upgraded(Workdir.open(location) if graph is None else Workdir(store)).state.settings
         changes_settings = resolve_settings(amended(stored, overrides)) != resolve_settings(stored)
         given, overrides = overrides, amended(kept_by_run(stored) if command == "run" else stored, overrides)
         settings = resolve_settings(overrides)

@@ -14,6 +14,7 @@ from gnce.estimator.estimator import Estimator
 from gnce.lifecycle.failures import marked_under_way
 from gnce.lifecycle.stored_settings import amended
 from gnce.lifecycle.tracking import check_tracking, track_live_model
+from gnce.lifecycle.upgrading import upgraded
 from gnce.pipeline.resources import Resources, SparkNeeds, open_resources
 from gnce.pipeline.runner import Runner
 from gnce.pipeline.settings import resolve_settings
@@ -57,7 +58,7 @@ def open_run(store: Store, overrides: Mapping[str, Any], needs: SparkNeeds, comm
     settings = resolve_settings(overrides)
     check_tracking(settings)
     with messages_shown(), open_resources(store, settings, needs) as resources:
-        workdir, runner = resources.workdir, Runner(resources, settings)
+        workdir, runner = upgraded(resources.workdir), Runner(resources, settings)
         if store.read(STATE) is None:  # It shows that whatever else a first run writes is gnce's own.
             workdir.save()
         record_killed_run(workdir)
@@ -71,5 +72,5 @@ def open_amended(
     location: Location, overrides: Mapping[str, Any], spark: SparkSession | None, command: str | None = None
 ) -> AbstractContextManager[Run]:
     """A run with the directory's settings, which `overrides` amend for this run alone."""
-    workdir = Workdir.open(location)
+    workdir = upgraded(Workdir.open(location))
     return open_run(workdir.store, amended(workdir.state.settings, overrides), SparkNeeds(spark), command)

@@ -16,6 +16,7 @@ from gnce.lifecycle.merging import apply_changes
 from gnce.lifecycle.refreshing import refresh_model
 from gnce.lifecycle.runs import Run, open_run
 from gnce.lifecycle.stored_settings import amended
+from gnce.lifecycle.upgrading import upgraded
 from gnce.pipeline.fetching import fetched
 from gnce.pipeline.settings import resolve_settings
 from gnce.pipeline.sources import GraphSource, Source, find_sources, spark_needs
@@ -113,7 +114,7 @@ def open_change(
 ) -> Iterator[tuple[Run, Change]]:
     """A run with the directory's settings, which those `given` amend for this run alone."""
     with failure_recorded(location, command), messages_shown():
-        workdir = Workdir.open(location)
+        workdir = upgraded(Workdir.open(location))
         state, overrides = workdir.state, amended(workdir.state.settings, given)
         reading = resolve_settings(overrides).ingest
         if reading.graphs and "ingest.graphs" not in given:  # A change in N-Triples can name none of those graphs.

@@ -254,6 +254,27 @@ def test_a_rollback_stands_until_the_graph_changes_or_an_update(site):
     assert "too small to train on" in site.gnce("retrain").err
 
 
+def as_the_first_release_left_it(site):
+    """It kept no note of a rollback, and left the preset as it was."""
+    state = json.loads((path := site.workdir / "workdir.json").read_text())
+    state.pop("rollback", None)
+    path.write_text(json.dumps(state | {"settings": state["settings"] | {"preset": "probe"}}))
+
+
+def test_a_rollback_by_the_first_release_stands_too(site):
+    site.rows("update", "--remove", site.file("remove.nt", site.lines[:9]))
+    site.rows("rollback", 3)
+    for words in (["retrain"], ["run", site.source]):
+        as_the_first_release_left_it(site)
+        for _ in range(2):
+            assert site.gnce("update", "--add", "absent.nt").status == 2
+            assert "the rollback to model 3 stands" in site.gnce(*words).out
+    assert site.rows("update")[0]["live"] == 8
+    as_the_first_release_left_it(site)
+    stopped = site.gnce("run", site.source, "--set", "model.max_bytes=1234")  # Only compact minds that limit.
+    assert (stopped.status, "1,234" in stopped.err.splitlines()[-1], site.live()["preset"]) == (2, True, "compact")
+
+
 def test_force_publishes_again_what_was_rolled_back(released, capsys):
     site = Site(released, capsys)
     site.rows("rollback", 1)
