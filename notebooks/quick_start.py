@@ -8,7 +8,7 @@
 
 dbutils.widgets.text("graph", "table:main.graphs.triples", "Graph: table:NAME, files or an endpoint")
 dbutils.widgets.text("workdir", "/Volumes/main/gnce/work/default", "Work directory")
-dbutils.widgets.dropdown("preset", "probe", ["probe", "summary", "paper"], "Preset")
+dbutils.widgets.dropdown("preset", "keep", ["keep", "probe", "compact", "summary", "paper"], "Preset")
 dbutils.widgets.text("settings", '{"ray.address": "spark"}', "Settings, as JSON")
 dbutils.widgets.text("query", "SELECT * { ?s ?p ?o . ?o ?q ?next }", "Query")
 
@@ -18,10 +18,11 @@ import json
 
 import gnce
 
+preset = dbutils.widgets.get("preset")
 estimator = gnce.run(
     dbutils.widgets.get("graph"),
     workdir=dbutils.widgets.get("workdir"),
-    preset=dbutils.widgets.get("preset"),
+    preset=None if preset == "keep" else preset,  # A new work directory gets probe.
     settings=json.loads(dbutils.widgets.get("settings")),
     spark=spark,
 )

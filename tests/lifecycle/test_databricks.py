@@ -16,6 +16,7 @@ from databricks.bundles.jobs import Job
 from matplotlib.figure import Figure
 
 import gnce
+from gnce.cli import main
 from gnce.pipeline.stages import STAGE_NAMES
 from gnce.storage.stores import open_store
 from tests.helpers import QUICK
@@ -99,6 +100,13 @@ def test_every_notebook_runs(first_run, graph_file, spark, tmp_path):
     assert len(figures) == 5
     assert run_notebook("retraining", spark, workdir=workdir).decision["outcome"] == "unchanged"
     assert len(list(ROOT.glob("notebooks/*.py"))) == 3
+
+
+def test_the_quick_start_keeps_a_compact_model_compact(released_format2, spark):
+    main(["rollback", "3", "--workdir", str(released_format2)])
+    graph = released_format2.with_name("graph.nt")
+    notebook = run_notebook("quick_start", spark, graph=graph, workdir=released_format2, settings="{}")
+    assert notebook.estimator.preset == "compact"
 
 
 @pytest.mark.long
