@@ -14,7 +14,7 @@ from gnce.errors import GnceError
 from gnce.pipeline.sources import SMALL, SPARK_KINDS, Source
 from gnce.rdf.files import SAVE_AS_UTF8, undecodable
 from gnce.rdf.graphs.ntriples import NOT_UTF8, QUOTED, text_of
-from gnce.rdf.graphs.signed_changes import refuse_signed_text, signed_form
+from gnce.rdf.graphs.signed_changes import DELETED_ROW, deleted_row_error, refuse_signed_text, signed_form
 from gnce.rdf.graphs.survey import NAME_THE_ENCODING
 from gnce.storage.local import Store
 
@@ -56,7 +56,7 @@ class Tally:
                 (SET_ASIDE, quoted),
                 (SLOPPY, first_sloppy),
                 (_UNDECODABLE, [own for own in faulty if own.reason == NOT_UTF8]),
-                (_SIGNED, [own for own in faulty if signed_form(own.text)]),
+                (_SIGNED, [own for own in faulty if own.reason == DELETED_ROW or signed_form(own.text)]),
             ):
                 if found:
                     self.firsts.setdefault(kind, found[0])
@@ -109,6 +109,8 @@ class Tallies:
             )
             raise undecodable(source.name, "utf-8", first["line"], advice)
         if first := self._first_reject(_SIGNED, number):
+            if first["reason"] == DELETED_ROW:
+                raise deleted_row_error(source.name, first["text"])
             refuse_signed_text(f"{source.name} holds {first['text'][:120]!r}. That", first["text"])
         self._check_not_empty(number, source, settings, is_change)
         tallies, limit = self.of_file.get(number, []), settings.max_rejected_share

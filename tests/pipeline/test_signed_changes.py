@@ -40,6 +40,12 @@ TABLES = [
     "s,p,o,what\na,p,b,added\na,p,c,removed\n",
     "s,p,o,METADATA$ACTION\na,p,b,DELETE\n",
     "s,p,o,is_deleted\na,p,b,true\n",
+    "s,p,o,deleted\na,p,b,no\na,p,c,yes\n",
+    "s,p,o,deleted_at\na,p,b,\na,p,c,2024-01-01\n",
+    *(
+        f"s,p,o,{name}\n" + f"a,p,b,{usual}\n" * 2500 + f"a,p,c,{last}\n"
+        for name, usual, last in (("op", "", "D"), ("is_deleted", "false", "true"), ("what", "insert", "delete"))
+    ),
     "+\ta\tp\tb\n-\ta\tp\tc\n",
 ]
 
@@ -80,6 +86,13 @@ def test_a_feed_that_spark_reads_is_refused(triples_of, spark, tmp_path):
             triples_of(graph, spark=spark, columns="subject,predicate,object")
 
 
+def test_a_flag_that_spark_reads_counts_only_where_it_is_set(triples_of, spark):
+    kept, columns = [(f"s{n}", "p", "o", False) for n in range(2500)], "s string, p string, o string, deleted boolean"
+    assert triples_of(spark.createDataFrame(kept, columns)) == {(f"<s{n}>", "<p>", "<o>") for n in range(2500)}
+    with pytest.raises(GnceError, match=r"marks the row 'gone.*as deleted"):
+        triples_of(spark.createDataFrame([*kept, ("gone", "p", "o", True)], columns))
+
+
 @pytest.mark.parametrize("flag", ["--add", "--remove"])
 def test_an_update_takes_none_and_keeps_the_graph(released, tmp_path, flag, capsys):
     before = table_rows(released, "triples")
@@ -97,11 +110,15 @@ def test_an_update_takes_none_and_keeps_the_graph(released, tmp_path, flag, caps
         "A knows D\nD knows A\n",
         "drop all things\nload the car\n",
         "s,p,o,action\na,p,b,inhibition\na,p,c,binding\n",
+        "s,p,o,deleted,is_removed\na,p,b,false,0\na,p,c,No,\n",
+        "s,p,o,status\na,p,b,created\na,p,c,updated\n",
+        "s,p,o,added,deleted\na,p,b,30,1\na,p,c,7,12\n",
+        "node1\tlabel\tnode2\taction\na\tp\tb\t\na\tp\tc\n",
         "s,p,o,grade\na,p,b,A\na,p,c,D\n",
         "subject,predicate,object\na,p,delete\nb,p,insert\n",
         '@prefix : <urn:> .\n:a :p 1, """\nDELETE DATA {\nD <urn:a> <urn:p> <urn:b> .\n""" .',
     ],
-    ids=range(6),
+    ids=range(10),
 )
 def test_a_graph_that_only_looks_alike_is_read(triples_of, text):
     assert len(triples_of("graph", text)) == 2

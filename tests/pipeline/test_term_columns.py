@@ -147,6 +147,25 @@ def test_columns_that_mean_something_else_are_left_alone(triples_of):
         triples_of("facts", facts, datatype_column="typ")
 
 
+def test_a_column_of_classes_may_hold_mostly_entities(triples_of):
+    text = "s,p,o,type\n" + "".join(f"a,p,{n},{'entity' if n else 'event'}\n" for n in range(50))
+    assert triples_of("classes", text) == {("<a>", "<p>", f"<{n}>") for n in range(50)}
+
+
+@pytest.mark.parametrize(
+    ("rows", "doubt"),
+    [
+        ("a,p,b,en\nb,p,a,de\nb,p,c,\n", "'b' is a subject too"),
+        (f"{E}a,{E}p,{E}b,en\n{E}c,{E}p,{E}d,de\n", "looks like an IRI"),
+        ("a,calls,b,Python\nc,calls,d,Java\n", "'Python' is no usual language tag"),
+    ],
+)
+def test_a_language_makes_no_literals_of_what_may_be_nodes(triples_of, rows, doubt):
+    with pytest.raises(GnceError, match=doubt):
+        triples_of("facts", text := f"s,p,o,language\n{rows}")
+    assert {triple[2][0] for triple in triples_of("facts", text, language_column="")} == {"<"}
+
+
 def test_a_last_column_that_is_seldom_filled_is_still_a_column(triples_of):
     text = "source,target,relation,comment\n" + "".join(f"a{n},b,p,{'late' * (n == 4)}\n" for n in range(9))
     assert triples_of("edges", text) == {(f"<a{n}>", "<p>", "<b>") for n in range(9)}

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from gnce.rdf import terms
 from gnce.rdf.graphs.layouts import UNIT_SEPARATOR, Layout, split_cells
 from gnce.rdf.graphs.ntriples import DEFAULT_GRAPH, NOT_UTF8, PLAIN_IRI, Parsed, as_text, parse_line, with_other_lines
+from gnce.rdf.graphs.signed_changes import DELETED_ROW, WATCHED_ROLES, marks_deletion
 from gnce.rdf.graphs.term_columns import NULLS, described_object
 
 ESCAPES = {"\x1e": "\x1ee", UNIT_SEPARATOR: "\x1eu", "\n": "\x1en", "\r": "\x1er"}
@@ -42,10 +43,8 @@ def parse_rows(lines: pa.Array, layout: Layout) -> pa.Table:
     if "graph" in layout.roles or "value" in layout.roles:
         text = pa.repeat("", len(lines))  # No row is plain.
     # These leave the object as it is written.
-    further = {
-        place: "(?:iri|uri)?" if role == "kind" else ""
-        for role, place in zip(layout.roles, layout.places[3:], strict=True)
-    }
+    plain = {"kind": "(?:iri|uri)?", "deletion flag": "(?i:false|0)?", "sign": "(?i:(?:add|insert|create|update)e?d?)?"}
+    further = {place: plain.get(role, "") for role, place in zip(layout.roles, layout.places[3:], strict=True)}
 
     def cells(pattern: str) -> pa.Array:
         groups = (f"(?P<c{place}>{further.get(place, pattern)})" for place in range(layout.width))
@@ -90,9 +89,12 @@ def _row(line: bytes, layout: Layout) -> list[Parsed]:
     subject, predicate, target, *further = (_unescaped(cells[place], is_file) for place in layout.places)
     if layout.variant == "with nodes" and not (subject or predicate or target):
         return []
-    said = {role: cell for role, cell in zip(layout.roles, further, strict=True) if cell not in NULLS}
+    filled = [(role, cell) for role, cell in zip(layout.roles, further, strict=True) if cell not in NULLS]
+    said = {role: cell for role, cell in filled if role not in WATCHED_ROLES}
     if layout.graphs and said.get("graph", DEFAULT_GRAPH).removeprefix("<").removesuffix(">") not in layout.graphs:
         return []
+    if any(role in WATCHED_ROLES and marks_deletion(role, cell) for role, cell in filled):
+        return [(None, None, None, DELETED_ROW)]
     if layout.is_typed:
         try:
             return _triple([subject, predicate, _typed_object(text, cells, said, layout)])

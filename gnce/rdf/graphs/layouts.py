@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal
 
 from gnce.errors import GnceError
 from gnce.rdf.graphs.columns import EXPORTED, has_plain_names, named_places, numbered_places, unnamed_columns
-from gnce.rdf.graphs.signed_changes import refuse_change_feed
+from gnce.rdf.graphs.signed_changes import WATCHED_ROLES, refuse_change_feed
 from gnce.rdf.graphs.term_columns import chosen_columns, has_term_columns, term_places
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class Layout:
     @property
     def is_typed(self) -> bool:
         """Whether columns say what term the object is."""
-        return any(role != "graph" for role in self.roles)
+        return any(role not in ("graph", *WATCHED_ROLES) for role in self.roles)
 
 
 def split_cells(line: str, delimiter: str, is_quoted: bool, width: int = 3) -> list[str]:
@@ -178,7 +178,8 @@ def find_layout(name: str, sample: str, kind: str, settings: "IngestSettings") -
     named = None if has_header is False else named_places(rows[first], [] if numbered else columns, name)
     is_header = named is not None or (_names_term_columns(rows[first:], settings) if has_header is None else has_header)
     body = [row for row, fits in zip(rows, is_row, strict=True) if fits][is_header:]
-    refuse_change_feed(name, rows[first], body, is_header, numbered or named or (() if width > 3 else (0, 1, 2)))
+    taken = numbered or named or (() if width > 3 else (0, 1, 2))
+    watched = refuse_change_feed(name, rows[first], body, is_header, taken)
     for title in titles:
         _log.info(f"Took {title[:80]!r} in {name} for a title, and skipped it.")
     if is_header and has_header is None and not columns:
@@ -191,6 +192,7 @@ def find_layout(name: str, sample: str, kind: str, settings: "IngestSettings") -
         delimiter, width, triple, is_quoted, tuple(lines[: first + is_header]), is_ragged, may_be_short=is_short
     )
     layout = _with_roles(layout, name, rows[first] if is_header else [""] * width, body, settings)
+    layout = _watching(layout, watched)
     if is_kgtk or "_labels" in names:
         return replace(layout, variant="kgtk" if is_kgtk else "with nodes")
     if layout.is_typed:
@@ -206,10 +208,11 @@ def table_layout(
     wanted, cells = settings.columns, [["" if cell is None else str(cell) for cell in row] for row in rows]
     triple = numbered_places(wanted, len(names), where) if set(wanted) - set(names) else None
     triple = triple or named_places(names, wanted, where) or ((0, 1, 2) if len(names) == 3 else None)
-    refuse_change_feed(where, names, cells, not re.fullmatch(r"_c0|0", "".join(names[:1])), triple or ())
+    watched = refuse_change_feed(where, names, cells, not re.fullmatch(r"_c0|0", "".join(names[:1])), triple or ())
     if triple is None:
         raise unnamed_columns(where, names)
     layout = _with_roles(Layout(UNIT_SEPARATOR, places=triple, keeps_spaces=True), where, names, cells, settings)
+    layout = _watching(layout, watched)
     return layout.places, replace(layout, width=len(layout.places), places=tuple(range(len(layout.places))))
 
 
@@ -223,6 +226,12 @@ def _with_roles(
         settings = settings.model_copy(update={f"{role}_column": "" for role in unset})
     found = term_places(where, names, rows, layout.places, settings)
     return replace(layout, places=(*layout.places, *found.values()), roles=tuple(found), graphs=tuple(settings.graphs))
+
+
+def _watching(layout: Layout, watched: Sequence[tuple[str, int]]) -> Layout:
+    roles, places = (role for role, _ in watched), (place for _, place in watched)
+    may_be_short = layout.may_be_short or (layout.is_ragged and bool(watched))
+    return replace(layout, places=(*layout.places, *places), roles=(*layout.roles, *roles), may_be_short=may_be_short)
 
 
 def _guessed_places(name: str, first: list[str], titles: list[str], rows: list[list[str]]) -> tuple[int, ...]:

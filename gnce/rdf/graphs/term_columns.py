@@ -23,6 +23,7 @@ _KINDS = {
     **dict.fromkeys(("blank", "bnode", "blanknode", "localid"), "blank"),
     **dict.fromkeys(("literal", "typedliteral", "plainliteral"), "literal"),
 }
+_ALSO_CLASSES = {"node", "resource", "entity", "id"}
 _TRUTH = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
 _XSD_NAMES = (
     "string boolean decimal integer double float date time dateTime dateTimeStamp gYear gMonth gDay gYearMonth "
@@ -36,6 +37,8 @@ _WELL_KNOWN_DATATYPE = re.compile(rf"^xsd?:|XMLSchema#|langString|^(?:{_XSD_NAME
 _MAY_HAVE_A_LANGUAGE = (None, _LANGUAGE_STRING, _DATATYPES["string"], f"<{terms.RDF}PlainLiteral>")
 _PREFIXES = {"xsd": terms.XSD, "xs": terms.XSD, "rdf": terms.RDF}
 _LANGUAGE_TAG = re.compile(r"[A-Za-z]+(?:-+[A-Za-z0-9]+)*")
+_USUAL_TAG = re.compile(r"@?[A-Za-z]{1,3}(?:[-_].*)?")
+_WEB_ADDRESS = re.compile(r"<?(?:[A-Za-z][A-Za-z0-9+.-]*://|urn:)\S*")
 _QUOTED = re.compile(r'"(?:[^"\\]|\\.)*"(@[\w-]+|\^\^<[^<>]*>)?', re.DOTALL)
 NULLS = frozenset(("", "\\N", "NULL", "null", "None", "NaN", "NA", "N/A", "<NA>"))
 """As databases, pandas and R write a cell that has no value."""
@@ -118,6 +121,8 @@ def _holds_kinds(name: str, cells: Sequence[str]) -> bool:
         return True
     cells = [cell.strip() for cell in cells if cell.strip() not in NULLS]
     known = [cell for cell in cells if _kind(cell) or _WELL_KNOWN_DATATYPE.search(cell)]
+    if len(known) < len(cells) and all(cell.lower() in _ALSO_CLASSES for cell in known):
+        return False
     return 2 * len(known) >= len(cells) or any(_kind(cell) == "literal" for cell in known)
 
 
@@ -125,14 +130,22 @@ def _refuse_doubtful_language(
     where: str, name: str, rows: Sequence[Sequence[str]], triple: Sequence[int], place: int
 ) -> None:
     """A table of facts from several languages' texts has such a column too, and its objects are nodes."""
-    subjects = {row[triple[0]] for row in rows}
-    linked = [row[triple[2]] for row in rows if row[triple[2]] in subjects and row[triple[2]] != row[triple[0]]]
-    if linked and not any(row[place].strip() in NULLS for row in rows):
-        raise GnceError(
-            f"Every row of {where} has a language, which would make a literal of its object, but {linked[0][:80]!r} is "
-            f"a subject too. If they are literals, add --set ingest.language_column={name}, and if they are not, "
-            "--set ingest.language_column="
-        )
+    subjects, tagged = {row[triple[0]] for row in rows}, [row for row in rows if row[place].strip() not in NULLS]
+    objects = [row[triple[2]] for row in tagged if row[triple[2]] != row[triple[0]]]
+    linked, addresses = [cell for cell in objects if cell in subjects], list(filter(_WEB_ADDRESS.fullmatch, objects))
+    words = [row[place] for row in tagged if not _USUAL_TAG.fullmatch(row[place].strip())]
+    if linked and (len(tagged) == len(rows) or 2 * len(linked) > len(tagged)):
+        doubt = f"{linked[0][:80]!r} is a subject too"
+    elif 2 * len(addresses) > len(tagged):
+        doubt = f"{addresses[0][:80]!r} looks like an IRI"
+    elif 2 * len(words) > len(tagged):
+        doubt = f"{words[0][:80]!r} is no usual language tag"
+    else:
+        return
+    raise GnceError(
+        f"The column {name} of {where} would make literals of the objects beside it, but {doubt}. If they are "
+        f"literals, add --set ingest.language_column={name}, and if they are not, --set ingest.language_column="
+    )
 
 
 def _datatype(cell: str) -> str:
