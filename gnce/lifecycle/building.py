@@ -80,7 +80,7 @@ def _ingest(run: Run, sources: Sequence[Source], source_names: list[str] | None,
     # Until a model is live, the user may well try one graph, or one way to read it, after another.
     is_same = (source_names, settings.ingest) == (workdir.state.source, resolve_settings(workdir.state.settings).ingest)
     is_checked = not force and (is_same or workdir.live_version() is not None)
-    max_shrink = settings.update.max_shrink if is_checked else 1.0
+    max_shrink = settings.update.max_shrink if is_checked else None
     stage = IngestStage(settings.ingest, fetched(run.resources, sources, settings), source_names, max_shrink)
     has_run = run.runner.bring_up_to_date(stage)
     workdir.state.source = source_names  # The same files may go by another name, such as their folder's.

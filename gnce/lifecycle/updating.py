@@ -73,7 +73,7 @@ class Change:
             return False
         state = run.workdir.state
         settings = run.settings.model_copy(update={"ingest": resolve_settings(state.settings).ingest})
-        max_shrink = 1.0 if self.force else settings.update.max_shrink
+        max_shrink = None if self.force else settings.update.max_shrink
         try:
             sources = fetched(run.resources, self.sources, settings)
             run.runner.bring_up_to_date(IngestStage(settings.ingest, sources, state.source, max_shrink))

@@ -32,6 +32,8 @@ class IngestFacts(Facts):
     """The version of the table `changes` that `triples` has taken in."""
     equal_literals: list[str] = field(default_factory=list)
     """Of a graph from an endpoint, as in its catalog."""
+    delta_folders: list[str] = field(default_factory=list)
+    """The sources that were read as Delta tables."""
 
 
 @dataclass(kw_only=True)

@@ -1,6 +1,7 @@
 """What goes wrong upstream or in a run leaves the live model and the graph alone, and shows in the history."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -8,7 +9,9 @@ from types import SimpleNamespace
 from unittest.mock import Mock
 
 import numpy as np
+import pyarrow as pa
 import pytest
+from deltalake import write_deltalake
 
 import gnce
 from gnce.cli import main
@@ -191,6 +194,18 @@ def test_a_table_that_has_left_its_catalog_is_missing(spark, empty):
     with pytest.raises(gnce.GnceError, match="The source is missing"):
         gnce.update(empty.workdir, spark=spark)
     assert gnce.update(empty.workdir, force=True, spark=spark)["graph"]["triples"] == 1
+
+
+def test_a_delta_folder_without_its_log_brings_no_deleted_rows_back(spark, empty):
+    folder, rows = empty.workdir.with_name("delta"), pa.table({"s": ["a", "b"], "p": ["p", "p"], "o": ["c", "c"]})
+    write_deltalake(folder, rows)
+    write_deltalake(folder, rows.slice(1), mode="overwrite")
+    assert empty.gnce("ingest", folder).status == 0
+    shutil.rmtree(folder / "_delta_log")
+    refused = empty.gnce("update")
+    assert (refused.status, "has lost its _delta_log" in refused.err, empty.triples()) == (2, True, 1)
+    assert empty.last_decision()["outcome"] == "refused"
+    assert empty.rows("update", "--force")[0]["graph"]["triples"] == 2
 
 
 def test_a_retraining_that_fails_leaves_the_old_model_live(site):

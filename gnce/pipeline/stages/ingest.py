@@ -11,7 +11,7 @@ from gnce.pipeline.changes import CHANGES, CHANGES_SCHEMA, TRIPLES_SCHEMA, store
 from gnce.pipeline.misread_tables import has_ignored_columns
 from gnce.pipeline.reading import REJECTS_SCHEMA, Reading, read_sources
 from gnce.pipeline.resources import Resources
-from gnce.pipeline.source_checks import check_shrinkage, triples_at_last_reading
+from gnce.pipeline.source_checks import check_delta_logs, check_shrinkage, triples_at_last_reading
 from gnce.pipeline.sources import SMALL, Source, identify
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.storage.delta import DataFile, latest_version
@@ -38,8 +38,8 @@ class IngestStage(Stage):
     sources: Sequence[Source]
     source_names: list[str] | None
     """As the user gave them, for an update to follow. A DataFrame has none."""
-    max_shrink: float = 1.0
-    """The share of its triples that the source may have lost since it was last read."""
+    max_shrink: float | None = None
+    """The share of its triples that the source may have lost since it was last read. None compares it with nothing."""
 
     def depends_on(self, resources: Resources) -> object:
         stamps = [identify(resources, source) for source in self.sources]
@@ -48,6 +48,8 @@ class IngestStage(Stage):
         return [stamps, self.settings, *["layouts 2"] * was_misread]  # The first release guessed these in other ways.
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
+        if self.max_shrink is not None:
+            check_delta_logs(resources, self.sources)
         tables, rejects = resources.tables, list[DataFile]()
         rules = sorted({rule for source in self.sources for rule in source.equal_literals or ()})
         if rules:
@@ -77,6 +79,7 @@ class IngestStage(Stage):
             has_changes=bool(outcome.changes),
             changes_version=latest_version(resources.store, CHANGES),
             equal_literals=rules,
+            delta_folders=[source.name for source in self.sources if source.kind == "delta"],
         )
         return Result(outcome.rows, facts, outcome.signature)
 
@@ -87,7 +90,8 @@ class IngestStage(Stage):
             chosen = f" in the graphs {self.settings.graphs}" if self.settings.graphs else ""
             raise GnceError(f"There is no triple in {names}{chosen}. Check that it is the graph you meant.")
         without_changes = outcome.rows - outcome.counts["new"] + outcome.counts["gone"]
-        check_shrinkage(without_changes, triples_at_last_reading(resources), self.max_shrink)
+        if self.max_shrink is not None:
+            check_shrinkage(without_changes, triples_at_last_reading(resources), self.max_shrink)
         if not outcome.rows:
             raise GnceError(
                 "The changes from `gnce update` remove every triple of the source. Use a new work directory."
