@@ -47,14 +47,23 @@ def _exact_or_zero(model: Model, select: Select) -> float | None:
     return value if status == EXACT else 0.0
 
 
-def _lower_bound(model: Model, query: WholeQuery, rows: bool) -> float:
+def _lower_bound(model: Model, query: WholeQuery, rows: bool, open_world: bool) -> float:
     """From the parts of the query that can be counted by themselves, though its sample thinned them."""
+
+    def sampled(part: Select | None) -> Sample | None:
+        if part is None or (open_world and unknown_terms(model.graph, part)):
+            return None
+        return sample_whole(model.graph, WholeQuery(part), True, model.budget)
+
     select, least = query.select, 0.0
-    if simpler := without_optionals(select, rows):
+    simpler, left_side = (without_optionals(select, rows, only_last) for only_last in (False, True))
+    if left_side != simpler and model.graph.has_triples and (sample := sampled(left_side)) and sample.is_exact:
+        return sample.lower_bound
+    if simpler:
         if (counted := _exact_or_zero(model, simpler)) is not None:
             return counted
         select, rows = simpler, True
-        least = sample_whole(model.graph, WholeQuery(simpler), rows, model.budget).lower_bound
+        least = sample.lower_bound if (sample := sampled(simpler)) else 0.0
     if select.values or (rows and (select.duplicates or select.having or is_grouped(select))):
         return least
     return max(least, sum(_exact_or_zero(model, Select(branch)) or 0.0 for branch in union_branches(select.where)))
@@ -71,15 +80,16 @@ def answer_whole(model: Model, query: WholeQuery, rows: bool, open_world: bool) 
     if is_guess:
         below, above = margins(model, query, unknown)
         value, low, high, least, most = max(value, 1.0), low / below, max(high, 1.0) * above, 0.0, math.inf
-    elif not sample.is_exact and least < sample.offset + sample.limit:
-        least = max(least, min(_lower_bound(model, query, rows), EXACT_BELOW))
+    if (is_guess or not sample.is_exact) and least < sample.offset + sample.limit:
+        least = max(least, min(_lower_bound(model, query, rows, is_guess), EXACT_BELOW))
         if value < least:  # The interval moves up with the value.
             value, high = least, min(high * least / value, most)
         low = max(low, least)
     value, low, high, least, most = (
         min(max(number - sample.offset, 0.0), sample.limit) for number in (value, low, high, least, most)
     )
-    is_exact = least == most < EXACT_BELOW
+    is_exact = most == 0 or (least == most < EXACT_BELOW and not is_guess)
+    most = most if most < EXACT_BELOW else math.nextafter(most, math.inf)  # A large LIMIT may have been rounded down.
     value = value if is_exact else min(max(value, 1.0), CEILING)
     figures = value, min(low, value), max(high, value), most
     return checked(*figures, is_exact, tuple(sorted(unknown)), left_out(query, rows), least)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from gnce.sparql.algebra import Group, NamedGraph, Optional, Part, Select, Union
+from gnce.sparql.algebra import Bind, Group, NamedGraph, Optional, Part, Select, Union
 from gnce.sparql.bindings import NO_VARIABLES, Variables, certain, mentioned
 from gnce.sparql.scopes import in_scope, is_grouped
 
@@ -17,17 +17,18 @@ def _only_projects(select: Select) -> bool:
     return is_plain and not (is_sliced or select.duplicates or select.having or select.values or is_grouped(select))
 
 
-def _optionals(part: Part) -> Iterator[tuple[Optional, Variables]]:
-    """Those whose rows reach the top, each with the variables that it may be the first to bind."""
+def _optionals(part: Part) -> Iterator[tuple[Optional | Bind, Variables]]:
+    """Each OPTIONAL and BIND whose rows reach the top, with the variables that it may be the first to bind."""
     match part:
         case Group():
-            bound = NO_VARIABLES
+            bound, earlier = NO_VARIABLES, set[str]()
             for inner in part.parts:
-                if isinstance(inner, Optional):
+                if isinstance(inner, Optional | Bind):
                     yield inner, frozenset(in_scope(inner)) - bound
-                else:
-                    yield from _optionals(inner)
+                else:  # Its join with an earlier OPTIONAL drops the rows on which the two disagree.
+                    yield from ((own, new) for own, new in _optionals(inner) if earlier.isdisjoint(new))
                     bound |= certain(inner)
+                earlier.update(in_scope(inner))
         case Union():
             for branch in part.branches:
                 yield from _optionals(branch)
@@ -37,8 +38,12 @@ def _optionals(part: Part) -> Iterator[tuple[Optional, Variables]]:
             yield from _optionals(part.where)
 
 
+def _has_optional(found: list[tuple[Optional | Bind, Variables]]) -> bool:
+    return any(isinstance(part, Optional) for part, _ in found)
+
+
 def _without(group: Group, dropped: set[int]) -> Group:
-    """`dropped` has the id() of each OPTIONAL, since two may be equal."""
+    """`dropped` has the id() of each OPTIONAL and BIND, since two may be equal."""
 
     def pruned(part: Part) -> Part:
         match part:
@@ -55,14 +60,18 @@ def _without(group: Group, dropped: set[int]) -> Group:
     return replace(group, parts=tuple(pruned(part) for part in group.parts if id(part) not in dropped))
 
 
-def without_optionals(select: Select, rows: bool) -> Select | None:
-    """The query without its own OFFSET and LIMIT, and without each OPTIONAL whose variables nothing tests or joins.
+def without_optionals(select: Select, rows: bool, only_last: bool = False) -> Select | None:
+    """The query without its own OFFSET and LIMIT, and without each OPTIONAL and BIND that nothing tests or joins.
 
-    It has no more rows than the query has before those two. None where no OPTIONAL can go.
+    It has no more rows than the query has before those two. None where no OPTIONAL can go. With `only_last`,
+    all that is before the last OPTIONAL stays.
     """
     optionals, outside = list(_optionals(select.where)), mentioned(select.values) if select.values else NO_VARIABLES
-    if not optionals:
+    if not _has_optional(optionals):
         return None
+    if only_last:
+        del optionals[: max(place for place, (part, _) in enumerate(optionals) if isinstance(part, Optional))]
+    unaffected = 0  # The first parts. What they mention matters only where rows may turn out equal.
     if rows and (select.duplicates == "DISTINCT" or select.having or is_grouped(select)):
         # With fewer keys bound, there are no more groups. That does not hold of what is computed from them.
         is_distinct = select.duplicates == "DISTINCT"
@@ -79,13 +88,15 @@ def without_optionals(select: Select, rows: bool) -> Select | None:
             and _only_projects(first)
             and not (others or select.where.filters or select.values)
         ):
-            return without_optionals(first, rows=False)
+            return without_optionals(first, False, only_last)
+        if only_last:
+            unaffected = next((place for place, part in enumerate(select.where.parts) if part is optionals[0][0]), 0)
     for _ in range(_MOST_PASSES):  # An OPTIONAL that must stay may read the variables of another.
         where = _without(select.where, {id(optional) for optional, _ in optionals})
-        read = outside | mentioned(where)
+        read = outside | mentioned(replace(where, parts=where.parts[unaffected:]))
         unread = [(optional, new) for optional, new in optionals if read.isdisjoint(new)]
         if len(unread) == len(optionals):
-            return replace(select, where=where) if optionals else None
+            return replace(select, where=where) if _has_optional(optionals) else None
         optionals = unread
     return None
 

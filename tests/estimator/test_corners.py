@@ -15,6 +15,7 @@ from tests.helpers import PREFIX
 
 NEW = "<http://example.org/new>"
 PAIRS = "?paper :author ?who . ?paper :cites ?other . ?other :author ?else"
+NEVER_BOUND = "?a :year ?y OPTIONAL { ?a :knows ?b }"
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +57,13 @@ def test_an_unordered_limit_takes_whole_rows(models, true_rows):
 def test_a_limit_on_more_rows_than_a_float_holds(models):
     crossed = " ".join(f"?s{number} ?p{number} ?o{number} ." for number in range(120))
     assert_answers(models, f"SELECT * {{ {{ SELECT * {{ {crossed} }} LIMIT 5 }} }}", 5)
+    assert_answers(models, f"SELECT * {{ {crossed} FILTER(RAND() < 2) }} LIMIT 5", 5)
+    assert_answers(models, f"SELECT * {{ {crossed} }} LIMIT {10**16 + 1}", 10**16 + 1)
+
+
+def test_more_rows_of_values_than_a_float_holds(models):
+    tables = " ".join(f"VALUES ?v{number} {{ {' '.join(map(str, range(100)))} }}" for number in range(160))
+    assert models["compact"].estimate(f"SELECT * {{ {tables} }}").upper_bound == math.inf
 
 
 @pytest.mark.parametrize(
@@ -67,9 +75,12 @@ def test_a_limit_on_more_rows_than_a_float_holds(models):
         "SELECT * { ?a :year ?y FILTER EXISTS { SELECT DISTINCT ?a { ?b :cites ?c FILTER(?c = ?a) } } }",
         "SELECT DISTINCT * { ?a :author ?who { SELECT DISTINCT ?who { VALUES ?who { UNDEF :person0 } } } }",
         "SELECT DISTINCT * { ?a :cites ?b { SELECT ?b { ?c :year ?y OPTIONAL { ?c :cites ?b } } GROUP BY ?b } }",
+        "SELECT * { ?a :year ?y FILTER NOT EXISTS { ?a :author ?who MINUS { ?a :cites ?b } } }",
+        f"SELECT * {{ {NEVER_BOUND} FILTER EXISTS {{ ?a :year ?z OPTIONAL {{ ?a :cites ?b }} FILTER(BOUND(?b)) }} }}",
+        f"SELECT * {{ {NEVER_BOUND} FILTER EXISTS {{ ?a :year ?z OPTIONAL {{ ?a :cites ?b }} ?b :knows ?c }} }}",
     ],
 )
-def test_subqueries_are_counted_as_pyoxigraph_does(models, true_rows, text):
+def test_subqueries_and_existence_are_counted_as_pyoxigraph_does(models, true_rows, text):
     assert_answers(models, text, true_rows(text))
 
 
@@ -126,6 +137,11 @@ def test_a_long_path_has_figures_that_json_can_hold(models):
         "?a :knows ?b FILTER(?a = :new)",
         "?a :knows ?b FILTER(?b IN (:new))",
         "?a :knows ?b FILTER(sameTerm(:new, ?b))",
+        "?a :knows ?b BIND(?a = :new AS ?is) FILTER(?is)",
+        "?a :knows ?b BIND(?a AS ?c) FILTER(?c = :new)",
+        "BIND(:new AS ?c) ?a :knows ?b FILTER(?a = ?c)",
+        "{ SELECT (:new AS ?a) {} } ?a :knows ?b",
+        "SELECT ?a { ?a :knows ?b } GROUP BY ?a HAVING(?a = :new)",
     ],
 )
 def test_an_unknown_term_is_named_wherever_it_stands(models, preset, where):
@@ -137,6 +153,7 @@ def test_an_unknown_term_is_named_wherever_it_stands(models, preset, where):
 
 def test_a_value_in_a_filter_is_no_unknown_term(models):
     where = "?a :year ?y BIND('x' AS ?x) FILTER(?y != 1 && ?x != 'y' && DATATYPE(?y) != :new)"
+    where += " BIND(DATATYPE(?y) AS ?type) BIND(1 AS ?one) FILTER(?type != :new && ?y != ?one)"
     assert models["probe"].estimate(f"{PREFIX} ASK {{ {where} }}").unknown_terms == ()
 
 
@@ -153,11 +170,34 @@ def test_a_new_entity_at_the_end_of_a_path_reaches_what_its_peers_do(models, tru
         ("SELECT * { ?a a ?class OPTIONAL { ?a :name ?n } }", "SELECT * { ?a a ?class }"),
         ("SELECT * { ?a ?p ?b OPTIONAL { ?b :knows ?c } OPTIONAL { ?c :cites ?d } }", "SELECT * { ?a ?p ?b }"),
         ("SELECT * { { SELECT ?a ?c { ?a ?p ?b OPTIONAL { ?b :year ?c } } } }", "SELECT * { ?a ?p ?b }"),
+        ("SELECT * { ?a ?p ?b OPTIONAL { ?b :year ?c } BIND(COALESCE(?c, 0) AS ?d) }", "SELECT * { ?a ?p ?b }"),
         ("SELECT * { { ?a ?p ?b } UNION { ?a :year ?b FILTER(?b > 2020) } }", "SELECT * { ?a ?p ?b }"),
     ],
 )
 def test_an_operator_that_drops_no_row_is_never_below_its_exact_part(models, true_rows, preset, text, part):
     assert true_rows(part) <= models[preset].estimate(PREFIX + text, rows=True).low <= true_rows(text)
+
+
+def test_an_optional_is_never_below_a_left_side_that_has_another(models, true_rows):
+    left = "VALUES ?a { :paper1 :paper2 :paper3 } OPTIONAL { ?a :author ?who }"
+    text = f"SELECT * {{ {left} OPTIONAL {{ ?who ?p ?b . ?c ?q ?b . ?c ?r ?d FILTER(STRLEN(STR(?d)) > 99) }} }}"
+    estimate = models["hurried"].estimate(PREFIX + text)
+    assert not estimate.exact and estimate.low == true_rows(f"SELECT * {{ {left} }}") == true_rows(text)
+
+
+@pytest.mark.parametrize("preset", ["hurried", "compact"])
+def test_optionals_that_are_joined_on_their_variable_prove_no_lower_bound(models, true_rows, preset):
+    both = "{ ?a ?p ?b OPTIONAL { ?a a ?x } } { ?a ?p ?b OPTIONAL { ?a ?q ?x FILTER(isLiteral(?x)) } }"
+    left = true_rows("SELECT * { ?a ?p ?b }")
+    assert true_rows(f"SELECT * {{ {both} }}") < left
+    assert models[preset].estimate(f"{PREFIX} SELECT * {{ {both} }}").low < left
+
+
+@pytest.mark.parametrize("preset", ["probe", "compact"])
+def test_a_new_term_in_an_optional_keeps_the_left_side(models, true_rows, preset):
+    text, left = PREFIX + "SELECT * { ?a :year ?y OPTIONAL { ?a :new ?b } }", true_rows("SELECT * { ?a :year ?y }")
+    assert models[preset].estimate(text, open_world=True).low >= left
+    assert not models[preset].estimate(f"{text} LIMIT 1", open_world=True, rows=True).exact
 
 
 @pytest.mark.parametrize(
@@ -167,12 +207,21 @@ def test_an_operator_that_drops_no_row_is_never_below_its_exact_part(models, tru
         "?a :year ?y FILTER EXISTS { ?b :year ?y FILTER NOT EXISTS { ?a :year ?z . ?a :cites ?b . ?b ?p ?z } }",
         "?a :year ?y FILTER EXISTS { ?b :year ?z MINUS { ?b :year ?y } }",
         "?a :year ?y FILTER EXISTS { SELECT ?a { ?a :author ?who } OFFSET 1 }",
+        "?a :year ?y FILTER EXISTS { SELECT ?a { ?b :year ?z } GROUP BY ?a HAVING(BOUND(?a)) }",
+        "?a :year ?y FILTER EXISTS { { SELECT ?y (STR(?y) AS ?s) { ?b :year ?z } } FILTER(BOUND(?s)) }",
     ],
 )
 def test_explain_gives_no_figure_to_what_reads_an_outer_variable(folder, where, capsys):
     main(["explain", "--workdir", str(folder / "work"), "--json", f"{PREFIX} SELECT * {{ {where} }}"])
     [inner] = json.loads(capsys.readouterr().out)["tree"]["children"][1]["children"]
     assert "from outside its group" in inner["skipped"]
+
+
+def test_explain_gives_no_figure_to_what_reads_a_groups_key(folder, capsys):
+    text = f"{PREFIX} SELECT ?a {{ ?a :year ?y }} GROUP BY ?a HAVING EXISTS {{ ?b :year ?z FILTER(?b = ?a) }}"
+    main(["explain", "--workdir", str(folder / "work"), "--json", "--rows", text])
+    _, tested = json.loads(capsys.readouterr().out)["tree"]["children"]
+    assert "?a from outside its group" in tested["skipped"]
 
 
 @pytest.mark.parametrize(

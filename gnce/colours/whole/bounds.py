@@ -15,7 +15,7 @@ _ROUNDING = 1 + 1e-9
 
 def _product(factors: Iterable[float]) -> float:
     listed = list(factors)
-    product = math.prod(listed) if all(listed) else 0.0
+    product = math.prod(listed, start=1.0) if all(listed) else 0.0
     return _rounded_up(product)
 
 

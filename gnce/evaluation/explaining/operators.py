@@ -68,9 +68,15 @@ def operators_of(query: WholeQuery, rows: bool) -> Operator:
 def _select(select: Select, outer: Scopes = ()) -> Operator:
     """Within EXISTS, a subquery's modifiers apply apart to each of the outer row's values of its variables."""
     given = {name for name in in_scope(select) if any(name in scope for scope in outer)}
-    top = _group(select.where, (given,), (given,))._replace(name="WHERE")
+    top = _group(select.where, (given,), (given,))
+    computed = [column.expression for column in select.columns or () if column.expression != column.variable]
+    read = NO_VARIABLES.union(
+        *map(mentioned, (*computed, *select.having, *(key.expression for key in select.group_by)))
+    )
+    top = top._replace(name="WHERE", needs=top.needs | (read & given) - certain(select.where))
+    seen_by_having = {*given, *in_scope(select.where), *(key.variable for key in select.group_by if key.variable)}
     for name, details, output in _modifiers(select):
-        tests = _tests(select.having, ()) if name == "HAVING" else []
+        tests = _tests(select.having, (seen_by_having,)) if name == "HAVING" else []
         needs = top.needs | given if name in ("OFFSET", "LIMIT") else top.needs
         top = Operator(name, details, partial(replace, output), [top, *tests], needs)
     return top

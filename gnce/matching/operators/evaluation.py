@@ -58,7 +58,7 @@ class Evaluation:
         self.origin: Table | None = None
         """The row with which the whole query starts."""
         self.given = 0
-        """Within EXISTS, the columns that the outer rows bind and that a subquery takes for constants."""
+        """Within EXISTS, the columns that the outer rows bind and that are therefore taken for constants."""
         self._traced: list[tuple[int, Array]] = []
         self._fair_column: int | None = None
         self._most_budget = _MOST_BUDGETS * (budget or 0)
@@ -196,7 +196,7 @@ class Evaluation:
         if not (table.weights != 1).any():
             yield table
             return
-        copies = np.clip(np.rint(table.weights.astype(float)), 1, 2.0**62 / table.size).astype(np.int64)
+        copies = np.rint(np.clip(table.weights, 1, 2.0**62 / table.size).astype(float)).astype(np.int64)
         shares = table.weights // copies if self.budget is None else table.weights / copies
         for children, _ in self.children(table.weighted(shares), copies, copies):
             yield children

@@ -102,7 +102,7 @@ class Existence(Operator):
     kind, turn = "negation", Turn.NEGATION
 
     def __init__(self, group: Join, visible: int, correlated: int, is_negated: bool, column: int | None) -> None:
-        """`correlated` are those of the visible columns that a subquery within the group reads."""
+        """`correlated` are the visible columns for which it matters to the group whether the outer row binds them."""
         self._group, self._correlated, self._is_negated, self._column = group, correlated, is_negated, column
         self.binds = self.certain = 0 if column is None else 1 << column
         self.uses = group.uses & visible | self.binds

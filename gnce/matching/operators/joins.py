@@ -31,7 +31,7 @@ class Join(Operator):
     def __init__(self, operators: Sequence[Operator]) -> None:
         self.operators = list(operators)
         self.hides = 0
-        """The columns that must not be passed in. They are compared afterwards."""
+        """The columns that must not be passed in, but by the row outside an EXISTS. They are compared afterwards."""
         self._waits_for = [0] * len(operators)
         self._bounds: dict[int, float] = {}
         self._is_compound = [type(operator) is not Pattern for operator in operators]
@@ -46,7 +46,7 @@ class Join(Operator):
                     self._waits_for[max(place, other)] |= 1 << min(place, other)
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
-        hidden = table.bound & self.hides
+        hidden = table.bound & self.hides & ~evaluation.given
         return self._run_hiding(evaluation, table, needed, hidden) if hidden else self._run(evaluation, table, needed)
 
     def _run_hiding(self, evaluation: Evaluation, table: Table, needed: int, hidden: int) -> Iterator[Table]:

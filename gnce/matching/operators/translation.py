@@ -22,7 +22,7 @@ from gnce.matching.operators.values import InlineData
 from gnce.sparql import algebra
 from gnce.sparql.algebra import Call, Exists, Expression, PropertyPath
 from gnce.sparql.bindings import allowed_iris, is_volatile
-from gnce.sparql.scopes import conjuncts, subexpressions
+from gnce.sparql.scopes import conjuncts, in_scope, subexpressions
 
 MAX_VARIABLES, MAX_OPERATORS = 2000, 10_000
 
@@ -35,7 +35,7 @@ class Translation:
         self.graph, self.terms = graph, Terms(graph.dictionary, graph.equal_literals)
         self.width = REPLICATE + 1
         self.correlated = 0
-        """The columns that a subquery within an EXISTS reads from the outer row."""
+        """The columns for which it matters, within an EXISTS, whether the outer row binds them."""
         self.operators = 0
 
     def new_column(self) -> int:
@@ -49,7 +49,7 @@ class Scope(NamedTuple):
     columns: dict[str, int]
     """Of the variables by name. A name that it lacks gets a new column."""
     given: int = 0
-    """Within EXISTS, the outer row's columns. They count as constants, and so are seen everywhere."""
+    """Within EXISTS, the outer row's columns. Those that it binds count as constants, and are seen everywhere."""
     solution: int = 0
     """Within an EXISTS that has a volatile function, the given column that tells equal outer rows apart."""
 
@@ -101,7 +101,8 @@ class GroupBuilder:
             self._add_volatile(operator, outer)
             return
         operator.requires = reads & self.certain
-        operator.sensitive = reads & ~self.certain & ~self.scope.given
+        operator.sensitive = reads & ~self.certain
+        self.translation.correlated |= operator.sensitive & self.scope.given
         operator.sees = outer
         self.add(operator)
 
@@ -208,10 +209,13 @@ class GroupBuilder:
         self._add_dependent(LeftJoin(joined), joined.uses)
 
     def _add_minus(self, group: algebra.Group) -> None:
-        given = self.scope.given
-        scope = self.scope._replace(columns=self.scope.restricted(given))
-        right, left = self.nested(scope).add_group(group).finish(), self.scope.restricted(self.binds & ~given)
-        pairs = [(left[name], column) for name, column in scope.restricted(right.binds).items() if name in left]
+        """Within EXISTS, an outer variable that both sides bind is still a shared one, as in Jena and Oxigraph."""
+        given, left = self.scope.given, self.scope.restricted(self.binds)
+        shared = left.keys() & in_scope(group)
+        columns = {name: column for name, column in self.scope.restricted(given).items() if name not in shared}
+        scope = self.scope._replace(columns=columns)
+        right = self.nested(scope).add_group(group).finish()
+        pairs = [(left[name], column) for name, column in scope.restricted(right.binds).items() if name in shared]
         if pairs:
             difference = Difference(right, pairs, given)
             self._add_dependent(difference, difference.uses)
