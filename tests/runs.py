@@ -20,11 +20,11 @@ from gnce.storage.stores import open_store
 SEEDED_TABLES = ("triples", "terms", "edges", "occurrences", "predicates", "queries", "labels", "walks")
 
 
-def wait_until(condition, seconds=400, pause=0.05):
+def wait_until(condition, seconds=400):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(pause)
+        time.sleep(0.05)
     return found
 
 
@@ -70,17 +70,17 @@ class Run:
             self._started.update(self._process.children(recursive=True))
         return list(filter(is_alive, self._started))
 
-    def wait_for(self, condition, pause=0.05):
+    def wait_for(self, condition):
         def holds():
             has_ended = not self._reader.is_alive()
             found = condition()
             assert found or not has_ended, self.output
             return found
 
-        return wait_until(holds, pause=pause)
+        return wait_until(holds)
 
-    def wait_past(self, stage, pause=0.05):
-        self.wait_for(lambda: re.search(rf"^{stage} .* done,", self.output, re.MULTILINE), pause)
+    def wait_past(self, stage):
+        self.wait_for(lambda: re.search(rf"^{stage} .* done,", self.output, re.MULTILINE))
 
     def wait_for_process(self, title):
         def titled(process):

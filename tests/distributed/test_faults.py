@@ -25,6 +25,11 @@ LAST_WRITES = {
     "encode": "tables/edges/",
     "statistics": "tables/predicates/",
     "index": "graph.json",
+    "walk": "tables/walks/",
+    "embed": "tables/embeddings/",
+    "calibrate": "/candidate",
+    "evaluate": "tables/evaluations/",
+    "publish": "models/current.json",
 }
 DYING = """
 import os, signal, sys
@@ -70,19 +75,14 @@ def is_under_way(workdir, stage):
 def test_the_driver_is_killed_in_every_stage(workdir, update):
     records = Workdir.open(update.undisturbed).state.stages
     with loading_all_along(workdir) as versions:
-        for stage, target in LAST_WRITES.items():
-            with Run(sys.executable, "-c", DYING, target, *update.command[1:], workdir) as run:
-                assert run.finish() == -signal.SIGKILL
-                assert is_under_way(workdir, stage)
-        for stage in STAGE_NAMES[len(LAST_WRITES) :]:
-            with Run(*update.command, workdir) as run:
-                if stage == "publish":  # It takes less time than a look at the record does.
-                    run.wait_past("evaluate", pause=0)
-                else:
+        for stage in STAGE_NAMES:
+            program = (sys.executable, "-c", DYING, LAST_WRITES[stage]) if stage in LAST_WRITES else (GNCE,)
+            with Run(*program, *update.command[1:], workdir) as run:
+                if stage not in LAST_WRITES:
                     run.wait_for(lambda stage=stage: is_under_way(workdir, stage))
                     time.sleep(0.6 * records[stage].seconds)
-                assert run.kill() == -signal.SIGKILL
-                assert not re.search(rf"^{stage} .* done,", run.output, re.MULTILINE)
+                assert (run.finish() if stage in LAST_WRITES else run.kill()) == -signal.SIGKILL
+                assert is_under_way(workdir, stage)
                 assert not run.left_behind()
         subprocess.run([*update.command, workdir], check=True)
     assert min(versions) == 1 < max(versions)
