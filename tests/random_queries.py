@@ -99,13 +99,16 @@ class QueryDrawer:
             lambda: f"OPTIONAL {self.group(depth - 1)}",
             lambda: f"MINUS {self.group(depth - 1)}",
             lambda: f"{self.group(depth - 1)} UNION {self.group(depth - 1)}",
-            lambda: self.group(depth - 1),
+            lambda: self.nested_group(depth - 1),
             lambda: f"{{ {self.select(depth - 1, is_inner=True)} }}",
         )
 
     def group(self, depth):
         first = self.triple() if self._draw.random() < 0.85 else ""
         return f"{{ {first} {' '.join(self.part(depth) for _ in range(self._draw.randint(0, 2)))} }}"
+
+    def nested_group(self, depth):
+        return self.group(depth)
 
     def select(self, depth=3, is_inner=False):
         where, keys = self.group(depth), " ".join(self._draw.sample(VARIABLES, self._draw.randint(1, 2)))
@@ -152,13 +155,21 @@ class CornerDrawer(QueryDrawer):
         self.unordered = None
         """The query's one subquery with a LIMIT and no ORDER BY."""
         self.barriers = []
-        """Beginnings of groups that end in a volatile BIND."""
+        """Beginnings of groups that end in a volatile BIND, and nested groups with an EXISTS."""
 
     def for_pyoxigraph(self, text):
-        """It would move such a BIND past the patterns after it, but moves nothing out of a subquery with a LIMIT."""
-        for before in self.barriers:
-            text = text.replace(before, f"{{ SELECT * {{ {before} }} LIMIT 1000000 }}")
+        """It would move such a BIND past later patterns, and let such an EXISTS see variables outside its group.
+
+        It moves nothing into or out of a subquery with a LIMIT.
+        """
+        for part in reversed(self.barriers):
+            text = text.replace(part, f"{{ SELECT * {{ {part} }} LIMIT 1000000 }}")
         return text
+
+    def nested_group(self, depth):
+        if "EXISTS" in (group := self.group(depth)):
+            self.barriers.append(group)
+        return group
 
     def keys(self):
         return " ".join(self._draw.sample(VARIABLES, self._draw.randint(1, 2)))
