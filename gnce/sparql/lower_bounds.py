@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from gnce.sparql.algebra import Bind, Group, NamedGraph, Optional, Part, Select, Union
 from gnce.sparql.bindings import NO_VARIABLES, Variables, certain, mentioned
-from gnce.sparql.scopes import in_scope, is_grouped
+from gnce.sparql.scopes import descendants, in_scope, is_grouped
 
 _MOST_BRANCHES, _MOST_PASSES = 8, 4
 
@@ -66,6 +66,8 @@ def without_optionals(select: Select, rows: bool, only_last: bool = False) -> Se
     It has no more rows than the query has before those two. None where no OPTIONAL can go. With `only_last`,
     all that is before the last OPTIONAL stays.
     """
+    if not any(isinstance(part, Optional) for part in descendants(select.where)):  # It is the usual case, and quick.
+        return None
     optionals, outside = list(_optionals(select.where)), mentioned(select.values) if select.values else NO_VARIABLES
     if not _has_optional(optionals):
         return None
