@@ -70,9 +70,8 @@ def _peer(graph: Graph, term: str, role: list[str]) -> str:
     return graph.term_text(pattern.middle_match()[role.index(term)]) if pattern.size else term
 
 
-def with_peers(graph: Graph, query: WholeQuery) -> WholeQuery:
+def with_peers(graph: Graph, query: WholeQuery, roles: dict[str, list[str]]) -> WholeQuery:
     """With a term of the graph for each unknown one. Each pattern gets its own, since no one term may fit them all."""
-    roles = unknown_terms(graph, query.select)
 
     def replacement(node: Any) -> Any:
         if isinstance(node, Triple):

@@ -18,7 +18,7 @@ from gnce.matching.probe.effort import Budget
 from gnce.sparql.algebra import Select, WholeQuery
 from gnce.sparql.lower_bounds import union_branches, without_optionals
 from gnce.sparql.outlines import as_basic_pattern, left_out, outline_of
-from gnce.sparql.scopes import is_grouped
+from gnce.sparql.scopes import counts_solutions
 
 
 def _refusal(model: Model, query: WholeQuery, rows: bool) -> QueryError:
@@ -31,11 +31,11 @@ def _refusal(model: Model, query: WholeQuery, rows: bool) -> QueryError:
 
 
 def sample_whole(graph: Graph, query: WholeQuery, rows: bool, budget: Budget, open_world: bool = False) -> Sample:
-    """From the index or from a summary."""
+    """From the index or from a summary. Only a summary reads `open_world`: for the index, see `with_peers`."""
     if isinstance(graph, ColouredGraph):
         sample = reckon_whole(graph, query, rows, open_world)
     else:
-        sample = sample_rows(graph, with_peers(graph, query) if open_world else query, rows, budget)
+        sample = sample_rows(graph, query, rows, budget)
     return sample if sample.is_exact else sample._replace(needle=longest_needle(query.select))
 
 
@@ -64,7 +64,7 @@ def _lower_bound(model: Model, query: WholeQuery, rows: bool, open_world: bool) 
             return counted
         select, rows = simpler, True
         least = sample.lower_bound if (sample := sampled(simpler)) else 0.0
-    if select.values or (rows and (select.duplicates or select.having or is_grouped(select))):
+    if not counts_solutions(select, rows):
         return least
     return max(least, sum(_exact_or_zero(model, Select(branch)) or 0.0 for branch in union_branches(select.where)))
 
@@ -74,7 +74,8 @@ def answer_whole(model: Model, query: WholeQuery, rows: bool, open_world: bool) 
         raise _refusal(model, query, rows)
     unknown = unknown_terms(model.graph, query.select)
     is_guess = open_world and bool(unknown)
-    sample = sample_whole(model.graph, query, rows, model.budget, is_guess)
+    sampled = with_peers(model.graph, query, unknown) if is_guess and model.graph.has_triples else query
+    sample = sample_whole(model.graph, sampled, rows, model.budget, is_guess)
     value, low, high = model.whole_queries.predict(sample)
     least, most = sample.lower_bound, sample.upper_bound
     if is_guess:

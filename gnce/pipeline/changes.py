@@ -107,8 +107,10 @@ def settle_claims(store: Store, blocks: list[Any]) -> Iterator[Sent]:
             counts.update({name: int(rows.sum()), f"{name}_blank": int(triples.take(rows).has_blank_node().sum())})
     kept, differs = triples.take(is_there), is_there != was_there
     changes = _write(store, triples.take(differs), is_added=is_there[differs], batch=last[differs] >> 1)
-    absent = triples.take(~is_there & ~was_there)
-    absent_blank = [absent.take(absent.has_blank_node()).compacted()] if counts["absent_blank"] else []
+    absent_blank = []
+    if counts["absent_blank"]:
+        absent = triples.take(~is_there & ~was_there)
+        absent_blank.append(absent.take(absent.has_blank_node()).compacted())
     yield DRIVER, Outcome(_write(store, kept), changes, kept.checksum(), counts, absent_blank)
 
 

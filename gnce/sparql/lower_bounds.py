@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from gnce.sparql.algebra import Bind, Group, NamedGraph, Optional, Part, Select, Union
 from gnce.sparql.bindings import NO_VARIABLES, Variables, certain, mentioned
-from gnce.sparql.scopes import descendants, in_scope, is_grouped
+from gnce.sparql.scopes import counts_solutions, descendants, in_scope, is_grouped
 
 _MOST_BRANCHES, _MOST_PASSES = 8, 4
 
@@ -14,7 +14,7 @@ def _only_projects(select: Select) -> bool:
     """Whether it has a row for each solution of its WHERE clause, with the same values."""
     is_sliced = select.limit is not None or select.offset
     is_plain = all(column.expression == column.variable for column in select.columns or ())
-    return is_plain and not (is_sliced or select.duplicates or select.having or select.values or is_grouped(select))
+    return is_plain and not is_sliced and counts_solutions(select, rows=True)
 
 
 def _optionals(part: Part) -> Iterator[tuple[Optional | Bind, Variables]]:

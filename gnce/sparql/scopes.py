@@ -54,6 +54,11 @@ def is_grouped(select: Select) -> bool:
     return bool(select.group_by) or has_aggregate(select)
 
 
+def counts_solutions(select: Select, rows: bool) -> bool:
+    """Whether its answer, before OFFSET and LIMIT, is the number of its WHERE clause's solutions."""
+    return not (select.values or (rows and (select.duplicates or select.having or is_grouped(select))))
+
+
 def _tested_groups(expressions: Iterable[Expression]) -> list[Part]:
     return [inner.group for inner in subexpressions(expressions) if isinstance(inner, Exists)]
 

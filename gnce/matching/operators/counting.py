@@ -14,7 +14,7 @@ from gnce.matching.operators.inequalities import count_by_exclusion, excludes_on
 from gnce.matching.operators.selects import Translated, translate
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.query import Query
-from gnce.sparql.scopes import is_grouped
+from gnce.sparql.scopes import counts_solutions
 
 _WORK_BEFORE_EXCLUSION = 1 << 20
 
@@ -53,9 +53,8 @@ def count_rows(
 ) -> int | None:
     """Of the WHERE clause or, with `rows`, of the result. None where the work limit ran out."""
     translated, select = translate(graph, query, rows), query.select
-    keeps_solutions = not (select.values or (rows and (select.duplicates or select.having or is_grouped(select))))
     total = None
-    if work_limit is None and keeps_solutions and excludes_only(select.where):
+    if work_limit is None and counts_solutions(select, rows) and excludes_only(select.where):
         total = _total_within(graph, translated, _WORK_BEFORE_EXCLUSION, deadline)
         total = count_by_exclusion(graph, select.where, deadline) if total is None else total
     if total is None:
