@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import print_table, workload_files
-from gnce.planning.adapters import adapter_named
+from gnce.optimizer.adapters import adapter_named
 from gnce.service.gateway.decisions import Decisions
 from gnce.service.gateway.route import Gateway
 from gnce.service.live_model import LiveModel
-from gnce.sparql.workloads import read_records
+from gnce.workload.files import read_records
 
 
 def main() -> None:

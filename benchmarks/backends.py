@@ -12,8 +12,8 @@ from pathlib import Path
 
 from benchmarks.common import print_table, read_workloads
 from gnce.config.overrides import resolve_settings
-from gnce.graph.dictionary import Dictionary, encode_atoms, pack_atoms
-from gnce.graph.opening import map_arrays
+from gnce.index.dictionary import Dictionary, encode_atoms, pack_atoms
+from gnce.index.opening import map_arrays
 from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.backends.join import JoinBackend
 from gnce.pipeline.session import open_spark

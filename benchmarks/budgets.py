@@ -18,7 +18,7 @@ from benchmarks.accuracy import describe, measure
 from benchmarks.common import pin_to_one_core, print_table, workload_files
 from benchmarks.timing import time_in_turns, timer
 from gnce.evaluation.metrics import duration, q_errors
-from gnce.sparql.workloads import read_workload
+from gnce.workload.files import read_workload
 
 _SECONDS = (3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2)
 _MOST_QUERIES = 2000

@@ -10,8 +10,8 @@ import numpy as np
 import gnce
 from benchmarks.common import print_table
 from gnce.evaluation.metrics import figure, q_errors
-from gnce.sparql.workloads import read_workload
 from gnce.studies.inductive import buckets_of
+from gnce.workload.files import read_workload
 
 
 def column(model: str, workload: str) -> dict[str, str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from itertools import chain
 from pathlib import Path
 
-from gnce.sparql.workloads import Entry, read_workload
+from gnce.workload.files import Entry, read_workload
 
 _ORDER = ("star", "path", "complex", "tree", "cyclic", "open", "user", "empty", "huge")
 

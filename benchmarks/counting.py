@@ -16,9 +16,9 @@ import pyoxigraph
 
 from benchmarks.common import pin_to_one_core, print_table, read_workloads
 from benchmarks.duckdb_counter import elimination_sql, open_duckdb
-from gnce.graph.dictionary import Dictionary, encode_atoms, pack_atoms
-from gnce.graph.opening import map_arrays
-from gnce.matching.counting.exact import open_counter
+from gnce.bgp.counting.exact import open_counter
+from gnce.index.dictionary import Dictionary, encode_atoms, pack_atoms
+from gnce.index.opening import map_arrays
 from gnce.sparql.parsing import parse_query
 from gnce.sparql.query import Query
 from gnce.storage.workdir import Workdir

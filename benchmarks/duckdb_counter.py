@@ -8,8 +8,8 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
-from gnce.graph.index import LOW_BITS, POS, Index
-from gnce.graph.opening import map_arrays
+from gnce.index.opening import map_arrays
+from gnce.index.orders import LOW_BITS, POS, Index
 
 
 def elimination_sql(patterns: list[list[int]]) -> str:

@@ -15,15 +15,15 @@ import numpy as np
 import gnce
 from benchmarks.common import print_table
 from benchmarks.timing import time_in_turns, timer
+from gnce.bgp.counting.scratch import new_scratch
 from gnce.config.settings import SampleSettings
-from gnce.matching.counting.scratch import new_scratch
-from gnce.matching.graph import Graph
-from gnce.matching.operators.counting import CountTimeoutError, count_query
-from gnce.matching.sampling.queries import draw_queries, new_recipe
+from gnce.execute.counting import CountTimeoutError, count_query
+from gnce.execute.graph import Graph
 from gnce.sparql.parsing import parse_any
 from gnce.storage.delta import snapshot
 from gnce.storage.parquet import read_rows
 from gnce.storage.workdir import Workdir
+from gnce.workload.drawing import draw_queries, new_recipe
 
 _SEED, _DRAWS = 20_261_224, 1000
 

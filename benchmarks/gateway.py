@@ -20,7 +20,7 @@ import numpy as np
 
 from benchmarks.common import print_table, workload_files
 from gnce.evaluation.metrics import duration
-from gnce.sparql.workloads import read_records
+from gnce.workload.files import read_records
 from tests.servers import SERVERS, Server, rows_of
 from tests.serving import serving
 

@@ -18,16 +18,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import zstandard
 
-from gnce.graph.triples import Triples, text_bytes
-from gnce.rdf.graphs.lines import Stretch, read_lines
-from gnce.rdf.graphs.ntriples import parse_lines
+from gnce.index.triple_blocks import Triples, text_bytes
+from gnce.ingest.formats.ntriples import parse_lines
+from gnce.ingest.lines import ByteRange, read_lines
 
 _HUB_SHARE, _CROSSING_SHARE = 0.01, 0.1
 
 
 class Original:
     def __init__(self, path: Path) -> None:
-        parsed = map(parse_lines, read_lines(Stretch(str(path.absolute())), path.name))
+        parsed = map(parse_lines, read_lines(ByteRange(str(path.absolute())), path.name))
         terms, self.edges = Triples.from_tables([table.filter(table["subject"].is_valid()) for table in parsed])
         self.is_entity = ~np.asarray(pc.starts_with(terms, '"'))
         in_degrees = np.bincount(self.edges[2], minlength=len(terms)) * self.is_entity

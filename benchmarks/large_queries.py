@@ -9,12 +9,12 @@ from pathlib import Path
 import gnce
 from benchmarks.accuracy import describe, measure
 from benchmarks.common import print_table
-from gnce.graph.dictionary import Dictionary, atom_texts
-from gnce.graph.opening import map_arrays
-from gnce.matching.counting.exact import open_counter
-from gnce.matching.sampling.local import draw_locally
+from gnce.bgp.counting.exact import open_counter
+from gnce.index.dictionary import Dictionary, atom_texts
+from gnce.index.opening import map_arrays
 from gnce.sparql.query import Query
 from gnce.storage.workdir import Workdir
+from gnce.workload.drawing import draw_locally
 
 _SHAPES = ("star", "path", "flower", "snowflake", "tree", "cycle")
 _COLUMNS = ("n", "mean", "median", "p95", "p99", "max", "covered")

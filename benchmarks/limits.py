@@ -14,13 +14,13 @@ from pathlib import Path
 from benchmarks.common import print_table
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
-from gnce.rdf.graphs.lines import Stretch, read_lines
-from gnce.rdf.graphs.preparing import format_of, prepare
+from gnce.ingest.lines import ByteRange, read_lines
+from gnce.ingest.preparing import format_of, prepare
 from gnce.sparql.outlines import outline_of
 from gnce.sparql.parsing import parse_query
-from gnce.sparql.workloads import read_workload
+from gnce.workload.files import read_workload
 from tests.graph_files import FORMATS
-from tests.rdf.test_limits import PAST_A_LIMIT
+from tests.ingest.test_limits import PAST_A_LIMIT
 
 MEMORY, SECONDS = 3 << 30, 120
 
@@ -28,7 +28,7 @@ MEMORY, SECONDS = 3 << 30, 120
 def read_graph(path: Path) -> None:
     """What one task does."""
     found = prepare(str(path), format_of(str(path), IngestSettings()), IngestSettings(), path.with_name("spare"))
-    for lines in read_lines(Stretch(found.location), path.name):
+    for lines in read_lines(ByteRange(found.location), path.name):
         found.dialect.parse(lines)
 
 

@@ -17,13 +17,13 @@ import numpy as np
 
 import gnce
 from benchmarks.common import pin_to_one_core, print_table, workload_files
+from gnce.bgp.canonical import canonical_forms
 from gnce.config.baselines import Options
-from gnce.estimator.evidence import evidence_of
+from gnce.estimator.graph_view import view_of
 from gnce.evaluation.baselines.formulas import ProbeAlone
 from gnce.evaluation.metrics import duration, figure, q_errors
-from gnce.matching.canonical import canonical_forms
 from gnce.sparql.query import Query
-from gnce.sparql.workloads import read_workload
+from gnce.workload.files import read_workload
 
 _MOST_QUERIES, _STEPS, _STEP, _REPEATS = 4000, 9, 2**0.5, 7
 
@@ -33,10 +33,10 @@ def timed_call(estimator: gnce.Estimator | ProbeAlone, like: gnce.Estimator, que
     if not all(isinstance(query, Query) for query in queries):
         return lambda: [estimator.estimate(query, rows=True) for query in queries]
     model = like.model
-    encoded, evidence = model.graph.encode_each(queries), evidence_of(model.graph, model.budget)
+    encoded, view = model.graph.encode_each(queries), view_of(model.graph, model.budget)
     if estimator is like:
         return partial(model.answer_each, *encoded)
-    return lambda: model.preset.kernels.featurize_each(evidence, *canonical_forms(*encoded))
+    return lambda: model.preset.kernels.featurize_each(view, *canonical_forms(*encoded))
 
 
 def least_seconds(calls: list[Callable[[], object]]) -> np.ndarray:

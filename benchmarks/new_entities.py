@@ -12,13 +12,13 @@ import numpy as np
 import gnce
 from benchmarks.common import print_table
 from gnce.evaluation.metrics import figure, q_errors
-from gnce.matching.graph import Graph
-from gnce.matching.operators.counting import count_rows
-from gnce.matching.sampling.whole.queries import draw_whole_query
-from gnce.matching.sampling.whole.survey import Survey
+from gnce.execute.counting import count_rows
+from gnce.execute.graph import Graph
 from gnce.sparql.constants import sought_terms, substituted
 from gnce.sparql.writer import write_query
 from gnce.storage.workdir import Workdir
+from gnce.workload.whole.drawing import draw_whole_query
+from gnce.workload.whole.survey import Survey
 
 _SEED = 1 << 31  # Past the seeds that a pipeline may have.
 _WORK_LIMIT = 5_000_000

@@ -17,14 +17,14 @@ import numpy as np
 
 import gnce
 from benchmarks.common import print_table
+from gnce.bgp.counting.exact import open_counter
 from gnce.evaluation.metrics import duration
-from gnce.graph.dictionary import atom_texts
-from gnce.graph.index import ORDERS, Index
-from gnce.matching.counting.exact import open_counter
-from gnce.matching.graph import Graph
-from gnce.matching.sampling.local import draw_locally
+from gnce.execute.graph import Graph
+from gnce.index.dictionary import atom_texts
+from gnce.index.orders import ORDERS, Index
 from gnce.sparql.query import Query
 from gnce.storage.workdir import Workdir
+from gnce.workload.drawing import draw_locally
 
 PAGE, _MOST_SOLUTIONS = 100, 10_000
 Pattern = tuple[int, int, int]

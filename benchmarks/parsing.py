@@ -13,7 +13,7 @@ from rdflib.plugins.sparql.parser import parseQuery
 
 from benchmarks.common import print_table
 from gnce.sparql.parsing import parse_any, parse_whole
-from gnce.sparql.workloads import read_records
+from gnce.workload.files import read_records
 
 
 def microseconds(parse: Callable[[str], object], texts: list[str]) -> tuple[list[float], int]:

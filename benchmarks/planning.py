@@ -16,7 +16,7 @@ import gnce
 from benchmarks.common import pin_to_one_core, print_table, read_workloads
 from benchmarks.timing import Timer, release_timer, time_in_turns, timer
 from gnce.evaluation.metrics import duration, figure
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
 from gnce.sparql.query import Query
 from gnce.storage.workdir import Workdir
 

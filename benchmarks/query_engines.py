@@ -31,10 +31,10 @@ from benchmarks.planning import SHAPES
 from gnce import engines
 from gnce.config.settings import SparkSettings
 from gnce.evaluation.metrics import duration
-from gnce.graph.dictionary import term_text
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
+from gnce.index.dictionary import term_text
+from gnce.optimizer.adapters.spark import SparkAdapter
 from gnce.pipeline.session import open_spark
-from gnce.planning.adapters.spark import SparkAdapter
 from gnce.sparql.parsing import parse_query
 from gnce.storage.stores import open_store
 from gnce.storage.workdir import Workdir

@@ -19,11 +19,11 @@ import gnce
 from benchmarks.common import pin_to_one_core, print_table, read_workloads
 from benchmarks.duckdb_counter import elimination_sql, open_duckdb
 from benchmarks.timing import time_in_turns, timer
-from gnce.estimator.inputs import FIRST_TERM_VECTOR, query_graphs
+from gnce.estimator.features import FIRST_TERM_VECTOR, query_graphs
 from gnce.estimator.model_directory import WEIGHTS
 from gnce.estimator.presets import preset_named
-from gnce.matching.graph import Graph
-from gnce.matching.operators.counting import count_query
+from gnce.execute.counting import count_query
+from gnce.execute.graph import Graph
 from gnce.pipeline.stages.walk import ALL_TERMS_UP_TO
 from gnce.sparql.parsing import parse_any, parse_query
 from gnce.storage.workdir import Workdir

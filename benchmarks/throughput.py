@@ -23,10 +23,9 @@ from torch_geometric.loader import DataLoader
 from benchmarks.common import pin_to_one_core, print_table
 from gnce.config.settings import Settings
 from gnce.estimator.presets import preset_named
-from gnce.graph.index import LOW_BITS, SPO, Index
-from gnce.graph.opening import map_arrays
-from gnce.graph.statistics import Statistics
-from gnce.matching.walks import random_walks
+from gnce.index.opening import map_arrays
+from gnce.index.orders import LOW_BITS, SPO, Index
+from gnce.index.statistics import Statistics
 from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.session import open_spark
 from gnce.pipeline.settings import resolve_settings
@@ -38,6 +37,7 @@ from gnce.training.batches import BatchCutter, Targets
 from gnce.training.loop import losses
 from gnce.training.network import Batch, QueryNetwork
 from gnce.training.vectors import vector_table
+from gnce.training.walks import random_walks
 
 _EXAMPLES, _LABELS = 20_000, 100_000
 

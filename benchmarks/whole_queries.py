@@ -16,14 +16,14 @@ import pyoxigraph
 import gnce
 from benchmarks.common import pin_to_one_core, print_table, workload_files
 from gnce.evaluation.metrics import duration, figure, score
-from gnce.matching.graph import Graph
-from gnce.matching.operators.counting import count_query
+from gnce.execute.counting import count_query
+from gnce.execute.graph import Graph
 from gnce.sparql.algebra import Aggregate, Column, Group, Select, Service, WholeQuery
 from gnce.sparql.parsing import parse_any, parse_whole
 from gnce.sparql.scopes import descendants
-from gnce.sparql.workloads import read_records
 from gnce.sparql.writer import write_query
 from gnce.storage.workdir import Workdir
+from gnce.workload.files import read_records
 
 _WARMED_ON_EVERY = 10
 

@@ -8,17 +8,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gnce.bgp.probe.effort import Budget
 from gnce.config.settings import ProbeSettings
-from gnce.estimator.whole_features import WHOLE_KINDS, whole_kind
-from gnce.estimator.whole_queries import WholeQueryModel
-from gnce.matching.graph import Graph
-from gnce.matching.operators.counting import count_rows
-from gnce.matching.operators.findings import Sample
-from gnce.matching.operators.sampling import sample_rows
-from gnce.matching.probe.effort import Budget
-from gnce.matching.sampling.whole.queries import draw_whole_query
-from gnce.matching.sampling.whole.survey import Survey
+from gnce.estimator.whole_network import WHOLE_KINDS, WholeQueryModel, whole_kind
+from gnce.execute.counting import count_rows
+from gnce.execute.graph import Graph
+from gnce.execute.samples import Sample
+from gnce.execute.sampling import sample_rows
 from gnce.storage.workdir import Workdir
+from gnce.workload.whole.drawing import draw_whole_query
+from gnce.workload.whole.survey import Survey
 
 _SEED = 1 << 31  # Past the seeds that a pipeline may have.
 _WORK_LIMIT = 5_000_000

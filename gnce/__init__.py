@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from gnce.estimator.estimate import Estimate
     from gnce.estimator.estimator import Estimator
     from gnce.evaluation.baselines.base import Baseline
+    from gnce.optimizer.planner import Plan
+    from gnce.optimizer.subqueries import Estimates
     from gnce.pipeline.sources import GraphSource
-    from gnce.planning.planner import Plan
-    from gnce.planning.subqueries import Estimates
     from gnce.sparql.query import QueryLike
 
 __version__ = VERSION
@@ -85,7 +85,7 @@ def plan(estimator: "Estimates", query: "QueryLike", *, cautious: bool = False, 
         >>> gnce.plan(gnce.load("work"), query).order
         (1, 0)
     """
-    from gnce.planning import planner
+    from gnce.optimizer import planner
 
     return planner.plan_of(planner.order_of(estimator, query, cautious, open_world))
 
@@ -238,7 +238,7 @@ def load_baseline(workdir: Location, name: str, *, prefixes: Mapping[str, str] |
 
 def __getattr__(name: str) -> Any:
     # On first use, so that `gnce --help` does not wait for numba.
-    modules = {"Estimate": "estimator.estimate", "Estimator": "estimator.estimator", "Plan": "planning.planner"}
+    modules = {"Estimate": "estimator.estimate", "Estimator": "estimator.estimator", "Plan": "optimizer.planner"}
     if name in modules:
         return getattr(importlib.import_module(f"gnce.{modules[name]}"), name)
     raise AttributeError(f"module 'gnce' has no attribute {name!r}")

@@ -1,7 +1,7 @@
 """Make a query engine follow gnce's join orders. A query's solutions stay the same."""
 
-from gnce.planning.adapters.oxigraph import for_oxigraph
-from gnce.planning.adapters.rdflib import use_in_rdflib
-from gnce.planning.adapters.spark import SparkGraph
+from gnce.optimizer.adapters.oxigraph import for_oxigraph
+from gnce.optimizer.adapters.rdflib import use_in_rdflib
+from gnce.optimizer.adapters.spark import SparkGraph
 
 __all__ = ["SparkGraph", "for_oxigraph", "use_in_rdflib"]

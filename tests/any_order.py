@@ -2,8 +2,8 @@
 
 import random
 
-from gnce.planning.sizes import Sizes
-from gnce.planning.subqueries import Subqueries
+from gnce.optimizer.sizes import Sizes
+from gnce.optimizer.subqueries import Subqueries
 from tests.random_queries import QueryDrawer
 
 

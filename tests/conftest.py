@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 import gnce
 from gnce.config.settings import SparkSettings
-from gnce.graph.compiling import _announce
+from gnce.jit.compiling import _announce
 from gnce.pipeline.session import open_spark
 from gnce.pipeline.tables import Tables
 from gnce.rdf.demo_graph import write_demo_graph

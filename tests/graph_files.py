@@ -15,7 +15,7 @@ import pyoxigraph as oxigraph
 
 from gnce.config.logs import messages_shown
 from gnce.config.settings import IngestSettings
-from gnce.rdf.graphs.preparing import format_of, lines_in, prepare
+from gnce.ingest.preparing import format_of, lines_in, prepare
 from gnce.rdf.terms import RDF, unescape
 
 

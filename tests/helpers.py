@@ -7,9 +7,9 @@ import numpy as np
 import pyoxigraph
 from hypothesis import strategies as st
 
+from gnce.bgp.counting.scratch import new_scratch
 from gnce.config.limits import SHAPES
-from gnce.matching.counting.scratch import new_scratch
-from gnce.matching.sampling.queries import draw_queries, new_recipe
+from gnce.workload.drawing import draw_queries, new_recipe
 
 GNCE = Path(sys.executable).with_name("gnce")
 QUICK = {"sample.queries": 5000, "embed.epochs": 2, "train.epochs": 4, "probe.budget": 8, "label.audit": 2}

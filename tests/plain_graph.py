@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnce.estimator.evidence import evidence_of
-from gnce.graph.arrays import frozen
-from gnce.graph.dictionary import UNKNOWN, Dictionary, encode_atoms, fill_slots, pack_atoms, term_id, term_text
-from gnce.graph.index import ORDERS, Index
-from gnce.graph.opening import map_arrays
-from gnce.graph.statistics import HUBS, Degrees, Statistics
-from gnce.matching.graph import Graph
-from gnce.matching.probe.effort import ADAPTIVE, Budget
+from gnce.bgp.probe.effort import ADAPTIVE, Budget
+from gnce.estimator.graph_view import view_of
+from gnce.execute.graph import Graph
+from gnce.index.arrays import frozen
+from gnce.index.dictionary import UNKNOWN, Dictionary, encode_atoms, fill_slots, pack_atoms, term_id, term_text
+from gnce.index.opening import map_arrays
+from gnce.index.orders import ORDERS, Index
+from gnce.index.statistics import HUBS, Degrees, Statistics
 from gnce.sparql.parsing import parse_query
 
 
@@ -30,8 +30,8 @@ class PlainGraph:
     def opened(self):
         return Graph(self.dictionary, self.statistics, self.index, self.degrees)
 
-    def evidence(self, rows, work=ADAPTIVE):
-        return evidence_of(self.opened, Budget(rows, work))
+    def view(self, rows, work=ADAPTIVE):
+        return view_of(self.opened, Budget(rows, work))
 
     def encode(self, query):
         return encode_atoms(self.dictionary, pack_atoms(parse_query(query).atoms))

@@ -13,8 +13,8 @@ from pathlib import Path
 import httpx
 import psutil
 
+from gnce.ingest.formats.ntriples import parse_line
 from gnce.pipeline.jars import cached_artifact, find_java
-from gnce.rdf.graphs.ntriples import parse_line
 from tests.helpers import GNCE
 from tests.runs import wait_until
 

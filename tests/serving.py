@@ -12,8 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gnce.estimator.model_directory import read_manifest, write_manifest
-from gnce.storage.versions import published_versions
-from gnce.storage.workdir import Workdir, model_folder
+from gnce.storage.workdir import Workdir, model_folder, published_versions
 from tests.helpers import GNCE
 from tests.runs import Run
 

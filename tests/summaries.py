@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gnce.colours.graph import open_summary
-from gnce.colours.summary import Counts
-from gnce.graph.statistics import PREDICATE_ROW
-from gnce.pipeline.summarizing.allotting import Allowance, summary_files
+from gnce.index.statistics import PREDICATE_ROW
+from gnce.pipeline.summarizing.byte_budget import Allowance, summary_files
 from gnce.pipeline.summarizing.passes import Passes
+from gnce.summary.graph import open_summary
+from gnce.summary.links import Counts
 
 
 class LocalPasses(Passes):

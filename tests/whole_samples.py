@@ -3,7 +3,7 @@
 import math
 import random
 
-from gnce.matching.operators.findings import OPERATORS, Sample, Step
+from gnce.execute.samples import OPERATORS, Sample, Step
 from gnce.pipeline.splits import SPLIT_OF_PERCENTILE
 from gnce.training.whole_examples import WholeExample
 

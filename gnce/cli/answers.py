@@ -11,8 +11,8 @@ from gnce.cli.flags import QueryFlags
 from gnce.errors import GnceError, QueryError
 from gnce.evaluation.metrics import rounded
 from gnce.rdf.files import read_text
-from gnce.sparql.workloads import Record, read_records, single_source
 from gnce.storage.locations import Location
+from gnce.workload.files import Record, read_records, single_source
 
 logger = logging.getLogger(__name__)
 

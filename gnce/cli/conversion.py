@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from gnce.errors import GnceError, QueryError, require_extras
-from gnce.graph.compiling import Array
-from gnce.graph.dictionary import UNKNOWN
-from gnce.graph.statistics import ANY_PREDICATE, PREDICATE_ROW
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
+from gnce.index.dictionary import UNKNOWN
+from gnce.index.statistics import ANY_PREDICATE, PREDICATE_ROW
+from gnce.numeric import Array
 from gnce.rdf import gcare
 from gnce.sparql.query import Query
-from gnce.sparql.workload_writing import WRITERS, CountedQuery
-from gnce.sparql.workloads import parse_record, read_records
 from gnce.storage.locations import Location
 from gnce.storage.workdir import Workdir
+from gnce.workload.files import parse_record, read_records
+from gnce.workload.writing import WRITERS, CountedQuery
 
 logger = logging.getLogger(__name__)
 

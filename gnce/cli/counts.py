@@ -2,8 +2,8 @@
 
 from gnce.cli.answers import Answer
 from gnce.errors import QueryError
-from gnce.matching.graph import Graph
-from gnce.matching.operators.counting import count_query
+from gnce.execute.counting import count_query
+from gnce.execute.graph import Graph
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.outlines import left_out
 from gnce.sparql.query import Query

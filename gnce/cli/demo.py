@@ -5,14 +5,14 @@ from typing import Any
 
 import gnce
 from gnce.cli.answers import describe_estimate
+from gnce.execute.counting import count_query
+from gnce.execute.graph import Graph
 from gnce.lifecycle.building import run_stages
-from gnce.matching.graph import Graph
-from gnce.matching.operators.counting import count_query
-from gnce.matching.sampling.local import draw_locally
 from gnce.rdf.demo_graph import NAMESPACE, write_demo_graph
 from gnce.sparql.parsing import parse_any
 from gnce.storage.locations import Location
 from gnce.storage.stores import open_store
+from gnce.workload.drawing import draw_locally
 
 _SETTINGS = {"sample.queries": 20_000}
 _PREFIX = f"PREFIX : <{NAMESPACE}> "

@@ -45,7 +45,7 @@ def evaluate(
 
     from gnce.evaluation.labelled import answered
     from gnce.evaluation.metrics import score
-    from gnce.sparql.workloads import read_workload
+    from gnce.workload.files import read_workload
 
     estimator = estimation.load(workdir, read_prefixes(prefixes))
     entries = read_workload(queries, estimator.prefixes, rows)

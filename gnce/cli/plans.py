@@ -7,11 +7,11 @@ from gnce.cli.answers import Answer
 from gnce.errors import QueryError
 from gnce.evaluation.metrics import rounded
 from gnce.evaluation.tables import aligned
-from gnce.matching.graph import Graph
-from gnce.matching.operators.counting import count_query
-from gnce.planning import planner
-from gnce.planning.adapter import Adapter
-from gnce.planning.subqueries import Estimates
+from gnce.execute.counting import count_query
+from gnce.execute.graph import Graph
+from gnce.optimizer import planner
+from gnce.optimizer.adapter import Adapter
+from gnce.optimizer.subqueries import Estimates
 from gnce.sparql.parsing import parse_any
 
 _STEP_KEYS = ("value", "low", "high", "upper_bound", "exact", "unknown_terms")

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from gnce.config.overrides import apply_overrides, merge_overrides, parse_assignment, parse_config
 from gnce.errors import GnceError
+from gnce.ingest.previews import previews_of
 from gnce.rdf.files import read_text
-from gnce.rdf.graphs.previews import previews_of
 from gnce.storage.locations import Location, local_path
 
 _ANY_TRAINING = {"train.epochs": 1, "train.batch_size": 1, "train.learning_rate": 1}
@@ -19,7 +19,7 @@ def print_previews(
 ) -> None:
     in_file = parse_config(read_text(config), config) if config else {}
     settings = apply_overrides(merge_overrides(_ANY_TRAINING, in_file, *map(parse_assignment, assignments)))
-    tables = logging.getLogger("gnce.rdf.graphs.preparing")
+    tables = logging.getLogger("gnce.ingest.preparing")
     tables.addFilter(is_new := lambda record: not record.getMessage().startswith("Read "))  # It would say it twice.
     try:
         for name in map(str, graph):

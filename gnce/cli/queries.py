@@ -36,7 +36,7 @@ def estimate(
     """Estimate a query's solutions, with an interval and a bound."""
     from gnce.cli.answers import describe_estimate, print_lines, read_queries
     from gnce.evaluation.batches import estimate_each
-    from gnce.sparql.workloads import parse_record
+    from gnce.workload.files import parse_record
 
     records = read_queries(query, flags)
     estimator = estimation.load(workdir, read_prefixes(flags.prefixes))
@@ -60,7 +60,7 @@ def explain(
     from gnce.cli.answers import print_blocks, read_queries
     from gnce.cli.explanations import describe_explanation
     from gnce.evaluation.explaining.explainer import Explainer
-    from gnce.matching.graph import Graph
+    from gnce.execute.graph import Graph
     from gnce.storage.workdir import Workdir
 
     records = read_queries(query, flags)
@@ -86,9 +86,9 @@ def count(
     from gnce.cli.answers import print_lines, read_queries
     from gnce.cli.counts import count_or_refusal
     from gnce.config.prefixes import checked_prefixes
-    from gnce.matching.graph import Graph
-    from gnce.sparql.workloads import parse_record
+    from gnce.execute.graph import Graph
     from gnce.storage.workdir import Workdir
+    from gnce.workload.files import parse_record
 
     records, opened = read_queries(query, flags), Workdir.open(workdir)
     prefixes = checked_prefixes(opened.state.settings.get("query.prefixes", {})) | read_prefixes(flags.prefixes)
@@ -115,8 +115,8 @@ def plan(
     """Choose the order in which to join a query's patterns."""
     from gnce.cli.answers import print_blocks, read_queries
     from gnce.cli.plans import PlanRequest, describe_plan
-    from gnce.matching.graph import Graph
-    from gnce.planning.adapters import adapter_named
+    from gnce.execute.graph import Graph
+    from gnce.optimizer.adapters import adapter_named
     from gnce.storage.workdir import Workdir
 
     adapter = None if engine is None else adapter_named(engine)

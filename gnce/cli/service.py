@@ -42,7 +42,7 @@ class GatewayFlags:
 
     def checked(self) -> Callable[["LiveModel", str | None, bool], "Gateway | None"]:
         """What makes the gateway once the model is loaded, so that a mistake here need not wait for that."""
-        from gnce.planning.adapters import adapter_named
+        from gnce.optimizer.adapters import adapter_named
         from gnce.service.gateway.decisions import Decisions
         from gnce.service.gateway.query_log import QueryLog
         from gnce.service.gateway.route import Gateway

@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.estimator.evidence import Evidence
+from gnce.bgp.bounds import rounded_up
+from gnce.bgp.canonical import canonical_components
+from gnce.bgp.probe.effort import Budget
 from gnce.estimator.features import DENSE, OPEN_WORLD, Features
 from gnce.estimator.forward import Network, forward
-from gnce.graph.compiling import Array, copy_into, kernel
-from gnce.graph.dictionary import has_unknown
-from gnce.graph.statistics import Statistics
-from gnce.matching.bounds import EXACT_BELOW, rounded_up
-from gnce.matching.canonical import canonical_components
-from gnce.matching.probe.effort import Budget
+from gnce.estimator.graph_view import GraphView
+from gnce.index.dictionary import has_unknown
+from gnce.index.statistics import Statistics
+from gnce.jit.compiling import copy_into, kernel
+from gnce.numeric import CEILING, EXACT_BELOW, Array
 
 VALUE, LOW, HIGH, UPPER_BOUND, STATUS = range(5)
 """The columns of an answer."""
 ESTIMATED, EXACT, HAS_UNKNOWN_TERMS = 0.0, 1.0, 2.0
-CEILING = 1e300
 _LOG_CEILING = math.log(CEILING)
 
 Answer = tuple[float, float, float, float, float]
@@ -47,9 +47,9 @@ class FeatureTable(NamedTuple):
 class PresetKernels(NamedTuple):
     """Of many queries, query i is patterns[offsets[i]:offsets[i + 1]]."""
 
-    answer: Callable[[ModelArrays, Evidence, Array], Answer]
-    answer_each: Callable[[ModelArrays, Evidence, Array, Array], Array]
-    featurize_each: Callable[[Evidence, Array, Array], FeatureTable]
+    answer: Callable[[ModelArrays, GraphView, Array], Answer]
+    answer_each: Callable[[ModelArrays, GraphView, Array, Array], Array]
+    featurize_each: Callable[[GraphView, Array, Array], FeatureTable]
 
 
 @kernel
@@ -90,25 +90,25 @@ def errors_in_spreads(
 
 
 @kernel
-def _share_of(evidence: Evidence, share: float) -> Evidence:
-    budget = Budget(evidence.budget.rows, math.ceil(evidence.budget.work * share))
-    return Evidence(budget, evidence.statistics, evidence.degrees, evidence.triples, evidence.space, evidence.summary)
+def _share_of(view: GraphView, share: float) -> GraphView:
+    budget = Budget(view.budget.rows, math.ceil(view.budget.work * share))
+    return GraphView(budget, view.statistics, view.degrees, view.triples, view.workspace, view.summary)
 
 
 def compile_preset(
-    featurize: Callable[[Evidence, Array], Features], pattern_width: int, query_width: int
+    featurize: Callable[[GraphView, Array], Features], pattern_width: int, query_width: int
 ) -> PresetKernels:
     """The kernels around one preset's `featurize`. Each is compiled when it is first called."""
 
     @kernel
-    def answer(model: ModelArrays, evidence: Evidence, patterns: Array) -> Answer:
+    def answer(model: ModelArrays, view: GraphView, patterns: Array) -> Answer:
         """Parts that share no variable multiply. A part's interval is exp(log value +- width * spread)."""
         if has_unknown(patterns):
             return 0.0, 0.0, 0.0, 0.0, HAS_UNKNOWN_TERMS
         value = low = high = bound = 1.0
         status = EXACT
         for part in canonical_components(patterns):
-            features = featurize(_share_of(evidence, len(part) / len(patterns)), part)
+            features = featurize(_share_of(view, len(part) / len(patterns)), part)
             most = features.upper_bound
             if most == 0:
                 return 0.0, 0.0, 0.0, 0.0, EXACT
@@ -116,7 +116,7 @@ def compile_preset(
             if features.is_settled:
                 value, low, high = value * most, low * most, high * most
                 continue
-            log_value, spread = _predict(model, evidence.statistics, part, features)
+            log_value, spread = _predict(model, view.statistics, part, features)
             status, margin = ESTIMATED, spread * model.widths[features.kind]
             value *= min(math.exp(log_value), most)
             high *= min(math.exp(log_value + margin), most)
@@ -126,15 +126,15 @@ def compile_preset(
         return value, min(low, value), high, bound, status if value < EXACT_BELOW else ESTIMATED
 
     @kernel
-    def answer_each(model: ModelArrays, evidence: Evidence, patterns: Array, offsets: Array) -> Array:
+    def answer_each(model: ModelArrays, view: GraphView, patterns: Array, offsets: Array) -> Array:
         answers = np.empty((len(offsets) - 1, STATUS + 1))
         for query in range(len(answers)):
-            for column, number in enumerate(answer(model, evidence, patterns[offsets[query] : offsets[query + 1]])):
+            for column, number in enumerate(answer(model, view, patterns[offsets[query] : offsets[query + 1]])):
                 answers[query, column] = number
         return answers
 
     @kernel
-    def featurize_each(evidence: Evidence, patterns: Array, offsets: Array) -> FeatureTable:
+    def featurize_each(view: GraphView, patterns: Array, offsets: Array) -> FeatureTable:
         """Each query is connected. A settled one's features are zero."""
         queries = len(offsets) - 1
         table = FeatureTable(
@@ -147,7 +147,7 @@ def compile_preset(
             np.zeros((queries, query_width), np.float32),
         )
         for query in range(queries):
-            found = featurize(evidence, patterns[offsets[query] : offsets[query + 1]])
+            found = featurize(view, patterns[offsets[query] : offsets[query + 1]])
             table.is_settled[query], table.upper_bound[query] = found.is_settled, found.upper_bound
             table.baseline[query], table.scale[query], table.kind[query] = found.baseline, found.scale, found.kind
             for pattern in range(len(found.of_patterns)):

@@ -8,13 +8,14 @@ from numbers import Integral, Real
 import numba
 import numpy as np
 
+from gnce.bgp.probe.effort import Budget
+from gnce.bgp.probe.rounds import probe
 from gnce.config.limits import MAX_PROBE_BUDGET, MAX_WORK_BUDGET
 from gnce.errors import GnceError
-from gnce.graph.compiling import Array, bind
-from gnce.graph.statistics import PREDICATE_ROW, TRIPLES
-from gnce.matching.graph import Graph
-from gnce.matching.probe.effort import Budget
-from gnce.matching.probe.rounds import probe
+from gnce.execute.graph import Graph
+from gnce.index.statistics import PREDICATE_ROW, TRIPLES
+from gnce.jit.compiling import bind
+from gnce.numeric import Array
 
 _TRIAL = Budget(64, 150_000)
 _TRIAL_PREDICATES = 6
@@ -44,14 +45,14 @@ def _trial_queries(graph: Graph) -> list[Array]:
 
 def measure_pace(graph: Graph) -> float:
     """The seconds that a unit of work takes on this machine and this graph. Measuring takes a few milliseconds."""
-    space, paces = graph.borrow_space(), []
-    trial = bind(probe, graph.index, graph.statistics, space, then=(numba.int32[:, ::1], numba.typeof(_TRIAL)))
+    workspace, paces = graph.borrow_space(), []
+    trial = bind(probe, graph.index, graph.statistics, workspace, then=(numba.int32[:, ::1], numba.typeof(_TRIAL)))
     for patterns in _trial_queries(graph):
         trial(patterns, _TRIAL._replace(work=_TRIAL.work // 2))  # The first use of a page of the index is slow.
         started = time.perf_counter()
         work = trial(patterns, _TRIAL).work
         paces.append((time.perf_counter() - started) / max(work, _TRIAL.work // 10))
-    graph.spare_spaces.append(space)
+    graph.spare_spaces.append(workspace)
     return _MARGIN * statistics.median(paces)
 
 

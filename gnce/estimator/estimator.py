@@ -16,8 +16,8 @@ from gnce.estimator.model import Model
 from gnce.estimator.model_directory import WEIGHTS
 from gnce.estimator.new_entities import number_new_entities
 from gnce.estimator.whole_answers import answer_whole
-from gnce.graph.compiling import Array
-from gnce.matching.operators.counting import count_query
+from gnce.execute.counting import count_query
+from gnce.numeric import Array
 from gnce.sparql.parsing import parse_any
 from gnce.sparql.query import Query, QueryLike
 from gnce.storage.locations import Location

@@ -4,12 +4,16 @@ Stored models rest on the features' meaning and order: a change needs a new mode
 with these kept for old models.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnce.graph.compiling import Array, inline, kernel
-from gnce.matching.structure import cycle_count, patterns_by_join_variable
+from gnce.bgp.structure import cycle_count, patterns_by_join_variable
+from gnce.index.searching import bisect
+from gnce.index.statistics import ANY_PREDICATE, OCCURRENCES, TRIPLES, Statistics, is_known
+from gnce.jit.compiling import inline, kernel
+from gnce.numeric import Array
 
 KINDS = (
     "small star",
@@ -80,3 +84,63 @@ def write_features(named: Any, columns: Array, first: int) -> int:
 @inline
 def clipped(value: float, limit: float) -> float:
     return max(-limit, min(value, limit))
+
+
+# MERGED: A query as the network's graph. Training and serving both get it here.
+
+# The first rows of a table of vectors. The fixed random vector stands for every term that has none.
+RANDOM_VECTOR, VARIABLE_VECTOR, FIRST_TERM_VECTOR = range(3)
+# An atom's scalars. The paper's model reads the first, and puts the variable's number in its vector.
+OCCURRENCE, IS_VARIABLE, IS_NEW, VARIABLE_NUMBER = range(4)
+
+
+class QueryGraphs(NamedTuple):
+    """Queries end to end. A query's nodes are its distinct subjects and objects; its edges are its patterns."""
+
+    node_offsets: Array
+    node_vectors: Array
+    node_scalars: Array
+    edge_ends: Array
+    """(subject, object), as nodes counted from the query's first."""
+    edge_vectors: Array
+    edge_scalars: Array
+
+
+@inline
+def _describe(statistics: Statistics, vector_ids: Array, atom: int, scalars: Array) -> int:
+    """Fill an atom's scalars, and return its row in the table of vectors."""
+    scalars[:] = 0.0
+    if atom < 0:
+        scalars[OCCURRENCE], scalars[IS_VARIABLE], scalars[VARIABLE_NUMBER] = 1.0, 1.0, -atom
+        return VARIABLE_VECTOR
+    if not is_known(statistics, atom):
+        scalars[IS_NEW] = 1.0
+        return RANDOM_VECTOR
+    triples = statistics.predicates[ANY_PREDICATE, TRIPLES]
+    scalars[OCCURRENCE] = math.log1p(statistics.terms[atom, OCCURRENCES]) / math.log1p(triples)
+    place = bisect(vector_ids, 0, len(vector_ids), atom)
+    return FIRST_TERM_VECTOR + place if place < len(vector_ids) and vector_ids[place] == atom else RANDOM_VECTOR
+
+
+@kernel
+def query_graphs(statistics: Statistics, vector_ids: Array, patterns: Array, offsets: Array) -> QueryGraphs:
+    edges = len(patterns)
+    node_offsets, atoms = np.zeros(len(offsets), np.int64), np.empty(2 * edges, np.int32)
+    node_vectors, node_scalars = np.empty(2 * edges, np.int64), np.empty((2 * edges, 4), np.float32)
+    edge_vectors, edge_scalars = np.empty(edges, np.int64), np.empty((edges, 4), np.float32)
+    edge_ends, nodes = np.empty((edges, 2), np.int64), 0
+    for query in range(len(offsets) - 1):
+        first = nodes
+        for edge in range(offsets[query], offsets[query + 1]):
+            edge_vectors[edge] = _describe(statistics, vector_ids, patterns[edge, 1], edge_scalars[edge])
+            for end in range(2):
+                atom = atoms[nodes] = patterns[edge, 2 * end]
+                node = first
+                while atoms[node] != atom:
+                    node += 1
+                if node == nodes:
+                    node_vectors[node] = _describe(statistics, vector_ids, atom, node_scalars[node])
+                    nodes += 1
+                edge_ends[edge, end] = node - first
+        node_offsets[query + 1] = nodes
+    return QueryGraphs(node_offsets, node_vectors[:nodes], node_scalars[:nodes], edge_ends, edge_vectors, edge_scalars)

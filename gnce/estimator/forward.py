@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.estimator.inputs import IS_VARIABLE, VARIABLE_NUMBER, query_graphs
-from gnce.graph.arrays import frozen
-from gnce.graph.compiling import Array, copy_into, inline, kernel, loop, vector_loop
-from gnce.graph.statistics import Statistics
+from gnce.estimator.features import IS_VARIABLE, VARIABLE_NUMBER, query_graphs
+from gnce.index.arrays import frozen
+from gnce.index.statistics import Statistics
+from gnce.jit.compiling import copy_into, inline, kernel, loop, vector_loop
+from gnce.numeric import Array
 from gnce.storage.manifest import Architecture
 
 _START, _INPUTS, _OUTPUTS = range(3)

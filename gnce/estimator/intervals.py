@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gnce.estimator.features import KINDS, OPEN_WORLD
-from gnce.graph.compiling import Array
+from gnce.numeric import Array
 
 COVERAGE = 0.9
 _ASKED_OF = {KINDS[OPEN_WORLD]: 0.99}

@@ -9,19 +9,20 @@ from typing import Any
 import numba
 import numpy as np
 
+from gnce.bgp.probe.effort import ADAPTIVE, Budget
 from gnce.estimator.answering import Answer, ModelArrays
 from gnce.estimator.budgets import measure_pace
-from gnce.estimator.evidence import Evidence, evidence_of
 from gnce.estimator.features import KINDS
 from gnce.estimator.forward import assemble_network
+from gnce.estimator.graph_view import GraphView, view_of
 from gnce.estimator.model_directory import read_manifest, read_weights
 from gnce.estimator.presets import preset_named
 from gnce.estimator.vectors import read_vectors
-from gnce.estimator.whole_queries import WholeQueryModel
-from gnce.graph.arrays import frozen
-from gnce.graph.compiling import Array, is_cached
-from gnce.graph.helpers import Call, compiling_beside
-from gnce.matching.probe.effort import ADAPTIVE, Budget
+from gnce.estimator.whole_network import WholeQueryModel
+from gnce.index.arrays import frozen
+from gnce.jit.compiling import is_cached
+from gnce.jit.precompiling import Call, compiling_beside
+from gnce.numeric import Array
 from gnce.storage.manifest import WORK_INTERVALS_FORMAT, Manifest
 
 _TRUST_WITHOUT_PEERS = 0.5
@@ -77,18 +78,18 @@ class Model:
     def _ask(self, name: str, *queries: Array) -> Any:
         """Calls the compiled function itself: numba's dispatcher takes longer than many a query."""
         graph = self.graph
-        evidence = evidence_of(graph, self.budget, graph.borrow_space())
+        view = view_of(graph, self.budget, graph.borrow_space())
         if name not in self._compiled:
-            self._compiled[name] = self._compile(getattr(self.preset.kernels, name), evidence, len(queries))
-        answers = self._compiled[name](self.arrays, evidence, *queries)
-        graph.spare_spaces.append(evidence.space)
+            self._compiled[name] = self._compile(getattr(self.preset.kernels, name), view, len(queries))
+        answers = self._compiled[name](self.arrays, view, *queries)
+        graph.spare_spaces.append(view.workspace)
         return answers
 
-    def _compile(self, kernel: Any, evidence: Evidence, query_arguments: int) -> Callable[..., Any]:
-        types = *map(numba.typeof, (self.arrays, evidence)), numba.int32[:, ::1], numba.int64[::1]
+    def _compile(self, kernel: Any, view: GraphView, query_arguments: int) -> Callable[..., Any]:
+        types = *map(numba.typeof, (self.arrays, view)), numba.int32[:, ::1], numba.int64[::1]
         features = np.zeros((2, 3), np.int32), np.zeros((2, 2), np.float32), np.zeros(2, np.float32)
-        network = Call.like("gnce.estimator.forward:forward.twin", self.arrays.network, evidence.statistics, *features)
-        calls = self.preset.for_a_helper(evidence)
+        network = Call.like("gnce.estimator.forward:forward.twin", self.arrays.network, view.statistics, *features)
+        calls = self.preset.for_a_helper(view)
         calls.insert(1, network)  # It is the last that the kernel reaches.
         with compiling_beside([] if is_cached(kernel) else calls):
             return kernel.compile(types[: 2 + query_arguments])

@@ -13,9 +13,9 @@ from safetensors.numpy import load_file
 from gnce.errors import GnceError
 from gnce.estimator.presets import preset_named
 from gnce.estimator.vectors import VECTORS
-from gnce.graph.compiling import Array
-from gnce.storage.documents import parse_document
+from gnce.numeric import Array
 from gnce.storage.manifest import FORMAT_VERSION, MANIFEST, FileSummary, Manifest
+from gnce.storage.records import parse_document
 
 WEIGHTS, WHOLE_WEIGHTS = "weights.safetensors", "whole_queries.safetensors"
 _FIX = "Copy the model again, or publish a new one."

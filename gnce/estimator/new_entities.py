@@ -7,10 +7,10 @@ import numpy as np
 
 from gnce.config.limits import MAX_PATTERNS
 from gnce.estimator.model import Model
-from gnce.graph.compiling import Array
-from gnce.graph.dictionary import UNKNOWN
-from gnce.matching.graph import Graph
-from gnce.matching.operators.patterns import Pattern
+from gnce.execute.graph import Graph
+from gnce.execute.operators.patterns import Pattern
+from gnce.index.dictionary import UNKNOWN
+from gnce.numeric import Array
 from gnce.sparql.algebra import Alternatives, Chain, Inverse, PropertyPath, Repetition, Select, Triple, WholeQuery
 from gnce.sparql.constants import atoms_of, sought_terms, substituted
 from gnce.sparql.outlines import outline_of

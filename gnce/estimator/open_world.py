@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from gnce.estimator.evidence import Evidence
-from gnce.graph.compiling import Array, inline, kernel
-from gnce.graph.hashing import hash_patterns, mix
-from gnce.graph.statistics import (
+from gnce.bgp.bounds import log_independence_estimate, profile_patterns
+from gnce.bgp.probe.rounds import probe
+from gnce.bgp.structure import first_patterns, select, variable_count
+from gnce.estimator.graph_view import GraphView
+from gnce.index.hashing import hash_patterns, mix
+from gnce.index.statistics import (
     IN_SQUARES,
     OUT_SQUARES,
     SUBJECTS,
@@ -17,9 +19,8 @@ from gnce.graph.statistics import (
     is_new,
     predicate_row,
 )
-from gnce.matching.bounds import log_independence_estimate, profile_patterns
-from gnce.matching.probe.rounds import probe
-from gnce.matching.structure import first_patterns, select, variable_count
+from gnce.jit.compiling import inline, kernel
+from gnce.numeric import Array
 
 
 @inline
@@ -49,13 +50,13 @@ def free_new_entities(statistics: Statistics, patterns: Array) -> tuple[Array, f
 
 
 @kernel
-def log_open_estimate(evidence: Evidence, patterns: Array) -> float:
+def log_open_estimate(view: GraphView, patterns: Array) -> float:
     """The count of the other patterns, times the share of its predicate's triples that a new entity may have.
 
     Queries name an entity about as often as triples do, so that share is the degree-weighted mean. Several new entities
     at one variable mostly go together, and the most selective stands for all.
     """
-    statistics, rest = evidence.statistics, first_patterns(len(patterns))
+    statistics, rest = view.statistics, first_patterns(len(patterns))
     log_shares, least_degree = np.zeros(variable_count(patterns) + 1), np.inf
     for pattern in range(len(patterns)):
         row = statistics.predicates[predicate_row(statistics, patterns[pattern, 1])]
@@ -68,11 +69,11 @@ def log_open_estimate(evidence: Evidence, patterns: Array) -> float:
     if not rest:
         return math.log(least_degree)
     freed, log_values = free_new_entities(statistics, select(patterns, rest))
-    count = probe(evidence.triples, statistics, evidence.space, freed, evidence.budget).estimate
+    count = probe(view.triples, statistics, view.workspace, freed, view.budget).estimate
     if count > 0:
         return math.log(count) - log_values + log_shares.sum()
     # What the graph lacks now, the new entities may bring.
-    profiles = profile_patterns(evidence.triples, statistics, evidence.degrees, freed)
+    profiles = profile_patterns(view.triples, statistics, view.degrees, freed)
     return log_independence_estimate(statistics, freed, profiles) - log_values + log_shares.sum()
 
 

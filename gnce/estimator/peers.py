@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.estimator.evidence import Evidence
+from gnce.bgp.binding_order import pattern_sizes
+from gnce.bgp.canonical import canonical_components
+from gnce.bgp.probe.effort import Budget
+from gnce.bgp.probe.rounds import probe
+from gnce.bgp.structure import select, set_size, variable_count
 from gnce.estimator.features import clipped
+from gnce.estimator.graph_view import GraphView
 from gnce.estimator.open_world import free_new_entities
-from gnce.graph.compiling import Array, copy_into, inline, kernel, loop
-from gnce.graph.hashing import below, hash_patterns, uniform
-from gnce.graph.index import FREE, SUBJECT, Index, find, find_bound, term_at
-from gnce.graph.statistics import is_new
-from gnce.matching.canonical import canonical_components
-from gnce.matching.plans import pattern_sizes
-from gnce.matching.probe.effort import Budget
-from gnce.matching.probe.rounds import probe
-from gnce.matching.structure import select, set_size, variable_count
+from gnce.index.hashing import below, hash_patterns, uniform
+from gnce.index.orders import FREE, SUBJECT, Index, find, find_bound, term_at
+from gnce.index.statistics import is_new
+from gnce.jit.compiling import copy_into, inline, kernel, loop
+from gnce.numeric import Array
 
 _DRAWS, _WALKS_A_DRAW, _TRIES_AT_A_START = 9, 24, 8
 _ROUGH = Budget(16, 1 << 14)
@@ -78,9 +79,9 @@ def _walk(index: Index, patterns: Array, start: int, bindings: Array, random: Ar
 
 
 @kernel
-def _draw_peers(evidence: Evidence, patterns: Array, freed: Array, random: Array) -> Array:
+def _draw_peers(view: GraphView, patterns: Array, freed: Array, random: Array) -> Array:
     """The most patterns that one of some walks matches, with that walk's terms for the new entities."""
-    index, bindings, narrowest = evidence.triples, np.empty(variable_count(freed), np.int64), 0
+    index, bindings, narrowest = view.triples, np.empty(variable_count(freed), np.int64), 0
     best, kept, sizes = 0, bindings.copy(), pattern_sizes(index, freed)
     for pattern in range(len(freed)):
         narrowest = pattern if 0 < sizes[pattern] < sizes[narrowest] else narrowest
@@ -93,19 +94,19 @@ def _draw_peers(evidence: Evidence, patterns: Array, freed: Array, random: Array
             break
     with_peers = patterns.copy()
     for place in range(patterns.size):
-        if is_new(evidence.statistics, patterns.flat[place]):
+        if is_new(view.statistics, patterns.flat[place]):
             with_peers.flat[place] = max(kept[-1 - freed.flat[place]], 0)
     return select(with_peers, best)
 
 
 @kernel
-def describe_peers(evidence: Evidence, patterns: Array, baseline: float, scale: float) -> PeerFeatures:
-    freed, random = free_new_entities(evidence.statistics, patterns)[0], np.full(1, hash_patterns(patterns), np.int64)
+def describe_peers(view: GraphView, patterns: Array, baseline: float, scale: float) -> PeerFeatures:
+    freed, random = free_new_entities(view.statistics, patterns)[0], np.full(1, hash_patterns(patterns), np.int64)
     logs, total, squares, left_out = np.zeros(_DRAWS), 0.0, 0.0, 0
     for draw in range(_DRAWS):
-        with_peers, log_count, place = _draw_peers(evidence, patterns, freed, random), 0.0, draw
+        with_peers, log_count, place = _draw_peers(view, patterns, freed, random), 0.0, draw
         for part in canonical_components(with_peers):
-            count = probe(evidence.triples, evidence.statistics, evidence.space, part, _ROUGH).estimate
+            count = probe(view.triples, view.statistics, view.workspace, part, _ROUGH).estimate
             log_count += math.log(min(max(count, 1.0), 1e300))
         while place and logs[place - 1] > log_count:  # numba's own sort takes seconds to compile.
             logs[place], place = logs[place - 1], place - 1

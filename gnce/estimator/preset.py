@@ -6,19 +6,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gnce.colours.files import FILES
-from gnce.colours.graph import open_summary
 from gnce.estimator.answering import PresetKernels, compile_preset
-from gnce.estimator.evidence import Evidence
 from gnce.estimator.features import Features
-from gnce.graph.compiling import Array
-from gnce.graph.dictionary import Dictionary
-from gnce.graph.helpers import Call
-from gnce.graph.index import Index
-from gnce.graph.opening import Locate, folder_of, packed_files
-from gnce.graph.statistics import Statistics
-from gnce.matching.graph import Graph
+from gnce.estimator.graph_view import GraphView
+from gnce.execute.graph import Graph
+from gnce.index.dictionary import Dictionary
+from gnce.index.opening import Locate, folder_of, packed_files
+from gnce.index.orders import Index
+from gnce.index.statistics import Statistics
+from gnce.jit.precompiling import Call
+from gnce.numeric import Array
 from gnce.storage.manifest import Architecture
+from gnce.summary.files import FILES
+from gnce.summary.graph import open_summary
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -31,14 +31,14 @@ class Preset:
     has_summary: bool = False
     """Whether it holds a summary of colours in place of all those, and keeps within model.max_bytes."""
 
-    featurize: Callable[[Evidence, Array], Features]
+    featurize: Callable[[GraphView, Array], Features]
     """A kernel. The patterns are one connected part of a query, in canonical form."""
     pattern_features: tuple[str, ...]
     query_features: tuple[str, ...]
     statistical_features: tuple[str, ...] = ()
     """The query features that come from statistics alone. The ablation hides them."""
 
-    for_a_helper: Callable[[Evidence], list[Call]] = lambda _: []
+    for_a_helper: Callable[[GraphView], list[Call]] = lambda _: []
     """Kernels that `featurize` reaches late. A second process compiles them while the first is at the rest."""
 
     architecture: Callable[[int, int, int], Architecture]

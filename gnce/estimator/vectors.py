@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.estimator.inputs import FIRST_TERM_VECTOR
-from gnce.graph.arrays import frozen, map_array
-from gnce.graph.compiling import Array
-from gnce.graph.packing import pack_columns, unpack_columns
+from gnce.estimator.features import FIRST_TERM_VECTOR
+from gnce.index.arrays import frozen, map_array
+from gnce.index.parts import pack_columns, unpack_columns
+from gnce.numeric import Array
 
 VECTORS = "vectors.zst"
 

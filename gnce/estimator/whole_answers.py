@@ -2,23 +2,23 @@
 
 import math
 
-from gnce.colours.graph import ColouredGraph
-from gnce.colours.whole.selects import reckon_whole
+from gnce.bgp.probe.effort import Budget
 from gnce.errors import QueryError
-from gnce.estimator.answering import CEILING, EXACT
+from gnce.estimator.answering import EXACT
 from gnce.estimator.estimate import Estimate, checked
 from gnce.estimator.model import Model
 from gnce.estimator.new_entities import margins, unknown_terms, with_peers
-from gnce.estimator.whole_features import longest_needle
-from gnce.matching.bounds import EXACT_BELOW
-from gnce.matching.graph import Graph
-from gnce.matching.operators.findings import Sample
-from gnce.matching.operators.sampling import sample_rows
-from gnce.matching.probe.effort import Budget
+from gnce.estimator.whole_network import longest_needle
+from gnce.execute.graph import Graph
+from gnce.execute.samples import Sample
+from gnce.execute.sampling import sample_rows
+from gnce.numeric import CEILING, EXACT_BELOW
 from gnce.sparql.algebra import Select, WholeQuery
 from gnce.sparql.lower_bounds import union_branches, without_optionals
 from gnce.sparql.outlines import as_basic_pattern, left_out, outline_of
 from gnce.sparql.scopes import counts_solutions
+from gnce.summary.graph import ColouredGraph
+from gnce.summary.whole.spreading import estimate_whole
 
 
 def _refusal(model: Model, query: WholeQuery, rows: bool) -> QueryError:
@@ -33,7 +33,7 @@ def _refusal(model: Model, query: WholeQuery, rows: bool) -> QueryError:
 def sample_whole(graph: Graph, query: WholeQuery, rows: bool, budget: Budget, open_world: bool = False) -> Sample:
     """From the index or from a summary. Only a summary reads `open_world`: for the index, see `with_peers`."""
     if isinstance(graph, ColouredGraph):
-        sample = reckon_whole(graph, query, rows, open_world)
+        sample = estimate_whole(graph, query, rows, open_world)
     else:
         sample = sample_rows(graph, query, rows, budget)
     return sample if sample.is_exact else sample._replace(needle=longest_needle(query.select))

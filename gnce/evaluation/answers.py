@@ -9,10 +9,10 @@ from gnce.evaluation.metrics import q_errors
 from gnce.sparql.algebra import Triple
 from gnce.sparql.query import Query
 from gnce.sparql.scopes import descendants
-from gnce.sparql.workloads import read_workload
 from gnce.sparql.writer import write_query
 from gnce.storage.locations import Location
 from gnce.storage.workdir import TESTED, Workdir
+from gnce.workload.files import read_workload
 
 
 def is_tested(workdir: Workdir, estimator: Estimator) -> bool:

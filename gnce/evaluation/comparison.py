@@ -15,7 +15,7 @@ from gnce.estimator.estimator import Estimator
 from gnce.evaluation.baselines.base import Baseline, TimedOutError
 from gnce.evaluation.labelled import LabelledWorkload
 from gnce.evaluation.metrics import duration, figure, q_errors, summarize
-from gnce.graph.compiling import Array
+from gnce.numeric import Array
 
 Comparison = dict[str, dict[str, Any]]
 RATIO_PERCENTILES = (1, 25, 50, 75, 99)

@@ -12,11 +12,11 @@ from gnce.errors import GnceError, QueryError
 from gnce.estimator.estimate import Estimate
 from gnce.estimator.estimator import Estimator
 from gnce.evaluation.batches import estimate_each
-from gnce.graph.compiling import Array
+from gnce.numeric import Array
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.query import Query
-from gnce.sparql.workloads import Entry, read_workload
 from gnce.storage.locations import Location
+from gnce.workload.files import Entry, read_workload
 
 logger = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnce.graph.compiling import Array
+from gnce.numeric import Array
 
 Numbers = Sequence[float] | Array
 SHOWN = ("mean", "median", "p95", "p99", "max")

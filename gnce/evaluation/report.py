@@ -14,8 +14,8 @@ from gnce.evaluation import figures
 from gnce.evaluation.answers import answers_of, is_tested
 from gnce.evaluation.comparison import Comparison, comparison_rows
 from gnce.evaluation.metrics import figure, rounded, score
-from gnce.graph.statistics import MAX_IN, MAX_OUT, OBJECTS, PREDICATE_ROW, SUBJECTS, TRIPLES
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
+from gnce.index.statistics import MAX_IN, MAX_OUT, OBJECTS, PREDICATE_ROW, SUBJECTS, TRIPLES
 from gnce.sparql.parsing import parse_any
 from gnce.sparql.query import Query
 from gnce.storage.manifest import Manifest, Scores

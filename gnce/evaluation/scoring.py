@@ -8,7 +8,7 @@ import pyarrow as pa
 from gnce.estimator.answering import EXACT, HIGH, LOW, STATUS, VALUE
 from gnce.estimator.model import Model
 from gnce.evaluation.metrics import score
-from gnce.graph.compiling import Array
+from gnce.numeric import Array
 from gnce.storage.parquet import flat_patterns
 
 

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gnce.estimator.whole_queries import WholeQueryModel
+from gnce.estimator.whole_network import WholeQueryModel
 from gnce.evaluation.metrics import score
-from gnce.graph.compiling import Array
-from gnce.matching.sampling.whole.queries import WHOLE_SHAPES
+from gnce.numeric import Array
 from gnce.storage.manifest import Scores
 from gnce.training.whole_examples import WholeExample
+from gnce.workload.whole.drawing import WHOLE_SHAPES
 
 
 def whole_answer_columns(model: WholeQueryModel, examples: Sequence[WholeExample]) -> dict[str, Array]:

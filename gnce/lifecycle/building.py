@@ -27,13 +27,13 @@ from gnce.pipeline.stages import STAGE_NAMES
 from gnce.pipeline.stages.ingest import IngestStage
 from gnce.pipeline.summarizing.source import GraphOfModel
 from gnce.pipeline.warming import warming_kernels
-from gnce.sparql.workloads import read_workload
 from gnce.storage.decisions import record_decision
 from gnce.storage.facts import StatisticsFacts
 from gnce.storage.locations import Location
 from gnce.storage.stores import open_store
 from gnce.storage.workdir import REPORT, Workdir
 from gnce.training.readiness import check_training_libraries
+from gnce.workload.files import read_workload
 
 _log = logging.getLogger(__name__)
 

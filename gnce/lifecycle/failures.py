@@ -7,8 +7,7 @@ from gnce.errors import GnceError, StageError
 from gnce.storage.decisions import UNDER_WAY, Details, SourceRefusedError, record_decision, record_killed_run
 from gnce.storage.locations import Location
 from gnce.storage.locking import locked
-from gnce.storage.versions import now
-from gnce.storage.workdir import Workdir
+from gnce.storage.workdir import Workdir, now
 
 _CANNOT_WRITE = OSError, GnceError, StageError
 

@@ -20,7 +20,7 @@ from gnce.estimator.model_directory import read_manifest
 from gnce.evaluation.metrics import figure, score
 from gnce.evaluation.scoring import answer_columns
 from gnce.evaluation.whole_scoring import whole_answer_columns
-from gnce.graph.compiling import Array
+from gnce.execute.graph import Graph
 from gnce.lifecycle.failures import failure_recorded
 from gnce.lifecycle.new_vectors import shares_vectors
 from gnce.lifecycle.runs import Run, open_amended
@@ -33,7 +33,7 @@ from gnce.lifecycle.whole_finetuning import (
     tune_whole_network,
     whole_examples,
 )
-from gnce.matching.graph import Graph
+from gnce.numeric import Array
 from gnce.pipeline.current_labels import count_now, current_labels
 from gnce.pipeline.publishing import publish
 from gnce.pipeline.resources import Resources
@@ -45,12 +45,12 @@ from gnce.pipeline.stages.train import TrainStage
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.outlines import outline_of
 from gnce.sparql.query import Query
-from gnce.sparql.workloads import read_records
 from gnce.storage.decisions import Decision, record_decision
 from gnce.storage.locations import Location
 from gnce.storage.manifest import Manifest, Scores
 from gnce.training.readiness import check_training_libraries
 from gnce.training.whole_examples import WholeExample
+from gnce.workload.files import read_records
 
 _log = logging.getLogger(__name__)
 

@@ -4,8 +4,7 @@ from typing import Any
 
 from gnce.storage.decisions import read_decisions
 from gnce.storage.manifest import Scores
-from gnce.storage.versions import manifest_of, published_versions
-from gnce.storage.workdir import Workdir
+from gnce.storage.workdir import Workdir, manifest_of, published_versions
 
 
 def _scores_on_fresh_queries(workdir: Workdir) -> dict[int | None, Scores]:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
-from gnce.graph.triples import POSITIONS, Triples
+from gnce.index.triple_blocks import POSITIONS, Triples
 from gnce.pipeline.changes import CHANGES, CHANGES_SCHEMA, TRIPLES_SCHEMA, Outcome, rank_of, stored_groups
 from gnce.pipeline.reading import REJECTS_SCHEMA, read_sources
 from gnce.pipeline.resources import Resources

@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from gnce.config.settings import Settings
 from gnce.errors import require_extras
-from gnce.graph.compiling import Array
-from gnce.graph.opening import map_arrays
-from gnce.graph.statistics import OCCURRENCES, Statistics
+from gnce.index.opening import map_arrays
+from gnce.index.statistics import OCCURRENCES, Statistics
+from gnce.numeric import Array
 from gnce.pipeline.backends.indexed import walk_batches
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stages.embed import EMBEDDINGS, EmbedStage

@@ -12,8 +12,7 @@ from gnce.storage.decisions import Decision, record_decision
 from gnce.storage.delta import latest_version
 from gnce.storage.locations import Location
 from gnce.storage.manifest import MANIFEST
-from gnce.storage.versions import published_versions
-from gnce.storage.workdir import model_folder
+from gnce.storage.workdir import model_folder, published_versions
 
 
 def prune(

@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 
 from gnce.config.settings import Settings
-from gnce.estimator.inputs import FIRST_TERM_VECTOR
+from gnce.estimator.features import FIRST_TERM_VECTOR
 from gnce.estimator.model_directory import WEIGHTS, read_manifest, weight_files
 from gnce.estimator.presets import preset_named
 from gnce.estimator.vectors import Vectors, read_vectors, save_vectors
+from gnce.execute.graph import Graph
 from gnce.lifecycle.new_vectors import embed_new_terms, shares_vectors
 from gnce.lifecycle.runs import Run
-from gnce.matching.graph import Graph
 from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.publishing import describe_graph, publish, table_versions
 from gnce.pipeline.resources import Resources
@@ -25,8 +25,7 @@ from gnce.storage.delta import write_file
 from gnce.storage.local import link_or_copy
 from gnce.storage.manifest import FORMAT_VERSION, Manifest
 from gnce.storage.parquet import flat_matrix, list_column, read_batches
-from gnce.storage.versions import manifest_of, now
-from gnce.storage.workdir import Workdir
+from gnce.storage.workdir import Workdir, manifest_of, now
 from gnce.training.vectors import projected
 
 _log = logging.getLogger(__name__)

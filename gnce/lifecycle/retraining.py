@@ -17,13 +17,13 @@ from gnce.estimator.model import Model
 from gnce.estimator.presets import preset_named
 from gnce.evaluation.metrics import figure
 from gnce.evaluation.scoring import score_model
+from gnce.execute.graph import Graph
 from gnce.lifecycle.new_vectors import embed_new_terms, shares_vectors
 from gnce.lifecycle.refreshing import refresh_model
 from gnce.lifecycle.rollback import rollback_stands
 from gnce.lifecycle.runs import Run
 from gnce.lifecycle.stored_settings import adopt_preset
 from gnce.lifecycle.updating import open_change
-from gnce.matching.graph import Graph
 from gnce.pipeline.sources import GraphSource
 from gnce.pipeline.stages.calibrate import CANDIDATE, CalibrateStage
 from gnce.pipeline.stages.evaluate import EvaluateStage, keep_queries
@@ -36,8 +36,7 @@ from gnce.pipeline.summarizing.source import adopted
 from gnce.storage.decisions import Decision, Details, record_decision
 from gnce.storage.locations import Location
 from gnce.storage.manifest import Manifest, Scores
-from gnce.storage.versions import manifest_of, published_versions
-from gnce.storage.workdir import Workdir
+from gnce.storage.workdir import Workdir, manifest_of, published_versions
 from gnce.training.readiness import check_training_libraries
 
 _log = logging.getLogger(__name__)

@@ -7,8 +7,7 @@ from gnce.storage.decisions import Decision, record_decision, record_killed_run
 from gnce.storage.locations import Location
 from gnce.storage.locking import locked
 from gnce.storage.state import Rollback
-from gnce.storage.versions import rollback_target
-from gnce.storage.workdir import Workdir, model_folder
+from gnce.storage.workdir import Workdir, model_folder, rollback_target
 
 
 def roll_back(location: Location, version: int | None) -> Decision:

@@ -12,8 +12,7 @@ from gnce.config.overrides import merge_overrides
 from gnce.config.settings import Settings
 from gnce.errors import require_extras
 from gnce.storage.manifest import Manifest
-from gnce.storage.versions import manifest_of
-from gnce.storage.workdir import Workdir
+from gnce.storage.workdir import Workdir, manifest_of
 
 _log = logging.getLogger(__name__)
 

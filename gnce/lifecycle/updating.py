@@ -11,6 +11,8 @@ from pyspark.sql import SparkSession
 from gnce.config.logs import messages_shown
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
+from gnce.ingest.formats.ntriples import DEFAULT_GRAPH
+from gnce.ingest.listing import MissingGraphError
 from gnce.lifecycle.failures import failure_recorded
 from gnce.lifecycle.merging import apply_changes
 from gnce.lifecycle.refreshing import refresh_model
@@ -24,8 +26,6 @@ from gnce.pipeline.stages.encode import EncodeStage
 from gnce.pipeline.stages.index import IndexStage
 from gnce.pipeline.stages.ingest import IngestStage
 from gnce.pipeline.stages.statistics import StatisticsStage
-from gnce.rdf.graphs.listing import MissingGraphError
-from gnce.rdf.graphs.ntriples import DEFAULT_GRAPH
 from gnce.storage.decisions import Decision, GraphChange, SourceRefusedError, record_decision
 from gnce.storage.facts import IngestFacts, StatisticsFacts
 from gnce.storage.locations import Location

@@ -3,8 +3,7 @@
 from gnce.lifecycle.stored_settings import adopt_preset
 from gnce.storage.decisions import read_decisions
 from gnce.storage.state import Rollback
-from gnce.storage.versions import manifest_of, published_versions
-from gnce.storage.workdir import STATE, Workdir
+from gnce.storage.workdir import STATE, Workdir, manifest_of, published_versions
 
 
 def upgraded(workdir: Workdir) -> Workdir:

@@ -10,9 +10,8 @@ from pyspark.sql import functions as F
 
 from gnce.config.settings import Settings
 from gnce.errors import QueryError
-from gnce.estimator.whole_queries import WholeQueryModel
-from gnce.graph.compiling import Array
-from gnce.matching.sampling.whole.queries import training_text
+from gnce.estimator.whole_network import WholeQueryModel
+from gnce.numeric import Array
 from gnce.pipeline.backends import as_labels
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.splits import SPLITS, text_percentile
@@ -21,9 +20,10 @@ from gnce.pipeline.summarizing.source import GraphOfModel
 from gnce.pipeline.whole_queries import WHOLE_QUERIES, count_whole_queries, draw_whole_queries, sample_whole_queries
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.parsing import parse_any
-from gnce.sparql.workloads import read_records
 from gnce.storage.locations import Location
 from gnce.training.whole_examples import WholeExample, calibrated, read_whole_examples, unsettled
+from gnce.workload.files import read_records
+from gnce.workload.whole.drawing import training_text
 
 _log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from gnce.errors import StageError
-from gnce.graph.compiling import Array
-from gnce.graph.triples import POSITIONS
+from gnce.index.triple_blocks import POSITIONS
+from gnce.numeric import Array
 
 MOST_PATTERNS = 4
 _MOST_ROWS = 200_000  # A motif lists its solutions, and those of each prefix.

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gnce.graph.compiling import Array
-from gnce.graph.triples import POSITIONS, Triples
+from gnce.index.triple_blocks import POSITIONS, Triples
+from gnce.numeric import Array
 from gnce.pipeline.jobs import DRIVER, ROWS_A_PART, Sent, SourceTask, of_kind
 from gnce.pipeline.tables import Tables
 from gnce.storage.delta import DataFile, write_file

@@ -9,17 +9,17 @@ from pathlib import Path, PurePosixPath
 
 from gnce.config.settings import IngestSettings, Settings
 from gnce.errors import GnceError
+from gnce.ingest.archives import Unpacker
+from gnce.ingest.endpoint.client import Endpoint, NoEndpointError
+from gnce.ingest.endpoint.download import Downloader, lines_of
+from gnce.ingest.endpoint.dumps import fetch_dump, is_named_as_a_file
+from gnce.ingest.endpoint.literals import equality_rules
+from gnce.ingest.formats.ntriples import DEFAULT_GRAPH
+from gnce.ingest.listing import STANDARD_INPUT, MissingGraphError, open_stream
+from gnce.ingest.notices import digested_notices
+from gnce.ingest.preparing import format_of
 from gnce.pipeline.resources import DOWNLOADS, Resources
 from gnce.pipeline.sources import Source, files_in
-from gnce.rdf.endpoint.client import Endpoint, NoEndpointError
-from gnce.rdf.endpoint.download import Downloader, lines_of
-from gnce.rdf.endpoint.dumps import fetch_dump, is_named_as_a_file
-from gnce.rdf.endpoint.literals import equality_rules
-from gnce.rdf.graphs.archives import Unpacker
-from gnce.rdf.graphs.listing import STANDARD_INPUT, MissingGraphError, open_stream
-from gnce.rdf.graphs.notices import digested_notices
-from gnce.rdf.graphs.ntriples import DEFAULT_GRAPH
-from gnce.rdf.graphs.preparing import format_of
 
 
 def _folder_for(resources: Resources, *key: str) -> Path:

@@ -8,8 +8,8 @@ import logging
 import uuid
 from dataclasses import replace
 
-from gnce.graph.parts import PartWriter
-from gnce.graph.repacking import repack
+from gnce.index.parts import PartWriter
+from gnce.index.repacking import repack
 from gnce.storage.catalog import CATALOG
 from gnce.storage.facts import IndexFacts
 from gnce.storage.state import FORMAT_VERSION

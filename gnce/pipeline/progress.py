@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.text import Text
 
-from gnce.graph.compiling import is_compiling
+from gnce.jit.compiling import is_compiling
 
 _log = logging.getLogger(__name__)
 

@@ -9,8 +9,7 @@ from gnce.storage.catalog import CATALOG, read_catalog
 from gnce.storage.facts import StatisticsFacts
 from gnce.storage.manifest import GraphSummary, Manifest
 from gnce.storage.state import State
-from gnce.storage.versions import published_versions
-from gnce.storage.workdir import Workdir, model_folder
+from gnce.storage.workdir import Workdir, model_folder, published_versions
 
 
 def describe_graph(state: State) -> GraphSummary:

@@ -11,18 +11,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gnce.config.settings import IngestSettings
-from gnce.graph.triples import POSITIONS, TEXT, Triples, joined_texts
+from gnce.index.triple_blocks import POSITIONS, TEXT, Triples, joined_texts
+from gnce.ingest.detection import LINES_OF_TURTLE
+from gnce.ingest.formats.turtle import may_be_turtle
+from gnce.ingest.notices import digested_notices
 from gnce.pipeline.changes import BASE, Outcome, claims_of, outcome_of, send_claims, settle_claims
 from gnce.pipeline.fetching import unpacked
 from gnce.pipeline.jobs import DRIVER, ROWS_A_PART, Sent, of_kind
 from gnce.pipeline.resources import Resources
-from gnce.pipeline.small_files import Bundle, Member
 from gnce.pipeline.sources import SMALL, Source
-from gnce.pipeline.splitting import GONE_ON_AS_TURTLE, Split, split_sources
+from gnce.pipeline.splitting import GONE_ON_AS_TURTLE, Bundle, Member, Split, split_sources
 from gnce.pipeline.tallies import READ, REJECTED, SET_ASIDE, SLOPPY, Problem, Tallies, Tally
-from gnce.rdf.graphs.detection import LINES_OF_TURTLE
-from gnce.rdf.graphs.notices import digested_notices
-from gnce.rdf.graphs.turtle import may_be_turtle
 from gnce.rdf.terms import XSD
 from gnce.rdf.values.equalities import respelled
 from gnce.storage.delta import DataFile, write_file

@@ -18,7 +18,7 @@ from pyspark.sql import SparkSession
 
 from gnce.config.settings import Settings
 from gnce.errors import GnceError
-from gnce.graph.opening import Locate
+from gnce.index.opening import Locate
 from gnce.pipeline import jobs
 from gnce.pipeline.backends import Backend
 from gnce.pipeline.backends.choice import choose_backend, executor_room, index_needs

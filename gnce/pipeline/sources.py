@@ -12,11 +12,11 @@ from pyspark.sql import functions as F
 
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
+from gnce.ingest.endpoint.client import check_url
+from gnce.ingest.listing import STANDARD_INPUT, MissingGraphError, is_stream, is_url, list_entries
+from gnce.ingest.notices import digested_notices
+from gnce.ingest.preparing import format_of
 from gnce.pipeline.resources import Resources, SparkNeeds
-from gnce.rdf.endpoint.client import check_url
-from gnce.rdf.graphs.listing import STANDARD_INPUT, MissingGraphError, is_stream, is_url, list_entries
-from gnce.rdf.graphs.notices import digested_notices
-from gnce.rdf.graphs.preparing import format_of
 from gnce.storage.locations import Location, is_on_s3, is_volume, local_path, without_globs
 from gnce.storage.remote import open_filesystem
 

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from gnce.graph.compiling import Array, kernel
-from gnce.graph.hashing import hash_patterns, mix
+from gnce.index.hashing import hash_patterns, mix
+from gnce.jit.compiling import kernel
+from gnce.numeric import Array
 from gnce.storage.parquet import flat_patterns
 
 SPLITS = {"train": 80, "validation": 5, "calibration": 10, "test": 5}

@@ -5,7 +5,8 @@ import math
 import re
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -18,9 +19,14 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from gnce.config.settings import IngestSettings
+from gnce.errors import GnceError
+from gnce.ingest.detection import LINES_OF_TURTLE
+from gnce.ingest.formats.cells import ESCAPES, NULL, first_triples
+from gnce.ingest.formats.layouts import SAMPLE_ROWS, UNIT_SEPARATOR, named_roles, table_layout
+from gnce.ingest.lines import ByteRange, read_lines
+from gnce.ingest.preparing import Dialect, PreparedFile, as_it_starts, as_turtle, format_of, lines_in, prepare
 from gnce.pipeline.jobs import DRIVER, Job, Sent
 from gnce.pipeline.resources import Resources
-from gnce.pipeline.small_files import Bundle, bundles_of
 from gnce.pipeline.sources import (
     BYTES_A_TRIPLE,
     SMALL,
@@ -30,17 +36,71 @@ from gnce.pipeline.sources import (
     expected_triples,
     read_table,
 )
-from gnce.rdf.files import open_bytes
-from gnce.rdf.graphs.cells import ESCAPES, NULL, first_triples
-from gnce.rdf.graphs.layouts import SAMPLE_ROWS, UNIT_SEPARATOR, named_roles, table_layout
-from gnce.rdf.graphs.lines import Stretch, read_lines
-from gnce.rdf.graphs.preparing import Dialect, PreparedFile, as_it_starts, as_turtle, prepare
+from gnce.rdf.files import HeldFile, open_bytes, read_raw
 from gnce.storage import remote
+from gnce.storage.delta import write_file
 from gnce.storage.local import SCRATCH, Store
 from gnce.storage.locations import is_on_s3, is_volume, local_path
 from gnce.storage.parquet import RowGroup, row_groups
 
-_log = logging.getLogger("gnce.rdf.graphs")
+# MERGED: Many small files, read by the thousand. Each is opened once, and their lines are parsed together.
+
+_BYTES_A_BUNDLE, _FILES_A_BUNDLE, _BUNDLED_LINES_A_BATCH = 1 << 24, 2000, 1 << 17
+
+
+class Member(NamedTuple):
+    file: int
+    """The source's place in the list."""
+    name: str
+    prepared: PreparedFile
+    first_line: int
+    """Within its batch."""
+
+
+class Bundle(NamedTuple):
+    sources: dict[int, Source]
+    contents: RowGroup | None
+    """Where tasks cannot reach the files themselves."""
+
+    def batches(self, settings: IngestSettings) -> Iterator[tuple[Dialect, list[Member], pa.Array]]:
+        """Files of one dialect, and all their lines."""
+        held = defaultdict[Dialect, tuple[list[Member], list[bytes]]](lambda: ([], []))
+        stored = self.contents and self.contents.read()["content"]
+        for place, (number, source) in enumerate(self.sources.items()):
+            file = HeldFile(source.name, stored[place].as_py() if stored else read_raw(source.location))
+            if (kind := format_of(file, settings, is_named=False)) is None:
+                continue
+            if kind in ("archive", "parquet"):
+                raise GnceError(f"{source.name} is Parquet or an archive. Among so many files, its name must say so.")
+            prepared = prepare(file, *(as_turtle(settings) if kind == LINES_OF_TURTLE else (kind, settings)))
+            members, lines = held[prepared.dialect]
+            members.append(Member(number, source.name, prepared, len(lines)))
+            lines += lines_in(file, prepared)
+            if len(lines) >= _BUNDLED_LINES_A_BATCH:
+                yield prepared.dialect, held.pop(prepared.dialect)[0], pa.array(lines, pa.binary())
+        yield from ((dialect, members, pa.array(lines, pa.binary())) for dialect, (members, lines) in held.items())
+
+
+def _in_groups(sources: Mapping[int, Source]) -> Iterator[dict[int, Source]]:
+    group, size = dict[int, Source](), 0
+    for number, source in sources.items():
+        group[number], size = source, size + source.size
+        if size >= _BYTES_A_BUNDLE or len(group) == _FILES_A_BUNDLE:
+            yield group
+            group, size = {}, 0
+    yield from [group] if group else []
+
+
+def bundles_of(sources: Mapping[int, Source], store: Store, is_in_reach: Callable[[str], bool]) -> Iterator[Bundle]:
+    for group in _in_groups(sources):
+        if all(is_in_reach(source.location) for source in group.values()):
+            yield Bundle(group, None)
+        else:
+            contents = pa.table({"content": [read_raw(source.location) for source in group.values()]})
+            yield Bundle(group, RowGroup(f"{store}/{write_file(store, contents).name}", 0, len(group)))
+
+
+_log = logging.getLogger("gnce.ingest")
 
 _LINES_A_BATCH, _BYTES_A_PIECE = 1 << 16, 1 << 30
 GONE_ON_AS_TURTLE = "turtle after lines"
@@ -53,14 +113,14 @@ class Split(NamedTuple):
     file: int
     """The source's place in the list."""
     name: str
-    lines: Stretch | RowGroup
+    lines: ByteRange | RowGroup
     dialect: Dialect
     has_own_numbers: bool
     digest: str | None
     """Of the whole source. A change always has one."""
 
     def read(self) -> Iterator[pa.Array]:
-        if isinstance(self.lines, Stretch):
+        if isinstance(self.lines, ByteRange):
             return read_lines(self.lines, self.name)
         return (batch[0] for batch in self.lines.read().to_batches(_LINES_A_BATCH))
 
@@ -90,9 +150,9 @@ def split_sources(
     for number, (file, locations) in ready.items():
         for at in locations:
             count = math.ceil(sizes.get(at, 0) / most_bytes - 1e-9)
-            stretches = [Stretch(at, *(sizes[at] * (n + end) // count for end in (0, 1))) for n in range(count)]
+            stretches = [ByteRange(at, *(sizes[at] * (n + end) // count for end in (0, 1))) for n in range(count)]
             named = file.dialect, file.has_own_lines, file.digest
-            splits += [Split(number, files[number].name, lines, *named) for lines in stretches or [Stretch(at)]]
+            splits += [Split(number, files[number].name, lines, *named) for lines in stretches or [ByteRange(at)]]
     return [*splits, *bundles_of(small, resources.store, partial(_is_in_reach, resources, job.context))], job
 
 

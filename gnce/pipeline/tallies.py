@@ -11,15 +11,15 @@ import pyarrow.compute as pc
 
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
+from gnce.ingest.formats.ntriples import NOT_UTF8, QUOTED, text_of
+from gnce.ingest.formats.signed_changes import DELETED_ROW, deleted_row_error, refuse_signed_text, signed_form
+from gnce.ingest.survey import NAME_THE_ENCODING
 from gnce.pipeline.sources import SMALL, SPARK_KINDS, Source
 from gnce.rdf.files import SAVE_AS_UTF8, undecodable
-from gnce.rdf.graphs.ntriples import NOT_UTF8, QUOTED, text_of
-from gnce.rdf.graphs.signed_changes import DELETED_ROW, deleted_row_error, refuse_signed_text, signed_form
-from gnce.rdf.graphs.survey import NAME_THE_ENCODING
 from gnce.storage.local import Store
 
 _log = logging.getLogger(__name__)
-_of_files = logging.getLogger("gnce.rdf.graphs")
+_of_files = logging.getLogger("gnce.ingest")
 
 READ, REJECTED, SLOPPY, SET_ASIDE = "read", "rejected", "sloppy", "set aside"
 _UNDECODABLE, _SIGNED = "undecodable", "signed"

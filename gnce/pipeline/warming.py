@@ -5,21 +5,21 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from gnce.colours.summary import Counts, unfold
+from gnce.bgp.counting.scratch import new_scratch
+from gnce.bgp.probe.effort import Budget
 from gnce.config.limits import SHAPES
 from gnce.estimator.answering import ModelArrays
-from gnce.estimator.evidence import evidence_of
 from gnce.estimator.forward import Network
+from gnce.estimator.graph_view import view_of
 from gnce.estimator.presets import preset_named
-from gnce.graph.arrays import frozen, no_rows
-from gnce.graph.dictionary import Dictionary
-from gnce.graph.helpers import Call, compiling_beside
-from gnce.graph.index import Index
-from gnce.graph.statistics import Degrees, Statistics
-from gnce.matching.counting.scratch import new_scratch
-from gnce.matching.graph import Graph
-from gnce.matching.probe.effort import Budget
-from gnce.matching.sampling.queries import new_recipe
+from gnce.execute.graph import Graph
+from gnce.index.arrays import frozen, no_rows
+from gnce.index.dictionary import Dictionary
+from gnce.index.orders import Index
+from gnce.index.statistics import Degrees, Statistics
+from gnce.jit.precompiling import Call, compiling_beside
+from gnce.summary.links import Counts, unfold
+from gnce.workload.drawing import new_recipe
 
 
 def _blank(dtype: type, *shape: int) -> np.ndarray:
@@ -32,12 +32,10 @@ def warming_kernels(preset: str) -> Iterator[None]:
     statistics = Statistics(_blank(np.int64, 2, 4), _blank(np.float64, 2, 7), _blank(np.int64, 2, 2, 2, 2))
     dictionary = Dictionary(_blank(np.uint8, 2), _blank(np.int64, 2), _blank(np.int32, 2))
     index = Index(_blank(np.int64, 4, 2), _blank(np.int64, 0))
-    evidence = evidence_of(Graph(dictionary, statistics, index, no_rows(Degrees)), Budget(1))
+    view = view_of(Graph(dictionary, statistics, index, no_rows(Degrees)), Budget(1))
     if preset_named(preset).has_summary:
         one = np.ones(1, np.int64)
-        evidence = evidence._replace(
-            summary=unfold(Counts(one, 2 * one << 32, one - 1, one, one.repeat(2)), 3, one > 0)
-        )
+        view = view._replace(summary=unfold(Counts(one, 2 * one << 32, one - 1, one, one.repeat(2)), 3, one > 0))
     weights = _blank(np.float32, 2), _blank(np.int64, 2, 3), _blank(np.int64, 2), _blank(np.float32, 2, 2)
     model = ModelArrays(Network(*weights, 1, False, False), _blank(np.float64, 2), 1.0)
     scratch, recipe = new_scratch(index), new_recipe(statistics, [1.0] * len(SHAPES), 1, 1, 0)
@@ -47,16 +45,14 @@ def warming_kernels(preset: str) -> Iterator[None]:
         f"gnce.estimator.presets.{preset}:PRESET.kernels",
     )
     drawing = [
-        Call.like(
-            "gnce.matching.sampling.queries:draw_queries", index, statistics, dictionary, scratch, recipe, numbers
-        ),
-        Call.like("gnce.matching.walks:random_walks", index, numbers.astype(np.int32), 1, 1, 1),
+        Call.like("gnce.workload.drawing:draw_queries", index, statistics, dictionary, scratch, recipe, numbers),
+        Call.like("gnce.training.walks:random_walks", index, numbers.astype(np.int32), 1, 1, 1),
     ]
     estimating = [
-        Call.like("gnce.matching.probe.rounds:probe", index, statistics, evidence.space, patterns, evidence.budget),
-        Call.like(f"{own}.featurize_each", evidence, patterns, numbers),
-        Call.like(f"{own}.answer_each", model, evidence, patterns, numbers),
-        Call.like(f"{own}.answer", model, evidence, patterns),
+        Call.like("gnce.bgp.probe.rounds:probe", index, statistics, view.workspace, patterns, view.budget),
+        Call.like(f"{own}.featurize_each", view, patterns, numbers),
+        Call.like(f"{own}.answer_each", model, view, patterns, numbers),
+        Call.like(f"{own}.answer", model, view, patterns),
     ]
     with compiling_beside(drawing), compiling_beside(estimating):
         yield

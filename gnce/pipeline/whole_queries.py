@@ -11,16 +11,13 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
 
+from gnce.bgp.probe.effort import Budget
 from gnce.config.settings import LabelSettings, SampleSettings
 from gnce.errors import QueryError
 from gnce.estimator.presets import preset_named
 from gnce.estimator.whole_answers import sample_whole
-from gnce.graph.opening import Locate
-from gnce.matching.graph import Graph
-from gnce.matching.labels import WHOLE_WORK_LIMIT, Label, label_whole
-from gnce.matching.probe.effort import Budget
-from gnce.matching.sampling.whole.queries import draw_whole_query, training_text
-from gnce.matching.sampling.whole.survey import Survey
+from gnce.execute.graph import Graph
+from gnce.index.opening import Locate
 from gnce.pipeline.backends import LABELS
 from gnce.pipeline.backends.indexed import label_row
 from gnce.pipeline.resources import Resources
@@ -28,8 +25,11 @@ from gnce.pipeline.splits import SPLIT_OF_PERCENTILE, text_percentile
 from gnce.pipeline.summarizing.source import GraphOfModel
 from gnce.sparql.parsing import parse_whole
 from gnce.sparql.query import NO_PREFIXES
-from gnce.sparql.workloads import read_records
 from gnce.training.whole_examples import WHOLE_EXAMPLES, sample_columns
+from gnce.workload.files import read_records
+from gnce.workload.labels import WHOLE_WORK_LIMIT, Label, label_whole
+from gnce.workload.whole.drawing import draw_whole_query, training_text
+from gnce.workload.whole.survey import Survey
 
 WHOLE_QUERIES = "id long, shape string, split string, text string, counts_rows boolean"
 _SPARE_DRAWS = 1.25  # For those that fail or repeat.

@@ -21,7 +21,7 @@ from gnce.service.guard import Guard
 from gnce.service.live_model import LiveModel
 from gnce.service.page import page
 from gnce.sparql.query import QueryLike
-from gnce.sparql.workloads import Record, parse_record
+from gnce.workload.files import Record, parse_record
 
 Body = TypeVar("Body", bound=BaseModel)
 _FAILURES: dict[int | str, dict[str, Any]] = {status: {"model": messages.Failure} for status in (400, 401, 413)}

@@ -6,7 +6,7 @@ from gnce.errors import QueryError
 from gnce.estimator.estimator import Estimator
 from gnce.evaluation.explaining.explainer import Explainer
 from gnce.evaluation.explaining.labels import prefixes_of, shortened
-from gnce.planning import planner
+from gnce.optimizer import planner
 from gnce.service.gateway.route import Gateway
 
 Json = dict[str, Any]

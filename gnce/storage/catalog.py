@@ -3,8 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from gnce.storage.documents import parse_document
-from gnce.storage.records import Record
+from gnce.storage.records import Record, parse_document
 
 CATALOG = "graph.json"
 FORMAT_VERSION = 2

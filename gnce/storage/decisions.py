@@ -6,8 +6,7 @@ from typing import Any, TypedDict, Unpack, cast
 from gnce.errors import GnceError
 from gnce.storage.manifest import Scores
 from gnce.storage.records import Record
-from gnce.storage.versions import now
-from gnce.storage.workdir import DOCUMENT_FORMAT, Workdir
+from gnce.storage.workdir import DOCUMENT_FORMAT, Workdir, now
 
 _FOLDER = "decisions"
 UNDER_WAY = f"{_FOLDER}/under-way.json"

@@ -9,9 +9,8 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
+from gnce.numeric import Array
 from gnce.storage.remote import open_filesystem
-
-Array = np.ndarray[Any, Any]
 
 
 class RowGroup(NamedTuple):

@@ -21,8 +21,8 @@ from gnce.estimator.preset import Preset
 from gnce.estimator.presets import preset_named
 from gnce.evaluation.labelled import AnyQuery
 from gnce.evaluation.metrics import figure, q_errors, summarize
-from gnce.graph.compiling import Array
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
+from gnce.numeric import Array
 from gnce.pipeline.settings import resolve_settings
 from gnce.pipeline.stages.featurize import FeaturizeStage, in_range
 from gnce.pipeline.stages.train import TrainStage

@@ -10,7 +10,6 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from gnce.colours.graph import ColouredGraph
 from gnce.config.baselines import Options
 from gnce.errors import GnceError
 from gnce.estimator.model import Model
@@ -26,6 +25,7 @@ from gnce.storage.parquet import flat_patterns
 from gnce.storage.state import State
 from gnce.storage.workdir import COMPARISON
 from gnce.studies.study import Study
+from gnce.summary.graph import ColouredGraph
 
 _log = logging.getLogger(__name__)
 

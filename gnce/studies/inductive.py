@@ -10,9 +10,9 @@ from gnce.errors import GnceError
 from gnce.estimator.estimator import Estimator
 from gnce.evaluation.labelled import AnyQuery
 from gnce.evaluation.metrics import by_magnitude, figure, q_errors, score
-from gnce.graph.compiling import Array
 from gnce.lifecycle.building import run_stages
 from gnce.lifecycle.updating import update
+from gnce.numeric import Array
 from gnce.pipeline.resources import Resources
 from gnce.sparql.query import Query
 from gnce.storage.facts import StatisticsFacts

@@ -8,10 +8,10 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from gnce.estimator.inputs import IS_VARIABLE, RANDOM_VECTOR, query_graphs
+from gnce.estimator.features import IS_VARIABLE, RANDOM_VECTOR, query_graphs
 from gnce.estimator.vectors import Vectors
-from gnce.graph.compiling import Array
-from gnce.graph.statistics import Statistics
+from gnce.index.statistics import Statistics
+from gnce.numeric import Array
 from gnce.storage.parquet import flat_matrix, flat_patterns
 from gnce.training.network import Batch
 

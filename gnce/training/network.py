@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch_geometric.nn import MessagePassing
 from torch_geometric.utils import scatter
 
-from gnce.estimator.inputs import IS_VARIABLE, VARIABLE_NUMBER
+from gnce.estimator.features import IS_VARIABLE, VARIABLE_NUMBER
 from gnce.storage.manifest import Architecture
 
 

@@ -17,7 +17,7 @@ from ray.train.torch import TorchTrainer
 from gnce.storage.remote import open_filesystem
 from gnce.training.job import FAILURE, LATEST, PROGRESS, TrainingJob
 from gnce.training.launching import ON_LOOPBACK, READY, is_on_this_machine
-from gnce.training.meeting import MeetingConfig
+from gnce.training.rendezvous import MeetingConfig
 from gnce.training.scaling import choose_scaling
 
 

@@ -11,7 +11,7 @@ from gensim.models.callbacks import CallbackAny2Vec
 
 from gnce.config.settings import EmbedSettings
 from gnce.errors import GnceError
-from gnce.graph.compiling import Array
+from gnce.numeric import Array
 from gnce.storage.parquet import flat_values
 
 

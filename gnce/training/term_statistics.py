@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gnce.graph.arrays import frozen
-from gnce.graph.packing import pack_columns, unpack_columns
-from gnce.graph.statistics import Statistics
+from gnce.index.arrays import frozen
+from gnce.index.parts import pack_columns, unpack_columns
+from gnce.index.statistics import Statistics
 from gnce.storage.parquet import flat_values, read_batches
 
 

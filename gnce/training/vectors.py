@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from safetensors.numpy import load_file
 
-from gnce.estimator.inputs import FIRST_TERM_VECTOR, RANDOM_VECTOR
+from gnce.estimator.features import FIRST_TERM_VECTOR, RANDOM_VECTOR
 from gnce.estimator.vectors import Vectors
-from gnce.graph.compiling import Array
+from gnce.numeric import Array
 from gnce.storage.parquet import flat_values, read_batches
 
 

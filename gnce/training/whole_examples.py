@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gnce.estimator.whole_queries import WholeQueryModel
-from gnce.matching.operators.findings import Sample, Step
+from gnce.estimator.whole_network import WholeQueryModel
+from gnce.execute.samples import Sample, Step
 from gnce.storage.parquet import read_batches
 
 WHOLE_EXAMPLES = (

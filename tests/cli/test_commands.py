@@ -4,9 +4,9 @@ import sys
 
 import pytest
 
+from gnce.bgp.counting.exact import Counter
 from gnce.cli import main
-from gnce.matching.counting.exact import Counter
-from gnce.sparql.workloads import read_workload
+from gnce.workload.files import read_workload
 from tests.graph_files import read_graph
 from tests.helpers import PREFIX, oxigraph_store, write_workload
 from tests.plain_graph import plain_graph

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 import gnce
-from gnce.matching.counting.exact import open_counter
+from gnce.bgp.counting.exact import open_counter
 from gnce.pipeline.ray_on_spark import ray_on_spark
 from gnce.pipeline.settings import resolve_settings
 from gnce.storage.facts import EvaluateFacts

@@ -45,7 +45,7 @@ def test_a_lease_holds_off_a_second_run_but_not_once_its_holder_is_dead(bucket, 
         store.write("leases/far.json", {"host": "another machine", "process": 1})
     with pytest.raises(gnce.GnceError, match="Another run"), locked(store):
         pass
-    monkeypatch.setattr("gnce.storage.leases._EXPIRY_SECONDS", 0)
+    monkeypatch.setattr("gnce.storage.locking._EXPIRY_SECONDS", 0)
     with locked(store):
         assert len(store.names("leases")) == 1
 

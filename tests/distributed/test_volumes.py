@@ -39,7 +39,7 @@ def test_a_lease_that_cannot_be_read_holds_until_it_is_old(store, content, monke
     store.write_text("leases/other.json", content)
     with pytest.raises(GnceError, match="Another run"), locked(store):
         pass
-    monkeypatch.setattr("gnce.storage.leases._EXPIRY_SECONDS", 0)
+    monkeypatch.setattr("gnce.storage.locking._EXPIRY_SECONDS", 0)
     with locked(store):
         assert "other.json" not in store.names("leases")
 
@@ -56,7 +56,7 @@ def test_a_run_that_was_taken_over_changes_nothing_more(store, tmp_path):
 
 
 def test_a_run_that_is_taken_over_stops_waiting_for_its_own_spark_jobs(first_run, store, spark, monkeypatch):
-    monkeypatch.setattr("gnce.storage.leases._RENEW_SECONDS", 0.2)
+    monkeypatch.setattr("gnce.storage.locking._RENEW_SECONDS", 0.2)
     with ThreadPoolExecutor(1) as pool:
         others = pool.submit(spark.sparkContext.parallelize([2], 1).map(time.sleep).count)
         with (

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import gnce
+from gnce.bgp.counting.exact import Counter
 from gnce.cli import main
-from gnce.matching.counting.exact import Counter
 from tests.helpers import PREFIX, drawn_queries, spelled, write_workload
 
 QUERY = PREFIX + "SELECT * { ?a :cites ?b . ?b :author ?c . ?c :knows ?d . ?e :author ?d }"

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import gnce
+from gnce.bgp.counting.exact import Counter
 from gnce.estimator.peers import describe_peers
 from gnce.estimator.presets import PRESET_NAMES, preset_named
 from gnce.evaluation.metrics import q_errors
-from gnce.matching.counting.exact import Counter
 from gnce.storage.workdir import Workdir
 from tests.helpers import PREFIX, disguised, drawn_queries, spelled
 from tests.plain_graph import plain_graph
@@ -83,7 +83,7 @@ def test_a_new_entity_is_not_judged_by_the_triples_that_it_has_yet_to_bring():
     graph = plain_graph([*people, *((f"<urn:place{n}>", "<urn:kind>", f"<urn:kind{n % 4}>") for n in range(40))])
     patterns = graph.encode([("?a", "<urn:kind>", "<urn:kind0>"), ("?a", "<urn:name>", "?b")])
     patterns[0, 2] = len(graph.terms)
-    assert math.exp(preset_named("probe").featurize(graph.evidence(8), patterns).baseline) == pytest.approx(1000 / 4)
+    assert math.exp(preset_named("probe").featurize(graph.view(8), patterns).baseline) == pytest.approx(1000 / 4)
 
 
 def test_a_new_entity_is_counted_as_its_peers_are():
@@ -91,7 +91,7 @@ def test_a_new_entity_is_counted_as_its_peers_are():
     graph = plain_graph((f"<urn:team{n % 50}>", "<urn:member>", f"<urn:person{n}>") for n in range(1500))
     patterns = graph.encode([("?t", "<urn:member>", end) for end in ("<urn:person0>", "?a", "?b")])
     patterns[0, 2] = len(graph.terms)
-    found = describe_peers(graph.evidence(8), patterns, 0.0, 1.0)
+    found = describe_peers(graph.view(8), patterns, 0.0, 1.0)
     assert (math.exp(found.mean_gap), found.deviation, found.left_out) == pytest.approx((900, 0, 0), abs=1e-3)
 
 

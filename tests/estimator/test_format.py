@@ -5,13 +5,13 @@ import zlib
 import numpy as np
 import pytest
 
-from gnce.colours.summary import unfold
-from gnce.colours.term_table import fingerprints
+from gnce.bgp.canonical import canonical_form
+from gnce.bgp.outcomes import Outcome
+from gnce.bgp.probe.series import RUNS, ProbeResult
 from gnce.estimator.presets import preset_named
 from gnce.estimator.presets.probe import describe
-from gnce.matching.canonical import canonical_form
-from gnce.matching.outcomes import Outcome
-from gnce.matching.probe.pooling import RUNS, Findings
+from gnce.summary.links import unfold
+from gnce.summary.term_table import fingerprints
 from tests.plain_graph import plain_graph
 from tests.summaries import plain_counts
 
@@ -30,14 +30,14 @@ def checksum(features):
 
 
 def test_the_summarys_features_keep_their_values():
-    found = preset_named("summary").featurize(GRAPH.evidence(2), canonical_form(GRAPH.encode(QUERY)))
+    found = preset_named("summary").featurize(GRAPH.view(2), canonical_form(GRAPH.encode(QUERY)))
     assert checksum(found) == pytest.approx(1003.2137, rel=1e-5)
 
 
 def test_the_same_runs_of_the_probe_give_the_same_features():
     best, other = Outcome(427.627941, 0.632727, 2, 2.663314, 1), Outcome(0.0, np.inf, 2, 3.579169, 1)
-    findings = Findings(False, best.estimate, 0.795441, 2, best, other, best.estimate, np.inf, RUNS, 2)
-    found = describe(GRAPH.evidence(2), canonical_form(GRAPH.encode(QUERY)), findings, False)
+    findings = ProbeResult(False, best.estimate, 0.795441, 2, best, other, best.estimate, np.inf, RUNS, 2)
+    found = describe(GRAPH.view(2), canonical_form(GRAPH.encode(QUERY)), findings, False)
     assert checksum(found._replace(of_query=found.of_query[:22])) == pytest.approx(1067.5607, rel=1e-5)
     assert not found.of_query[22:].any()
 
@@ -45,6 +45,6 @@ def test_the_same_runs_of_the_probe_give_the_same_features():
 def test_a_summary_of_colours_keeps_its_fingerprints_and_features():
     assert fingerprints(GRAPH.dictionary, np.arange(1)).tolist() == [6531957832333214601]
     counts = plain_counts(GRAPH, np.arange(len(GRAPH.terms)) % 7)
-    evidence = GRAPH.evidence(2)._replace(summary=unfold(counts, 4, counts.sizes > 0))
+    view = GRAPH.view(2)._replace(summary=unfold(counts, 4, counts.sizes > 0))
     query = canonical_form(GRAPH.encode([*QUERY[:3], ("?d", "<urn:p1>", "?a"), ("?d", "?p", "?e")]))
-    assert checksum(preset_named("compact").featurize(evidence, query)) == pytest.approx(3614.321, rel=1e-5)
+    assert checksum(preset_named("compact").featurize(view, query)) == pytest.approx(3614.321, rel=1e-5)

@@ -9,17 +9,18 @@ import pytest
 import gnce
 from gnce.estimator.model import Model
 from gnce.estimator.model_directory import WHOLE_WEIGHTS, read_manifest, write_manifest
-from gnce.estimator.whole_features import (
+from gnce.estimator.whole_network import (
+    DEFAULT_WIDTHS,
     QUERY_FEATURES,
     STEP_FEATURES,
     WHOLE_KINDS,
+    WholeQueryModel,
     longest_needle,
     query_features,
     step_features,
     whole_kind,
 )
-from gnce.estimator.whole_queries import DEFAULT_WIDTHS, WholeQueryModel
-from gnce.matching.operators.findings import Sample, Step
+from gnce.execute.samples import Sample, Step
 from gnce.sparql.parsing import parse_whole
 
 STEPS = (Step("pattern", 1, 64, 30.0), Step("optional", 64, 90, 1.0), Step("filter", 90, 12, 1.0))

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 
+from gnce.bgp.counting.exact import Counter
 from gnce.config.baselines import Options
 from gnce.evaluation.baselines import lmkg
 from gnce.evaluation.baselines.base import NO_CLASSES, Examples, TimedOutError, UnsupportedQueryError
 from gnce.evaluation.baselines.catalog import baseline_class
 from gnce.evaluation.baselines.sumrdf.summary import summary_of
 from gnce.evaluation.metrics import q_errors
-from gnce.matching.counting.exact import Counter
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
 from gnce.rdf.terms import RDF_TYPE
 from gnce.sparql.parsing import parse_query
 from gnce.sparql.query import from_patterns

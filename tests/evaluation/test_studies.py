@@ -6,10 +6,10 @@ import pytest
 
 import gnce
 from gnce import plots
+from gnce.bgp.counting.exact import Counter
 from gnce.cli import main
 from gnce.evaluation.baselines.catalog import BASELINES
 from gnce.lifecycle.finetuning import log_splits
-from gnce.matching.counting.exact import Counter
 from gnce.pipeline.splits import SPLIT_OF_PERCENTILE
 from gnce.sparql.query import from_patterns
 from gnce.studies import ablation, finetuning, inductive, timing

@@ -6,7 +6,7 @@ from gnce.config.baselines import Options
 from gnce.evaluation.baselines.constants import Constants
 from gnce.evaluation.comparison import try_out
 from gnce.evaluation.labelled import LabelledWorkload
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
 from gnce.sparql.parsing import parse_any
 from gnce.studies.study import Study, with_basic_patterns
 from tests.helpers import PREFIX

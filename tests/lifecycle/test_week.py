@@ -6,14 +6,13 @@ import random
 import pytest
 
 import gnce
+from gnce.bgp.counting.exact import Counter
 from gnce.cli import main
 from gnce.lifecycle.listing import describe_versions
 from gnce.lifecycle.pruning import prune
-from gnce.matching.counting.exact import Counter
-from gnce.sparql.workloads import read_workload
 from gnce.storage.decisions import read_decisions
-from gnce.storage.versions import published_versions
-from gnce.storage.workdir import Workdir
+from gnce.storage.workdir import Workdir, published_versions
+from gnce.workload.files import read_workload
 from tests.helpers import GNCE
 from tests.lifecycle.test_updates import AUTHOR, CITES
 from tests.plain_graph import plain_graph

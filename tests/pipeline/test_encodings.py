@@ -6,7 +6,7 @@ import pytest
 
 from gnce import GnceError
 from gnce.cli import main
-from gnce.sparql.workloads import read_workload
+from gnce.workload.files import read_workload
 from tests.graph_files import FORMATS, ntriples
 
 

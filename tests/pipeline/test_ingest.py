@@ -8,8 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import gnce
-from gnce.graph.opening import map_arrays
-from gnce.graph.statistics import Statistics
+from gnce.index.opening import map_arrays
+from gnce.index.statistics import Statistics
 from gnce.lifecycle.building import run_stages
 from gnce.pipeline.jars import ivy_settings
 from gnce.pipeline.jobs import Job

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import gnce
+from gnce.bgp.canonical import canonical_form
+from gnce.bgp.counting.exact import Counter
+from gnce.bgp.structure import patterns_by_variable
 from gnce.config.limits import SHAPES
 from gnce.config.settings import LabelSettings, SampleSettings, WalkSettings
-from gnce.matching.canonical import canonical_form
-from gnce.matching.counting.exact import Counter
-from gnce.matching.structure import patterns_by_variable
 from gnce.pipeline.backends.choice import Room, choose_backend, executor_room
 from gnce.pipeline.backends.join import JoinBackend
 from gnce.storage.workdir import Workdir

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import gnce
+from gnce.bgp.canonical import canonical_form
+from gnce.bgp.counting.exact import Counter
 from gnce.errors import StageError
 from gnce.estimator.forward import forward
-from gnce.matching.canonical import canonical_form
-from gnce.matching.counting.exact import Counter
 from gnce.pipeline.audit import audit_labels
 from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.settings import resolve_settings

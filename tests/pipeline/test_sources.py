@@ -79,7 +79,7 @@ def nested(depth):
     ids=range(7),
 )
 def test_a_bad_archive_is_refused(ingest, content, message, tmp_path, monkeypatch):
-    monkeypatch.setattr("gnce.rdf.graphs.archives.ALWAYS_ALLOWED_BYTES", 1 << 20)
+    monkeypatch.setattr("gnce.ingest.archives.ALWAYS_ALLOWED_BYTES", 1 << 20)
     (tmp_path / "dump").write_bytes(content)
     with pytest.raises(GnceError, match=message):
         ingest(tmp_path / "dump")
@@ -140,7 +140,7 @@ def test_many_small_files_keep_their_own_blank_nodes_and_line_numbers(
         monkeypatch.setattr("gnce.pipeline.splitting._is_in_reach", lambda *_: False)
         monkeypatch.setattr("gnce.storage.remote.MOST_FILE_BYTES", 1000)
     monkeypatch.setattr("gnce.pipeline.splitting._BYTES_A_PIECE", 100_000)
-    monkeypatch.setattr("gnce.pipeline.small_files._FILES_A_BUNDLE", 25)
+    monkeypatch.setattr("gnce.pipeline.splitting._FILES_A_BUNDLE", 25)
     (folder := tmp_path / "many").mkdir()
     expected = set(TRIPLES)
     for number, (kind, write) in enumerate(list(FORMATS.items()) * 8):

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 import gnce
-from gnce.graph.opening import _SOURCES, map_arrays
+from gnce.index.opening import _SOURCES, map_arrays
 from gnce.pipeline.backends.choice import Room, choose_backend, executor_room, index_needs
 from gnce.pipeline.resources import SparkNeeds, open_resources
 from gnce.pipeline.settings import resolve_settings

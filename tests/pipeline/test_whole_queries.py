@@ -3,17 +3,17 @@ import shutil
 import pytest
 
 import gnce
+from gnce.bgp.probe.effort import Budget
 from gnce.config.settings import SampleSettings
 from gnce.estimator.model_directory import WHOLE_WEIGHTS
 from gnce.estimator.whole_answers import sample_whole
-from gnce.matching.probe.effort import Budget
-from gnce.matching.sampling.whole.queries import WHOLE_SHAPES, draw_whole_query, training_text
-from gnce.matching.sampling.whole.survey import Survey
 from gnce.pipeline.splits import SPLIT_OF_PERCENTILE, SPLITS, text_percentile
 from gnce.pipeline.whole_queries import _SMALL_WORKS, _draw, _excluded_texts
 from gnce.sparql.parsing import parse_whole
 from gnce.storage.workdir import Workdir
 from gnce.training.whole_examples import read_whole_examples
+from gnce.workload.whole.drawing import WHOLE_SHAPES, draw_whole_query, training_text
+from gnce.workload.whole.survey import Survey
 from tests.helpers import QUICK, write_workload
 from tests.runs import table_rows
 

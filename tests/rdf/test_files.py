@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gnce import GnceError, QueryError
-from gnce.rdf.graphs.ntriples import parse_lines
+from gnce.ingest.formats.ntriples import parse_lines
 from gnce.rdf.terms import XSD, literal
-from gnce.sparql.workloads import read_workload
+from gnce.workload.files import read_workload
 
 
 def parsed(line):

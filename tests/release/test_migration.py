@@ -8,7 +8,7 @@ import numpy as np
 
 import gnce
 from gnce.cli import main
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
 from gnce.storage.workdir import Workdir
 
 # It dies at the change to the directory that its second argument counts to.

@@ -12,8 +12,7 @@ import gnce
 from gnce.cli import main
 from gnce.sparql.query import Query
 from gnce.storage.decisions import read_decisions
-from gnce.storage.versions import manifest_of
-from gnce.storage.workdir import Workdir
+from gnce.storage.workdir import Workdir, manifest_of
 from gnce.studies.comparing import baseline_examples
 from gnce.studies.study import open_study
 from tests.helpers import write_workload

@@ -8,7 +8,7 @@ import httpx
 import pytest
 from fastapi.testclient import TestClient
 
-from gnce.planning.adapters import ENGINE_NAMES, adapter_named
+from gnce.optimizer.adapters import ENGINE_NAMES, adapter_named
 from gnce.service.app import build_app
 from gnce.service.gateway.decisions import Decisions
 from gnce.service.gateway.route import Gateway

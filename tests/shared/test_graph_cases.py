@@ -5,7 +5,7 @@ import json
 import pytest
 
 from gnce.cli import main
-from tests.rdf.test_real_endpoints import ENGINES, disagreements, ingest_from
+from tests.ingest.test_real_endpoints import ENGINES, disagreements, ingest_from
 from tests.servers import SERVERS
 from tests.shared.test_real_data import SHARED
 from tests.shared.test_real_formats import ask

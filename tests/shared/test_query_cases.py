@@ -8,7 +8,7 @@ import pytest
 
 import gnce
 from gnce.cli import main
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
 from gnce.storage.workdir import Workdir
 from tests.helpers import gnce_command
 

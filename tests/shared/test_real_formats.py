@@ -11,9 +11,9 @@ import pytest
 
 from gnce.cli import main
 from gnce.config.settings import EndpointSettings
+from gnce.ingest.endpoint.client import Endpoint
+from gnce.ingest.endpoint.download import Downloader
 from gnce.lifecycle.building import run_stages
-from gnce.rdf.endpoint.client import Endpoint
-from gnce.rdf.endpoint.download import Downloader
 from tests.endpoints import proxy
 from tests.graph_files import ENCODINGS, FORMATS, canonical, ntriples, read_graph
 from tests.runs import table_rows

@@ -5,7 +5,7 @@ import pytest
 import rdflib
 
 from gnce import GnceError, QueryError
-from gnce.matching.counting.exact import Counter
+from gnce.bgp.counting.exact import Counter
 from tests.graph_files import canonical, read_graph
 from tests.plain_graph import plain_graph
 from tests.shared.test_real_data import SHARED

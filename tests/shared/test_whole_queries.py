@@ -6,7 +6,7 @@ import re
 import pytest
 import rdflib
 
-from gnce.matching.operators.counting import count_rows
+from gnce.execute.counting import count_rows
 from gnce.sparql.parsing import parse_whole
 from tests.graph_files import read_graph
 from tests.plain_graph import plain_graph

@@ -5,7 +5,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from gnce import QueryError
-from gnce.matching.counting.exact import Counter
+from gnce.bgp.counting.exact import Counter
 from gnce.rdf.terms import XSD, iri, literal, spell
 from gnce.sparql.parsing import parse_query
 from tests.helpers import PREFIX, oxigraph_store

@@ -9,7 +9,7 @@ from gnce.estimator.forward import assemble_network, forward
 from gnce.estimator.open_world import hide_entities
 from gnce.estimator.presets import PRESET_NAMES, preset_named
 from gnce.estimator.vectors import Vectors
-from gnce.graph.arrays import frozen
+from gnce.index.arrays import frozen
 from gnce.storage.parquet import flat_patterns, list_column
 from gnce.training.batches import BatchCutter
 from gnce.training.network import QueryNetwork, TPNLayer

@@ -4,8 +4,8 @@ import sys
 import numpy as np
 import pytest
 
-from gnce.graph.opening import map_arrays
-from gnce.graph.statistics import Statistics
+from gnce.index.opening import map_arrays
+from gnce.index.statistics import Statistics
 from gnce.storage.parquet import flat_values, read_rows
 from gnce.storage.workdir import Workdir
 from gnce.training.launching import ray_environment

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from gnce.estimator.whole_queries import WholeQueryModel
+from gnce.estimator.whole_network import WholeQueryModel
 from gnce.evaluation.whole_scoring import score_by_whole_shape
 from gnce.training.whole_examples import calibrated
 from gnce.training.whole_network import WholeBatchCutter, WholeNetwork, fit_whole_network

@@ -6,13 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.colours.counting import ALL_VARIABLES, Reckoning, reckon
-from gnce.colours.passing import BEFORE, DOUBT, KEPT, MATCHES, WIDTH
-from gnce.colours.summary import NO_GROUP, Summary, find_group, triples_to
-from gnce.colours.totals import log_count
-from gnce.colours.trees import CHILD, CLOSING, CONSTANT, NO_VARIABLE, VAGUE, Tree, has_colour
-from gnce.estimator.evidence import Evidence
+from gnce.bgp.bounds import degree_bound, log_independence_estimate, profile_patterns
 from gnce.estimator.features import LARGE, NO_HITS, Features, clipped, kind_of, settled, write_features
+from gnce.estimator.graph_view import GraphView
 from gnce.estimator.open_world import holds_new
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import correcting
@@ -25,9 +21,13 @@ from gnce.estimator.presets.correcting import (
     describe_patterns,
     describe_query,
 )
-from gnce.graph.compiling import Array, copy_into, inline, kernel, loop
-from gnce.graph.statistics import Statistics, predicate_row
-from gnce.matching.bounds import degree_bound, log_independence_estimate, profile_patterns
+from gnce.index.statistics import Statistics, predicate_row
+from gnce.jit.compiling import copy_into, inline, kernel, loop
+from gnce.numeric import Array
+from gnce.summary.counting import ALL_VARIABLES, Reckoning, log_count, reckon
+from gnce.summary.links import NO_GROUP, Summary, find_group, triples_to
+from gnce.summary.passing import BEFORE, DOUBT, KEPT, MATCHES, WIDTH
+from gnce.summary.trees import CHILD, CLOSING, CONSTANT, NO_VARIABLE, VAGUE, Tree, has_colour
 
 
 class BranchFeatures(NamedTuple):
@@ -150,10 +150,10 @@ def _reaches_all(tree: Tree, patterns: Array) -> bool:
 
 
 @kernel
-def featurize(evidence: Evidence, patterns: Array) -> Features:
+def featurize(view: GraphView, patterns: Array) -> Features:
     """No count with a subject or an object in its query is called exact, since that term may be a mistaken one."""
-    statistics, summary, is_open = evidence.statistics, evidence.summary, holds_new(evidence.statistics, patterns)
-    profiles = profile_patterns(evidence.triples, statistics, evidence.degrees, patterns)
+    statistics, summary, is_open = view.statistics, view.summary, holds_new(view.statistics, patterns)
+    profiles = profile_patterns(view.triples, statistics, view.degrees, patterns)
     count, free_ends, is_disproved = count_from_profiles(patterns, profiles, is_open), 0, False
     for atoms in patterns:
         free_ends += (atoms[0] < 0) + (atoms[2] < 0)

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gnce.estimator.features import clipped, write_features
-from gnce.estimator.inputs import VARIABLE_NUMBER
+from gnce.bgp.bounds import DISTINCT_OBJECTS, DISTINCT_SUBJECTS, MOST, MOST_PER_OBJECT, MOST_PER_SUBJECT, SIZE
+from gnce.bgp.structure import cycle_count, is_repeated
+from gnce.estimator.features import VARIABLE_NUMBER, clipped, write_features
 from gnce.estimator.intervals import COVERAGE
-from gnce.graph.compiling import Array, inline, kernel, loop
-from gnce.graph.statistics import IN_SQUARES, OBJECTS, OUT_SQUARES, SUBJECTS, TRIPLES, Statistics, predicate_row
-from gnce.matching.bounds import DISTINCT_OBJECTS, DISTINCT_SUBJECTS, MOST, MOST_PER_OBJECT, MOST_PER_SUBJECT, SIZE
-from gnce.matching.structure import cycle_count, is_repeated
+from gnce.index.statistics import IN_SQUARES, OBJECTS, OUT_SQUARES, SUBJECTS, TRIPLES, Statistics, predicate_row
+from gnce.jit.compiling import inline, kernel, loop
+from gnce.numeric import Array
 from gnce.storage.manifest import Architecture
 
 if TYPE_CHECKING:

@@ -4,12 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gnce.estimator.evidence import Evidence
+from gnce.bgp.bounds import occurrence_bound
 from gnce.estimator.features import Features, kind_of
+from gnce.estimator.graph_view import GraphView
 from gnce.estimator.open_world import holds_new
 from gnce.estimator.preset import Preset
-from gnce.graph.compiling import Array, kernel
-from gnce.matching.bounds import occurrence_bound
+from gnce.jit.compiling import kernel
+from gnce.numeric import Array
 from gnce.storage.manifest import Architecture
 
 if TYPE_CHECKING:
@@ -17,10 +18,10 @@ if TYPE_CHECKING:
 
 
 @kernel
-def featurize(evidence: Evidence, patterns: Array) -> Features:
+def featurize(view: GraphView, patterns: Array) -> Features:
     no_features = np.empty((len(patterns), 0), np.float32)
-    bound = occurrence_bound(evidence.statistics, patterns)
-    kind = kind_of(patterns, holds_new(evidence.statistics, patterns))
+    bound = occurrence_bound(view.statistics, patterns)
+    kind = kind_of(patterns, holds_new(view.statistics, patterns))
     return Features(False, bound, False, 0.0, 1.0, kind, no_features, no_features.reshape(0))
 
 

@@ -6,7 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.estimator.evidence import Evidence
+from gnce.bgp.binding_order import SizedQuery
+from gnce.bgp.bounds import SIZE, degree_bound, log_independence_estimate, profile_patterns
+from gnce.bgp.candidates.workspace import Progress
+from gnce.bgp.outcomes import Outcome
+from gnce.bgp.probe.rounds import MANY_CYCLES, probe
+from gnce.bgp.probe.series import BEAMS, SEARCHES, ProbeResult, Start, counted
+from gnce.bgp.structure import cycle_count
 from gnce.estimator.features import (
     DENSE,
     LARGE,
@@ -20,6 +26,7 @@ from gnce.estimator.features import (
     settled,
     write_features,
 )
+from gnce.estimator.graph_view import GraphView
 from gnce.estimator.open_world import holds_new, log_open_estimate
 from gnce.estimator.peers import PeerFeatures, describe_peers
 from gnce.estimator.preset import Preset
@@ -34,17 +41,10 @@ from gnce.estimator.presets.correcting import (
     describe_patterns,
     describe_query,
 )
-from gnce.graph.compiling import Array, inline, kernel, loop
-from gnce.graph.helpers import Call
-from gnce.graph.index import Index
-from gnce.matching.bounds import EXACT_BELOW, SIZE, degree_bound, log_independence_estimate, profile_patterns
-from gnce.matching.candidates.space import Progress
-from gnce.matching.outcomes import Outcome
-from gnce.matching.plans import SizedQuery
-from gnce.matching.probe.pooling import BEAMS, SEARCHES, Findings, counted
-from gnce.matching.probe.rounds import MANY_CYCLES, probe
-from gnce.matching.probe.series import Start
-from gnce.matching.structure import cycle_count
+from gnce.index.orders import Index
+from gnce.jit.compiling import inline, kernel, loop
+from gnce.jit.precompiling import Call
+from gnce.numeric import EXACT_BELOW, Array
 
 
 class ProbeFeatures(NamedTuple):
@@ -92,7 +92,7 @@ def _describe_run(outcome: Outcome, baseline: float, scale: float) -> RunFeature
 
 
 @loop
-def _describe_findings(findings: Findings, baseline: float, scale: float, of_query: Array) -> None:
+def _describe_findings(findings: ProbeResult, baseline: float, scale: float, of_query: Array) -> None:
     named = ProbeFeatures(
         has_hits=1.0 if findings.estimate > 0 else 0.0,
         rounds=findings.rounds / 4,
@@ -105,7 +105,7 @@ def _describe_findings(findings: Findings, baseline: float, scale: float, of_que
 
 
 @kernel
-def _kind(patterns: Array, profiles: Array, findings: Findings) -> int:
+def _kind(patterns: Array, profiles: Array, findings: ProbeResult) -> int:
     """A search's own error is the more reliable, the fewer solutions each of its draws can lead to."""
     if findings.estimate == 0:
         return NO_HITS
@@ -117,10 +117,10 @@ def _kind(patterns: Array, profiles: Array, findings: Findings) -> int:
 
 
 @kernel
-def describe(evidence: Evidence, patterns: Array, findings: Findings, is_open: bool) -> Features:
+def describe(view: GraphView, patterns: Array, findings: ProbeResult, is_open: bool) -> Features:
     """The baseline is the probe's estimate, and the scale its standard error. An open world has no runs."""
-    statistics, of_query = evidence.statistics, np.zeros(_QUERY_WIDTH, np.float32)
-    profiles = profile_patterns(evidence.triples, statistics, evidence.degrees, patterns)
+    statistics, of_query = view.statistics, np.zeros(_QUERY_WIDTH, np.float32)
+    profiles = profile_patterns(view.triples, statistics, view.degrees, patterns)
     count = count_from_profiles(patterns, profiles, is_open)
     if count != UNSETTLED:
         return settled(count)
@@ -140,31 +140,31 @@ def describe(evidence: Evidence, patterns: Array, findings: Findings, is_open: b
 
 
 @kernel
-def featurize(evidence: Evidence, patterns: Array) -> Features:
-    if holds_new(evidence.statistics, patterns):
-        guess = counted(math.exp(min(log_open_estimate(evidence, patterns), LARGEST_LOG)), 0)
-        features = describe(evidence, patterns, guess, True)
+def featurize(view: GraphView, patterns: Array) -> Features:
+    if holds_new(view.statistics, patterns):
+        guess = counted(math.exp(min(log_open_estimate(view, patterns), LARGEST_LOG)), 0)
+        features = describe(view, patterns, guess, True)
         if not features.is_settled:
-            peers = describe_peers(evidence, patterns, features.baseline, features.scale)
+            peers = describe_peers(view, patterns, features.baseline, features.scale)
             write_features(peers, features.of_query, _FIRST_OF_PEERS)
         return features
-    findings = probe(evidence.triples, evidence.statistics, evidence.space, patterns, evidence.budget)
+    findings = probe(view.triples, view.statistics, view.workspace, patterns, view.budget)
     if findings.is_settled and findings.estimate < EXACT_BELOW:
         return settled(findings.estimate)
-    return settled(0.0) if findings.upper_bound < 1 else describe(evidence, patterns, findings, False)
+    return settled(0.0) if findings.upper_bound < 1 else describe(view, patterns, findings, False)
 
 
-def _for_a_helper(evidence: Evidence) -> list[Call]:
+def _for_a_helper(view: GraphView) -> list[Call]:
     """The runs first, which are the largest part. Then from the last backwards, so that the two processes meet."""
-    graph, patterns, row = (evidence.triples, evidence.statistics), np.zeros((2, 3), np.int32), np.zeros(2, np.int64)
+    graph, patterns, row = (view.triples, view.statistics), np.zeros((2, 3), np.int32), np.zeros(2, np.int64)
     query, table, outcome = SizedQuery(patterns, row, row), np.zeros((2, 2), np.int64), Outcome(0.0, 0.0, 0, 0.0, 0)
-    findings = Findings(False, 0.0, 0.0, 0, outcome, outcome, 0.0, 0.0, 0, 0)
+    findings = ProbeResult(False, 0.0, 0.0, 0, outcome, outcome, 0.0, 0.0, 0, 0)
     progress = Progress(row, table, np.zeros(2), table, table, row)
     return [
-        Call.like("gnce.matching.probe.series:first_runs.twin", *graph, query, Start(0, 0), row),
-        Call.like(f"{__name__}:describe.twin", evidence, patterns, findings, False),
-        Call.like("gnce.matching.sequence_bound:sequence_bound.twin", graph[1], patterns, evidence.space, progress),
-        Call.like("gnce.matching.probe.searches:search_run.twin", *graph, query, 0, 0, row),
+        Call.like("gnce.bgp.probe.series:first_runs.twin", *graph, query, Start(0, 0), row),
+        Call.like(f"{__name__}:describe.twin", view, patterns, findings, False),
+        Call.like("gnce.bgp.sequence_bound:sequence_bound.twin", graph[1], patterns, view.workspace, progress),
+        Call.like("gnce.bgp.probe.searches:search_run.twin", *graph, query, 0, 0, row),
     ]
 
 

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from gnce.estimator.evidence import Evidence
+from gnce.bgp.bounds import degree_bound, log_independence_estimate, profile_patterns
 from gnce.estimator.features import Features, kind_of, settled, write_features
+from gnce.estimator.graph_view import GraphView
 from gnce.estimator.open_world import holds_new
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import correcting
@@ -19,9 +20,9 @@ from gnce.estimator.presets.correcting import (
     describe_patterns,
     describe_query,
 )
-from gnce.graph.compiling import Array, kernel
-from gnce.graph.statistics import Degrees
-from gnce.matching.bounds import degree_bound, log_independence_estimate, profile_patterns
+from gnce.index.statistics import Degrees
+from gnce.jit.compiling import kernel
+from gnce.numeric import Array
 
 # Format 1 gave this network the probe's columns too, which are always 0.
 _QUERY_FEATURES = (*QueryFeatures._fields, *(f"unused_{number}" for number in range(16)))
@@ -29,11 +30,11 @@ _QUERY_WIDTH = len(_QUERY_FEATURES)
 
 
 @kernel
-def featurize(evidence: Evidence, patterns: Array) -> Features:
+def featurize(view: GraphView, patterns: Array) -> Features:
     """The baseline is the geometric mean of the upper bound and the independence estimate."""
-    statistics = evidence.statistics
+    statistics = view.statistics
     is_open = holds_new(statistics, patterns)
-    profiles = profile_patterns(evidence.triples, statistics, evidence.degrees, patterns)
+    profiles = profile_patterns(view.triples, statistics, view.degrees, patterns)
     count = count_from_profiles(patterns, profiles, is_open)
     if count != UNSETTLED:
         return settled(count)

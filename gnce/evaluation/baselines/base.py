@@ -10,10 +10,11 @@ import numpy as np
 from gnce.config.baselines import Options
 from gnce.errors import GnceError, QueryError
 from gnce.estimator.estimate import Estimate, checked
-from gnce.graph.compiling import Array, bind
-from gnce.graph.dictionary import UNKNOWN
-from gnce.graph.statistics import PREDICATE_ROW, TRIPLES
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
+from gnce.index.dictionary import UNKNOWN
+from gnce.index.statistics import PREDICATE_ROW, TRIPLES
+from gnce.jit.compiling import bind
+from gnce.numeric import Array
 from gnce.rdf.terms import RDF_TYPE, iri
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.parsing import parse_any

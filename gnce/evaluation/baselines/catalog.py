@@ -15,8 +15,8 @@ from gnce.config.baselines import Options
 from gnce.errors import GnceError, require_extras
 from gnce.estimator.estimator import Estimator
 from gnce.evaluation.baselines.base import Baseline, Examples, NamedArrays
-from gnce.matching.graph import Graph
-from gnce.storage.documents import parse_document
+from gnce.execute.graph import Graph
+from gnce.storage.records import parse_document
 from gnce.storage.workdir import Workdir
 
 FORMAT_VERSION = 1

@@ -6,16 +6,17 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
+from gnce.bgp.structure import first_patterns, is_repeated, patterns_by_variable, variable_count
 from gnce.config.baselines import Options
 from gnce.estimator.estimate import Estimate
 from gnce.estimator.estimator import Estimator
 from gnce.evaluation.baselines.base import PATTERNS, Baseline, point_estimate
 from gnce.evaluation.baselines.walking import share_a_variable, take_row
-from gnce.graph.compiling import Array, bind, inline, kernel, loop
-from gnce.graph.hashing import below, hash_patterns, mix
-from gnce.graph.index import FREE, OBJECT, PREDICATE, RANGE_END, RANGE_START, SUBJECT, Index, find_bound, resolve
-from gnce.matching.graph import Graph
-from gnce.matching.structure import first_patterns, is_repeated, patterns_by_variable, variable_count
+from gnce.execute.graph import Graph
+from gnce.index.hashing import below, hash_patterns, mix
+from gnce.index.orders import FREE, OBJECT, PREDICATE, RANGE_END, RANGE_START, SUBJECT, Index, find_bound, resolve
+from gnce.jit.compiling import bind, inline, kernel, loop
+from gnce.numeric import Array
 from gnce.sparql.parsing import parse_any
 from gnce.sparql.query import Query, QueryLike
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 from gnce.config.limits import MAX_PATTERNS
 from gnce.evaluation.baselines.base import UnsupportedQueryError
 from gnce.evaluation.baselines.formulas import Independence
-from gnce.graph.statistics import ANY_PREDICATE, OBJECTS, PREDICATE_ROW, SUBJECTS
+from gnce.index.statistics import ANY_PREDICATE, OBJECTS, PREDICATE_ROW, SUBJECTS
+from gnce.numeric import CEILING
 from gnce.sparql import algebra
 from gnce.sparql.algebra import HIDDEN, Call, Exists, Expression, Group, Part, PropertyPath, Select, Triple, WholeQuery
 from gnce.sparql.query import Query
@@ -25,7 +26,6 @@ _UNKNOWN_DISTINCT = 200.0
 # PostgreSQL has 0.005 and 10. These come closer on real graphs, and the baseline should be a strong one.
 _TEXT_MATCH = 0.05
 _RECURSIVE_ROUNDS = 2
-_CEILING = 1e300
 _TEXT_MATCHES = ("REGEX", "CONTAINS", "STRSTARTS", "STRENDS")
 
 
@@ -57,7 +57,7 @@ class Constants(Independence):
         rows = size.rows
         if select.duplicates == "DISTINCT":
             rows = _groups(size, [column.expression for column in select.columns] if select.columns else visible)
-        rows = max(rows - min(select.offset or 0, _CEILING), 0.0)
+        rows = max(rows - min(select.offset or 0, CEILING), 0.0)
         rows = rows if select.limit is None else float(min(rows, select.limit))
         return _Size(rows, {name: min(size.distinct.get(name, _UNKNOWN_DISTINCT), max(rows, 1)) for name in visible})
 
@@ -140,7 +140,7 @@ class Constants(Independence):
         if not free:
             return _Size(1.0, {})
         step = self._path(start, path.path, end)
-        rows = min(step.rows * (1 if path.modifier == "?" else 1 + _RECURSIVE_ROUNDS), _CEILING)
+        rows = min(step.rows * (1 if path.modifier == "?" else 1 + _RECURSIVE_ROUNDS), CEILING)
         if path.modifier != "+":
             unmoved = float(len(self._graph.nodes)) if len(free) == 2 else 1.0
             step, rows = _united([step, _Size(unmoved, dict.fromkeys(free, unmoved))]), rows + unmoved
@@ -194,14 +194,14 @@ def _joined(left: _Size, right: _Size) -> _Size:
     shared = [name for name in right.distinct if name in left.distinct]
     share = math.prod(1 / max(left.distinct[name], right.distinct[name]) for name in shared)
     fewer = {name: min(left.distinct[name], right.distinct[name]) for name in shared}
-    rows = min(max(left.rows * share * right.rows, 1.0), _CEILING) if left.rows and right.rows else 0.0
+    rows = min(max(left.rows * share * right.rows, 1.0), CEILING) if left.rows and right.rows else 0.0
     return _Size(rows, left.distinct | right.distinct | fewer)
 
 
 def _united(branches: Iterable[_Size]) -> _Size:
     rows, distinct = 0.0, dict[str, float]()
     for branch in branches:
-        rows = min(rows + branch.rows, _CEILING)
+        rows = min(rows + branch.rows, CEILING)
         distinct |= {name: distinct.get(name, 0) + values for name, values in branch.distinct.items()}
     return _Size(rows, distinct)
 

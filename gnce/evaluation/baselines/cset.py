@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gnce.bgp.structure import variable_count
 from gnce.config.baselines import Options
 from gnce.evaluation.baselines.base import (
     UNSUPPORTED,
@@ -16,12 +17,12 @@ from gnce.evaluation.baselines.base import (
     set_hashes,
 )
 from gnce.evaluation.baselines.walking import has_variable_predicate, relation_size
-from gnce.graph.compiling import Array, inline, kernel, loop
-from gnce.graph.index import FREE, LOW_BITS, PREDICATE, RANGE_END, RANGE_START, Index, find_bound
-from gnce.graph.searching import bisect
-from gnce.graph.statistics import PREDICATE_ROW, Statistics, predicate_row
-from gnce.matching.graph import Graph
-from gnce.matching.structure import variable_count
+from gnce.execute.graph import Graph
+from gnce.index.orders import FREE, LOW_BITS, PREDICATE, RANGE_END, RANGE_START, Index, find_bound
+from gnce.index.searching import bisect
+from gnce.index.statistics import PREDICATE_ROW, Statistics, predicate_row
+from gnce.jit.compiling import inline, kernel, loop
+from gnce.numeric import Array
 
 _CLASS_PREDICATE, _NODES, _BINS = range(3)  # The elements of `_Sets.figures`.
 

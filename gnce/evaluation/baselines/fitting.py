@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from gnce.evaluation.baselines.base import NamedArrays
-from gnce.graph.compiling import Array
+from gnce.numeric import Array
 
 _PREFIX = "network."
 _BATCH, _LEARNING_RATE = 256, 1e-3

@@ -3,19 +3,20 @@
 import math
 from collections.abc import Callable
 
+from gnce.bgp.bounds import SIZE, log_independence_estimate, profile_patterns
 from gnce.config.baselines import Options
 from gnce.estimator.estimator import Estimator
-from gnce.estimator.evidence import Evidence, evidence_of
+from gnce.estimator.graph_view import GraphView, view_of
 from gnce.estimator.presets.probe import featurize
 from gnce.evaluation.baselines.base import Baseline, TimedOutError, for_patterns
-from gnce.graph.arrays import no_rows
-from gnce.graph.compiling import Array, kernel
-from gnce.graph.index import Index
-from gnce.graph.statistics import Degrees, Statistics
-from gnce.matching.bounds import SIZE, log_independence_estimate, profile_patterns
-from gnce.matching.graph import Graph
-from gnce.matching.operators.counting import CountTimeoutError, count_query
-from gnce.matching.operators.sampling import sample_rows
+from gnce.execute.counting import CountTimeoutError, count_query
+from gnce.execute.graph import Graph
+from gnce.execute.sampling import sample_rows
+from gnce.index.arrays import no_rows
+from gnce.index.orders import Index
+from gnce.index.statistics import Degrees, Statistics
+from gnce.jit.compiling import kernel
+from gnce.numeric import Array
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.query import Query
 
@@ -31,8 +32,8 @@ def _assume_independence(index: Index, statistics: Statistics, degrees: Degrees,
 
 
 @kernel
-def _probe_alone(evidence: Evidence, patterns: Array) -> float:
-    features = featurize(evidence, patterns)
+def _probe_alone(view: GraphView, patterns: Array) -> float:
+    features = featurize(view, patterns)
     return features.upper_bound if features.is_settled else min(math.exp(features.baseline), features.upper_bound)
 
 
@@ -51,7 +52,7 @@ class ProbeAlone(Baseline):
         super().__init__(graph, options, {}, rival.prefixes)
 
     def _counter(self) -> Callable[[Array], float]:
-        return for_patterns(_probe_alone, evidence_of(self._graph, self._budget))
+        return for_patterns(_probe_alone, view_of(self._graph, self._budget))
 
     def _estimate_whole(self, query: WholeQuery, rows: bool) -> float:
         sample = sample_rows(self._graph, query, rows, self._budget)

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gnce.bgp.structure import is_repeated, variable_count
 from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, for_patterns
 from gnce.evaluation.baselines.walking import has_variable_predicate, relation_size, relation_sizes
-from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
-from gnce.graph.hashing import below, hash_patterns
-from gnce.graph.index import (
+from gnce.index.hashing import below, hash_patterns
+from gnce.index.orders import (
     FREE,
     OBJECT,
     PREDICATE,
@@ -22,7 +22,8 @@ from gnce.graph.index import (
     term_at,
     value_at,
 )
-from gnce.matching.structure import is_repeated, variable_count
+from gnce.jit.compiling import as_int64, inline, kernel, loop
+from gnce.numeric import Array
 
 _MOST_VERTICES = 5
 # Each walk starts on a uniform edge. It is then stationary from its first step, even where the graph is in pieces.

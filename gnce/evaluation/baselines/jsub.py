@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gnce.bgp.structure import variable_count
 from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, for_patterns
 from gnce.evaluation.baselines.walking import (
     has_variable_predicate,
@@ -14,10 +15,10 @@ from gnce.evaluation.baselines.walking import (
     take_row,
     wander,
 )
-from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
-from gnce.graph.hashing import below, hash_patterns, mix
-from gnce.graph.index import FREE, OBJECT, PREDICATE, SUBJECT, Index, find, term_at
-from gnce.matching.structure import variable_count
+from gnce.index.hashing import below, hash_patterns, mix
+from gnce.index.orders import FREE, OBJECT, PREDICATE, SUBJECT, Index, find, term_at
+from gnce.jit.compiling import as_int64, inline, kernel, loop
+from gnce.numeric import Array
 
 # A frame: a variable, its value, the branch being counted, and that branch's next row and end.
 _VARIABLE, _VALUE, _BRANCH, _ROW, _END = range(5)

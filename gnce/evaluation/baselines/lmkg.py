@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from gnce.config.baselines import Options
 from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, Examples, NamedArrays
 from gnce.evaluation.baselines.fitting import fit, restore, seeded
-from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
-from gnce.graph.statistics import PREDICATE_ROW
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
+from gnce.index.statistics import PREDICATE_ROW
+from gnce.jit.compiling import as_int64, inline, kernel, loop
+from gnce.numeric import Array
 
 _NODES, _PREDICATES, _NODE_BITS, _PREDICATE_BITS = range(4)
 _MOST_PATTERNS = 16  # The input grows with the cube of it.

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from gnce.graph.compiling import Array, as_int64, inline, kernel, loop
-from gnce.graph.hashing import below
-from gnce.graph.index import FREE, OBJECT, PREDICATE, SUBJECT, Index, find, resolve, term_at
+from gnce.index.hashing import below
+from gnce.index.orders import FREE, OBJECT, PREDICATE, SUBJECT, Index, find, resolve, term_at
+from gnce.jit.compiling import as_int64, inline, kernel, loop
+from gnce.numeric import Array
 
 _ORDERS_A_PATTERN = 4  # With more, a rotation would end before any order had enough walks to be judged.
 

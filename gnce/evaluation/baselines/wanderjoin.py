@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gnce.bgp.structure import variable_count
 from gnce.evaluation.baselines.base import Baseline, for_patterns
 from gnce.evaluation.baselines.walking import join_orders, relation_sizes, wander
-from gnce.graph.compiling import Array, kernel, loop
-from gnce.graph.hashing import hash_patterns
-from gnce.graph.index import Index
-from gnce.matching.structure import variable_count
+from gnce.index.hashing import hash_patterns
+from gnce.index.orders import Index
+from gnce.jit.compiling import kernel, loop
+from gnce.numeric import Array
 
 # The columns of `sums`, float64 (orders, 5), over each order's trial walks. A hit is a walk that finds a solution.
 _WALKS, _HITS, _SUM, _SQUARES, _LOOKUPS = range(5)

@@ -11,8 +11,8 @@ from gnce.estimator.estimator import Estimator
 from gnce.evaluation.batches import estimate_or_refusal
 from gnce.evaluation.explaining.labels import prefixes_of, shortened
 from gnce.evaluation.explaining.operators import operators_of
-from gnce.matching.graph import Graph
-from gnce.matching.operators.counting import count_query
+from gnce.execute.counting import count_query
+from gnce.execute.graph import Graph
 from gnce.sparql.algebra import Service, WholeQuery
 from gnce.sparql.outlines import Block, left_out, outline_of
 from gnce.sparql.parsing import parse_any, parse_whole

@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from gnce.config.settings import LabelSettings, SampleSettings, WalkSettings
-from gnce.graph.compiling import Array
+from gnce.numeric import Array
 
 DRAWN = "id long, shape string, patterns array<int>"
 COUNTS = "id long, count string, reason string"

@@ -10,20 +10,20 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from gnce.bgp.counting.exact import Counter, open_counter
+from gnce.bgp.counting.scratch import new_scratch
 from gnce.config.limits import ALL_SHAPES
 from gnce.config.settings import LabelSettings, SampleSettings, WalkSettings
-from gnce.graph.compiling import Array
-from gnce.graph.dictionary import Dictionary
-from gnce.graph.index import Index
-from gnce.graph.opening import Locate, folder_of, map_arrays
-from gnce.graph.statistics import Statistics
-from gnce.matching.counting.exact import Counter, open_counter
-from gnce.matching.counting.scratch import new_scratch
-from gnce.matching.labels import WORK_LIMIT, Label, Labeller
-from gnce.matching.sampling.queries import draw_queries, new_recipe
-from gnce.matching.walks import random_walks
+from gnce.index.dictionary import Dictionary
+from gnce.index.opening import Locate, folder_of, map_arrays
+from gnce.index.orders import Index
+from gnce.index.statistics import Statistics
+from gnce.numeric import Array
 from gnce.pipeline.backends import DRAWN, LABELS, WALKS, past_the_limit
 from gnce.storage.parquet import flat_patterns, list_column
+from gnce.training.walks import random_walks
+from gnce.workload.drawing import draw_queries, new_recipe
+from gnce.workload.labels import WORK_LIMIT, Label, Labeller
 
 _QUICK_WORK = 2_000_000
 _LABEL = pa.schema(

@@ -20,9 +20,9 @@ from gnce.config.settings import Settings
 from gnce.estimator.answering import HIGH, LOW
 from gnce.estimator.model import Model
 from gnce.estimator.presets import preset_named
-from gnce.estimator.whole_queries import WholeQueryModel
-from gnce.graph.opening import Locate, folder_of
-from gnce.matching.graph import Graph
+from gnce.estimator.whole_network import WholeQueryModel
+from gnce.execute.graph import Graph
+from gnce.index.opening import Locate, folder_of
 from gnce.pipeline.current_labels import count_now
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.splits import QUERIES, with_splits

@@ -14,15 +14,15 @@ from safetensors.numpy import save
 from gnce.config.settings import Settings
 from gnce.config.version import VERSION
 from gnce.estimator.answering import FeatureTable, errors_in_spreads
-from gnce.estimator.evidence import evidence_of
 from gnce.estimator.features import DENSE, KINDS
+from gnce.estimator.graph_view import view_of
 from gnce.estimator.intervals import FEWEST_FOR_A_KIND, calibrate
 from gnce.estimator.model import Model
 from gnce.estimator.model_directory import WEIGHTS, WHOLE_WEIGHTS, read_weights, write_manifest
 from gnce.estimator.presets import preset_named
 from gnce.estimator.vectors import save_vectors
-from gnce.estimator.whole_queries import WholeQueryModel
-from gnce.graph.compiling import Array
+from gnce.estimator.whole_network import WholeQueryModel
+from gnce.numeric import Array
 from gnce.pipeline.publishing import describe_graph, originals_of, table_versions
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
@@ -33,7 +33,7 @@ from gnce.storage.facts import CalibrateFacts, TrainFacts
 from gnce.storage.local import link_or_copy
 from gnce.storage.manifest import Architecture, Manifest, WorkIntervals
 from gnce.storage.parquet import first_rows, flat_patterns
-from gnce.storage.versions import now
+from gnce.storage.workdir import now
 from gnce.training.whole_examples import calibrated, read_whole_examples
 
 CANDIDATE = "candidate"
@@ -57,12 +57,12 @@ def _interval_widths(model: Model, examples: pa.Table) -> dict[str, float]:
 
 def _work_intervals(model: Model, queries: pa.Table) -> WorkIntervals:
     """Probe the queries again with each amount of work. Those that one counts exactly are left out of the next."""
-    evidence, widths = evidence_of(model.graph, model.budget), {}
+    view, widths = view_of(model.graph, model.budget), {}
     for work in _WORKS:
         queries = queries.slice(0, _WORK_FOR_EACH // work)
         budget = model.budget._replace(work=work)
         features = model.preset.kernels.featurize_each(
-            evidence._replace(budget=budget), *flat_patterns(queries["patterns"])
+            view._replace(budget=budget), *flat_patterns(queries["patterns"])
         )
         is_left = ~features.is_settled
         if is_left.sum() < FEWEST_FOR_A_KIND:

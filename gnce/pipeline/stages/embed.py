@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from gnce.config.settings import EmbedSettings, Settings
-from gnce.graph.compiling import Array
+from gnce.numeric import Array
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.storage.delta import DataFile, latest_version, write_file

@@ -15,10 +15,10 @@ import pyarrow.compute as pc
 
 from gnce.config.limits import MAX_PATTERNS
 from gnce.errors import GnceError
-from gnce.graph.compiling import Array
-from gnce.graph.dictionary import UNKNOWN
-from gnce.graph.runs import grouped
-from gnce.graph.triples import POSITIONS, TEXT, Triples, joined_texts
+from gnce.index.dictionary import UNKNOWN
+from gnce.index.sorting import grouped
+from gnce.index.triple_blocks import POSITIONS, TEXT, Triples, joined_texts
+from gnce.numeric import Array
 from gnce.pipeline.changes import stored_groups
 from gnce.pipeline.jobs import DRIVER, Job, Sent, bundled, largest, of_kind
 from gnce.pipeline.resources import Resources

@@ -15,7 +15,7 @@ from gnce.estimator.model import Model
 from gnce.evaluation.metrics import score
 from gnce.evaluation.scoring import answer_columns
 from gnce.evaluation.whole_scoring import score_by_whole_shape
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.stages.calibrate import CANDIDATE

@@ -12,18 +12,18 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from gnce.bgp.probe.effort import Budget
 from gnce.config.limits import HARD_SHAPES
 from gnce.config.settings import FeaturizeSettings, ProbeSettings, Settings
 from gnce.errors import GnceError
 from gnce.estimator.answering import FeatureTable
-from gnce.estimator.evidence import Evidence, evidence_of
 from gnce.estimator.features import DENSE
+from gnce.estimator.graph_view import GraphView, view_of
 from gnce.estimator.open_world import hide_entities
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import preset_named
-from gnce.graph.opening import Locate, folder_of
-from gnce.matching.graph import Graph
-from gnce.matching.probe.effort import Budget
+from gnce.execute.graph import Graph
+from gnce.index.opening import Locate, folder_of
 from gnce.pipeline.backends import as_labels
 from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.resources import Resources
@@ -43,12 +43,12 @@ _SCHEMA = (
 )
 
 
-def _examples(preset: Preset, evidence: Evidence, batch: pa.RecordBatch, is_open: bool) -> pa.RecordBatch:
+def _examples(preset: Preset, view: GraphView, batch: pa.RecordBatch, is_open: bool) -> pa.RecordBatch:
     patterns, offsets = flat_patterns(batch["patterns"])
     is_kept = np.ones(len(batch), np.bool_)
     if is_open:
-        hide_entities(patterns, offsets, len(evidence.statistics.terms), is_kept)
-    features = preset.kernels.featurize_each(evidence, patterns, offsets)
+        hide_entities(patterns, offsets, len(view.statistics.terms), is_kept)
+    features = preset.kernels.featurize_each(view, patterns, offsets)
     return pa.record_batch(
         {name: batch[name] for name in ("id", "shape", "split", "count")}
         | {"is_open": np.full(len(batch), is_open), "patterns": list_column(patterns, offsets)}
@@ -75,20 +75,20 @@ def _featurize_batches(
     index: Locate, of_model: Locate, preset_name: str, budget: int, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     preset, graph = preset_named(preset_name), _open_graph(preset_name, folder_of(of_model))
-    evidence, terms = evidence_of(graph, Budget(budget)), Graph.open(index, arrays=())
+    view, terms = view_of(graph, Budget(budget)), Graph.open(index, arrays=())
     for given in batches:
         batch = adopted(graph, terms, given) if preset.has_summary else given
-        examples = _examples(preset, evidence, batch, is_open=False)
+        examples = _examples(preset, view, batch, is_open=False)
         # Most queries are counted exactly, and teach nothing. With less work, they teach what a small budget needs.
         is_spare = np.array(examples["is_settled"]) & np.isin(np.array(batch["split"]), _LEARNED) & preset.probes
         turns = np.where(is_spare, batch["id"].to_numpy() % (2 * len(_SMALL_WORKS)), len(_SMALL_WORKS))
         yield examples.filter(turns >= len(_SMALL_WORKS))
         for turn, work in enumerate(_SMALL_WORKS):
             chosen = batch.filter(turns == turn)
-            hurried = _examples(preset, evidence._replace(budget=Budget(budget, work)), chosen, is_open=False)
+            hurried = _examples(preset, view._replace(budget=Budget(budget, work)), chosen, is_open=False)
             yield hurried.filter(np.array(hurried["kind"]) != DENSE)
         is_chosen = (batch["id"].to_numpy() % _OPEN_EVERY == 0) & (batch["count"].to_numpy() > 0)
-        yield _examples(preset, evidence, batch.filter(is_chosen), is_open=True)
+        yield _examples(preset, view, batch.filter(is_chosen), is_open=True)
 
 
 def without_hard_shapes(queries: DataFrame) -> DataFrame:

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gnce.graph.compiling import Array
-from gnce.graph.index import OPS, ORDERS
-from gnce.graph.parts import PartWriter
-from gnce.graph.runs import grouped, paired, run_starts, sorting_order
-from gnce.graph.statistics import HUBS, PREDICATE_COLUMNS
-from gnce.graph.triples import TEXT, text_bytes
+from gnce.index.orders import OPS, ORDERS
+from gnce.index.parts import PartWriter
+from gnce.index.sorting import grouped, paired, run_starts, sorting_order
+from gnce.index.statistics import HUBS, PREDICATE_COLUMNS
+from gnce.index.triple_blocks import TEXT, text_bytes
+from gnce.numeric import Array
 from gnce.pipeline.changes import stored_groups
 from gnce.pipeline.jobs import DRIVER, Job, Sent, bundled, largest, of_kind
 from gnce.pipeline.resources import Resources

@@ -13,19 +13,19 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from gnce.bgp.canonical import canonical_form
 from gnce.config.settings import SampleSettings, Settings
 from gnce.errors import GnceError, QueryError
-from gnce.graph.dictionary import UNKNOWN
-from gnce.matching.canonical import canonical_form
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
+from gnce.index.dictionary import UNKNOWN
 from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.splits import with_splits
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.whole_queries import draw_whole_queries
 from gnce.sparql.query import Query
-from gnce.sparql.workloads import read_workload, workload_digest
 from gnce.storage.facts import SampleFacts, StatisticsFacts
+from gnce.workload.files import read_workload, workload_digest
 
 _log = logging.getLogger(__name__)
 

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gnce.graph.compiling import Array
-from gnce.graph.index import LOW_BITS
-from gnce.graph.runs import paired, run_starts, sorting_order, summed
-from gnce.graph.statistics import HUBS
-from gnce.graph.triples import POSITIONS
+from gnce.index.orders import LOW_BITS
+from gnce.index.sorting import paired, run_starts, sorting_order, summed
+from gnce.index.statistics import HUBS
+from gnce.index.triple_blocks import POSITIONS
+from gnce.numeric import Array
 from gnce.pipeline.changes import stored_groups
 from gnce.pipeline.jobs import DRIVER, Sent, bundled
 from gnce.pipeline.resources import Resources

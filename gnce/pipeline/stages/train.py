@@ -12,13 +12,12 @@ from typing import Any, Self
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 
-from gnce.colours.graph import open_summary
 from gnce.config.settings import RaySettings, Settings, TrainSettings
 from gnce.errors import GnceError
 from gnce.estimator.model_directory import WHOLE_WEIGHTS
 from gnce.estimator.presets import preset_named
-from gnce.graph.opening import map_arrays
-from gnce.graph.statistics import Statistics
+from gnce.index.opening import map_arrays
+from gnce.index.statistics import Statistics
 from gnce.pipeline.ray_on_spark import ray_on_spark
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
@@ -29,8 +28,8 @@ from gnce.storage.facts import Epoch, FeaturizeFacts, TrainFacts, WalkFacts
 from gnce.storage.local import SCRATCH
 from gnce.storage.manifest import WHOLE_QUERIES_FORMAT, Architecture
 from gnce.storage.parquet import count_rows, read_batches
-from gnce.storage.versions import manifest_of
-from gnce.storage.workdir import model_folder
+from gnce.storage.workdir import manifest_of, model_folder
+from gnce.summary.graph import open_summary
 from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
 from gnce.training.launching import launch
 from gnce.training.term_statistics import pack_statistics

@@ -8,28 +8,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnce.colours.behaviour import Surroundings, signatures
-from gnce.colours.colouring import NO_COLOUR, Palette, colour_range, fit_palette, looks_of, no_surroundings
-from gnce.colours.sketches import Sketch, sketch_of
-from gnce.colours.summary import Counts, distinct_links
-from gnce.colours.term_table import fingerprints
-from gnce.graph.compiling import Array
-from gnce.graph.index import LOW_BITS, OPS, POS, SPO
-from gnce.graph.opening import Locate
-from gnce.graph.packing import pack_columns, unpack_columns
-from gnce.graph.runs import paired, run_starts, summed
-from gnce.graph.statistics import IN_DEGREE, OCCURRENCES, PREDICATE_ROW
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
+from gnce.index.opening import Locate
+from gnce.index.orders import LOW_BITS, OPS, POS, SPO
+from gnce.index.parts import pack_columns, unpack_columns
+from gnce.index.sorting import paired, run_starts, summed
+from gnce.index.statistics import IN_DEGREE, OCCURRENCES, PREDICATE_ROW
+from gnce.numeric import Array
 from gnce.pipeline.jobs import DRIVER, Sent
 from gnce.pipeline.resources import Resources
 from gnce.storage.local import SCRATCH, Store
+from gnce.summary.colouring import (
+    NO_COLOUR,
+    Palette,
+    Surroundings,
+    colour_range,
+    fit_palette,
+    looks_of,
+    no_surroundings,
+    signatures,
+)
+from gnce.summary.links import Counts, distinct_links
+from gnce.summary.sketches import Sketch, sketch_of
+from gnce.summary.term_table import fingerprints
 
 _ROWS_A_STRETCH = 1 << 20
 _ROUGH_CLUSTERS = 2048
 _SAMPLED_OBJECTS = 1024
 
-Stretch = tuple[int, int]
-Work = Callable[[Graph, Array, Stretch], Any]
+ByteRange = tuple[int, int]
+Work = Callable[[Graph, Array, ByteRange], Any]
 """From the graph, each term's colour, and the first and the end of some terms."""
 
 
@@ -41,22 +49,22 @@ class Colouring(NamedTuple):
     counts: Counts
 
 
-def _run_task(locate: Locate, store: Store, name: str, work: Work, stretches: Sequence[Stretch]) -> Iterator[Sent]:
+def _run_task(locate: Locate, store: Store, name: str, work: Work, stretches: Sequence[ByteRange]) -> Iterator[Sent]:
     graph, colours = Graph.open(locate), unpack_columns(store.read(name) or b"")["colours"].astype(np.int32)
     return ((DRIVER, (stretch, work(graph, colours, stretch))) for stretch in stretches)
 
 
-def _colour(looks: Array, palette: Palette, graph: Graph, earlier: Array, stretch: Stretch) -> Array:
+def _colour(looks: Array, palette: Palette, graph: Graph, earlier: Array, stretch: ByteRange) -> Array:
     return colour_range(graph, no_surroundings(graph)._replace(colours=earlier, looks=looks), palette, *stretch)
 
 
-def _sign_followers(graph: Graph, colours: Array, stretch: Stretch) -> tuple[Array, Array, Array]:
+def _sign_followers(graph: Graph, colours: Array, stretch: ByteRange) -> tuple[Array, Array, Array]:
     own = slice(*stretch)
     terms = stretch[0] + np.flatnonzero((colours[own] == NO_COLOUR) & (graph.statistics.terms[own, IN_DEGREE] > 0))
     return terms.astype(np.int32), *signatures(graph.index, colours, terms)
 
 
-def _count(graph: Graph, colours: Array, stretch: Stretch) -> list[Array]:
+def _count(graph: Graph, colours: Array, stretch: ByteRange) -> list[Array]:
     """The links of the stretch's subjects, and then its groups with their holders on either side."""
     found: list[Array] = []
     for side in (SPO, OPS):
@@ -69,7 +77,7 @@ def _count(graph: Graph, colours: Array, stretch: Stretch) -> list[Array]:
     return found
 
 
-def _fingerprint(graph: Graph, colours: Array, stretch: Stretch) -> tuple[Array, Array]:
+def _fingerprint(graph: Graph, colours: Array, stretch: ByteRange) -> tuple[Array, Array]:
     """Of the terms that are in the graph and are no predicates."""
     counts = graph.statistics.terms[slice(*stretch)]
     terms = stretch[0] + np.flatnonzero((counts[:, OCCURRENCES] > 0) & (counts[:, PREDICATE_ROW] == 0))
@@ -84,7 +92,7 @@ def sketch_rows(graph: Graph, borders: Array, stand_ins: int) -> Sketch:
     return sketch_of([graph.term_text(term) for term in objects.tolist()], stand_ins)
 
 
-def _sketch(stand_ins: int, graph: Graph, _: Array, stretch: Stretch) -> list[Sketch]:
+def _sketch(stand_ins: int, graph: Graph, _: Array, stretch: ByteRange) -> list[Sketch]:
     predicates = stretch[0] + np.flatnonzero(graph.statistics.terms[slice(*stretch), PREDICATE_ROW])
     return [sketch_rows(graph, graph.index.offsets[POS, term : term + 2], stand_ins) for term in predicates]
 

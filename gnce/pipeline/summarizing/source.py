@@ -12,20 +12,20 @@ from typing import Self, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from gnce.colours.files import FORMAT_VERSION, HEADER, read_header
+from gnce.bgp.canonical import canonical_forms
 from gnce.config.settings import Settings
 from gnce.estimator.presets import preset_named
 from gnce.estimator.vectors import Vectors
-from gnce.graph.opening import Locate
-from gnce.matching.canonical import canonical_forms
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
+from gnce.index.opening import Locate
 from gnce.pipeline.resources import Resources
-from gnce.pipeline.summarizing.allotting import Allowance, summary_files
+from gnce.pipeline.summarizing.byte_budget import Allowance, summary_files
 from gnce.pipeline.summarizing.passes import Passes
 from gnce.storage.delta import write_file
 from gnce.storage.facts import StatisticsFacts
 from gnce.storage.manifest import Architecture
 from gnce.storage.parquet import flat_matrix, flat_patterns, list_column, read_batches
+from gnce.summary.files import FORMAT_VERSION, HEADER, read_header
 from gnce.training.vectors import projected, vector_table
 
 _log = logging.getLogger(__name__)

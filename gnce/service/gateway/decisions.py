@@ -9,7 +9,7 @@ from typing import TypeVar
 from gnce.errors import QueryError
 from gnce.estimator.estimate import Estimate
 from gnce.estimator.estimator import Estimator
-from gnce.planning.servers import ServerAdapter, Verdict
+from gnce.optimizer.servers import ServerAdapter, Verdict
 from gnce.service.gateway.warming import warm_up
 from gnce.service.live_model import LiveModel
 from gnce.sparql.algebra import WholeQuery

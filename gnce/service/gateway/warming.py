@@ -3,9 +3,9 @@
 import numpy as np
 
 from gnce.estimator.estimator import Estimator
-from gnce.graph.statistics import PREDICATE_ROW
-from gnce.planning import planner
-from gnce.planning.sizes import takes_whole_queries
+from gnce.index.statistics import PREDICATE_ROW
+from gnce.optimizer import planner
+from gnce.optimizer.sizes import takes_whole_queries
 
 _JOIN = "SELECT * { ?a ?p ?b . ?b ?p ?c . ?c ?q ?d . ?d ?q ?a }"
 _CLAUSES = (

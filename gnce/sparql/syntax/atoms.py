@@ -7,8 +7,7 @@ from urllib.parse import urljoin
 from gnce.errors import QueryError
 from gnce.rdf import terms
 from gnce.sparql.dialects import DEFINE, well_known_namespace
-from gnce.sparql.syntax.cursor import Cursor
-from gnce.sparql.syntax.limits import MAX_EXPANDED_CHARACTERS
+from gnce.sparql.syntax.cursor import MAX_EXPANDED_CHARACTERS, Cursor
 
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*+:")
 _BOOLEANS = {word.upper(): terms.literal(word, datatype=f"<{terms.XSD}boolean>") for word in ("true", "false")}

@@ -4,8 +4,7 @@ from gnce.errors import QueryError
 from gnce.rdf import terms
 from gnce.sparql.algebra import Aggregate, Call, Exists, Expression, Group
 from gnce.sparql.syntax.atoms import is_iri
-from gnce.sparql.syntax.cursor import invalid
-from gnce.sparql.syntax.limits import MAX_OPERATORS
+from gnce.sparql.syntax.cursor import MAX_OPERATORS, invalid
 from gnce.sparql.syntax.triples import TripleReader
 
 AGGREGATES = frozenset({"COUNT", "SUM", "MIN", "MAX", "AVG", "SAMPLE", "GROUP_CONCAT"})

@@ -6,15 +6,46 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gnce.errors import QueryError
-from gnce.sparql.algebra import Aggregate, Column, Expression, Group, Notes, Ordering, Select, Triple, WholeQuery
+from gnce.sparql.algebra import Aggregate, Call, Column, Expression, Group, Notes, Ordering, Select, Triple, WholeQuery
 from gnce.sparql.query import Query, QueryLike, from_patterns
+from gnce.sparql.scopes import is_grouped
 from gnce.sparql.syntax.atoms import is_iri, is_variable
-from gnce.sparql.syntax.cursor import END, invalid
+from gnce.sparql.syntax.cursor import END, MAX_DEPTH, MAX_DIGITS, MAX_SUBQUERY_NESTING, check_depth, invalid, too_deep
 from gnce.sparql.syntax.expressions import AGGREGATES
 from gnce.sparql.syntax.groups import GroupReader
 from gnce.sparql.syntax.labels import bind_labels
-from gnce.sparql.syntax.limits import MAX_DEPTH, MAX_DIGITS, MAX_SUBQUERY_NESTING, check_depth, too_deep
-from gnce.sparql.syntax.validity import check_columns
+
+# MERGED: The rules for what SELECT may name, which the grammar does not hold.
+
+
+def check_columns(select: Select, scope: list[str], assigned: set[int]) -> None:
+    """`scope` has the WHERE clause's variables, and `assigned` the places of the columns with AS."""
+    grouped = is_grouped(select)
+    if select.columns is None:
+        if grouped:
+            invalid("SELECT * cannot stand with grouping. Name the variables")
+        return
+    bound: set[str | None] = set(scope)
+    known = {key.variable for key in select.group_by}
+    for place, column in enumerate(select.columns):
+        if place in assigned and column.variable in bound:
+            invalid(f"AS {column.variable:.80} names a variable that is in use. Give it a new name")
+        for variable in _unaggregated_variables(column.expression) if grouped else ():
+            if variable not in known:
+                invalid(f"{variable:.80} is selected, but neither grouped by nor aggregated. Add it to GROUP BY")
+        bound.add(column.variable)
+        known.add(column.variable)
+
+
+def _unaggregated_variables(expression: Expression) -> list[str]:
+    found, pending = [], [expression]
+    while pending:
+        expression = pending.pop()
+        if isinstance(expression, Call):
+            pending += expression.arguments[::-1]
+        elif isinstance(expression, str) and expression[0] == "?":
+            found.append(expression)
+    return found
 
 
 def read_query(text: str, prefixes: Mapping[str, str]) -> WholeQuery:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.graph.compiling import Array, inline, kernel, loop
+from gnce.jit.compiling import inline, kernel, loop
+from gnce.numeric import Array
 
 MOST_ON_AN_EDGE = 12
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gnce.bgp.structure import variable_count
 from gnce.config.baselines import Options
 from gnce.evaluation.baselines.base import (
     TIMED_OUT,
@@ -22,13 +23,13 @@ from gnce.evaluation.baselines.base import (
 from gnce.evaluation.baselines.sumrdf.expectation import Match, expectation, new_work
 from gnce.evaluation.baselines.sumrdf.summary import Summary, summarize
 from gnce.evaluation.baselines.walking import has_variable_predicate
-from gnce.graph.compiling import Array, inline, kernel, loop
-from gnce.graph.hashing import hash_patterns, uniform
-from gnce.graph.index import LOW_BITS, OBJECT, PREDICATE, SUBJECT
-from gnce.graph.searching import bisect
-from gnce.graph.statistics import Statistics, predicate_row
-from gnce.matching.graph import Graph
-from gnce.matching.structure import variable_count
+from gnce.execute.graph import Graph
+from gnce.index.hashing import hash_patterns, uniform
+from gnce.index.orders import LOW_BITS, OBJECT, PREDICATE, SUBJECT
+from gnce.index.searching import bisect
+from gnce.index.statistics import Statistics, predicate_row
+from gnce.jit.compiling import inline, kernel, loop
+from gnce.numeric import Array
 
 _WEIGHT, _WAYS = range(2)  # The expected number of solutions, and the number of matches in the summary.
 _PARENT, _CHILD, _LIST = range(3)

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.evaluation.baselines.base import scrambled, set_hashes
-from gnce.graph.compiling import Array, kernel
-from gnce.graph.hashing import mix
-from gnce.graph.index import LOW_BITS
-from gnce.graph.statistics import PREDICATE_ROW
-from gnce.matching.graph import Graph
+from gnce.execute.graph import Graph
+from gnce.index.hashing import mix
+from gnce.index.orders import LOW_BITS
+from gnce.index.statistics import PREDICATE_ROW
+from gnce.jit.compiling import kernel
+from gnce.numeric import Array
 
 _BANDS, _BAND_ROWS, _LEAST_SIMILARITY = 40, 2, 0.15
 _STALLED_BELOW = 0.05  # The share of the buckets that a round must merge.

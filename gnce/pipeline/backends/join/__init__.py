@@ -5,13 +5,13 @@ from pathlib import Path
 
 from pyspark.sql import DataFrame
 
+from gnce.bgp.bounds import degree_bound, profile_patterns
 from gnce.config.settings import LabelSettings, SampleSettings, WalkSettings
-from gnce.graph.arrays import no_rows
-from gnce.graph.compiling import Array
-from gnce.graph.index import Index
-from gnce.graph.opening import Locate, map_arrays
-from gnce.graph.statistics import Degrees, Statistics
-from gnce.matching.bounds import degree_bound, profile_patterns
+from gnce.index.arrays import no_rows
+from gnce.index.opening import Locate, map_arrays
+from gnce.index.orders import Index
+from gnce.index.statistics import Degrees, Statistics
+from gnce.numeric import Array
 from gnce.pipeline.backends import as_labels
 from gnce.pipeline.backends.join.counting import count_by_joins
 from gnce.pipeline.backends.join.sampling import draw_by_joins

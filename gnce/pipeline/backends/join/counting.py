@@ -14,12 +14,12 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
-from gnce.graph.arrays import no_rows
-from gnce.graph.index import Index
-from gnce.graph.opening import Locate, map_arrays
-from gnce.graph.statistics import Degrees, Statistics
-from gnce.matching.contraction import COLUMNS, PICKS, WIDTH, plan_each
-from gnce.matching.counting.moduli import PRIME_BITS, join_residues, prime
+from gnce.bgp.contraction import COLUMNS, PICKS, WIDTH, plan_each
+from gnce.bgp.counting.arithmetic import PRIME_BITS, join_residues, prime
+from gnce.index.arrays import no_rows
+from gnce.index.opening import Locate, map_arrays
+from gnce.index.orders import Index
+from gnce.index.statistics import Degrees, Statistics
 from gnce.pipeline.backends import COUNTS, past_the_limit
 from gnce.pipeline.tables import Tables
 from gnce.storage.parquet import flat_patterns, list_column

@@ -14,15 +14,25 @@ from pyspark.sql import functions as F
 
 from gnce.config.limits import SHAPES
 from gnce.config.settings import SampleSettings
-from gnce.graph.dictionary import Dictionary
-from gnce.graph.opening import Locate, map_arrays
-from gnce.graph.statistics import Statistics
-from gnce.matching.sampling.finishing import draw_kinds, finish_queries
-from gnce.matching.sampling.queries import CYCLE, FLOWER, NEAR_MISS, PATH, SNOWFLAKE, STAR, TREE, new_recipe
+from gnce.index.dictionary import Dictionary
+from gnce.index.opening import Locate, map_arrays
+from gnce.index.statistics import Statistics
 from gnce.pipeline.backends import DRAWN
 from gnce.pipeline.backends.join.steps import Steps, below
 from gnce.pipeline.tables import Tables
 from gnce.storage.parquet import flat_lists, flat_patterns, list_column
+from gnce.workload.drawing import (
+    CYCLE,
+    FLOWER,
+    NEAR_MISS,
+    PATH,
+    SNOWFLAKE,
+    STAR,
+    TREE,
+    draw_kinds,
+    finish_queries,
+    new_recipe,
+)
 
 _KINDS = ("shape", "grown", "size")
 _CYCLE_STEPS, _CLOSING_TRIES = 3, 12

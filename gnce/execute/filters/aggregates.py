@@ -1,0 +1,99 @@
+"""Aggregates over the groups of a table of weighted rows."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from gnce.errors import QueryError
+from gnce.execute.filters.ordering import order_rows
+from gnce.execute.filters.rows import group_rows, sum_by
+from gnce.execute.filters.terms import UNBOUND, Terms
+from gnce.numeric import Array
+from gnce.rdf.values.value import DATATYPES, INTEGER, MAX_DIGITS, ExpressionError, Value
+from gnce.sparql.algebra import Aggregate
+from gnce.sparql.expressions.aggregates import Weighted, average, concatenation, total
+
+__all__ = ["aggregate", "order_rows"]
+
+_BOTH_COLUMNS = np.arange(2, dtype=np.int64)
+
+
+def aggregate(
+    node: Aggregate, ids: Array | None, weights: Array, groups: Array, group_count: int, terms: Terms
+) -> Array:
+    """int32: each group's result, or UNBOUND on an error.
+
+    Row i has the argument's value `ids[i]`, is in the group `groups[i]`, and stands for `weights[i]` equal rows.
+    Weights are float64, or Python's ints. `ids` is None for COUNT(*), and for COUNT(DISTINCT *), which takes the rows
+    to be distinct.
+    """
+    if node.is_distinct:
+        if ids is not None:
+            firsts, _ = _distinct_pairs(groups, ids)
+            ids, groups = ids[firsts], groups[firsts]
+        weights = np.ones(len(groups))
+    if ids is None:
+        return _count_ids(_sums(weights, groups, group_count), terms)
+    is_bound = ids >= 0
+    if node.name == "COUNT":
+        return _count_ids(_sums(weights[is_bound], groups[is_bound], group_count), terms)
+    if node.name == "SAMPLE":
+        return _first_of_each(ids[is_bound], groups[is_bound], group_count)
+    if node.name in ("MIN", "MAX"):
+        order = order_rows([(ids, node.name == "MAX")], terms)
+        results = _first_of_each(ids[order], groups[order], group_count)
+    else:
+        results = _compute(node, ids[is_bound], weights[is_bound], groups[is_bound], group_count, terms)
+    results[groups[~is_bound]] = UNBOUND
+    return results
+
+
+def _distinct_pairs(groups: Array, ids: Array) -> tuple[Array, Array]:
+    pairs = np.empty((len(ids), 2), np.int32)
+    pairs[:, 0], pairs[:, 1] = groups, ids
+    return group_rows(pairs, _BOTH_COLUMNS)[::-1]
+
+
+def _sums(weights: Array, groups: Array, group_count: int) -> Array:
+    sums = sum_by(groups, weights, group_count)
+    if sums.max(initial=0) >= 10**MAX_DIGITS if sums.dtype == object else not np.isfinite(sums).all():
+        raise _too_many_solutions()
+    return sums
+
+
+def _too_many_solutions() -> QueryError:
+    return QueryError("A group has over 1e308 solutions, too many to aggregate. Join the query's separate patterns.")
+
+
+def _count_ids(counts: Array, terms: Terms) -> Array:
+    distinct, places = np.unique(counts if counts.dtype == object else np.rint(counts), return_inverse=True)
+    texts = [f'"{int(count)}"^^{DATATYPES[INTEGER]}' for count in distinct.tolist()]
+    return np.array(terms.ids_of(texts), np.int32)[places]
+
+
+def _first_of_each(ids: Array, groups: Array, group_count: int) -> Array:
+    present, firsts = np.unique(groups, return_index=True)
+    results = np.full(group_count, UNBOUND, np.int32)
+    results[present] = ids[firsts]
+    return results
+
+
+def _compute(node: Aggregate, ids: Array, weights: Array, groups: Array, group_count: int, terms: Terms) -> Array:
+    functions: dict[str, Callable[[Weighted], Value]] = {
+        "SUM": total,
+        "AVG": average,
+        "GROUP_CONCAT": partial(concatenation, separator=node.separator),
+    }
+    firsts, pairs = _distinct_pairs(groups, ids)
+    members: list[list[tuple[Value, int | float]]] = [[] for _ in range(group_count)]
+    rows = groups[firsts].tolist(), ids[firsts].tolist(), _sums(weights, pairs, len(firsts)).tolist()
+    for group, term, weight in zip(*rows, strict=True):
+        members[group].append((terms.value(term), weight))
+    results = np.full(group_count, UNBOUND, np.int32)
+    for group, values in enumerate(members):
+        try:
+            results[group] = terms.id_of_value(functions[node.name](values))
+        except ExpressionError:
+            continue
+    return results

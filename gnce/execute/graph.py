@@ -1,0 +1,131 @@
+"""A graph's arrays as one object, which turns queries into ids and counts them."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from gnce.bgp.candidates.workspace import Workspace, new_workspace
+from gnce.bgp.canonical import canonical_components
+from gnce.bgp.counting.exact import Counter
+from gnce.bgp.work import NO_DEADLINE
+from gnce.execute.filters.value_index import ValueIndex
+from gnce.index.arrays import no_rows
+from gnce.index.dictionary import (
+    UNKNOWN,
+    Dictionary,
+    atom_texts,
+    encode_atoms,
+    encode_queries,
+    pack_atoms,
+    term_id,
+    term_text,
+)
+from gnce.index.opening import Locate, folder_of, map_arrays
+from gnce.index.orders import LOW_BITS, SPO, Index
+from gnce.index.statistics import IN_DEGREE, OUT_DEGREE, Degrees, Statistics
+from gnce.numeric import Array
+from gnce.rdf.values.equalities import respelled
+from gnce.sparql.query import Query
+from gnce.storage.catalog import read_catalog
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Any number of threads may share one. `index` and `degrees` have no rows where they were not opened."""
+
+    dictionary: Dictionary
+    statistics: Statistics
+    index: Index
+    degrees: Degrees
+    equal_literals: Sequence[str] = field(default=(), kw_only=True)
+    """The rules under which the graph's store takes two spellings for one literal."""
+    spare_spaces: list[Workspace] = field(default_factory=list, init=False, repr=False)
+    _of_thread: threading.local = field(default_factory=threading.local, init=False, repr=False)
+
+    @classmethod
+    def open(cls, locate: Locate, arrays: Sequence[type] = (Index,)) -> "Graph":
+        """Map the dictionary, the statistics and `arrays`, from a work directory's index or from a model."""
+        catalog = read_catalog(locate := folder_of(locate))
+        return cls(
+            map_arrays(Dictionary, locate),
+            map_arrays(Statistics, locate),
+            map_arrays(Index, locate) if Index in arrays else no_rows(Index),
+            map_arrays(Degrees, locate) if Degrees in arrays else no_rows(Degrees),
+            equal_literals=catalog.equal_literals if catalog else (),
+        )
+
+    @property
+    def term_count(self) -> int:
+        """Of the ids ever given out. Some may be of terms that have left the graph."""
+        return len(self.statistics.terms)
+
+    @property
+    def has_triples(self) -> bool:
+        return len(self.index.rows) > 0
+
+    @cached_property
+    def values(self) -> ValueIndex:
+        return ValueIndex(self.dictionary, self.index)
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The terms that are a subject or an object."""
+        degrees = self.statistics.terms
+        return (degrees[:, OUT_DEGREE] + degrees[:, IN_DEGREE]).nonzero()[0].astype(np.int32)
+
+    def are_nodes(self, terms: Array) -> Array:
+        degrees = self.statistics.terms.take(terms, axis=0, mode="clip")
+        return (degrees[:, OUT_DEGREE] + degrees[:, IN_DEGREE] > 0) & (terms < self.term_count)
+
+    def atoms_of(self, query: Query) -> list[str]:
+        """As the graph spells them."""
+        return [respelled(atom, self.equal_literals) for atom in query.atoms] if self.equal_literals else query.atoms
+
+    def encode(self, query: Query) -> Array:
+        """int32 (patterns, 3): a term's id, UNKNOWN for a term that the graph lacks, or -1 - k for variable k."""
+        return encode_atoms(self.dictionary, pack_atoms(self.atoms_of(query)))
+
+    def encode_each(self, queries: Sequence[Query]) -> tuple[Array, Array]:
+        """Query i is patterns[offsets[i]:offsets[i + 1]]."""
+        return encode_queries(self.dictionary, list(map(self.atoms_of, queries)))
+
+    def adopt(self, source: "Graph", atoms: Array) -> Array:
+        """Atoms with the ids of the work directory's graph, as this one has them. Only a summary has its own."""
+        return atoms
+
+    def decode(self, patterns: Sequence[int] | Array) -> Query:
+        return Query(atom_texts(self.dictionary, np.asarray(patterns)))
+
+    def term_id(self, term: str) -> int:
+        return term_id(self.dictionary, term)
+
+    def term_text(self, term: int) -> str:
+        return term_text(self.dictionary, term)
+
+    def connected_parts(self, query: Query) -> list[Array] | None:
+        """The parts that share no variable, each in canonical form. None where the graph lacks a term."""
+        patterns = self.encode(query)
+        return None if UNKNOWN in patterns.ravel().tolist() else canonical_components(patterns)
+
+    def count(self, query: Query, deadline: float = NO_DEADLINE) -> int:
+        """The exact number of solutions. Past the deadline, it raises OutOfTimeError."""
+        if not hasattr(self._of_thread, "counter"):
+            self._of_thread.counter = Counter(self.index, self.statistics)
+        counter, patterns = self._of_thread.counter, self.encode(query)
+        return int(counter.count(patterns) if deadline == NO_DEADLINE else counter.count_until(patterns, deadline))
+
+    def borrow_space(self) -> Workspace:
+        """Put it back into `spare_spaces`. Short-lived threads thus share a few."""
+        try:
+            return self.spare_spaces.pop()
+        except IndexError:
+            return new_workspace(self.index)
+
+    def triples(self, first: int = 0, end: int | None = None) -> tuple[Array, Array, Array]:
+        """Subjects, predicates and objects, as three columns, of the subjects with ids from `first` to before `end`."""
+        offsets = self.index.offsets[SPO, first : None if end is None else end + 1]
+        rows = self.index.rows[offsets[0] : offsets[-1]]
+        return first + np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)), rows >> 32, rows & LOW_BITS

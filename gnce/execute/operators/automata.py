@@ -1,0 +1,179 @@
+"""A repeated property path as an automaton, and the search for the nodes that it reaches."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.index.orders import FREE, LOW_BITS, OPS, SPO, Index, find, term_count
+from gnce.jit.compiling import inline, kernel
+from gnce.numeric import Array
+from gnce.sparql.algebra import Alternatives, Chain, Inverse, NegatedSet, PropertyPath, Repetition
+
+SOURCE, TARGET, ORDER, PREDICATE, FIRST_EXCLUDED, LAST_EXCLUDED = range(6)
+"""A transition's columns. ORDER is SPO, OPS or STAY. With a PREDICATE of FREE, it takes any but the excluded ones."""
+STAY = -1
+_START, _ACCEPT = 0, 1
+_STATE_BITS = 24
+_MULTIPLIER = 0x2545F4914F6CDD1D
+
+
+class Automaton(NamedTuple):
+    transitions: Array
+    """int64 (transitions, 6), ascending by SOURCE."""
+    firsts: Array
+    """int64 (states + 1): each state's first transition."""
+    excluded: Array
+    start: int
+    """The state in which a search begins."""
+
+    def first_steps(self) -> tuple[list[list[int]], bool]:
+        """The transitions with which a path can begin, and whether it can also be empty."""
+        steps, states, seen = [], [self.start], {self.start}
+        for state in states:
+            for transition in self.transitions[self.firsts[state] : self.firsts[state + 1]].tolist():
+                if transition[ORDER] != STAY:
+                    steps.append(transition)
+                elif transition[TARGET] not in seen:
+                    seen.add(transition[TARGET])
+                    states.append(transition[TARGET])
+        return steps, _ACCEPT in seen
+
+
+class _Builder:
+    def __init__(self, id_of: Callable[[str], int]) -> None:
+        self.transitions: list[tuple[int, ...]] = []
+        self.excluded: list[int] = []
+        self.states, self._id_of = 2, id_of
+
+    def _new_state(self) -> int:
+        self.states += 1
+        return self.states - 1
+
+    def stay(self, source: int, target: int) -> None:
+        self.transitions.append((source, target, STAY, FREE, 0, 0))
+
+    def add(self, path: PropertyPath, source: int, target: int, is_reversed: bool) -> None:
+        """Thompson's construction. No transition is added into `source` or out of `target`."""
+        match path:
+            case str():
+                self.transitions.append((source, target, OPS if is_reversed else SPO, self._id_of(path), 0, 0))
+            case Inverse():
+                self.add(path.path, source, target, not is_reversed)
+            case Alternatives():
+                for inner in path.paths:
+                    self.add(inner, source, target, is_reversed)
+            case Chain():
+                stops = [source, *(self._new_state() for _ in path.steps[1:]), target]
+                for place, step in enumerate(path.steps[::-1] if is_reversed else path.steps):
+                    self.add(step, stops[place], stops[place + 1], is_reversed)
+            case Repetition():
+                first, last = self._new_state(), self._new_state()
+                self.add(path.path, first, last, is_reversed)
+                self.stay(source, first)
+                self.stay(last, target)
+                if path.modifier != "?":
+                    self.stay(last, first)
+                if path.modifier != "+":
+                    self.stay(source, target)
+            case NegatedSet():
+                for predicates, is_backward in negated_directions(path):
+                    first = len(self.excluded)
+                    self.excluded += map(self._id_of, predicates)
+                    order = OPS if is_backward != is_reversed else SPO
+                    self.transitions.append((source, target, order, FREE, first, len(self.excluded)))
+
+
+def negated_directions(path: NegatedSet) -> list[tuple[tuple[str, ...], bool]]:
+    """(the excluded predicates, whether it goes backwards), for each direction that the set takes."""
+    forward = [(path.forward, False)] if path.forward or not path.backward else []
+    return [*forward, (path.backward, True)] if path.backward else forward
+
+
+def build_automaton(path: Repetition, is_reversed: bool, id_of: Callable[[str], int]) -> Automaton:
+    """The outermost repetition needs no state of its own, which halves the search for p* and p+."""
+    builder = _Builder(id_of)
+    if path.modifier != "*":
+        builder.add(path.path, _START, _ACCEPT, is_reversed)
+    if path.modifier == "?":
+        builder.stay(_START, _ACCEPT)
+    else:
+        builder.add(path.path, _ACCEPT, _ACCEPT, is_reversed)
+    transitions = np.array(sorted(builder.transitions), np.int64)
+    firsts = transitions[:, SOURCE].searchsorted(np.arange(builder.states + 1))
+    return Automaton(
+        transitions, firsts, np.array(builder.excluded, np.int64), _ACCEPT if path.modifier == "*" else _START
+    )
+
+
+@inline
+def _insert(slots: Array, queue: Array, first: int, place: int) -> bool:
+    """Put queue[place] in the set of queue[first:place], unless it is there. An older search's slots count as free."""
+    slot = (queue[place] * _MULTIPLIER >> 32) & (len(slots) - 1)
+    while slots[slot] >= first:
+        if queue[slots[slot]] == queue[place]:
+            return False
+        slot = (slot + 1) & (len(slots) - 1)
+    slots[slot] = place
+    return True
+
+
+@inline
+def _moves(index: Index, transition: Array, node: int) -> tuple[int, int]:
+    """The rows of the index that a transition can follow. One that stays has a single move."""
+    if transition[ORDER] == STAY:
+        return 0, 1
+    if max(node, transition[PREDICATE]) >= term_count(index):
+        return 0, 0
+    is_forward = transition[ORDER] == SPO
+    return find(index, node if is_forward else FREE, transition[PREDICATE], FREE if is_forward else node)
+
+
+@kernel
+def search(
+    offsets: Array, rows: Array, automaton: Automaton, starts: Array, enough: int, limit: int
+) -> tuple[Array, Array, int]:
+    """Breadth first from each start in turn, over pairs of a node and a state. Returns (ends, sizes, work).
+
+    Start i reaches sizes[i] distinct nodes, which are listed end to end. No new start is begun once the work has passed
+    `enough`. Once it passes `limit`, the search ends where it is.
+    """
+    index, sizes = Index(offsets, rows), np.zeros(len(starts), np.int64)
+    queue, slots = np.empty(256, np.int64), np.full(512, -1, np.int64)
+    done = tail = work = 0
+    while done < len(starts) and work <= min(enough, limit):
+        head = first = tail
+        queue[tail] = starts[done] << _STATE_BITS | automaton.start
+        _insert(slots, queue, first, tail)
+        tail += 1
+        while head < tail and work <= limit:
+            node, state = queue[head] >> _STATE_BITS, queue[head] & ((1 << _STATE_BITS) - 1)
+            head += 1
+            for transition in automaton.transitions[automaton.firsts[state] : automaton.firsts[state + 1]]:
+                start, end = _moves(index, transition, node)
+                end = min(end, start + max(limit - work, 0) + 1)
+                work += 1 + end - start
+                if tail + end - start + 2 > len(queue):
+                    queue = np.concatenate((queue, np.empty(len(queue) + end - start, np.int64)))
+                if 2 * (tail - first + end - start) > len(slots):
+                    slots = np.full(len(slots) << (1 + int(np.log2(2 * (tail - first + end - start) / len(slots)))), -1)
+                    for place in range(first, tail):
+                        _insert(slots, queue, first, place)
+                for row in range(start, end):
+                    is_allowed = True
+                    for place in range(transition[FIRST_EXCLUDED], transition[LAST_EXCLUDED]):
+                        is_allowed &= automaton.excluded[place] != rows[row] >> 32
+                    reached = node if transition[ORDER] == STAY else rows[row] & LOW_BITS
+                    queue[tail] = reached << _STATE_BITS | transition[TARGET]
+                    if is_allowed and _insert(slots, queue, first, tail):
+                        tail += 1
+        for place in range(first, tail):
+            sizes[done] += queue[place] & ((1 << _STATE_BITS) - 1) == _ACCEPT
+        if tail + 2 > len(queue):
+            queue = np.concatenate((queue, np.empty(len(queue), np.int64)))
+        done, work = done + 1, work + 1
+    ends, count = np.empty(tail, np.int32), 0
+    for pair in queue[:tail]:
+        ends[count] = pair >> _STATE_BITS
+        count += pair & ((1 << _STATE_BITS) - 1) == _ACCEPT
+    return ends[:count], sizes[:done], work

@@ -1,0 +1,226 @@
+"""The operator for a path with ?, * or +. Unlike / and |, it gives each pair of ends once."""
+
+import functools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from gnce.execute.evaluation import Evaluation
+from gnce.execute.filters.rows import group_rows, sum_by
+from gnce.execute.filters.terms import UNBOUND, Terms
+from gnce.execute.graph import Graph
+from gnce.execute.operators.automata import ORDER, PREDICATE, STAY, Automaton, build_automaton, search
+from gnce.execute.operators.base import Operator
+from gnce.execute.operators.patterns import bind_each
+from gnce.execute.operators.values import Rows, join_rows
+from gnce.execute.tables import Table
+from gnce.index.orders import FREE, OPS, SPO
+from gnce.index.statistics import ANY_PREDICATE, IN_SQUARES, OBJECTS, OUT_SQUARES, PREDICATE_ROW, SUBJECTS, TRIPLES
+from gnce.numeric import Array
+from gnce.sparql.algebra import Repetition
+
+_WORK_A_BUDGET = 16
+_WORK_A_CHUNK = 1 << 20
+_LEAST_WORK = 256
+_UNLIMITED = 1 << 62
+
+
+def _by_priority(evaluation: Evaluation, masses: Array) -> tuple[Array, Array]:
+    """A random order that favours the heavy, and the priorities that give it."""
+    priorities = masses / (1 - evaluation.generator.random(len(masses)))
+    return (-priorities).argsort(), priorities
+
+
+class Closure(Operator):
+    kind = "path"
+
+    def __init__(self, graph: Graph, terms: Terms, ends: tuple[int, int], path: Repetition, given: int) -> None:
+        """An end is a term's id, or -1 - its column. `given` are the columns that count as constants, in an EXISTS."""
+        self._graph, self._terms, self._ends, self._path = graph, terms, ends, path
+        self._bits = [0 if end >= 0 else 1 << -1 - end for end in ends]
+        self.uses = self.binds = self.certain = self._bits[0] | self._bits[1]
+        self._is_between_variables = max(ends) < 0 and not self.uses & given
+        self._constant_side = None if max(ends) < 0 else 0 if ends[0] >= 0 else 1
+        self._automata: dict[int, Automaton] = {}
+        self._reached: Array | None = None
+        self._tried_work = 0
+
+    def _automaton(self, side: int) -> Automaton:
+        """For a search from the subject (0) or from the object (1)."""
+        if side not in self._automata:
+            self._automata[side] = build_automaton(self._path, bool(side), self._terms.id_of)
+        return self._automata[side]
+
+    def _statistics(self, transition: list[int]) -> list[float]:
+        statistics, predicate = self._graph.statistics, transition[PREDICATE]
+        is_known = predicate < self._graph.term_count
+        row = ANY_PREDICATE if predicate == FREE else statistics.terms[predicate, PREDICATE_ROW] if is_known else 0
+        return list(statistics.predicates[row].tolist())
+
+    def _degree(self, side: int) -> float:
+        """The mean number of first steps, from a node that is met in proportion to them."""
+        rows = [(self._statistics(step), step[ORDER]) for step in self._automaton(side).first_steps()[0]]
+        return sum(row[OUT_SQUARES if order == SPO else IN_SQUARES] / max(row[TRIPLES], 1) for row, order in rows)
+
+    def _from_constant(self, evaluation: Evaluation, limit: float) -> Array | None:
+        """All that the constant end reaches, if that takes no more work. It is kept from round to round."""
+        limit = int(min(max(limit, _LEAST_WORK), max(evaluation.work_left, _LEAST_WORK), _UNLIMITED))
+        if self._reached is None and self._constant_side is not None and limit > 2 * self._tried_work:
+            start = np.array([self._ends[self._constant_side]], np.int64)
+            ends, _, work = search(*self._graph.index, self._automaton(self._constant_side), start, limit, limit)
+            evaluation.spend(work)
+            self._reached, self._tried_work = ends if work <= limit else None, limit
+        return self._reached
+
+    def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
+        if not self.uses & ~table.bound:
+            return 0.5
+        if self._constant_side is not None:
+            reached = self._from_constant(evaluation, 4 * rival)
+            return float(self._tried_work) if reached is None else len(reached)
+        if self.uses & table.bound:
+            degree = self._degree(0 if self._bits[0] & table.bound else 1)
+            return 1 + degree * (1 if self._path.modifier == "?" else 4)
+        steps, may_be_empty = self._automaton(0).first_steps()
+        return 4 * sum(self._statistics(step)[TRIPLES] for step in steps) + may_be_empty * self._graph.term_count
+
+    def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        return evaluation.gathered(self._tables(evaluation, table, needed), needed)
+
+    def _tables(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        if self._constant_side is not None:
+            yield from self._with_constant(evaluation, table, needed, self._constant_side)
+            return
+        is_free_choice = not self.uses & ~table.sure
+        first = int(self._degree(1) < self._degree(0)) if is_free_choice else int(bool(self._bits[1] & table.sure))
+        for side in (first, 1 - first):
+            if self._bits[side] & table.sure:
+                yield from self._from_column(evaluation, table, needed, side)
+                return
+            if self._bits[side] & table.bound:
+                is_bound = table.ids[:, -1 - self._ends[side]] != UNBOUND
+                yield from self._from_column(
+                    evaluation, table.where(is_bound).binding(0, self._bits[side]), needed, side
+                )
+                table = table.where(~is_bound)
+        if table.size:
+            yield from self._between_free_ends(evaluation, table, needed)
+
+    def _with_constant(self, evaluation: Evaluation, table: Table, needed: int, side: int) -> Iterator[Table]:
+        far, is_far_bound = self._ends[1 - side], bool(self._bits[1 - side] & table.sure)
+        reached = self._from_constant(evaluation, 32 * table.size if is_far_bound else _UNLIMITED)
+        if reached is None and is_far_bound:
+            yield from self._from_column(evaluation, table, needed, 1 - side)
+            return
+        if reached is None:
+            start, limit = np.array([self._ends[side]], np.int64), max(self._tried_work, _LEAST_WORK)
+            reached = search(*self._graph.index, self._automaton(side), start, limit, limit)[0]
+            evaluation.is_cut_short = True
+            evaluation.lose_track()
+        if far >= 0:
+            yield table.where(np.full(table.size, far in reached))
+        elif self.uses & table.bound or not self.uses & needed:
+            yield from join_rows(evaluation, table, Rows([-1 - far], reached.reshape(-1, 1), self.uses), needed)
+        else:
+            yield from bind_each(evaluation, table, self.uses, reached)
+
+    def _between_free_ends(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        """The empty paths apart from the rest, which start at far fewer nodes."""
+        side = int(self._degree(1) < self._degree(0))
+        steps, may_be_empty = self._automaton(side).first_steps()
+        for rows in bind_each(evaluation, table, self._bits[0], self._graph.nodes) if may_be_empty else ():
+            rows.ids[:, -1 - self._ends[1]] = rows.ids[:, -1 - self._ends[0]]
+            yield rows.binding(0, self.uses)
+        if any(step[PREDICATE] == FREE for step in steps):
+            starts = self._graph.nodes
+        else:
+            ends = {
+                (step[PREDICATE], 2 if step[ORDER] == OPS else 0) for step in steps if self._statistics(step)[TRIPLES]
+            }
+            lists = [self._graph.values.distinct(*end)[0] for end in sorted(ends)]
+            starts = lists[0] if len(lists) == 1 else np.unique(np.concatenate([np.empty(0, np.int32), *lists]))
+        for rows in bind_each(evaluation, table, self._bits[side], starts):
+            yield from self._from_column(evaluation, rows, needed, side, leaves_out_start=may_be_empty)
+
+    def _from_column(
+        self, evaluation: Evaluation, table: Table, needed: int, side: int, leaves_out_start: bool = False
+    ) -> Iterator[Table]:
+        """Search from each distinct term of a column."""
+        near = -1 - self._ends[side]
+        if self._is_between_variables:  # Even an empty path between two variables starts at a node of the graph.
+            table = table.where(self._graph.are_nodes(table.ids[:, near]))
+        groups, firsts = group_rows(table.ids, np.array([near]))
+        starts = table.ids[firsts, near].astype(np.int64)
+        found: Iterable[Array] = self._all_pairs(evaluation, side, starts)
+        if evaluation.budget is not None and len(starts) > 1:
+            masses = np.minimum(sum_by(groups, table.weights, len(starts)), 1e200)
+            pairs, factors = self._sampled_pairs(evaluation, side, starts, masses, evaluation.budget * _WORK_A_BUDGET)
+            found, table = [pairs], evaluation.rescaled(table, factors.take(groups))
+        for pairs in found:
+            yield from self._join_pairs(
+                evaluation, table, needed, side, pairs[pairs[:, 0] != pairs[:, 1]] if leaves_out_start else pairs
+            )
+
+    def _search(self, evaluation: Evaluation, side: int, starts: Array, enough: int) -> tuple[Array, int]:
+        """The pairs of a start and an end, for the first starts, and how many starts those are."""
+        limit = int(min(max(evaluation.work_left, _LEAST_WORK), _UNLIMITED))
+        ends, sizes, work = search(*self._graph.index, self._automaton(side), starts, enough, limit)
+        evaluation.spend(work)
+        if work > limit:
+            evaluation.is_cut_short = True
+            evaluation.lose_track()
+        return np.stack([starts[: len(sizes)].astype(np.int32).repeat(sizes), ends], axis=1), len(sizes)
+
+    def _all_pairs(self, evaluation: Evaluation, side: int, starts: Array) -> Iterator[Array]:
+        while len(starts):
+            pairs, done = self._search(evaluation, side, starts, _WORK_A_CHUNK)
+            starts = starts[done:]
+            yield pairs
+
+    def _sampled_pairs(
+        self, evaluation: Evaluation, side: int, starts: Array, masses: Array, work: int
+    ) -> tuple[Array, Array]:
+        """The pairs of some starts, and how many starts each stands for.
+
+        Those that the work suffices for stand for themselves. As many again are drawn from the rest by priority
+        sampling (Duffield, Lund and Thorup), whose size must be fixed first: one that ends with the work favours the
+        starts that reach far.
+        """
+        order, factors = _by_priority(evaluation, masses)[0], np.ones(len(starts))
+        pairs, done = self._search(evaluation, side, starts.take(order), work)
+        if done == len(starts):
+            return pairs, factors
+        rest = order[done:]
+        order, priorities = _by_priority(evaluation, masses.take(rest))
+        more, done = self._search(evaluation, side, starts[rest[order[: done + 1]]], _UNLIMITED)
+        if done < len(rest):
+            drawn, factors[rest] = rest[order[:done]], 0
+            factors[drawn] = np.maximum(priorities[order[done]] / masses[drawn], 1.0)
+        return np.concatenate([pairs, more]), factors
+
+    def _join_pairs(
+        self, evaluation: Evaluation, table: Table, needed: int, side: int, pairs: Array
+    ) -> Iterator[Table]:
+        near, far = self._ends[side], self._ends[1 - side]
+        if far >= 0 or far == near:
+            found = pairs[pairs[:, 1] == (far if far >= 0 else pairs[:, 0]), :1]
+            return join_rows(evaluation, table, Rows([-1 - near], found, self.uses), needed)
+        return join_rows(evaluation, table, Rows([-1 - near, -1 - far], pairs, self.uses), needed)
+
+    @functools.cached_property
+    def _most_ends(self) -> list[float]:
+        """At each side: one for the empty path, and the distinct terms at which any step can end."""
+        steps = [step for step in self._automaton(0).transitions.tolist() if step[ORDER] != STAY]
+        rows = [(self._statistics(step), step[ORDER] == SPO) for step in steps]
+        return [
+            1 + sum(row[OBJECTS if is_forward == bool(side) else SUBJECTS] for row, is_forward in rows)
+            for side in (0, 1)
+        ]
+
+    def most(self, sure: int) -> float:
+        free = [side for side in (0, 1) if self._bits[side] & ~sure]
+        if len(free) == 2:
+            return self._graph.term_count + self._most_ends[0] * self._most_ends[1]
+        if not free:
+            return 1.0
+        return self._most_ends[free[0]] if self._reached is None else float(len(self._reached))

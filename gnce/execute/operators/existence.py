@@ -1,0 +1,168 @@
+"""The operators that ask whether a row has a match: OPTIONAL, EXISTS and MINUS.
+
+A sample may miss a match, and max(1, a sample) is biased. So a row with no match that lost descendants is asked again,
+with a larger share of the budget, until it is settled.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from gnce.execute.evaluation import Evaluation
+from gnce.execute.filters.terms import UNBOUND
+from gnce.execute.operators.base import Candidates, Operator, Turn
+from gnce.execute.operators.joins import Join
+from gnce.execute.operators.patterns import Pattern
+from gnce.execute.tables import Table
+from gnce.numeric import Array
+from gnce.rdf import terms
+
+Matches = Callable[[Table, int], Iterator[Table]]
+"""From numbered rows and the columns that are needed, to their matches."""
+
+_GROWTH, _PASSES = 4, 5
+_MOST_GROWTH = 16
+_FEWEST_ASKED_AGAIN = 8
+_FEW_TRIPLES = 256
+_BOOLEANS = [terms.literal(text, datatype=f"<{terms.XSD}boolean>") for text in ("false", "true")]
+
+
+def _ask(evaluation: Evaluation, table: Table, matches: Matches) -> tuple[Array, Array]:
+    """Whether each row has a match, and whether it has none so far but lost descendants."""
+    numbered, has_match = table.weighted(np.ones(table.size)).numbered(), np.zeros(table.size, np.bool_)
+    with evaluation.apart(is_settled_later=True), evaluation.tracing(numbered, is_fair=True) as has_lost:
+        for found in matches(numbered, 1 << table.width):
+            has_match[found.ids[:, table.width]] = True
+    return has_match, has_lost & ~has_match
+
+
+def settle(evaluation: Evaluation, table: Table, matches: Matches) -> tuple[Table, Array]:
+    """The table, and whether each row has a match. Where many are hard to settle, a sample stands for those."""
+    has_match, is_open = _ask(evaluation, table, matches)
+    if not is_open.any():
+        return table, has_match
+    factors, rows = np.ones(table.size), is_open.nonzero()[0]
+    for attempt in range(1, _PASSES):
+        if not len(rows) or evaluation.work_left < 0:
+            break
+        if attempt > 1 and len(rows) > _FEWEST_ASKED_AGAIN:
+            kept = evaluation.generator.choice(rows, max(len(rows) // _GROWTH, _FEWEST_ASKED_AGAIN), replace=False)
+            scaled = factors[kept] * len(rows) / len(kept)
+            factors[rows] = 0
+            factors[kept], rows = scaled, kept
+        with evaluation.budget_times(min(_GROWTH**attempt, _MOST_GROWTH)):
+            has_match[rows], is_open = _ask(evaluation, table.take(rows), matches)
+        rows = rows[is_open]
+    if len(rows):  # They are taken to have no match.
+        evaluation.is_cut_short = True
+        evaluation.lose_track()
+    return evaluation.rescaled(table, factors), has_match[factors > 0]
+
+
+class LeftJoin(Operator):
+    """OPTIONAL. The right side's filters see the left side's variables."""
+
+    kind, turn, is_set = "optional", Turn.OPTIONAL, False
+
+    def __init__(self, right: Join) -> None:
+        self._right, self.uses, self.binds = right, right.uses, right.binds
+        self.is_volatile = any(operator.is_volatile for operator in right.operators)
+
+    def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        parts = evaluation.one_row_a_solution(table) if self.is_volatile else [table]
+        return evaluation.gathered((own for part in parts for own in self._tables(evaluation, part, needed)), needed)
+
+    def _tables(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        numbered, has_match = table.numbered(), np.zeros(table.size, np.bool_)
+        with evaluation.tracing(numbered, is_fair=False) as has_lost:
+            found = self._right.run(evaluation, numbered, needed | 1 << table.width)
+            found = found if evaluation.budget is None else iter(list(found))
+        for part in found:
+            has_match[part.ids[:, table.width]] = True
+            yield part.narrowed(table.width)
+        yield table.where(~(has_match | has_lost))
+        is_open = has_lost & ~has_match
+        if is_open.any() and evaluation.work_left < 0:  # To ask again would double the work at each level of nesting.
+            evaluation.is_cut_short = True
+            yield table.where(is_open)
+        elif is_open.any():
+            asked, has_match = settle(
+                evaluation, table.where(is_open), lambda *given: self._right.run(evaluation, *given)
+            )
+            yield asked.where(~has_match)
+
+    def most(self, sure: int) -> float:
+        return max(self._right.most(sure), 1.0)
+
+
+class Existence(Operator):
+    """EXISTS or NOT EXISTS: as a filter or, within an expression, as a column of true and false."""
+
+    kind, turn = "negation", Turn.NEGATION
+
+    def __init__(self, group: Join, visible: int, correlated: int, is_negated: bool, column: int | None) -> None:
+        """`correlated` are the visible columns for which it matters to the group whether the outer row binds them."""
+        self._group, self._correlated, self._is_negated, self._column = group, correlated, is_negated, column
+        self.binds = self.certain = 0 if column is None else 1 << column
+        self.uses = group.uses & visible | self.binds
+
+    def candidates(self, evaluation: Evaluation, others: Sequence[Operator], width: int) -> Candidates | None:
+        """For EXISTS over a few triples that shares one variable: its terms there."""
+        group, start = self._group, evaluation.start(width)
+        is_plain = all(isinstance(operator, Pattern) for operator in group.operators)
+        if self._is_negated or self.binds or not is_plain or self.uses.bit_count() != 1 or self.requires != self.uses:
+            return None
+        if group.fan_out(evaluation, start, math.inf) > (evaluation.budget or _FEW_TRIPLES):
+            return None
+        with evaluation.apart(is_settled_later=True):
+            thinnings = evaluation.thinnings
+            found = evaluation.collected(group.run(evaluation, start, self.uses), self.uses, width)
+            is_whole = evaluation.thinnings == thinnings
+        terms = found.ids[:, self.uses.bit_length() - 1]
+        return Candidates(terms, np.ones(len(terms)), have_passed=True) if is_whole else None
+
+    def _matches(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        for part in table.split_by_bound(self._correlated):
+            with evaluation.giving(self._correlated & part.sure):
+                yield from self._group.run(evaluation, part, needed)
+
+    def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        table, has_match = settle(evaluation, table, lambda *given: self._matches(evaluation, *given))
+        holds = has_match != self._is_negated
+        if self._column is None:
+            yield table.where(holds)
+            return
+        table = table._replace(ids=table.ids.copy()).binding(0, self.binds)
+        table.ids[:, self._column] = np.array(evaluation.terms.ids_of(_BOOLEANS)).take(holds)
+        yield table
+
+
+class Difference(Operator):
+    """MINUS. Its right side has columns of its own. A row there removes those that agree with it on some variable."""
+
+    kind, turn = "negation", Turn.NEGATION
+
+    def __init__(self, right: Join, pairs: Sequence[tuple[int, int]], outer: int) -> None:
+        """`pairs` are (the left side's column, the right side's) of each shared variable."""
+        self._right, self._pairs = right, pairs
+        self.uses = sum(1 << left for left, _ in pairs) | right.uses & outer
+
+    def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        table, has_match = settle(evaluation, table, lambda *given: self._matches(evaluation, *given))
+        yield table.where(~has_match)
+
+    def _matches(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        """The table is a copy, so it is filled in place."""
+        for left, right in self._pairs:
+            if self._right.certain >> right & 1:
+                table.ids[:, right] = table.ids[:, left]
+                table = table.binding(1 << right, (table.sure >> left & 1) << right)
+        if all(table.sure >> right & 1 for _, right in self._pairs):
+            yield from self._right.run(evaluation, table, needed)
+            return
+        lefts, rights = map(list, zip(*self._pairs, strict=True))
+        for found in self._right.run(evaluation, table, needed | sum(1 << column for column in (*lefts, *rights))):
+            own, other = found.ids[:, lefts], found.ids[:, rights]
+            is_shared = (own != UNBOUND) & (other != UNBOUND)
+            yield found.where(is_shared.any(axis=1) & ~(is_shared & (own != other)).any(axis=1))

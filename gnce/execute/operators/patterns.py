@@ -1,0 +1,173 @@
+"""The operator for one triple pattern.
+
+Kernels take a pattern as three atoms: a term's id, or -1 - the variable's column.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gnce.execute.evaluation import Evaluation
+from gnce.execute.filters.terms import UNBOUND
+from gnce.execute.graph import Graph
+from gnce.execute.operators.base import Operator
+from gnce.execute.tables import Table
+from gnce.index.orders import FREE, Index, find, term_at, term_count
+from gnce.index.statistics import ANY_PREDICATE, MAX_IN, MAX_OUT, OBJECTS, PREDICATE_ROW, SUBJECTS
+from gnce.jit.compiling import as_int64, inline, kernel
+from gnce.numeric import Array
+
+Atoms = tuple[int, int, int]
+_ROWS_TRIED = 16
+_LISTED_BUDGETS = 8
+_MOST_ROWS_TO_INDEX = 1 << 21
+
+
+@inline
+def _find_terms(index: Index, subject: int, predicate: int, target: int) -> tuple[int, int]:
+    if max(subject, predicate, target) >= term_count(index):  # A term from the query, or one that it computed.
+        return 0, 0
+    return find(index, subject, predicate, target)
+
+
+@inline
+def _find_row(index: Index, ids: Array, row: int, subject: int, predicate: int, target: int) -> tuple[int, int]:
+    subject = subject if subject >= 0 else as_int64(ids[row, -1 - subject])
+    predicate = predicate if predicate >= 0 else as_int64(ids[row, -1 - predicate])
+    target = target if target >= 0 else as_int64(ids[row, -1 - target])
+    return _find_terms(index, subject, predicate, target)
+
+
+@kernel
+def find_ranges(
+    offsets: Array, rows: Array, ids: Array, subject: int, predicate: int, target: int
+) -> tuple[Array, Array]:
+    """Where each row's matches start in the index, and how many they are."""
+    index, starts, sizes = Index(offsets, rows), np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
+    for row in range(len(ids)):
+        starts[row], end = _find_row(index, ids, row, subject, predicate, target)
+        sizes[row] = end - starts[row]
+    return starts, sizes
+
+
+@kernel
+def _mean_matches(offsets: Array, rows: Array, ids: Array, subject: int, predicate: int, target: int) -> float:
+    index, tried, total = Index(offsets, rows), min(len(ids), _ROWS_TRIED), 0
+    for number in range(tried):
+        start, end = _find_row(index, ids, (2 * number + 1) * len(ids) // (2 * tried), subject, predicate, target)
+        total += end - start
+    return total / tried
+
+
+@kernel
+def _fill(offsets: Array, rows: Array, ids: Array, positions: Array, subject: int, predicate: int, target: int) -> None:
+    """Bind each row's free variables from the triple at its position in the index."""
+    index = Index(offsets, rows)
+    for row in range(len(ids)):
+        for position, atom in enumerate((subject, predicate, target)):
+            if atom < 0 and ids[row, -1 - atom] == UNBOUND:
+                ids[row, -1 - atom] = term_at(index, positions[row], position)
+
+
+@kernel
+def _free_matches(offsets: Array, rows: Array, subject: int, predicate: int, target: int) -> tuple[int, int]:
+    """Where the matches of a pattern start, and how many they are, with all of its variables free."""
+    start, end = _find_terms(Index(offsets, rows), max(subject, FREE), max(predicate, FREE), max(target, FREE))
+    return start, end - start
+
+
+class Pattern(Operator):
+    """No variable stands in it twice."""
+
+    kind = "pattern"
+
+    def __init__(self, graph: Graph, atoms: Atoms) -> None:
+        self._graph, self.atoms = graph, atoms
+        self._columns = [0 if atom >= 0 else 1 << -1 - atom for atom in atoms]
+        self.uses = self.binds = self.certain = sum(self._columns)
+        self._size: int | None = None
+
+    @property
+    def size(self) -> int:
+        if self._size is None:
+            self._size = _free_matches(*self._graph.index, *self.atoms)[1]
+        return self._size
+
+    def middle_match(self) -> list[int]:
+        """Of its matches in the index, of which it must have some."""
+        start, size = _free_matches(*self._graph.index, *self.atoms)
+        triple = np.full((1, 3), UNBOUND, np.int32)
+        _fill(*self._graph.index, triple, np.array([start + size // 2]), -1, -2, -3)
+        return triple[0].tolist()
+
+    def lone_end(self, column: int) -> int | None:
+        """The position of a column, where the value index lists its terms: it is one end of ?s p ?o."""
+        subject, predicate, target = self.atoms
+        if max(subject, target) >= 0 or predicate < 0 or not 0 < self.size <= _MOST_ROWS_TO_INDEX:
+            return None
+        return 0 if self._columns[0] == column else 2 if self._columns[2] == column else None
+
+    def distinct_terms(self, position: int) -> float:
+        """At one end of all its predicate's triples."""
+        statistics = self._graph.statistics
+        return float(
+            statistics.predicates[statistics.terms[self.atoms[1], PREDICATE_ROW], OBJECTS if position else SUBJECTS]
+        )
+
+    def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
+        if not self.uses & table.bound:
+            return self.size
+        return _mean_matches(*self._graph.index, table.ids, *self.atoms)
+
+    def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        index, wanted = self._graph.index, self.uses & needed & ~table.sure
+        evaluation.spend(table.size)
+        if wanted and not self.uses & table.bound and (position := self.lone_end(wanted)) is not None:
+            distinct = self.distinct_terms(position)
+            if distinct <= min(self.size / 2, _LISTED_BUDGETS * (evaluation.budget or self.size)):
+                terms, triples = self._graph.values.distinct(self.atoms[1], position)
+                yield from bind_each(evaluation, table, wanted, terms, triples, are_summed=True)
+                return
+        starts, sizes = find_ranges(*index, table.ids, *self.atoms)
+        if not wanted:
+            yield table.times(sizes)
+            return
+        for children, positions in evaluation.children(table, starts, sizes):
+            _fill(*index, children.ids, positions, *self.atoms)
+            yield children.binding(0, self.uses)
+
+    def most(self, sure: int) -> float:
+        """The least of its size, and of the largest degree at each end that is given."""
+        statistics, predicate = self._graph.statistics, self.atoms[1]
+        has_subject, has_predicate, has_object = (not column & ~sure for column in self._columns)
+        most = float(self.size)
+        if most and has_subject and has_predicate and has_object:
+            return 1.0
+        row = statistics.terms[predicate, PREDICATE_ROW] if most and predicate >= 0 else ANY_PREDICATE
+        degrees = statistics.predicates[row].tolist()
+        return min(most, degrees[MAX_OUT] if has_subject else most, degrees[MAX_IN] if has_object else most)
+
+
+def bind_each(
+    evaluation: Evaluation,
+    table: Table,
+    column: int,
+    terms: Array,
+    triples: Array | None = None,
+    are_summed: bool = False,
+) -> Iterator[Table]:
+    """Each row with each of the terms in a free column, which is given as a bit.
+
+    A sample favours the terms that have many `triples`. With `are_summed`, a row stands for all of its term's.
+    """
+    sizes, budget = np.full(table.size, len(terms), np.int64), evaluation.budget
+    listed = budget * _LISTED_BUDGETS if budget and triples is not None else budget
+    for children, positions in evaluation.children(table, np.zeros_like(sizes), sizes, budget=listed):
+        children.ids[:, column.bit_length() - 1] = terms.take(positions)
+        children = children.binding(0, column)
+        if triples is None:
+            yield children
+        elif are_summed:
+            yield evaluation.thinned(children.weighted(children.weights * triples.take(positions)))
+        else:
+            yield evaluation.thinned(children, importance=triples.take(positions))

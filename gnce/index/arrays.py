@@ -1,0 +1,68 @@
+"""Named tuples of arrays as folders of .npy files, mapped and not read."""
+
+import mmap
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gnce.errors import GnceError
+from gnce.numeric import Array
+
+Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
+
+
+def array_file(kind: type, field: str) -> str:
+    """Models of format 1 rest on these names, so neither such a class nor its fields can be renamed."""
+    return f"{kind.__name__.lower()}.{field}.npy"
+
+
+def array_files(kind: Any) -> list[str]:
+    return [array_file(kind, field) for field in kind._fields]
+
+
+def _on_large_pages(mapped: Any) -> Array:
+    """Where the system can. In a large graph, a lookup otherwise waits as long for its address as for its rows."""
+    with suppress(AttributeError, OSError):
+        mapped.base.madvise(mmap.MADV_HUGEPAGE)
+    return np.asarray(mapped)
+
+
+def map_array(path: Path) -> Array:
+    try:
+        return _on_large_pages(np.load(path, mmap_mode="r", allow_pickle=False))
+    except Exception as error:  # numpy parses a header as Python, so a damaged one can raise almost anything.
+        raise GnceError(f"{path} is missing or damaged ({error}). Restore it, or build it again.") from None
+
+
+def map_files(kind: type[Arrays], folder: Path) -> Arrays:
+    return kind(*(map_array(folder / name) for name in array_files(kind)))
+
+
+def no_rows(kind: type[Arrays]) -> Arrays:
+    """In place of an index or of degrees that are not there."""
+    return kind(frozen(np.empty((0, 0), np.int64)), frozen(np.empty(0, np.int64)))  # type: ignore[call-arg]
+
+
+def create_array(folder: Path, kind: type, field: str, dtype: Any, shape: tuple[int, ...]) -> Array:
+    """A zeroed, writable array that lives in its file."""
+    path = folder / array_file(kind, field)
+    array = np.lib.format.open_memmap(path, "w+", dtype, shape)
+    _reserve_disk_space(path)
+    return _on_large_pages(array)
+
+
+def _reserve_disk_space(path: Path) -> None:
+    """Turn a full disk into an error here, where writing through a map would kill the process."""
+    if hasattr(os, "posix_fallocate"):
+        with path.open("r+b") as file:
+            os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
+
+
+def frozen(array: Array) -> Array:
+    """Read-only, like a mapped array. numba would otherwise compile each kernel a second time."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,156 @@
+"""Terms to ids and back, through a mapped hash table."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.errors import QueryError
+from gnce.index.hashing import mix
+from gnce.jit.compiling import inline, kernel, loop
+from gnce.numeric import Array
+
+UNKNOWN = np.iinfo(np.int32).max
+"""The id of a term that the graph lacks."""
+
+_LINE_BREAK, _QUESTION_MARK, _UNDERSCORE = b"\n?_"
+_NAME_START, _NAME_LENGTH = range(2)
+
+
+class Dictionary(NamedTuple):
+    text: Array
+    """uint8: every term's UTF-8, in the order of the ids."""
+    offsets: Array
+    """int64: term i is text[offsets[i]:offsets[i + 1]]. It is empty once the term has left the graph."""
+    slots: Array
+    """int32, a power of two long: id + 1 by hash of the text, with linear probing; 0 where free."""
+
+
+def term_text(dictionary: Dictionary, term: int) -> str:
+    return dictionary.text[dictionary.offsets[term] : dictionary.offsets[term + 1]].tobytes().decode()
+
+
+def atom_texts(dictionary: Dictionary, patterns: Array) -> list[str]:
+    return [f"?v{-1 - atom}" if atom < 0 else term_text(dictionary, atom) for atom in patterns.ravel().tolist()]
+
+
+def pack_atoms(atoms: list[str]) -> bytes:
+    """Atoms as `encode_atoms` takes them: each ended by a line break, which none can hold."""
+    try:
+        return ("\n".join(atoms) + "\n").encode() if atoms else b""
+    except UnicodeEncodeError as error:
+        bad = error.object[error.start]
+        raise QueryError(f"The query holds {bad!r}, which is not a character. Send it as UTF-8.") from None
+
+
+@inline
+def is_blank_node(dictionary: Dictionary, term: int) -> bool:
+    return dictionary.text[dictionary.offsets[term]] == _UNDERSCORE
+
+
+@inline
+def _hash_text(text: Array, start: int, end: int) -> int:
+    state = 0
+    for position in range(start, end):
+        state = state * 33 + text[position]
+    return mix(end - start, state)
+
+
+@inline
+def _same_text(first: Array, first_start: int, second: Array, second_start: int, length: int) -> bool:
+    difference = 0
+    for step in range(length):
+        difference |= first[np.uint64(first_start + step)] ^ second[np.uint64(second_start + step)]
+    return difference == 0
+
+
+@kernel
+def fill_slots(text: Array, offsets: Array, slots: Array) -> None:
+    """Build the hash table of a `Dictionary`. `slots` starts as all 0."""
+    for term in range(len(offsets) - 1):
+        if offsets[term + 1] > offsets[term]:
+            slot = _hash_text(text, offsets[term], offsets[term + 1]) & (len(slots) - 1)
+            while slots[slot] != 0:
+                slot = (slot + 1) & (len(slots) - 1)
+            slots[slot] = term + 1
+
+
+@loop
+def _find_term(dictionary: Dictionary, text: Array, start: int, end: int) -> int:
+    slots, offsets = dictionary.slots, dictionary.offsets
+    slot = _hash_text(text, start, end) & (len(slots) - 1)
+    while slots[slot] != 0:
+        term = slots[slot] - 1
+        is_as_long = offsets[term + 1] - offsets[term] == end - start
+        if is_as_long and _same_text(dictionary.text, offsets[term], text, start, end - start):
+            return term
+        slot = (slot + 1) & (len(slots) - 1)
+    return UNKNOWN
+
+
+@kernel
+def _find_packed(text: Array, offsets: Array, slots: Array, packed: bytes) -> int:
+    return _find_term(Dictionary(text, offsets, slots), np.frombuffer(packed, np.uint8), 0, len(packed) - 1)
+
+
+def term_id(dictionary: Dictionary, term: str) -> int:
+    """UNKNOWN if the graph lacks it. Three arrays pass into a kernel far quicker than a tuple of them."""
+    return _find_packed(*dictionary, pack_atoms([term]))
+
+
+@kernel
+def _encode(dictionary: Dictionary, text: Array) -> Array:
+    count = 0
+    for position in range(len(text)):
+        count += text[position] == _LINE_BREAK
+    atoms = np.empty(count, np.int32)
+    names = np.empty((count, 2), np.int64)  # Each variable's name, as a slice of the text.
+    variables = start = 0
+    for atom in range(count):
+        end = start
+        while text[end] != _LINE_BREAK:
+            end += 1
+        if text[start] == _QUESTION_MARK:
+            names[variables, _NAME_START], names[variables, _NAME_LENGTH] = start, end - start
+            variable = 0
+            while names[variable, _NAME_LENGTH] != end - start or not _same_text(
+                text, names[variable, _NAME_START], text, start, end - start
+            ):
+                variable += 1
+            variables = max(variables, variable + 1)
+            atoms[atom] = -1 - variable
+        else:
+            atoms[atom] = _find_term(dictionary, text, start, end)
+        start = end + 1
+    return atoms.reshape(count // 3, 3)
+
+
+@kernel
+def encode_atoms(dictionary: Dictionary, packed: bytes) -> Array:
+    """One query's packed atoms as patterns, with UNKNOWN for each term that the graph lacks."""
+    return _encode(dictionary, np.frombuffer(packed, np.uint8))
+
+
+@kernel
+def _encode_each(dictionary: Dictionary, packed: bytes, text_offsets: Array, offsets: Array) -> Array:
+    text, atoms = np.frombuffer(packed, np.uint8), np.empty(3 * offsets[-1], np.int32)
+    for query in range(len(offsets) - 1):
+        for place, atom in enumerate(_encode(dictionary, text[text_offsets[query] : text_offsets[query + 1]]).flat):
+            atoms[3 * offsets[query] + place] = atom
+    return atoms.reshape(offsets[-1], 3)
+
+
+def encode_queries(dictionary: Dictionary, queries: Sequence[list[str]]) -> tuple[Array, Array]:
+    """Each is given as its atoms. Query i is patterns[offsets[i]:offsets[i + 1]]."""
+    packed = list(map(pack_atoms, queries))
+    offsets = np.cumsum([0, *(len(atoms) // 3 for atoms in queries)])
+    return _encode_each(dictionary, b"".join(packed), np.cumsum([0, *map(len, packed)]), offsets), offsets
+
+
+@inline
+def has_unknown(patterns: Array) -> bool:
+    found = False
+    for pattern in range(len(patterns)):
+        for position in range(3):
+            found |= patterns[pattern, position] == UNKNOWN
+    return found

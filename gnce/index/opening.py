@@ -1,0 +1,196 @@
+"""Map a graph's arrays, from an index or a model of either format.
+
+Kernels read flat arrays. Format 1 holds those. Format 2 is unpacked on first use into the machine's cache, where all
+processes, and all models of one graph, share the copy. It is checked whenever it is opened, and unpacked anew if it is
+damaged.
+"""
+
+import hashlib
+import logging
+import os
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from gnce.errors import GnceError
+from gnce.index.arrays import Arrays, array_file, array_files, create_array, map_files
+from gnce.index.dictionary import Dictionary, fill_slots
+from gnce.index.orders import ORDERS, Index
+from gnce.index.parts import read_part
+from gnce.index.sorting import run_starts
+from gnce.index.statistics import HUBS, OBJECTS, PREDICATE_ROW, SUBJECTS, Degrees, Statistics
+from gnce.numeric import Array
+from gnce.storage.catalog import CATALOG, DEGREES, PREDICATES, TERMS, TRIPLES, Catalog, read_catalog
+from gnce.storage.checksums import CHECKSUMS, is_intact, record_checksums
+from gnce.storage.file_locks import in_turn
+from gnce.storage.local import flush_files
+from gnce.storage.locations import cache_folder, cache_folders
+
+# MERGED: Compressed parts to the flat arrays that kernels read, a part at a time, so that memory does not grow.
+
+_BLOCK = 1 << 20
+Columns = dict[str, Array]
+
+
+def _accumulate(counts: Array) -> None:
+    """In blocks, since numpy would copy the whole array."""
+    for first in range(0, len(counts), _BLOCK):
+        counts[first : first + _BLOCK] = np.cumsum(counts[first : first + _BLOCK]) + (counts[first - 1] if first else 0)
+
+
+def _read(source: Path, catalog: Catalog, kind: str) -> Iterator[Columns]:
+    return (read_part(source, part) for part in catalog.of_kind(kind))
+
+
+def unpack_terms(source: Path, catalog: Catalog, target: Path) -> None:
+    """The `Dictionary` and the `Statistics`."""
+    terms, written = catalog.terms, 0
+    text = create_array(target, Dictionary, "text", np.uint8, (sum(part.size for part in catalog.of_kind(TERMS)),))
+    offsets = create_array(target, Dictionary, "offsets", np.int64, (terms + 1,))
+    table = create_array(target, Statistics, "terms", np.int64, (terms, PREDICATE_ROW + 1))
+    for part in _read(source, catalog, TERMS):
+        offsets[part["id"] + 1] = part["length"]
+        text[written : written + len(part["text"])] = part["text"]
+        written += len(part["text"])
+        degrees = part["out_degree"], part["in_degree"]
+        for column, counts in enumerate((sum(degrees, part["other_uses"]), *degrees)):
+            table[part["id"], column] = counts
+    _accumulate(offsets)
+    slots = create_array(target, Dictionary, "slots", np.int32, (1 << (3 * terms // 2 + 1).bit_length(),))
+    fill_slots(text, offsets, slots)
+
+    [part] = _read(source, catalog, PREDICATES)
+    table[part["id"], PREDICATE_ROW] = np.arange(len(part["id"])) + 2
+    hubs = np.column_stack([part["hub"], part["hub_degree"]]).reshape(-1, 2, HUBS, 2)
+    for field, array in (("predicates", part["counts"]), ("hubs", hubs)):
+        np.save(target / array_file(Statistics, field), np.concatenate([np.zeros_like(array[:1]), array]))
+
+
+def _write_rows(target: Path, kind: type, shape: tuple[int, int], row_count: int, parts: Iterable[Columns]) -> None:
+    rows = create_array(target, kind, "rows", np.int64, (row_count,))
+    offsets, written = create_array(target, kind, "offsets", np.int64, shape), 0
+    for part in parts:
+        firsts, starts = part["first"], run_starts(part["first"])
+        offsets[part["order"][0], firsts[starts] + 1] += np.diff(starts, append=len(firsts))
+        np.bitwise_or(part["second"] << 32, part["third"], out=rows[written : written + len(firsts)])
+        written += len(firsts)
+    _accumulate(offsets.reshape(-1))
+
+
+def unpack_index(source: Path, catalog: Catalog, target: Path) -> None:
+    rows = sum(part.size for part in catalog.of_kind(TRIPLES))
+    _write_rows(target, Index, (len(ORDERS), catalog.terms + 1), rows, _read(source, catalog, TRIPLES))
+
+
+def _with_whole_degrees(parts: Iterator[Columns]) -> Iterator[Columns]:
+    """Where a node and predicate span two parts, the later one takes the sum."""
+    held = next(parts)
+    for part in parts:
+        if all(held[name][-1] == part[name][0] for name in ("order", "first", "second")):
+            part["third"][0] += held["third"][-1]
+            held |= {name: held[name][:-1] for name in ("first", "second", "third")}
+        yield held
+        held = part
+    yield held
+
+
+def unpack_degrees(source: Path, catalog: Catalog, target: Path) -> None:
+    [predicates] = _read(source, catalog, PREDICATES)
+    pairs = int(predicates["counts"][1:, [SUBJECTS, OBJECTS]].sum())
+    _write_rows(target, Degrees, (2, catalog.terms + 1), pairs, _with_whole_degrees(_read(source, catalog, DEGREES)))
+
+
+_log = logging.getLogger(__name__)
+
+Locate = Path | Callable[[], Path]
+"""A folder, or a function that fetches it."""
+
+_SOURCES = {
+    Dictionary: (unpack_terms, (TERMS, PREDICATES)),
+    Statistics: (unpack_terms, (TERMS, PREDICATES)),
+    Index: (unpack_index, (TRIPLES,)),
+    Degrees: (unpack_degrees, (DEGREES, PREDICATES)),
+}
+_KEPT_WHATEVER_THEIR_SIZE, _MOST_KEPT, _MOST_BYTES = 3, 48, 1 << 32
+_SILENT_BELOW = 1 << 25  # Rows, or bytes of text: under a second.
+
+
+def packed_files(folder: Path, kinds: Sequence[type]) -> list[str]:
+    """The files of an index that hold these arrays."""
+    catalog = read_catalog(folder)
+    if catalog is None:
+        raise GnceError(f"{folder / CATALOG} is missing. Restore it, or remove {folder} and run again.")
+    return [CATALOG, *(part.name for part in catalog.of_kind(*(name for kind in kinds for name in _SOURCES[kind][1])))]
+
+
+def folder_of(locate: Locate) -> Path:
+    return locate if isinstance(locate, Path) else locate()
+
+
+def map_arrays(kind: type[Arrays], locate: Locate) -> Arrays:
+    folder = folder_of(locate)
+    catalog = read_catalog(folder)
+    if catalog is None:
+        return map_files(kind, folder)
+    unpack, kinds = _SOURCES[kind]
+    parts = catalog.of_kind(*kinds)
+    content = repr([catalog.format_version, catalog.terms, *(part.sha256 for part in parts)])
+    name = f"{kinds[0]}-{hashlib.sha256(content.encode()).hexdigest()[:32]}"
+    for cache in cache_folders("graphs"):
+        if arrays := _map_if_intact(kind, cache / name):
+            return arrays
+    try:
+        cache = cache_folder("graphs")
+        with in_turn(cache / "lock"):
+            # Another process may have unpacked it meanwhile. A sample of the blocks could miss the damage just seen.
+            if arrays := _map_if_intact(kind, cache / name, reads_all=True):
+                return arrays
+            if (cache / name / CHECKSUMS).exists():
+                _log.warning(f"{cache / name} was damaged, so it is unpacked again. If that recurs, check the disk.")
+            elif sum(part.size for part in parts) >= _SILENT_BELOW:
+                _log.info(f"Unpacking the graph's {kinds[0]} into {cache}. That happens once on each machine.")
+            shutil.rmtree(cache / name, ignore_errors=True)
+            _make_room(cache)
+            _unpack_whole(unpack, folder, catalog, cache / name)
+            return map_files(kind, cache / name)
+    except OSError as error:
+        raise GnceError(
+            f"The graph cannot be unpacked into {cache}: {error.strerror}. "
+            "Make room there, or set GNCE_CACHE to another folder."
+        ) from error
+
+
+def _map_if_intact(kind: type[Arrays], copy: Path, reads_all: bool = False) -> Arrays | None:
+    with suppress(OSError):  # The cache may be read-only.
+        os.utime(copy)
+    with suppress(GnceError):  # The copy is being removed.
+        if is_intact(copy, array_files(kind), reads_all=reads_all):
+            return map_files(kind, copy)
+    return None
+
+
+def _make_room(cache: Path) -> None:
+    """Remove the copies that were opened longest ago. A process that has mapped one keeps its arrays."""
+    copies, size = sorted(filter(Path.is_dir, cache.iterdir()), key=os.path.getmtime, reverse=True), 0
+    for number, copy in enumerate(copies):
+        size += sum(file.stat().st_size for file in copy.glob("*.npy"))
+        is_surplus = number >= _MOST_KEPT or (number >= _KEPT_WHATEVER_THEIR_SIZE and size > _MOST_BYTES)
+        if is_surplus or copy.suffix:  # With a suffix, it is what a killed process left.
+            shutil.rmtree(copy, ignore_errors=True)
+
+
+def _unpack_whole(unpack: Callable[[Path, Catalog, Path], None], folder: Path, catalog: Catalog, copy: Path) -> None:
+    """The copy appears whole or not at all, even if the power fails."""
+    partial = copy.with_suffix(f".{os.getpid()}")
+    try:
+        partial.mkdir()
+        unpack(folder, catalog, partial)
+        flush_files(partial)
+        record_checksums(partial)
+        shutil.rmtree(copy, ignore_errors=True)
+        partial.rename(copy)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)

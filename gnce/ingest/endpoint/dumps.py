@@ -1,0 +1,91 @@
+"""A file at a URL, fetched whole. A try that breaks off is gone on from, in this run or the next."""
+
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING
+from urllib.parse import unquote, urlsplit
+
+import httpx
+
+from gnce.errors import GnceError
+from gnce.ingest.endpoint.client import TransientError, failure_of, user_agent, with_retries
+
+if TYPE_CHECKING:
+    from gnce.config.settings import EndpointSettings
+
+_FORMAT_VERSION = 1
+_OF_A_FILE = re.compile(
+    r".*\.(nt|ntx|nq|ttl|n3|trig|rdf|owl|xml|jsonld|json|rj|csv|tsv|txt|graph|parquet|hdt|gz|bz2|xz|zst|zip|tar|tgz)",
+    re.I,
+)
+_ACCEPT = "application/n-triples, text/turtle;q=0.9, application/rdf+xml;q=0.8, application/ld+json;q=0.8, */*;q=0.1"
+
+
+def file_name(url: str) -> str:
+    name = PurePosixPath(unquote(urlsplit(url).path)).name
+    return re.sub(r"[^\w.-]", "_", name).lstrip(".")[-100:] or "download"
+
+
+def is_named_as_a_file(url: str) -> bool:
+    return bool(_OF_A_FILE.fullmatch(file_name(url)))
+
+
+def client_for_files(settings: "EndpointSettings") -> httpx.Client:
+    """An endpoint's credentials are not sent."""
+    headers = {"User-Agent": user_agent(settings), "Accept": _ACCEPT, "Accept-Encoding": "identity"}
+    return httpx.Client(headers=headers, timeout=settings.timeout, follow_redirects=True)
+
+
+def check_reply(url: str, reply: httpx.Response) -> None:
+    if not reply.is_success:
+        raise GnceError(f"{url} answers {failure_of(reply)}. Check the address.")
+
+
+def fetch_dump(url: str, folder: Path, settings: "EndpointSettings", progress: Callable[[str], None]) -> Path:
+    (file := folder / "file" / file_name(url)).parent.mkdir(parents=True, exist_ok=True)
+    with client_for_files(settings) as client:
+        advice = "Run again to go on from where it broke off."
+        with_retries(
+            lambda: _fetch_rest(client, url, file, folder / "version.json", progress), url, settings.retries, advice
+        )
+    return file
+
+
+def _fetch_rest(client: httpx.Client, url: str, file: Path, record: Path, progress: Callable[[str], None]) -> None:
+    """The last byte is asked for again, so that a whole file needs no case of its own."""
+    version = json.loads(record.read_text())["version"] if record.exists() and file.exists() else None
+    had = max(file.stat().st_size - 1, 0) if version else 0
+    with client.stream(
+        "GET", url, headers={"Range": f"bytes={had}-", "If-Range": version} if had and version else {}
+    ) as reply:
+        span = re.fullmatch(r"bytes (\d+)-\d+/(\d+)", reply.headers.get("Content-Range", ""))
+        is_rest = reply.status_code == 206 and span and int(span[1]) == had and _version(reply) in (version, None)
+        if had and not is_rest and reply.status_code in (206, 416):
+            record.unlink()
+            raise TransientError("the file has changed", wait=0, has_advanced=True)
+        check_reply(url, reply)
+        size = int(span[2]) if is_rest and span else int(reply.headers.get("Content-Length", -1))
+        with file.open("r+b" if is_rest else "wb") as target:
+            target.seek(had if is_rest else 0)
+            if not is_rest:
+                (partial := record.with_suffix(".partial")).write_text(
+                    json.dumps({"format_version": _FORMAT_VERSION, "version": _version(reply)})
+                )
+                partial.replace(record)
+            try:
+                for block in reply.iter_raw():
+                    target.write(block)
+                    progress(f"{target.tell() >> 20:,} MiB" + (f" of {size >> 20:,}" if size > 0 else ""))
+                is_whole = size in (-1, target.tell())
+            except httpx.RequestError:
+                is_whole = False
+            if not is_whole:
+                has_advanced = bool(is_rest) and target.tell() > had + 1
+                raise TransientError(f"it was cut off after {target.tell():,} bytes", has_advanced=has_advanced)
+
+
+def _version(reply: httpx.Response) -> str | None:
+    tag = reply.headers.get("ETag", "W/")
+    return reply.headers.get("Last-Modified") if tag.startswith("W/") else tag

@@ -1,0 +1,75 @@
+"""A stretch of a file as arrays of lines. A line ends in LF, CRLF or CR, and is in the stretch of its first byte."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gnce.errors import GnceError
+from gnce.ingest.survey import MAX_LINE_BYTES
+from gnce.rdf.files import open_bytes
+from gnce.storage.remote import open_filesystem
+
+BLOCK_BYTES = 1 << 23
+_LINE_END = re.compile(rb"\r\n?|\n")
+
+
+class ByteRange(NamedTuple):
+    location: str
+    start: int = 0
+    end: int | None = None
+    """None for the whole file, which may then be compressed."""
+
+
+def long_line(name: str) -> GnceError:
+    return GnceError(f"{name} has a line longer than the limit of {MAX_LINE_BYTES:,} bytes. Put one triple a line.")
+
+
+def _line_start(file: pa.NativeFile, position: int) -> int:
+    """The first at or after a position."""
+    if not 0 < position < file.size():
+        return min(position, file.size())
+    for size in (1 << 12, MAX_LINE_BYTES + 2):
+        text = file.read_at(size, position - 1)
+        if (found := _LINE_END.search(text)) and found.end() < size:
+            return position - 1 + found.end()
+    return position - 1 + len(text)  # The file's end, or within a line that the stretch before refuses.
+
+
+def _chunks(stretch: ByteRange) -> Iterator[bytes]:
+    if stretch.end is None:
+        with open_bytes(stretch.location) as (stream, _):
+            yield from iter(lambda: stream.read(BLOCK_BYTES), b"")
+        return
+    files, path = open_filesystem(stretch.location)
+    with files.open_input_file(path) as file:
+        start, end = _line_start(file, stretch.start), _line_start(file, stretch.end)
+        for position in range(start, end, BLOCK_BYTES):
+            yield file.read_at(min(BLOCK_BYTES, end - position), position)
+
+
+def _split(text: bytes, end: int) -> pa.Array:
+    """The lines of text[:end], which leaves out the last one's line break."""
+    offsets = pa.py_buffer(np.array([0, end], np.int32))
+    return pc.split_pattern(pa.Array.from_buffers(pa.binary(), 1, [None, offsets, pa.py_buffer(text)]), "\n").values
+
+
+def read_lines(stretch: ByteRange, name: str) -> Iterator[pa.Array]:
+    """`name` is the file's as the user knows it."""
+    rest, ended_in_return = b"", False
+    for chunk in _chunks(stretch):
+        text = rest + (chunk.removeprefix(b"\n") if ended_in_return else chunk)
+        ended_in_return = chunk.endswith(b"\r")
+        if b"\r" in text:
+            text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        end = text.rfind(b"\n")
+        if (text.find(b"\n") if end >= 0 else len(text)) > MAX_LINE_BYTES:
+            raise long_line(name)
+        rest = text[end + 1 :]
+        if end >= 0:
+            yield _split(text, end)
+    if rest:
+        yield _split(rest, len(rest))

@@ -1,0 +1,1 @@
+"""How kernels are compiled and cached. No other package uses the private names of numba."""

@@ -1,0 +1,15 @@
+"""One module a query engine. Those that take SPARQL text have an `ADAPTER`, and are listed here for `--engine`."""
+
+import importlib
+
+from gnce.errors import GnceError
+from gnce.optimizer.servers import ServerAdapter
+
+ENGINE_NAMES = ("oxigraph", "jena", "virtuoso", "blazegraph", "rdf4j")
+
+
+def adapter_named(name: str) -> ServerAdapter:
+    if name not in ENGINE_NAMES:
+        raise GnceError(f"There is no engine {name!r}. The engines are: {', '.join(ENGINE_NAMES)}.")
+    adapter: ServerAdapter = importlib.import_module(f"{__name__}.{name}").ADAPTER
+    return adapter

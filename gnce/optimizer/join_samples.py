@@ -1,0 +1,209 @@
+"""Weighted samples of joins. Each is made from the sample of a join with one pattern fewer, at one lookup a row.
+
+This is index-based join sampling (Leis et al., CIDR 2017). It is rougher than the probe, but a planner's many
+subqueries share nearly all their work.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from gnce.bgp.outcomes import capped
+from gnce.bgp.structure import patterns_by_join_variable
+from gnce.index.hashing import hash_patterns, uniform
+from gnce.index.orders import (
+    FREE,
+    OBJECT,
+    OPS,
+    RANGE_END,
+    RANGE_START,
+    SPO,
+    SUBJECT,
+    Index,
+    find_bound,
+    prefetch_offsets,
+    prefetch_rows,
+    resolve,
+    value_at,
+)
+from gnce.jit.compiling import copy_into, inline, kernel, loop
+from gnce.numeric import Array
+from gnce.optimizer.join_graph import JoinGraph, members
+
+MOST_ROWS = 256
+
+
+class JoinedSample(NamedTuple):
+    size: float
+    """The sum of the weights: an unbiased estimate of the join's solutions."""
+    variance: float
+    """That estimate's, over its square."""
+    is_whole: bool
+    """Whether no solution was left out."""
+    bindings: Array
+    """int32 (rows, variables). A variable that occurs only once stays FREE, and its values count in the weight."""
+    weights: Array
+
+
+def sample_of_no_patterns(variables: int) -> JoinedSample:
+    return JoinedSample(1.0, 0.0, True, np.full((1, variables), FREE, np.int32), np.ones(1))
+
+
+@inline
+def _binds(atoms: Array, uses: Array, bindings: Array, position: int) -> bool:
+    atom = atoms[position]
+    return atom < 0 and uses[-1 - atom] != 0 and bindings[-1 - atom] == FREE
+
+
+@inline
+def _bind(index: Index, atoms: Array, uses: Array, row: int, bindings: Array) -> bool:
+    """False where a variable repeats in the pattern, and the row disagrees."""
+    for position in range(3):
+        if _binds(atoms, uses, bindings, position):
+            value = bindings[-1 - atoms[position]] = value_at(index, row, atoms, atoms[position])
+            if value == FREE:
+                return False
+    return True
+
+
+@inline
+def _prefetch(index: Index, atoms: Array, bindings: Array) -> None:
+    order, atom = (SPO, atoms[SUBJECT]) if resolve(atoms[SUBJECT], bindings[0]) != FREE else (OPS, atoms[OBJECT])
+    if atom < 0 and bindings[0, -1 - atom] != FREE:
+        for term in bindings[:, -1 - atom]:
+            prefetch_offsets(index, order, term)
+        for term in bindings[:, -1 - atom]:
+            prefetch_rows(index, order, term)
+
+
+@loop
+def _look_up(index: Index, patterns: Array, pattern: int, sample: JoinedSample, ranges: Array) -> tuple[float, float]:
+    """The extended join's size, and what the step adds to the variance: sum((share after - share before)^2)."""
+    size, added, hits = 0.0, 0.0, 0
+    _prefetch(index, patterns[pattern], sample.bindings)
+    for row in range(len(ranges)):
+        start, end = find_bound(index, patterns, pattern, sample.bindings[row])
+        ranges[row, RANGE_START], ranges[row, RANGE_END] = start, end
+        size, hits = size + sample.weights[row] * (end - start), hits + (end > start)
+    for row in range(len(ranges) if hits else 0):
+        matches = ranges[row, RANGE_END] - ranges[row, RANGE_START]
+        added += (sample.weights[row] * (matches / size - 1 / sample.size)) ** 2
+    return capped(size), added if hits else np.inf
+
+
+@loop
+def _take_all(index: Index, atoms: Array, uses: Array, sample: JoinedSample, ranges: Array, into: JoinedSample) -> int:
+    count = 0
+    for row in range(len(ranges)):
+        for match in range(ranges[row, RANGE_START], ranges[row, RANGE_END]):
+            copy_into(sample.bindings[row], into.bindings[count])
+            into.weights[count] = sample.weights[row]
+            count += _bind(index, atoms, uses, match, into.bindings[count])
+    return count
+
+
+@loop
+def _take_some(
+    index: Index, atoms: Array, uses: Array, sample: JoinedSample, ranges: Array, into: JoinedSample, turn: float
+) -> int:
+    """The matches at evenly spaced points of all their weights."""
+    stride, count = into.size / MOST_ROWS, 0
+    point = turn * stride
+    for row in range(len(ranges)):
+        weight, matches = sample.weights[row], ranges[row, RANGE_END] - ranges[row, RANGE_START]
+        while point < weight * matches and count < MOST_ROWS:
+            copy_into(sample.bindings[row], into.bindings[count])
+            into.weights[count], match = stride, ranges[row, RANGE_START] + min(int(point / weight), matches - 1)
+            count += _bind(index, atoms, uses, match, into.bindings[count])
+            point += stride
+        point -= weight * matches
+    return count
+
+
+@loop
+def _reweigh(sample: JoinedSample, ranges: Array, into: JoinedSample) -> int:
+    count = 0
+    for row in range(len(ranges)):
+        copy_into(sample.bindings[row], into.bindings[count])
+        into.weights[count] = capped(sample.weights[row] * (ranges[row, RANGE_END] - ranges[row, RANGE_START]))
+        count += into.weights[count] > 0
+    return count
+
+
+@kernel
+def join_pattern(
+    index: Index, patterns: Array, uses: Array, random: Array, sample: JoinedSample, pattern: int
+) -> JoinedSample:
+    """`uses` are those of the whole query's join variables."""
+    if len(sample.weights) == 0:
+        return sample
+    ranges, atoms, binds, matches = np.empty((len(sample.weights), 2), np.int64), patterns[pattern], False, 0
+    size, added = _look_up(index, patterns, pattern, sample, ranges)
+    for position in range(3):
+        binds |= _binds(atoms, uses, sample.bindings[0], position)
+    for start, end in ranges:
+        matches += end - start
+    room, is_thinned = min(matches, MOST_ROWS) if binds else len(ranges), binds and matches > MOST_ROWS
+    into = JoinedSample(size, 0.0, False, np.empty((room, len(uses)), np.int32), np.empty(room))
+    if is_thinned:
+        count = _take_some(index, atoms, uses, sample, ranges, into, uniform(random))
+    else:
+        count = _take_all(index, atoms, uses, sample, ranges, into) if binds else _reweigh(sample, ranges, into)
+    variance = 0.0 if sample.is_whole else sample.variance + added
+    if binds and count < room:  # A repeated variable refused some matches.
+        size = into.weights[:count].sum()
+        variance += 1 / count - 1 / room if is_thinned else 0.0
+    return JoinedSample(size, variance, sample.is_whole and not is_thinned, into.bindings[:count], into.weights[:count])
+
+
+# MERGED: Sizes of a query's parts, each from the sample of a part with one pattern fewer.
+
+_COMPILED: list[Callable[..., JoinedSample]] = []
+
+
+def _compiled_join(*arguments: object) -> Callable[..., JoinedSample]:
+    """The compiled function itself: numba's dispatcher would take longer than the join."""
+    if not _COMPILED:
+        _COMPILED.append(join_pattern.compile(tuple(map(numba.typeof, arguments))))  # type: ignore[attr-defined]
+    return _COMPILED[0]
+
+
+class SharedSamples:
+    def __init__(self, index: Index, patterns: Array, joins: JoinGraph) -> None:
+        uses, self._joins = patterns_by_join_variable(patterns), joins
+        self._query = index, patterns, uses, np.full(1, hash_patterns(patterns), np.int64)
+        self._samples = {0: sample_of_no_patterns(len(uses))}
+        self._doubts = {0: 0.0}
+        self._join = _compiled_join(*self._query, self._samples[0], 0)
+        self._sizes = [self._extend(0, position).size for position in range(len(patterns))]
+
+    def of(self, subset: int) -> JoinedSample:
+        """It has no rows, though it is not whole, where the sample lost every solution on the way."""
+        if subset in self._samples:
+            return self._samples[subset]
+        doubts = self._doubts
+        if known := [(doubts[part], last) for last in members(subset) if (part := subset ^ 1 << last) in doubts]:
+            last = min(known)[1]
+            return self._extend(subset ^ 1 << last, last)
+        joined = 0
+        while joined != subset:
+            for position in self._joins.smallest_first(subset & ~joined, self._sizes):
+                if joined | 1 << position not in self._samples:
+                    self._extend(joined, position)
+                joined |= 1 << position
+        return self._samples[subset]
+
+    def _extend(self, subset: int, position: int) -> JoinedSample:
+        sample = self._samples[subset | 1 << position] = self._join(*self._query, self._samples[subset], position)
+        self._doubts[subset | 1 << position] = _doubt(sample)
+        return sample
+
+
+def _doubt(sample: JoinedSample) -> float:
+    """A sample is the better, the fewer solutions each of its rows stands for."""
+    if sample.is_whole or not len(sample.weights):
+        return 0.0 if sample.is_whole else math.inf
+    return sample.size / len(sample.weights) * (1 + 10 * sample.variance)

@@ -1,0 +1,126 @@
+"""Engines that take SPARQL text, and when a query is better left to their own optimizer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from gnce.errors import QueryError
+from gnce.estimator.estimate import Estimate
+from gnce.optimizer.adapter import Adapter, JoinOrder
+from gnce.optimizer.constructs import Construct, constructs_of
+from gnce.optimizer.engine_models import BySize
+from gnce.optimizer.ordering import Strategy
+from gnce.optimizer.rewriting import Rewriter
+from gnce.optimizer.sizes import takes_whole_queries
+from gnce.optimizer.steps import Kind
+from gnce.optimizer.subqueries import Estimates
+from gnce.sparql.algebra import Select, WholeQuery
+from gnce.sparql.bindings import NO_VARIABLES
+from gnce.sparql.order_dependence import has_delicate_join, takes_what_comes_first, with_anchored_path
+from gnce.sparql.query import Query
+from gnce.sparql.scopes import descendants, is_grouped
+
+_ROWS_A_RESULT = 2
+"""Writing a result takes about as long as finding so many intermediate rows."""
+_DEPENDS_ON_ORDER = "Which rows it returns depends on the order."
+
+Rows = Callable[[], Estimate | None]
+"""Gives those that a query returns. Most verdicts do without."""
+
+
+class Verdict(NamedTuple):
+    sparql: str | None
+    """None where the query is to run as it was written."""
+    reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServerAdapter(Adapter[str]):
+    rewriter: type[Rewriter] = Rewriter
+    habit: Strategy = BySize()  # noqa: RUF009
+    """How its own optimizer orders a group, as far as that can be foreseen."""
+    row_seconds: float = 1e-6
+    least_gain: float = 3.0
+    """The factor by which its own order must seem dearer. It is larger the less `habit` can be trusted."""
+    least_seconds: float = 0.015
+    """A query that seems to take less than this in its own order is left alone."""
+    unsafe: tuple[Construct, ...] = ()
+    """With these, the engine has been seen to give other rows in another order."""
+    open_world: bool = True
+
+    def follow(self, order: JoinOrder) -> str:
+        """Whatever that gains. Where the order cannot be written or is unsafe, the query as it is."""
+        text = None if self._unsafe_construct(order) else self.rewriter(order).text()
+        return text or order.text
+
+    def verdict(
+        self, estimator: Estimates, source: str | Query, tree: WholeQuery, rows: Rows, cautious: bool = False
+    ) -> Verdict:
+        """The query in gnce's order, if that is sure to give the same rows and likely to be much quicker."""
+        try:
+            order = self.order(estimator, source, tree, cautious)
+        except QueryError as error:
+            return Verdict(None, str(error))
+        if sum(step.kind is Kind.JOIN for step in order.steps.all) < 2:
+            return Verdict(None, "It has no join to order.")
+        if reason := self._obstacle(estimator, order):
+            return Verdict(None, reason)
+        own = order.cost(order.moves_by(self.habit))
+        cheap = Verdict(None, f"The engine's own order is cheap enough, at about {own:,.0f} intermediate rows.")
+        if own * self.row_seconds < self.least_seconds:
+            return cheap
+        if anchored := with_anchored_path(tree.select):
+            order = self.order(estimator, source, replace(tree, select=anchored), cautious)
+            order.delicate = NO_VARIABLES
+        if reason := self._hazard(order):
+            return Verdict(None, reason)
+        returned, limit = rows(), tree.select.limit
+        if limit is not None and (returned is None or returned.high >= limit):
+            return Verdict(None, _DEPENDS_ON_ORDER)
+        common = _ROWS_A_RESULT * returned.value if returned else 0.0
+        if own + common < self.least_gain * common:
+            return cheap
+        best = order.cost(order.moves)
+        if tree.form == "ASK" and returned and returned.value:  # Either order ends at its first solution.
+            solutions = max(order.sizes.rows(order.moves[-1].steps_after), 1.0)
+            own, best = own / solutions, best / solutions
+        compared = f"The engine's own order has about {own:,.0f} intermediate rows, and gnce's {best:,.0f}."
+        if own + common < self.least_gain * (best + common) or own * self.row_seconds < self.least_seconds:
+            return Verdict(None, compared)
+        text = self.rewriter(order).text()
+        return Verdict(text, compared if text else "Its order cannot be written for this engine.")
+
+    def _unsafe_construct(self, order: JoinOrder) -> Construct | None:
+        found = constructs_of(order.tree.select.where) if self.unsafe else ()
+        return next((construct for construct in found if construct in self.unsafe), None)
+
+    def _obstacle(self, estimator: Estimates, order: JoinOrder) -> str | None:
+        """One that is quick to see."""
+        tree = order.tree
+        if isinstance(order.source, str) and (tree.dropped or (tree.notes and not tree.notes.is_standard)):
+            return "It has an engine's own syntax, an undeclared prefix, or a literal that engines spell differently."
+        if tree.select.offset:
+            return _DEPENDS_ON_ORDER
+        if not (takes_whole_queries(estimator) or _is_plain(order)):
+            return "This estimator takes only basic graph patterns."
+        return None
+
+    def _hazard(self, order: JoinOrder) -> str | None:
+        select = order.tree.select
+        if takes_what_comes_first(select):
+            return _DEPENDS_ON_ORDER
+        if construct := self._unsafe_construct(order):
+            return f"With {construct.value}, the engine might give other rows in another order."
+        if _is_plain(order):
+            return None
+        if any(isinstance(part, Select) and part.values and not is_grouped(part) for part in descendants(select)):
+            return "It has VALUES after a WHERE clause, which engines apply in their own ways."
+        return (
+            "In another order, the engine might give other rows."
+            if order.delicate and has_delicate_join(select)
+            else None
+        )
+
+
+def _is_plain(order: JoinOrder) -> bool:
+    return order.tree.select.values is None and all(step.is_plain_triple for step in order.steps.all)

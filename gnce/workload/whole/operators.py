@@ -1,0 +1,270 @@
+"""Add an operator to a draft. What it tests is often true of a peer, and so of some rows and not of others."""
+
+import re
+
+from gnce.index.orders import OPS, SPO
+from gnce.rdf.terms import literal
+from gnce.sparql.algebra import (
+    Aggregate,
+    Alternatives,
+    Bind,
+    Chain,
+    Column,
+    Exists,
+    Expression,
+    Group,
+    Inverse,
+    Minus,
+    NegatedSet,
+    Optional,
+    Ordering,
+    PropertyPath,
+    Repetition,
+    Select,
+    Triple,
+    Union,
+    Values,
+)
+from gnce.workload.whole.drafts import Draft, Node, NoQueryError
+from gnce.workload.whole.survey import OF_TEXT, OF_VALUES, call, integer, text_of
+
+# MERGED: Conditions on values and on text. Their constants come from the data, so that they pass from all rows to a
+# few.
+
+_MOST_COMPARED = 200
+_LONGEST_NEEDLE = 40
+_WORD = re.compile(r"\w+")
+_SPECIAL = re.compile(r"[\\.?*+{}()\[\]^$|]")
+
+
+def start_with_range(draft: Draft) -> Node:
+    """Add a pattern and a range for its object. Returns its subject.
+
+    The range holds one or two of n random values, with log n uniform. So it passes about one triple in n.
+    """
+    random, survey = draft.random, draft.survey
+    predicate = survey.predicate(random, "values")
+    edges = [survey.edge_with(random, predicate) for _ in range(round(_MOST_COMPARED ** random.random()) + 1)]
+    first = draft.text(edges[0].object)
+    measures = [m for m in OF_VALUES if m.fits.fullmatch(first)] or [m for m in OF_TEXT if m.fits.fullmatch(first)]
+    if not measures:
+        raise NoQueryError
+    measure = measures[0] if draft.chance(0.5) else random.choice(measures)
+    values = [(text, edge) for edge in edges if measure.fits.fullmatch(text := draft.text(edge.object))]
+    values.sort(key=lambda value: measure.key(value[0]))
+    form = random.choice(("above", "above", "below", "below", "between", "between", "equal", "outside"))
+    place = {"above": len(values) - 1, "below": 0, "outside": 0}.get(form, random.randrange(len(values)))
+    subject, target = draft.add_edge(values[place][1])
+    near = (max(place - 1, 0), place, min(place + 1, len(values) - 1), -1)
+    before, own, after, last = (measure.constant(values[other][0]) for other in near)
+    value = measure.expression(target.variable)
+    above = call(">", value, before) if before != own and draft.chance(0.5) else call(">=", value, own)
+    below = call("<", value, after) if after != own and draft.chance(0.5) else call("<=", value, own)
+    conditions = {
+        "above": above,
+        "below": below,
+        "between": call("&&", above, call("<=", value, after)),
+        "equal": call("=", value, own) if draft.chance(0.6) else call("IN", value, *dict.fromkeys([before, own, last])),
+        "outside": call("||", below, call(">=", value, last)),
+    }
+    draft.filters.append(conditions[form])
+    return subject
+
+
+def start_with_text(draft: Draft) -> Node:
+    """Add a pattern and a condition on its object's text, or at times its subject's. Returns its subject."""
+    predicate = draft.survey.predicate(draft.random, "strings" if draft.chance(0.85) else "any")
+    subject, target = draft.add_edge(draft.survey.edge_with(draft.random, predicate))
+    node = target if draft.chance(0.9) else subject
+    condition = text_condition(draft, node.variable, node.term)
+    if draft.chance(0.25):  # What another value passes is the natural thing to add, or to rule out.
+        other = text_condition(draft, node.variable, draft.peer(node))
+        condition = call("||", condition, other) if draft.chance(0.5) else call("&&", condition, call("!", other))
+    draft.filters.append(condition)
+    return subject
+
+
+def text_condition(draft: Draft, variable: str, term: int) -> Expression:
+    """One that the term passes."""
+    spelled, random = draft.text(term), draft.random
+    if spelled[0] == "_":
+        return call("ISBLANK", variable)
+    text, suffix = text_of(spelled), spelled.rpartition('"')[2] if spelled[0] == '"' else None
+    if suffix is not None and draft.chance(0.4 if suffix.startswith("@") else 0.05):
+        return _language_condition(draft, variable, suffix)
+    if not text or draft.chance(0.08):
+        kind = call("ISIRI" if suffix is None else "ISLITERAL", variable)
+        return kind if draft.chance(0.7) else call("!", call("ISLITERAL" if suffix is None else "ISIRI", variable))
+    is_string = suffix is not None and not suffix.startswith("^")
+    string = variable if is_string and draft.chance(0.5) else call("STR", variable)
+    word, size = _word(draft, text), round(min(len(text), _LONGEST_NEEDLE) ** random.random())
+    start = text[: size if suffix is not None else random.randint(min(12, len(text)), len(text))]
+    conditions = (
+        call("CONTAINS", string, literal(word)),
+        call("CONTAINS", call("LCASE", string), literal(word.lower())),
+        call("STRSTARTS", string, literal(start)),
+        call("STRENDS", string, literal(text[-size:])),
+        call("REGEX", string, literal(_escaped(word)), literal("i")),
+        call("REGEX", string, literal("^" + _escaped(start))),
+        call(
+            "REGEX", string, literal(re.sub("[0-9]+", "[0-9]+", _escaped(start[:3]) + ".*" + _escaped(text[3:][-3:])))
+        ),
+        call(random.choice(("<=", ">=", "=")), call("STRLEN", string), integer(len(text))),
+        call("=", call("STR", variable), literal(text)) if len(text) < 200 else call("ISLITERAL", variable),
+    )
+    return random.choices(conditions, (4, 3, 3, 1, 4, 2, 1, 2, 1))[0]
+
+
+def _language_condition(draft: Draft, variable: str, suffix: str) -> Expression:
+    if suffix.startswith("^"):
+        return call("=", call("DATATYPE", variable), suffix[2:])
+    if suffix and draft.chance(0.4):
+        return call("LANGMATCHES", call("LANG", variable), literal(suffix[1:].partition("-")[0]))
+    return call("=", call("LANG", variable), literal(suffix[1:]))
+
+
+def _word(draft: Draft, text: str) -> str:
+    """A word of the text, which is as common as words are, or the start of one."""
+    word: str = draft.random.choice(_WORD.findall(text[:1000]) or [text])[:_LONGEST_NEEDLE]
+    return word if draft.chance(0.7) else word[: draft.random.randint(2, 5)]
+
+
+def _escaped(text: str) -> str:
+    return _SPECIAL.sub(r"\\\g<0>", text)
+
+
+_COUNT = Aggregate("COUNT", None)
+
+
+def _side(draft: Draft, node: Node, term: int, constant_chance: float) -> tuple[Group, str]:
+    """A group about the node's variable that the term matches, at times with a filter, and its last atom."""
+    triples, far, far_term = draft.branch(node.variable, term, constant_chance)
+    is_filtered = far[0] == "?" and draft.chance(0.2)
+    return Group(tuple(triples), (text_condition(draft, far, far_term),) if is_filtered else ()), far
+
+
+def add_optional(draft: Draft) -> None:
+    for _ in range(draft.random.choice((1, 1, 1, 2, 2, 3))):
+        node = draft.entity()
+        term = node.term if draft.chance(0.5) else draft.peer(node)
+        group, _ = _side(draft, node, term, 0.1)
+        if draft.chance(0.12):
+            group = Group((*group.parts, Optional(_side(draft, node, term, 0.0)[0])), group.filters)
+        draft.parts.append(Optional(group))
+
+
+def add_negation(draft: Draft) -> None:
+    node, form = draft.entity(), draft.random.choice(("not exists", "not exists", "minus", "exists", "unbound"))
+    term = node.term if form == "exists" else draft.peer(node)
+    group, far = _side(draft, node, term, 0.0 if form == "unbound" else 0.6)
+    if form == "minus":
+        draft.parts.append(Minus(group))
+    elif form == "unbound":
+        draft.parts.append(Optional(group))
+        draft.filters.append(call("!", call("BOUND", far)))
+    else:
+        draft.filters.append(Exists(group, is_negated=form == "not exists"))
+
+
+def add_union(draft: Draft) -> None:
+    """Or VALUES, which is a union of constants. Either may come with a BIND."""
+    node, random = draft.entity(), draft.random
+    if draft.chance(0.3):
+        listed = [node.term, *(draft.peer(node) for _ in range(round(30 ** random.random())))]
+        named = [text for text in map(draft.text, dict.fromkeys(listed)) if text[0] != "_"]
+        if not named:
+            raise NoQueryError
+        draft.parts.insert(0, Values((node.variable,), tuple((text,) for text in named)))
+    else:
+        terms = [node.term, *(draft.peer(node) for _ in range(random.choice((1, 1, 1, 2, 3))))]
+        branches, tag = [_side(draft, node, term, 0.5)[0] for term in terms], draft.variable()
+        if draft.chance(0.2):
+            branches = [Group((*b.parts, Bind(integer(n), tag)), b.filters) for n, b in enumerate(branches)]
+        draft.parts.append(Union(tuple(branches)))
+    if draft.chance(0.2):
+        source, bound = random.choice(draft.nodes), draft.variable()
+        draft.parts.append(Bind(call("STR", source.variable), bound))
+        if draft.chance(0.5) and draft.text(source.term)[0] != "_":
+            draft.filters.append(call(">", call("STRLEN", bound), integer(random.randrange(50))))
+
+
+def add_comparison(draft: Draft) -> None:
+    """Pair a variable with the others that share a neighbour, as for co-authors."""
+    node = draft.entity()
+    edge = draft.survey.edge_at(draft.random, node.term)
+    if edge is None:
+        raise NoQueryError
+    shared, other, predicate = draft.variable(), draft.variable(), draft.text(edge.predicate)
+    draft.parts += [Triple(node.variable, predicate, shared), Triple(other, predicate, shared)]
+    is_ordered = draft.chance(0.3)
+    ordered = call("<", call("STR", node.variable), call("STR", other))
+    draft.filters.append(ordered if is_ordered else call("!=", node.variable, other))
+
+
+def add_near_miss(draft: Draft) -> None:
+    """Ask of a variable what is true of some other term. That mostly leaves no row."""
+    edge = draft.survey.edge_with(draft.random, draft.survey.predicate(draft.random, "any"))
+    draft.parts.insert(0, Triple(draft.entity().variable, draft.text(edge.predicate), draft.atom(edge.object, 0.8)))
+
+
+def start_with_path(draft: Draft) -> Node:
+    """Add a property path along a walk. Returns one of its ends."""
+    random, survey = draft.random, draft.survey
+    repeats = draft.chance(0.7)
+    edge = survey.edge_with(random, survey.predicate(random, "chains" if repeats else "any"))
+    end = edge.object
+    for _ in range(random.randrange(6) if repeats else 0):
+        end = step.object if (step := survey.edge_at(random, end, SPO, edge.predicate)) else end
+    sibling = survey.edge_at(random, edge.subject) or edge
+    own, other = draft.text(edge.predicate), draft.text(sibling.predicate)
+    either = Alternatives((own, other) if other != own else (own, Inverse(own)))
+    path: PropertyPath
+    if repeats:
+        path = Repetition(own if draft.chance(0.85) else either, "*" if draft.chance(0.5) else "+")
+    elif draft.chance(0.2) and (onward := survey.edge_at(random, end)):
+        path = Alternatives((own, Chain((own, draft.text(onward.predicate)))))
+    else:
+        path = random.choice((either, either, Repetition(own, "?"), NegatedSet((other,))))
+
+    bound_end = random.choice(("subject", "object", "object", "neither"))
+    first, last = draft.atom(edge.subject, bound_end == "subject"), draft.atom(end, bound_end == "object")
+    ends = (Node(first, edge.subject, edge.predicate, True), Node(last, end, edge.predicate, False))
+    draft.nodes += [node for node in ends if node.variable[0] == "?"]
+    draft.parts.append(Triple(first, path, last))
+    if first[0] == "?" and draft.chance(0.35) and (into := survey.edge_at(random, edge.subject, OPS)):
+        member = draft.node(into.subject, into.predicate, True)  # As in `?x a/subClassOf* :Class`.
+        draft.parts.insert(0, Triple(member.variable, draft.text(into.predicate), first))
+        return member
+    return draft.nodes[0]
+
+
+def _some_columns(draft: Draft) -> tuple[Column, ...]:
+    chosen = draft.random.sample(draft.nodes, min(draft.random.choice((1, 1, 1, 2, 2, 3)), len(draft.nodes)))
+    return tuple(Column(node.variable, node.variable) for node in chosen)
+
+
+def grouped(draft: Draft) -> Select:
+    """The draft under DISTINCT or GROUP BY."""
+    keys = _some_columns(draft)
+    if draft.chance(0.5):
+        return Select(draft.group(), keys, "DISTINCT")
+    counted = draft.random.choice(draft.nodes).variable
+    count = _COUNT if draft.chance(0.6) else Aggregate("COUNT", counted, is_distinct=draft.chance(0.5))
+    comparison, threshold = draft.random.choice((">", ">", ">=", "=", "<=")), int(12 ** draft.random.random() ** 2)
+    having = (call(comparison, count, integer(threshold)),) if count == _COUNT and draft.chance(0.6) else ()
+    return Select(draft.group(), (*keys, Column(count, draft.variable())), group_by=keys, having=having)
+
+
+def nest(draft: Draft) -> None:
+    """Make the draft a subquery for one variable, and ask more about that."""
+    node, form = draft.entity(), draft.random.choice(("distinct", "counted", "first"))
+    key = (Column(node.variable, node.variable),)
+    if form == "distinct":
+        inner = Select(draft.group(), key, "DISTINCT")
+    elif form == "counted":
+        inner = Select(draft.group(), (*key, Column(_COUNT, draft.variable())), group_by=key)
+    else:  # Without an order, the rows that a LIMIT keeps would not be defined, and nor would the count.
+        limit = draft.random.choice((10, 100, 1000))
+        inner = Select(draft.group(), key, order_by=(Ordering(node.variable),), limit=limit)
+    draft.parts, draft.filters, draft.nodes = [inner], [], [node]
+    draft.add_piece(draft.random.randint(1, 2), node)

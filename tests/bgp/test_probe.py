@@ -1,0 +1,169 @@
+import math
+import random
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gnce.bgp.binding_order import SizedQuery, pattern_sizes, plan_from
+from gnce.bgp.canonical import canonical_components
+from gnce.bgp.counting.exact import Counter
+from gnce.bgp.probe.effort import ADAPTIVE, Budget
+from gnce.bgp.probe.rounds import probe
+from gnce.bgp.probe.runs import run
+from gnce.bgp.probe.searches import plan_search, search_all, search_run
+from gnce.bgp.probe.series import BEAMS
+from gnce.bgp.structure import patterns_by_join_variable
+from gnce.estimator.presets import PRESET_NAMES, preset_named
+from gnce.evaluation.metrics import q_errors
+from gnce.index.arrays import frozen
+from gnce.index.dictionary import UNKNOWN
+from gnce.index.orders import Index
+from tests.helpers import clique, dense_queries, drawn_queries, ring, small_graphs, small_queries, undirected
+from tests.plain_graph import plain_graph
+
+NO_INDEX = Index(frozen(np.empty((0, 0), np.int64)), frozen(np.empty(0, np.int64)))
+
+
+WITHOUT_SUMMARY = [name for name in PRESET_NAMES if not preset_named(name).has_summary]
+BUDGETS = [Budget(1), Budget(3), Budget(64), Budget(64, 1), Budget(1, 30_000), Budget(64, 60_000)]
+
+
+def probed(graph, patterns, rows=64, work=ADAPTIVE):
+    workspace = graph.opened.borrow_space()
+    findings = probe(graph.index, graph.statistics, workspace, patterns, Budget(rows, work))
+    graph.opened.spare_spaces.append(workspace)
+    return findings
+
+
+def assert_unbiased(estimates, count):
+    assert np.mean(estimates) == pytest.approx(count, abs=5 * np.std(estimates) / math.sqrt(len(estimates)), rel=0.01)
+
+
+@pytest.fixture(scope="module")
+def sparse():
+    """Chains, as in molecules, of which a few close to rings of five."""
+    chains = [(5 * chain + link, 5 * chain + link + 1) for chain in range(4000) for link in range(4)]
+    return plain_graph(undirected(chains + [(5 * chain, 5 * chain + 4) for chain in range(0, 4000, 400)]))
+
+
+@pytest.fixture(scope="module")
+def skewed():
+    draw = random.Random(0)
+    return plain_graph(undirected((int(600 * draw.random() ** 2), draw.randrange(600)) for _ in range(4000)))
+
+
+@settings(max_examples=1200)
+@given(small_graphs, small_queries | dense_queries, st.sampled_from(WITHOUT_SUMMARY), st.sampled_from(BUDGETS))
+def test_what_is_settled_is_exact_and_the_bound_holds(triples, patterns, preset, budget):
+    graph = plain_graph(triples)
+    index = graph.index if preset == "probe" else NO_INDEX
+    view = graph.view(*budget)._replace(triples=index)
+    encoded = graph.encode(patterns)
+    for part in [] if UNKNOWN in encoded else canonical_components(encoded):
+        count, features = (
+            Counter(graph.index, graph.statistics).count(part),
+            preset_named(preset).featurize(view, part),
+        )
+        assert features.upper_bound == count if features.is_settled else features.upper_bound >= count
+        assert count > 0 or not features.has_solutions
+        assert np.isfinite(features.of_query).all() and np.isfinite(features.of_patterns).all()
+
+
+def test_a_run_is_unbiased_from_every_root(graph):
+    counter, checked = Counter(graph.index, graph.statistics), 0
+    for query in drawn_queries(graph, range(80), ("star", "path", "tree", "cycle", "open"), (2, 4)):
+        uses, sizes = patterns_by_join_variable(query), pattern_sizes(graph.index, query)
+        for root in np.flatnonzero(uses):
+            steps, seed = plan_from(graph.statistics, query, uses, sizes, root)[0], np.zeros(1, np.int64)
+            found = [run(graph.index, graph.statistics, query, uses, steps, 16, seed).estimate for _ in range(1500)]
+            assert_unbiased(found, counter.count(query))
+            checked += np.std(found) > 0
+    assert checked > 50
+
+
+def test_a_hub_among_many_plain_values_is_found():
+    plain = [(f"<urn:x{n}>", predicate, f"<urn:v{n}>") for n in range(5000) for predicate in ("<urn:p>", "<urn:q>")]
+    graph = plain_graph(plain + [(f"<urn:y{n}>", "<urn:q>", "<urn:v1234>") for n in range(6000)])
+    query = graph.encode([("?x", "<urn:p>", "?v"), ("?y", "<urn:q>", "?v"), ("?z", "<urn:q>", "?v")])
+    assert probed(graph, query, 16).estimate == pytest.approx(6001**2 + 4999, rel=0.01)
+
+
+def test_a_larger_budget_is_closer(graph):
+    queries, counter = drawn_queries(graph, range(1000)), Counter(graph.index, graph.statistics)
+    counts = [counter.count(query) for query in queries]
+    small, usual = (
+        q_errors([probed(graph, query, budget).estimate for query in queries], counts).mean() for budget in (8, 64)
+    )
+    assert usual < 1.05
+    assert usual < small
+
+
+@pytest.mark.parametrize("work", [1, 20_000, 50_000, 200_000, ADAPTIVE])
+def test_no_budget_breaks_a_guarantee_on_hard_queries(graph, work):
+    counter, estimated = Counter(graph.index, graph.statistics, 3_000_000), 0
+    for query in drawn_queries(graph, range(150), hard_share=1.0):
+        findings, count = probed(graph, query, 8, work), counter.count(query)
+        if count is not None and findings.is_settled:
+            assert findings.estimate == pytest.approx(count, rel=1e-9)
+        elif count is not None:
+            assert findings.upper_bound >= count
+            estimated += 1
+    assert estimated > 5
+
+
+def test_a_fixed_budget_is_about_kept_and_more_of_it_is_closer(skewed):
+    queries = [skewed.encode(ring(size)) for size in range(4, 9)] + [skewed.encode(clique(3))]
+    counts, errors = [Counter(skewed.index, skewed.statistics).count(query) for query in queries], []
+    for work in (100_000, 3_000_000):
+        found = [probed(skewed, query, work=work) for query in queries]
+        assert max(findings.work for findings in found) < 1.5 * work
+        errors.append(q_errors([findings.estimate for findings in found], counts).mean())
+    assert errors[1] < min(errors[0], 1.15)
+
+
+def test_a_search_is_unbiased_and_a_whole_one_is_exact(sparse):
+    for patterns in map(sparse.encode, (ring(5), ring(4), ring(6)[:-1])):
+        query = SizedQuery(patterns, patterns_by_join_variable(patterns), pattern_sizes(sparse.index, patterns))
+        root, seed = plan_search(sparse.statistics, query)[0], np.zeros(1, np.int64)
+        count = Counter(sparse.index, sparse.statistics).count(patterns)
+        found = [search_run(sparse.index, sparse.statistics, query, root, 400_000, seed).estimate for _ in range(200)]
+        assert_unbiased(found, count)
+        assert search_all(sparse.index, sparse.statistics, query, root, 1e12)[0] == count
+        assert search_all(sparse.index, sparse.statistics, query, root, 1e3)[0] < 0
+
+
+def test_a_beam_is_unbiased(skewed):
+    """Its draws are seeded from the patterns, so their orders give independent ones."""
+    patterns, draw = (
+        [*ring(6), ("?x0", "<urn:p0>", "?x3"), ("?x1", "<urn:p0>", "?x4"), ("?x2", "<urn:p0>", "?x0")],
+        random.Random(0),
+    )
+    found = [probed(skewed, skewed.encode(draw.sample(patterns, len(patterns))), work=4_000_000) for _ in range(100)]
+    assert all(findings.method == BEAMS for findings in found)
+    assert_unbiased(
+        [f.estimate for f in found], Counter(skewed.index, skewed.statistics).count(skewed.encode(patterns))
+    )
+
+
+def test_rare_cycles_are_found(sparse):
+    assert q_errors([probed(sparse, sparse.encode(ring(5))).estimate], [100]).max() < 2
+
+
+def test_a_rare_value_that_is_no_hub_but_carries_most_solutions_is_found():
+    """Its four neighbours are raised to the eighth power. The real hubs have no triple with the other predicate."""
+    triples = [(f"<urn:v{n}>", predicate, f"<urn:w{n}>") for n in range(3000) for predicate in ("<urn:p>", "<urn:q>")]
+    triples += [("<urn:v1777>", "<urn:p>", f"<urn:w{n}>") for n in range(3)]
+    triples += [(f"<urn:hub{hub}>", "<urn:p>", f"<urn:w{n}>") for hub in range(40) for n in range(9)]
+    graph = plain_graph(triples)
+    star = [("?v", "<urn:q>", "?w"), *(("?v", "<urn:p>", f"?leaf{n}") for n in range(8))]
+    assert probed(graph, graph.encode(star)).estimate == 4**8 + 2999
+
+
+def test_the_bound_follows_the_degrees_and_not_just_the_largest():
+    spokes = [(f"<urn:v{n}>", "<urn:p>", f"<urn:w{n}>") for n in range(20_000)]
+    graph = plain_graph(spokes + [("<urn:hub>", "<urn:p>", f"<urn:w{n}>") for n in range(100)])
+    findings = probed(graph, graph.encode([("?v", "<urn:p>", f"?leaf{n}") for n in range(3)]), work=1)
+    assert not findings.is_settled
+    assert 100**3 + 20_000 <= findings.upper_bound < 2 * 100**3

@@ -1,0 +1,148 @@
+"""Whole queries: exact counts against pyoxigraph and the standard, and what a sample promises."""
+
+import itertools
+import statistics
+
+import pytest
+
+from gnce.bgp.probe.effort import Budget
+from gnce.bgp.work import NO_DEADLINE
+from gnce.errors import QueryError
+from gnce.execute.counting import count_by_exclusion, count_rows
+from gnce.execute.evaluation import Evaluation
+from gnce.execute.sampling import sample_rows
+from gnce.execute.translation import translate
+from gnce.sparql.parsing import parse_whole
+from tests.helpers import oxigraph_store
+from tests.plain_graph import plain_graph
+from tests.random_queries import NODES, QueryDrawer, random_graph
+
+PREFIXES = {"": "urn:"}
+LARGER = random_graph(0, 900, [*NODES, *(f"<urn:m{number}>" for number in range(150))])
+
+
+@pytest.fixture(scope="module")
+def larger():
+    return plain_graph(LARGER).opened
+
+
+def tree(text):
+    return parse_whole(text, PREFIXES)
+
+
+def true_rows(store, text):
+    return sum(1 for _ in store.query(f"PREFIX : <urn:> {text}"))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_nested_queries_are_counted_as_pyoxigraph_does_and_sampled_within_bounds(seed):
+    triples = random_graph(seed)
+    graph, store = plain_graph(triples).opened, oxigraph_store(triples)
+    for number in range(100 * seed, 100 * seed + 100):
+        text = QueryDrawer(number).select(1 + number % 3)
+        expected, sample = true_rows(store, text), sample_rows(graph, tree(text), True, Budget(1))
+        least, most = (min(max(n - sample.offset, 0), sample.limit) for n in (sample.lower_bound, sample.upper_bound))
+        assert count_rows(graph, tree(text), True) == expected, text
+        assert least <= expected <= most, text
+        assert not sample.is_exact or least == most, text
+
+
+@pytest.mark.parametrize(
+    ("where", "expected"),
+    [
+        (":a :p|:q ?o", 2),  # An alternative is a UNION, and keeps duplicates.
+        (":a (:p|:q)+ ?o", 2),
+        (":a !:r ?o", 2),
+        (":nowhere :p* ?o", 1),  # An empty path starts at any constant,
+        ("VALUES ?s { :nowhere } ?s :p* ?o", 0),  # but between variables only at a node.
+        ("?s :p* ?o", 6),
+        ("?s :p ?o { FILTER(BOUND(?s)) }", 0),
+        ("?s :p ?o { SELECT ?x { ?x :q ?y FILTER(!BOUND(?s)) } }", 2),
+        ("?s :p ?o MINUS { ?x :p ?y }", 2),
+    ],
+)
+def test_the_standards_corners(where, expected):
+    triples = {("<urn:a>", "<urn:p>", "<urn:b>"), ("<urn:a>", "<urn:q>", "<urn:b>"), ("<urn:b>", "<urn:p>", "<urn:c>")}
+    assert count_rows(plain_graph(triples).opened, tree(f"SELECT * {{ {where} }}"), True) == expected
+
+
+def test_a_count_beyond_a_float_is_exact(larger):
+    crossed = " ".join(f"?s{number} ?p{number} ?o{number} ." for number in range(7))
+    query = tree(f"SELECT * {{ {crossed} OPTIONAL {{ ?s0 :absent ?x }} }}")
+    assert count_rows(larger, query, True) == len(LARGER) ** 7
+    sample = sample_rows(larger, query, True, Budget(64))
+    assert (sample.is_exact, sample.upper_bound >= len(LARGER) ** 7) == (False, True)
+
+
+def test_inclusion_and_exclusion_counts_injective_matches(larger):
+    tests = " ".join(f"FILTER(?{a} != ?{b})" for a, b in itertools.combinations("abcd", 2))
+    text = f"SELECT * {{ ?a :p0 ?b . ?c :p0 ?b . ?b :p1 ?a2 . ?d :p2 ?c {tests} }}"
+    assert (
+        count_by_exclusion(larger, tree(text).select.where, NO_DEADLINE) == true_rows(oxigraph_store(LARGER), text) > 0
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SELECT * { ?a :p0 ?b . ?b :p1 ?c FILTER(STR(?a) < STR(?c)) }",
+        "SELECT * { ?a :p0 ?b OPTIONAL { ?b :p1 ?c . ?c :p2 ?d } }",
+        "SELECT * { ?a :p0 ?b FILTER NOT EXISTS { ?b :p1 ?c . ?c :p2 ?d } }",
+        "SELECT * { ?a :p0 ?b . ?b ?p ?c FILTER EXISTS { ?a :p1 :n1 } }",
+        "SELECT * { ?a :p0 ?b MINUS { ?b :p1 ?c } }",
+        "SELECT * { { ?a :p0 ?b } UNION { ?b :p1 ?a } ?b :p2 ?c }",
+        "SELECT * { ?a :p2 ?b . ?b :p0+ ?c }",
+        "SELECT DISTINCT ?a ?c { ?a :p0 ?b . ?b ?p ?c OPTIONAL { ?c :p1 ?d } }",
+    ],
+)
+def test_small_samples_average_to_the_count(larger, text):
+    def estimate(seed):
+        query = translate(larger, tree(text), True)
+        evaluation = Evaluation(larger, query.translation.terms, 16, 1e9, seed)
+        return sum(t.weights.sum() for t in query.root.run(evaluation, evaluation.start(query.translation.width), 1))
+
+    expected = true_rows(oxigraph_store(LARGER), text)
+    assert count_rows(larger, tree(text), True) == expected
+    estimates = [estimate(seed) for seed in range(400)]
+    assert statistics.mean(estimates) == pytest.approx(expected, abs=3.5 * statistics.stdev(estimates) / 20 + 1e-6)
+
+
+HARD = {
+    "regex": f'?s ?p ?o FILTER REGEX(CONCAT("{"a" * 200}", STR(?s)), "^(a+)+(a*)*b$")',
+    "path": "?a (!:x|!^:x)* ?b . ?b (!:x|!^:x)* ?c . ?c (!:x|!^:x)* ?d . ?d (!:x)+ ?a",
+    "values": " ".join(f"VALUES ?v{n} {{ {' '.join(map(str, range(999)))} }}" for n in range(4))
+    + " FILTER(?v0 + ?v1 + ?v2 + ?v3 = 5)",
+    "optionals": "?v0 ?p ?v1 " + "".join(f"OPTIONAL {{ ?v{n} ?p{n} ?v{n + 1} " for n in range(1, 30)) + "}" * 29,
+    "negations": "?v0 ?p ?v1 "
+    + "".join(f"FILTER NOT EXISTS {{ ?v{n} ?p{n} ?v{n + 1} " for n in range(1, 30))
+    + "}" * 29,
+    "groups": "".join(f"{{ SELECT DISTINCT ?v{n} ?w {{ ?v{n} ?p ?v{n + 1} . " for n in range(20))
+    + "?v20 ?q ?w "
+    + "}}" * 20,
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_a_hard_query_gets_an_answer(larger, name):
+    sample = sample_rows(larger, tree(f"SELECT * {{ {HARD[name]} }}"), True, Budget(64))
+    assert sample.lower_bound <= sample.estimate <= sample.upper_bound
+
+
+def test_a_count_stops_at_its_work_limit(larger):
+    assert count_rows(larger, tree(f"SELECT * {{ {HARD['values']} }}"), True, work_limit=100_000) is None
+
+
+@pytest.mark.parametrize("opening", ["{", "OPTIONAL { ?s ?p ?o", "FILTER EXISTS {", "{ SELECT * {", "MINUS { ?s ?p ?o"])
+def test_any_depth_is_answered_or_refused(larger, opening):
+    def nested(depth):
+        return tree(f"SELECT * {{ ?s ?p ?o {f'{opening} ' * depth}{'}' * depth * opening.count('{')} }}")
+
+    with pytest.raises(QueryError, match="nest"):
+        nested(10_000)
+    deepest = 1
+    while True:
+        try:
+            query, deepest = nested(deepest), deepest + 1
+        except QueryError:
+            break
+    assert sample_rows(larger, query, True, Budget(64)).upper_bound >= 0
