@@ -128,8 +128,6 @@ def _locked_file(store: Store) -> Iterator[None]:
     except OSError as error:
         raise GnceError(f"{store} cannot be a work directory: {error.strerror}. Give a writable folder.") from None
     with lock:
-        try:
-            lock_file(lock, waits=False)
-        except (BlockingIOError, PermissionError):
-            raise busy(store) from None
+        if not lock_file(lock, blocking=False):
+            raise busy(store)
         yield

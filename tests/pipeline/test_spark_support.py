@@ -83,13 +83,10 @@ def test_under_yarn_the_index_must_fit_each_workers_share_of_the_container(first
 def test_the_base_commands_need_nothing_that_windows_lacks(first_run, tmp_path):
     (tmp_path / "kernels").symlink_to(cache_folder("kernels"))
     script = """
-import os, sys, types
+import os, sys
 sys.modules.update(dict.fromkeys(["fcntl", "resource", "termios"]))
 del os.getuid, os.killpg, os.sched_getaffinity, os.posix_fallocate
 from gnce.cli import main
-import asyncio, subprocess, gnce.storage.file_locks  # These two would take msvcrt for a sign of all of Windows.
-sys.modules["msvcrt"] = types.SimpleNamespace(locking=lambda *_: None, LK_LOCK=1, LK_NBLCK=2)
-gnce.storage.file_locks.sys = types.SimpleNamespace(platform="win32")
 import gnce.lifecycle.rollback
 for command in ("estimate", "count", "plan"):
     main([command, "--workdir", *sys.argv[1:]])
