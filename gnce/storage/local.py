@@ -5,7 +5,8 @@ import os
 import shutil
 import sys
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +24,46 @@ def link_or_copy(source: Location, target: Location) -> None:
         shutil.copyfile(source, target)
 
 
+def partial_name(name: str) -> str:
+    """A unique, hidden name for a file or folder while it is being written."""
+    return f".{name}.{uuid.uuid4().hex[:8]}{PARTIAL}"
+
+
+@contextmanager
+def written_atomically(target: Path, *, race_ok: bool = False) -> Iterator[Path]:
+    """Yield a temporary path at which to create a file or a folder, which then replaces `target`.
+
+    The target appears whole or not at all, even if the power fails. If the block raises, what it wrote is removed.
+    With `race_ok`, it is no error if another process puts its own folder in place first.
+    """
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(partial_name(target.name))
+    try:
+        yield partial
+        if partial.is_dir():
+            flush_files(partial)
+            _remove(target)  # A rename cannot replace a folder that has files.
+        else:
+            _flush(partial)
+        with suppress(OSError) if race_ok else nullcontext():
+            partial.replace(target)
+    finally:
+        _remove(partial)
+
+
 def flush_files(folder: Path) -> None:
-    """To the disk, so that a folder which is then renamed is whole even if the power fails."""
+    """Flush the files that lie directly in the folder to the disk."""
     for path in filter(Path.is_file, folder.iterdir()):
-        with path.open("r+b" if sys.platform == "win32" else "rb") as file:  # Windows flushes only a writable file.
-            os.fsync(file.fileno())
+        _flush(path)
+
+
+def _flush(path: Path) -> None:
+    with path.open("r+b" if sys.platform == "win32" else "rb") as file:  # Windows flushes only a writable file.
+        os.fsync(file.fileno())
+
+
+def _remove(path: Path) -> None:
+    path.unlink() if path.is_file() else shutil.rmtree(path, ignore_errors=True)
 
 
 class Store:
@@ -61,17 +97,8 @@ class Store:
         self.write_bytes(name, text.encode())
 
     def write_bytes(self, name: str, content: bytes | memoryview) -> None:
-        target = self.root / name
-        partial = self._partial(target)
-        try:
-            with partial.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(target)
-        except BaseException:
-            partial.unlink(missing_ok=True)
-            raise
+        with written_atomically(self.root / name) as partial:
+            partial.write_bytes(content)
 
     def names(self, folder: str) -> list[str]:
         path = self.root / folder
@@ -87,16 +114,9 @@ class Store:
 
         `originals` says in which of the store's folders some of the files are already, so that they need no upload.
         """
-        target = self.root / name
-        partial = self._partial(target)
-        try:
+        with written_atomically(self.root / name) as partial:
             shutil.copytree(source, partial, copy_function=link_or_copy)
-            partial.chmod(target.parent.stat().st_mode)
-            flush_files(partial)
-            self.remove(name)
-            partial.rename(target)
-        finally:
-            shutil.rmtree(partial, ignore_errors=True)
+            partial.chmod(partial.parent.stat().st_mode)
 
     def put_file(self, source: Path, name: str) -> None:
         (self.root / name).parent.mkdir(parents=True, exist_ok=True)
@@ -107,10 +127,4 @@ class Store:
         return self.root / name
 
     def remove(self, name: str) -> None:
-        path = self.root / name
-        path.unlink() if path.is_file() else shutil.rmtree(path, ignore_errors=True)
-
-    @staticmethod
-    def _partial(target: Path) -> Path:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        return target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+        _remove(self.root / name)

@@ -5,8 +5,6 @@ import hashlib
 import json
 import os
 import shutil
-import tempfile
-import uuid
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -19,7 +17,7 @@ from pyarrow import fs
 from gnce.errors import GnceError
 from gnce.storage.checksums import is_intact, record_checksums
 from gnce.storage.file_locks import in_turn
-from gnce.storage.local import PARTIAL, SCRATCH, Store, link_or_copy
+from gnce.storage.local import PARTIAL, SCRATCH, Store, link_or_copy, partial_name, written_atomically
 from gnce.storage.locations import cache_folder, check_writable_scheme, is_on_s3, s3_endpoint, s3_region
 from gnce.storage.manifest import MANIFEST
 
@@ -177,15 +175,13 @@ class RemoteStore(Store):
     @contextmanager
     def _keeping(self, copy: Path) -> Iterator[Path]:
         """A folder to fill, which then replaces the copy."""
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=self.root, ignore_cleanup_errors=True) as partial:
-            Path(partial, _FILES).mkdir()
-            yield Path(partial, _FILES)
-            record_checksums(Path(partial))
-            shutil.rmtree(copy, ignore_errors=True)
-            with suppress(OSError):  # Another process may have fetched it meanwhile.
-                Path(partial).rename(copy)
-        for older in sorted(copy.parent.iterdir(), key=os.path.getmtime)[:-_COPIES_KEPT]:
+        with written_atomically(copy, race_ok=True) as partial:
+            partial.mkdir(mode=0o700)
+            (partial / _FILES).mkdir()
+            yield partial / _FILES
+            record_checksums(partial)
+        copies = [path for path in copy.parent.iterdir() if not path.name.endswith(PARTIAL)]
+        for older in sorted(copies, key=os.path.getmtime)[:-_COPIES_KEPT]:
             shutil.rmtree(older, ignore_errors=True)
 
     def remove(self, name: str) -> None:
@@ -217,7 +213,7 @@ class RemoteStore(Store):
             written = name
         else:
             folder, slash, file_name = name.rpartition("/")
-            written = f"{folder}{slash}.{file_name}.{uuid.uuid4().hex[:8]}{PARTIAL}"
+            written = folder + slash + partial_name(file_name)
         path = self._place(written)
         try:
             with self._files.open_output_stream(path, compression=None) as file:

@@ -19,6 +19,7 @@ from gnce.errors import GnceError
 from gnce.ingest.endpoint.client import Endpoint
 from gnce.rdf import terms
 from gnce.rdf.terms import XSD
+from gnce.storage.local import Store
 
 # MERGED: The triples with a blank node. A label holds within one reply, so all of a node's triples must come in one.
 
@@ -164,10 +165,9 @@ class Downloader:
             triples = fetch()
             if triples is None:
                 return None
-            unfinished = page.with_suffix(".partial")
             text = "".join(f"{s} {p} {o} .\n" for s, p, o in triples)
-            unfinished.write_bytes(text.encode(errors="backslashreplace"))  # The parser rejects half a surrogate pair.
-            unfinished.replace(page)
+            # The parser rejects half a surrogate pair.
+            Store(self._folder).write_bytes(page.name, text.encode(errors="backslashreplace"))
         return page
 
     def _ground_pages(self, predicate: str, expected: int) -> list[Path]:

@@ -11,6 +11,7 @@ import httpx
 
 from gnce.errors import GnceError
 from gnce.ingest.endpoint.client import TransientError, failure_of, user_agent, with_retries
+from gnce.storage.local import Store
 
 if TYPE_CHECKING:
     from gnce.config.settings import EndpointSettings
@@ -70,10 +71,7 @@ def _fetch_rest(client: httpx.Client, url: str, file: Path, record: Path, progre
         with file.open("r+b" if is_rest else "wb") as target:
             target.seek(had if is_rest else 0)
             if not is_rest:
-                (partial := record.with_suffix(".partial")).write_text(
-                    json.dumps({"format_version": _FORMAT_VERSION, "version": _version(reply)})
-                )
-                partial.replace(record)
+                Store(record.parent).write(record.name, {"format_version": _FORMAT_VERSION, "version": _version(reply)})
             try:
                 for block in reply.iter_raw():
                     target.write(block)
