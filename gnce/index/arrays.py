@@ -46,6 +46,11 @@ def no_rows(kind: type[Arrays]) -> Arrays:
     return kind(frozen(np.empty((0, 0), np.int64)), frozen(np.empty(0, np.int64)))  # type: ignore[call-arg]
 
 
+def size_in_bytes(*groups: tuple[Array, ...]) -> int:
+    """Return the size of all the arrays of these named tuples."""
+    return sum(array.nbytes for group in groups for array in group)
+
+
 def create_array(folder: Path, kind: type, field: str, dtype: Any, shape: tuple[int, ...]) -> Array:
     """A zeroed, writable array that lives in its file."""
     path = folder / array_file(kind, field)

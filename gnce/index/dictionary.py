@@ -1,13 +1,14 @@
-"""Terms to ids and back, through a mapped hash table."""
+"""The dictionary encoding: terms to ids through a memory-mapped hash table, and ids back to terms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gnce.errors import QueryError
+from gnce.index.arrays import frozen
 from gnce.index.hashing import mix
-from gnce.jit.compiling import inline, kernel, loop
+from gnce.jit.compiling import accessor, array_accessor, inline, kernel, loop
 from gnce.numeric import Array
 
 UNKNOWN = np.iinfo(np.int32).max
@@ -26,16 +27,57 @@ class Dictionary(NamedTuple):
     """int32, a power of two long: id + 1 by hash of the text, with linear probing; 0 where free."""
 
 
+def dictionary_of(terms: Sequence[str]) -> Dictionary:
+    """Build a dictionary in memory, in which each term's id is its position in `terms`."""
+    encoded = [term.encode() for term in terms]
+    text, offsets = np.frombuffer(b"".join(encoded), np.uint8), frozen(np.cumsum([0, *map(len, encoded)]))
+    slots = np.zeros(2 << len(terms).bit_length(), np.int32)
+    fill_slots(text, offsets, slots)
+    return Dictionary(text, offsets, frozen(slots))
+
+
+@array_accessor
+def as_dictionary(arrays: tuple[Array, ...]) -> Dictionary:
+    """Undo `tuple(dictionary)`. Python passes a plain tuple to a kernel about 0.3 µs sooner than a named one."""
+    return Dictionary(arrays[0], arrays[1], arrays[2])
+
+
+@accessor
+def dictionary_size(dictionary: Dictionary) -> int:
+    """Return the number of term ids, including those of terms that have left the graph."""
+    return len(dictionary.offsets) - 1
+
+
+@array_accessor
+def term_bytes(dictionary: Dictionary) -> Array:
+    """Return the uint8 array into which `term_span` points."""
+    return dictionary.text
+
+
+@accessor
+def term_span(dictionary: Dictionary, term: int) -> tuple[int, int]:
+    """Return where a term's UTF-8 starts and ends in `term_bytes`. It is empty once the term has left the graph."""
+    return dictionary.offsets[np.uint64(term)], dictionary.offsets[np.uint64(term + 1)]
+
+
 def term_text(dictionary: Dictionary, term: int) -> str:
+    """Return a term in N-Triples syntax, or "" if it has left the graph."""
     return dictionary.text[dictionary.offsets[term] : dictionary.offsets[term + 1]].tobytes().decode()
 
 
+def term_reader(dictionary: Dictionary) -> Callable[[int], str]:
+    """Return `term_text` for one dictionary, in a form that is quicker for many calls."""
+    text, offset = dictionary.text.data, dictionary.offsets.item
+    return lambda term: str(text[offset(term) : offset(term + 1)], "utf-8")
+
+
 def atom_texts(dictionary: Dictionary, patterns: Array) -> list[str]:
+    """Return the text of each atom of the patterns, with the variables named ?v0, ?v1 and so on."""
     return [f"?v{-1 - atom}" if atom < 0 else term_text(dictionary, atom) for atom in patterns.ravel().tolist()]
 
 
 def pack_atoms(atoms: list[str]) -> bytes:
-    """Atoms as `encode_atoms` takes them: each ended by a line break, which none can hold."""
+    """Return the atoms as `encode_atoms` takes them: in UTF-8, each ended by a line break, which none can hold."""
     try:
         return ("\n".join(atoms) + "\n").encode() if atoms else b""
     except UnicodeEncodeError as error:
@@ -45,11 +87,13 @@ def pack_atoms(atoms: list[str]) -> bytes:
 
 @inline
 def is_blank_node(dictionary: Dictionary, term: int) -> bool:
+    """Return whether the term's text starts with an underscore."""
     return dictionary.text[dictionary.offsets[term]] == _UNDERSCORE
 
 
 @inline
 def _hash_text(text: Array, start: int, end: int) -> int:
+    """Hash the bytes text[start:end], as state = 33 * state + byte, mixed with the length."""
     state = 0
     for position in range(start, end):
         state = state * 33 + text[position]
@@ -58,6 +102,7 @@ def _hash_text(text: Array, start: int, end: int) -> int:
 
 @inline
 def _same_text(first: Array, first_start: int, second: Array, second_start: int, length: int) -> bool:
+    """Return whether two byte arrays agree on `length` bytes from their starts. With no early exit, it vectorises."""
     difference = 0
     for step in range(length):
         difference |= first[np.uint64(first_start + step)] ^ second[np.uint64(second_start + step)]
@@ -66,7 +111,7 @@ def _same_text(first: Array, first_start: int, second: Array, second_start: int,
 
 @kernel
 def fill_slots(text: Array, offsets: Array, slots: Array) -> None:
-    """Build the hash table of a `Dictionary`. `slots` starts as all 0."""
+    """Write the hash table of a `Dictionary` with this text and these offsets into `slots`, which starts as all 0."""
     for term in range(len(offsets) - 1):
         if offsets[term + 1] > offsets[term]:
             slot = _hash_text(text, offsets[term], offsets[term + 1]) & (len(slots) - 1)
@@ -77,6 +122,7 @@ def fill_slots(text: Array, offsets: Array, slots: Array) -> None:
 
 @loop
 def _find_term(dictionary: Dictionary, text: Array, start: int, end: int) -> int:
+    """Return the id of the term whose UTF-8 is text[start:end], or UNKNOWN, by linear probing."""
     slots, offsets = dictionary.slots, dictionary.offsets
     slot = _hash_text(text, start, end) & (len(slots) - 1)
     while slots[slot] != 0:
@@ -90,16 +136,18 @@ def _find_term(dictionary: Dictionary, text: Array, start: int, end: int) -> int
 
 @kernel
 def _find_packed(text: Array, offsets: Array, slots: Array, packed: bytes) -> int:
+    """Return the id of one packed atom, or UNKNOWN. Three arrays pass into a kernel quicker than a tuple of them."""
     return _find_term(Dictionary(text, offsets, slots), np.frombuffer(packed, np.uint8), 0, len(packed) - 1)
 
 
 def term_id(dictionary: Dictionary, term: str) -> int:
-    """UNKNOWN if the graph lacks it. Three arrays pass into a kernel far quicker than a tuple of them."""
+    """Return a term's id, or UNKNOWN if the graph lacks it."""
     return _find_packed(*dictionary, pack_atoms([term]))
 
 
 @kernel
 def _encode(dictionary: Dictionary, text: Array) -> Array:
+    """Do what `encode_atoms` does, on the packed atoms as a uint8 array."""
     count = 0
     for position in range(len(text)):
         count += text[position] == _LINE_BREAK
@@ -127,12 +175,19 @@ def _encode(dictionary: Dictionary, text: Array) -> Array:
 
 @kernel
 def encode_atoms(dictionary: Dictionary, packed: bytes) -> Array:
-    """One query's packed atoms as patterns, with UNKNOWN for each term that the graph lacks."""
+    """Return one query's atoms, from `pack_atoms`, as int32 (patterns, 3).
+
+    A term that the graph lacks becomes UNKNOWN. Variables are numbered in the order of their first appearance.
+    """
     return _encode(dictionary, np.frombuffer(packed, np.uint8))
 
 
 @kernel
 def _encode_each(dictionary: Dictionary, packed: bytes, text_offsets: Array, offsets: Array) -> Array:
+    """Return the patterns of many queries, end to end, as int32 (patterns, 3).
+
+    Query i is packed[text_offsets[i]:text_offsets[i + 1]], and becomes the rows [offsets[i], offsets[i + 1]).
+    """
     text, atoms = np.frombuffer(packed, np.uint8), np.empty(3 * offsets[-1], np.int32)
     for query in range(len(offsets) - 1):
         for place, atom in enumerate(_encode(dictionary, text[text_offsets[query] : text_offsets[query + 1]]).flat):
@@ -141,7 +196,7 @@ def _encode_each(dictionary: Dictionary, packed: bytes, text_offsets: Array, off
 
 
 def encode_queries(dictionary: Dictionary, queries: Sequence[list[str]]) -> tuple[Array, Array]:
-    """Each is given as its atoms. Query i is patterns[offsets[i]:offsets[i + 1]]."""
+    """Encode queries that are given as their atoms. Query i of the result is patterns[offsets[i]:offsets[i + 1]]."""
     packed = list(map(pack_atoms, queries))
     offsets = np.cumsum([0, *(len(atoms) // 3 for atoms in queries)])
     return _encode_each(dictionary, b"".join(packed), np.cumsum([0, *map(len, packed)]), offsets), offsets
@@ -149,6 +204,7 @@ def encode_queries(dictionary: Dictionary, queries: Sequence[list[str]]) -> tupl
 
 @inline
 def has_unknown(patterns: Array) -> bool:
+    """Return whether any atom of the patterns is UNKNOWN."""
     found = False
     for pattern in range(len(patterns)):
         for position in range(3):

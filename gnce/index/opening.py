@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from gnce.errors import GnceError
-from gnce.index.arrays import Arrays, array_file, array_files, create_array, map_files
+from gnce.index.arrays import Arrays, array_file, array_files, create_array, frozen, map_files
 from gnce.index.dictionary import Dictionary, fill_slots
 from gnce.index.orders import ORDERS, Index
 from gnce.index.parts import read_part
@@ -124,6 +124,19 @@ def packed_files(folder: Path, kinds: Sequence[type]) -> list[str]:
     if catalog is None:
         raise GnceError(f"{folder / CATALOG} is missing. Restore it, or remove {folder} and run again.")
     return [CATALOG, *(part.name for part in catalog.of_kind(*(name for kind in kinds for name in _SOURCES[kind][1])))]
+
+
+def blank_arrays() -> tuple[Dictionary, Statistics, Index]:
+    """Return arrays that hold no graph but have the types of a real one's, for which kernels can be compiled."""
+
+    def blank(dtype: type, *shape: int) -> Array:
+        return frozen(np.zeros(shape, dtype))
+
+    return (
+        Dictionary(blank(np.uint8, 2), blank(np.int64, 2), blank(np.int32, 2)),
+        Statistics(blank(np.int64, 2, 4), blank(np.float64, 2, 7), blank(np.int64, 2, 2, 2, 2)),
+        Index(blank(np.int64, 4, 2), blank(np.int64, 0)),
+    )
 
 
 def folder_of(locate: Locate) -> Path:

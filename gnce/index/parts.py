@@ -10,6 +10,8 @@ import zstandard
 from safetensors.numpy import load, save
 
 from gnce.errors import GnceError
+from gnce.index.arrays import frozen
+from gnce.index.statistics import Statistics
 from gnce.numeric import Array
 from gnce.storage.catalog import DEGREES, PREDICATES, TERMS, TRIPLES, Part
 from gnce.storage.local import Store
@@ -55,6 +57,20 @@ def unpack_columns(packed: bytes) -> dict[str, Array]:
         name.removesuffix(_DIFFERENCES): _integers(column) if name.endswith(_DIFFERENCES) else column
         for name, column in load(zstandard.decompress(packed)).items()
     }
+
+
+def pack_term_statistics(statistics: Statistics, terms: Array) -> bytes:
+    """Compress the statistics of all predicates and of some terms, whose ids ascend."""
+    shape = np.array(statistics.terms.shape)
+    return pack_columns(statistics._asdict() | {"terms": statistics.terms[terms], "ids": terms, "shape": shape})
+
+
+def unpack_term_statistics(packed: bytes) -> Statistics:
+    """Undo `pack_term_statistics`. The other terms' statistics are zero, and take no memory."""
+    columns = unpack_columns(packed)
+    terms = np.zeros(columns["shape"], np.int64)
+    terms[columns["ids"]] = columns["terms"]
+    return Statistics(*map(frozen, (terms, columns["predicates"], columns["hubs"])))
 
 
 class PartWriter(NamedTuple):

@@ -174,6 +174,26 @@ def inline(function: Function) -> Function:
     return _compile(function, "i", forceinline=True, _nrt=False)
 
 
+def accessor(function: Function) -> Function:
+    """Make a function that kernels inline, and that Python runs as it is written, with no dispatcher.
+
+    From Python, NumPy's indexing lets most accessors take arrays in place of single numbers.
+    """
+    if not numba.config.DISABLE_JIT:
+        compiled: Any = inline(function)
+        vars(function).update(compiled=compiled, variant=compiled.variant, _numba_type_=compiled._numba_type_)
+    return function
+
+
+def array_accessor(function: Function) -> Function:
+    """Make an `accessor` that may return arrays.
+
+    numba inlines its source, so that it counts references just where its caller does. That is slower to compile.
+    """
+    vars(accessor(function)).update(variant="a", py_func=function, targetoptions={"inline": "always"})
+    return function
+
+
 def vector_loop(function: Function) -> Function:
     """A `loop` whose floating-point sums may be reordered, so that they use vector instructions."""
     return _compile(function, "v", fastmath={"reassoc", "contract", "nsz"}, _nrt=False)
@@ -184,12 +204,19 @@ def is_cached(function: Any) -> bool:
     return numba.config.DISABLE_JIT or function.stored.files.has_any()
 
 
-def bind(function: Any, *fixed: Any, then: tuple[Any, ...]) -> Callable[..., Any]:
-    """A kernel with its first arguments given, which takes the rest as exactly the numba types `then`.
+def types_of(*values: Any) -> tuple[Any, ...]:
+    """Return the numba types that a kernel would infer for these arguments."""
+    return tuple(map(numba.typeof, values))
 
-    It spares numba's dispatcher, which takes longer to work out the type of a named tuple than many a kernel runs.
+
+def bind(function: Any, *fixed: Any, then: tuple[Any, ...]) -> Callable[..., Any]:
+    """Compile a kernel, and return its machine code's entry point with the `fixed` first arguments given, if any.
+
+    This is the one way past numba's dispatcher, which can take longer to infer the type of a named tuple than the
+    kernel takes to run. Nothing checks the remaining arguments: they must have exactly the numba types `then`.
     """
-    return functools.partial(function.compile((*map(numba.typeof, fixed), *then)), *fixed)
+    entry_point: Callable[..., Any] = function.compile((*types_of(*fixed), *then))
+    return functools.partial(entry_point, *fixed) if fixed else entry_point
 
 
 @inline
