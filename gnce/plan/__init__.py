@@ -1,1 +1,0 @@
-"""The logical plan of a query."""
