@@ -85,7 +85,7 @@ def versions(*, workdir: WorkdirFlag, as_json: JsonFlag = False) -> None:
     """List the published models."""
     from gnce.evaluation.metrics import figure
     from gnce.evaluation.tables import aligned
-    from gnce.lifecycle.listing import describe_versions
+    from gnce.lifecycle.versions import describe_versions
     from gnce.storage.workdir import Workdir
 
     models = describe_versions(Workdir.open(workdir))
@@ -132,7 +132,7 @@ def rollback(
     as_json: JsonFlag = False,
 ) -> None:
     """Make an earlier model the live one."""
-    from gnce.lifecycle.rollback import roll_back
+    from gnce.lifecycle.versions import roll_back
 
     _print_decision(roll_back(workdir, version), as_json)
 

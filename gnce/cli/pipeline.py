@@ -1,6 +1,7 @@
 """The commands that run the pipeline."""
 
 import json
+import logging
 import sys
 from contextlib import redirect_stdout
 from typing import Annotated
@@ -8,7 +9,7 @@ from typing import Annotated
 from gnce.cli.flags import JsonFlag, SettingFlags, TrainingFlags, WorkdirFlag, switch, text
 from gnce.errors import GnceError, require_extras
 from gnce.pipeline.stages import STAGE_NAMES
-from gnce.storage.locations import Location
+from gnce.storage.locations import Location, local_path
 
 GraphArgument = Annotated[
     Location,
@@ -20,6 +21,8 @@ GraphArgument = Annotated[
     ),
 ]
 ForceFlag = Annotated[bool, switch("Accept a source that has shrunk, and publish though a rollback stands.")]
+_ANY_TRAINING = {"train.epochs": 1, "train.batch_size": 1, "train.learning_rate": 1}
+"""Values for the settings that have no default. A preset would give them, but takes a second to import."""
 
 
 def run(
@@ -55,9 +58,25 @@ def ingest(
 def preview(*graph: GraphArgument, settings: SettingFlags = SettingFlags(), as_json: JsonFlag = False) -> None:
     """Show how a graph would be read, with its first triples. It reads only each file's start."""
     require_extras("cluster")
-    from gnce.cli.previews import print_previews
+    from gnce.config.overrides import apply_overrides, merge_overrides, parse_assignment, parse_config
+    from gnce.ingest.previews import previews_of
+    from gnce.rdf.files import read_text
 
-    print_previews(graph, settings.config, settings.assignments, as_json)
+    in_file = parse_config(read_text(settings.config), settings.config) if settings.config else {}
+    resolved = apply_overrides(merge_overrides(_ANY_TRAINING, in_file, *map(parse_assignment, settings.assignments)))
+    # The reader of a table logs how it reads the columns, which the preview would then say a second time.
+    reader_log = logging.getLogger("gnce.ingest.preparing")
+    reader_log.addFilter(is_new := lambda record: not record.getMessage().startswith("Read "))
+    try:
+        for name in map(str, graph):
+            if name.startswith("table:"):
+                raise GnceError(f"{name} can be read only with Spark. `gnce ingest` shows its first triples.")
+            for found in previews_of(str(local_path(name) or name), resolved):
+                lines = [f"{found.name} is {found.format}.", *(f"  {' '.join(own)[:300]}" for own in found.triples)]
+                lines += [f"  Rejected: {problem}" for problem in found.problems]
+                print(json.dumps(found._asdict()) if as_json else "\n".join(lines))
+    finally:
+        reader_log.removeFilter(is_new)
 
 
 def stage(

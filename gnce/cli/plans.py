@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gnce.cli.answers import Answer
+from gnce.cli.answers import Answer, describe_count
 from gnce.errors import QueryError
-from gnce.evaluation.metrics import rounded
 from gnce.evaluation.tables import aligned
 from gnce.execute.counting import count_query
 from gnce.execute.graph import Graph
@@ -42,15 +41,15 @@ class PlanRequest:
 
 def describe_plan(plan: Answer) -> str:
     is_counted = "true_cost" in plan
-    header, total = ["pattern", "estimate", "90% within"], ["cost", _amount(plan["cost"]), ""]
+    header, total = ["pattern", "estimate", "90% within"], ["cost", describe_count(plan["cost"]), ""]
     if is_counted:
         header.append("count")
-        total.append(_amount(plan["true_cost"]))
+        total.append(describe_count(plan["true_cost"]))
     rows = []
     for position, step in zip(plan["order"], plan["steps"], strict=True):
-        row = [str(position), _amount(step["value"]), _interval(step)]
+        row = [str(position), describe_count(step["value"]), _interval(step)]
         if is_counted:
-            row.append(_amount(step["count"]))
+            row.append(describe_count(step["count"]))
         rows.append([*row, " ".join(step["triple"])])
     table = aligned([[*header, ""], *rows, [*total, ""]], left=(0, len(header)))
     return f"{table}\n\n{plan['sparql'].strip()}"
@@ -61,9 +60,4 @@ def _interval(step: Answer) -> str:
         return "exact"
     if step["low"] == step["high"]:  # A baseline has no interval.
         return ""
-    return f"{_amount(step['low'])} to {_amount(step['high'])}"
-
-
-def _amount(value: float | None) -> str:
-    """An exact count may be an integer too large for a float."""
-    return rounded(None if value is None or value > 1e300 else value)
+    return f"{describe_count(step['low'])} to {describe_count(step['high'])}"

@@ -1,5 +1,9 @@
 """The commands that take queries. Only `convert`, when it is given none, starts a JVM."""
 
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
@@ -19,7 +23,6 @@ from gnce.cli.flags import (
     switch,
     text,
 )
-from gnce.cli.interrupts import interruptible
 from gnce.errors import QueryError
 from gnce.storage.locations import Location
 
@@ -57,8 +60,7 @@ def explain(
     estimation: EstimationFlags = EstimationFlags(),
 ) -> None:
     """Show a query's tree, with an estimate at each operator."""
-    from gnce.cli.answers import print_blocks, read_queries
-    from gnce.cli.explanations import describe_explanation
+    from gnce.cli.answers import describe_explanation, print_blocks, read_queries
     from gnce.evaluation.explaining.explainer import Explainer
     from gnce.execute.graph import Graph
     from gnce.storage.workdir import Workdir
@@ -67,7 +69,7 @@ def explain(
     estimator = estimation.load(workdir, read_prefixes(flags.prefixes))
     graph = Graph.open(Workdir.open(workdir).full_index()) if analyze else None
     explainer = Explainer(estimator, estimation.open_world, rows, graph)
-    with interruptible():
+    with _interruptible():
         print_blocks(records, explainer.explain, describe_explanation, flags)
 
 
@@ -83,19 +85,31 @@ def count(
     ] = None,
 ) -> None:
     """Count a query's solutions exactly."""
-    from gnce.cli.answers import print_lines, read_queries
-    from gnce.cli.counts import count_or_refusal
+    from gnce.cli.answers import Answer, print_lines, read_queries
     from gnce.config.prefixes import checked_prefixes
+    from gnce.execute.counting import count_query
     from gnce.execute.graph import Graph
+    from gnce.sparql.outlines import left_out
+    from gnce.sparql.query import Query
     from gnce.storage.workdir import Workdir
-    from gnce.workload.files import parse_record
+    from gnce.workload.files import Record, parse_record
 
     records, opened = read_queries(query, flags), Workdir.open(workdir)
     prefixes = checked_prefixes(opened.state.settings.get("query.prefixes", {})) | read_prefixes(flags.prefixes)
     graph = Graph.open(opened.full_index())
-    counts = (count_or_refusal(graph, parse_record(record, prefixes, rows).query, rows, timeout) for record in records)
-    with interruptible():
-        print_lines(counts, lambda answer: str(answer["count"]), flags)
+
+    def count_record(record: Record) -> Answer | QueryError:
+        parsed = parse_record(record, prefixes, rows).query
+        if isinstance(parsed, QueryError):
+            return parsed
+        try:
+            total = count_query(graph, parsed, rows, timeout)
+        except QueryError as error:
+            return error
+        return {"count": total, "left_out": parsed.left_out if isinstance(parsed, Query) else left_out(parsed, rows)}
+
+    with _interruptible():
+        print_lines(map(count_record, records), lambda answer: str(answer["count"]), flags)
 
 
 def plan(
@@ -132,7 +146,7 @@ def plan(
         adapter=adapter,
         graph=Graph.open(Workdir.open(workdir).full_index()) if analyze else None,
     )
-    with interruptible():
+    with _interruptible():
         print_blocks(records, request.answer, describe_plan, flags)
 
 
@@ -158,3 +172,15 @@ def convert(
         conversion.write(conversion.given_queries(queries, counts, read_prefixes(prefixes), rows))
     else:
         conversion.write(conversion.own_queries())
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Python would see Ctrl-C only once a kernel returns, which for a hard query may be hours away."""
+    is_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGINT, signal.SIG_DFL) if is_main else None
+    try:
+        yield
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGINT, previous)

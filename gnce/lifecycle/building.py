@@ -3,7 +3,7 @@
 import importlib
 import json
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -12,12 +12,12 @@ from pyspark.sql import DataFrame, SparkSession
 from gnce.config.logs import messages_shown
 from gnce.config.settings import Settings
 from gnce.errors import GnceError
+from gnce.evaluation.metrics import SHOWN, figure
+from gnce.evaluation.tables import aligned
 from gnce.lifecycle.failures import failure_recorded
-from gnce.lifecycle.rollback import rollback_stands
 from gnce.lifecycle.runs import Run, open_run
 from gnce.lifecycle.stored_settings import amended, kept_by_run
-from gnce.lifecycle.summary import describe_run
-from gnce.lifecycle.upgrading import upgraded
+from gnce.lifecycle.versions import rollback_stands, upgraded
 from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.fetching import fetched
 from gnce.pipeline.settings import resolve_settings
@@ -28,14 +28,68 @@ from gnce.pipeline.stages.ingest import IngestStage
 from gnce.pipeline.summarizing.source import GraphOfModel
 from gnce.pipeline.warming import warming_kernels
 from gnce.storage.decisions import record_decision
-from gnce.storage.facts import StatisticsFacts
+from gnce.storage.facts import EvaluateFacts, IndexFacts, IngestFacts, LabelFacts, PublishFacts, StatisticsFacts
 from gnce.storage.locations import Location
+from gnce.storage.state import State
 from gnce.storage.stores import open_store
 from gnce.storage.workdir import REPORT, Workdir
-from gnce.training.readiness import check_training_libraries
+from gnce.training.launching import check_training_libraries
 from gnce.workload.files import read_workload
 
 _log = logging.getLogger(__name__)
+
+
+@messages_shown()
+def run_stages(
+    graph: GraphSource | None,
+    location: Location,
+    overrides: Mapping[str, Any],
+    *,
+    names: Sequence[str] = STAGE_NAMES,
+    spark: SparkSession | None = None,
+    force: bool = False,
+) -> Workdir:
+    """Bring the named stages, which are in order, up to date. Those before them must be so already.
+
+    For a part of the pipeline, `overrides` amend all of the work directory's settings. Only ingest needs the graph.
+    `force` accepts a source that has shrunk, and ends a rollback.
+    """
+    command = _command_of(names)
+    with failure_recorded(location, command), ExitStack() as opened:
+        store = open_store(location)
+        stored = upgraded(Workdir.open(location) if graph is None else Workdir(store)).state.settings
+        changes_settings = resolve_settings(amended(stored, overrides)) != resolve_settings(stored)
+        given, overrides = overrides, amended(kept_by_run(stored) if command == "run" else stored, overrides)
+        settings = resolve_settings(overrides)
+        source_names = None if graph is None or isinstance(graph, DataFrame) else names_of(graph)
+        if source_names == []:
+            raise GnceError("No graph was given. Name one or more files, a table or an endpoint.")
+        sources = [] if graph is None else find_sources(source_names or graph, settings.ingest)
+
+        if {"sample", "evaluate"} <= set(names) and settings.engine != "join":
+            opened.enter_context(warming_kernels(settings.preset))
+        _check_inputs(names, settings)
+        run = opened.enter_context(open_run(store, overrides, spark_needs(spark, sources), command))
+        if command == "run":
+            _announce_kept(stored, given)
+        workdir, previous = run.workdir, run.workdir.live_version()
+        ran = {"ingest"} if "ingest" in names and _ingest(run, sources, source_names, force) else set()
+        if "publish" in names and rollback_stands(workdir):
+            if not (force or changes_settings):
+                workdir.save()
+                print(f"The graph has not changed, so the rollback to model {previous} stands. --force ends it.")
+                return workdir
+            workdir.state.stages.pop("publish", None)  # Or the model that was rolled back would count as published.
+        _check_earlier_stages(run, names[0])
+        workdir.state.settings = overrides  # Only now, so that a refused source does not leave its settings behind.
+        workdir.save()
+        ran |= _bring_up_to_date(run, [name for name in names if name != "ingest"])
+        if "publish" in ran and previous is not None:
+            _record_replacement(workdir, command, previous)
+        if "publish" in names and (ran or REPORT not in store.names("")):
+            run.write_report()
+    print(_describe_run(workdir, names, ran))
+    return workdir
 
 
 def _stage_named(name: str, settings: Settings) -> Stage:
@@ -104,54 +158,44 @@ def _record_replacement(workdir: Workdir, command: str, previous: int) -> None:
     record_decision(workdir, command, "published", reason, previous=previous)
 
 
-@messages_shown()
-def run_stages(
-    graph: GraphSource | None,
-    location: Location,
-    overrides: Mapping[str, Any],
-    *,
-    names: Sequence[str] = STAGE_NAMES,
-    spark: SparkSession | None = None,
-    force: bool = False,
-) -> Workdir:
-    """Bring the named stages, which are in order, up to date. Those before them must be so already.
+def _describe_run(workdir: Workdir, names: Sequence[str], ran: Collection[str]) -> str:
+    state, records = workdir.state, workdir.state.stages
+    times = [[n, f"{records[n].rows:,}", f"{records[n].seconds:.1f}" if n in ran else "skipped"] for n in names]
+    sections = [aligned([["stage", "rows", "seconds"], *times]), "\n".join(_describe_graph(state, names))]
+    if "evaluate" in names:
+        sections.append(_describe_scores(state))
+    if "publish" in names:
+        sections.append("\n".join(_describe_model(workdir)))
+    return "\n" + "\n\n".join(filter(None, sections))
 
-    For a part of the pipeline, `overrides` amend all of the work directory's settings. Only ingest needs the graph.
-    `force` accepts a source that has shrunk, and ends a rollback.
-    """
-    command = _command_of(names)
-    with failure_recorded(location, command), ExitStack() as opened:
-        store = open_store(location)
-        stored = upgraded(Workdir.open(location) if graph is None else Workdir(store)).state.settings
-        changes_settings = resolve_settings(amended(stored, overrides)) != resolve_settings(stored)
-        given, overrides = overrides, amended(kept_by_run(stored) if command == "run" else stored, overrides)
-        settings = resolve_settings(overrides)
-        source_names = None if graph is None or isinstance(graph, DataFrame) else names_of(graph)
-        if source_names == []:
-            raise GnceError("No graph was given. Name one or more files, a table or an endpoint.")
-        sources = [] if graph is None else find_sources(source_names or graph, settings.ingest)
 
-        if {"sample", "evaluate"} <= set(names) and settings.engine != "join":
-            opened.enter_context(warming_kernels(settings.preset))
-        _check_inputs(names, settings)
-        run = opened.enter_context(open_run(store, overrides, spark_needs(spark, sources), command))
-        if command == "run":
-            _announce_kept(stored, given)
-        workdir, previous = run.workdir, run.workdir.live_version()
-        ran = {"ingest"} if "ingest" in names and _ingest(run, sources, source_names, force) else set()
-        if "publish" in names and rollback_stands(workdir):
-            if not (force or changes_settings):
-                workdir.save()
-                print(f"The graph has not changed, so the rollback to model {previous} stands. --force ends it.")
-                return workdir
-            workdir.state.stages.pop("publish", None)  # Or the model that was rolled back would count as published.
-        _check_earlier_stages(run, names[0])
-        workdir.state.settings = overrides  # Only now, so that a refused source does not leave its settings behind.
-        workdir.save()
-        ran |= _bring_up_to_date(run, [name for name in names if name != "ingest"])
-        if "publish" in ran and previous is not None:
-            _record_replacement(workdir, command, previous)
-        if "publish" in names and (ran or REPORT not in store.names("")):
-            run.write_report()
-    print(describe_run(workdir, names, ran))
-    return workdir
+def _describe_graph(state: State, names: Sequence[str]) -> Iterator[str]:
+    if "statistics" in names:
+        graph, read = state.facts(StatisticsFacts), state.facts(IngestFacts)
+        yield (
+            f"{graph.triples:,} triples, {graph.nodes:,} nodes, {graph.predicates:,} predicates; "
+            f"{read.rejected:,} lines rejected"
+        )
+        if read.has_changes:
+            yield "The graph is the source with the changes from `gnce update`."
+    if "index" in names:
+        yield f"Back end: {state.facts(IndexFacts).engine}"
+    if "label" in names:
+        labels = state.facts(LabelFacts)
+        yield f"{labels.uncounted:,} queries uncounted; {labels.audited} labels audited"
+        if labels.estimated:
+            yield f"{labels.estimated:,} more passed label.work_limit, and a long probe labelled them."
+
+
+def _describe_scores(state: State) -> str:
+    by_shape = state.facts(EvaluateFacts).scores.items()
+    rows = [[shape, f"{scores['n']:,}", *(figure(scores[key]) for key in SHOWN)] for shape, scores in by_shape]
+    return aligned([["test q-error", "n", *SHOWN], *rows])
+
+
+def _describe_model(workdir: Workdir) -> Iterator[str]:
+    published = workdir.state.facts(PublishFacts)
+    yield f"Published model {published.version}: {workdir.store}/{published.folder}"
+    yield f"Report: {workdir.store}/{REPORT}"
+    if (live := workdir.live_version()) != published.version:
+        yield f"The live model is now {live}. `gnce versions` lists them."

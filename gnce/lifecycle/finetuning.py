@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
@@ -17,45 +18,45 @@ from gnce.config.settings import Settings
 from gnce.errors import GnceError, QueryError
 from gnce.estimator.model import Model
 from gnce.estimator.model_directory import read_manifest
+from gnce.estimator.whole_network import WholeQueryModel
 from gnce.evaluation.metrics import figure, score
 from gnce.evaluation.scoring import answer_columns
 from gnce.evaluation.whole_scoring import whole_answer_columns
 from gnce.execute.graph import Graph
 from gnce.lifecycle.failures import failure_recorded
-from gnce.lifecycle.new_vectors import shares_vectors
+from gnce.lifecycle.refreshing import shares_vectors
 from gnce.lifecycle.runs import Run, open_amended
-from gnce.lifecycle.whole_finetuning import (
-    HELD_BACK,
-    LOG,
-    logged_whole_queries,
-    read_whole_log,
-    repeats_of_log,
-    tune_whole_network,
-    whole_examples,
-)
 from gnce.numeric import Array
-from gnce.pipeline.current_labels import count_now, current_labels
-from gnce.pipeline.publishing import publish
+from gnce.pipeline.backends import as_labels
 from gnce.pipeline.resources import Resources
-from gnce.pipeline.splits import QUERIES, SPLIT_OF_PERCENTILE, SPLITS, percentiles
+from gnce.pipeline.splits import QUERIES, SPLIT_OF_PERCENTILE, SPLITS, percentiles, text_percentile
 from gnce.pipeline.stages.calibrate import CalibrateStage
 from gnce.pipeline.stages.evaluate import score_on_test_split
 from gnce.pipeline.stages.featurize import FeaturizeStage, in_range
+from gnce.pipeline.stages.label import count_now, current_labels
+from gnce.pipeline.stages.publish import publish
 from gnce.pipeline.stages.train import TrainStage
+from gnce.pipeline.summarizing.source import GraphOfModel
+from gnce.pipeline.whole_queries import WHOLE_QUERIES, count_whole_queries, draw_whole_queries, sample_whole_queries
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.outlines import outline_of
+from gnce.sparql.parsing import parse_any
 from gnce.sparql.query import Query
 from gnce.storage.decisions import Decision, record_decision
 from gnce.storage.locations import Location
 from gnce.storage.manifest import Manifest, Scores
-from gnce.training.readiness import check_training_libraries
-from gnce.training.whole_examples import WholeExample
+from gnce.training.launching import check_training_libraries
+from gnce.training.whole_examples import WholeExample, calibrated, read_whole_examples, unsettled
 from gnce.workload.files import read_records
+from gnce.workload.whole.drawing import training_text
 
 _log = logging.getLogger(__name__)
 
+_LOG, _HELD_BACK = "log", "held_back"
 _FEWEST_HELD_BACK = 10
 _GENTLER = 0.25  # Of the peak learning rate, where the preset has a schedule.
+
+_MOST_REPEATS = 4
 
 
 class Candidate(NamedTuple):
@@ -84,29 +85,48 @@ def read_log(location: Location, prefixes: Mapping[str, str]) -> list[Query]:
     return queries
 
 
+def _read_whole_log(location: Location, prefixes: Mapping[str, str]) -> list[WholeQuery]:
+    """The queries that are more than one basic graph pattern."""
+    queries = []
+    for record in read_records(location):
+        if isinstance(record.source, str):
+            with suppress(QueryError):  # `read_log` warns of it.
+                queries.append(parse_any(record.source, prefixes, True))
+    return [query for query in queries if isinstance(query, WholeQuery)]
+
+
 def log_splits(held_back: float) -> Array:
     """What a logged query is used for, by its percentile. None that the directory tests on is trained on.
 
     The calibration and test splits are held back, and as much more of the training split as the share asks for.
     """
-    splits = np.where(np.isin(SPLIT_OF_PERCENTILE, ["calibration", "test"]), HELD_BACK, SPLIT_OF_PERCENTILE)
-    more = round(100 * held_back) - np.count_nonzero(splits == HELD_BACK)
-    splits[: min(max(more, 0), SPLITS["train"] - 1)] = HELD_BACK
+    splits = np.where(np.isin(SPLIT_OF_PERCENTILE, ["calibration", "test"]), _HELD_BACK, SPLIT_OF_PERCENTILE)
+    more = round(100 * held_back) - np.count_nonzero(splits == _HELD_BACK)
+    splits[: min(max(more, 0), SPLITS["train"] - 1)] = _HELD_BACK
     return splits
 
 
-def _logged(graph: Graph, queries: Iterable[Query], splits: Array, split_seed: int) -> list[list[Any]]:
+def _logged_patterns(graph: Graph, queries: Iterable[Query], splits: Array, split_seed: int) -> list[list[Any]]:
     """The distinct connected parts. A part's form decides its split, so no earlier fine-tuning saw a held-back one."""
     parts = {part.tobytes(): part for query in queries for part in graph.connected_parts(query) or []}
     rows = []
     for number, part in enumerate(parts.values()):
         [percentile] = percentiles(part, np.array([0, len(part)]), split_seed)
-        rows.append([-1 - number, LOG, str(splits[percentile]), part.ravel().tolist()])
+        rows.append([-1 - number, _LOG, str(splits[percentile]), part.ravel().tolist()])
     return rows
 
 
+def _logged_whole_queries(queries: Sequence[WholeQuery], splits: Array, split_seed: int) -> list[list[Any]]:
+    """Rows of WHOLE_QUERIES for the distinct ones. Of other forms than SELECT, the WHERE clause is counted."""
+    texts = {training_text(query): query.form == "SELECT" for query in queries}
+    return [
+        [-1 - number, _LOG, str(splits[text_percentile(text, split_seed)]), text, counts_rows]
+        for number, (text, counts_rows) in enumerate(texts.items())
+    ]
+
+
 def _check_length(rows: list[list[Any]], whole_rows: list[list[Any]]) -> None:
-    if (held_back := sum(split == HELD_BACK for _, _, split, *_ in rows + whole_rows)) < _FEWEST_HELD_BACK:
+    if (held_back := sum(split == _HELD_BACK for _, _, split, *_ in rows + whole_rows)) < _FEWEST_HELD_BACK:
         whole = f" and {len(whole_rows):,} whole queries" if whole_rows else ""
         raise GnceError(
             f"The log has {len(rows):,} distinct patterns over the graph's terms{whole}, of which {held_back} are held "
@@ -114,7 +134,7 @@ def _check_length(rows: list[list[Any]], whole_rows: list[list[Any]]) -> None:
         )
 
 
-def _labelled(resources: Resources, settings: Settings, logged: DataFrame) -> DataFrame:
+def _labelled_patterns(resources: Resources, settings: Settings, logged: DataFrame) -> DataFrame:
     """The log, with sampled queries that keep the model from forgetting the rest, and that size its intervals."""
     sampled = resources.tables.read("queries").join(F.broadcast(logged.select("patterns")), "patterns", "left_anti")
     splits = (
@@ -125,6 +145,36 @@ def _labelled(resources: Resources, settings: Settings, logged: DataFrame) -> Da
     labels = count_now(resources, logged, settings.label)
     labels = labels.unionByName(current_labels(resources, replayed, settings.label))
     return in_range(logged.unionByName(replayed), labels, settings.featurize)
+
+
+def _replayed_whole_queries(resources: Resources, settings: Settings, logged: DataFrame) -> DataFrame:
+    """Sampled queries. A directory that has none gets some for this run."""
+    if resources.state.has_table("whole_queries"):
+        sampled = resources.tables.read("whole_queries")
+    else:
+        sampled = draw_whole_queries(resources, settings.sample, settings.seed, settings.query.prefixes)
+    others = sampled.join(F.broadcast(logged.select("text")), "text", "left_anti")
+    return resources.tables.stash(others.orderBy("id").limit(settings.finetune.replayed))
+
+
+def _whole_examples(resources: Resources, settings: Settings, rows: list[list[Any]]) -> list[WholeExample]:
+    """The log, with sampled queries that keep the network from forgetting the rest, and that size its intervals."""
+    tables, state = resources.tables, resources.state
+    logged = tables.frame(rows, WHOLE_QUERIES)
+    queries = logged.unionByName(_replayed_whole_queries(resources, settings, logged))
+    if state.has_table("whole_labels") and state.are_labels_current:
+        labels = count_whole_queries(resources, logged, settings.label).unionByName(
+            as_labels(tables.read("whole_labels"))
+        )
+    else:
+        labels = count_whole_queries(resources, queries, settings.label)
+    labelled, graph = in_range(queries, labels, settings.featurize), GraphOfModel.from_settings(settings)
+    sampled = sample_whole_queries(resources, labelled, graph, settings.probe.budget)
+    examples = read_whole_examples(tables.stash_files(sampled), [*SPLITS, _HELD_BACK])
+    _log.info(
+        f"{len({e.text for e in examples if e.shape == _LOG}):,} of the log's {len(rows):,} whole queries are counted"
+    )
+    return examples
 
 
 def _settings_to_go_on(run: Run, live: Manifest) -> Settings:
@@ -139,9 +189,14 @@ def _settings_to_go_on(run: Run, live: Manifest) -> Settings:
     return run.settings.model_copy(update=kept)
 
 
+def _repeats_of_log(taught: int, everything: int) -> int:
+    """How often an epoch sees each logged example, so that the log is about half of it."""
+    return min(max(everything // (2 * taught), 1), _MOST_REPEATS)
+
+
 def _train(resources: Resources, settings: Settings, live: Model, examples: DataFrame, repeats: int) -> Path:
     wanted = examples.where(F.col("is_learned") & F.col("split").isin("train", "validation"))
-    is_repeated = (F.col("shape") == LOG) & (F.col("split") == "train")
+    is_repeated = (F.col("shape") == _LOG) & (F.col("split") == "train")
     copies = F.array_repeat(F.lit(0), F.when(is_repeated, repeats).otherwise(1))
     files = resources.tables.stash_files(wanted.withColumn("copy", F.explode(copies)).drop("copy"))
     usual_rate = settings.train.learning_rate * (_GENTLER if live.preset.has_schedule else 1)
@@ -149,6 +204,19 @@ def _train(resources: Resources, settings: Settings, live: Model, examples: Data
     training = settings.train.model_copy(update=changes | {"workers": None})
     stage = replace(TrainStage.from_settings(settings), settings=training, start_from=live.manifest.version)
     return stage.fit(resources, files)[0]
+
+
+def _tune_whole_network(live: WholeQueryModel, examples: Sequence[WholeExample], seed: int) -> WholeQueryModel | None:
+    """None where the log has nothing to teach or to judge by, or the examples are too few for a network."""
+    training = unsettled(examples, "train")
+    taught = [example for example in training if example.shape == _LOG]
+    if not (taught and unsettled(examples, _HELD_BACK)):
+        return None
+    from gnce.training.whole_network import fit_whole_network  # torch takes seconds to import.
+
+    repeated = [*examples, *taught * (_repeats_of_log(len(taught), len(training)) - 1)]
+    weights = fit_whole_network(repeated, seed, live.weights)
+    return calibrated(WholeQueryModel(weights), examples) if weights else None
 
 
 def _score(model: Model, patterns: pa.Table, whole: Sequence[WholeExample]) -> Scores:
@@ -162,23 +230,23 @@ def tune(run: Run, live: Model, queries: Iterable[Query], whole_queries: Sequenc
     resources, settings = run.resources, _settings_to_go_on(run, live.manifest)
     splitting = log_splits(settings.finetune.held_back), run.workdir.state.split_seed or 0
     learns_whole = live.preset.needs_index and settings.sample.whole_query_count
-    rows = _logged(Graph.open(run.workdir.index(), arrays=()), queries, *splitting)
-    whole_rows = logged_whole_queries(whole_queries, *splitting) if learns_whole else []
+    rows = _logged_patterns(Graph.open(run.workdir.index(), arrays=()), queries, *splitting)
+    whole_rows = _logged_whole_queries(whole_queries, *splitting) if learns_whole else []
     _check_length(rows, whole_rows)
     with resources.progress.stage("finetune"):
         resources.progress.detail("labelling")
-        labelled = _labelled(resources, settings, resources.tables.frame(rows, QUERIES))
+        labelled = _labelled_patterns(resources, settings, resources.tables.frame(rows, QUERIES))
         examples = resources.tables.stash(FeaturizeStage.from_settings(settings).make_examples(resources, labelled))
-        is_logged = (F.col("shape") == LOG) & ~F.col("is_open")
+        is_logged = (F.col("shape") == _LOG) & ~F.col("is_open")
         is_taught = F.col("is_learned") & (F.col("split") == "train")
         counts = examples.select(*map(F.count_if, (is_logged, is_logged & is_taught, is_taught)))
         counted, taught, everything = counts.collect()[0]
         _log.info(f"{counted:,} of the log's {len(rows):,} patterns are counted; {taught:,} to train on")
-        held_back = examples.where(is_logged & (F.col("split") == HELD_BACK)).select("patterns", "count").toArrow()
-        whole = whole_examples(resources, settings, whole_rows) if whole_rows else []
-        tuned = tune_whole_network(live.whole_queries, whole, settings.seed)
+        held_back = examples.where(is_logged & (F.col("split") == _HELD_BACK)).select("patterns", "count").toArrow()
+        whole = _whole_examples(resources, settings, whole_rows) if whole_rows else []
+        tuned = _tune_whole_network(live.whole_queries, whole, settings.seed)
         if taught and len(held_back):
-            weights = _train(resources, settings, live, examples, repeats_of_log(taught, everything))
+            weights = _train(resources, settings, live, examples, _repeats_of_log(taught, everything))
             network = TrainStage.from_settings(settings).architecture
         elif tuned:
             weights, network = live.folder, live.manifest.architecture
@@ -188,7 +256,7 @@ def tune(run: Run, live: Model, queries: Iterable[Query], whole_queries: Sequenc
         folder, _ = CalibrateStage(settings).assemble(resources, weights, files, network, tuned or live.whole_queries)
         scores = live.manifest.scores | score_on_test_split(folder, files, whole)[1]
         manifest = replace(read_manifest(folder, verify=False), scores=scores)
-    judged = held_back, [example for example in whole if example.split == HELD_BACK]
+    judged = held_back, [example for example in whole if example.split == _HELD_BACK]
     models = {"live": live, "candidate": Model(folder, manifest)}
     return Candidate(folder, manifest, {name: _score(model, *judged) for name, model in models.items()})
 
@@ -203,7 +271,7 @@ def finetune(
     with failure_recorded(location, "finetune"), open_amended(location, overrides, spark, "finetune") as run:
         check_training_libraries()
         live = run.current_estimator(prefixes)
-        candidate = tune(run, live.model, read_log(log, live.prefixes), read_whole_log(log, live.prefixes))
+        candidate = tune(run, live.model, read_log(log, live.prefixes), _read_whole_log(log, live.prefixes))
         if candidate is None:
             reason = "The log has nothing to teach: the model answers its queries exactly, or they have no solution."
             return record_decision(run.workdir, "finetune", "unchanged", reason)

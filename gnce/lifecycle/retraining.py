@@ -18,18 +18,17 @@ from gnce.estimator.presets import preset_named
 from gnce.evaluation.metrics import figure
 from gnce.evaluation.scoring import score_model
 from gnce.execute.graph import Graph
-from gnce.lifecycle.new_vectors import embed_new_terms, shares_vectors
-from gnce.lifecycle.refreshing import refresh_model
-from gnce.lifecycle.rollback import rollback_stands
+from gnce.lifecycle.refreshing import embed_new_terms, refresh_model, shares_vectors
 from gnce.lifecycle.runs import Run
 from gnce.lifecycle.stored_settings import adopt_preset
 from gnce.lifecycle.updating import open_change
+from gnce.lifecycle.versions import rollback_stands
 from gnce.pipeline.sources import GraphSource
-from gnce.pipeline.stages.calibrate import CANDIDATE, CalibrateStage
+from gnce.pipeline.stages.calibrate import CalibrateStage
 from gnce.pipeline.stages.evaluate import EvaluateStage, keep_queries
 from gnce.pipeline.stages.featurize import FeaturizeStage, in_range, without_hard_shapes
 from gnce.pipeline.stages.label import LabelStage
-from gnce.pipeline.stages.publish import PublishStage
+from gnce.pipeline.stages.publish import CANDIDATE, PublishStage
 from gnce.pipeline.stages.sample import SampleStage
 from gnce.pipeline.stages.train import TrainStage
 from gnce.pipeline.summarizing.source import adopted
@@ -37,7 +36,7 @@ from gnce.storage.decisions import Decision, Details, record_decision
 from gnce.storage.locations import Location
 from gnce.storage.manifest import Manifest, Scores
 from gnce.storage.workdir import Workdir, manifest_of, published_versions
-from gnce.training.readiness import check_training_libraries
+from gnce.training.launching import check_training_libraries
 
 _log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from gnce.estimator.estimator import Estimator
 from gnce.lifecycle.failures import marked_under_way
 from gnce.lifecycle.stored_settings import amended
 from gnce.lifecycle.tracking import check_tracking, track_live_model
-from gnce.lifecycle.upgrading import upgraded
+from gnce.lifecycle.versions import upgraded
 from gnce.pipeline.resources import Resources, SparkNeeds, open_resources
 from gnce.pipeline.runner import Runner
 from gnce.pipeline.settings import resolve_settings

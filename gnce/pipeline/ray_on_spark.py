@@ -15,12 +15,10 @@ from pyspark.sql import SparkSession
 
 from gnce.config.settings import TrainSettings
 from gnce.errors import GnceError, StageError
-from gnce.pipeline.processes import environment
+from gnce.pipeline.session import environment
 from gnce.storage.locations import cache_folder
 from gnce.storage.remote import own_credentials
-from gnce.training.launching import is_on_this_machine, ray_environment
-
-_OBJECT_STORE_BYTES = 100 << 20  # Workers read their examples from files.
+from gnce.training.launching import OBJECT_STORE_BYTES, is_on_this_machine, ray_environment
 
 
 @functools.cache
@@ -65,7 +63,7 @@ def ray_on_spark(spark: SparkSession, settings: TrainSettings, log: Path) -> Ite
             try:
                 address, _ = ray_spark.setup_ray_cluster(
                     max_worker_nodes=settings.workers or (ray_spark.MAX_NUM_WORKER_NODES if uses_gpus else 1),
-                    object_store_memory_worker_node=_OBJECT_STORE_BYTES,
+                    object_store_memory_worker_node=OBJECT_STORE_BYTES,
                     head_node_options={"include_dashboard": False},
                     **_one_worker_a_node(spark, uses_gpus),
                 )

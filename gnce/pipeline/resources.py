@@ -24,13 +24,11 @@ from gnce.pipeline.backends import Backend
 from gnce.pipeline.backends.choice import choose_backend, executor_room, index_needs
 from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.backends.join import JoinBackend
-from gnce.pipeline.failures import explained
+from gnce.pipeline.diagnostics import RunLogs, explained
 from gnce.pipeline.jobs import Job
 from gnce.pipeline.migration import migrate
 from gnce.pipeline.progress import Progress
-from gnce.pipeline.run_logs import RunLogs
-from gnce.pipeline.session import Spark, is_embedded_spark, open_spark
-from gnce.pipeline.spark_support import check_spark
+from gnce.pipeline.session import Spark, check_spark, is_embedded_spark, open_spark
 from gnce.pipeline.tables import Tables
 from gnce.storage.facts import EncodeFacts, StatisticsFacts
 from gnce.storage.local import PARTIAL, SCRATCH, Store

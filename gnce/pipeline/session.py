@@ -9,24 +9,27 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import pyspark
 from py4j.protocol import Py4JError
 from pyspark import SparkConf, SparkContext
-from pyspark.java_gateway import launch_gateway
 from pyspark.sql import SparkSession
 
 from gnce.config.settings import SparkSettings
 from gnce.errors import GnceError
 from gnce.pipeline.jars import find_jars, find_java
-from gnce.pipeline.processes import environment
+from gnce.pipeline.spark_internals import hadoop_configuration, has_java_class, is_jvm_started, start_jvm, stop_jvm
 from gnce.storage.locations import s3_endpoint, s3_region
 
+_log = logging.getLogger(__name__)
+
+_SPARK_VERSION = 4, 1
 _DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
 _NEEDED_CLASSES = {"Delta": "io.delta.tables.DeltaTable", "GraphFrames": "org.graphframes.GraphFrame"}
 _S3_CLASS = {"Hadoop's S3 client": "org.apache.hadoop.fs.s3a.S3AFileSystem"}
-_S3_CHOICES = ("AWS_PROFILE", "AWS_EC2_METADATA_DISABLED")
+_S3_VARIABLES = ("AWS_PROFILE", "AWS_EC2_METADATA_DISABLED")
 _S3_PROVIDERS = (
     "org.apache.hadoop.fs.s3a.TemporaryAWSCredentialsProvider",
     "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
@@ -60,6 +63,26 @@ class Spark:
             self.context.cancelJobsWithTag(tag)
 
 
+def check_spark(given: SparkSession | None) -> None:
+    """It starts nothing."""
+    session = given or SparkSession.getActiveSession()
+    is_remote = "SPARK_REMOTE" in os.environ or "SPARK_CONNECT_MODE_ENABLED" in os.environ
+    if ".connect." in type(session).__module__ or (session is None and is_remote):
+        raise GnceError(
+            "This is a Spark Connect session, but the pipeline needs a SparkContext. Use spark-submit with --master, "
+            "and no SPARK_REMOTE; on Databricks, use a cluster with dedicated access."
+        )
+    version, needed = session.version if session else pyspark.__version__, "{}.{}".format(*_SPARK_VERSION)
+    found = tuple(map(int, version.split(".")[:2]))
+    if found[0] < _SPARK_VERSION[0]:
+        raise GnceError(
+            f"This is Spark {version}, but the pipeline needs Spark {needed}, as in Databricks Runtime 18. "
+            "For one machine, run in a clone of gnce: pip install '.[spark]'"
+        )
+    if found != _SPARK_VERSION:
+        _log.warning(f"this is Spark {version}, but gnce and the jars of `gnce jars` are made for Spark {needed}.")
+
+
 def is_embedded_spark(given: SparkSession | None) -> bool:
     """Whether the run is to start its own, or has done so."""
     session = given or SparkSession.getActiveSession()
@@ -79,7 +102,7 @@ def open_spark(
     """`scratch` is an empty local folder that outlives the session. `is_light` says that its jobs will be short."""
     session, options = given or SparkSession.getActiveSession(), _DELTA | (_s3_options() if uses_s3 else {})
     is_own = session is None
-    if session is None and ("PYSPARK_GATEWAY_PORT" in os.environ or SparkContext._gateway is not None):
+    if session is None and ("PYSPARK_GATEWAY_PORT" in os.environ or is_jvm_started()):
         # spark-submit, or the caller, has started the JVM and chosen its master and jars.
         session = SparkSession.builder.config(map={**options, "spark.log.level": "ERROR"}).getOrCreate()
     with ExitStack() as stopping:
@@ -87,7 +110,7 @@ def open_spark(
             logger.addFilter(_is_not_from_py4j)
             stopping.callback(logger.removeFilter, _is_not_from_py4j)
         if session is None:
-            stopping.callback(_stop)
+            stopping.callback(stop_jvm)
             context = _start(options | _tuning(settings, is_light), find_jars(settings.jars, uses_s3), scratch, log)
         else:
             context = session.sparkContext
@@ -108,25 +131,22 @@ def _s3_options() -> dict[str, str]:
     if s3_endpoint():
         options |= {"endpoint.region": s3_region() or "us-east-1", "path.style.access": "true"}
     named = {f"spark.hadoop.fs.s3a.{key}": value for key, value in options.items()}
-    named |= {f"spark.executorEnv.{name}": os.environ.get(name) for name in _S3_CHOICES}
+    named |= {f"spark.executorEnv.{name}": os.environ.get(name) for name in _S3_VARIABLES}
     return {key: value for key, value in named.items() if value}
 
 
 def _widen_credentials(context: SparkContext) -> None:
     """Hadoop's own list lacks profiles and web identity, which pyarrow's client takes. A user's list is kept."""
-    hadoop, key = context._jsc.hadoopConfiguration(), "fs.s3a.aws.credentials.provider"
+    hadoop, key = hadoop_configuration(context), "fs.s3a.aws.credentials.provider"
     if list(hadoop.getPropertySources(key) or []) in ([], ["core-default.xml"]):
         hadoop.set(key, ",".join(_S3_PROVIDERS))
 
 
 def _check_libraries(context: SparkContext, uses_s3: bool) -> None:
-    loader = context._jvm.Thread.currentThread().getContextClassLoader()  # type: ignore[union-attr]
     for library, name in (_NEEDED_CLASSES | (_S3_CLASS if uses_s3 else {})).items():
-        try:
-            loader.loadClass(name)
-        except Py4JError:
+        if not has_java_class(context, name):
             jars = "gnce jars --s3" if uses_s3 else "gnce jars"
-            raise GnceError(f'The Spark session lacks {library}. Start it with: --jars "$({jars})"') from None
+            raise GnceError(f'The Spark session lacks {library}. Start it with: --jars "$({jars})"')
 
 
 def _tuning(settings: SparkSettings, is_light: bool) -> dict[str, str]:
@@ -163,26 +183,7 @@ def _start(given: dict[str, str], jars: list[Path], scratch: Path, log: Path) ->
         "SPARK_LOCAL_IP": "127.0.0.1",
     }
     with environment(variables), log.open("ab") as output, _interrupt_handler_kept():
-        conf = SparkConf(False).setAll(list(options.items()))
-        context = SparkContext(conf=conf, gateway=launch_gateway(conf, {"stdout": output, "stderr": output}))
-    # This server would print a traceback if the JVM died, which the stage reports by itself.
-    context._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
-    return context
-
-
-def _stop() -> None:
-    """End the JVM as well, which `stop` leaves running. The session may have got no further than that, or lost it."""
-    gateway, spark = SparkContext._gateway, SparkSession._instantiatedSession or SparkContext._active_spark_context
-    try:
-        with suppress(Py4JError, ConnectionError):
-            if spark is not None:
-                spark.stop()
-    finally:
-        SparkContext._gateway = SparkContext._jvm = None
-        if gateway is not None:
-            gateway.shutdown()
-            gateway.proc.stdin.close()
-            gateway.proc.wait()
+        return start_jvm(SparkConf(False).setAll(list(options.items())), output)
 
 
 @contextmanager
@@ -194,3 +195,17 @@ def _interrupt_handler_kept() -> Iterator[None]:
     finally:
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
+
+
+@contextmanager
+def environment(variables: dict[str, str]) -> Iterator[None]:
+    previous = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in previous.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value

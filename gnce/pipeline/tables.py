@@ -4,14 +4,14 @@ import json
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.dataset as ds
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
 
+from gnce.pipeline.spark_internals import parse_schema, vacuum_delta_table
 from gnce.storage import delta
 from gnce.storage.delta import DataFile, latest_version, write_file
 from gnce.storage.local import SCRATCH, Store
@@ -66,9 +66,10 @@ class Tables:
 
     def frame(self, rows: list[Any], schema: str) -> DataFrame:
         """A few rows, as one partition that starts no Python worker."""
-        spark, fields = self._spark, cast(StructType, StructType.fromDDL(schema))
+        spark = self._spark  # First, since parsing a schema needs it.
+        fields, arrow_schema = parse_schema(schema)
         named = [row if isinstance(row, dict) else dict(zip(fields.names, row, strict=True)) for row in rows]
-        return spark.createDataFrame(pa.Table.from_pylist(named, to_arrow_schema(fields)), fields).coalesce(1)
+        return spark.createDataFrame(pa.Table.from_pylist(named, arrow_schema), fields).coalesce(1)
 
     def write(self, table: str, rows: DataFrame) -> int:
         """Replace the table's content, in one transaction. Returns its rows."""
@@ -89,8 +90,7 @@ class Tables:
         try:
             for key, value in options.items():
                 spark.conf.set(key, value)
-            tables = spark.sparkContext._jvm.io.delta.tables.DeltaTable  # type: ignore[union-attr]
-            tables.forPath(spark._jsparkSession, self._store.uri(f"tables/{table}")).vacuum(float(hours))
+            vacuum_delta_table(spark, self._store.uri(f"tables/{table}"), hours)
         finally:
             for key, old in previous.items():
                 spark.conf.unset(key) if old is None else spark.conf.set(key, old)

@@ -3,13 +3,11 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_schema
-from pyspark.sql.types import StructType
 
 from gnce.bgp.probe.effort import Budget
 from gnce.config.settings import LabelSettings, SampleSettings
@@ -21,6 +19,7 @@ from gnce.index.opening import Locate
 from gnce.pipeline.backends import LABELS
 from gnce.pipeline.backends.indexed import label_row
 from gnce.pipeline.resources import Resources
+from gnce.pipeline.spark_internals import parse_schema
 from gnce.pipeline.splits import SPLIT_OF_PERCENTILE, text_percentile
 from gnce.pipeline.summarizing.source import GraphOfModel
 from gnce.sparql.parsing import parse_whole
@@ -49,8 +48,8 @@ def _map_batches(
 
 
 def _map_rows(open_graph: Callable[[], Graph], rows: DataFrame, function: RowMap, schema: str) -> DataFrame:
-    fields = cast(StructType, StructType.fromDDL(schema))
-    return rows.mapInArrow(partial(_map_batches, open_graph, function, to_arrow_schema(fields)), fields)
+    fields, arrow_schema = parse_schema(schema)
+    return rows.mapInArrow(partial(_map_batches, open_graph, function, arrow_schema), fields)
 
 
 def _draw(seed: int, split_seed: int, excluded: frozenset[str], graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:

@@ -17,9 +17,9 @@ from gnce.evaluation.batches import estimate_each
 from gnce.service import messages
 from gnce.service.explanations import explanation_of
 from gnce.service.gateway.route import METHODS, Gateway
-from gnce.service.guard import Guard
 from gnce.service.live_model import LiveModel
 from gnce.service.page import page
+from gnce.service.server import Guard
 from gnce.sparql.query import QueryLike
 from gnce.workload.files import Record, parse_record
 

@@ -17,6 +17,7 @@ from safetensors.torch import load_file
 
 from gnce.config.settings import Settings
 from gnce.errors import GnceError
+from gnce.estimator.model_directory import WEIGHTS
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import preset_named
 from gnce.evaluation.labelled import AnyQuery
@@ -30,7 +31,6 @@ from gnce.pipeline.tables import Tables
 from gnce.sparql.query import Query
 from gnce.studies.study import Study, Table, with_basic_patterns
 from gnce.training.batches import BatchCutter
-from gnce.training.job import WEIGHTS
 from gnce.training.network import QueryNetwork
 from gnce.training.vectors import vector_table
 

@@ -18,9 +18,9 @@ from gnce.evaluation.baselines.catalog import BASELINES, PreparedBaseline, basel
 from gnce.evaluation.comparison import Comparison, describe_trial, try_out
 from gnce.evaluation.metrics import figure
 from gnce.lifecycle.runs import Run
-from gnce.pipeline.current_labels import current_labels
 from gnce.pipeline.stages.evaluate import EVALUATIONS
 from gnce.pipeline.stages.featurize import in_range, without_hard_shapes
+from gnce.pipeline.stages.label import current_labels
 from gnce.storage.parquet import flat_patterns
 from gnce.storage.state import State
 from gnce.storage.workdir import COMPARISON

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from gnce.estimator.features import IS_VARIABLE, RANDOM_VECTOR, query_graphs
 from gnce.estimator.vectors import Vectors
@@ -16,6 +16,7 @@ from gnce.storage.parquet import flat_matrix, flat_patterns
 from gnce.training.network import Batch
 
 _SHUFFLED_TOGETHER = 1 << 15
+_WARM_UP, _SPREAD_WEIGHT = 0.05, 0.1
 
 
 class Targets(NamedTuple):
@@ -85,3 +86,20 @@ class BatchCutter:
 
     def _tensors(self, *arrays: Array) -> list[Tensor]:
         return [torch.as_tensor(array, device=self._device) for array in arrays]
+
+
+def scheduled_rate(peak: float, done: float) -> float:
+    """A linear rise and then a fall to 0, by the share of the training that is done."""
+    return peak * min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP))
+
+
+def descend(
+    model: nn.Module, optimizer: torch.optim.Optimizer, estimate: Tensor, spread: Tensor, rate: float | None
+) -> None:
+    """On each example's two losses. A scheduled `rate` comes with clipped gradients."""
+    optimizer.zero_grad()
+    (estimate.mean() + _SPREAD_WEIGHT * spread.mean()).backward()
+    if rate is not None:
+        optimizer.param_groups[0]["lr"] = rate
+        nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
+    optimizer.step()

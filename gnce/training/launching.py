@@ -3,23 +3,39 @@
 That keeps Ray's environment, signal handlers and output away from the caller's.
 """
 
+import hashlib
+import importlib.util
 import itertools
 import os
 import re
 import site
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
+from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from gnce.errors import StageError
-from gnce.storage.locations import configured_cache
-from gnce.training.job import FAILURE, PROGRESS, TrainingJob
+from pydantic import BaseModel
+
+from gnce.config.settings import TrainSettings
+from gnce.errors import GnceError, StageError, require_extras
+from gnce.storage.locations import cache_folder, configured_cache
+from gnce.storage.manifest import Architecture
+
+PROGRESS, FAILURE, HISTORY = "progress.txt", "failure.txt", "history.json"
+"""Files that a training run writes: its state in a line, its traceback, and each epoch's losses."""
+LATEST = "latest.safetensors"
+"""In a checkpoint, beside the results so far: what training goes on from."""
+
 
 READY = "GNCE_RAY_ENVIRONMENT"
-_LONGEST_RAY_FOLDER = 39  # Ray puts its sockets there, and their paths have a limit.
+OBJECT_STORE_BYTES = 100 << 20
+"""The memory that Ray reserves on a node for shared objects. More buys nothing: workers read examples from files."""
+_LONGEST_RAY_FOLDER = 39
+"""In bytes. Ray puts its sockets there, and the system limits the length of a socket's path."""
 _TURNS_A_FENCE = 4
 ON_LOOPBACK = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Makes Ray bind to 127.0.0.1.
@@ -30,6 +46,41 @@ _TRAIN_OPTIONS = {
     "RAY_TRAIN_METRICS_ENABLED": "0",
     "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",
 }
+_LIBRARIES = ("gensim", "numpy", "ray", "scipy", "torch", "torch_geometric")
+_IMPORTS = "import gensim.models, torch_geometric.nn, ray.train.torch"
+
+
+class TrainingJob(BaseModel):
+    preset: str
+    architecture: Architecture
+    settings: TrainSettings
+    seed: int
+    dimensions: int
+    hidden_share: float
+    """Of the constants' vectors, hidden anew in each epoch."""
+    workdir: str
+    statistics: str
+    """A file in the work directory, with the statistics of the examples' terms."""
+    initial_weights: str | None = None
+    """A file in the work directory, to go on from."""
+    is_directed: bool = True
+    """False for the ablation. Such weights cannot be served."""
+    example_files: list[str]
+    embedding_files: list[str]
+    whole_example_files: list[str] = []
+    """With enough examples in them, the run also leaves a network for whole queries."""
+    initial_whole_weights: str | None = None
+    checkpoints: str
+    """Ray Train's storage. A run that finds its own checkpoints there goes on from the latest."""
+    name: str
+    ray_address: str
+    """`local` starts Ray for this run."""
+    device: str = "auto"
+    """By the time that a worker has the job, `cpu` or `cuda`."""
+    wait_seconds: float = 600
+    """For the cluster to have room for the workers."""
+    exchange: str
+    """A local folder, where the run leaves PROGRESS as it goes and at its end WEIGHTS and HISTORY, or FAILURE."""
 
 
 def is_on_this_machine(address: str) -> bool:
@@ -59,7 +110,7 @@ def ray_environment(home: Path, is_local: bool) -> dict[str, str]:
     return variables | ON_LOOPBACK if is_local else variables
 
 
-def last_error(output: str, status: int) -> str:
+def _last_error(output: str, status: int) -> str:
     """The innermost cause that a failed process printed."""
     causes = re.findall(r"\w+(?:Error|Exception): .+", output)
     return causes[-1].strip()[:300] if causes else f"status {status}"
@@ -97,7 +148,32 @@ def launch(job: TrainingJob, log: Path, on_progress: Callable[[str], None], fenc
     if process.returncode:
         failure = exchange / FAILURE
         said = failure.read_bytes() if failure.exists() else log.read_bytes()[earlier_output:]
-        cause = last_error(said.decode(errors="replace"), process.returncode)
+        cause = _last_error(said.decode(errors="replace"), process.returncode)
         raise StageError(
             f"Training failed ({cause}). Ray's output is in {log}. Run again to go on from its last epoch."
         )
+
+
+def _installation() -> str:
+    """Changes whenever one of the libraries is installed anew."""
+    files = [Path(spec.origin) for spec in map(importlib.util.find_spec, _LIBRARIES) if spec and spec.origin]
+    return hashlib.sha256(repr([(file, file.stat().st_mtime_ns) for file in files]).encode()).hexdigest()[:20]
+
+
+def check_training_libraries() -> None:
+    """They are imported in another process, which takes seconds, so a success is remembered."""
+    require_extras("train")
+    success = cache_folder("checked") / _installation()
+    if success.exists():
+        return
+    with tempfile.TemporaryDirectory() as home:
+        variables = os.environ | ray_environment(Path(home), is_local=True)
+        trial = subprocess.run([sys.executable, "-P", "-c", _IMPORTS], env=variables, capture_output=True, text=True)
+    if trial.returncode:
+        installed = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
+        raise GnceError(
+            f"The training libraries cannot be imported ({_last_error(trial.stderr, trial.returncode)}). "
+            f"These are installed: {installed}. To get versions that work together, run in a clone of gnce: "
+            "pip install '.[train]'"
+        )
+    success.touch()

@@ -16,17 +16,15 @@ import torch
 from safetensors.torch import load, load_file, save_file
 from torch import Tensor, distributed, nn
 
-from gnce.estimator.model_directory import WHOLE_WEIGHTS
+from gnce.estimator.model_directory import WEIGHTS, WHOLE_WEIGHTS
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import preset_named
 from gnce.storage.parquet import read_shard
 from gnce.storage.stores import open_store
-from gnce.training.batches import BatchCutter, Targets
-from gnce.training.job import HISTORY, LATEST, WEIGHTS, TrainingJob
+from gnce.training.batches import BatchCutter, Targets, descend, scheduled_rate
+from gnce.training.launching import HISTORY, LATEST, TrainingJob
 from gnce.training.network import QueryNetwork
-from gnce.training.steps import descend, scheduled_rate
-from gnce.training.term_statistics import unpack_statistics
-from gnce.training.vectors import vector_table
+from gnce.training.vectors import unpack_statistics, vector_table
 from gnce.training.whole_examples import read_whole_examples
 from gnce.training.whole_network import fit_whole_network
 

@@ -7,18 +7,77 @@ import socket
 import sys
 import threading
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import ray
 import ray.train
 from ray.train.torch import TorchTrainer
+from ray.util import placement_group, remove_placement_group
 
 from gnce.storage.remote import open_filesystem
-from gnce.training.job import FAILURE, LATEST, PROGRESS, TrainingJob
-from gnce.training.launching import ON_LOOPBACK, READY, is_on_this_machine
-from gnce.training.rendezvous import MeetingConfig
-from gnce.training.scaling import choose_scaling
+from gnce.training.launching import (
+    FAILURE,
+    LATEST,
+    OBJECT_STORE_BYTES,
+    ON_LOOPBACK,
+    PROGRESS,
+    READY,
+    TrainingJob,
+    is_on_this_machine,
+)
+from gnce.training.ray_internals import RendezvousConfig, is_head_node, start_local_ray
+
+_TRIAL_SECONDS = 120
+
+
+def _torch_can_use_gpu() -> bool:
+    import torch
+
+    return torch.cuda.is_available() and torch.distributed.is_nccl_available()
+
+
+def _usable_gpus() -> int:
+    """The free ones, if torch can train on one. Ray also counts Apple's, and those whose driver does not fit."""
+    free = int(ray.available_resources().get("GPU", 0))
+    if not free:
+        return 0
+    trial = ray.remote(num_cpus=0, num_gpus=1, max_calls=1)(_torch_can_use_gpu).remote()
+    try:
+        return free if ray.get(trial, timeout=_TRIAL_SECONDS) else 0
+    except ray.exceptions.GetTimeoutError:  # Another job took it meanwhile.
+        ray.cancel(trial, force=True)
+        return 0
+
+
+def choose_scaling(job: TrainingJob, on_progress: Callable[[str], object]) -> ray.train.ScalingConfig:
+    gpus = 0 if job.device == "cpu" else _usable_gpus()
+    workers = job.settings.workers or gpus or 1
+    uses_gpu = job.device == "cuda" or workers <= gpus
+    if (
+        job.device == "cuda"
+        and not gpus
+        and (job.ray_address == "local" or ray.available_resources().get("GPU", 0) >= 1)
+    ):
+        raise ValueError("train.device is cuda, but torch finds no GPU that it can use. Set it to auto or cpu")
+    _wait_for_room(workers, "GPU" if uses_gpu else "CPU", job.wait_seconds, on_progress)
+    return ray.train.ScalingConfig(num_workers=workers, use_gpu=uses_gpu)
+
+
+def _wait_for_room(workers: int, kind: str, seconds: float, on_progress: Callable[[str], object]) -> None:
+    """Asking makes a cluster that autoscales grow. Ray Train would wait for ever on one that does not."""
+    if ray.available_resources().get(kind, 0) >= workers:
+        return
+    on_progress(f"waiting for Ray to have {workers} free {kind}s")
+    group = placement_group([{kind: 1}] * workers)
+    is_placed, free = group.wait(seconds), ray.available_resources().get(kind, 0)
+    remove_placement_group(group)
+    if not is_placed:
+        raise ValueError(
+            f"training needs {workers} {kind}s, but after {seconds:g} s the Ray cluster has {free:g} free. "
+            "Lower train.workers, or raise ray.wait_seconds"
+        )
 
 
 class _ProgressFile(ray.train.UserCallback):
@@ -47,8 +106,7 @@ def _stop_with_parent() -> None:
 def _connect(job: TrainingJob, ray_folder: str) -> None:
     if job.ray_address == "local":
         cpus = max(os.cpu_count() or 1, job.settings.workers or 1)
-        options = {"num_cpus": cpus, "include_dashboard": False, "object_store_memory": 100 << 20}
-        ray.init(address="local", _temp_dir=ray_folder, **options)
+        start_local_ray(ray_folder, cpus, OBJECT_STORE_BYTES)
         return
     host, _, port = job.ray_address.rpartition(":")
     try:
@@ -61,7 +119,7 @@ def _connect(job: TrainingJob, ray_folder: str) -> None:
 
 def _node_addresses() -> list[str]:
     """The head's first."""
-    nodes = sorted(ray.nodes(), key=lambda node: "node:__internal_head__" not in node["Resources"])
+    nodes = sorted(ray.nodes(), key=lambda node: not is_head_node(node))
     return [node["NodeManagerAddress"] for node in nodes if node["Alive"]]
 
 
@@ -86,7 +144,7 @@ def train(job: TrainingJob, ray_folder: str) -> None:
         result = TorchTrainer(
             _train_worker,
             train_loop_config=job.model_dump(),
-            torch_config=MeetingConfig(backend, meeting_folder=job.exchange if is_local else None),
+            torch_config=RendezvousConfig(backend, rendezvous_folder=job.exchange if is_local else None),
             scaling_config=scaling,
             run_config=ray.train.RunConfig(
                 name=job.name,

@@ -8,6 +8,9 @@ from safetensors.numpy import load_file
 
 from gnce.estimator.features import FIRST_TERM_VECTOR, RANDOM_VECTOR
 from gnce.estimator.vectors import Vectors
+from gnce.index.arrays import frozen
+from gnce.index.parts import pack_columns, unpack_columns
+from gnce.index.statistics import Statistics
 from gnce.numeric import Array
 from gnce.storage.parquet import flat_values, read_batches
 
@@ -26,3 +29,20 @@ def projected(vectors: Array, weights_file: Path) -> Array:
     """As a model holds them: already through the network's first step, where it has one."""
     weights = load_file(weights_file)
     return vectors @ weights["project.weight"].T + weights["project.bias"] if "project.weight" in weights else vectors
+
+
+def pack_statistics(statistics: Statistics, example_files: Sequence[str]) -> bytes:
+    is_used = np.zeros(len(statistics.terms), bool)
+    for batch in read_batches(example_files, ["patterns"]):
+        atoms = flat_values(batch["patterns"])
+        is_used[atoms[(atoms >= 0) & (atoms < len(is_used))]] = True
+    ids, shape = np.flatnonzero(is_used), np.array(statistics.terms.shape)
+    return pack_columns(statistics._asdict() | {"terms": statistics.terms[ids], "ids": ids, "shape": shape})
+
+
+def unpack_statistics(packed: bytes) -> Statistics:
+    """The other terms' rows are zero, and take no memory."""
+    columns = unpack_columns(packed)
+    terms = np.zeros(columns["shape"], np.int64)
+    terms[columns["ids"]] = columns["terms"]
+    return Statistics(*map(frozen, (terms, columns["predicates"], columns["hubs"])))

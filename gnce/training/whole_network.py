@@ -13,8 +13,7 @@ from torch import Tensor, nn
 from gnce.estimator.presets.correcting import losses
 from gnce.estimator.whole_network import QUERY_FEATURES, STEP_FEATURES, baseline_of, query_features, step_features
 from gnce.numeric import Array
-from gnce.training.batches import Targets, members
-from gnce.training.steps import descend, scheduled_rate
+from gnce.training.batches import Targets, descend, members, scheduled_rate
 from gnce.training.whole_examples import WholeExample, unsettled
 
 FEWEST_TO_TRAIN, FEWEST_TO_VALIDATE = 300, 15

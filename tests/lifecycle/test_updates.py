@@ -57,7 +57,7 @@ def test_a_killed_update_is_finished_and_a_change_can_be_undone(first_run, tripl
     (tmp_path / "new.nt").write_text(ntriples(new))
     (tmp_path / "old.nt").write_text(ntriples(old))
     with monkeypatch.context() as killed, pytest.raises(KeyboardInterrupt):
-        killed.setattr("gnce.lifecycle.merging._record_triples", Mock(side_effect=KeyboardInterrupt))
+        killed.setattr("gnce.lifecycle.updating._record_triples", Mock(side_effect=KeyboardInterrupt))
         gnce.update(workdir, add=tmp_path / "new.nt", remove=tmp_path / "old.nt", spark=spark)
     assert gnce.update(workdir, spark=spark)["outcome"] == "updated"
     assert_holds(workdir, {*triples, *new} - {*old})

@@ -8,8 +8,8 @@ import pytest
 import gnce
 from gnce.bgp.counting.exact import Counter
 from gnce.cli import main
-from gnce.lifecycle.listing import describe_versions
 from gnce.lifecycle.pruning import prune
+from gnce.lifecycle.versions import describe_versions
 from gnce.storage.decisions import read_decisions
 from gnce.storage.workdir import Workdir, published_versions
 from gnce.workload.files import read_workload

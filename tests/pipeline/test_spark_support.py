@@ -87,7 +87,7 @@ import os, sys
 sys.modules.update(dict.fromkeys(["fcntl", "resource", "termios"]))
 del os.getuid, os.killpg, os.sched_getaffinity, os.posix_fallocate
 from gnce.cli import main
-import gnce.lifecycle.rollback
+import gnce.lifecycle.versions
 for command in ("estimate", "count", "plan"):
     main([command, "--workdir", *sys.argv[1:]])
 """

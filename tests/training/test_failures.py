@@ -8,8 +8,7 @@ from packaging.requirements import Requirement
 
 import gnce
 from gnce.errors import StageError
-from gnce.training.job import TrainingJob
-from gnce.training.launching import launch
+from gnce.training.launching import TrainingJob, launch
 
 CAUSE = "AttributeError: module 'torch.jit' has no attribute 'script'"
 

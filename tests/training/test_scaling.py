@@ -9,12 +9,12 @@ from gnce.index.statistics import Statistics
 from gnce.storage.parquet import flat_values, read_rows
 from gnce.storage.workdir import Workdir
 from gnce.training.launching import ray_environment
-from gnce.training.term_statistics import pack_statistics, unpack_statistics
+from gnce.training.vectors import pack_statistics, unpack_statistics
 
 CHOICES = """
 from types import SimpleNamespace as Made
 import ray
-from gnce.training import scaling
+from gnce.training import ray_driver
 
 for free, is_usable, device, workers in [
     (3, True, "auto", None), (0.5, True, "auto", None), (1, False, "auto", None),
@@ -23,7 +23,7 @@ for free, is_usable, device, workers in [
     ray.available_resources = lambda: {"CPU": 8, "GPU": free}
     ray.remote, ray.get = lambda **_: lambda _: Made(remote=list), lambda *_, **__: is_usable
     job = Made(device=device, settings=Made(workers=workers), wait_seconds=1)
-    chosen = scaling.choose_scaling(job, print)
+    chosen = ray_driver.choose_scaling(job, print)
     print(chosen.num_workers, "gpu" if chosen.use_gpu else "cpu")
 """
 

@@ -23,11 +23,11 @@ from gnce.estimator.presets import preset_named
 from gnce.estimator.whole_network import WholeQueryModel
 from gnce.execute.graph import Graph
 from gnce.index.opening import Locate, folder_of
-from gnce.pipeline.current_labels import count_now
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.splits import QUERIES, with_splits
 from gnce.pipeline.stages.calibrate import CalibrateStage
 from gnce.pipeline.stages.featurize import FeaturizeStage, in_range, without_hard_shapes
+from gnce.pipeline.stages.label import count_now
 from gnce.pipeline.stages.sample import SampleStage, without_twins
 from gnce.pipeline.summarizing.source import adopted
 from gnce.storage.facts import SampleFacts

@@ -23,10 +23,10 @@ from gnce.estimator.presets import preset_named
 from gnce.estimator.vectors import save_vectors
 from gnce.estimator.whole_network import WholeQueryModel
 from gnce.numeric import Array
-from gnce.pipeline.publishing import describe_graph, originals_of, table_versions
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.stages.featurize import feature_table
+from gnce.pipeline.stages.publish import CANDIDATE, describe_graph, originals_of, table_versions
 from gnce.pipeline.summarizing.source import GraphOfModel
 from gnce.pipeline.whole_queries import whole_example_files
 from gnce.storage.facts import CalibrateFacts, TrainFacts
@@ -36,7 +36,6 @@ from gnce.storage.parquet import first_rows, flat_patterns
 from gnce.storage.workdir import now
 from gnce.training.whole_examples import calibrated, read_whole_examples
 
-CANDIDATE = "candidate"
 _MOST_EXAMPLES = 100_000
 _WORKS = tuple(1 << bits for bits in (14, 15, 16, 17, 18, 20, 22))
 _WORK_FOR_EACH = 1 << 31  # Over all its queries: a few seconds.

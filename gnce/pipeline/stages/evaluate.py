@@ -18,7 +18,7 @@ from gnce.evaluation.whole_scoring import score_by_whole_shape
 from gnce.execute.graph import Graph
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
-from gnce.pipeline.stages.calibrate import CANDIDATE
+from gnce.pipeline.stages.publish import CANDIDATE
 from gnce.pipeline.whole_queries import whole_example_files
 from gnce.storage.facts import EvaluateFacts
 from gnce.storage.parquet import first_rows

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import pyarrow.compute as pc
+from pyspark.sql import DataFrame
 
 from gnce.config.settings import LabelSettings, Settings
 from gnce.pipeline.audit import MOST_PATTERNS, audit_labels, audit_session
-from gnce.pipeline.current_labels import count_now
+from gnce.pipeline.backends import as_labels
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.tables import Tables
@@ -19,6 +20,16 @@ from gnce.storage.parquet import count_rows, first_rows
 _log = logging.getLogger(__name__)
 
 _CANDIDATES = 50  # For each query to audit.
+
+
+def count_now(resources: Resources, queries: DataFrame, settings: LabelSettings) -> DataFrame:
+    return resources.backend.count(queries.repartition(resources.partitions), settings)
+
+
+def current_labels(resources: Resources, sampled: DataFrame, settings: LabelSettings) -> DataFrame:
+    """The labels of at least these rows of the table `queries`, counted again if the graph has changed."""
+    is_current = resources.state.are_labels_current
+    return as_labels(resources.tables.read("labels")) if is_current else count_now(resources, sampled, settings)
 
 
 def _to_audit(tables: Tables, wanted: int) -> list[dict[str, Any]]:

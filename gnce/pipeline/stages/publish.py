@@ -1,15 +1,47 @@
 """Publish the candidate as a numbered version."""
 
+import shutil
 from dataclasses import dataclass, replace
+from pathlib import Path
 
-from gnce.estimator.model_directory import read_manifest
-from gnce.pipeline.publishing import publish
+from gnce.estimator.model_directory import read_manifest, write_manifest
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
-from gnce.pipeline.stages.calibrate import CANDIDATE
-from gnce.storage.facts import EvaluateFacts, PublishFacts
+from gnce.storage.catalog import CATALOG, read_catalog
+from gnce.storage.facts import EvaluateFacts, PublishFacts, StatisticsFacts
 from gnce.storage.local import link_or_copy
-from gnce.storage.workdir import model_folder
+from gnce.storage.manifest import GraphSummary, Manifest
+from gnce.storage.state import State
+from gnce.storage.workdir import Workdir, model_folder, published_versions
+
+CANDIDATE = "candidate"
+"""The folder of the model that the stage `calibrate` has put together."""
+
+
+def describe_graph(state: State) -> GraphSummary:
+    return GraphSummary(**state.facts(StatisticsFacts).to_json(), signature=state.graph_signature)
+
+
+def table_versions(state: State) -> dict[str, int | None]:
+    return {name: version for record in state.stages.values() for name, version in record.tables.items()}
+
+
+def originals_of(workdir: Workdir, folder: Path) -> dict[str, str]:
+    """The files of a model that are the index's own."""
+    index, catalog = workdir.state.index, read_catalog(folder)
+    if index is None or catalog is None or workdir.store.read(f"{index}/{CATALOG}") != (folder / CATALOG).read_bytes():
+        return {}
+    return dict.fromkeys((part.name for part in catalog.parts), index)
+
+
+def publish(workdir: Workdir, folder: Path, manifest: Manifest, origin: str) -> int:
+    """`folder` holds the model's other files, and is used up."""
+    version = workdir.unused_version(after=max(published_versions(workdir), default=0))
+    write_manifest(folder, replace(manifest, version=version, origin=origin, parent=workdir.live_version()))
+    workdir.store.put(folder, model_folder(version), originals_of(workdir, folder))
+    workdir.point_at(version)
+    shutil.rmtree(folder)
+    return version
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame
 
 from gnce.config.settings import RaySettings, Settings, TrainSettings
 from gnce.errors import GnceError
-from gnce.estimator.model_directory import WHOLE_WEIGHTS
+from gnce.estimator.model_directory import WEIGHTS, WHOLE_WEIGHTS
 from gnce.estimator.presets import preset_named
 from gnce.index.opening import map_arrays
 from gnce.index.statistics import Statistics
@@ -30,9 +30,8 @@ from gnce.storage.manifest import WHOLE_QUERIES_FORMAT, Architecture
 from gnce.storage.parquet import count_rows, read_batches
 from gnce.storage.workdir import manifest_of, model_folder
 from gnce.summary.graph import open_summary
-from gnce.training.job import HISTORY, WEIGHTS, TrainingJob
-from gnce.training.launching import launch
-from gnce.training.term_statistics import pack_statistics
+from gnce.training.launching import HISTORY, TrainingJob, launch
+from gnce.training.vectors import pack_statistics
 
 _FOLDER, _CHECKPOINTS = "weights", "checkpoints"
 _HIDDEN_VECTORS = 0.25

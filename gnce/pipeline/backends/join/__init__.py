@@ -15,8 +15,7 @@ from gnce.numeric import Array
 from gnce.pipeline.backends import as_labels
 from gnce.pipeline.backends.join.counting import count_by_joins
 from gnce.pipeline.backends.join.sampling import draw_by_joins
-from gnce.pipeline.backends.join.steps import Steps, number_steps
-from gnce.pipeline.backends.join.walks import walk_by_joins
+from gnce.pipeline.backends.join.walks import Steps, number_steps, walk_by_joins
 from gnce.pipeline.tables import Tables
 
 _WORK_LIMIT = 100_000_000

@@ -20,6 +20,7 @@ from gnce.index.arrays import no_rows
 from gnce.index.opening import Locate, map_arrays
 from gnce.index.orders import Index
 from gnce.index.statistics import Degrees, Statistics
+from gnce.index.triple_blocks import POSITIONS
 from gnce.pipeline.backends import COUNTS, past_the_limit
 from gnce.pipeline.tables import Tables
 from gnce.storage.parquet import flat_patterns, list_column
@@ -27,7 +28,7 @@ from gnce.storage.parquet import flat_patterns, list_column
 HUB_ROWS = 10_000
 """A key with more rows than this is split among tasks."""
 _QUERIES_A_CORE, _MOST_QUERIES = 2_000, 50_000  # In a batch, whose plans are broadcast.
-_TRIPLE = ("subject", "predicate", "object")
+
 _PLAN = ", ".join(["id long", "fits boolean", *(f"{name} long" for name in COLUMNS), "picks array<int>"])
 
 
@@ -74,18 +75,19 @@ def _label_batches(names: list[str], batches: Iterable[pa.RecordBatch]) -> Itera
 
 def _pattern_factors(edges: DataFrame, patterns: DataFrame, layout: _Layout) -> DataFrame:
     """A leaf's rows are summed here, so a hub's degree enters every later join as one row."""
-    given = [F.greatest(name, F.lit(-1)).cast("int").alias(f"given_{name}") for name in _TRIPLE]
-    patterns = patterns.select("factor", "picks", F.array(*_TRIPLE).alias("atoms"), *given)
-    forms = patterns.select(*(F.col(f"given_{name}") >= 0 for name in _TRIPLE)).distinct().collect()
+    given = [F.greatest(name, F.lit(-1)).cast("int").alias(f"given_{name}") for name in POSITIONS]
+    patterns = patterns.select("factor", "picks", F.array(*POSITIONS).alias("atoms"), *given)
+    forms = patterns.select(*(F.col(f"given_{name}") >= 0 for name in POSITIONS)).distinct().collect()
     lookups = (
         F.struct(*((F.col(name) if is_given else F.lit(-1)).alias(f"given_{name}") for name, is_given in pairs))
-        for pairs in (zip(_TRIPLE, form, strict=True) for form in forms or [Row(s=True, p=True, o=True)])
+        for pairs in (zip(POSITIONS, form, strict=True) for form in forms or [Row(s=True, p=True, o=True)])
     )
-    rows = edges.select(*_TRIPLE, F.inline(F.array(*lookups)))
-    rows = rows.join(F.broadcast(patterns), [f"given_{name}" for name in _TRIPLE])
+    rows = edges.select(*POSITIONS, F.inline(F.array(*lookups)))
+    rows = rows.join(F.broadcast(patterns), [f"given_{name}" for name in POSITIONS])
     for first, second in ((0, 1), (0, 2), (1, 2)):  # A variable may stand twice.
-        rows = rows.where((F.col("atoms")[second] != -1 - first) | (F.col(_TRIPLE[first]) == F.col(_TRIPLE[second])))
-    return layout.summed(rows, dict(enumerate(_TRIPLE)), [F.lit(1)] * layout.primes)
+        are_equal = F.col(POSITIONS[first]) == F.col(POSITIONS[second])
+        rows = rows.where((F.col("atoms")[second] != -1 - first) | are_equal)
+    return layout.summed(rows, dict(enumerate(POSITIONS)), [F.lit(1)] * layout.primes)
 
 
 def _sides(factors: DataFrame, joins: DataFrame, layout: _Layout) -> tuple[DataFrame, DataFrame]:

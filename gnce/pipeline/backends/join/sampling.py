@@ -18,7 +18,7 @@ from gnce.index.dictionary import Dictionary
 from gnce.index.opening import Locate, map_arrays
 from gnce.index.statistics import Statistics
 from gnce.pipeline.backends import DRAWN
-from gnce.pipeline.backends.join.steps import Steps, below
+from gnce.pipeline.backends.join.walks import Steps, below
 from gnce.pipeline.tables import Tables
 from gnce.storage.parquet import flat_lists, flat_patterns, list_column
 from gnce.workload.drawing import (

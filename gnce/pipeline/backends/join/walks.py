@@ -1,10 +1,78 @@
 """Walks that grow by one join a step, by the rules of `matching.walks`."""
 
-from pyspark.sql import DataFrame
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import accumulate
+
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from gnce.config.settings import WalkSettings
-from gnce.pipeline.backends.join.steps import Steps, below
+from gnce.index.triple_blocks import POSITIONS
+from gnce.pipeline.tables import Tables
+
+_PARTITION_BITS = 33  # As monotonically_increasing_id lays them out.
+_RANGES = {"outgoing": "subject", "incoming": "object", "uses": "predicate"}
+
+
+@dataclass(frozen=True)
+class Steps:
+    nodes: DataFrame
+    """`node`: its id and the ranges `outgoing` and `incoming`, each (start, size); and the range `uses`."""
+    triples: DataFrame
+    """`position`, and `step`: (subject, predicate, object), the two ends as in `nodes`."""
+    subjects: Column
+    """A range with one triple of each subject."""
+
+    def take(self, rows: DataFrame, within: Column, random: Column) -> DataFrame:
+        """Add a `step` from a range. It is null where the range is null or empty."""
+        nowhere = -1 - below(1 << 40, random)  # Nulls would all meet in one task.
+        position = F.when(within["size"] > 0, within["start"] + below(within["size"], random)).otherwise(nowhere)
+        return rows.withColumn("position", position).join(self.triples, "position", "left").drop("position")
+
+
+def below(limit: Column | int, random: Column) -> Column:
+    return F.pmod(random, F.greatest(F.lit(limit), F.lit(1)))
+
+
+def _range(start: Column | int, size: Column | int) -> Column:
+    return F.struct(F.lit(start).cast("long").alias("start"), F.lit(size).cast("long").alias("size"))
+
+
+@contextmanager
+def _numbered(rows: DataFrame, *order: str) -> Iterator[tuple[DataFrame, int]]:
+    """The rows with their `position` from 0, and how many they are. No two may tie in the order."""
+    spread = rows.orderBy(*order).withColumn("position", F.monotonically_increasing_id()).persist()
+    try:
+        partition = F.shiftright("position", _PARTITION_BITS)
+        sizes = {row[0]: row[1] for row in spread.groupBy(partition).count().collect()}
+        starts = list(accumulate((sizes.get(number, 0) for number in range(max(sizes, default=0) + 1)), initial=0))
+        within = F.col("position").bitwiseAND((1 << _PARTITION_BITS) - 1)
+        start = F.array(*(F.lit(start).cast("long") for start in starts))[partition.cast("int")]
+        yield spread.withColumn("position", start + within), starts[-1]
+    finally:
+        spread.unpersist()
+
+
+def number_steps(tables: Tables) -> Steps:
+    edges = tables.read("edges")
+    keys = F.posexplode(F.array(*_RANGES.values())).alias("kind", "key")
+    firsts = edges.groupBy("subject").agg(F.min(F.struct("predicate", "object")).alias("first"))
+    listed = edges.select(keys, *POSITIONS).union(firsts.select(F.lit(len(_RANGES)), F.lit(-1), "subject", "first.*"))
+    with _numbered(listed, "kind", "key", *POSITIONS) as (rows, count):
+        rows = tables.stash(rows)
+    ranges = []
+    for kind, name in enumerate(_RANGES):
+        own = F.when(F.col("kind") == kind, F.col("position"))
+        ranges.append(_range(F.coalesce(F.min(own), F.lit(0)), F.count(own)).alias(name))
+    nodes = rows.where("key >= 0").groupBy(F.col("key").alias("id")).agg(*ranges)
+    nodes = tables.stash(nodes.select("id", F.struct("id", "outgoing", "incoming").alias("node"), "uses"))
+    for end in ("subject", "object"):
+        rows = rows.join(nodes.select(F.col("id").alias(end), "node"), end).drop(end).withColumnRenamed("node", end)
+    triples = tables.stash(rows.select("position", F.struct(*POSITIONS).alias("step")))
+    first_subject = len(_RANGES) * edges.count()
+    return Steps(nodes, triples, _range(first_subject, count - first_subject))
 
 
 def walk_by_joins(steps: Steps, terms: DataFrame, settings: WalkSettings, seed: int) -> DataFrame:

@@ -1,7 +1,10 @@
-"""A run's logs. Those for a remote work directory are copied there, since the driver's disk may end with the run."""
+"""Say in a line why a run stopped, where the cause is the machine's or the cluster's."""
 
+import re
 import shutil
+import tempfile
 import threading
+import traceback
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,12 +12,19 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import cast
 
+from py4j.protocol import Py4JError
+from pyspark.errors import PySparkException
+
 from gnce.errors import GnceError, StageError
+from gnce.pipeline.spark_internals import is_jvm_lost
 from gnce.storage.local import Store
 from gnce.storage.remote import RemoteStore
 
 _LOGS = "logs"
 _COPY_SECONDS, _MOST_BYTES, _RUNS_KEPT = 30, 1 << 23, 20
+_GOES_ON = "Run the same command again: finished stages are kept."
+_NEARLY_FULL = 1 << 20
+_CAUSE = re.compile(r"^(?:Caused by)?:? ?([\w.$]+(?:Error|Exception): .+)$", re.MULTILINE)
 
 
 class RunLogs:
@@ -69,3 +79,40 @@ class RunLogs:
                     self._copied[log.name] = size
             return True
         return False
+
+
+@contextmanager
+def explained(store: Store, logs: RunLogs) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, Py4JError, PySparkException, StageError) as error:
+        details, folders = _details(error), [store.root, Path(tempfile.gettempdir())]
+        full = [folder for folder in folders if folder.exists() and shutil.disk_usage(folder).free < _NEARLY_FULL]
+        if full or re.search("No space left on device|Disk quota exceeded", details):
+            where = " and ".join(map(str, full)) or f"{store}, {folders[1]} and the executors' local folders"
+            raise StageError(f"The disk is full. Make room in {where}. {_GOES_ON}") from error
+        if isinstance(error, StageError):
+            raise
+        where = ""
+        with suppress(OSError):
+            logs.path("failure").write_text(details)
+            where = f" The details are in {logs.path('failure')}."
+        raise StageError(f"{_summary(error, details)}{where} {_GOES_ON}") from error
+
+
+def _details(error: BaseException) -> str:
+    try:
+        return "".join(traceback.format_exception(error))
+    except (Py4JError, OSError):  # A Java exception gets its text from the JVM, which may be gone.
+        return type(error).__name__
+
+
+def _summary(error: Exception, details: str) -> str:
+    if "OutOfMemoryError" in details:
+        return "Spark ran out of memory. Raise spark.memory or, on a cluster, the executors' memory."
+    if isinstance(error, ConnectionError) or (isinstance(error, Py4JError) and is_jvm_lost()):
+        return "The connection to Spark was lost."
+    if isinstance(error, OSError):
+        return f"A file could not be read or written: {error}."
+    causes = _CAUSE.findall(details)
+    return f"Spark failed: {(causes[-1] if causes else type(error).__name__)[:300].rstrip('.')}."
