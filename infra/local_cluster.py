@@ -27,6 +27,7 @@ from gnce.pipeline.jars import find_jars, find_java
 _HOST, _PROCESSES = "127.0.0.1", "processes.json"
 _LIGHT_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"  # All the processes share one machine's cores.
 _PATIENCE_SECONDS = 90
+"""How long the workers may take to register. More suits a busy machine, and reports a failure later."""
 
 
 def _free_port() -> int:
@@ -58,11 +59,12 @@ def _launch(folder: Path, name: str, main_class: str, *arguments: str) -> int:
 
 
 def _mark(folder: Path) -> str:
+    """Return a text that identifies the cluster, for its processes' command lines."""
     return f"{folder.stat().st_dev}-{folder.stat().st_ino}"
 
 
 def _is_running(folder: Path, process: int) -> bool:
-    """Its id may have gone to another process since."""
+    """Return whether a process of this cluster still runs. Its id may have gone to another process since."""
     listed = subprocess.run(["ps", "-ww", "-o", "args=", "-p", str(process)], capture_output=True, text=True)
     return f"gnce.cluster={_mark(folder)} " in listed.stdout
 

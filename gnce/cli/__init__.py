@@ -1,7 +1,9 @@
 """The `gnce` command.
 
-`app` lists the commands. Each group of them has a module, in which a command imports what it needs only once it runs,
-so that the help is quick and no command waits for another's libraries.
+`app` lists the commands, and `flags` has the flags that they share. Each group of commands has a module: `pipeline`,
+`queries`, `evaluation`, `lifecycle` and `service`. A command imports what it needs only once it runs, so that the help
+is quick and no command waits for another's libraries. `answers`, `plans`, `conversion` and `demo` are imported in that
+way.
 """
 
 import io
@@ -16,7 +18,10 @@ from gnce.errors import GnceError, StageError
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    """Returns on success, since Databricks fails a task on any SystemExit. Exits with 2 for a user's mistake."""
+    """Run a command line. It exits with 2 for a user's mistake, and with 1 for any other failure.
+
+    On success it returns, since Databricks fails a task on any SystemExit.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):  # cron's locale may have no room for a term's characters.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

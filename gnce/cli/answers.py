@@ -1,4 +1,7 @@
-"""Reading a command's queries, and printing their answers. In a batch, a failure is printed and the rest go on."""
+"""Reading a command's queries, and printing their answers: as JSON, as a line each, or as the tree of `gnce explain`.
+
+In a batch, a query's error is printed in its place, and the other queries are still answered.
+"""
 
 import json
 import logging
@@ -24,6 +27,7 @@ _SAID_BY_DETAILS = ("BGP", "PATH")
 
 
 def read_queries(query: Location | None, flags: QueryFlags) -> list[Record]:
+    """Return the queries of --queries, or the one in the argument, which is SPARQL text or the name of a file."""
     if flags.workload is not None:
         if query is not None:
             raise GnceError("Both QUERY and --queries were given. Give only one of them.")
@@ -38,6 +42,7 @@ def read_queries(query: Location | None, flags: QueryFlags) -> list[Record]:
 
 
 def print_lines(answers: Iterable[Answer | QueryError], describe: Callable[[Answer], str], flags: QueryFlags) -> None:
+    """Print answers that take one line each. `describe` gives the line where --json is not set."""
     failed = total = 0
     for answer in answers:
         total += 1
@@ -57,7 +62,7 @@ def print_lines(answers: Iterable[Answer | QueryError], describe: Callable[[Answ
 def print_blocks(
     records: list[Record], answer: Callable[[Any], Answer], describe: Callable[[Answer], str], flags: QueryFlags
 ) -> None:
-    """For answers that take several lines. In a batch, each is headed by its line in the workload."""
+    """Answer each record, and print answers that take several lines. In a batch, each is headed by its line's number."""
     failed = 0
     for record in records:
         try:
@@ -87,6 +92,7 @@ def describe_count(value: float | None) -> str:
 
 
 def describe_estimate(estimate: Answer) -> str:
+    """Return an estimate as one line, with its interval and its bound."""
     value, low, high, bound = (rounded(estimate[key]) for key in ("value", "low", "high", "upper_bound"))
     notes = ["exact"] if estimate["exact"] else [f"90% within {low} to {high}", f"at most {bound}"]
     if estimate["unknown_terms"]:
@@ -95,6 +101,7 @@ def describe_estimate(estimate: Answer) -> str:
 
 
 def describe_explanation(explanation: Answer) -> str:
+    """Return a table with the query's tree, the figures at each operator, and notes below it."""
     tree = explanation["tree"]
     drawn = list(_draw(tree, "", ""))
     nodes = [node for node, _ in drawn if node]
@@ -120,7 +127,10 @@ def describe_explanation(explanation: Answer) -> str:
 
 
 def _draw(node: Answer, first: str, rest: str) -> Iterator[tuple[Answer | None, str]]:
-    """Each line, with the node that starts on it. `first` and `rest` are the branches left of the node's lines."""
+    """Yield each line of a subtree, with the node that starts on that line, if any.
+
+    `first` holds the branches to the left of the node's first line, and `rest` those to the left of its other lines.
+    """
     name, children = node["operator"], node["children"]
     head = "" if name in _SAID_BY_DETAILS else "{ }" if name == "GROUP" else f"{name} "
     details = node["details"] or [""]
@@ -133,6 +143,7 @@ def _draw(node: Answer, first: str, rest: str) -> Iterator[tuple[Answer | None, 
 
 
 def _cells(node: Answer | None, marks: dict[str, str]) -> list[str]:
+    """Return a line's estimate, interval and count. A skipped node shows the mark of its footnote instead."""
     if node is None:
         return ["", "", ""]
     count = describe_count(node["count"]) if "count" in node else ""

@@ -56,7 +56,7 @@ def build_app() -> App:
 
 
 def parse_command(words: list[str]) -> partial[None]:
-    """The command, with its arguments. Nothing has run yet."""
+    """Return the command with its arguments bound, without running it."""
     if not words:
         raise GnceError("A command is needed. See: gnce --help")
     app, words = build_app(), ["/dev/stdin" if word == "-" else word for word in words]  # Or it is taken for a flag.

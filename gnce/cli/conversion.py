@@ -1,4 +1,4 @@
-"""What `gnce convert` does: a workload, or the work directory's labelled queries, in another tool's format."""
+"""`gnce convert`: write a workload, or the work directory's labelled queries, in another tool's format."""
 
 import logging
 import shutil
@@ -24,11 +24,12 @@ from gnce.workload.writing import WRITERS, CountedQuery
 logger = logging.getLogger(__name__)
 
 _SUBJECTS_AT_ONCE = 1 << 14
+"""The subjects whose triples are written in one go. More need fewer calls, and more memory."""
 _REASONS_SHOWN = 10
 
 
 class Conversion:
-    """Queries stream through it one at a time. It counts those that it leaves out, by reason."""
+    """One conversion. Queries stream through it one at a time, and it counts those that it leaves out, by reason."""
 
     def __init__(self, to: str, output: Location, workdir: Location | None) -> None:
         self._format, self._target, self._workdir = to, Path(output), workdir
@@ -37,6 +38,7 @@ class Conversion:
     def given_queries(
         self, workload: Location, counts: Location | None, prefixes: Mapping[str, str], rows: bool
     ) -> Iterator[CountedQuery]:
+        """Yield the queries of a workload that can be parsed."""
         for record in read_records(workload, counts):
             entry = parse_record(record, prefixes, rows)
             if isinstance(entry.query, QueryError):
@@ -45,6 +47,7 @@ class Conversion:
                 yield CountedQuery(entry.query, entry.count)
 
     def own_queries(self) -> Iterator[CountedQuery]:
+        """Yield the work directory's training queries, with their exact counts where they have one."""
         workdir = self._required_workdir()
         require_extras("spark")
         from gnce.lifecycle.runs import open_amended
@@ -61,6 +64,7 @@ class Conversion:
                     yield CountedQuery(graph.decode(row["patterns"]), count)
 
     def write(self, queries: Iterable[CountedQuery]) -> None:
+        """Write the queries to the target, which appears only once it is complete."""
         target, parent = self._target, self._target.absolute().parent
         if target.exists() or not parent.is_dir():
             raise GnceError(f"{target} exists already, or its folder does not. Give a new name in a folder that does.")
@@ -79,6 +83,7 @@ class Conversion:
         print(f"Wrote {target}" + (f", without {self._left_out.total():,} queries" if self._left_out else ""))
 
     def _counted(self, queries: Iterable[CountedQuery]) -> Iterator[CountedQuery]:
+        """Pass the queries on, and count those that the writer does not leave out."""
         for query in queries:
             before = self._left_out.total()
             yield query
@@ -92,7 +97,7 @@ class Conversion:
         return self._workdir
 
     def _write_gcare(self, queries: Iterable[CountedQuery], target: Path) -> None:
-        """The graph too, since a query's numbers mean nothing without it. Classes are vertices, and not labels."""
+        """Write the queries and also the graph, without which their numbers mean nothing. Classes become vertices."""
         graph = Graph.open(Workdir.open(self._required_workdir()).full_index())
         labels = graph.statistics.terms[:, PREDICATE_ROW] - (ANY_PREDICATE + 1)  # Negative if not a predicate.
         for name in ("queries", "counts"):

@@ -1,4 +1,4 @@
-"""The pipeline on a small graph, and then a few estimates beside their true counts."""
+"""`gnce demo`: run the pipeline on a small graph, and show a few estimates beside their true counts."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,6 +1,6 @@
 """The flags that several commands share, and the kinds of value that a flag takes.
 
-Left to itself, cyclopts reads "none" as no value and rounds "1.5" to a whole number. Values of these kinds mean what
+By default, cyclopts reads "none" as no value and rounds "1.5" to a whole number. The converters here take a value as it
 was typed.
 """
 
@@ -26,12 +26,14 @@ WORKLOAD_FORMATS = "JSON lines, a JSON array, a log with a query a line, or a fo
 
 
 def text(metavar: str, help: str, **options: Any) -> Parameter:
-    """One value. A `Location` stays text too, since a Path would spoil a URI; shells complete it as a file's name."""
+    """Declare a flag with one text. A `Location` is one too, since a Path would spoil a URI; shells complete it as a
+    file.
+    """
     return Parameter(metavar=metavar, help=help, converter=_one_text, n_tokens=1, accepts_keys=False, **options)
 
 
 def texts(metavar: str, help: str, **options: Any) -> Parameter:
-    """A tuple, to which each use of the flag adds."""
+    """Declare a flag that may be repeated, and gives a tuple of texts."""
     return Parameter(metavar=metavar, help=help, converter=_all_texts, show_default=False, **options)
 
 
@@ -134,7 +136,7 @@ class EstimationFlags:
     work_budget: Annotated[int | None, whole_number("UNITS", "The same as work, so that estimates repeat.")] = None
 
     def budgets(self) -> dict[str, Any]:
-        """As `gnce.load` takes them."""
+        """Return the budgets as keyword arguments of `gnce.load`."""
         return {name: getattr(self, name) for name in ("probe_budget", "time_budget", "work_budget")}
 
     def load(self, workdir: Location, prefixes: dict[str, str]) -> "Estimator":

@@ -1,4 +1,4 @@
-"""The commands that keep a published model current. Standard output has their decision alone."""
+"""The commands that keep a published model current. They print only their decision on standard output."""
 
 import json
 import sys

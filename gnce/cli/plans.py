@@ -1,4 +1,4 @@
-"""What `gnce plan` answers."""
+"""`gnce plan`: a query's join order with an estimate for each step, as JSON and as a table."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,13 +18,15 @@ _STEP_KEYS = ("value", "low", "high", "upper_bound", "exact", "unknown_terms")
 
 @dataclass(frozen=True)
 class PlanRequest:
+    """How the queries of one command are to be planned."""
+
     estimator: Estimates
     cautious: bool
     open_world: bool
     adapter: Adapter[str] | None
-    """For the engine that must keep the order."""
+    """The adapter of the engine that must keep the order, if one was named."""
     graph: Graph | None
-    """Where to count each step exactly."""
+    """The graph on which to count each step exactly, with --analyze."""
 
     def answer(self, source: Any) -> Answer:
         if isinstance(source, QueryError):
@@ -40,6 +42,7 @@ class PlanRequest:
 
 
 def describe_plan(plan: Answer) -> str:
+    """Return a table of the plan's steps, and the query in that order."""
     is_counted = "true_cost" in plan
     header, total = ["pattern", "estimate", "90% within"], ["cost", describe_count(plan["cost"]), ""]
     if is_counted:

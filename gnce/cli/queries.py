@@ -176,7 +176,7 @@ def convert(
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """Python would see Ctrl-C only once a kernel returns, which for a hard query may be hours away."""
+    """Let Ctrl-C end the process at once. Python would see it only once a kernel returns, which may be hours away."""
     is_main = threading.current_thread() is threading.main_thread()
     previous = signal.signal(signal.SIGINT, signal.SIG_DFL) if is_main else None
     try:

@@ -41,7 +41,7 @@ class GatewayFlags:
     query_log: Annotated[Location | None, text("FILE", "Append each query, its estimate and its time.")] = None
 
     def checked(self) -> Callable[["LiveModel", str | None, bool], "Gateway | None"]:
-        """What makes the gateway once the model is loaded, so that a mistake here need not wait for that."""
+        """Check the flags now, and return a function that makes the gateway once the model has loaded."""
         from gnce.optimizer.adapters import adapter_named
         from gnce.service.gateway.decisions import Decisions
         from gnce.service.gateway.query_log import QueryLog
@@ -93,6 +93,7 @@ def serve(
 
 
 def _read_token(file: Location | None) -> str | None:
+    """Return the token in the file or else in the environment, or None if there is neither."""
     from gnce.rdf.files import read_text
 
     token = read_text(file) if file else os.environ.get(_TOKEN_VARIABLE)

@@ -1,4 +1,4 @@
-"""`gnce run`, `ingest` and `stage`: bring the pipeline's stages up to date."""
+"""`gnce run`, `ingest` and `stage`: bring the pipeline's stages up to date, and print a summary of the run."""
 
 import importlib
 import json
@@ -18,7 +18,7 @@ from gnce.lifecycle.failures import failure_recorded
 from gnce.lifecycle.runs import Run, open_run
 from gnce.lifecycle.stored_settings import amended, kept_by_run
 from gnce.lifecycle.versions import rollback_stands, upgraded
-from gnce.pipeline.backends.choice import check_preset
+from gnce.pipeline.backends.choice import CHOSEN_BY_SETTING, check_preset
 from gnce.pipeline.fetching import fetched
 from gnce.pipeline.settings import resolve_settings
 from gnce.pipeline.sources import GraphSource, Source, find_sources, names_of, spark_needs
@@ -49,10 +49,10 @@ def run_stages(
     spark: SparkSession | None = None,
     force: bool = False,
 ) -> Workdir:
-    """Bring the named stages, which are in order, up to date. Those before them must be so already.
+    """Bring the named stages, which are in order, up to date. Those before them must be up to date already.
 
-    For a part of the pipeline, `overrides` amend all of the work directory's settings. Only ingest needs the graph.
-    `force` accepts a source that has shrunk, and ends a rollback.
+    When only a part of the pipeline runs, `overrides` amend all of the work directory's settings. Only the stage
+    `ingest` needs the graph. `force` accepts a source that has shrunk, and ends a rollback.
     """
     command = _command_of(names)
     with failure_recorded(location, command), ExitStack() as opened:
@@ -99,6 +99,7 @@ def _stage_named(name: str, settings: Settings) -> Stage:
 
 
 def _command_of(names: Sequence[str]) -> str:
+    """Return the command under which the history lists a run of these stages."""
     return "run" if len(names) == len(STAGE_NAMES) else "ingest" if "ingest" in names else "stage"
 
 
@@ -108,11 +109,11 @@ def _announce_kept(stored: Mapping[str, Any], given: Mapping[str, Any]) -> None:
 
 
 def _check_inputs(names: Sequence[str], settings: Settings) -> None:
-    """A fault that can be seen now should not wait for the stages before it."""
+    """Raise now the errors that can be foreseen, so that they do not wait for the stages before them."""
     for workload in settings.sample.exclude if "sample" in names else []:
         read_workload(workload, settings.query.prefixes)
     if "featurize" in names:
-        check_preset(settings.preset, settings.engine, "the setting engine says so")
+        check_preset(settings.preset, settings.engine, CHOSEN_BY_SETTING)
     if "train" in names:
         check_training_libraries()
 
@@ -127,7 +128,7 @@ def _check_earlier_stages(run: Run, first: str) -> None:
 
 
 def _ingest(run: Run, sources: Sequence[Source], source_names: list[str] | None, force: bool) -> bool:
-    """Returns whether the source had to be read."""
+    """Bring the stage `ingest` up to date, and return whether the source had to be read."""
     workdir, settings = run.workdir, run.settings
     if any(source.kind == "stream" for source in sources):
         source_names = None
@@ -142,7 +143,7 @@ def _ingest(run: Run, sources: Sequence[Source], source_names: list[str] | None,
 
 
 def _bring_up_to_date(run: Run, names: Sequence[str]) -> set[str]:
-    """Returns the stages that had to run."""
+    """Run those of the stages that are out of date, and return their names."""
     ran = set()
     for name in names:
         if name == "sample" and "featurize" in names:
@@ -159,6 +160,7 @@ def _record_replacement(workdir: Workdir, command: str, previous: int) -> None:
 
 
 def _describe_run(workdir: Workdir, names: Sequence[str], ran: Collection[str]) -> str:
+    """Return the short tables with which a run ends: its stages, the graph, the scores and the model."""
     state, records = workdir.state, workdir.state.stages
     times = [[n, f"{records[n].rows:,}", f"{records[n].seconds:.1f}" if n in ran else "skipped"] for n in names]
     sections = [aligned([["stage", "rows", "seconds"], *times]), "\n".join(_describe_graph(state, names))]

@@ -20,7 +20,7 @@ _DECISIONS = "number long, time string, command string, outcome string, reason s
 def export(
     location: Location, schema: str, overrides: Mapping[str, Any], spark: SparkSession | None = None
 ) -> list[str]:
-    """Returns the names of the tables, each of which is replaced."""
+    """Replace the tables gnce_* in a catalog's schema, and return their names."""
     quoted = quoted_table(schema)
     with open_amended(location, overrides, spark) as run:
         tables = run.resources.tables

@@ -1,4 +1,4 @@
-"""Put every run that does not end well into the history: one that fails, is refused, is interrupted or is killed."""
+"""The history's record of a run that ends badly: one that fails, is refused, is interrupted or is killed."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,7 +14,10 @@ _CANNOT_WRITE = OSError, GnceError, StageError
 
 @contextmanager
 def failure_recorded(location: Location, command: str) -> Iterator[None]:
-    """Around a whole command, so that it also sees what fails before the lock is taken. It takes the lock itself."""
+    """Record any error of the block in the history, and raise it again.
+
+    It goes around a whole command, so that it also sees errors from before the lock is taken. It takes the lock itself.
+    """
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:
@@ -27,6 +30,7 @@ def failure_recorded(location: Location, command: str) -> Iterator[None]:
 
 
 def _describe(error: BaseException) -> tuple[str, str, Details]:
+    """Return the outcome, the reason and the details of the decision that records an error."""
     if isinstance(error, SourceRefusedError):
         return "refused", str(error), Details(source=error.size) if error.size else Details()
     if isinstance(error, KeyboardInterrupt):
@@ -37,7 +41,7 @@ def _describe(error: BaseException) -> tuple[str, str, Details]:
 
 @contextmanager
 def marked_under_way(workdir: Workdir, command: str) -> Iterator[None]:
-    """Under the lock. A run that is killed can record nothing, so it leaves this mark for the next one to find."""
+    """Keep a marker file while the block runs, by which the next run can record a killed one. It needs the lock."""
     workdir.write(UNDER_WAY, {"command": command, "started": now()})
     try:
         yield

@@ -1,4 +1,9 @@
-"""`gnce finetune`: go on training on the queries that users ask, and publish only if that helps."""
+"""`gnce finetune`: continue training on a log of users' queries, and publish the result only if it is better.
+
+The log's basic graph patterns train the main network, and its whole queries the network for those. Sampled queries are
+replayed beside them, so that the model does not forget the rest. A part of the log is held back, and the live model and
+the candidate are compared on it.
+"""
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
@@ -53,17 +58,25 @@ from gnce.workload.whole.drawing import training_text
 _log = logging.getLogger(__name__)
 
 _LOG, _HELD_BACK = "log", "held_back"
-_FEWEST_HELD_BACK = 10
-_GENTLER = 0.25  # Of the peak learning rate, where the preset has a schedule.
+"""The shape of a logged query, and the split of one that is held back."""
+_MIN_HELD_BACK = 10
+"""A log with fewer held-back queries is refused. More make the comparison less a matter of chance, and need a longer
+log.
+"""
+_LEARNING_RATE_SHARE = 0.25
+"""The share of the usual learning rate, where the preset has a schedule. More adapts faster, and forgets more."""
 
-_MOST_REPEATS = 4
+_MAX_REPEATS = 4
+"""How often an epoch may see a logged example. More give a short log more weight, at the risk of overfitting it."""
 
 
 class Candidate(NamedTuple):
+    """A fine-tuned model that is not yet published."""
+
     folder: Path
     manifest: Manifest
     scores: dict[str, Scores]
-    """Those of "live" and "candidate" on the held-back queries."""
+    """The scores of "live" and "candidate" on the held-back queries."""
 
     @property
     def is_better(self) -> bool:
@@ -71,7 +84,7 @@ class Candidate(NamedTuple):
 
 
 def read_log(location: Location, prefixes: Mapping[str, str]) -> list[Query]:
-    """Each basic graph pattern of each query, but for those meant for another endpoint."""
+    """Return the basic graph patterns of a log's queries, except those in SERVICE and those with too many patterns."""
     queries, unreadable = [], []
     for record in read_records(location):
         try:
@@ -86,7 +99,7 @@ def read_log(location: Location, prefixes: Mapping[str, str]) -> list[Query]:
 
 
 def _read_whole_log(location: Location, prefixes: Mapping[str, str]) -> list[WholeQuery]:
-    """The queries that are more than one basic graph pattern."""
+    """Return the log's queries that are more than one basic graph pattern."""
     queries = []
     for record in read_records(location):
         if isinstance(record.source, str):
@@ -96,9 +109,10 @@ def _read_whole_log(location: Location, prefixes: Mapping[str, str]) -> list[Who
 
 
 def log_splits(held_back: float) -> Array:
-    """What a logged query is used for, by its percentile. None that the directory tests on is trained on.
+    """Return the split of a logged query for each percentile. No query that the directory tests on is trained on.
 
-    The calibration and test splits are held back, and as much more of the training split as the share asks for.
+    The calibration and test splits are held back, and as much of the training split as it takes to reach the share
+    `held_back`.
     """
     splits = np.where(np.isin(SPLIT_OF_PERCENTILE, ["calibration", "test"]), _HELD_BACK, SPLIT_OF_PERCENTILE)
     more = round(100 * held_back) - np.count_nonzero(splits == _HELD_BACK)
@@ -107,7 +121,10 @@ def log_splits(held_back: float) -> Array:
 
 
 def _logged_patterns(graph: Graph, queries: Iterable[Query], splits: Array, split_seed: int) -> list[list[Any]]:
-    """The distinct connected parts. A part's form decides its split, so no earlier fine-tuning saw a held-back one."""
+    """Return a row of QUERIES for each distinct connected part.
+
+    A part's canonical form decides its split, so no earlier fine-tuning has trained on one that is held back now.
+    """
     parts = {part.tobytes(): part for query in queries for part in graph.connected_parts(query) or []}
     rows = []
     for number, part in enumerate(parts.values()):
@@ -117,7 +134,7 @@ def _logged_patterns(graph: Graph, queries: Iterable[Query], splits: Array, spli
 
 
 def _logged_whole_queries(queries: Sequence[WholeQuery], splits: Array, split_seed: int) -> list[list[Any]]:
-    """Rows of WHOLE_QUERIES for the distinct ones. Of other forms than SELECT, the WHERE clause is counted."""
+    """Return a row of WHOLE_QUERIES for each distinct query. For forms other than SELECT, the WHERE clause is counted."""
     texts = {training_text(query): query.form == "SELECT" for query in queries}
     return [
         [-1 - number, _LOG, str(splits[text_percentile(text, split_seed)]), text, counts_rows]
@@ -126,16 +143,16 @@ def _logged_whole_queries(queries: Sequence[WholeQuery], splits: Array, split_se
 
 
 def _check_length(rows: list[list[Any]], whole_rows: list[list[Any]]) -> None:
-    if (held_back := sum(split == _HELD_BACK for _, _, split, *_ in rows + whole_rows)) < _FEWEST_HELD_BACK:
+    if (held_back := sum(split == _HELD_BACK for _, _, split, *_ in rows + whole_rows)) < _MIN_HELD_BACK:
         whole = f" and {len(whole_rows):,} whole queries" if whole_rows else ""
         raise GnceError(
             f"The log has {len(rows):,} distinct patterns over the graph's terms{whole}, of which {held_back} are held "
-            f"back, but judging a model takes {_FEWEST_HELD_BACK}. Give a longer log, or raise finetune.held_back."
+            f"back, but judging a model takes {_MIN_HELD_BACK}. Give a longer log, or raise finetune.held_back."
         )
 
 
 def _labelled_patterns(resources: Resources, settings: Settings, logged: DataFrame) -> DataFrame:
-    """The log, with sampled queries that keep the model from forgetting the rest, and that size its intervals."""
+    """Label the logged patterns, and the sampled ones that are replayed beside them and that size the intervals."""
     sampled = resources.tables.read("queries").join(F.broadcast(logged.select("patterns")), "patterns", "left_anti")
     splits = (
         sampled.where(F.col("split") == name).orderBy("id").limit(settings.finetune.replayed)
@@ -148,7 +165,7 @@ def _labelled_patterns(resources: Resources, settings: Settings, logged: DataFra
 
 
 def _replayed_whole_queries(resources: Resources, settings: Settings, logged: DataFrame) -> DataFrame:
-    """Sampled queries. A directory that has none gets some for this run."""
+    """Return sampled whole queries that are not in the log. If the directory has none, some are drawn for this run."""
     if resources.state.has_table("whole_queries"):
         sampled = resources.tables.read("whole_queries")
     else:
@@ -158,7 +175,7 @@ def _replayed_whole_queries(resources: Resources, settings: Settings, logged: Da
 
 
 def _whole_examples(resources: Resources, settings: Settings, rows: list[list[Any]]) -> list[WholeExample]:
-    """The log, with sampled queries that keep the network from forgetting the rest, and that size its intervals."""
+    """Label and sample the logged whole queries, and those that are replayed beside them and that size the intervals."""
     tables, state = resources.tables, resources.state
     logged = tables.frame(rows, WHOLE_QUERIES)
     queries = logged.unionByName(_replayed_whole_queries(resources, settings, logged))
@@ -177,8 +194,8 @@ def _whole_examples(resources: Resources, settings: Settings, rows: list[list[An
     return examples
 
 
-def _settings_to_go_on(run: Run, live: Manifest) -> Settings:
-    """The run's, but for those that the live model's weights rest on."""
+def _settings_for_tuning(run: Run, live: Manifest) -> Settings:
+    """Return the run's settings, but with the live model's own for all that its weights depend on."""
     if not shares_vectors(run.workdir.state, live):
         raise GnceError(
             f"Model {live.version} is older than the embeddings, so its training cannot go on. "
@@ -190,16 +207,17 @@ def _settings_to_go_on(run: Run, live: Manifest) -> Settings:
 
 
 def _repeats_of_log(taught: int, everything: int) -> int:
-    """How often an epoch sees each logged example, so that the log is about half of it."""
-    return min(max(everything // (2 * taught), 1), _MOST_REPEATS)
+    """Return how often an epoch sees each logged example, so that the log makes up about half of the epoch."""
+    return min(max(everything // (2 * taught), 1), _MAX_REPEATS)
 
 
 def _train(resources: Resources, settings: Settings, live: Model, examples: DataFrame, repeats: int) -> Path:
+    """Train the main network from the live weights, and return the folder of the new ones."""
     wanted = examples.where(F.col("is_learned") & F.col("split").isin("train", "validation"))
     is_repeated = (F.col("shape") == _LOG) & (F.col("split") == "train")
     copies = F.array_repeat(F.lit(0), F.when(is_repeated, repeats).otherwise(1))
     files = resources.tables.stash_files(wanted.withColumn("copy", F.explode(copies)).drop("copy"))
-    usual_rate = settings.train.learning_rate * (_GENTLER if live.preset.has_schedule else 1)
+    usual_rate = settings.train.learning_rate * (_LEARNING_RATE_SHARE if live.preset.has_schedule else 1)
     changes = {"epochs": settings.finetune.epochs, "learning_rate": settings.finetune.learning_rate or usual_rate}
     training = settings.train.model_copy(update=changes | {"workers": None})
     stage = replace(TrainStage.from_settings(settings), settings=training, start_from=live.manifest.version)
@@ -207,7 +225,10 @@ def _train(resources: Resources, settings: Settings, live: Model, examples: Data
 
 
 def _tune_whole_network(live: WholeQueryModel, examples: Sequence[WholeExample], seed: int) -> WholeQueryModel | None:
-    """None where the log has nothing to teach or to judge by, or the examples are too few for a network."""
+    """Train the network for whole queries from the live weights.
+
+    Return None if the log has no inexact query to train on or to hold back, or if the examples are too few.
+    """
     training = unsettled(examples, "train")
     taught = [example for example in training if example.shape == _LOG]
     if not (taught and unsettled(examples, _HELD_BACK)):
@@ -220,17 +241,20 @@ def _tune_whole_network(live: WholeQueryModel, examples: Sequence[WholeExample],
 
 
 def _score(model: Model, patterns: pa.Table, whole: Sequence[WholeExample]) -> Scores:
-    """On both kinds of query together."""
+    """Score a model on basic graph patterns and whole queries together."""
     columns = answer_columns(model, patterns).values(), whole_answer_columns(model.whole_queries, whole).values()
     return score(*(np.concatenate(pair) for pair in zip(*columns, strict=True)))
 
 
 def tune(run: Run, live: Model, queries: Iterable[Query], whole_queries: Sequence[WholeQuery] = ()) -> Candidate | None:
-    """None where the log has nothing to teach. A network that it teaches nothing keeps its weights."""
-    resources, settings = run.resources, _settings_to_go_on(run, live.manifest)
+    """Fine-tune the live model, and return the candidate, or None if the log has nothing to teach.
+
+    If the log has nothing to teach one of the two networks, that one keeps its weights.
+    """
+    resources, settings = run.resources, _settings_for_tuning(run, live.manifest)
     splitting = log_splits(settings.finetune.held_back), run.workdir.state.split_seed or 0
     learns_whole = live.preset.needs_index and settings.sample.whole_query_count
-    rows = _logged_patterns(Graph.open(run.workdir.index(), arrays=()), queries, *splitting)
+    rows = _logged_patterns(resources.open_dictionary(), queries, *splitting)
     whole_rows = _logged_whole_queries(whole_queries, *splitting) if learns_whole else []
     _check_length(rows, whole_rows)
     with resources.progress.stage("finetune"):
@@ -256,9 +280,9 @@ def tune(run: Run, live: Model, queries: Iterable[Query], whole_queries: Sequenc
         folder, _ = CalibrateStage(settings).assemble(resources, weights, files, network, tuned or live.whole_queries)
         scores = live.manifest.scores | score_on_test_split(folder, files, whole)[1]
         manifest = replace(read_manifest(folder, verify=False), scores=scores)
-    judged = held_back, [example for example in whole if example.split == _HELD_BACK]
+    compared_on = held_back, [example for example in whole if example.split == _HELD_BACK]
     models = {"live": live, "candidate": Model(folder, manifest)}
-    return Candidate(folder, manifest, {name: _score(model, *judged) for name, model in models.items()})
+    return Candidate(folder, manifest, {name: _score(model, *compared_on) for name, model in models.items()})
 
 
 def finetune(
@@ -268,6 +292,7 @@ def finetune(
     spark: SparkSession | None,
     prefixes: Mapping[str, str],
 ) -> Decision:
+    """Run `gnce finetune`, and return the decision that it has recorded."""
     with failure_recorded(location, "finetune"), open_amended(location, overrides, spark, "finetune") as run:
         check_training_libraries()
         live = run.current_estimator(prefixes)

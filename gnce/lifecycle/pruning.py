@@ -18,6 +18,7 @@ from gnce.storage.workdir import model_folder, published_versions
 def prune(
     location: Location, keep: int, hours: float, overrides: Mapping[str, Any], spark: SparkSession | None = None
 ) -> Decision:
+    """Remove all but the newest `keep` models and the live one, and the tables' history beyond `hours`."""
     if keep < 1 or not 0 <= hours < 1e6:
         raise GnceError(f"--keep is {keep} and --keep-hours {hours}, but they must be at least 1 and 0.")
     with failure_recorded(location, "prune"), open_amended(location, overrides, spark, "prune") as run:

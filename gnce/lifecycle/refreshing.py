@@ -1,4 +1,4 @@
-"""The live model's weights over the graph as it now is, as a model that is yet to be published."""
+"""A refreshed model: the live model's weights over the graph as it is now, with vectors for the new terms."""
 
 import logging
 import uuid
@@ -16,7 +16,6 @@ from gnce.estimator.features import FIRST_TERM_VECTOR
 from gnce.estimator.model_directory import WEIGHTS, read_manifest, weight_files
 from gnce.estimator.presets import preset_named
 from gnce.estimator.vectors import Vectors, read_vectors, save_vectors
-from gnce.execute.graph import Graph
 from gnce.index.opening import map_arrays
 from gnce.index.statistics import OCCURRENCES, Statistics
 from gnce.lifecycle.runs import Run
@@ -39,9 +38,12 @@ from gnce.training.vectors import projected
 _log = logging.getLogger(__name__)
 
 _TERMS_A_BATCH = 100_000
+"""The terms that the driver walks at a time. More need fewer calls, and more memory."""
 
 
 class RefreshedModel(NamedTuple):
+    """A model in a local folder that is not yet published."""
+
     folder: Path
     manifest: Manifest
 
@@ -50,6 +52,7 @@ class RefreshedModel(NamedTuple):
 
 
 def _terms_to_embed(workdir: Workdir, files: list[str]) -> Array:
+    """Return the ids of the terms that should have a vector, and have none in `files`."""
     is_wanted = map_arrays(Statistics, workdir.index()).terms[:, OCCURRENCES] > 0
     if workdir.state.facts(WalkFacts).terms != "all":  # The terms that went without a vector in training stay so.
         is_wanted[: workdir.state.facts(EmbedFacts).terms] = False
@@ -59,6 +62,7 @@ def _terms_to_embed(workdir: Workdir, files: list[str]) -> Array:
 
 
 def _walk_files(resources: Resources, terms: Array, settings: Settings) -> list[str]:
+    """Return files of random walks through the terms. With the back end `index`, the driver makes them without Spark."""
     ids = pa.table({"id": terms})
     if resources.backend_choice().name == "join":
         return resources.tables.stash_files(
@@ -69,6 +73,7 @@ def _walk_files(resources: Resources, terms: Array, settings: Settings) -> list[
 
 
 def embed_new_terms(resources: Resources, settings: Settings) -> None:
+    """Add vectors for new terms to the table `embeddings`, in the space of the old ones, which stay as they are."""
     state, tables = resources.state, resources.tables
     if not (state.has_run(WalkFacts) and state.has_run(EmbedFacts)):
         return
@@ -88,11 +93,12 @@ def embed_new_terms(resources: Resources, settings: Settings) -> None:
 
 
 def shares_vectors(state: State, manifest: Manifest) -> bool:
-    """Whether a model was trained on the vectors that the table holds, and not on those of an earlier embedding."""
+    """Return whether a model was trained on the vectors that the table holds, and not on an earlier embedding."""
     return state.has_run(EmbedFacts) and (manifest.tables["embeddings"] or 0) >= state.facts(EmbedFacts).first_version
 
 
 def _extended_vectors(resources: Resources, live: Path, manifest: Manifest) -> Vectors:
+    """Return the live model's vectors, and those that the table has for other terms, if they lie in the same space."""
     old = read_vectors(live)
     if not shares_vectors(resources.state, manifest):
         _log.warning("the live model is older than the embeddings, so new terms get no vector until it is retrained.")
@@ -106,9 +112,9 @@ def _extended_vectors(resources: Resources, live: Path, manifest: Manifest) -> V
 
 
 def _vectors_by_term(resources: Resources, live: Path, manifest: Manifest) -> Iterator[pa.Table]:
-    """For each term, the vector that its colour has in the live model."""
+    """Yield for each term the vector that its colour has in the live model."""
     old, summary = read_vectors(live), preset_named(manifest.preset).open_graph(live)
-    terms = Graph.open(resources.workdir.index(), arrays=())
+    terms = resources.open_dictionary()
     for batch in read_batches(resources.tables.files("embeddings"), ["id"]):
         colours = summary.adopt(terms, batch["id"].to_numpy())
         if (has_vector := np.isin(colours, old.ids)).any():
@@ -118,12 +124,12 @@ def _vectors_by_term(resources: Resources, live: Path, manifest: Manifest) -> It
 
 
 def _vectors_of_colours(resources: Resources, live: Path, manifest: Manifest) -> Vectors:
-    """A new summary has other colours. Each gets the mean of its terms' vectors."""
+    """Return vectors for the colours of the new summary. Each gets the mean of its terms' vectors."""
     settings = Settings(**manifest.settings)
     graph = GraphOfModel.from_settings(settings)
     if shares_vectors(resources.state, manifest):
         return graph.vectors(resources, settings, live / WEIGHTS)
-    # The embeddings that these weights know have been replaced, so the model's own vectors stand in for them.
+    # The embeddings that these weights know have been replaced, so the model's own vectors are used instead.
     store, by_term = resources.store, _vectors_by_term(resources, live, manifest)
     files = [f"{store}/{write_file(store, table).name}" for table in by_term]
     ids, blocks = [np.zeros(0, np.int64)], [read_vectors(live).table[:FIRST_TERM_VECTOR]]
@@ -134,7 +140,7 @@ def _vectors_of_colours(resources: Resources, live: Path, manifest: Manifest) ->
 
 
 def refresh_model(run: Run) -> RefreshedModel | None:
-    """None if no model is live, or it has the graph already."""
+    """Assemble the refreshed model. Return None if no model is live, or if the live one has this graph already."""
     resources, workdir, state, version = run.resources, run.workdir, run.workdir.state, run.workdir.live_version()
     if version is None or manifest_of(workdir, version).graph.signature == state.graph_signature:
         return None

@@ -1,4 +1,4 @@
-"""`gnce retrain`: update, look for drift on fresh queries, and let a candidate in only if it is no worse."""
+"""`gnce retrain`: update the graph, test for drift on fresh queries, and publish a new model only if it is no worse."""
 
 import logging
 import math
@@ -17,7 +17,6 @@ from gnce.estimator.model import Model
 from gnce.estimator.presets import preset_named
 from gnce.evaluation.metrics import figure
 from gnce.evaluation.scoring import score_model
-from gnce.execute.graph import Graph
 from gnce.lifecycle.refreshing import embed_new_terms, refresh_model, shares_vectors
 from gnce.lifecycle.runs import Run
 from gnce.lifecycle.stored_settings import adopt_preset
@@ -40,13 +39,20 @@ from gnce.training.launching import check_training_libraries
 
 _log = logging.getLogger(__name__)
 
-_COMPARED = ("geometric_mean", "p95")  # One query in a thousand can decide the plain mean.
-_MOST_QUERIES = 100_000
-_NOISE = 1e-3  # In the mean logarithm of the q-error: no planner feels less.
+_COMPARED = ("geometric_mean", "p95")
+"""The scores on which a candidate must be no worse. The plain mean is not one: a single query can decide it."""
+_MAX_QUERIES = 100_000
+"""The fresh queries that are scored. More detect a smaller drift, and take more of the driver's time."""
+_NOISE = 1e-3
+"""A rise in the mean logarithm of the q-error that is ignored. More avoids needless training, and misses slight drift.
+"""
 
 
 def find_drift(expected: Scores, measured: Scores, settings: RetrainSettings) -> str | None:
-    """By the geometric mean, which a few outliers cannot swing as they do the mean."""
+    """Return a sentence that describes the drift, or None if there is none.
+
+    It compares geometric means of the q-error, which a few outliers cannot swing, and checks the intervals' coverage.
+    """
     then, now = expected.get("geometric_mean") or expected["mean"], measured["geometric_mean"]
     if math.log(now) > (1 + settings.tolerance) * math.log(then) + _NOISE:
         return f"The geometric mean q-error rose from {figure(then)} to {figure(now)}."
@@ -67,7 +73,10 @@ class _Assessment(NamedTuple):
 
 
 def _fresh_queries(run: Run) -> pa.Table:
-    """Labelled on the graph as it is. A query keeps its split, so no model's weights have seen these."""
+    """Draw and label queries on the current graph, and return the held-out ones.
+
+    A query always falls into the same split, so no model's weights were fitted on these.
+    """
     workdir, settings = run.workdir, run.settings
     draw = f"{settings.seed} {workdir.state.assessments} {workdir.state.graph_signature}"
     seed = zlib.crc32(draw.encode()) >> 1  # The same again after a failure, so that the work is kept.
@@ -76,17 +85,17 @@ def _fresh_queries(run: Run) -> pa.Table:
     tables = run.resources.tables
     labelled = in_range(tables.read("queries"), tables.read("labels"), settings.featurize)
     labelled = labelled if preset_named(settings.preset).learns_hard_queries else without_hard_shapes(labelled)
-    queries = labelled.where(F.col("split").isin("calibration", "test")).orderBy("id").limit(_MOST_QUERIES).toArrow()
+    queries = labelled.where(F.col("split").isin("calibration", "test")).orderBy("id").limit(_MAX_QUERIES).toArrow()
     keep_queries(run.resources, queries)
     return queries
 
 
 def _score(run: Run, model: Model, queries: pa.Table) -> Scores:
-    return score_model(model, adopted(model.graph, Graph.open(run.workdir.index(), arrays=()), queries))
+    return score_model(model, adopted(model.graph, run.resources.open_dictionary(), queries))
 
 
 def _train_candidate(run: Run, live: Manifest) -> int | None:
-    """Returns the version whose weights it went on from."""
+    """Train a candidate, and return the version whose weights it started from, or None if it started afresh."""
     state, settings = run.workdir.state, run.settings
     if not {"walk", "embed"} <= state.stages.keys():
         raise GnceError(
@@ -111,7 +120,7 @@ def _comparison(candidate: Scores, live: Scores) -> str:
 
 
 def _assess(run: Run, force: bool) -> _Assessment:
-    """Publishes one model at most, and only when every check is done."""
+    """Score the live model, and train a candidate if it has drifted. At most one model is published, after all checks."""
     workdir = run.workdir
     queries, refreshed = _fresh_queries(run), refresh_model(run)
     live = Model(*refreshed) if refreshed else Model.open(workdir.published_model(), verify=False)
@@ -137,8 +146,11 @@ def _assess(run: Run, force: bool) -> _Assessment:
     return assessment
 
 
-def _reason_to_rest(workdir: Workdir) -> str | None:
-    """None if the graph needs an assessment, as it also does if it changed and changed back with a model between."""
+def _reason_to_skip(workdir: Workdir) -> str | None:
+    """Return why no assessment is needed, or None if one is.
+
+    A graph that changed and then changed back does need one, if a model was published in between.
+    """
     if rollback_stands(workdir):
         return f"The graph has not changed, so the rollback to model {workdir.live_version()} stands."
     newest = manifest_of(workdir, published_versions(workdir)[-1])
@@ -154,12 +166,13 @@ def retrain(
     overrides: Mapping[str, Any],
     spark: SparkSession | None,
 ) -> Decision:
+    """Run `gnce retrain`, and return the decision that it has recorded."""
     with open_change("retrain", location, add, remove, force, overrides, spark) as (run, change):
         check_training_libraries()
         workdir, state = run.workdir, run.workdir.state
         workdir.published_model()
         applied = change.apply(run)
-        if not force and (reason := _reason_to_rest(workdir)):
+        if not force and (reason := _reason_to_skip(workdir)):
             return record_decision(workdir, "retrain", "unchanged", applied.qualified(reason), graph=applied.graph)
         outcome, reason, scores, started_from = _assess(run, force)
         state.assessed_graph, state.assessments = state.graph_signature, state.assessments + 1

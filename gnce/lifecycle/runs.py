@@ -1,4 +1,4 @@
-"""A run of any command that changes a work directory: opened under its lock, and recorded as it ends."""
+"""One run of a command on a work directory, which is opened under the directory's lock and recorded when it ends."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -26,6 +26,8 @@ from gnce.storage.workdir import STATE, Workdir
 
 @dataclass(frozen=True)
 class Run:
+    """The resources, the stage runner and the settings of one run."""
+
     resources: Resources
     runner: Runner
     overrides: Mapping[str, Any]
@@ -36,7 +38,7 @@ class Run:
         return self.resources.workdir
 
     def current_estimator(self, prefixes: Mapping[str, str] | None = None) -> Estimator:
-        """The live model, for work that takes it together with the directory's index and tables."""
+        """Return the live model, and refuse one whose graph is not that of the directory's index and tables."""
         estimator, store = Estimator(self.workdir.published_model(), prefixes=prefixes), self.workdir.store
         if estimator.model.manifest.graph.signature != self.workdir.state.graph_signature:
             raise GnceError(
@@ -54,7 +56,10 @@ class Run:
 
 @contextmanager
 def open_run(store: Store, overrides: Mapping[str, Any], needs: SparkNeeds, command: str | None) -> Iterator[Run]:
-    """`command` is the name under which the history lists the run if it is killed. One that only reads needs none."""
+    """Lock a work directory and yield a run. Afterwards, record its stages, and the live model in MLflow.
+
+    `command` is the name under which the history lists the run if it is killed. A run that only reads needs none.
+    """
     settings = resolve_settings(overrides)
     check_tracking(settings)
     with messages_shown(), open_resources(store, settings, needs) as resources:
@@ -71,6 +76,6 @@ def open_run(store: Store, overrides: Mapping[str, Any], needs: SparkNeeds, comm
 def open_amended(
     location: Location, overrides: Mapping[str, Any], spark: SparkSession | None, command: str | None = None
 ) -> AbstractContextManager[Run]:
-    """A run with the directory's settings, which `overrides` amend for this run alone."""
+    """Open a run with the directory's settings, which `overrides` amend for this run alone."""
     workdir = upgraded(Workdir.open(location))
     return open_run(workdir.store, amended(workdir.state.settings, overrides), SparkNeeds(spark), command)

@@ -1,4 +1,4 @@
-"""Which of a work directory's settings a later command goes on with."""
+"""The settings that a work directory remembers, and how a later command amends them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,9 @@ _KEPT_BY_RUN = ("preset", "model.", "ingest.", "update.", "query.", "sample.excl
 
 
 def amended(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """A setting that is given with an empty value returns to its default. An empty column, though, means no column.
+    """Return the stored settings with the given ones on top.
+
+    A setting that is given an empty value returns to its default. For a column, though, an empty value means no column.
 
     >>> amended({"preset": "compact", "model.max_bytes": 90_000}, {"model.max_bytes": "", "seed": 1})
     {'preset': 'compact', 'seed': 1}
@@ -20,10 +22,11 @@ def amended(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, An
 
 
 def kept_by_run(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the stored settings that `gnce run` keeps. It resets the others to their defaults."""
     return {key: value for key, value in stored.items() if key.startswith(_KEPT_BY_RUN)}
 
 
 def adopt_preset(state: State, live: Manifest) -> None:
-    """Make later training give the kind of model that is live: its preset, and its limit of bytes."""
+    """Store the live model's preset and limit of bytes, so that later training gives the same kind of model."""
     limit = live.settings.get("model", {}).get("max_bytes")
     state.settings = amended(state.settings, {"preset": live.preset, "model.max_bytes": limit or ""})

@@ -20,12 +20,13 @@ _REQUIREMENTS = ("google-re2", "numba", "numpy", "pandas", "safetensors", "zstan
 
 
 def check_tracking(settings: Settings) -> None:
+    """Refuse at the start a run that is to be tracked, if MLflow is not installed."""
     if settings.mlflow.experiment:
         require_extras("mlflow")
 
 
 def track_live_model(workdir: Workdir, settings: Settings) -> None:
-    """The model is live whatever becomes of this, and the next run makes up for a failure."""
+    """Log the live model unless that is done already. A failure is only a warning, and the next run tries again."""
     version, experiment = workdir.live_version(), settings.mlflow.experiment
     if not experiment or version is None or [experiment, version] in workdir.state.tracked:
         return
@@ -41,7 +42,7 @@ def track_live_model(workdir: Workdir, settings: Settings) -> None:
 
 
 def _signature() -> Any:
-    """Unity Catalog takes no model without one."""
+    """Return the model's input and output schema, without which Unity Catalog refuses a model."""
     from mlflow.models import ModelSignature
     from mlflow.types import ColSpec, DataType, Schema
     from mlflow.types.schema import Array

@@ -1,4 +1,4 @@
-"""`gnce update`: follow the source, apply the changes given by hand, and publish the live weights over the result."""
+"""`gnce update`: read the source again, apply the changes given by hand, and publish the live weights over the result."""
 
 import logging
 from collections import Counter
@@ -44,10 +44,13 @@ _log = logging.getLogger(__name__)
 
 
 class AppliedChange(NamedTuple):
+    """What a change did to the graph, and whether the source was checked for changes of its own."""
+
     graph: GraphChange
     has_followed_source: bool
 
     def qualified(self, reason: str) -> str:
+        """Return a decision's reason, with a remark if the source was not read."""
         return reason if self.has_followed_source else f"{reason} The source was not read."
 
 
@@ -57,7 +60,7 @@ class Change:
 
     sources: list[Source]
     missing: MissingGraphError | None
-    """Why there are no sources, though the directory names some."""
+    """The error that explains why `sources` is empty, although the directory names a source."""
     added: list[Source]
     removed: list[Source]
     settings: IngestSettings
@@ -65,7 +68,7 @@ class Change:
     force: bool
 
     def apply(self, run: Run) -> AppliedChange:
-        """Up to the index, which is all that `gnce count` needs."""
+        """Apply the change, and run the stages up to `index`, which is all that `gnce count` needs."""
         resources = run.resources
         added, removed = (fetched(resources, listed, run.settings) for listed in (self.added, self.removed))
         has_followed = self._follow_source(run)
@@ -76,7 +79,10 @@ class Change:
         return AppliedChange(GraphChange(added=new, removed=gone, triples=triples), has_followed)
 
     def _follow_source(self, run: Run) -> bool:
-        """With the settings that first read it. This run's are for its change files."""
+        """Ingest the source again if it has changed, and return whether it could be found.
+
+        It is read with the directory's stored settings. This run's own apply only to the added and removed triples.
+        """
         if not self.sources:
             self._go_without_source(run.workdir, self.missing)
             return False
@@ -92,7 +98,7 @@ class Change:
         return True
 
     def _go_without_source(self, workdir: Workdir, missing: MissingGraphError | None) -> None:
-        """Refuses, unless the user has a change to apply or insists. Otherwise a scheduler would never tell anyone."""
+        """Refuse to go on, unless there is a change to apply or `force`. A scheduler would otherwise tell nobody."""
         name_it = f"gnce run GRAPH --workdir {workdir.store}"
         if not workdir.state.has_run(IngestFacts):
             raise missing or GnceError(f"{workdir.store} has no graph yet. Run: {name_it}")
@@ -121,7 +127,7 @@ def open_change(
     given: Mapping[str, Any],
     spark: SparkSession | None,
 ) -> Iterator[tuple[Run, Change]]:
-    """A run with the directory's settings, which those `given` amend for this run alone."""
+    """Open a run for `update` or `retrain`, and find its sources. `given` amends the settings for this run alone."""
     with failure_recorded(location, command), messages_shown():
         workdir = upgraded(Workdir.open(location))
         state, overrides = workdir.state, amended(workdir.state.settings, given)
@@ -145,6 +151,7 @@ def update(
     spark: SparkSession | None,
     force: bool = False,
 ) -> Decision:
+    """Run `gnce update`, and return the decision that it has recorded."""
     with open_change("update", location, add, remove, force, overrides, spark) as (run, change):
         workdir = run.workdir
         before = workdir.state.graph_signature
@@ -164,7 +171,10 @@ def update(
 def _apply_changes(
     resources: Resources, added: Sequence[Source], removed: Sequence[Source], settings: IngestSettings
 ) -> tuple[int, int]:
-    """Returns how many triples were really added, and how many removed."""
+    """Merge changes into the table `triples`, and return how many triples were really added, and how many removed.
+
+    A merge that a killed run had logged in the table `changes` is finished first.
+    """
     if resources.state.facts(IngestFacts).changes_version != latest_version(resources.store, CHANGES):
         stored = stored_groups(resources.tables, "triples", CHANGES)
         _record_triples(resources, read_sources(resources, [], settings, stored, lambda _: None).outcome)
@@ -196,6 +206,7 @@ def _merge(
 
 
 def _record_triples(resources: Resources, outcome: Outcome) -> None:
+    """Commit the merged triples, and make the record of the stage `ingest` describe them."""
     state, record = resources.state, resources.state.stages["ingest"]
     record.rows, record.signature = (
         resources.tables.commit("triples", TRIPLES_SCHEMA, outcome.triples),
@@ -224,13 +235,13 @@ def _explain(counts: Counter[str]) -> None:
 
 
 def _without_labels(rows: pa.Table | pa.RecordBatch) -> pa.Array:
-    """Each triple as one text, with [] for any blank node."""
+    """Return each triple as one text, with [] for any blank node."""
     terms = (rows[name].cast(pa.string()) for name in POSITIONS)
     return pc.binary_join_element_wise(*(pc.if_else(pc.starts_with(own, "_:"), "[]", own) for own in terms), " ")
 
 
 def _check_blank_removals(resources: Resources, absent: list[Triples]) -> None:
-    """A triple to remove that differs from one of the graph only in a blank node's label may be meant for that one."""
+    """Refuse to remove a triple that differs from a stored one only in a blank node's label. It may mean that one."""
     if not absent:
         return
     wanted = _without_labels(pa.concat_tables(triples.to_table() for triples in absent)).combine_chunks()

@@ -1,4 +1,4 @@
-"""gnce 0.1 changed the live model without a note in the state. This reads what it left out from the history."""
+"""`gnce versions` and `gnce rollback`: list the published models, and make an earlier one live. Neither needs Spark."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ from gnce.storage.workdir import STATE, Workdir, manifest_of, model_folder, publ
 
 
 def describe_versions(workdir: Workdir) -> list[dict[str, Any]]:
+    """Describe each published model. It has scores only if they were measured with it on its own graph."""
     live, manifests = workdir.live_version(), {n: manifest_of(workdir, n) for n in published_versions(workdir)}
     fresh = _scores_on_fresh_queries(workdir)
     return [
@@ -32,7 +33,7 @@ def describe_versions(workdir: Workdir) -> list[dict[str, Any]]:
 
 
 def _scores_on_fresh_queries(workdir: Workdir) -> dict[int | None, Scores]:
-    """Of each version that a retraining scored and then left live."""
+    """Return the scores of each version that a retraining scored and then left live."""
     return {
         decision.live: decision.details["scores"]["live"]
         for decision in read_decisions(workdir)
@@ -41,7 +42,7 @@ def _scores_on_fresh_queries(workdir: Workdir) -> dict[int | None, Scores]:
 
 
 def roll_back(location: Location, version: int | None) -> Decision:
-    """With no version, to the one that was live before."""
+    """Make a version live or, with none given, the one that was live before. Return the recorded decision."""
     from gnce.estimator.model_directory import read_manifest  # It imports numba, which a listing does without.
 
     store = Workdir.open(location).store
@@ -60,13 +61,17 @@ def roll_back(location: Location, version: int | None) -> Decision:
 
 
 def rollback_stands(workdir: Workdir) -> bool:
-    """Whether a rollback chose the live model, and the graph in the tables has not changed since."""
+    """Return whether a rollback chose the live model, and the graph in the tables has not changed since."""
     version, state = workdir.live_version(), workdir.state
     return version is not None and state.rollback == Rollback(version=version, graph=state.graph_signature)
 
 
 def upgraded(workdir: Workdir) -> Workdir:
-    """Amends its state, unless that was saved by a later release, which always writes the key `rollback`."""
+    """Return the directory, with any rollback by gnce 0.1 added to its state.
+
+    That release changed the live model without a note in the state, so this reads it from the history. Later releases
+    always write the key `rollback`, and their state is left alone.
+    """
     state, live = workdir.state, workdir.live_version()
     if live is None or "rollback" in (workdir.read(STATE) or {}) or live not in (known := published_versions(workdir)):
         return workdir

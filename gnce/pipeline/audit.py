@@ -1,4 +1,4 @@
-"""Recount a few labels as GraphFrames motifs, which share no code with the kernels."""
+"""The audit of labels: a few queries are counted again as GraphFrames motifs, which share no code with the kernels."""
 
 from collections.abc import Callable, Iterable
 from functools import reduce
@@ -15,20 +15,22 @@ from gnce.errors import StageError
 from gnce.index.triple_blocks import POSITIONS
 from gnce.numeric import Array
 
-MOST_PATTERNS = 4
-_MOST_ROWS = 200_000  # A motif lists its solutions, and those of each prefix.
+MAX_AUDITED_PATTERNS = 4
+"""Larger queries would check more of the counting code, and each pattern costs one more join."""
+_MAX_ROWS = 200_000
+"""A motif lists the solutions of each prefix of its patterns. More rows admit more queries, and slow the audit."""
 
 
 def audit_session(spark: SparkSession) -> SparkSession:
-    """For many joins of few rows, where replanning and generating code would take most of the time."""
+    """Return a session for many joins of few rows, where replanning and generating code would take most of the time."""
     own = spark.newSession()
     for key, value in {"adaptive.enabled": "false", "codegen.wholeStage": "false", "shuffle.partitions": "1"}.items():
         own.conf.set(f"spark.sql.{key}", value)
     return own
 
 
-def match_motif(graph: GraphFrame, patterns: Array) -> DataFrame:
-    """A row for each solution. The patterns are joined in their order."""
+def _match_motif(graph: GraphFrame, patterns: Array) -> DataFrame:
+    """Return a row for each solution. The patterns are joined in their order."""
 
     def node(atom: int) -> str:
         return f"v{-atom}" if atom < 0 else f"c{atom}"
@@ -43,9 +45,9 @@ def match_motif(graph: GraphFrame, patterns: Array) -> DataFrame:
     return matches
 
 
-def _affordable_order(most_solutions: Callable[[Array], float], patterns: Array) -> Array | None:
-    """The patterns in a connected order whose every prefix has few solutions, if the greedy one is such."""
-    if any(most_solutions(atoms[None]) > _MOST_ROWS for atoms in patterns):
+def _affordable_order(upper_bound: Callable[[Array], float], patterns: Array) -> Array | None:
+    """Return the patterns in a connected order in which every prefix has few solutions, or None if greedy search fails."""
+    if any(upper_bound(atoms[None]) > _MAX_ROWS for atoms in patterns):
         return None
     order: list[int] = []
     while len(order) < len(patterns):
@@ -53,15 +55,15 @@ def _affordable_order(most_solutions: Callable[[Array], float], patterns: Array)
         following = [
             n for n in range(len(patterns)) if n not in order and (not order or joined & set(patterns[n].tolist()))
         ]
-        rows, best = min((most_solutions(patterns[[*order, number]]), number) for number in following)
-        if rows > _MOST_ROWS:
+        rows, best = min((upper_bound(patterns[[*order, number]]), number) for number in following)
+        if rows > _MAX_ROWS:
             return None
         order.append(best)
     return patterns[order]
 
 
-def _around(edges: DataFrame, queries: Iterable[Array]) -> GraphFrame:
-    """The part of the graph that one of the patterns matches. So the whole is read once, and never joined."""
+def _relevant_subgraph(edges: DataFrame, queries: Iterable[Array]) -> GraphFrame:
+    """Return the edges that some pattern of the queries matches, so that the full graph is read once and never joined."""
     matches = (
         reduce(
             and_, (F.col(name) == atom for name, atom in zip(POSITIONS, atoms, strict=True) if atom >= 0), F.lit(True)
@@ -75,22 +77,24 @@ def _around(edges: DataFrame, queries: Iterable[Array]) -> GraphFrame:
 
 
 def audit_labels(
-    edges: DataFrame, most_solutions: Callable[[Array], float], labelled: Iterable[dict[str, Any]], wanted: int
+    edges: DataFrame, upper_bound: Callable[[Array], float], labelled: Iterable[dict[str, Any]], wanted: int
 ) -> int:
-    """Returns how many labels were recounted, of as many shapes as may be. A difference stops the run."""
+    """Count up to `wanted` labelled queries again, taking the shapes in turn, and return how many were counted.
+
+    A count that differs from its label raises StageError.
+    """
     by_shape: dict[str, list[dict[str, Any]]] = {}
     for row in labelled:
         by_shape.setdefault(row["shape"], []).append(row)
     in_turn = sorted((turn, row["id"], row) for rows in by_shape.values() for turn, row in enumerate(rows))
     orders = (
-        (row, _affordable_order(most_solutions, np.array(row["patterns"], np.int32).reshape(-1, 3)))
-        for *_, row in in_turn
+        (row, _affordable_order(upper_bound, np.array(row["patterns"], np.int32).reshape(-1, 3))) for *_, row in in_turn
     )
     chosen = list(islice(((row, patterns) for row, patterns in orders if patterns is not None), wanted))
     if not chosen:
         return 0
-    graph = _around(edges, (patterns for _, patterns in chosen))
-    recounts = [match_motif(graph, patterns).select(F.lit(n), F.count("*")) for n, (_, patterns) in enumerate(chosen)]
+    graph = _relevant_subgraph(edges, (patterns for _, patterns in chosen))
+    recounts = [_match_motif(graph, patterns).select(F.lit(n), F.count("*")) for n, (_, patterns) in enumerate(chosen)]
     counts = reduce(lambda first, second: first.union(second), recounts).collect()
     graph.edges.unpersist()
     for number, count in counts:

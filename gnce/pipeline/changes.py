@@ -1,10 +1,10 @@
-"""Distinct triples with changes on top, as the tables `triples` and `changes` hold them.
+"""Sets of triples with additions and removals applied, as the tables `triples` and `changes` hold them.
 
-`changes` is what `gnce update` added and removed, and the source does not yet say itself. Every row that comes in is a
-claim about one triple, and the claim of the highest rank holds:
+The table `changes` holds what `gnce update` added and removed, as far as the source does not yet say the same. Each row
+that is read is a claim that one triple is present or absent, and the claim with the highest rank wins:
 
-    BASE                    the source, or the table `triples`, has it
-    2 * batch + is_added    a change. So in one batch an addition beats a removal, as in SPARQL Update.
+    BASE                    The source, or the table `triples`, has the triple.
+    2 * batch + is_added    A change. Within one batch an addition thus beats a removal, as in SPARQL Update.
 """
 
 from collections import Counter
@@ -32,19 +32,26 @@ _AS_DICTIONARIES = {"use_dictionary": True, "dictionary_pagesize_limit": 1 << 30
 
 
 class Claims(NamedTuple):
+    """A block of triples, with one rank for all of them or one for each."""
+
     triples: Triples
     ranks: Array | int
 
 
 class Outcome(NamedTuple):
+    """The files that hold the triples once all claims are decided, and what the changes did."""
+
     triples: list[DataFile]
     changes: list[DataFile]
-    """Those that make a difference to the base."""
+    """The changes that make a difference to the base."""
     checksum: int
     counts: Counter[str]
-    """Of the triples that changes name: those that are `new`, `gone` or `absent`. Each has a twin, as `new_blank`."""
+    """How many changed triples are `new`, `gone` or `absent` (removed, but never there).
+
+    The keys `new_blank`, `gone_blank` and `absent_blank` count those of them that hold a blank node.
+    """
     absent_blank: list[Triples]
-    """The triples that are counted under that name."""
+    """The triples that `counts["absent_blank"]` counts."""
 
     @property
     def rows(self) -> int:
@@ -56,10 +63,12 @@ class Outcome(NamedTuple):
 
 
 def rank_of(batch: Any, is_added: Any) -> Any:
+    """Return the rank of a change. It takes numbers or arrays."""
     return 2 * batch + is_added
 
 
 def send_claims(triples: Triples, ranks: Array | int, parts: int) -> Iterator[Sent]:
+    """Partition claims by their subject, so that all claims about one triple reach the same task."""
     for part, rows in triples.by_subject(parts):
         yield part, Claims(triples.take(rows).compacted(), ranks if isinstance(ranks, int) else ranks[rows])
 
@@ -71,11 +80,12 @@ def _read_claims(group: RowGroup, parts: int) -> Iterator[Sent]:
 
 
 def stored_groups(tables: Tables, *names: str) -> list[RowGroup]:
+    """Return the Parquet row groups of those of the named tables that exist."""
     return [group for name in names if tables.exists(name) for group in row_groups(tables.files(name))]
 
 
 def claims_of(groups: Sequence[RowGroup], parts: int) -> list[SourceTask]:
-    """For rows of `triples` and of `changes`."""
+    """Return a task for each row group of the table `triples` or `changes`, which sends its rows as claims."""
     return [partial(_read_claims, group, parts) for group in groups]
 
 
@@ -89,7 +99,7 @@ def _write(store: Store, triples: Triples, **columns: Array) -> list[DataFile]:
 
 
 def settle_claims(store: Store, blocks: list[Any]) -> Iterator[Sent]:
-    """The step that takes Claims. It reports an Outcome."""
+    """Decide one partition's claims, write its triples and changes to files, and report an Outcome. It is a job's step."""
     if not (claims := of_kind(blocks, Claims)):
         return
     triples = Triples.joined([own.triples for own in claims])
@@ -115,6 +125,7 @@ def settle_claims(store: Store, blocks: list[Any]) -> Iterator[Sent]:
 
 
 def outcome_of(reports: list[Any]) -> Outcome:
+    """Combine the outcomes that a job's tasks have reported."""
     outcomes: list[Outcome] = of_kind(reports, Outcome)
     return Outcome(
         [file for own in outcomes for file in own.triples],

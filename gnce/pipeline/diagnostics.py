@@ -1,4 +1,4 @@
-"""Say in a line why a run stopped, where the cause is the machine's or the cluster's."""
+"""A run's logs, and the one line that says why it failed, where the cause lies with the machine or the cluster."""
 
 import re
 import shutil
@@ -21,13 +21,21 @@ from gnce.storage.local import Store
 from gnce.storage.remote import RemoteStore
 
 _LOGS = "logs"
-_COPY_SECONDS, _MOST_BYTES, _RUNS_KEPT = 30, 1 << 23, 20
-_GOES_ON = "Run the same command again: finished stages are kept."
+_COPY_SECONDS = 30
+"""Between copies to a remote store. A shorter pause loses less of a log when the driver dies, and writes more."""
+_MAX_LOG_BYTES = 1 << 23
+"""How much of each log's end is copied. More reaches further back, and makes every copy larger."""
+_RUNS_KEPT = 20
+"""The runs whose logs a remote store keeps. More give a longer history, and take more space."""
+_RUN_AGAIN = "Run the same command again: finished stages are kept."
 _NEARLY_FULL = 1 << 20
+"""With fewer free bytes a disk is blamed for a failure. More would blame it for other faults too."""
 _CAUSE = re.compile(r"^(?:Caused by)?:? ?([\w.$]+(?:Error|Exception): .+)$", re.MULTILINE)
 
 
 class RunLogs:
+    """The log files of one run. Those of a remote work directory are copied there, as the driver's disk may not last."""
+
     def __init__(self, store: Store) -> None:
         """Each remote run has a folder of its own, so that a retry does not replace the logs of the failure."""
         own = f"{_LOGS}/{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:4]}"
@@ -40,7 +48,7 @@ class RunLogs:
 
     @contextmanager
     def kept(self) -> Iterator[None]:
-        """An error that names a log then names its copy."""
+        """Copy the logs to a remote store while the block runs and when it ends. An error then names a log's copy."""
         if self._store.is_local:
             yield
             return
@@ -66,7 +74,7 @@ class RunLogs:
             raise
 
     def _copy(self) -> bool:
-        """The end of each log that has grown. Returns whether the store took them."""
+        """Upload the end of each log that has grown, and return whether the store accepted them."""
         with suppress(OSError, GnceError):
             store = cast(RemoteStore, self._store).unfenced()
             for log in self._folder.glob("*.log"):
@@ -74,8 +82,8 @@ class RunLogs:
                     for old in [] if self._copied else store.names(_LOGS)[: 1 - _RUNS_KEPT]:
                         store.remove(f"{_LOGS}/{old}")
                     with log.open("rb") as file:
-                        file.seek(max(size - _MOST_BYTES, 0))
-                        store.write_bytes(f"{self._name}/{log.name}", file.read(_MOST_BYTES))
+                        file.seek(max(size - _MAX_LOG_BYTES, 0))
+                        store.write_bytes(f"{self._name}/{log.name}", file.read(_MAX_LOG_BYTES))
                     self._copied[log.name] = size
             return True
         return False
@@ -83,6 +91,7 @@ class RunLogs:
 
 @contextmanager
 def explained(store: Store, logs: RunLogs) -> Iterator[None]:
+    """Turn an error of Spark or of the file system into a StageError of one line, and write its traceback to a log."""
     try:
         yield
     except (OSError, Py4JError, PySparkException, StageError) as error:
@@ -90,14 +99,14 @@ def explained(store: Store, logs: RunLogs) -> Iterator[None]:
         full = [folder for folder in folders if folder.exists() and shutil.disk_usage(folder).free < _NEARLY_FULL]
         if full or re.search("No space left on device|Disk quota exceeded", details):
             where = " and ".join(map(str, full)) or f"{store}, {folders[1]} and the executors' local folders"
-            raise StageError(f"The disk is full. Make room in {where}. {_GOES_ON}") from error
+            raise StageError(f"The disk is full. Make room in {where}. {_RUN_AGAIN}") from error
         if isinstance(error, StageError):
             raise
         where = ""
         with suppress(OSError):
             logs.path("failure").write_text(details)
             where = f" The details are in {logs.path('failure')}."
-        raise StageError(f"{_summary(error, details)}{where} {_GOES_ON}") from error
+        raise StageError(f"{_summary(error, details)}{where} {_RUN_AGAIN}") from error
 
 
 def _details(error: BaseException) -> str:

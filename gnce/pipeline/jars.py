@@ -1,4 +1,4 @@
-"""Java, and the Delta and GraphFrames jars."""
+"""Finding Java, and fetching the jars of Delta, GraphFrames and Hadoop's S3 client into the cache."""
 
 import hashlib
 import importlib.util
@@ -48,7 +48,7 @@ _INSTALL_JAVA = {
 
 
 def find_java() -> Path:
-    """The home of a Java that Spark runs on: JAVA_HOME's, the one on PATH, or one in the usual places."""
+    """Return the home of a Java that Spark runs on. It tries JAVA_HOME, the PATH, and then the usual places."""
     on_path = shutil.which("java")
     candidates = [Path(home, "bin/java") for home in [os.environ.get("JAVA_HOME")] if home]
     candidates += [Path(on_path)] if on_path else []
@@ -63,7 +63,7 @@ def find_java() -> Path:
 
 
 def find_jars(folder: str | None = None, for_s3: bool = False) -> list[Path]:
-    """The jars in the user's folder or else those in the cache, fetched where missing."""
+    """Return the jars in `folder` or, with none given, those in the cache, which are fetched where missing."""
     if folder is not None:
         if jars := sorted(Path(folder).absolute().glob("*.jar")):
             return jars
@@ -72,7 +72,7 @@ def find_jars(folder: str | None = None, for_s3: bool = False) -> list[Path]:
 
 
 def cached_artifact(artifact: str, checksum: str, extension: str = "jar") -> Path:
-    """`artifact` is Maven's GROUP:NAME:VERSION."""
+    """Return the cached file of a Maven artifact, GROUP:NAME:VERSION, and fetch it first if it is missing."""
     _, name, version = artifact.split(":")
     file = f"{name}-{version}.{extension}"
     target = next((folder / file for folder in cache_folders("jars") if (folder / file).exists()), None)
@@ -94,7 +94,7 @@ def _ivy_module(artifact: str, extension: str) -> bytes:
 
 
 def _find_ivy() -> Path:
-    """Among Spark's jars: those of the pyspark package, or of a distribution."""
+    """Return Ivy's jar, which both the pyspark package and a distribution of Spark contain."""
     package, submit = importlib.util.find_spec("pyspark"), shutil.which("spark-submit")
     homes = [Path(home) for home in [os.environ.get("SPARK_HOME")] if home]
     homes += Path(package.origin).parents[:4] if package and package.origin else []
@@ -129,7 +129,7 @@ def _fetch(artifact: str, checksum: str, target: Path) -> None:
 
 
 def ivy_settings(maven_settings: Path) -> bytes:
-    """Point Ivy, which Spark ships, at Maven Central or at the mirror that the user's Maven has for it."""
+    """Return the XML that points Ivy at Maven Central, or at the mirror that the user's Maven has for it."""
     root = ElementTree.Element("ivysettings")
     ElementTree.SubElement(root, "settings", defaultResolver="central")
     resolvers = ElementTree.SubElement(root, "resolvers")

@@ -1,8 +1,8 @@
-"""Jobs whose tasks pass each other blocks of columns, so that Spark shuffles a few large records and no single rows.
+"""Map-reduce jobs whose tasks exchange blocks of columns, so that Spark shuffles a few large records and not rows.
 
-A job has sources, which are functions with no argument, and then steps. Each step is one task a part, which gets the
-part's number and the blocks that were sent to it. A task yields (part, block) to send a block on to the next step,
-and (DRIVER, report) for what the job returns. Only names and counts are reported.
+A job has source tasks, which are functions with no argument, and then steps. A step runs one task for each partition
+(`part`), which gets the partition's number and the blocks that were sent to it. A task yields (part, block) to send a
+block to the next step, and (DRIVER, report) to add to what the job returns. Reports hold only names and counts.
 """
 
 import heapq
@@ -20,7 +20,7 @@ from gnce.storage.remote import adopt_credentials, own_credentials
 
 DRIVER = -1
 ROWS_A_PART = 1 << 21
-"""About how many triples one task holds."""
+"""About how many triples one task holds. More make fewer tasks and files, and need more memory in each."""
 
 Sent = tuple[int, Any]
 SourceTask = Callable[[], Iterable[Sent]]
@@ -28,7 +28,7 @@ Step = Callable[[int, list[Any]], Iterable[Sent]]
 
 
 class _Message(NamedTuple):
-    """What a task has logged, for the driver to show."""
+    """A line that a task has logged, for the driver to show."""
 
     logger: str
     level: int
@@ -45,7 +45,7 @@ class _Collector(logging.Handler):
 
 
 def _on_executor(credentials: dict[str, str], task: SourceTask) -> Iterator[Sent]:
-    """Bad input is reported, since Spark would try a failed task again, and then wrap its error."""
+    """Run a task, and report its log and any GnceError. If it raised one, Spark would retry it and wrap the error."""
     adopt_credentials(credentials)
     logger, collector = logging.getLogger("gnce"), _Collector()
     logger.setLevel(logging.INFO)
@@ -60,6 +60,7 @@ def _on_executor(credentials: dict[str, str], task: SourceTask) -> Iterator[Sent
 
 
 def _run_step(step: Step, part: int, received: Iterable[Sent]) -> Iterator[Sent]:
+    """Run one task of a step, and pass on the reports of earlier steps, which travel with partition 0."""
     blocks = []
     for target, block in received:
         if target == DRIVER:
@@ -74,6 +75,7 @@ def _step_on_executor(credentials: dict[str, str], step: Step, part: int, receiv
 
 
 def _reports(sent: Iterable[Sent]) -> list[Any]:
+    """Return the tasks' reports, after logging their messages and raising their errors on the driver."""
     reports = []
     for _, report in sent:
         if isinstance(report, GnceError):
@@ -86,14 +88,14 @@ def _reports(sent: Iterable[Sent]) -> list[Any]:
 
 
 class Job(NamedTuple):
-    """With no context, the driver is the one executor."""
+    """Where a job runs, and with how many partitions. With no context, it runs on the driver."""
 
     context: SparkContext | None
     parts: int
     uses_s3: bool = False
 
     def run(self, sources: Sequence[SourceTask], *steps: Step) -> list[Any]:
-        """The reports, in no order. Blocks arrive in no order either, and a task may run twice."""
+        """Run the job, and return its reports. Reports and blocks arrive in any order, and a task may run twice."""
         if self.context is None:
             return _reports(self._run_here(sources, steps))
         credentials, tasks = own_credentials() if self.uses_s3 else {}, max(min(len(sources), self.parts), 1)
@@ -123,7 +125,7 @@ def largest(groups: Sequence[RowGroup]) -> RowGroup:
 
 
 def bundled(groups: Sequence[RowGroup], parts: int) -> list[list[RowGroup]]:
-    """In at most so many bundles, of about equal rows."""
+    """Distribute row groups over at most `parts` lists, so that each has about as many rows."""
     bundles: list[tuple[int, int, list[RowGroup]]] = [(0, number, []) for number in range(min(parts, len(groups)))]
     for group in sorted(groups, key=lambda group: -group.rows):
         rows, number, members = bundles[0]

@@ -1,7 +1,8 @@
-"""Bring a work directory of format 1 to format 2.
+"""The migration of a work directory from format 1 to format 2.
 
-Only the index differs. Its parts go into a new folder, and then one write of workdir.json switches to them. So a kill
-leaves either format whole, and at worst a folder that the next run removes. Published models stay as they are.
+Only the index differs. Its parts go into a new folder, and then one write of workdir.json switches to them. So a killed
+run leaves one format or the other intact, and at worst a folder that the next run removes. Published models stay as
+they are.
 """
 
 import logging
@@ -19,7 +20,7 @@ _log = logging.getLogger(__name__)
 
 
 def migrate(workdir: Workdir) -> None:
-    """Under the directory's lock."""
+    """Bring a work directory to the current format, unless it has that already. The caller must hold its lock."""
     state, store, folder = workdir.state, workdir.store, None
     if state.format_version == FORMAT_VERSION:
         return

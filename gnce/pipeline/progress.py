@@ -14,10 +14,14 @@ from gnce.jit.compiling import is_compiling
 
 _log = logging.getLogger(__name__)
 
-_QUIET_SECONDS = 20  # Between lines, where there is no terminal to redraw.
+_QUIET_SECONDS = 20
+"""Between lines of progress, where there is no terminal to redraw. A shorter pause shows life sooner, in a longer log.
+"""
 
 
 class Progress:
+    """The status line of a run: the stage, its time so far, and what it is doing."""
+
     def __init__(self) -> None:
         self._console = Console(file=sys.stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._detail = ""
@@ -25,7 +29,7 @@ class Progress:
 
     @contextmanager
     def activity(self, text: str) -> Iterator[None]:
-        """What goes on beside the stages, or before their own work."""
+        """Show something that goes on beside the stages, such as the start of Spark, while the block runs."""
         self._activities.append(text)
         try:
             yield
@@ -33,11 +37,12 @@ class Progress:
             self._activities.remove(text)
 
     def detail(self, text: str) -> None:
-        """What the running stage is doing now."""
+        """Show what the running stage is doing now. An empty text keeps the last one."""
         self._detail = text or self._detail
 
     @contextmanager
     def stage(self, name: str, tasks: Callable[[], str] = str) -> Iterator[None]:
+        """Show a stage's status while the block runs. `tasks` describes the progress of its Spark tasks."""
         self._detail, started, finished = "", time.monotonic(), threading.Event()
 
         def line() -> str:

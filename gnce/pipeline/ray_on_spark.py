@@ -23,12 +23,12 @@ from gnce.training.launching import OBJECT_STORE_BYTES, is_on_this_machine, ray_
 
 @functools.cache
 def _own_token() -> str:
-    """Ray reads its token once in a process."""
+    """Return this process's token for Ray. It never changes, since Ray reads its token only once."""
     return secrets.token_hex(32)
 
 
 def _node_environment(is_local: bool) -> dict[str, str]:
-    """For Ray on the machine that calls it. Ray on Spark looks for the command `ray` on the PATH."""
+    """Return the environment for Ray on the calling machine. Ray on Spark looks for the command `ray` on the PATH."""
     variables = ray_environment(cache_folder("ray-home"), is_local)
     variables["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
     variables["RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S"] = "0"  # Or nodes would outlive the run by half a minute.
@@ -37,7 +37,7 @@ def _node_environment(is_local: bool) -> dict[str, str]:
 
 @contextmanager
 def ray_on_spark(spark: SparkSession, settings: TrainSettings, log: Path) -> Iterator[str]:
-    """Yields the cluster's address. It has a node for each worker or, with no number given, for each GPU."""
+    """Start the cluster and yield its address. It has a node for each worker or, with no number given, for each GPU."""
     is_local = is_on_this_machine(spark.conf.get("spark.driver.host") or "")
     if is_local and any(not name.startswith("lo") for _, name in socket.if_nameindex()):
         raise GnceError(
@@ -79,7 +79,7 @@ def _has_gpus(spark: SparkSession) -> bool:
 
 
 def _one_worker_a_node(spark: SparkSession, uses_gpus: bool) -> dict[str, int]:
-    """Ray would give a node all of a machine's cores, which an executor may not have."""
+    """Return the options that limit a node to one core. Ray would take all of a machine's, which an executor may lack."""
     if not str(spark.sparkContext.master).startswith(("spark://", "yarn")):
         return {}
     return {"num_cpus_worker_node": 1, "num_gpus_worker_node": int(uses_gpus)}

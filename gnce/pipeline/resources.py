@@ -18,10 +18,11 @@ from pyspark.sql import SparkSession
 
 from gnce.config.settings import Settings
 from gnce.errors import GnceError
+from gnce.execute.graph import Graph
 from gnce.index.opening import Locate
 from gnce.pipeline import jobs
 from gnce.pipeline.backends import Backend
-from gnce.pipeline.backends.choice import choose_backend, executor_room, index_needs
+from gnce.pipeline.backends.choice import CHOSEN_BY_SETTING, choose_backend, executor_room, index_needs
 from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.backends.join import JoinBackend
 from gnce.pipeline.diagnostics import RunLogs, explained
@@ -39,24 +40,20 @@ from gnce.storage.state import BackendChoice, State
 from gnce.storage.workdir import REPORT, STATE, Workdir
 
 DOWNLOADS = "downloads"
-_OWN_FOLDERS = {SCRATCH, DOWNLOADS, REPORT}
-_OWN_FOLDERS |= {
-    "baselines",
-    "studies",
-    "summaries",
-    "candidate",
-    "checkpoints",
-    "index",
-    "models",
-    "tables",
-    "weights",
-}
-_LIGHT_ROWS, _ROWS_A_QUERY = 20_000_000, 20
-_QUERIES_A_TASK, _MOST_TASKS = 5000, 10_000
+_OWN_FOLDERS = {SCRATCH, DOWNLOADS, REPORT, "baselines", "studies", "summaries", "candidate", "checkpoints"}
+_OWN_FOLDERS |= {"index", "models", "tables", "weights"}
+_LIGHT_ROWS = 20_000_000
+"""Below this many rows, an embedded Spark is tuned to start quickly. Above it, the tuning for throughput pays."""
+_ROWS_A_QUERY = 20
+"""As how many rows a training query counts towards that limit."""
+_QUERIES_A_TASK = 5000
+"""More queries in a task spare overhead for each task, and let one slow task hold up a stage for longer."""
+_MAX_TASKS = 10_000
+"""In one Spark stage. More keep a larger cluster busy, and cost the driver scheduling time and the tables files."""
 
 
 class SparkNeeds(NamedTuple):
-    """What a run asks of its session. An embedded one is set up for it."""
+    """What a run needs of Spark: the caller's session, if there is one, and what an embedded one must be set up for."""
 
     given: SparkSession | None = None
     triples_to_read: int = 0
@@ -65,7 +62,7 @@ class SparkNeeds(NamedTuple):
 
 @dataclass(frozen=True)
 class Resources:
-    """Each is made on first use, and lasts until the run ends. So a run with nothing to do starts no JVM."""
+    """What one run's stages share. Each resource is made on first use, so a run with nothing to do starts no JVM."""
 
     workdir: Workdir
     _settings: Settings
@@ -109,7 +106,7 @@ class Resources:
         return spark
 
     def cancel_jobs(self) -> None:
-        """From any thread. Other jobs of a caller's session go on."""
+        """Cancel this run's Spark jobs, from any thread. Other jobs of a caller's session go on."""
         if self.has_spark:
             self._spark.cancel_jobs(self.run_id)
 
@@ -122,7 +119,7 @@ class Resources:
         return Tables(lambda: self.spark, self.store)
 
     def job(self, rows: int) -> Job:
-        """For about so many triples. One that makes a single task needs no Spark."""
+        """Return a job that is sized for about this many triples. If they fit in one task, it runs without Spark."""
         if rows <= jobs.ROWS_A_PART:
             return Job(None, 1)
         context, parts = self.context, math.ceil(rows / jobs.ROWS_A_PART)
@@ -130,17 +127,21 @@ class Resources:
         return Job(context, cores * math.ceil(parts / cores), is_on_s3(str(self.store)))
 
     def tasks(self, work: float, a_core: int = 1) -> int:
-        """`work` is in tasks of a fitting length. Under dynamic allocation, executors come only once tasks wait."""
-        return max(a_core * self.context.defaultParallelism, min(math.ceil(work), _MOST_TASKS))
+        """Return into how many tasks to divide a job that has enough `work` for so many, with at least `a_core` a core.
+
+        The number does not depend on the present cores alone, since dynamic allocation adds executors only once tasks
+        wait.
+        """
+        return max(a_core * self.context.defaultParallelism, min(math.ceil(work), _MAX_TASKS))
 
     @property
     def partitions(self) -> int:
-        """For queries that take unequal times: enough that one slow task does not leave cores idle."""
+        """The number of tasks for queries that take unequal times: enough that a slow one does not leave cores idle."""
         return self.tasks(self._queries / _QUERIES_A_TASK, a_core=4)
 
     @property
     def even_partitions(self) -> int:
-        """For queries that all take about as long."""
+        """The number of tasks for queries that all take about as long."""
         return self.tasks(self._queries / _QUERIES_A_TASK / 5)
 
     @property
@@ -148,10 +149,12 @@ class Resources:
         return max(self._settings.sample.queries, 20 * self._settings.sample.whole_query_count)
 
     def backend_choice(self) -> BackendChoice:
-        """A choice holds while the graph does, whatever cluster a later run has."""
+        """Return the back end and the reason for it. The choice is kept until the graph changes, even on another
+        cluster.
+        """
         state, graph = self.state, self.state.signature("statistics") or ""
         if self._settings.engine != "auto":
-            return BackendChoice(graph=graph, name=self._settings.engine, reason="the setting engine says so")
+            return BackendChoice(graph=graph, name=self._settings.engine, reason=CHOSEN_BY_SETTING)
         if state.engine is None or state.engine.graph != graph:
             text_bytes = uncompressed_bytes(self.tables.files("terms"))
             needed = index_needs(state.facts(StatisticsFacts).triples, state.facts(EncodeFacts).terms, text_bytes)
@@ -162,17 +165,21 @@ class Resources:
 
     @cached_property
     def backend(self) -> Backend:
-        """For use once the stage index is up to date."""
+        """The chosen back end. The stage `index` must be up to date."""
         files = self.workdir.index(), self.shipped_index
         return JoinBackend(self.tables, *files) if self.backend_choice().name == "join" else IndexBackend(*files)
 
     @property
     def shipped_index(self) -> Locate:
-        """For tasks. Each node fetches the index from the work directory, once."""
+        """A function with which a task finds the index. Each node fetches it from the work directory once."""
         return partial(self.store.fetch, self.state.index or "")
 
+    def open_dictionary(self) -> Graph:
+        """Open the graph on the driver with its dictionary alone, which is enough to encode and decode queries."""
+        return Graph.open(self.workdir.index(), arrays=())
+
     def temporary_folder(self) -> Path:
-        """On local disk, until the run ends."""
+        """Make an empty folder on local disk, which is removed when the run ends."""
         return Path(tempfile.mkdtemp(prefix="", dir=self._temporary_root))
 
     def is_temporary(self, path: Path) -> bool:
@@ -190,6 +197,7 @@ class Resources:
 
 @contextmanager
 def open_resources(store: Store, settings: Settings, needs: SparkNeeds) -> Iterator[Resources]:
+    """Lock a work directory, clean up after a killed run, migrate it, and yield the resources for one run."""
     check_spark(needs.given)
     _check_folder(store)
     logs, opened = RunLogs(store), list[Resources]()
@@ -210,6 +218,7 @@ def open_resources(store: Store, settings: Settings, needs: SparkNeeds) -> Itera
 
 
 def _check_folder(store: Store) -> None:
+    """Refuse a folder that is no work directory, but has entries that a run would overwrite."""
     names = set(store.names(""))
     if STATE not in names and names & _OWN_FOLDERS:
         raise GnceError(

@@ -34,15 +34,21 @@ def _digest(value: Any) -> str:
 
 
 class Runner:
+    """Runs stages, and keeps their records in the work directory's state.
+
+    A stage is up to date if its outputs exist and its fingerprint is the recorded one. The fingerprint is a hash of its
+    name, of the signatures of the stages that it needs, and of what its `depends_on` returns.
+    """
+
     def __init__(self, resources: Resources, settings: Settings) -> None:
-        """The settings are for the table `runs` alone. A stage brings its own."""
+        """The settings are only written to the table `runs`. Each stage brings those that it uses."""
         self._resources, self._settings, self._records = resources, settings, resources.state.stages
 
     def is_up_to_date(self, stage: Stage) -> bool:
         return self._has_result(stage, self._fingerprint(stage))
 
     def bring_up_to_date(self, stage: Stage) -> bool:
-        """Returns whether the stage had to run."""
+        """Run the stage unless it is up to date, and return whether it ran."""
         resources, fingerprint = self._resources, self._fingerprint(stage)
         if self._has_result(stage, fingerprint):
             return False
@@ -66,7 +72,7 @@ class Runner:
         return True
 
     def record_runs(self) -> None:
-        """One commit for the whole run. What a killed run did is written by the next."""
+        """Append the stages that have run to the table `runs`, in one commit. Those of a killed run are included."""
         resources, runs = self._resources, self._resources.state.unrecorded_runs
         if runs:
             rows = [run._asdict() | {"started": datetime.fromisoformat(run.started)} for run in runs]

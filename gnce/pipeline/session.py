@@ -1,4 +1,4 @@
-"""The Spark session: the caller's as it is, or an embedded one that binds to loopback."""
+"""The Spark session of a run: the caller's, which is used as it is, or an embedded one that binds to loopback."""
 
 import logging
 import os
@@ -23,6 +23,7 @@ from gnce.storage.locations import s3_endpoint, s3_region
 _log = logging.getLogger(__name__)
 
 _SPARK_VERSION = 4, 1
+"""The major and minor version for which gnce and its jars are made."""
 _DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
@@ -38,7 +39,7 @@ _S3_PROVIDERS = (
 
 
 class Spark:
-    """Jobs that need only the context are spared the seconds that Spark SQL takes to start."""
+    """A context and its session. The session starts on first use, which spares other jobs the seconds that takes."""
 
     def __init__(self, context: SparkContext, session: SparkSession | None = None) -> None:
         self.context, self._session = context, session
@@ -50,7 +51,7 @@ class Spark:
 
     @contextmanager
     def tagging_jobs(self, tag: str) -> Iterator[None]:
-        """Those that this thread starts."""
+        """Tag the jobs that this thread starts within the block, so that they can be cancelled together."""
         self.context.addJobTag(tag)
         try:
             yield
@@ -64,7 +65,7 @@ class Spark:
 
 
 def check_spark(given: SparkSession | None) -> None:
-    """It starts nothing."""
+    """Refuse a Spark that the pipeline cannot run on, and warn of an untested version. It starts no JVM."""
     session = given or SparkSession.getActiveSession()
     is_remote = "SPARK_REMOTE" in os.environ or "SPARK_CONNECT_MODE_ENABLED" in os.environ
     if ".connect." in type(session).__module__ or (session is None and is_remote):
@@ -84,7 +85,7 @@ def check_spark(given: SparkSession | None) -> None:
 
 
 def is_embedded_spark(given: SparkSession | None) -> bool:
-    """Whether the run is to start its own, or has done so."""
+    """Return whether Spark runs on this machine alone, or will do so once the run has started it."""
     session = given or SparkSession.getActiveSession()
     return str(session.sparkContext.master).startswith("local") if session else "PYSPARK_GATEWAY_PORT" not in os.environ
 
@@ -99,7 +100,10 @@ def open_spark(
     uses_s3: bool = False,
     is_light: bool = True,
 ) -> Iterator[Spark]:
-    """`scratch` is an empty local folder that outlives the session. `is_light` says that its jobs will be short."""
+    """Yield the given or active session. If there is none, start an embedded Spark, and stop it afterwards.
+
+    `scratch` is an empty local folder that outlives the session. `is_light` says that the jobs will be short.
+    """
     session, options = given or SparkSession.getActiveSession(), _DELTA | (_s3_options() if uses_s3 else {})
     is_own = session is None
     if session is None and ("PYSPARK_GATEWAY_PORT" in os.environ or is_jvm_started()):
@@ -121,12 +125,12 @@ def open_spark(
 
 
 def _is_not_from_py4j(record: logging.LogRecord) -> bool:
-    """It logs a traceback for each Ctrl-C and lost connection, and then raises it as well."""
+    """Drop the log records of py4j, which logs a traceback for each Ctrl-C and lost connection, and raises it as well."""
     return Path(record.pathname).parent.name != "py4j"
 
 
 def _s3_options() -> dict[str, str]:
-    """Give Hadoop's client the server and region that pyarrow's reads from the environment."""
+    """Return the options that give Hadoop's S3 client the server and region that pyarrow reads from the environment."""
     options = {"endpoint": s3_endpoint(), "endpoint.region": s3_region()}
     if s3_endpoint():
         options |= {"endpoint.region": s3_region() or "us-east-1", "path.style.access": "true"}
@@ -136,7 +140,7 @@ def _s3_options() -> dict[str, str]:
 
 
 def _widen_credentials(context: SparkContext) -> None:
-    """Hadoop's own list lacks profiles and web identity, which pyarrow's client takes. A user's list is kept."""
+    """Let Hadoop use AWS profiles and web identity, as pyarrow does, unless the user has listed other providers."""
     hadoop, key = hadoop_configuration(context), "fs.s3a.aws.credentials.provider"
     if list(hadoop.getPropertySources(key) or []) in ([], ["core-default.xml"]):
         hadoop.set(key, ",".join(_S3_PROVIDERS))
@@ -150,6 +154,7 @@ def _check_libraries(context: SparkContext, uses_s3: bool) -> None:
 
 
 def _tuning(settings: SparkSettings, is_light: bool) -> dict[str, str]:
+    """Return an embedded Spark's options for speed. A light run favours a quick start, and any other throughput."""
     cores = os.cpu_count() or 1
     # In a short run on few cores, the JVM's optimising compiler takes more of them than it gives back.
     quick_compiler = " -XX:TieredStopAtLevel=1" if is_light and cores <= 4 else ""
@@ -188,7 +193,7 @@ def _start(given: dict[str, str], jars: list[Path], scratch: Path, log: Path) ->
 
 @contextmanager
 def _interrupt_handler_kept() -> Iterator[None]:
-    """pyspark's own handler turns Ctrl-C into a Py4JError, and would outlive the session."""
+    """Restore the handler of Ctrl-C after the block. pyspark's own raises a Py4JError, and would outlive the session."""
     handler = signal.getsignal(signal.SIGINT)
     try:
         yield
@@ -199,6 +204,7 @@ def _interrupt_handler_kept() -> Iterator[None]:
 
 @contextmanager
 def environment(variables: dict[str, str]) -> Iterator[None]:
+    """Set environment variables within the block, for child processes that a library starts with no options for them."""
     previous = {name: os.environ.get(name) for name in variables}
     os.environ.update(variables)
     try:

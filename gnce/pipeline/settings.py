@@ -17,7 +17,7 @@ def gather_overrides(
     preset: str | None = None,
     exclude: Location | Iterable[Location] = (),
 ) -> dict[str, Any]:
-    """By dotted key. `preset` wins over `settings`, and those over the TOML file `config`."""
+    """Return the user's settings by dotted key. `preset` wins over `settings`, and those over the TOML file `config`."""
     in_file = parse_config(read_text(config), config) if config else {}
     overrides = merge_overrides(in_file, settings, {"preset": preset} if preset else {})
     listed = overrides.get("sample.exclude", [])
@@ -27,5 +27,6 @@ def gather_overrides(
 
 
 def resolve_settings(overrides: Mapping[str, Any]) -> Settings:
+    """Return the checked settings: the overrides, with their preset's defaults for the rest."""
     preset = preset_named(str(overrides.get("preset", Settings.model_fields["preset"].default)))
     return apply_overrides(merge_overrides(preset.defaults, overrides))

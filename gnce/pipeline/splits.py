@@ -1,4 +1,8 @@
-"""Which split a query is in. That follows from its canonical form and the work directory, and never changes there."""
+"""The assignment of queries to the splits for training, validation, calibration and testing.
+
+A query's split follows from a hash of its canonical form and the work directory's seed. So it never changes in that
+directory, and no later model is tested on a query that an earlier one was trained on.
+"""
 
 import hashlib
 from collections.abc import Iterable, Iterator
@@ -14,14 +18,21 @@ from gnce.numeric import Array
 from gnce.storage.parquet import flat_patterns
 
 SPLITS = {"train": 80, "validation": 5, "calibration": 10, "test": 5}
-"""The percentage of queries in each."""
+"""The percentage of queries in each split. More held-out queries steady the intervals and scores, and leave fewer to
+train.
+"""
 SPLIT_OF_PERCENTILE = np.repeat(list(SPLITS), list(SPLITS.values()))
 QUERIES = "id long, shape string, split string, patterns array<int>"
 
 
 @kernel
 def percentiles(patterns: Array, offsets: Array, split_seed: int) -> Array:
-    """A number from 0 to 99 for each query, which is patterns[offsets[i]:offsets[i + 1]] in canonical form."""
+    """Return an int64 from 0 to 99 for each query: mix(split_seed, hash of its patterns) modulo 100.
+
+    `patterns` has the shape (patterns, 3), and holds the atoms of all queries, one after another. Query i is
+    patterns[offsets[i]:offsets[i + 1]], and must be in canonical form, so that isomorphic queries get the same number.
+    SPLIT_OF_PERCENTILE maps the number to a split.
+    """
     found = np.empty(len(offsets) - 1, np.int64)
     for query in range(len(found)):
         found[query] = mix(split_seed, hash_patterns(patterns[offsets[query] : offsets[query + 1]])) % 100
@@ -29,7 +40,7 @@ def percentiles(patterns: Array, offsets: Array, split_seed: int) -> Array:
 
 
 def text_percentile(text: str, split_seed: int) -> int:
-    """The same for a whole query, by its `training_text`."""
+    """Return a number from 0 to 99 for a whole query, from a hash of its `training_text`."""
     return int.from_bytes(hashlib.sha256(f"{split_seed} {text}".encode()).digest()[:8]) % 100
 
 
@@ -40,5 +51,5 @@ def _split_batches(split_seed: int, batches: Iterable[pa.RecordBatch]) -> Iterat
 
 
 def with_splits(queries: DataFrame, split_seed: int) -> DataFrame:
-    """QUERIES, from their id, shape and patterns."""
+    """Add each query's `split` to its id, shape and patterns, which gives the schema QUERIES."""
     return queries.select("id", "shape", "patterns").mapInArrow(partial(_split_batches, split_seed), QUERIES)

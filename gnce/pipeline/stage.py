@@ -1,4 +1,4 @@
-"""What a stage is."""
+"""The base class of the pipeline's stages, with what a stage is given and what it returns."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,22 +12,24 @@ from gnce.storage.facts import Facts
 
 @dataclass(frozen=True)
 class Attempt:
-    """One running of a stage."""
+    """One execution of a stage."""
 
     fingerprint: str
-    """Of its inputs. An attempt that was killed had the same one, so it can name work to go on from."""
+    """A hash of the stage's inputs. A killed attempt had the same one, so it can name checkpoints to resume from."""
     start_writing: Callable[[], None]
     """Removes the stage's last record, since its outputs are about to change and a kill may leave them half done."""
 
 
 @dataclass(frozen=True)
 class Result:
+    """What a stage reports when it is done."""
+
     rows: int
     facts: Facts | None = None
     signature: str | None = None
-    """Of the content, where a stage can tell it. If it is unchanged, later stages stay up to date."""
+    """A hash of the output, where the stage can compute one. If it is unchanged, later stages stay up to date."""
     more_tables: tuple[str, ...] = ()
-    """Those that it replaced this time, beside the stage's own."""
+    """The tables that it replaced this time, beside those in `Stage.tables`."""
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,13 @@ class Stage(ABC):
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:
-        """The stage as `gnce run` has it."""
+        """Return the stage with the inputs that `gnce run` gives it."""
         return cls()
 
     def depends_on(self, resources: Resources) -> object:
-        """The inputs on which its result depends, as JSON or settings. It runs again when they change.
+        """Return the inputs that decide the result, as JSON values or settings. The stage runs again when they change.
 
-        Work directories hold a digest of this, so a change to it makes the stage run again in all of them.
+        Work directories hold a hash of this value, so a change to its form makes the stage run again in all of them.
         """
         return None
 

@@ -20,6 +20,8 @@ from gnce.storage.parquet import file_size_and_rows, read_batches, read_rows
 
 
 class Tables:
+    """Reads and writes tables by name. Spark is given as a session, or as a function that starts one when needed."""
+
     def __init__(self, spark: SparkSession | Callable[[], SparkSession], store: Store, scratch: str = SCRATCH) -> None:
         self._session, self._store, self._scratch_folder = spark, store, scratch
         self._snapshots: dict[tuple[str, int | None], delta.Snapshot] = {}
@@ -38,20 +40,20 @@ class Tables:
         return self._snapshots[key]
 
     def files(self, table: str) -> list[str]:
-        """The table's Parquet files, as pyarrow finds them."""
+        """Return the table's Parquet files, as paths or URIs that pyarrow can open."""
         return [f"{self._store}/tables/{table}/{name}" for name in self._snapshot(table).names]
 
     def rows(self, table: str, columns: list[str] | None = None, where: ds.Expression | None = None) -> pa.Table:
-        """On the driver, so they must be few."""
+        """Read rows onto the driver, without Spark. They must fit in its memory."""
         return read_rows(self.files(table), columns, where)
 
     def commit(self, table: str, schema: pa.Schema | str, files: Sequence[DataFile], *, replaces: bool = True) -> int:
-        """Take files from scratch space into the table, in one transaction. Returns their rows."""
+        """Move files from scratch space into the table, in one transaction, and return their number of rows."""
         delta.commit(self._store, table, schema, files, replaces=replaces)
         return sum(file.rows for file in files)
 
     def append_rows(self, table: str, schema: pa.Schema, rows: list[dict[str, Any]], *key: str) -> None:
-        """Rows whose key is there already are left out, since a run that is killed now will bring them again."""
+        """Append rows, but for those whose `key` columns the table has already. A killed run may offer them twice."""
         if key and self.exists(table):
             batches = read_batches(self.files(table), list(key))
             known = {tuple(row[name] for name in key) for batch in batches for row in batch.to_pylist()}
@@ -59,27 +61,30 @@ class Tables:
         self.commit(table, schema, [write_file(self._store, pa.Table.from_pylist(rows, schema))], replaces=False)
 
     def read(self, table: str) -> DataFrame:
-        """As the table is now. Spark gets its files, which spares the jobs with which it would replay the log."""
+        """Return the table as it is now. Spark is given its files, which spares the jobs that would replay the log."""
         schema, names = self._snapshot(table)
         uris = [without_globs(self._store.uri(f"tables/{table}/{name}")) for name in names]
         return self._spark.read.schema(StructType.fromJson(json.loads(schema))).parquet(*uris)
 
     def frame(self, rows: list[Any], schema: str) -> DataFrame:
-        """A few rows, as one partition that starts no Python worker."""
+        """Return a few rows as a DataFrame of one partition, which starts no Python worker."""
         spark = self._spark  # First, since parsing a schema needs it.
         fields, arrow_schema = parse_schema(schema)
         named = [row if isinstance(row, dict) else dict(zip(fields.names, row, strict=True)) for row in rows]
         return spark.createDataFrame(pa.Table.from_pylist(named, arrow_schema), fields).coalesce(1)
 
     def write(self, table: str, rows: DataFrame) -> int:
-        """Replace the table's content, in one transaction. Returns its rows."""
+        """Replace the table's content, in one transaction, and return its number of rows."""
         with self._scratch() as folder:
             names = self._write_parquet(rows, folder)
             files = [DataFile(name, *file_size_and_rows(f"{self._store}/{name}")) for name in names]
             return self.commit(table, rows.schema.toNullable().json(), files)
 
     def vacuum(self, table: str, hours: float) -> None:
-        """Delta's own floor of a week protects other writers, and the directory's lock leaves none."""
+        """Delete the files that the table has not held in the last `hours`.
+
+        Delta's minimum of a week is lifted: it protects concurrent writers, and the directory's lock rules those out.
+        """
         spark = self._spark
         self._store.fence()
         options = {
@@ -101,23 +106,23 @@ class Tables:
             yield from read_batches([f"{self._store}/{part}" for part in self._write_parquet(rows, folder)])
 
     def stash(self, rows: DataFrame) -> DataFrame:
-        """The rows from files, until the run ends. That cuts a long plan short and, unlike a cache, outlives a node."""
+        """Materialize rows in scratch files until the run ends. This ends a long lineage and survives a lost node."""
         uri = self._store.uri(self._new_folder())
         rows.write.parquet(uri)
         return self._spark.read.schema(rows.schema).parquet(without_globs(uri))
 
     def stash_files(self, rows: DataFrame) -> list[str]:
-        """The rows as Parquet files, in their order, until the run ends."""
+        """Write rows to Parquet files that last until the run ends, and return those in the rows' order."""
         return [f"{self._store}/{part}" for part in self._write_parquet(rows, self._new_folder())]
 
     @contextmanager
     def stashing(self) -> Iterator["Tables"]:
-        """The same tables, with stashes that are removed on leaving."""
+        """Yield the same tables, but with scratch files that are removed when the block ends."""
         with self._scratch() as name:
             yield Tables(self._session, self._store, name)
 
     def _write_parquet(self, rows: DataFrame, folder: str) -> list[str]:
-        """Spark lists the files, since on Databricks the folder may also hold those of a task that failed."""
+        """Write rows, and return their files. Spark lists those, since on Databricks a failed task may leave others."""
         uri = self._store.uri(folder)
         rows.write.parquet(uri)
         written = self._spark.read.schema(rows.schema).parquet(without_globs(uri)).inputFiles()

@@ -1,4 +1,4 @@
-"""Have the kernels that a run will need compiled while Spark starts and the first stages run."""
+"""Compilation of the kernels that a run will need, in the background, while Spark starts and the first stages run."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,7 +28,7 @@ def _blank(dtype: type, *shape: int) -> np.ndarray:
 
 @contextmanager
 def warming_kernels(preset: str) -> Iterator[None]:
-    """Only the types of the arguments count, so the graph is one with nothing in it."""
+    """Compile the preset's kernels while the block runs. Only the arguments' types matter, so the graph is empty."""
     statistics = Statistics(_blank(np.int64, 2, 4), _blank(np.float64, 2, 7), _blank(np.int64, 2, 2, 2, 2))
     dictionary = Dictionary(_blank(np.uint8, 2), _blank(np.int64, 2), _blank(np.int32, 2))
     index = Index(_blank(np.int64, 4, 2), _blank(np.int64, 0))

@@ -1,4 +1,4 @@
-"""Whole queries in Spark tasks: drawn, counted and sampled over their node's copy of the index."""
+"""Drawing, labelling and sampling of whole queries (those with operators), in Spark tasks over each node's index."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -31,8 +31,10 @@ from gnce.workload.whole.drawing import draw_whole_query, training_text
 from gnce.workload.whole.survey import Survey
 
 WHOLE_QUERIES = "id long, shape string, split string, text string, counts_rows boolean"
-_SPARE_DRAWS = 1.25  # For those that fail or repeat.
+_SPARE_DRAWS = 1.25
+"""Draws for each query wanted, since some fail or repeat. More make a shortfall rarer, and take longer."""
 _SMALL_WORKS = (1 << 14, 1 << 17)
+"""Small budgets, in units of work. Each training query is also sampled under one, so the network sees rough samples."""
 _WORK_DIVISOR = 20  # A unit of an operator's work takes that much longer than scanning a row.
 
 Row = dict[str, Any]
@@ -48,6 +50,7 @@ def _map_batches(
 
 
 def _map_rows(open_graph: Callable[[], Graph], rows: DataFrame, function: RowMap, schema: str) -> DataFrame:
+    """Apply `function` to the rows in Spark tasks, each of which opens the graph once. The result has `schema`."""
     fields, arrow_schema = parse_schema(schema)
     return rows.mapInArrow(partial(_map_batches, open_graph, function, arrow_schema), fields)
 
@@ -88,6 +91,7 @@ def _open_for_preset(preset: str, locate: Locate) -> Graph:
 
 
 def _excluded_texts(workloads: Iterable[str], prefixes: Mapping[str, str]) -> frozenset[str]:
+    """Return the `training_text` of each query in the workloads that are kept out of training."""
     texts = set()
     for record in (record for workload in workloads for record in read_records(workload)):
         if isinstance(record.source, str):
@@ -99,7 +103,7 @@ def _excluded_texts(workloads: Iterable[str], prefixes: Mapping[str, str]) -> fr
 def draw_whole_queries(
     resources: Resources, settings: SampleSettings, seed: int, prefixes: Mapping[str, str]
 ) -> DataFrame:
-    """WHOLE_QUERIES: the first distinct ones in the order of their draws. A small graph may yield fewer than asked."""
+    """Return the first distinct queries in the order of their draws, as WHOLE_QUERIES. A small graph may yield too few."""
     wanted, excluded = settings.whole_query_count, _excluded_texts(settings.exclude, prefixes)
     tasks = resources.even_partitions  # Draws take equally long, and each task needs a survey.
     numbers = resources.spark.range(int(_SPARE_DRAWS * wanted), numPartitions=tasks)
@@ -114,7 +118,7 @@ def draw_whole_queries(
 
 
 def count_whole_queries(resources: Resources, queries: DataFrame, settings: LabelSettings) -> DataFrame:
-    """LABELS, for each of WHOLE_QUERIES."""
+    """Return a row of LABELS for each row of WHOLE_QUERIES."""
     return _map_rows(
         partial(Graph.open, resources.shipped_index),
         queries.repartition(resources.partitions),
@@ -124,12 +128,12 @@ def count_whole_queries(resources: Resources, queries: DataFrame, settings: Labe
 
 
 def sample_whole_queries(resources: Resources, labelled: DataFrame, graph: GraphOfModel, budget: int) -> DataFrame:
-    """WHOLE_EXAMPLES, for each of WHOLE_QUERIES with its `count`."""
+    """Run the sampler on rows of WHOLE_QUERIES that have a `count`, and return the samples as WHOLE_EXAMPLES."""
     tasks = resources.even_partitions  # The budget makes samples take equally long.
     open_graph = partial(_open_for_preset, graph.preset, graph.shipped(resources))
     return _map_rows(open_graph, labelled.repartition(tasks), partial(_sample, budget), WHOLE_EXAMPLES)
 
 
 def whole_example_files(resources: Resources) -> list[str]:
-    """None, where the stage `featurize` last wrote no such table."""
+    """Return the files of the table `whole_examples`, or none if the stage `featurize` last wrote no such table."""
     return resources.tables.files("whole_examples") if resources.state.has_table("whole_examples") else []

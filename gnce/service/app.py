@@ -1,4 +1,4 @@
-"""The routes."""
+"""The service's routes, as a FastAPI application."""
 
 import codecs
 from typing import Any, TypeVar
@@ -28,12 +28,13 @@ _FAILURES: dict[int | str, dict[str, Any]] = {status: {"model": messages.Failure
 
 
 def _route_options(kind: type[BaseModel]) -> dict[str, Any]:
+    """Return what OpenAPI is to say of a route's body and failures. FastAPI cannot tell, as `_read` parses the body."""
     body = {"required": True, "content": {"application/json": {"schema": kind.model_json_schema()}}}
     return {"responses": _FAILURES, "openapi_extra": {"requestBody": body}}
 
 
 def _read(kind: type[Body], request: Request) -> Body:
-    """Whatever the Content-Type, which `curl -d` gets wrong."""
+    """Parse and check a request's body as JSON, whatever its Content-Type, which `curl -d` gets wrong."""
     try:
         return kind.model_validate_json(request.scope["body"].removeprefix(codecs.BOM_UTF8))
     except ValidationError as error:
@@ -63,6 +64,7 @@ def _answer_batch(estimator: Estimator, queries: list[QueryLike], open_world: bo
 def build_app(
     model: LiveModel, token: str | None, max_body: int, max_batch: int, open_world: bool, gateway: Gateway | None = None
 ) -> FastAPI:
+    """Return the application. `open_world` is the default for requests that do not say."""
     lifespan = gateway.lifespan if gateway else None
     # The pages that show the description would load scripts from the web.
     app = FastAPI(title="gnce", version=VERSION, docs_url=None, redoc_url=None, lifespan=lifespan)

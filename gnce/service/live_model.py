@@ -1,4 +1,4 @@
-"""The model that requests are answered with, which follows the work directory's pointer."""
+"""The model that answers requests, which is replaced whenever the work directory publishes another."""
 
 import logging
 import threading
@@ -13,12 +13,16 @@ from gnce.storage.workdir import POINTER
 logger = logging.getLogger(__name__)
 
 _POLL_SECONDS = 1.0
-_MOST_SECONDS_BETWEEN_TRIES = 60
+"""Between reads of the pointer to the live model. A shorter pause finds a new model sooner, and asks the store more."""
+_MAX_SECONDS_BETWEEN_TRIES = 60
+"""After a failure the pause doubles, up to this. A longer one spares a failing store, and recovers later."""
 
 
 class LiveModel:
+    """Holds the current `estimator`. A request reads that attribute once, so a new model does not disturb it."""
+
     def __init__(self, location: Location, budgets: Mapping[str, Any] | None, prefixes: dict[str, str]) -> None:
-        """`budgets` are those that `gnce.load` takes."""
+        """`budgets` are keyword arguments of `gnce.load`."""
         self._location, self._budgets, self._prefixes = location, budgets or {}, prefixes
         self._store, self._stopped = open_store(location, to_read=True), threading.Event()
         self._pointer = self._store.read(POINTER)
@@ -35,6 +39,7 @@ class LiveModel:
         return estimator
 
     def refresh(self) -> None:
+        """Load the published model if it has changed. If that fails, keep the one in use, and set `failure`."""
         try:
             if (pointer := self._store.read(POINTER)) != self._pointer:
                 self.estimator, self._pointer = self._load(), pointer
@@ -46,10 +51,11 @@ class LiveModel:
             self.failure = str(error)
 
     def watch(self) -> None:
+        """Refresh the model regularly until `stop` is called."""
         pause = _POLL_SECONDS
         while not self._stopped.wait(pause):
             self.refresh()
-            pause = min(2 * pause, _MOST_SECONDS_BETWEEN_TRIES) if self.failure else _POLL_SECONDS
+            pause = min(2 * pause, _MAX_SECONDS_BETWEEN_TRIES) if self.failure else _POLL_SECONDS
 
     def stop(self) -> None:
         self._stopped.set()

@@ -1,10 +1,14 @@
-"""What the service takes and gives. The OpenAPI description comes from these."""
+"""The JSON of the service's requests and replies. The OpenAPI description is made from these classes."""
 
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, model_validator
 
-_MOST_SECONDS, _MOST_WORK = 1, 10**9  # So that one request cannot hold a thread for hours.
+_MAX_SECONDS, _MAX_WORK = 1, 10**9
+"""The largest budget that a request may ask for, in seconds and in units of work.
+
+Higher limits allow closer estimates, and let one request hold a thread for longer.
+"""
 
 
 class _Request(BaseModel):
@@ -12,10 +16,10 @@ class _Request(BaseModel):
     open_world: StrictBool | None = Field(default=None, description="Take an unknown term for a new entity.")
     rows: StrictBool | None = Field(default=None, description="Apply DISTINCT, grouping, LIMIT and OFFSET.")
     time_budget: float | None = Field(
-        default=None, gt=0, le=_MOST_SECONDS, strict=True, description="The seconds that each estimate may take."
+        default=None, gt=0, le=_MAX_SECONDS, strict=True, description="The seconds that each estimate may take."
     )
     work_budget: int | None = Field(
-        default=None, ge=1, le=_MOST_WORK, strict=True, description="The same as work, so that estimates repeat."
+        default=None, ge=1, le=_MAX_WORK, strict=True, description="The same as work, so that estimates repeat."
     )
 
     @model_validator(mode="after")

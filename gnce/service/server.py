@@ -1,4 +1,4 @@
-"""The socket, and the server that answers on it."""
+"""The HTTP server: its socket, and the middleware that checks each request's token and size and keeps the metrics."""
 
 import gc
 import hmac
@@ -25,9 +25,12 @@ logger = logging.getLogger(__name__)
 _OPEN_PATHS = ("/", "/health", "/openapi.json")
 _CLIENT_LEFT = 499  # As nginx counts a request whose client did not wait.
 _BUCKETS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.5, 2.5)
+"""The bounds of the histogram of latencies, in seconds. More give finer percentiles, and more series to store."""
 
 
 class Guard:
+    """ASGI middleware that refuses a wrong token or too large a body. It leaves the body in the scope, as "body"."""
+
     def __init__(self, app: ASGIApp, token: str | None, max_body: int, registry: CollectorRegistry) -> None:
         self._app, self._token, self._max_body = app, token, max_body
         self._requests = Counter("gnce_requests", "Requests answered.", ["path", "status"], registry=registry)
@@ -82,7 +85,7 @@ class Guard:
 
 
 def run_server(app: FastAPI, model: LiveModel, host: str, port: int, *, has_token: bool) -> None:
-    """Answer, and follow the work directory's live model, until Ctrl-C or SIGTERM. Call it on the main thread."""
+    """Serve, and follow the work directory's live model, until Ctrl-C or SIGTERM. Call it on the main thread."""
     with _listen(host, port) as listener:
         host, port = listener.getsockname()[:2]
         if not has_token and not ipaddress.ip_address(host).is_loopback:

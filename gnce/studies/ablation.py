@@ -1,6 +1,6 @@
-"""Train each preset again without one of its parts.
+"""The ablation study: train each preset again without one of its parts.
 
-The compiled network has no such switches, so these models are scored in PyTorch.
+The compiled network cannot switch parts off, so these models are scored in PyTorch.
 """
 
 import logging
@@ -22,8 +22,7 @@ from gnce.estimator.preset import Preset
 from gnce.estimator.presets import preset_named
 from gnce.evaluation.labelled import AnyQuery
 from gnce.evaluation.metrics import figure, q_errors, summarize
-from gnce.execute.graph import Graph
-from gnce.numeric import Array
+from gnce.numeric import CEILING, Array
 from gnce.pipeline.settings import resolve_settings
 from gnce.pipeline.stages.featurize import FeaturizeStage, in_range
 from gnce.pipeline.stages.train import TrainStage
@@ -49,6 +48,7 @@ _QUERIES = "id long, shape string, split string, count double, patterns array<in
 
 
 def _vector_files(tables: Tables, width: int, variant: str) -> list[str]:
+    """Return the files of a variant's vectors: the embeddings, the bits of each term's id, or zeros."""
     if variant not in (_BINARY_IDS, _NO_VECTORS):
         return tables.files("embeddings")
     bits = 31 if variant == _BINARY_IDS else 0
@@ -58,7 +58,7 @@ def _vector_files(tables: Tables, width: int, variant: str) -> list[str]:
 
 
 def _without_statistics(examples: DataFrame, preset: Preset) -> DataFrame:
-    """A baseline that is made of them goes too."""
+    """Set the features that come from statistics to zero, and the baseline too if it is made of them."""
     hidden = list(map(preset.query_features.index, preset.statistical_features))
     zero = F.lit(0.0).cast("float")
     return examples.withColumns(
@@ -71,8 +71,8 @@ def _without_statistics(examples: DataFrame, preset: Preset) -> DataFrame:
 
 
 def _test_parts(study: Study[Query]) -> DataFrame:
-    """Each query's connected parts, under its number. A query with an unknown term has none."""
-    rows, graph = [], Graph.open(study.run.workdir.index(), arrays=())
+    """Return each test query's connected parts, with the query's number as id. A query with an unknown term has none."""
+    rows, graph = [], study.run.resources.open_dictionary()
     for number, query in enumerate(study.pooled().queries):
         parts = graph.connected_parts(query) or []
         rows += [[number, "", "test", 0.0, part.ravel().tolist()] for part in parts]
@@ -84,7 +84,7 @@ def _test_parts(study: Study[Query]) -> DataFrame:
 def _corrected(
     study: Study[Query], train: TrainStage, weights: Path, vector_files: list[str], parts: pa.Table, is_directed: bool
 ) -> Array:
-    """The logarithm of each part's estimate."""
+    """Return the logarithm of the network's estimate for each part."""
     statistics = preset_named(train.preset).open_graph(train.graph.fetch(study.run.resources)).statistics
     network = QueryNetwork(train.architecture, train.dimensions, is_directed)
     network.load_state_dict(load_file(weights / WEIGHTS))
@@ -95,11 +95,12 @@ def _corrected(
 
 
 def _estimates(study: Study[Query], parts: pa.Table, logs: Array) -> Array:
+    """Return each query's estimate: the product over its parts, each of which is capped by its upper bound."""
     bounds, numbers = np.array(parts["upper_bound"]), np.array(parts["id"])
     values = np.where(np.array(parts["is_settled"]), bounds, np.minimum(np.exp(logs.clip(0, 690)), bounds))
     estimates = 1.0 * np.isin(np.arange(len(study.pooled().queries)), numbers)
     np.multiply.at(estimates, numbers, values)
-    return np.minimum(estimates, 1e300)
+    return np.minimum(estimates, CEILING)
 
 
 def _variants(preset: Preset) -> tuple[str, ...]:
@@ -113,6 +114,7 @@ def _tested(examples: DataFrame) -> pa.Table:
 
 
 def _ablate(study: Study[Query], settings: Settings, queries: DataFrame) -> Iterator[tuple[str, Array]]:
+    """Train each variant of one preset, and yield its name with its estimates for the test queries."""
     resources, tables = study.run.resources, study.run.resources.tables
     preset, train = preset_named(settings.preset), TrainStage.from_settings(settings)
     examples = tables.stash(FeaturizeStage.from_settings(settings).make_examples(resources, queries))
@@ -131,6 +133,7 @@ def _ablate(study: Study[Query], settings: Settings, queries: DataFrame) -> Iter
 
 
 def run(given: Study[AnyQuery]) -> dict[str, Any]:
+    """Return the q-errors by preset, variant and workload."""
     study = with_basic_patterns(given)
     workdir, tables, counts = study.run.workdir, study.run.resources.tables, study.pooled().counts
     names = study.only or (*_USUAL_PRESETS, study.estimator.preset)

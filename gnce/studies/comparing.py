@@ -1,4 +1,4 @@
-"""`gnce compare`: the live model beside the baselines."""
+"""`gnce compare`: score the live model and the baselines on the same workloads."""
 
 import functools
 import logging
@@ -29,16 +29,20 @@ from gnce.summary.graph import ColouredGraph
 
 _log = logging.getLogger(__name__)
 
-_MOST_EXAMPLES = 500_000
+_MAX_EXAMPLES = 500_000
+"""The queries that a learned baseline trains on. More make it better, and take more of the driver's time and memory."""
 FOR_THE_INDEX = ("statistics", "index")
 FOR_EXAMPLES = (*FOR_THE_INDEX, "sample", "label")
 _FOR_GNCE = (*FOR_EXAMPLES, "walk", "embed", "featurize", "train", "calibrate")
 
 
 def baseline_examples(run: Run) -> DataFrame:
-    """gnce's training queries of the usual shapes, counted on the graph as it is. A logarithm cannot learn a 0."""
+    """Return gnce's training queries for the learned baselines, counted on the current graph.
+
+    Hard shapes are left out, and so are queries with no solution, whose count has no logarithm.
+    """
     queries = run.resources.tables.read("queries").where(F.col("split").isin("train", "validation"))
-    queries = without_hard_shapes(queries).orderBy("id").limit(_MOST_EXAMPLES)
+    queries = without_hard_shapes(queries).orderBy("id").limit(_MAX_EXAMPLES)
     labels = current_labels(run.resources, queries, run.settings.label)
     labelled = in_range(queries, labels, run.settings.featurize).where("count > 0")
     return labelled.select("id", "split", "patterns", F.log("count").alias("log_count")).orderBy("id")
@@ -57,12 +61,13 @@ def stage_seconds(state: State, stages: Sequence[str]) -> float:
 
 
 def _costs(state: State, prepared: PreparedBaseline) -> dict[str, Any]:
+    """Return a baseline's size, and its time to prepare, including the pipeline's stages that it builds on."""
     stages = FOR_EXAMPLES if prepared.baseline.is_learned else FOR_THE_INDEX
     return {"bytes": prepared.baseline.size, "preparation_seconds": prepared.seconds + stage_seconds(state, stages)}
 
 
 def _own_costs(state: State, model: Model) -> dict[str, Any]:
-    """Unpacked, as the baselines' arrays are."""
+    """Return the same for gnce's model. Its size is that of its unpacked arrays, as a baseline's is."""
     graph, network = model.graph, model.arrays.network
     arrays = *graph.statistics, *graph.index, *graph.degrees, network.weights, network.vector_ids, network.vectors
     size = sum(array.nbytes for array in (*arrays, *(graph.summary if isinstance(graph, ColouredGraph) else ())))
@@ -82,6 +87,7 @@ def _record(run: Run, version: int | None, comparison: Comparison) -> None:
 
 
 def score_all(study: Study[Any]) -> Comparison:
+    """Return the scores and costs of the live model and of each chosen baseline."""
     run, estimator, workloads, only, rows = study
     state, progress = run.workdir.state, run.resources.progress
     names = [name for name in (BASELINES if only is None else only) if name != "gnce" and baseline_class(name)]
@@ -100,6 +106,7 @@ def score_all(study: Study[Any]) -> Comparison:
 
 
 def compare(study: Study[Any]) -> Comparison:
+    """Score all estimators, and record the result in the work directory and its report."""
     comparison = score_all(study)
     _record(study.run, study.estimator.version, comparison)
     return comparison

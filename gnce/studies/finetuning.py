@@ -1,4 +1,4 @@
-"""Fine-tune on the first four fifths of a workload, and score the models before and after on the rest."""
+"""The study of fine-tuning: train on the first four fifths of a workload, and score before and after on the rest."""
 
 from typing import Any
 

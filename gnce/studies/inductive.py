@@ -1,4 +1,8 @@
-"""Queries whose entities, with their triples, were withheld from a whole new run; then the same after an update."""
+"""The inductive study: how well a model estimates queries about entities that it has never seen.
+
+Some entities are withheld, with their triples, from a new run of the whole pipeline. Their queries are scored on that
+model, and again once `gnce update` has brought the triples back.
+"""
 
 from typing import Any
 
@@ -20,12 +24,15 @@ from gnce.storage.manifest import Scores
 from gnce.studies.study import Study, Table, with_basic_patterns
 
 _FOLDER = "studies/inductive"
-_TEST_SHARE, _TOP_BUCKET = 0.2, 7
+_TEST_SHARE = 0.2
+"""The share of queries whose entities are withheld. More give more queries to test, and take more from the graph."""
+_TOP_BUCKET = 7
+"""Counts from this bucket on share one. A higher one shows more detail, with fewer queries in each bucket."""
 _NOT_INHERITED = ("ingest.", "mlflow.", "sample.exclude")
 
 
 def withhold(queries: list[Query], seed: int) -> tuple[set[str], list[int]]:
-    """The entities of a random fifth of the queries that have any, and each query with no other entity."""
+    """Return the entities of a random fifth of the queries that have any, and the queries that have no other entity."""
     entities = [{atom for s, _, o in query.patterns for atom in (s, o) if atom[0] != "?"} for query in queries]
     candidates = [number for number, own in enumerate(entities) if own]
     if not candidates:
@@ -40,19 +47,21 @@ def _write_graph(resources: Resources, triples: DataFrame) -> None:
 
 
 def _by_bucket(model: Estimator, queries: list[Query], counts: Array, open_world: bool) -> dict[str, float]:
+    """Return the mean q-error in each bucket of true counts, and the mean of those means."""
     errors = q_errors([answer.value for answer in model.estimate_many(queries, open_world=open_world)], counts)
     means = {name: float(errors[rows].mean()) for name, rows in buckets_of(counts).items()}
     return means | {"mean of the buckets": float(np.mean(list(means.values())))}
 
 
 def _by_shape(model: Estimator, queries: list[Query], counts: Array, shapes: Array) -> dict[str, Scores]:
-    """In the open world."""
+    """Return the scores for each shape of query, with unknown terms taken for new entities."""
     answers = model.estimate_many(queries, open_world=True)
     columns = [counts, *(np.array([getattr(a, key) for a in answers]) for key in ("value", "low", "high", "exact"))]
     return {shape: score(*(own[shapes == shape] for own in columns)) for shape in dict.fromkeys(shapes.tolist())}
 
 
 def buckets_of(counts: Array) -> dict[str, Array]:
+    """Group counts by powers of 5, and return a mask for each bucket."""
     powers = np.minimum(by_magnitude(counts), _TOP_BUCKET)
     return {f"< 5^{power}" if power < _TOP_BUCKET else "more": powers == power for power in np.unique(powers)}
 

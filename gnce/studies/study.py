@@ -1,4 +1,4 @@
-"""What a comparison or a study is given."""
+"""The input of a comparison or a study: an open run, its live model, and workloads with true counts."""
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping
@@ -27,18 +27,19 @@ class Study(NamedTuple, Generic[QueryKind]):
     """The live model."""
     workloads: dict[str, LabelledWorkload[QueryKind]]
     only: list[str] | None
+    """The baselines or presets to include, or None for the usual ones."""
     rows: bool = False
     """Whether the counts are of the rows that the queries return."""
 
     def pooled(self) -> LabelledWorkload[QueryKind]:
-        """The workloads end to end."""
+        """Return all the workloads as one."""
         parts = self.workloads.values()
         queries, shapes = [q for part in parts for q in part.queries], [s for part in parts for s in part.shapes]
         return LabelledWorkload(queries, np.concatenate([part.counts for part in parts]), shapes)
 
 
 def with_basic_patterns(study: Study[AnyQuery]) -> Study[Query]:
-    """For a study that is not of whole queries. A notice counts those that it leaves out."""
+    """Return the study with only its basic graph patterns, and warn of how many queries that leaves out."""
     workloads = {}
     for name, (queries, counts, shapes) in study.workloads.items():
         kept = {place: query for place, query in enumerate(queries) if isinstance(query, Query)}
@@ -63,6 +64,7 @@ def open_study(
     prefixes: Mapping[str, str] | None = None,
     rows: bool = False,
 ) -> Iterator[Study[AnyQuery]]:
+    """Lock the work directory, read the workloads, and yield the study."""
     names = None if only is None else list(dict.fromkeys(map(str.strip, [only] if isinstance(only, str) else only)))
     with open_amended(location, overrides, spark) as run:
         estimator = run.current_estimator(prefixes)

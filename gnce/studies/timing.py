@@ -1,4 +1,4 @@
-"""Each estimator's time for an estimate by the query's size, and its preparation time for each atom."""
+"""The study of speed: each estimator's time for an estimate by the query's size, and its time to prepare by atom."""
 
 from typing import Any
 
@@ -15,6 +15,7 @@ from gnce.studies.comparing import FOR_EXAMPLES, FOR_THE_INDEX, baseline_example
 from gnce.studies.study import Study, Table, with_basic_patterns
 
 _QUERIES_A_SIZE = 200
+"""The queries that are timed for each number of patterns. More steady the times, and take longer."""
 _STEPS = {"graph": "graph, per atom", "embedding": "embedding, per term", "training": "training, per query atom"}
 
 
@@ -32,7 +33,10 @@ def _atoms(examples: DataFrame) -> int:
 
 
 def _preparation(study: Study[Query], name: str, seconds: float) -> dict[str, float]:
-    """Labelling, which all learned estimators share, is left out, as in the paper."""
+    """Return an estimator's seconds for each step of its preparation, by atom or term.
+
+    Labelling, which all learned estimators share, is left out, as in the paper.
+    """
     state = study.run.workdir.state
     graph_atoms = 3 * state.facts(StatisticsFacts).triples
     index = {"graph": stage_seconds(state, FOR_THE_INDEX) / graph_atoms}

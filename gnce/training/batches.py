@@ -1,4 +1,7 @@
-"""Batches cut from flat arrays: many times quicker than collating one object a query."""
+"""Mini-batch training: cutting batches from flat arrays, and the step of gradient descent that both networks take.
+
+Cutting is many times quicker than collating one object for each query.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,22 +18,28 @@ from gnce.numeric import Array
 from gnce.storage.parquet import flat_matrix, flat_patterns
 from gnce.training.network import Batch
 
-_SHUFFLED_TOGETHER = 1 << 15
-_WARM_UP, _SPREAD_WEIGHT = 0.05, 0.1
+_GATHERED_TOGETHER = 1 << 15
+"""The examples that are gathered and sent to the device at once. More spare calls of NumPy, and take more memory."""
+_WARM_UP = 0.05
+"""The share of training in which the learning rate rises. More steadies the start, and leaves less at a high rate."""
+_SPREAD_WEIGHT = 0.1
+"""The weight of the spread's loss. More fits the intervals more closely, at the expense of the estimates."""
 
 
 class Targets(NamedTuple):
+    """For each example, the logarithm of its count and of its baseline, and the unit of the network's correction."""
+
     log_counts: Tensor
     baselines: Tensor
     scales: Tensor
 
     def errors(self, outputs: Tensor) -> Tensor:
-        """In the logarithm, of the estimates that a network's outputs give."""
+        """Return ln(estimate) - ln(count) for the estimates that a network's outputs give."""
         return self.baselines + self.scales * outputs[:, 0] - self.log_counts
 
 
 def members(offsets: Array, chosen: Array) -> tuple[Array, Array]:
-    """The rows of the chosen groups, end to end, and where each group then starts."""
+    """Return the rows of the chosen groups, one group after another, and the offset at which each then starts."""
     sizes = offsets[chosen + 1] - offsets[chosen]
     starts = np.concatenate([[0], np.cumsum(sizes)])
     return np.arange(starts[-1]) + np.repeat(offsets[chosen] - starts[:-1], sizes), starts
@@ -53,8 +62,11 @@ class BatchCutter:
     def batches(
         self, order: Array, size: int, hidden_share: float = 0.0, random: np.random.Generator | None = None
     ) -> Iterator[tuple[Batch, Targets]]:
-        """`hidden_share` of the constants lose their vector, as those do that were never embedded."""
-        step = max(_SHUFFLED_TOGETHER // size, 1) * size
+        """Yield batches of `size` examples in the given order.
+
+        With `random`, a `hidden_share` of the constants lose their vector, like terms that were never embedded.
+        """
+        step = max(_GATHERED_TOGETHER // size, 1) * size
         for first in range(0, len(order), step):
             yield from self._cut(order[first : first + step], size, hidden_share, random)
 
@@ -89,14 +101,14 @@ class BatchCutter:
 
 
 def scheduled_rate(peak: float, done: float) -> float:
-    """A linear rise and then a fall to 0, by the share of the training that is done."""
+    """Return the learning rate once the share `done` of training is over: a linear rise to `peak`, then a fall to 0."""
     return peak * min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP))
 
 
 def descend(
     model: nn.Module, optimizer: torch.optim.Optimizer, estimate: Tensor, spread: Tensor, rate: float | None
 ) -> None:
-    """On each example's two losses. A scheduled `rate` comes with clipped gradients."""
+    """Take one step on the examples' two losses. With a scheduled `rate`, the gradients are also clipped."""
     optimizer.zero_grad()
     (estimate.mean() + _SPREAD_WEIGHT * spread.mean()).backward()
     if rate is not None:

@@ -1,6 +1,6 @@
-"""Run a training job in a process of its own.
+"""The start of a training job in a process of its own, and the check that the training libraries work together.
 
-That keeps Ray's environment, signal handlers and output away from the caller's.
+A separate process keeps Ray's environment, signal handlers and output away from the caller's.
 """
 
 import hashlib
@@ -28,15 +28,19 @@ from gnce.storage.manifest import Architecture
 PROGRESS, FAILURE, HISTORY = "progress.txt", "failure.txt", "history.json"
 """Files that a training run writes: its state in a line, its traceback, and each epoch's losses."""
 LATEST = "latest.safetensors"
-"""In a checkpoint, beside the results so far: what training goes on from."""
+"""The file in a checkpoint that training resumes from: the last epoch's weights and the optimizer's state."""
 
 
 READY = "GNCE_RAY_ENVIRONMENT"
+"""The variable that marks an environment from `ray_environment`. The driver refuses to start Ray without it."""
 OBJECT_STORE_BYTES = 100 << 20
 """The memory that Ray reserves on a node for shared objects. More buys nothing: workers read examples from files."""
 _LONGEST_RAY_FOLDER = 39
 """In bytes. Ray puts its sockets there, and the system limits the length of a socket's path."""
 _TURNS_A_FENCE = 4
+"""The polls, of half a second each, between checks of the lock. Fewer notice a lost lock sooner, and ask the store
+more.
+"""
 ON_LOOPBACK = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Makes Ray bind to 127.0.0.1.
     **dict.fromkeys(["GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"], "lo0" if sys.platform == "darwin" else "lo"),
@@ -51,36 +55,38 @@ _IMPORTS = "import gensim.models, torch_geometric.nn, ray.train.torch"
 
 
 class TrainingJob(BaseModel):
+    """All that one training run needs to know. It reaches the driver and the workers as JSON."""
+
     preset: str
     architecture: Architecture
     settings: TrainSettings
     seed: int
     dimensions: int
     hidden_share: float
-    """Of the constants' vectors, hidden anew in each epoch."""
+    """The share of the constants whose vectors are hidden, drawn anew in each epoch."""
     workdir: str
     statistics: str
     """A file in the work directory, with the statistics of the examples' terms."""
     initial_weights: str | None = None
-    """A file in the work directory, to go on from."""
+    """A file in the work directory, with the weights to start from."""
     is_directed: bool = True
-    """False for the ablation. Such weights cannot be served."""
+    """False only for the ablation study. Such weights cannot be served."""
     example_files: list[str]
     embedding_files: list[str]
     whole_example_files: list[str] = []
-    """With enough examples in them, the run also leaves a network for whole queries."""
+    """If these hold enough examples, the run also trains a network for whole queries."""
     initial_whole_weights: str | None = None
     checkpoints: str
-    """Ray Train's storage. A run that finds its own checkpoints there goes on from the latest."""
+    """Ray Train's storage. A run that finds checkpoints under its `name` there resumes from the latest."""
     name: str
     ray_address: str
-    """`local` starts Ray for this run."""
+    """A cluster's address, or `local` to start Ray for this run."""
     device: str = "auto"
-    """By the time that a worker has the job, `cpu` or `cuda`."""
+    """The driver replaces `auto` with `cpu` or `cuda` before a worker gets the job."""
     wait_seconds: float = 600
-    """For the cluster to have room for the workers."""
+    """How long to wait for the cluster to have room for the workers."""
     exchange: str
-    """A local folder, where the run leaves PROGRESS as it goes and at its end WEIGHTS and HISTORY, or FAILURE."""
+    """A local folder. The run writes PROGRESS there as it goes, and at its end the weights and HISTORY, or FAILURE."""
 
 
 def is_on_this_machine(address: str) -> bool:
@@ -88,7 +94,10 @@ def is_on_this_machine(address: str) -> bool:
 
 
 def ray_environment(home: Path, is_local: bool) -> dict[str, str]:
-    """What keeps Ray from contacting anything but its own cluster. A local cluster also binds to loopback."""
+    """Return the variables that keep Ray from contacting anything but its own cluster. A local one binds to loopback.
+
+    `home` becomes Ray's home directory, and is prepared here.
+    """
     # Unless this file is in the home directory, Ray asks cloud metadata addresses where it is running.
     home.mkdir(exist_ok=True)
     (home / "ray_bootstrap_config.yaml").write_text("{}")
@@ -111,13 +120,17 @@ def ray_environment(home: Path, is_local: bool) -> dict[str, str]:
 
 
 def _last_error(output: str, status: int) -> str:
-    """The innermost cause that a failed process printed."""
+    """Return the last error that a failed process printed, or else its exit status."""
     causes = re.findall(r"\w+(?:Error|Exception): .+", output)
     return causes[-1].strip()[:300] if causes else f"status {status}"
 
 
 def launch(job: TrainingJob, log: Path, on_progress: Callable[[str], None], fence: Callable[[], None]) -> None:
-    """An error from `fence` ends the training, which writes its checkpoints past the store."""
+    """Run a job to its end, and raise StageError if it fails.
+
+    `fence` is called regularly, and must raise if the work directory's lock is lost. That ends the training, whose
+    checkpoints do not pass through the store's own check.
+    """
     exchange = Path(job.exchange)
     (exchange / "job.json").write_text(job.model_dump_json())
     (exchange / PROGRESS).write_text("starting Ray")
@@ -155,13 +168,13 @@ def launch(job: TrainingJob, log: Path, on_progress: Callable[[str], None], fenc
 
 
 def _installation() -> str:
-    """Changes whenever one of the libraries is installed anew."""
+    """Return a hash that changes whenever one of the libraries is installed anew."""
     files = [Path(spec.origin) for spec in map(importlib.util.find_spec, _LIBRARIES) if spec and spec.origin]
     return hashlib.sha256(repr([(file, file.stat().st_mtime_ns) for file in files]).encode()).hexdigest()[:20]
 
 
 def check_training_libraries() -> None:
-    """They are imported in another process, which takes seconds, so a success is remembered."""
+    """Raise GnceError if the training libraries cannot be imported. That takes seconds, so a success is cached."""
     require_extras("train")
     success = cache_folder("checked") / _installation()
     if success.exists():

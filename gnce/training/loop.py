@@ -1,4 +1,4 @@
-"""What each Ray Train worker runs."""
+"""The training loop that each Ray Train worker runs on its shard of the examples."""
 
 import json
 import math
@@ -29,10 +29,11 @@ from gnce.training.whole_examples import read_whole_examples
 from gnce.training.whole_network import fit_whole_network
 
 _VALIDATION_BATCH = 1024
+"""Larger batches validate faster, and take more memory. They do not change the loss."""
 
 
 def losses(preset: Preset, outputs: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
-    """Each example's loss for its estimate, and for its spread."""
+    """Return each example's loss for its estimate, and for its spread."""
     return preset.losses(targets.errors(outputs), targets.scales, outputs)
 
 
@@ -51,7 +52,7 @@ class _Worker:
         torch.set_flush_denormal(True)  # Adam's moments of idle weights decay into the slow range.
         self._network = QueryNetwork(job.architecture, job.dimensions, job.is_directed).to(self._device)
         if job.initial_weights:
-            self._network.go_on_from(load(open_store(job.workdir).read(job.initial_weights) or b""))
+            self._network.load_earlier(load(open_store(job.workdir).read(job.initial_weights) or b""))
         self._optimizer = torch.optim.Adam(self._network.parameters(), job.settings.learning_rate, fused=True)
         self._history: list[dict[str, float]] = []
         self._best: dict[str, Tensor] = {}
@@ -60,6 +61,7 @@ class _Worker:
                 self._restore(Path(folder))
 
     def _read_shard(self) -> tuple[BatchCutter, BatchCutter]:
+        """Return this worker's examples for training and for validation."""
         job = self._job
         statistics = unpack_statistics(open_store(job.workdir).read(job.statistics) or b"")
         vectors = vector_table(job.embedding_files, job.dimensions, job.seed)
@@ -102,18 +104,21 @@ class _Worker:
 
     @torch.no_grad()
     def _validate(self, default: float) -> float:
+        """Return the mean validation loss over all workers, or `default` if there is no example to validate on."""
         batches = self._validation.batches(np.arange(len(self._validation)), _VALIDATION_BATCH)
         own = sum(losses(self._preset, self._network(batch), targets)[0].sum().item() for batch, targets in batches)
         total, count = self._summed(own, len(self._validation))
         return total / count if count else default
 
     def _summed(self, *values: float) -> list[float]:
+        """Return each value's sum over all workers."""
         tensor = torch.tensor(values, dtype=torch.float64, device=self._device)
         if self._workers > 1:
             distributed.all_reduce(tensor)
         return tensor.tolist()
 
     def _report(self) -> None:
+        """Report the last epoch to Ray Train. The first worker adds a checkpoint."""
         with tempfile.TemporaryDirectory() as folder:
             if self._rank == 0:
                 self._save(Path(folder))
@@ -131,7 +136,7 @@ class _Worker:
             self._save_whole_network(folder)
 
     def _save_whole_network(self, folder: Path) -> None:
-        """It is fitted for the last checkpoint alone. That takes seconds, so a killed run just fits it again."""
+        """Fit and save the network for whole queries. It takes seconds, so it needs no checkpoints of its own."""
         job = self._job
         stored = open_store(job.workdir).read(job.initial_whole_weights) if job.initial_whole_weights else None
         examples = read_whole_examples(job.whole_example_files, ("train", "validation"))

@@ -1,4 +1,4 @@
-"""The graph neural network, in PyTorch Geometric."""
+"""The graph neural network for basic graph patterns, in PyTorch Geometric."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from gnce.storage.manifest import Architecture
 
 
 class Batch(NamedTuple):
-    """Several queries as one graph."""
+    """Several queries as one graph, with a node for each subject or object and an edge for each triple pattern."""
 
     node_vectors: Tensor
     node_scalars: Tensor
@@ -63,6 +63,8 @@ class UndirectedLayer(TPNLayer):
 
 
 class QueryNetwork(nn.Module):
+    """Message passing over a query's graph, pooling over its nodes, and a head that also reads the query's features."""
+
     def __init__(self, architecture: Architecture, dimensions: int, is_directed: bool = True) -> None:
         super().__init__()
         self.architecture = architecture
@@ -78,8 +80,8 @@ class QueryNetwork(nn.Module):
             nn.init.zeros_(head[-1].weight)
             nn.init.zeros_(head[-1].bias)
 
-    def go_on_from(self, weights: dict[str, Tensor]) -> None:
-        """An earlier network may lack the last of the query's features. They start with no weight."""
+    def load_earlier(self, weights: dict[str, Tensor]) -> None:
+        """Load an earlier network's weights. It may lack the last query features, whose weights then start at 0."""
         first = weights["head.0.weight"]
         lacking = self.state_dict()["head.0.weight"].shape[1] - first.shape[1]
         self.load_state_dict(weights | {"head.0.weight": nn.functional.pad(first, (0, lacking))})

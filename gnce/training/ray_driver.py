@@ -1,4 +1,7 @@
-"""The process that starts Ray and runs the TorchTrainer. `launching` starts it, with the right environment."""
+"""The process that connects to Ray, chooses the workers, and runs the TorchTrainer.
+
+Only `launching` may start it, since Ray needs the environment that is set up there.
+"""
 
 import os
 import shutil
@@ -30,6 +33,7 @@ from gnce.training.launching import (
 from gnce.training.ray_internals import RendezvousConfig, is_head_node, start_local_ray
 
 _TRIAL_SECONDS = 120
+"""How long the test of a GPU may take. More waits out a slow start, and delays the fallback to the CPU."""
 
 
 def _torch_can_use_gpu() -> bool:
@@ -39,7 +43,7 @@ def _torch_can_use_gpu() -> bool:
 
 
 def _usable_gpus() -> int:
-    """The free ones, if torch can train on one. Ray also counts Apple's, and those whose driver does not fit."""
+    """Return the number of free GPUs, or 0 if torch cannot train on one. Ray also counts those with no fitting driver."""
     free = int(ray.available_resources().get("GPU", 0))
     if not free:
         return 0
@@ -52,6 +56,7 @@ def _usable_gpus() -> int:
 
 
 def choose_scaling(job: TrainingJob, on_progress: Callable[[str], object]) -> ray.train.ScalingConfig:
+    """Return how many workers train, and whether on GPUs, once the cluster has room for them."""
     gpus = 0 if job.device == "cpu" else _usable_gpus()
     workers = job.settings.workers or gpus or 1
     uses_gpu = job.device == "cuda" or workers <= gpus
@@ -66,7 +71,7 @@ def choose_scaling(job: TrainingJob, on_progress: Callable[[str], object]) -> ra
 
 
 def _wait_for_room(workers: int, kind: str, seconds: float, on_progress: Callable[[str], object]) -> None:
-    """Asking makes a cluster that autoscales grow. Ray Train would wait for ever on one that does not."""
+    """Request the workers' resources, so that a cluster may scale up, and give up in time. Ray Train would not."""
     if ray.available_resources().get(kind, 0) >= workers:
         return
     on_progress(f"waiting for Ray to have {workers} free {kind}s")
@@ -98,6 +103,7 @@ def _train_worker(config: dict[str, Any]) -> None:
 
 
 def _stop_with_parent() -> None:
+    """Kill this process group, and so all of a local Ray, once the parent has gone."""
     os.read(sys.stdin.fileno(), 1)  # Returns once the parent closes the pipe, or dies.
     # Ray's reaper would end the rest too, but only after a wait in which they could still write.
     os.killpg(0, signal.SIGKILL)
@@ -118,13 +124,17 @@ def _connect(job: TrainingJob, ray_folder: str) -> None:
 
 
 def _node_addresses() -> list[str]:
-    """The head's first."""
+    """Return the addresses of the live nodes, with the head's first."""
     nodes = sorted(ray.nodes(), key=lambda node: not is_head_node(node))
     return [node["NodeManagerAddress"] for node in nodes if node["Alive"]]
 
 
-def _start_again(job: TrainingJob, head: str) -> None:
-    """localhost was the head of a real cluster. Ray has read on import that it is to keep to loopback."""
+def _restart_off_loopback(job: TrainingJob, head: str) -> None:
+    """Start this process again, with the head's real address and without the variables that bind Ray to loopback.
+
+    This is for an address such as localhost that turns out to be a real cluster's head. Ray reads those variables only
+    on import.
+    """
     ray.shutdown()
     job.ray_address = f"{f'[{head}]' if ':' in head else head}:{job.ray_address.rpartition(':')[2]}"
     Path(sys.argv[1]).write_text(job.model_dump_json())
@@ -132,13 +142,14 @@ def _start_again(job: TrainingJob, head: str) -> None:
 
 
 def train(job: TrainingJob, ray_folder: str) -> None:
+    """Run the job, and copy the last checkpoint's results into its folder `exchange`."""
     exchange, (files, checkpoints) = Path(job.exchange), open_filesystem(job.checkpoints)
     _connect(job, ray_folder)
     try:
         nodes = _node_addresses()
         is_local = all(map(is_on_this_machine, nodes))
         if is_on_this_machine(job.ray_address) and not is_on_this_machine(nodes[0]) and job.ray_address != "local":
-            _start_again(job, nodes[0])
+            _restart_off_loopback(job, nodes[0])
         scaling = choose_scaling(job, (exchange / PROGRESS).write_text)
         backend, job.device = ("nccl", "cuda") if scaling.use_gpu else ("gloo", "cpu")
         result = TorchTrainer(

@@ -1,4 +1,4 @@
-"""Skip-gram over walks."""
+"""RDF2Vec: gensim's skip-gram model, trained on random walks through the graph."""
 
 import os
 from collections.abc import Callable, Iterable
@@ -25,7 +25,7 @@ class _EpochCounter(CallbackAny2Vec):
 
 
 def _freeze(model: Word2Vec, ids: Array, frozen: Iterable[pa.RecordBatch]) -> None:
-    """The context vectors come along, or the new vectors would be fitted to another space."""
+    """Load known terms' vectors into the model and lock them. Their context vectors come too, to keep the same space."""
     rows = np.full(ids.max() + 2, -1)
     rows[ids] = np.arange(len(ids))
     for batch in frozen:
@@ -51,9 +51,11 @@ def train_vectors(
     on_epoch: Callable[[int], None],
     frozen: Iterable[pa.RecordBatch] = (),
 ) -> tuple[Array, Array, Array]:
-    """Each id in the corpus, its vector, and its vector as a context. Those in `frozen` keep their vectors.
+    """Return the term ids in the corpus, their vectors, and their context vectors. Those in `frozen` keep their
+    vectors.
 
-    The corpus has one walk a line, as term ids, shuffled. A file is the one kind of input that scales with cores.
+    The corpus has one walk a line, as term ids, in random order. It is a file since no other input to gensim scales
+    with the cores.
     """
     shape = {"vector_size": settings.dimensions, "window": settings.window}
     model = Word2Vec(sg=1, min_count=1, seed=seed, workers=os.cpu_count() or 1, **shape)

@@ -1,4 +1,4 @@
-"""The table of RDF2Vec vectors that a network reads."""
+"""What the network reads of each term: its RDF2Vec vector and its statistics."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +16,7 @@ from gnce.storage.parquet import flat_values, read_batches
 
 
 def vector_table(files: Sequence[str], dimensions: int, seed: int) -> Vectors:
-    """From the files of the `embeddings` table."""
+    """Read the vectors from files of the table `embeddings`. Rows for variables and for terms with none come first."""
     ids, blocks = [], [np.ones((FIRST_TERM_VECTOR, dimensions), np.float32)]
     blocks[0][RANDOM_VECTOR] = np.random.default_rng(seed).normal(0, dimensions**-0.5, dimensions)
     for batch in read_batches(files, ["id", "vector"]):
@@ -26,12 +26,13 @@ def vector_table(files: Sequence[str], dimensions: int, seed: int) -> Vectors:
 
 
 def projected(vectors: Array, weights_file: Path) -> Array:
-    """As a model holds them: already through the network's first step, where it has one."""
+    """Return the vectors as a model stores them: already through the network's input projection, if it has one."""
     weights = load_file(weights_file)
     return vectors @ weights["project.weight"].T + weights["project.bias"] if "project.weight" in weights else vectors
 
 
 def pack_statistics(statistics: Statistics, example_files: Sequence[str]) -> bytes:
+    """Serialize the statistics of the examples' terms. This small file is all that a worker needs of the graph."""
     is_used = np.zeros(len(statistics.terms), bool)
     for batch in read_batches(example_files, ["patterns"]):
         atoms = flat_values(batch["patterns"])
@@ -41,7 +42,7 @@ def pack_statistics(statistics: Statistics, example_files: Sequence[str]) -> byt
 
 
 def unpack_statistics(packed: bytes) -> Statistics:
-    """The other terms' rows are zero, and take no memory."""
+    """Read what `pack_statistics` wrote. The rows of all other terms are zero, and take no memory."""
     columns = unpack_columns(packed)
     terms = np.zeros(columns["shape"], np.int64)
     terms[columns["ids"]] = columns["terms"]

@@ -16,10 +16,13 @@ WHOLE_EXAMPLES = (
     "lower_bound double, upper_bound double, offset double, limit double, "
     "steps array<struct<operator: string, rows_in: long, rows_out: long, thinning: double>>, needle long"
 )
-_MOST_EXAMPLES = 100_000
+_MAX_EXAMPLES = 100_000
+"""More examples give a better network and more precise widths. One process holds them all, as Python objects."""
 
 
 class WholeExample(NamedTuple):
+    """A whole query, with its true number of `solutions` and what the sampler found."""
+
     shape: str
     split: str
     text: str
@@ -29,13 +32,14 @@ class WholeExample(NamedTuple):
 
 
 def sample_columns(sample: Sample) -> dict[str, Any]:
+    """Return a sample as the columns of WHOLE_EXAMPLES that hold it."""
     return sample._asdict() | {"steps": [step._asdict() for step in sample.steps]}
 
 
 def read_whole_examples(files: Sequence[str], splits: Collection[str]) -> list[WholeExample]:
-    """The first of those splits, in the order of their ids."""
+    """Return the first examples of the given splits, in the order of their ids."""
     batches = [batch.filter(pc.is_in(batch["split"], pa.array(list(splits)))) for batch in read_batches(files)]
-    rows = pa.Table.from_batches(batches).sort_by("id").slice(0, _MOST_EXAMPLES).to_pylist() if batches else []
+    rows = pa.Table.from_batches(batches).sort_by("id").slice(0, _MAX_EXAMPLES).to_pylist() if batches else []
     return [_example(row) for row in rows]
 
 
@@ -46,10 +50,11 @@ def _example(row: dict[str, Any]) -> WholeExample:
 
 
 def unsettled(examples: Sequence[WholeExample], split: str) -> list[WholeExample]:
+    """Return the examples of a split whose samples are not exact."""
     return [example for example in examples if example.split == split and not example.sample.is_exact]
 
 
 def calibrated(model: WholeQueryModel, examples: Sequence[WholeExample]) -> WholeQueryModel:
-    """With intervals sized on the calibration split."""
+    """Return the model with its intervals sized on the calibration split."""
     held_out = unsettled(examples, "calibration")
     return model.calibrated([example.sample for example in held_out], [example.solutions for example in held_out])

@@ -16,21 +16,32 @@ from gnce.numeric import Array
 from gnce.training.batches import Targets, descend, members, scheduled_rate
 from gnce.training.whole_examples import WholeExample, unsettled
 
-FEWEST_TO_TRAIN, FEWEST_TO_VALIDATE = 300, 15
-_WIDTH, _BATCH, _LEARNING_RATE, _WEIGHT_DECAY = 16, 128, 5e-3, 0.05
-_EPOCHS, _MOST_STEPS = 40, 3000
+_MIN_TO_TRAIN, _MIN_TO_VALIDATE = 300, 15
+"""With fewer inexact examples no network is fitted. Lower limits give more models one, at the risk of fitting noise."""
+_WIDTH = 16
+"""The units in each layer. More can fit more, but need more examples and slow every estimate."""
+_BATCH, _LEARNING_RATE = 128, 5e-3
+"""A smaller batch or a higher rate learns more in an epoch, with noisier steps."""
+_WEIGHT_DECAY = 0.05
+"""More guards better against overfitting, and shrinks the corrections."""
+_EPOCHS, _MAX_STEPS = 40, 3000
+"""Training stops at the first of these limits. Higher ones fit more closely, and take longer."""
 
 
 class WholeBatch(NamedTuple):
+    """Several queries' samples. A step is one operator that the sampler ran."""
+
     steps: Tensor
-    """(steps, STEP_FEATURES), of all queries end to end."""
+    """(steps, STEP_FEATURES): the steps of all queries, one query after another."""
     step_queries: Tensor
     step_counts: Tensor
-    """(queries, 1)"""
+    """(queries, 1): the number of steps of each query."""
     query_features: Tensor
 
 
 class WholeNetwork(nn.Module):
+    """Averages a layer over a sample's steps, and returns a correction and a spread from that and the query's features."""
+
     def __init__(self) -> None:
         super().__init__()
         self.step = nn.Linear(len(STEP_FEATURES), _WIDTH)
@@ -74,7 +85,7 @@ def _losses(outputs: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
-    """On matrices this small, threads only wait for each other."""
+    """Run torch on one thread within the block. On matrices this small, threads only wait for each other."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -87,9 +98,9 @@ def _one_thread() -> Iterator[None]:
 def fit_whole_network(
     examples: Sequence[WholeExample], seed: int, initial: dict[str, Array] | None = None
 ) -> dict[str, Array] | None:
-    """The weights of the epoch with the least validation loss. None if too few examples are not exact."""
+    """Return the weights of the epoch with the least validation loss, or None if too few examples are inexact."""
     training, validation = unsettled(examples, "train"), unsettled(examples, "validation")
-    if len(training) < FEWEST_TO_TRAIN or len(validation) < FEWEST_TO_VALIDATE:
+    if len(training) < _MIN_TO_TRAIN or len(validation) < _MIN_TO_VALIDATE:
         return None
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
@@ -99,7 +110,7 @@ def fit_whole_network(
     cutter, (held_out, truth) = WholeBatchCutter(training), WholeBatchCutter(validation).cut(np.arange(len(validation)))
     optimizer = torch.optim.AdamW(network.parameters(), _LEARNING_RATE, weight_decay=_WEIGHT_DECAY, fused=True)
     random, steps = np.random.default_rng(seed), math.ceil(len(training) / _BATCH)
-    epochs, least, best = min(_EPOCHS, math.ceil(_MOST_STEPS / steps)), math.inf, copy.deepcopy(network)
+    epochs, least, best = min(_EPOCHS, math.ceil(_MAX_STEPS / steps)), math.inf, copy.deepcopy(network)
     for epoch in range(epochs):
         for step, chosen in enumerate(np.array_split(random.permutation(len(training)), steps)):
             batch, targets = cutter.cut(chosen)
@@ -116,6 +127,6 @@ def fit_whole_network(
 
 
 def _is_correction_helpful(outputs: Tensor, targets: Targets) -> bool:
-    """Whether it lowers the mean log q-error by more than that gain's standard error, which chance alone could do."""
+    """Return whether the correction lowers the mean log q-error by more than the standard error of that gain."""
     gains = targets.errors(torch.zeros_like(outputs)).abs() - targets.errors(outputs).abs()
     return bool(gains.mean() > gains.std() / math.sqrt(len(gains)))

@@ -6,7 +6,7 @@ import pytest
 
 import gnce
 from gnce.estimator.model_directory import WEIGHTS
-from gnce.pipeline.stages.active_learning import most_doubtful
+from gnce.pipeline.stages.active_learning import most_uncertain
 from gnce.storage.workdir import Workdir
 from tests.graph_files import ntriples
 from tests.helpers import COMPACT, PREFIX, QUICK, drawn_queries, spelled, write_workload
@@ -47,9 +47,11 @@ def test_an_update_brings_a_new_summary_under_the_same_weights(workdirs, triples
     assert model_bytes(workdir) <= COMPACT["model.max_bytes"]
 
 
-def test_queries_are_chosen_in_proportion_to_the_doubt(tables):
-    rated = tables.frame([[number, (0.0, 1.0, 4.0)[number % 3]] for number in range(9000)], "id long, doubt double")
-    kinds = [row.id % 3 for row in most_doubtful(rated, 500, seed=0).collect()]
+def test_queries_are_chosen_in_proportion_to_their_uncertainty(tables):
+    rated = tables.frame(
+        [[number, (0.0, 1.0, 4.0)[number % 3]] for number in range(9000)], "id long, uncertainty double"
+    )
+    kinds = [row.id % 3 for row in most_uncertain(rated, 500, seed=0).collect()]
     assert (len(kinds), kinds.count(0), kinds.count(2)) == (500, 0, pytest.approx(400, abs=30))
 
 

@@ -15,7 +15,7 @@ from gnce.pipeline.audit import audit_labels
 from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.settings import resolve_settings
 from gnce.pipeline.stages import STAGE_NAMES
-from gnce.pipeline.stages.sample import first_queries, without_twins
+from gnce.pipeline.stages.sample import first_queries, without_duplicates
 from gnce.pipeline.tables import Tables
 from gnce.storage.facts import TrainFacts
 from gnce.storage.workdir import Workdir
@@ -57,7 +57,7 @@ def test_queries_depend_on_the_seed_and_not_on_the_partitions(spark, first_run, 
     forms = [(canonical_form(graph.encode(text)).ravel().tolist(),) for text in EXCLUDED]
     excluded = spark.createDataFrame(forms, "patterns array<int>")
     assert drawn.join(excluded, "patterns").count() > 0
-    again = first_queries(without_twins(drawn, excluded), 1000).select("id", "patterns").orderBy("id").collect()
+    again = first_queries(without_duplicates(drawn, excluded), 1000).select("id", "patterns").orderBy("id").collect()
     assert again == tables.read("queries").select("id", "patterns").orderBy("id").head(1000)
 
 

@@ -80,6 +80,6 @@ def test_the_compiled_forward_pass_equals_pytorch_geometrics(graph, preset):
 def test_a_network_goes_on_from_one_with_fewer_features():
     architecture = preset_named("probe").architecture(10, 20, 1)
     earlier, later = (QueryNetwork(replace(architecture, query_features=count), 10) for count in (3, 5))
-    later.go_on_from(earlier.state_dict())
+    later.load_earlier(earlier.state_dict())
     inputs = torch.randn(4, 25)
     torch.testing.assert_close(later.head[0](inputs), earlier.head[0](inputs[:, :23]))

@@ -1,6 +1,7 @@
-"""The two ways to sample, count and walk: kernels over the index, or joins of DataFrames. Their counts are equal.
+"""The two back ends that draw queries, count them and make random walks. Their counts are equal.
 
-The setting that chooses one is named `engine`.
+`indexed` runs kernels over a copy of the index on each node, and `join` uses only joins of DataFrames. `choice` picks
+one, unless the setting `engine` names it.
 """
 
 from typing import Protocol
@@ -14,29 +15,30 @@ from gnce.numeric import Array
 DRAWN = "id long, shape string, patterns array<int>"
 COUNTS = "id long, count string, reason string"
 LABELS = f"{COUNTS}, estimate double, standard_error double"
-"""A count is a string of digits, since it can pass any numeric type's range. A query with none may have an estimate."""
+"""A count is a string of digits, since it can exceed any numeric type. A query with no count may have an estimate."""
 WALKS = "term int, number int, tokens array<int>"
 
 
 class Backend(Protocol):
     def draw(self, draws: DataFrame, settings: SampleSettings, seed: int) -> DataFrame:
-        """DRAWN, for each `id` whose draw succeeds. A query depends on the seed and its id alone."""
+        """Return a row of DRAWN for each `id` whose draw succeeds. A query depends only on the seed and its id."""
 
     def count(self, queries: DataFrame, settings: LabelSettings) -> DataFrame:
-        """LABELS, for each (id, patterns)."""
+        """Return a row of LABELS for each row of (id, patterns)."""
 
     def walk(self, terms: DataFrame, settings: WalkSettings, seed: int) -> DataFrame:
-        """WALKS, through each `id`."""
+        """Return rows of WALKS: `settings.per_term` random walks through each term `id`."""
 
-    def most_solutions(self, patterns: Array) -> float:
-        """A quick upper bound, on the driver."""
+    def upper_bound(self, patterns: Array) -> float:
+        """Return a cheap upper bound on a query's count, which may be infinite. It runs on the driver."""
 
 
 def past_the_limit(work_limit: int) -> str:
+    """Return the `reason` of a label that has no count."""
     return f"more work than label.work_limit, {work_limit}"
 
 
 def as_labels(rows: DataFrame) -> DataFrame:
-    """LABELS, from rows that may be COUNTS."""
+    """Give rows of COUNTS or LABELS the schema LABELS. Older tables and the back end `join` have no estimates."""
     missing = [name for name in ("estimate", "standard_error") if name not in rows.columns]
     return rows.withColumns(dict.fromkeys(missing, F.lit(None).cast("double")))

@@ -1,4 +1,4 @@
-"""Which back end a graph and a cluster call for."""
+"""The choice of a back end: `index` if every executor has room for the index, and otherwise `join`."""
 
 import os
 import re
@@ -14,14 +14,19 @@ from gnce.errors import GnceError
 from gnce.estimator.presets import preset_named
 from gnce.storage.locations import cache_folder
 
+CHOSEN_BY_SETTING = "the setting engine says so"
 _MIB, _GIB = 1 << 20, 1 << 30
 _FITS_ANY_MACHINE, _FITS_ANY_CONTAINER = 256 * _MIB, 16 * _MIB
+"""A smaller index is assumed to fit, on one machine or on a cluster. Higher limits spare more runs the Spark job that
+measures the nodes, at the risk of running out of memory.
+"""
 _GROUPS = Path("/sys/fs/cgroup")
 _LEAST_OVERHEAD = 384 * _MIB
+"""Spark's own minimum for spark.executor.memoryOverhead."""
 
 
 class Room(NamedTuple):
-    """In bytes: what the index needs, or what a node has for it."""
+    """The bytes that the index needs, or that a node has for it."""
 
     memory: float
     disk: float
@@ -29,13 +34,13 @@ class Room(NamedTuple):
 
 
 def index_needs(triples: int, terms: int, text_bytes: int) -> Room:
-    """In memory, what kernels read at random. On disk, all that a node unpacks, and the parts that it fetches."""
+    """Return the room for an index: memory for what kernels read at random, and disk for it both packed and unpacked."""
     memory = 32 * triples + 64 * terms
     return Room(memory, memory + 28 * triples + 48 * terms + 1.5 * text_bytes)
 
 
 def _memory_limit() -> int:
-    """The machine's, or the least of the control groups that this process is in."""
+    """Return the machine's memory, or the lowest limit of this process's control groups if that is less."""
     limits, files = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")], []
     with suppress(OSError):
         for controller, own in re.findall(
@@ -54,13 +59,13 @@ def _node_room(_: object) -> tuple[int, int]:
 
 
 def _bytes(amount: str) -> int:
-    """Of one of Spark's settings of memory."""
+    """Parse one of Spark's memory settings, such as "4g". A bare number is in MiB."""
     number, unit = re.findall(r"(\d+)\s*([a-z]?)", amount.lower())[0]
     return int(number) << 10 * "bkmgtp".index(unit or "m")
 
 
 def container_memory(conf: Mapping[str, str]) -> float:
-    """What each Python worker may map under YARN, which counts a shared page once for each process.
+    """Return the bytes that each Python worker may map under YARN, which counts a shared page once for each process.
 
     >>> container_memory({"spark.executor.memory": "40g", "spark.executor.cores": "4"}) / 2**30
     1.0
@@ -73,7 +78,7 @@ def container_memory(conf: Mapping[str, str]) -> float:
 
 
 def executor_room(context: SparkContext) -> Room:
-    """The least of the nodes that a task on every core reaches."""
+    """Run a task on every core, and return the least memory and free disk that any of them finds."""
     tasks = context.defaultParallelism
     memory, disk = map(min, zip(*context.range(tasks, numSlices=tasks).map(_node_room).collect(), strict=True))
     if context.master != "yarn":
@@ -83,7 +88,10 @@ def executor_room(context: SparkContext) -> Room:
 
 
 def choose_backend(needed: Room, room: Callable[[], Room], is_embedded: bool) -> tuple[str, str]:
-    """The back end, and why. Half of the memory is left to Spark, and half of the disk to the graph's next version.
+    """Return the back end's name and the reason for it.
+
+    The index may take half of the memory, which leaves the rest to Spark, and half of the disk, which leaves the rest
+    to the graph's next version.
 
     >>> choose_backend(Room(40 << 30, 90 << 30), lambda: Room(64 << 30, 500 << 30), False)[1]
     'the index would take 40.0 GiB of memory and 90.0 of disk, and an executor has 64.0 and 500.0'
@@ -98,6 +106,7 @@ def choose_backend(needed: Room, room: Callable[[], Room], is_embedded: bool) ->
 
 
 def check_preset(preset: str, backend: str, reason: str) -> None:
+    """Refuse a preset that needs the index where the back end is `join`."""
     if backend == "join" and preset_named(preset).needs_index:
         raise GnceError(
             f"The preset {preset} needs the index, but the back end is join, since {reason}. "

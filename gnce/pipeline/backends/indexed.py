@@ -26,6 +26,7 @@ from gnce.workload.drawing import draw_queries, new_recipe
 from gnce.workload.labels import WORK_LIMIT, Label, Labeller
 
 _QUICK_WORK = 2_000_000
+"""The units of work for a count on the driver. More let the audit take harder queries, and slow its search for them."""
 _LABEL = pa.schema(
     {"count": pa.string(), "reason": pa.string(), "estimate": pa.float64(), "standard_error": pa.float64()}
 )
@@ -45,14 +46,14 @@ def _draw_batches(
 
 
 def label_row(label: Label, reason: str) -> dict[str, Any]:
-    """Of LABELS, but for its id."""
+    """Return a row of LABELS without its id. `reason` is used only if the label has no exact count."""
     known = {"reason": reason} if label.exact is None else {"count": str(label.exact)}
     return known | {"estimate": label.estimate, "standard_error": label.standard_error}
 
 
 @lru_cache(1)
 def _labeller(index: Path, work_limit: int, max_error: float) -> Labeller:
-    """A worker's later tasks find its neighbour lists built. An index's folder never changes."""
+    """Return this worker's labeller, so that later tasks reuse its neighbour lists. An index's folder never changes."""
     return Labeller(map_arrays(Index, index), map_arrays(Statistics, index), work_limit, max_error)
 
 
@@ -70,6 +71,7 @@ def _count_batches(
 def walk_batches(
     locate: Locate, settings: WalkSettings, seed: int, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
+    """Yield the random walks through each batch of term ids, as WALKS."""
     index = map_arrays(Index, locate)
     for batch in batches:
         terms = np.array(batch["id"])
@@ -93,7 +95,7 @@ class IndexBackend:
     def walk(self, terms: DataFrame, settings: WalkSettings, seed: int) -> DataFrame:
         return terms.select("id").mapInArrow(partial(walk_batches, self._locate, settings, seed), WALKS)
 
-    def most_solutions(self, patterns: Array) -> float:
+    def upper_bound(self, patterns: Array) -> float:
         count = self._counter.count(patterns)
         return math.inf if count is None else count
 

@@ -1,4 +1,4 @@
-"""Put the candidate model together, and size its intervals on queries that training never saw."""
+"""The stage `calibrate`: assemble the candidate model, and size its intervals on queries that training never saw."""
 
 import shutil
 from collections.abc import Sequence
@@ -36,13 +36,18 @@ from gnce.storage.parquet import first_rows, flat_patterns
 from gnce.storage.workdir import now
 from gnce.training.whole_examples import calibrated, read_whole_examples
 
-_MOST_EXAMPLES = 100_000
-_WORKS = tuple(1 << bits for bits in (14, 15, 16, 17, 18, 20, 22))
-_WORK_FOR_EACH = 1 << 31  # Over all its queries: a few seconds.
+_MAX_EXAMPLES = 100_000
+"""More examples give more precise widths, and take more of the driver's time and memory."""
+_WORK_BUDGETS = tuple(1 << bits for bits in (14, 15, 16, 17, 18, 20, 22))
+"""The budgets, in units of work, that get widths of their own. Each one more costs another pass over the queries."""
+_TOTAL_WORK_A_BUDGET = 1 << 31
+"""The units of work for all queries under one budget, a few seconds. More calibrate large budgets on more queries."""
 _SETTINGS_OF_ONE_RUN = {"spark", "ray", "endpoint", "mlflow", "compare", "finetune", "update"}
+"""The sections of the settings that do not describe a model, and stay out of its manifest."""
 
 
 def _errors(model: Model, queries: pa.Table, features: FeatureTable) -> Array:
+    """Return each query's conformal score: the error of its estimate's logarithm, over the predicted spread."""
     log_counts = np.array(queries["log_count"])
     return errors_in_spreads(
         model.arrays, model.graph.statistics, *flat_patterns(queries["patterns"]), features, log_counts
@@ -55,10 +60,10 @@ def _interval_widths(model: Model, examples: pa.Table) -> dict[str, float]:
 
 
 def _work_intervals(model: Model, queries: pa.Table) -> WorkIntervals:
-    """Probe the queries again with each amount of work. Those that one counts exactly are left out of the next."""
+    """Size the intervals for each budget, by probing again. A query that one budget counts exactly skips the larger."""
     view, widths = view_of(model.graph, model.budget), {}
-    for work in _WORKS:
-        queries = queries.slice(0, _WORK_FOR_EACH // work)
+    for work in _WORK_BUDGETS:
+        queries = queries.slice(0, _TOTAL_WORK_A_BUDGET // work)
         budget = model.budget._replace(work=work)
         features = model.preset.kernels.featurize_each(
             view._replace(budget=budget), *flat_patterns(queries["patterns"])
@@ -72,6 +77,7 @@ def _work_intervals(model: Model, queries: pa.Table) -> WorkIntervals:
 
 
 def _whole_query_model(resources: Resources, weights: Path) -> WholeQueryModel:
+    """Return the calibrated network for whole queries, or the default model if training left none."""
     if not (weights / WHOLE_WEIGHTS).exists():
         return WholeQueryModel()
     examples = read_whole_examples(whole_example_files(resources), ["calibration"])
@@ -83,7 +89,7 @@ class CalibrateStage(Stage):
     name, needs = "calibrate", ("train", "featurize", "embed", "index")
 
     settings: Settings
-    """All of them, since the manifest records them."""
+    """All of the run's settings, since the manifest records them."""
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:
@@ -109,7 +115,7 @@ class CalibrateStage(Stage):
         architecture: Architecture,
         whole: WholeQueryModel,
     ) -> tuple[Path, int]:
-        """A local folder with the model, and the number of examples that sized its intervals."""
+        """Write a calibrated model to a local folder. Return that, and the number of examples that sized its intervals."""
         folder = self._gather_files(resources, weights)
         manifest = Manifest(
             gnce_version=VERSION,
@@ -126,11 +132,11 @@ class CalibrateStage(Stage):
         model, split = Model(folder, manifest), pc.field("split")
         # No weight is fitted on dense queries, so those of training calibrate too.
         is_unseen = (split == "calibration") | ((pc.field("kind") == DENSE) & (split != "test"))
-        rows = first_rows(example_files, is_unseen & ~pc.field("is_settled"), _MOST_EXAMPLES)
+        rows = first_rows(example_files, is_unseen & ~pc.field("is_settled"), _MAX_EXAMPLES)
         manifest.interval_widths = _interval_widths(model, rows)
         if model.preset.probes:
             is_wanted = (split == "calibration") & ~pc.field("is_open")
-            queries = first_rows(example_files, is_wanted, _MOST_EXAMPLES, ["id", "patterns", "log_count"])
+            queries = first_rows(example_files, is_wanted, _MAX_EXAMPLES, ["id", "patterns", "log_count"])
             manifest.work_intervals = _work_intervals(model, queries)
         write_manifest(folder, manifest)
         return folder, len(rows)

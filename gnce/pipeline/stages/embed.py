@@ -1,4 +1,4 @@
-"""RDF2Vec vectors from `walks`, to the table `embeddings`."""
+"""The stage `embed`: train RDF2Vec vectors on the table `walks`, and write them to the table `embeddings`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,10 +20,11 @@ from gnce.storage.parquet import list_column, read_batches, read_rows
 
 EMBEDDINGS = pa.schema({"id": pa.int32(), "vector": pa.list_(pa.float32()), "context": pa.list_(pa.float32())})
 _ROWS_A_FILE = 100_000
+"""The walks or vectors that are written at a time. More make fewer files, and take more memory."""
 
 
 def _write_corpus(walk_files: Sequence[str], seed: int, corpus: Path) -> None:
-    """Shuffled, since gensim reads in file order. The walks take less memory than their terms' vectors will."""
+    """Write one walk a line, shuffled, since gensim reads in file order. They take less memory than the vectors will."""
     walks = read_rows(walk_files).sort_by([("term", "ascending"), ("number", "ascending")])
     tokens, order = walks["tokens"].combine_chunks(), np.random.default_rng(seed).permutation(len(walks))
     with corpus.open("wb") as file:
@@ -62,7 +63,10 @@ class EmbedStage(Stage):
         only: Array | None = None,
         frozen_files: Sequence[str] = (),
     ) -> list[DataFile]:
-        """For the table: the vectors of all terms walked, or `only` of some."""
+        """Train vectors, and return files for the table: with all the terms in the walks, or `only` with some.
+
+        The vectors in `frozen_files` stay as they are, so that the new ones lie in the same space.
+        """
         from gnce.training.rdf2vec import train_vectors  # Part of the `train` extra, which an update may do without.
 
         corpus, files = resources.temporary_folder() / "walks.txt", []

@@ -1,4 +1,4 @@
-"""Score the candidate on the test split, and add the scores to the table `evaluations`."""
+"""The stage `evaluate`: score the candidate on the test split, and add the scores to the table `evaluations`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,6 @@ from gnce.estimator.model import Model
 from gnce.evaluation.metrics import score
 from gnce.evaluation.scoring import answer_columns
 from gnce.evaluation.whole_scoring import score_by_whole_shape
-from gnce.execute.graph import Graph
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.stages.publish import CANDIDATE
@@ -25,7 +24,10 @@ from gnce.storage.parquet import first_rows
 from gnce.storage.workdir import TESTED
 from gnce.training.whole_examples import WholeExample, read_whole_examples
 
-_MOST_QUERIES, _MOST_KEPT = 100_000, 10_000
+_MAX_QUERIES = 100_000
+"""The test queries that are scored. More steady the highest percentiles, and take more of the driver's time."""
+_MAX_KEPT = 10_000
+"""Those that are saved for plots. More give fuller plots, and a slower report."""
 _FIGURES = ("mean", "median", "p95", "p99", "max", "exact", "coverage", "geometric_mean")
 EVALUATIONS = pa.schema(
     {"time": pa.timestamp("us", "UTC"), "candidate": pa.string(), "estimator": pa.string(), "workload": pa.string()}
@@ -34,9 +36,9 @@ EVALUATIONS = pa.schema(
 
 
 def keep_queries(resources: Resources, queries: pa.Table) -> None:
-    """As text, so that plots need no Spark. The counts are those of `labels`, which no float has rounded."""
-    workdir, rows = resources.workdir, queries.slice(0, _MOST_KEPT).to_pylist()
-    graph, kept = Graph.open(workdir.index(), arrays=()), []
+    """Save test queries as text, so that plots need no Spark. Their counts come from `labels`, where they are exact."""
+    workdir, rows = resources.workdir, queries.slice(0, _MAX_KEPT).to_pylist()
+    graph, kept = resources.open_dictionary(), []
     is_kept = pc.field("id").isin([row["id"] for row in rows])
     labels, drawn = (
         {own["id"]: own for own in resources.tables.rows(table, where=is_kept).to_pylist()}
@@ -52,9 +54,9 @@ def keep_queries(resources: Resources, queries: pa.Table) -> None:
 def score_on_test_split(
     folder: Path, example_files: Sequence[str], whole: Sequence[WholeExample]
 ) -> tuple[pa.Table, dict[str, dict[str, Any]]]:
-    """The test queries, and the model's scores by shape. `all` is of basic graph patterns alone."""
+    """Return the test queries, and the model's scores by shape. The key `all` covers only basic graph patterns."""
     is_test = (pc.field("split") == "test") & ~pc.field("is_open")
-    queries = first_rows(example_files, is_test, _MOST_QUERIES, ["id", "shape", "count", "patterns"])
+    queries = first_rows(example_files, is_test, _MAX_QUERIES, ["id", "shape", "count", "patterns"])
     model = Model.open(folder, verify=False)
     columns = answer_columns(model, queries).values()
     groups = {shape: np.array(queries["shape"]) == shape for shape in ALL_SHAPES} | {"all": np.full(len(queries), True)}

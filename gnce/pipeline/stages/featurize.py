@@ -1,4 +1,4 @@
-"""Labelled queries and their features, to the tables `examples` and `whole_examples`."""
+"""The stage `featurize`: write labelled queries with their features to the tables `examples` and `whole_examples`."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -24,6 +24,7 @@ from gnce.estimator.preset import Preset
 from gnce.estimator.presets import preset_named
 from gnce.execute.graph import Graph
 from gnce.index.opening import Locate, folder_of
+from gnce.numeric import CEILING
 from gnce.pipeline.backends import as_labels
 from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.resources import Resources
@@ -33,8 +34,17 @@ from gnce.pipeline.whole_queries import sample_whole_queries
 from gnce.storage.facts import FeaturizeFacts
 from gnce.storage.parquet import count_rows, flat_matrix, flat_patterns, list_column
 
-_OPEN_EVERY = 8  # One query in this many, if it has solutions and constants, is also seen with new entities.
-_LEARNED, _SMALL_WORKS = ("train", "validation"), (1 << 14, 1 << 15, 1 << 16)
+_OPEN_EVERY = 8
+"""One query in this many, if it has solutions and constants, also gets a copy in which constants pose as new entities.
+
+More copies teach the open world better, and lengthen training.
+"""
+_LEARNED_SPLITS = ("train", "validation")
+_SMALL_WORKS = (1 << 14, 1 << 15, 1 << 16)
+"""Budgets, in units of work, under which half of the exactly counted training queries are probed again.
+
+Smaller ones leave more of them inexact, and so give more examples, which are less like those of the default effort.
+"""
 _NUMBERS = ("is_settled", "upper_bound", "baseline", "scale", "kind")
 _SCHEMA = (
     "id long, shape string, split string, count double, is_open boolean, patterns array<int>, "
@@ -44,6 +54,7 @@ _SCHEMA = (
 
 
 def _examples(preset: Preset, view: GraphView, batch: pa.RecordBatch, is_open: bool) -> pa.RecordBatch:
+    """Return the queries with their features. With `is_open`, some of their constants are hidden as if they were new."""
     patterns, offsets = flat_patterns(batch["patterns"])
     is_kept = np.ones(len(batch), np.bool_)
     if is_open:
@@ -59,7 +70,7 @@ def _examples(preset: Preset, view: GraphView, batch: pa.RecordBatch, is_open: b
 
 
 def feature_table(examples: pa.Table, patterns: int) -> FeatureTable:
-    """Back from rows of the table `examples`, which have so many patterns together."""
+    """Read the features back from rows of the table `examples`, which have this many patterns in all."""
     of_patterns = flat_matrix(examples["pattern_features"], patterns)
     of_queries = flat_matrix(examples["query_features"], len(examples))
     return FeatureTable._make([*(np.array(examples[name]) for name in _NUMBERS), of_patterns, of_queries])
@@ -67,7 +78,7 @@ def feature_table(examples: pa.Table, patterns: int) -> FeatureTable:
 
 @lru_cache(1)
 def _open_graph(preset: str, folder: Path) -> Graph:
-    """A summary takes a second or two to open, and its folder never changes."""
+    """Return this worker's graph. A summary takes a second or two to open, and its folder never changes."""
     return preset_named(preset).open_graph(folder)
 
 
@@ -80,13 +91,13 @@ def _featurize_batches(
         batch = adopted(graph, terms, given) if preset.has_summary else given
         examples = _examples(preset, view, batch, is_open=False)
         # Most queries are counted exactly, and teach nothing. With less work, they teach what a small budget needs.
-        is_spare = np.array(examples["is_settled"]) & np.isin(np.array(batch["split"]), _LEARNED) & preset.probes
+        is_spare = np.array(examples["is_settled"]) & np.isin(np.array(batch["split"]), _LEARNED_SPLITS) & preset.probes
         turns = np.where(is_spare, batch["id"].to_numpy() % (2 * len(_SMALL_WORKS)), len(_SMALL_WORKS))
         yield examples.filter(turns >= len(_SMALL_WORKS))
         for turn, work in enumerate(_SMALL_WORKS):
             chosen = batch.filter(turns == turn)
-            hurried = _examples(preset, view._replace(budget=Budget(budget, work)), chosen, is_open=False)
-            yield hurried.filter(np.array(hurried["kind"]) != DENSE)
+            rough = _examples(preset, view._replace(budget=Budget(budget, work)), chosen, is_open=False)
+            yield rough.filter(np.array(rough["kind"]) != DENSE)
         is_chosen = (batch["id"].to_numpy() % _OPEN_EVERY == 0) & (batch["count"].to_numpy() > 0)
         yield _examples(preset, view, batch.filter(is_chosen), is_open=True)
 
@@ -96,10 +107,11 @@ def without_hard_shapes(queries: DataFrame) -> DataFrame:
 
 
 def in_range(queries: DataFrame, labels: DataFrame, settings: FeaturizeSettings) -> DataFrame:
+    """Join queries with their labels as a float `count`, and keep those within the settings' range of cardinalities."""
     label = F.coalesce(F.col("count").cast("double"), F.col("estimate"))
-    counted = as_labels(labels).where(label.isNotNull()).select("id", F.least(label, F.lit(1e300)).alias("count"))
+    counted = as_labels(labels).where(label.isNotNull()).select("id", F.least(label, F.lit(CEILING)).alias("count"))
     return queries.join(counted, "id").where(
-        F.col("count").between(settings.min_cardinality, settings.max_cardinality or 1e300)
+        F.col("count").between(settings.min_cardinality, settings.max_cardinality or CEILING)
     )
 
 
@@ -144,7 +156,10 @@ class FeaturizeStage(Stage):
         return Result(rows, facts, more_tables=("whole_examples",))
 
     def make_examples(self, resources: Resources, labelled: DataFrame) -> DataFrame:
-        """Whatever a preset learns from, it is calibrated and tested on all of the shapes that it takes."""
+        """Return rows for the table `examples`. `is_learned` marks those that the preset trains on.
+
+        The others are kept too, since a model is calibrated and tested on all of the shapes that it takes.
+        """
         preset, is_learned = preset_named(self.preset), ~F.col("is_settled") & (F.col("kind") != DENSE)
         if not preset.learns_empty_queries:
             is_learned &= F.col("count") > 0

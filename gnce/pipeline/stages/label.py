@@ -1,4 +1,7 @@
-"""Each query's count or, past the work limit, a long probe's estimate, to the tables `labels` and `whole_labels`."""
+"""The stage `label`: write each query's exact count to the table `labels` or `whole_labels`.
+
+A query that exceeds the work limit gets the estimate of a long probe instead, if that is precise enough.
+"""
 
 import logging
 from dataclasses import dataclass
@@ -8,7 +11,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 
 from gnce.config.settings import LabelSettings, Settings
-from gnce.pipeline.audit import MOST_PATTERNS, audit_labels, audit_session
+from gnce.pipeline.audit import MAX_AUDITED_PATTERNS, audit_labels, audit_session
 from gnce.pipeline.backends import as_labels
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
@@ -19,22 +22,24 @@ from gnce.storage.parquet import count_rows, first_rows
 
 _log = logging.getLogger(__name__)
 
-_CANDIDATES = 50  # For each query to audit.
+_CANDIDATES = 50
+"""The queries that are considered for each one to audit. More find cheap ones of more shapes, and take longer."""
 
 
 def count_now(resources: Resources, queries: DataFrame, settings: LabelSettings) -> DataFrame:
+    """Return LABELS for the queries, counted on the graph as it is now."""
     return resources.backend.count(queries.repartition(resources.partitions), settings)
 
 
 def current_labels(resources: Resources, sampled: DataFrame, settings: LabelSettings) -> DataFrame:
-    """The labels of at least these rows of the table `queries`, counted again if the graph has changed."""
+    """Return current labels for at least these rows of `queries`: the stored ones, or new ones if the graph changed."""
     is_current = resources.state.are_labels_current
     return as_labels(resources.tables.read("labels")) if is_current else count_now(resources, sampled, settings)
 
 
 def _to_audit(tables: Tables, wanted: int) -> list[dict[str, Any]]:
-    """The first small queries that have a count, with it."""
-    is_small = pc.list_value_length(pc.field("patterns")) <= 3 * MOST_PATTERNS
+    """Return the first small queries that have an exact count, each with that count."""
+    is_small = pc.list_value_length(pc.field("patterns")) <= 3 * MAX_AUDITED_PATTERNS
     queries = first_rows(tables.files("queries"), is_small, _CANDIDATES * wanted)
     labels = tables.rows("labels", ["id", "count"], pc.field("id").isin(queries["id"].combine_chunks())).to_pylist()
     counts = {label["id"]: label["count"] for label in labels}
@@ -66,7 +71,7 @@ class LabelStage(Stage):
         edges = Tables(audit_session(resources.spark), resources.store).read("edges")
         audited = audit_labels(
             edges,
-            resources.backend.most_solutions,
+            resources.backend.upper_bound,
             _to_audit(tables, self.settings.audit),
             self.settings.audit,
         )

@@ -1,4 +1,4 @@
-"""Publish the candidate as a numbered version."""
+"""The stage `publish`: make a model live, by writing a new numbered folder and then moving the pointer to it."""
 
 import shutil
 from dataclasses import dataclass, replace
@@ -19,15 +19,17 @@ CANDIDATE = "candidate"
 
 
 def describe_graph(state: State) -> GraphSummary:
+    """Return what a manifest records of the graph in the tables."""
     return GraphSummary(**state.facts(StatisticsFacts).to_json(), signature=state.graph_signature)
 
 
 def table_versions(state: State) -> dict[str, int | None]:
+    """Return the Delta version of each table, as its stage last wrote it."""
     return {name: version for record in state.stages.values() for name, version in record.tables.items()}
 
 
 def originals_of(workdir: Workdir, folder: Path) -> dict[str, str]:
-    """The files of a model that are the index's own."""
+    """Return the model's files that are copies of the index's, each with the index's folder. They need no upload."""
     index, catalog = workdir.state.index, read_catalog(folder)
     if index is None or catalog is None or workdir.store.read(f"{index}/{CATALOG}") != (folder / CATALOG).read_bytes():
         return {}
@@ -35,7 +37,7 @@ def originals_of(workdir: Workdir, folder: Path) -> dict[str, str]:
 
 
 def publish(workdir: Workdir, folder: Path, manifest: Manifest, origin: str) -> int:
-    """`folder` holds the model's other files, and is used up."""
+    """Publish the model whose other files are in `folder`, and return its version. The folder is then removed."""
     version = workdir.unused_version(after=max(published_versions(workdir), default=0))
     write_manifest(folder, replace(manifest, version=version, origin=origin, parent=workdir.live_version()))
     workdir.store.put(folder, model_folder(version), originals_of(workdir, folder))

@@ -1,6 +1,7 @@
-"""Random queries, free of isomorphic twins, to the table `queries`, and whole ones to `whole_queries`.
+"""The stage `sample`: draw random training queries into the tables `queries` and `whole_queries`.
 
-They are the first distinct ones in the order of their draws, and so depend on the seed alone.
+No two of them are isomorphic. They are the first distinct ones in the order of their draws, and so depend on the seed
+alone.
 """
 
 import logging
@@ -16,7 +17,6 @@ from pyspark.sql import functions as F
 from gnce.bgp.canonical import canonical_form
 from gnce.config.settings import SampleSettings, Settings
 from gnce.errors import GnceError, QueryError
-from gnce.execute.graph import Graph
 from gnce.index.dictionary import UNKNOWN
 from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.resources import Resources
@@ -29,18 +29,24 @@ from gnce.workload.files import read_workload, workload_digest
 
 _log = logging.getLogger(__name__)
 
-FEWEST_TRIPLES, FEWEST_QUERIES = 100, 200
-_MOST_DRAWS = 20  # For each query asked for.
+_MIN_TRIPLES, _MIN_QUERIES = 100, 200
+"""Training is refused with less. Lower limits would admit smaller graphs, with splits too small to calibrate and test.
+"""
+_MAX_DRAWS = 20
+"""The limit on draws for each query wanted. More find the last distinct queries of a small graph, and take longer."""
 _BLOCK = 4096
+"""The draws are counted in blocks of this many ids. Larger blocks give the driver fewer counts, and more ids to sort.
+"""
 
 
-def without_twins(drawn: DataFrame, excluded: DataFrame) -> DataFrame:
+def without_duplicates(drawn: DataFrame, excluded: DataFrame) -> DataFrame:
+    """Keep the first draw of each canonical form, unless that form is `excluded`."""
     firsts = drawn.groupBy("patterns").agg(F.min("id").alias("id"), F.min_by("shape", "id").alias("shape"))
     return firsts.join(F.broadcast(excluded), "patterns", "left_anti")
 
 
 def first_queries(distinct: DataFrame, count: int) -> DataFrame:
-    """Like a sort and a limit, but no single task sees more than a block of draws."""
+    """Return the `count` queries with the lowest ids. Unlike a sort and a limit, it gives no task more than one block."""
     block = F.floor(F.col("id") / _BLOCK)
     for number, size in sorted(distinct.groupBy(block).count().collect()):
         if size >= count:
@@ -52,8 +58,8 @@ def first_queries(distinct: DataFrame, count: int) -> DataFrame:
 
 def _too_small(found: str) -> GnceError:
     return GnceError(
-        f"The graph is too small to train on: it has {found}. Training needs at least {FEWEST_TRIPLES} triples "
-        f"and {FEWEST_QUERIES} distinct queries. For a graph this small, `gnce count` is exact and as quick."
+        f"The graph is too small to train on: it has {found}. Training needs at least {_MIN_TRIPLES} triples "
+        f"and {_MIN_QUERIES} distinct queries. For a graph this small, `gnce count` is exact and as quick."
     )
 
 
@@ -65,7 +71,7 @@ class SampleStage(Stage):
     seed: int
     preset: str
     prefixes: Mapping[str, str]
-    """For the workloads that are excluded."""
+    """The prefixes with which the excluded workloads are parsed."""
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:
@@ -77,21 +83,21 @@ class SampleStage(Stage):
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
         state, wanted, backend = resources.state, self.settings.queries, resources.backend_choice()
-        if (triples := state.facts(StatisticsFacts).triples) < FEWEST_TRIPLES:
+        if (triples := state.facts(StatisticsFacts).triples) < _MIN_TRIPLES:
             raise _too_small(f"{triples} triples")
         check_preset(self.preset, backend.name, backend.reason)
         excluded, rounds = self.excluded_forms(resources), []
         draws = found = 0
         success = 0.8
-        while found < wanted and draws < _MOST_DRAWS * wanted and success > 0.01:
-            more = min(int(1.2 * (wanted - found) / success) + _BLOCK, _MOST_DRAWS * wanted - draws)
+        while found < wanted and draws < _MAX_DRAWS * wanted and success > 0.01:
+            more = min(int(1.2 * (wanted - found) / success) + _BLOCK, _MAX_DRAWS * wanted - draws)
             numbers = resources.spark.range(draws, draws + more, numPartitions=resources.partitions)
             rounds.append(resources.backend.draw(numbers, self.settings, self.seed).persist())
-            distinct = without_twins(reduce(lambda earlier, later: earlier.union(later), rounds), excluded)
+            distinct = without_duplicates(reduce(lambda earlier, later: earlier.union(later), rounds), excluded)
             previous, found, draws = found, distinct.count(), draws + more
             success = (found - previous) / more
             resources.progress.detail(f"{found:,} distinct queries")
-        if found < FEWEST_QUERIES:
+        if found < _MIN_QUERIES:
             raise _too_small(f"only {found} distinct queries of the shapes and sizes asked for")
         if found < wanted:
             _log.warning(f"the graph yields {found:,} distinct queries, not the {wanted:,} asked for")
@@ -109,7 +115,8 @@ class SampleStage(Stage):
         return replace(result, more_tables=("whole_queries",))
 
     def excluded_forms(self, resources: Resources) -> DataFrame:
-        graph, forms = Graph.open(resources.workdir.index(), arrays=()), []
+        """Return the canonical forms of the excluded workloads' queries, as the column `patterns`."""
+        graph, forms = resources.open_dictionary(), []
         for workload in self.settings.exclude:
             for entry in read_workload(workload, self.prefixes):
                 if isinstance(entry.query, QueryError):

@@ -1,4 +1,4 @@
-"""Fit the networks with Ray Train, and keep the weights of each one's best epoch."""
+"""The stage `train`: fit the networks with Ray Train, and keep the weights of each one's best epoch."""
 
 import json
 import math
@@ -35,8 +35,15 @@ from gnce.training.vectors import pack_statistics
 
 _FOLDER, _CHECKPOINTS = "weights", "checkpoints"
 _HIDDEN_VECTORS = 0.25
-_FEWEST_A_WORKER = 20
-_ROUGHER = 3
+"""The share of constants that train without their vector, where not every term has one.
+
+More prepare the network better for terms with no vector, and teach it less about the vectors.
+"""
+_MIN_EXAMPLES_A_WORKER = 20
+"""A lower limit would allow more workers, at the risk that one's shard has no example to train on."""
+_ROUND_EPOCH_DIVISOR = 3
+"""A round of active learning trains for this many times fewer epochs. More save time, and rank the queries less well.
+"""
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ class TrainStage(Stage):
     graph: GraphOfModel
     active: ActiveLearning | None
     start_from: int | None = None
-    """The version whose weights training goes on from."""
+    """The version of the model whose weights training starts from."""
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:
@@ -74,15 +81,15 @@ class TrainStage(Stage):
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
         examples, workers = resources.state.facts(FeaturizeFacts).training, self.settings.workers or 1
-        if workers > 1 and examples < workers * _FEWEST_A_WORKER:
+        if workers > 1 and examples < workers * _MIN_EXAMPLES_A_WORKER:
             raise GnceError(
-                f"There are {examples:,} examples to train on, and each worker needs {_FEWEST_A_WORKER}. "
+                f"There are {examples:,} examples to train on, and each worker needs {_MIN_EXAMPLES_A_WORKER}. "
                 "Raise sample.queries, or lower train.workers."
             )
         resumable = {"checkpoints": f"{resources.store}/{_CHECKPOINTS}", "name": attempt.fingerprint}
         whole = {
             "whole_example_files": whole_example_files(resources),
-            "initial_whole_weights": self._whole_weights_to_go_on(resources),
+            "initial_whole_weights": self._initial_whole_weights(resources),
         }
         files = resources.tables.files("examples")
         # The examples of an earlier release may lack the last of the query's features.
@@ -98,11 +105,11 @@ class TrainStage(Stage):
         return Result(examples, facts, more_tables=(ACTIVE_EXAMPLES,) if self.active else ())
 
     def _learn_actively(self, resources: Resources, network: Architecture) -> list[str]:
-        """The files of the examples that the rounds add. A round's model only has to rank queries, so it is rough."""
+        """Run the rounds of active learning, if any, and return the files of the examples that they add."""
         if not self.active:
             return []
         tables, queries, examples = resources.tables, list[DataFrame](), list[DataFrame]()
-        rough = self.settings.model_copy(update={"epochs": math.ceil(self.settings.epochs / _ROUGHER)})
+        rough = self.settings.model_copy(update={"epochs": math.ceil(self.settings.epochs / _ROUND_EPOCH_DIVISOR)})
         for number in range(self.active.settings.active.rounds):
             files = tables.files("examples") + (tables.files(ACTIVE_EXAMPLES) if number else [])
             weights, _ = self.fit(resources, files, architecture=network, settings=rough)
@@ -112,7 +119,7 @@ class TrainStage(Stage):
             tables.write(ACTIVE_EXAMPLES, reduce(DataFrame.unionByName, examples))
         return tables.files(ACTIVE_EXAMPLES)
 
-    def _whole_weights_to_go_on(self, resources: Resources) -> str | None:
+    def _initial_whole_weights(self, resources: Resources) -> str | None:
         if not self.start_from:
             return None
         stored = manifest_of(resources.workdir, self.start_from).whole_queries
@@ -120,6 +127,7 @@ class TrainStage(Stage):
         return f"{model_folder(self.start_from)}/{WHOLE_WEIGHTS}" if is_usable else None
 
     def _statistics_file(self, resources: Resources, example_files: list[str]) -> str:
+        """Write the statistics that the workers need to scratch space, and return the file's name."""
         folder, name = self.graph.fetch(resources), f"{SCRATCH}/{uuid.uuid4().hex}"
         has_summary = preset_named(self.preset).has_summary
         statistics = open_summary(folder).statistics if has_summary else map_arrays(Statistics, folder)
@@ -127,7 +135,10 @@ class TrainStage(Stage):
         return name
 
     def fit(self, resources: Resources, example_files: list[str], **changes: Any) -> tuple[Path, list[Epoch]]:
-        """A local folder with the best epoch's weights, and each epoch's losses. `changes` are fields of the job."""
+        """Train once. Return a local folder with the best epoch's weights, and each epoch's losses.
+
+        `changes` override fields of the TrainingJob.
+        """
         exchange, weights, log = resources.temporary_folder(), resources.temporary_folder(), resources.logs.path("ray")
         job = TrainingJob(
             preset=self.preset,

@@ -1,4 +1,4 @@
-"""Random walks through the terms that get a vector, to the table `walks`."""
+"""The stage `walk`: write random walks through the terms that are to get a vector to the table `walks`."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -13,11 +13,17 @@ from gnce.storage.facts import EncodeFacts, WalkFacts
 from gnce.storage.state import State
 
 _TERMS_A_TASK = 1_000_000
+"""More terms in a task spare overhead for each task, and keep fewer cores busy."""
 ALL_TERMS_UP_TO = 200_000
+"""By default, a graph with no more terms gets a vector for each. A higher limit covers more queries, and slows `embed`.
+"""
 
 
 def terms_in_training(queries: DataFrame, predicates: DataFrame) -> DataFrame:
-    """The other splits' terms are left out, so that those queries lack vectors as often as a user's will."""
+    """Return the ids of all predicates and of the training queries' constants.
+
+    The other splits' terms are left out, so that their queries lack vectors as often as a user's will.
+    """
     constants = queries.where(F.col("split") == "train").select(F.explode("patterns").alias("id"))
     return constants.union(predicates.select("id")).where(F.col("id") >= 0).distinct()
 

@@ -1,4 +1,4 @@
-"""A request of the SPARQL 1.1 Protocol, read, and written again for the upstream."""
+"""Requests of the SPARQL 1.1 Protocol: reading a client's, and encoding it again for the upstream store."""
 
 import codecs
 import re
@@ -14,13 +14,13 @@ _FORM, _DIRECT = "application/x-www-form-urlencoded", "application/sparql-query"
 _WRITING_PARAMETERS = frozenset(
     {"update", "using-graph-uri", "using-named-graph-uri", "request", "updatepost", "uri", "action"}
 )
-"""The protocol's, and those with which Fuseki, Blazegraph and RDF4J take an update or a file to load."""
+"""The protocol's parameters for updates, and those with which Fuseki, Blazegraph and RDF4J update or load a file."""
 _PASSED_HEADERS = re.compile(
     rb"accept(-\w+)?|access-control-request-\w+|cache-control|if-[\w-]+|origin|traceparent|user-agent|x-request-id"
 )
 _CHARSET = re.compile(r';\s*charset\s*=\s*"?([^";\s]+)', re.IGNORECASE)
 _ASCII_SUPERSETS = re.compile(r"utf-8|ascii|iso8859-\d+|cp125\d|koi8-[ru]|euc_(jp|kr)|gb2312")
-"""By Python's names. In other charsets, a store that ignores the label might read an update where gnce sees none."""
+"""The accepted charsets, by Python's names. In others, a store that ignores the label might see a hidden update."""
 _UTF_8 = "utf-8"
 _NO_UPDATES = "The gateway forwards no update. Send it to the store itself."
 
@@ -35,6 +35,8 @@ class RefusalError(Exception):
 
 
 class Outgoing(NamedTuple):
+    """A request to send to the upstream."""
+
     method: str
     query_string: str
     headers: list[tuple[str, str]]
@@ -42,30 +44,32 @@ class Outgoing(NamedTuple):
 
 
 class ProtocolRequest(NamedTuple):
+    """A client's request, decoded."""
+
     method: str
     query: str
-    """Bytes that do not decode are kept as surrogates."""
+    """The query's text. Bytes that do not decode are kept as surrogates."""
     carrier: Literal["url", "form", "body"]
-    """Where the query came."""
+    """The part of the request that held the query."""
     in_url: Parameters
     in_form: Parameters
-    """The other parameters."""
+    """With `in_url`, the parameters other than the query."""
     charset: str | None
-    """Of the body, as the client named it. A body with none, and every URL, is read as UTF-8."""
+    """The body's charset, as the client named it. A body with none, and every URL, is read as UTF-8."""
     headers: list[tuple[str, str]]
 
     @property
     def binds_variables(self) -> bool:
-        """RDF4J and Blazegraph take a variable's value as a parameter, of which a plan knows nothing."""
+        """Whether a parameter gives a variable's value, as RDF4J and Blazegraph allow. A plan knows nothing of that."""
         return any(name.startswith("$") for name, _ in (*self.in_url, *self.in_form))
 
     def outgoing(self, query: str) -> Outgoing:
-        """Encoded anew, so that the upstream cannot read other parameters in it than the gateway did."""
+        """Return the request with this query. It is encoded anew, so the upstream reads only what the gateway has read."""
         own = [("query", query)]
         in_url = _encoded(self.in_url + own * (self.carrier == "url"))
         if self.method != "POST":
             return Outgoing(self.method, in_url, self.headers, None)
-        charset = self.charset  # It can spell a rewritten query too, since one with escapes is never rewritten.
+        charset = self.charset  # It can encode a rewritten query too, since one with escapes is never rewritten.
         if self.carrier == "body":
             kind, body = _DIRECT, query
         else:
@@ -87,6 +91,7 @@ def _decoded(data: bytes, charset: str | None = None) -> Parameters:
 
 
 def passed_headers(scope: Scope, passes_credentials: bool) -> list[tuple[str, str]]:
+    """Return those of the client's headers that go on to the upstream."""
     return [
         (name.decode(), value.decode("latin-1"))
         for name, value in scope["headers"]
@@ -95,6 +100,7 @@ def passed_headers(scope: Scope, passes_credentials: bool) -> list[tuple[str, st
 
 
 def read_request(scope: Scope, passes_credentials: bool) -> ProtocolRequest:
+    """Decode a request, and raise RefusalError unless it has exactly one query and cannot be an update."""
     in_url = _decoded(scope["query_string"])
     in_form, in_body, charset = _read_body(scope) if scope["method"] == "POST" else ([], [], None)
     if any(name.lower() in _WRITING_PARAMETERS for name, _ in (*in_url, *in_form)):
@@ -115,7 +121,7 @@ def read_request(scope: Scope, passes_credentials: bool) -> ProtocolRequest:
 
 
 def _read_body(scope: Scope) -> tuple[Parameters, list[str], str | None]:
-    """A form's parameters, the query if that is the whole body, and the charset."""
+    """Return a form's parameters, the query if that is the whole body, and the charset."""
     given = dict(scope["headers"]).get(b"content-type", b"").decode("latin-1")
     kind, body = given.partition(";")[0].strip().lower(), scope["body"]
     if kind == "application/sparql-update":

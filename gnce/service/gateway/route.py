@@ -1,4 +1,4 @@
-"""One request's way through the gateway."""
+"""The route /sparql: a request is estimated, admitted or refused, perhaps rewritten, sent on, and logged."""
 
 import asyncio
 import logging
@@ -23,10 +23,15 @@ from gnce.service.gateway.upstream import FAILURES, Headers, Upstream
 logger = logging.getLogger(__name__)
 
 METHODS = ["GET", "HEAD", "POST", "OPTIONS"]
-_FAULTS_OF_A_REWRITE = (400, 413, 414, 431, 500)
-"""After these the query is sent as it was written, so that an error is always about the client's own text."""
+_RETRIED_STATUSES = (400, 413, 414, 431, 500)
+"""If a rewritten query gets one of these, it is sent again as written. So an error is about the client's own text."""
 _SHORT_QUERY = 2000
-_TURNS_TO_SEND = 2  # Of the event loop, until aiohttp has written a request to an open connection.
+"""A lone query with fewer characters is planned on the event loop.
+
+A higher limit spares more queries the switch to a thread, and lets one hold up new requests for longer.
+"""
+_TURNS_TO_SEND = 2
+"""The turns of the event loop that aiohttp needs to write a request to an open connection."""
 
 Found = TypeVar("Found")
 
@@ -40,16 +45,16 @@ class _Exchange:
     rows: Estimate | None = None
     plan: str = "untouched"
     status: int | None = None
-    """Once its reply is complete."""
+    """The reply's status, once the reply is complete."""
 
     def headers(self) -> Headers:
-        fields = {"gnce-plan": self.plan, "gnce-estimate": _whole(self.rows.value) if self.rows else "unknown"}
+        fields = {"gnce-plan": self.plan, "gnce-estimate": _header_number(self.rows.value) if self.rows else "unknown"}
         if self.rows:
-            fields["gnce-interval"] = f"{_whole(self.rows.low)}, {_whole(self.rows.high)}"
+            fields["gnce-interval"] = f"{_header_number(self.rows.low)}, {_header_number(self.rows.high)}"
         return [(name.encode(), value.encode()) for name, value in fields.items()]
 
 
-def _whole(number: float) -> str:
+def _header_number(number: float) -> str:
     return f"{number:.0f}" if number < 1e15 else f"{number:.6g}"
 
 
@@ -91,7 +96,7 @@ class Gateway:
             answering.result()
 
     def refusal(self, rows: Estimate | None) -> str | None:
-        """Why a query with so many rows is not admitted."""
+        """Return why a query with this estimate is refused, or None if it is admitted."""
         if rows is None or rows.low <= self.max_rows:
             return None
         amount = (
@@ -121,26 +126,29 @@ class Gateway:
             await self._estimate(exchange)
             if exchange.rows and (message := self.refusal(exchange.rows)):
                 raise RefusalError(422, message, estimate=exchange.rows.to_json(), max_rows=self.max_rows)
-        if rewritten := (await self._work_out(decision.verdict, decision.has_verdict, query)).sparql:
+        if rewritten := (await self._compute(decision.verdict, decision.has_verdict, query)).sparql:
             exchange.plan = "rewritten"
-            await self._relay(request.outgoing(rewritten), send, exchange, _FAULTS_OF_A_REWRITE)
+            await self._relay(request.outgoing(rewritten), send, exchange, _RETRIED_STATUSES)
             if exchange.plan == "rewritten":
                 return
             decision.keep_untouched()
         await self._relay(request.outgoing(query), send, exchange)
 
-    async def _work_out(self, work: Callable[[], Found], is_known: bool, query: str) -> Found:
-        """A thread keeps it from holding up other requests. With none, the way there would take as long as the work."""
+    async def _compute(self, work: Callable[[], Found], is_known: bool, query: str) -> Found:
+        """Return the result of `work`, computed in a thread unless it is cached or would hold up no other request.
+
+        For a short query, the switch to a thread would take as long as the work.
+        """
         if is_known or (len(self._answering) == 1 and len(query) < _SHORT_QUERY):
             return work()
         return await asyncio.to_thread(work)
 
     async def _estimate(self, exchange: _Exchange) -> None:
         if decision := exchange.decision:
-            exchange.rows = await self._work_out(decision.rows, decision.has_rows, exchange.query or "")
+            exchange.rows = await self._compute(decision.rows, decision.has_rows, exchange.query or "")
 
     async def _ask(self, request: Outgoing, exchange: _Exchange) -> aiohttp.ClientResponse:
-        """The estimate is made while the store works."""
+        """Send a request upstream, and estimate its query while the store works on it."""
         if exchange.decision is None or exchange.decision.has_rows:
             await self._estimate(exchange)
             return await self.upstream.ask(request)
@@ -156,6 +164,7 @@ class Gateway:
             raise
 
     async def _relay(self, request: Outgoing, send: Send, exchange: _Exchange, unless: tuple[int, ...] = ()) -> None:
+        """Send a request upstream, and stream the reply to the client, `unless` its status is one of those."""
         reply = await self._ask(request, exchange)
         try:
             if reply.status in unless:

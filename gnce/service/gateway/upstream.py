@@ -1,4 +1,4 @@
-"""The one endpoint that the gateway sends to."""
+"""The HTTP client for the one SPARQL endpoint behind the gateway."""
 
 import asyncio
 from functools import cached_property
@@ -11,10 +11,12 @@ from yarl import URL
 from gnce.errors import GnceError
 from gnce.service.gateway.protocol import Outgoing, RefusalError
 
-_MOST_CONNECT_SECONDS = 10
+_MAX_CONNECT_SECONDS = 10
+"""More waits out a slow network, and keeps a client waiting longer for a store that is down."""
 _BUFFER_BYTES = 1 << 18
+"""The buffer for each reply. A larger one relays large results in fewer pieces, and takes more memory."""
 _OWN_HEADERS = frozenset(b"connection keep-alive transfer-encoding te trailer upgrade date server set-cookie".split())
-"""Those of a reply that are about the connection to the upstream, and not for the client."""
+"""The headers of a reply that concern only the connection to the upstream, and are not passed to the client."""
 FAILURES = (aiohttp.ClientError, TimeoutError)
 
 Headers = list[tuple[bytes, bytes]]
@@ -22,7 +24,7 @@ Headers = list[tuple[bytes, bytes]]
 
 class Upstream:
     def __init__(self, address: str, timeout: float) -> None:
-        """`timeout` is the seconds for which it may be silent."""
+        """`timeout` is the seconds for which the store may be silent."""
         try:
             url = URL(address)
             is_valid = url.scheme in ("http", "https") and bool(url.host) and bool(url.port)
@@ -40,8 +42,8 @@ class Upstream:
 
     @cached_property
     def _session(self) -> aiohttp.ClientSession:
-        """It takes no proxy from the environment, keeps no cookie, and leaves a compressed reply as it is."""
-        connect = min(self._timeout, _MOST_CONNECT_SECONDS)
+        """The pool of connections. It takes no proxy from the environment, keeps no cookie, and decompresses nothing."""
+        connect = min(self._timeout, _MAX_CONNECT_SECONDS)
         return aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
             timeout=aiohttp.ClientTimeout(total=None, connect=connect, sock_read=self._timeout),
@@ -55,7 +57,7 @@ class Upstream:
         await self._session.close()
 
     async def ask(self, request: Outgoing) -> aiohttp.ClientResponse:
-        """The reply, as far as its headers. Close it afterwards."""
+        """Send a request, and return the reply once its headers have arrived. The caller must close it."""
         try:
             async with asyncio.timeout(self._timeout):
                 try:
@@ -80,7 +82,9 @@ class Upstream:
         )
 
     async def relay(self, reply: aiohttp.ClientResponse, added: Headers, send: Send) -> None:
-        """The next piece is read only once the client has taken the last, so memory stays bounded."""
+        """Stream a reply to the client. Each piece is read only once the client has taken the last, which bounds
+        memory.
+        """
         headers = [(name.lower(), value) for name, value in reply.raw_headers if name.lower() not in _OWN_HEADERS]
         for place, (name, value) in enumerate(headers):
             if name == b"location":  # A relative one would lead the client back to the gateway.

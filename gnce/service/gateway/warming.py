@@ -1,4 +1,4 @@
-"""Load the kernels that estimating and planning need, so that no client waits for them."""
+"""Loading of the kernels that estimating and planning need, so that no client waits for them."""
 
 import numpy as np
 
@@ -19,10 +19,11 @@ _CLAUSES = (
 
 
 def warm_up(estimator: Estimator) -> None:
-    hurried, graph = estimator.with_budget(work_budget=100_000), estimator.model.graph
-    planner.plan_of(planner.order_of(hurried, _JOIN, False, False))
+    """Plan one cyclic query, and estimate a query with each kind of operator, under a small budget."""
+    quick, graph = estimator.with_budget(work_budget=100_000), estimator.model.graph
+    planner.plan_of(planner.order_of(quick, _JOIN, False, False))
     if takes_whole_queries(estimator):
         first = int(np.argmax(graph.statistics.terms[:, PREDICATE_ROW] > 0))
         predicate = graph.term_text(first) if graph.has_triples else "<urn:p>"
         for clause in _CLAUSES:
-            hurried.estimate(f"SELECT DISTINCT ?a {{ {clause.replace(' P', f' {predicate}')} }}", rows=True)
+            quick.estimate(f"SELECT DISTINCT ?a {{ {clause.replace(' P', f' {predicate}')} }}", rows=True)

@@ -7,12 +7,13 @@ from importlib.resources import files
 
 
 def _source(text: str) -> str:
+    """Return the Content-Security-Policy source that allows exactly this inline text."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
 
 @cache
 def page() -> tuple[str, dict[str, str]]:
-    """Its HTML, and headers under which it can run nothing else and reach only this service."""
+    """Return the page's HTML, and headers under which it can run nothing else and reach only this service."""
     html, style, script = (
         files(__name__).joinpath(f"page.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
     )

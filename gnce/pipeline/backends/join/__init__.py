@@ -1,4 +1,7 @@
-"""The back end `join`: DataFrames alone, for a graph that no node can hold. No task reads a triple from an index."""
+"""The back end `join`, for a graph that no node can hold. It uses only DataFrames: no task reads an index's triples.
+
+`counting` counts queries, `sampling` draws them, and `walks` has the random step that drawing and walking share.
+"""
 
 from functools import cached_property
 from pathlib import Path
@@ -19,6 +22,8 @@ from gnce.pipeline.backends.join.walks import Steps, number_steps, walk_by_joins
 from gnce.pipeline.tables import Tables
 
 _WORK_LIMIT = 100_000_000
+"""The default of label.work_limit, here in rows of one join. More rows label more cyclic queries, in longer shuffles.
+"""
 
 
 class JoinBackend:
@@ -35,7 +40,7 @@ class JoinBackend:
     def walk(self, terms: DataFrame, settings: WalkSettings, seed: int) -> DataFrame:
         return walk_by_joins(self._steps, terms, settings, seed)
 
-    def most_solutions(self, patterns: Array) -> float:
+    def upper_bound(self, patterns: Array) -> float:
         known = map_arrays(Statistics, self._folder), map_arrays(Degrees, self._folder)
         return degree_bound(patterns, profile_patterns(no_rows(Index), *known, patterns))
 

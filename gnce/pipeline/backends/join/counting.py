@@ -1,7 +1,9 @@
-"""Exact counts by the plans of `matching.contraction`, for thousands of queries at once.
+"""Exact counts by variable elimination, for thousands of queries at once. `gnce.bgp.contraction` makes the plans.
 
-All their factors are rows of one DataFrame: (factor, keys, rest, primes). A round is one join of it with itself, on
-the right side's id and the keys. A row holds its count modulo as many primes as the largest count may need.
+A factor is a table of partial counts. The factors of all queries are rows of one DataFrame, (factor, keys, rest,
+primes): `keys` are the variables of the factor's next join, and `rest` its other variables. Each round is one join of
+that DataFrame with itself, on the right side's id and the keys. A row holds its count modulo as many primes as the
+largest count may need, and the Chinese remainder theorem gives the count at the end.
 """
 
 import math
@@ -26,8 +28,9 @@ from gnce.pipeline.tables import Tables
 from gnce.storage.parquet import flat_patterns, list_column
 
 HUB_ROWS = 10_000
-"""A key with more rows than this is split among tasks."""
-_QUERIES_A_CORE, _MOST_QUERIES = 2_000, 50_000  # In a batch, whose plans are broadcast.
+"""A join key with more rows is split among tasks. A lower limit evens out skew, and copies more of the other side."""
+_QUERIES_A_CORE, _MAX_QUERIES = 2_000, 50_000
+"""The queries in a batch, for each core and in all. Larger batches need fewer joins, and broadcast larger plans."""
 
 _PLAN = ", ".join(["id long", "fits boolean", *(f"{name} long" for name in COLUMNS), "picks array<int>"])
 
@@ -44,7 +47,7 @@ class _Layout:
         return [f"{prefix}{kind}{number}" for number in range(getattr(self, kind))]
 
     def summed(self, rows: DataFrame, sources: dict[int, str], weights: list[Column]) -> DataFrame:
-        """The factors that the rows' `picks` make from the `sources`."""
+        """Return new factors: pick each row's variables from the `sources` as its `picks` say, and sum the weights."""
         places = [*range(self.keys), *range(WIDTH, WIDTH + self.rest)]
         columns = []
         for place, name in zip(places, self.names("keys") + self.names("rest"), strict=True):
@@ -67,6 +70,7 @@ def _plan_batches(locate: Locate, batches: Iterable[pa.RecordBatch]) -> Iterator
 
 
 def _label_batches(names: list[str], batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Turn each query's residues, in the columns `names`, into a row of COUNTS."""
     for batch in batches:
         counts = join_residues((np.array(batch[name]).astype(object), prime(n)) for n, name in enumerate(names))
         digits = pa.array(counts.astype(str), pa.string(), mask=np.array(batch["reason"].is_valid()))
@@ -74,7 +78,7 @@ def _label_batches(names: list[str], batches: Iterable[pa.RecordBatch]) -> Itera
 
 
 def _pattern_factors(edges: DataFrame, patterns: DataFrame, layout: _Layout) -> DataFrame:
-    """A leaf's rows are summed here, so a hub's degree enters every later join as one row."""
+    """Return a factor for each triple pattern. Leaf variables are summed out here, so a hub's degree is one row."""
     given = [F.greatest(name, F.lit(-1)).cast("int").alias(f"given_{name}") for name in POSITIONS]
     patterns = patterns.select("factor", "picks", F.array(*POSITIONS).alias("atoms"), *given)
     forms = patterns.select(*(F.col(f"given_{name}") >= 0 for name in POSITIONS)).distinct().collect()
@@ -91,7 +95,7 @@ def _pattern_factors(edges: DataFrame, patterns: DataFrame, layout: _Layout) -> 
 
 
 def _sides(factors: DataFrame, joins: DataFrame, layout: _Layout) -> tuple[DataFrame, DataFrame]:
-    """The left side has a copy of its factor for each join. The right, which is the larger, has one for all."""
+    """Return both sides of a round's joins. A left factor is copied for each join; a right one, the larger, is not."""
 
     def renamed(side: str) -> DataFrame:
         own = layout.names("rest") + layout.names("primes")
@@ -102,7 +106,7 @@ def _sides(factors: DataFrame, joins: DataFrame, layout: _Layout) -> tuple[DataF
 
 
 def _join_factors(left: DataFrame, right: DataFrame, sizes: DataFrame, layout: _Layout) -> DataFrame:
-    """A hub's rows on the right are dealt into parts, and each row that meets it is copied to every part."""
+    """Join the sides with salting: a hub's right rows are hashed into parts, and its left rows copied to every part."""
     on, parts = ["right", *layout.names("keys")], F.coalesce("parts", F.lit(1))
     hubs = sizes.where(F.col("count") > HUB_ROWS).select(*on, F.ceil(F.col("count") / HUB_ROWS).alias("parts"))
     left, right = (side.join(F.broadcast(hubs), on, "left") for side in (left, right))
@@ -116,6 +120,7 @@ def _join_factors(left: DataFrame, right: DataFrame, sizes: DataFrame, layout: _
 
 
 def _count_batch(tables: Tables, plans: DataFrame, work_limit: int) -> DataFrame:
+    """Return COUNTS for one batch of plans, with one join for each round."""
     steps = tables.stash(plans.where("fits").drop("id", "bits").dropDuplicates(["factor"]))
     figures = plans.groupBy("round").agg(*(F.max(name).alias(name) for name in ("keys", "rest", "bits", "is_wide")))
     rounds = figures.orderBy("round").collect()
@@ -142,9 +147,9 @@ def _count_batch(tables: Tables, plans: DataFrame, work_limit: int) -> DataFrame
 
 
 def count_by_joins(tables: Tables, locate: Locate, queries: DataFrame, work_limit: int) -> DataFrame:
-    """`work_limit` is on the rows of one join that can outgrow both its sides."""
+    """Return COUNTS for the queries. `work_limit` caps the rows of each join that can be larger than both its sides."""
     plans = tables.stash(queries.select("id", "patterns").mapInArrow(partial(_plan_batches, locate), _PLAN))
-    size = min(_QUERIES_A_CORE * queries.sparkSession.sparkContext.defaultParallelism, _MOST_QUERIES)
+    size = min(_QUERIES_A_CORE * queries.sparkSession.sparkContext.defaultParallelism, _MAX_QUERIES)
     batches = math.ceil(plans.where("bits > 0").count() / size)
     labels = []
     for batch in range(batches):

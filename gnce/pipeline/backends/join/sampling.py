@@ -1,7 +1,7 @@
-"""Queries that grow by one join a step, all shapes together.
+"""Random queries, grown by one join a step for all draws and shapes together.
 
-A draw is a row with its `nodes`, its `edges` between their places, and the `triples` that those stand for. A step that
-meets a used triple or a dead end leaves the row as it was, and the next tries again.
+A draw is a row with its `nodes`, its `edges` between positions in `nodes`, and the graph's `triples` that those stand
+for. A step that reaches a used triple or a dead end leaves the row as it was, and the next step tries again.
 """
 
 from collections.abc import Iterable, Iterator
@@ -35,8 +35,12 @@ from gnce.workload.drawing import (
 )
 
 _KINDS = ("shape", "grown", "size")
-_CYCLE_STEPS, _CLOSING_TRIES = 3, 12
+_CYCLE_STEPS = 3
+"""The edges that are grown before a cycle is closed with two more. Cycles thus have at most five."""
+_CLOSING_TRIES = 12
+"""The neighbours tried to close a cycle. More close more cycles, in a larger join."""
 _STEPS_A_PLAN = 12
+"""The steps after which the draws are materialized. More write less, and give Spark a longer plan to optimize."""
 
 
 def _kind_batches(
@@ -68,7 +72,11 @@ def _choice(limit: Column | int, *purpose: str | int | Column) -> Column:
 
 
 def _outline(draws: DataFrame) -> DataFrame:
-    """A path has `stem` edges. Those after it leave its first node up to `split`, and then its last."""
+    """Add each draw's plan: the length of its `cycle`, and the `stem` and `split` of a tree.
+
+    The first `stem` edges form a path. Later edges start at the path's first node until the draw has `split` edges, and
+    then at its last node.
+    """
     grown, size, stem, percent = F.col("grown"), F.col("size"), F.col("stem"), _choice(100, "ring")
     longest = F.least(size - 2, F.when(grown == FLOWER, 4).otherwise(3))
     cycle = F.when(percent < 5, 2).when(percent < 45, 3).when(percent < 95, 4).otherwise(5)
@@ -79,7 +87,7 @@ def _outline(draws: DataFrame) -> DataFrame:
 
 
 def _begin(steps: Steps, predicates: DataFrame, draws: DataFrame) -> DataFrame:
-    """At a uniform subject or, in 15% of draws, at one of a uniform predicate."""
+    """Give each draw its first node: a uniformly drawn subject or, in 15% of draws, a subject of a uniform predicate."""
     drawn = _choice(predicates.count(), "predicate") == F.col("number")
     within = F.when(_choice(100, "begin") < 85, steps.subjects).otherwise(F.col("uses"))
     begun = steps.take(draws.join(F.broadcast(predicates), drawn), within, _random("subject"))
@@ -118,6 +126,7 @@ def _grow(steps: Steps, draws: DataFrame, source: Column, goal: Column, *purpose
 
 
 def _next_source(step: int) -> Column:
+    """Return the position in `nodes` at which each draw's next edge starts."""
     edges, grown, stem = F.size("edges"), F.col("grown"), F.col("stem")
     source = F.when((grown == CYCLE) & (edges < F.col("cycle")), edges)
     source = source.when(grown.isin(TREE, CYCLE), _choice(F.size("nodes"), "source", step))
@@ -125,7 +134,10 @@ def _next_source(step: int) -> Column:
 
 
 def _close_cycles(steps: Steps, edges: DataFrame, paths: DataFrame) -> DataFrame:
-    """Seek a last node among the neighbours of the path's end that has fewer, with a link to the other end."""
+    """Close each path into a cycle, by a new node that is adjacent to both of its ends. Paths with none are dropped.
+
+    The node is sought among the neighbours of the end with the lower degree.
+    """
     end, last = F.col("cycle") - 2, F.col("cycle") - 1
     first_node, end_node = F.get("nodes", 0), F.get("nodes", end)
     first_degree, end_degree = (node["outgoing"]["size"] + node["incoming"]["size"] for node in (first_node, end_node))
@@ -150,7 +162,9 @@ def _close_cycles(steps: Steps, edges: DataFrame, paths: DataFrame) -> DataFrame
 
 
 def _spoil(steps: Steps, predicates: DataFrame, draws: DataFrame) -> DataFrame:
-    """Give a near miss's last node another term that its predicate has in that place. Adds the nodes' `terms`."""
+    """Add the nodes' `terms`. A near miss's last node gets another term that occurs in the same role with its
+    predicate.
+    """
     edge, last = F.get("edges", F.size("edges") - 1), F.size("nodes") - 1
     draws = draws.join(F.broadcast(predicates), edge[1] == F.col("predicate"))
     draws = steps.take(draws, F.when(F.col("shape") == NEAR_MISS, F.col("uses")), _random("spoil"))
@@ -162,6 +176,7 @@ def _spoil(steps: Steps, predicates: DataFrame, draws: DataFrame) -> DataFrame:
 def draw_by_joins(
     tables: Tables, steps: Steps, locate: Locate, numbers: DataFrame, settings: SampleSettings, seed: int
 ) -> DataFrame:
+    """Return a row of DRAWN for each `id` in `numbers` whose draw succeeds."""
     ranges = steps.nodes.where("uses.size > 0").select("id", "uses").orderBy("id").collect()
     predicates = numbers.sparkSession.createDataFrame(
         [(number, *row) for number, row in enumerate(ranges)],
@@ -180,7 +195,7 @@ def draw_by_joins(
         draws = _grow(steps, draws, _next_source(step), size, step)
         draws = tables.stash(draws) if step % _STEPS_A_PLAN == 0 else draws
 
-    # Whatever its size, a star is a star and a path is a path. The other shapes must be whole.
+    # Whatever its size, a star is a star and a path is a path. The other shapes must be complete.
     enough = F.when(F.col("shape") == STAR, 1).when(F.col("shape") == PATH, 2).otherwise(size)
     whole = _spoil(steps, predicates, draws.where(F.size("edges") >= F.greatest(enough, F.lit(settings.min_patterns))))
     sketches = whole.select("id", "shape", "grown", "terms", F.flatten("edges").alias("edges"))

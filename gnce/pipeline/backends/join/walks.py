@@ -1,4 +1,9 @@
-"""Walks that grow by one join a step, by the rules of `matching.walks`."""
+"""Random steps along the graph, each as one join, and the random walks that are made of them.
+
+The triples are numbered so that those out of a node, those into it, and those of a predicate each form a range. A step
+draws a number in its range and joins on that number. So the steps from a hub spread over all tasks, and none of them
+reads the hub's whole list of neighbours.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,12 +17,15 @@ from gnce.config.settings import WalkSettings
 from gnce.index.triple_blocks import POSITIONS
 from gnce.pipeline.tables import Tables
 
-_PARTITION_BITS = 33  # As monotonically_increasing_id lays them out.
+_PARTITION_BITS = 33
+"""monotonically_increasing_id numbers a partition's rows in this many low bits."""
 _RANGES = {"outgoing": "subject", "incoming": "object", "uses": "predicate"}
 
 
 @dataclass(frozen=True)
 class Steps:
+    """The numbered triples, and the ranges of numbers from which a step can be drawn."""
+
     nodes: DataFrame
     """`node`: its id and the ranges `outgoing` and `incoming`, each (start, size); and the range `uses`."""
     triples: DataFrame
@@ -26,13 +34,14 @@ class Steps:
     """A range with one triple of each subject."""
 
     def take(self, rows: DataFrame, within: Column, random: Column) -> DataFrame:
-        """Add a `step` from a range. It is null where the range is null or empty."""
+        """Add the column `step`: the triple that `random` picks `within` a range, or null if that is null or empty."""
         nowhere = -1 - below(1 << 40, random)  # Nulls would all meet in one task.
         position = F.when(within["size"] > 0, within["start"] + below(within["size"], random)).otherwise(nowhere)
         return rows.withColumn("position", position).join(self.triples, "position", "left").drop("position")
 
 
 def below(limit: Column | int, random: Column) -> Column:
+    """Reduce a random integer to one from 0 to `limit` - 1."""
     return F.pmod(random, F.greatest(F.lit(limit), F.lit(1)))
 
 
@@ -42,7 +51,7 @@ def _range(start: Column | int, size: Column | int) -> Column:
 
 @contextmanager
 def _numbered(rows: DataFrame, *order: str) -> Iterator[tuple[DataFrame, int]]:
-    """The rows with their `position` from 0, and how many they are. No two may tie in the order."""
+    """Yield the rows with their `position` in an order that has no ties, and their number. No task sees them all."""
     spread = rows.orderBy(*order).withColumn("position", F.monotonically_increasing_id()).persist()
     try:
         partition = F.shiftright("position", _PARTITION_BITS)
@@ -56,6 +65,7 @@ def _numbered(rows: DataFrame, *order: str) -> Iterator[tuple[DataFrame, int]]:
 
 
 def number_steps(tables: Tables) -> Steps:
+    """Number the table `edges` by subject, by object and by predicate, and find each term's ranges."""
     edges = tables.read("edges")
     keys = F.posexplode(F.array(*_RANGES.values())).alias("kind", "key")
     firsts = edges.groupBy("subject").agg(F.min(F.struct("predicate", "object")).alias("first"))
@@ -76,6 +86,7 @@ def number_steps(tables: Tables) -> Steps:
 
 
 def walk_by_joins(steps: Steps, terms: DataFrame, settings: WalkSettings, seed: int) -> DataFrame:
+    """Return WALKS through the terms, by the same rules as the kernel in `gnce.training.walks`."""
     walks = (
         terms.select("id")
         .join(steps.nodes, "id")
