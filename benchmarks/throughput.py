@@ -24,7 +24,7 @@ from benchmarks.common import pin_to_one_core, print_table
 from gnce.config.settings import Settings
 from gnce.estimator.presets import preset_named
 from gnce.index.opening import map_arrays
-from gnce.index.orders import LOW_BITS, SPO, Index
+from gnce.index.orders import SPO, Index, order_columns, term_count
 from gnce.index.statistics import Statistics
 from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.session import open_spark
@@ -95,12 +95,11 @@ def training(examples: BatchCutter, architecture: Architecture, settings: Settin
 
 
 def walking(index: Index, settings: Settings) -> list[float]:
-    depth, per_term, terms = settings.walk.depth, settings.walk.per_term, index.offsets.shape[1] - 1
-    rows = index.rows[: index.offsets[SPO, -1]].tolist()
+    depth, per_term, terms = settings.walk.depth, settings.walk.per_term, term_count(index)
     outgoing, incoming = collections.defaultdict(list), collections.defaultdict(list)
-    for subject, row in zip(np.repeat(np.arange(terms), np.diff(index.offsets[SPO])).tolist(), rows, strict=True):
-        outgoing[subject].append((row >> 32, row & LOW_BITS))
-        incoming[row & LOW_BITS].append((subject, row >> 32))
+    for subject, predicate, target in zip(*(column.tolist() for column in order_columns(index, SPO)), strict=True):
+        outgoing[subject].append((predicate, target))
+        incoming[target].append((subject, predicate))
 
     def plain_walk(term: int) -> list[int]:
         walk, hops_back = [term], random.randint(0, depth)

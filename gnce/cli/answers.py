@@ -62,7 +62,7 @@ def print_lines(answers: Iterable[Answer | QueryError], describe: Callable[[Answ
 def print_blocks(
     records: list[Record], answer: Callable[[Any], Answer], describe: Callable[[Answer], str], flags: QueryFlags
 ) -> None:
-    """Answer each record, and print answers that take several lines. In a batch, each is headed by its line's number."""
+    """Answer each record, and print answers that take several lines. In a batch, each has its line's number."""
     failed = 0
     for record in records:
         try:

@@ -12,7 +12,7 @@ import numpy as np
 from gnce.errors import GnceError, QueryError, require_extras
 from gnce.execute.graph import Graph
 from gnce.index.dictionary import UNKNOWN
-from gnce.index.statistics import ANY_PREDICATE, PREDICATE_ROW
+from gnce.index.statistics import ALL, ANY_PREDICATE, row_of_term
 from gnce.numeric import Array
 from gnce.rdf import gcare
 from gnce.sparql.query import Query
@@ -99,7 +99,7 @@ class Conversion:
     def _write_gcare(self, queries: Iterable[CountedQuery], target: Path) -> None:
         """Write the queries and also the graph, without which their numbers mean nothing. Classes become vertices."""
         graph = Graph.open(Workdir.open(self._required_workdir()).full_index())
-        labels = graph.statistics.terms[:, PREDICATE_ROW] - (ANY_PREDICATE + 1)  # Negative if not a predicate.
+        labels = row_of_term(graph.statistics, ALL) - (ANY_PREDICATE + 1)  # Negative if not a predicate.
         for name in ("queries", "counts"):
             (target / name).mkdir(parents=True)
         _write_gcare_graph(graph, labels, target / "graph.txt")

@@ -26,8 +26,9 @@ WORKLOAD_FORMATS = "JSON lines, a JSON array, a log with a query a line, or a fo
 
 
 def text(metavar: str, help: str, **options: Any) -> Parameter:
-    """Declare a flag with one text. A `Location` is one too, since a Path would spoil a URI; shells complete it as a
-    file.
+    """Declare a flag that takes one text.
+
+    A `Location` stays text too, since a Path would spoil a URI. Shells complete it as a file's name.
     """
     return Parameter(metavar=metavar, help=help, converter=_one_text, n_tokens=1, accepts_keys=False, **options)
 

@@ -34,7 +34,7 @@ from gnce.lifecycle.runs import Run, open_amended
 from gnce.numeric import Array
 from gnce.pipeline.backends import as_labels
 from gnce.pipeline.resources import Resources
-from gnce.pipeline.splits import QUERIES, SPLIT_OF_PERCENTILE, SPLITS, percentiles, text_percentile
+from gnce.pipeline.splits import LEARNED_SPLITS, QUERIES, SPLIT_OF_PERCENTILE, SPLITS, percentiles, text_percentile
 from gnce.pipeline.stages.calibrate import CalibrateStage
 from gnce.pipeline.stages.evaluate import score_on_test_split
 from gnce.pipeline.stages.featurize import FeaturizeStage, in_range
@@ -57,15 +57,12 @@ from gnce.workload.whole.drawing import training_text
 
 _log = logging.getLogger(__name__)
 
-_LOG, _HELD_BACK = "log", "held_back"
+_LOGGED, _HELD_BACK = "log", "held_back"
 """The shape of a logged query, and the split of one that is held back."""
 _MIN_HELD_BACK = 10
-"""A log with fewer held-back queries is refused. More make the comparison less a matter of chance, and need a longer
-log.
-"""
+"""A log with fewer held-back queries is refused. More leave less to chance, and need a longer log."""
 _LEARNING_RATE_SHARE = 0.25
 """The share of the usual learning rate, where the preset has a schedule. More adapts faster, and forgets more."""
-
 _MAX_REPEATS = 4
 """How often an epoch may see a logged example. More give a short log more weight, at the risk of overfitting it."""
 
@@ -129,15 +126,15 @@ def _logged_patterns(graph: Graph, queries: Iterable[Query], splits: Array, spli
     rows = []
     for number, part in enumerate(parts.values()):
         [percentile] = percentiles(part, np.array([0, len(part)]), split_seed)
-        rows.append([-1 - number, _LOG, str(splits[percentile]), part.ravel().tolist()])
+        rows.append([-1 - number, _LOGGED, str(splits[percentile]), part.ravel().tolist()])
     return rows
 
 
 def _logged_whole_queries(queries: Sequence[WholeQuery], splits: Array, split_seed: int) -> list[list[Any]]:
-    """Return a row of WHOLE_QUERIES for each distinct query. For forms other than SELECT, the WHERE clause is counted."""
+    """Return a row of WHOLE_QUERIES for each distinct query. Unless it is a SELECT, its WHERE clause is counted."""
     texts = {training_text(query): query.form == "SELECT" for query in queries}
     return [
-        [-1 - number, _LOG, str(splits[text_percentile(text, split_seed)]), text, counts_rows]
+        [-1 - number, _LOGGED, str(splits[text_percentile(text, split_seed)]), text, counts_rows]
         for number, (text, counts_rows) in enumerate(texts.items())
     ]
 
@@ -175,7 +172,7 @@ def _replayed_whole_queries(resources: Resources, settings: Settings, logged: Da
 
 
 def _whole_examples(resources: Resources, settings: Settings, rows: list[list[Any]]) -> list[WholeExample]:
-    """Label and sample the logged whole queries, and those that are replayed beside them and that size the intervals."""
+    """Label and sample the logged whole queries, and the replayed ones, which also size the intervals."""
     tables, state = resources.tables, resources.state
     logged = tables.frame(rows, WHOLE_QUERIES)
     queries = logged.unionByName(_replayed_whole_queries(resources, settings, logged))
@@ -188,9 +185,8 @@ def _whole_examples(resources: Resources, settings: Settings, rows: list[list[An
     labelled, graph = in_range(queries, labels, settings.featurize), GraphOfModel.from_settings(settings)
     sampled = sample_whole_queries(resources, labelled, graph, settings.probe.budget)
     examples = read_whole_examples(tables.stash_files(sampled), [*SPLITS, _HELD_BACK])
-    _log.info(
-        f"{len({e.text for e in examples if e.shape == _LOG}):,} of the log's {len(rows):,} whole queries are counted"
-    )
+    counted = {example.text for example in examples if example.shape == _LOGGED}
+    _log.info(f"{len(counted):,} of the log's {len(rows):,} whole queries are counted")
     return examples
 
 
@@ -213,8 +209,8 @@ def _repeats_of_log(taught: int, everything: int) -> int:
 
 def _train(resources: Resources, settings: Settings, live: Model, examples: DataFrame, repeats: int) -> Path:
     """Train the main network from the live weights, and return the folder of the new ones."""
-    wanted = examples.where(F.col("is_learned") & F.col("split").isin("train", "validation"))
-    is_repeated = (F.col("shape") == _LOG) & (F.col("split") == "train")
+    wanted = examples.where(F.col("is_learned") & F.col("split").isin(*LEARNED_SPLITS))
+    is_repeated = (F.col("shape") == _LOGGED) & (F.col("split") == "train")
     copies = F.array_repeat(F.lit(0), F.when(is_repeated, repeats).otherwise(1))
     files = resources.tables.stash_files(wanted.withColumn("copy", F.explode(copies)).drop("copy"))
     usual_rate = settings.train.learning_rate * (_LEARNING_RATE_SHARE if live.preset.has_schedule else 1)
@@ -230,7 +226,7 @@ def _tune_whole_network(live: WholeQueryModel, examples: Sequence[WholeExample],
     Return None if the log has no inexact query to train on or to hold back, or if the examples are too few.
     """
     training = unsettled(examples, "train")
-    taught = [example for example in training if example.shape == _LOG]
+    taught = [example for example in training if example.shape == _LOGGED]
     if not (taught and unsettled(examples, _HELD_BACK)):
         return None
     from gnce.training.whole_network import fit_whole_network  # torch takes seconds to import.
@@ -261,7 +257,7 @@ def tune(run: Run, live: Model, queries: Iterable[Query], whole_queries: Sequenc
         resources.progress.detail("labelling")
         labelled = _labelled_patterns(resources, settings, resources.tables.frame(rows, QUERIES))
         examples = resources.tables.stash(FeaturizeStage.from_settings(settings).make_examples(resources, labelled))
-        is_logged = (F.col("shape") == _LOG) & ~F.col("is_open")
+        is_logged = (F.col("shape") == _LOGGED) & ~F.col("is_open")
         is_taught = F.col("is_learned") & (F.col("split") == "train")
         counts = examples.select(*map(F.count_if, (is_logged, is_logged & is_taught, is_taught)))
         counted, taught, everything = counts.collect()[0]

@@ -17,7 +17,7 @@ from gnce.estimator.model_directory import WEIGHTS, read_manifest, weight_files
 from gnce.estimator.presets import preset_named
 from gnce.estimator.vectors import Vectors, read_vectors, save_vectors
 from gnce.index.opening import map_arrays
-from gnce.index.statistics import OCCURRENCES, Statistics
+from gnce.index.statistics import ALL, Statistics, occurrence_count
 from gnce.lifecycle.runs import Run
 from gnce.numeric import Array
 from gnce.pipeline.backends.choice import check_preset
@@ -53,7 +53,7 @@ class RefreshedModel(NamedTuple):
 
 def _terms_to_embed(workdir: Workdir, files: list[str]) -> Array:
     """Return the ids of the terms that should have a vector, and have none in `files`."""
-    is_wanted = map_arrays(Statistics, workdir.index()).terms[:, OCCURRENCES] > 0
+    is_wanted = occurrence_count(map_arrays(Statistics, workdir.index()), ALL) > 0
     if workdir.state.facts(WalkFacts).terms != "all":  # The terms that went without a vector in training stay so.
         is_wanted[: workdir.state.facts(EmbedFacts).terms] = False
     for batch in read_batches(files, ["id"]):
@@ -62,7 +62,7 @@ def _terms_to_embed(workdir: Workdir, files: list[str]) -> Array:
 
 
 def _walk_files(resources: Resources, terms: Array, settings: Settings) -> list[str]:
-    """Return files of random walks through the terms. With the back end `index`, the driver makes them without Spark."""
+    """Return files of random walks through the terms. With the back end `index`, that needs no Spark."""
     ids = pa.table({"id": terms})
     if resources.backend_choice().name == "join":
         return resources.tables.stash_files(

@@ -120,7 +120,7 @@ def _comparison(candidate: Scores, live: Scores) -> str:
 
 
 def _assess(run: Run, force: bool) -> _Assessment:
-    """Score the live model, and train a candidate if it has drifted. At most one model is published, after all checks."""
+    """Score the live model, and train a candidate if it has drifted. Publish at most one model, after all checks."""
     workdir = run.workdir
     queries, refreshed = _fresh_queries(run), refresh_model(run)
     live = Model(*refreshed) if refreshed else Model.open(workdir.published_model(), verify=False)

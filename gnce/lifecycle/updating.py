@@ -1,4 +1,4 @@
-"""`gnce update`: read the source again, apply the changes given by hand, and publish the live weights over the result."""
+"""`gnce update`: read the source again, apply the given changes, and publish the live weights over the result."""
 
 import logging
 from collections import Counter

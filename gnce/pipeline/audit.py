@@ -46,7 +46,7 @@ def _match_motif(graph: GraphFrame, patterns: Array) -> DataFrame:
 
 
 def _affordable_order(upper_bound: Callable[[Array], float], patterns: Array) -> Array | None:
-    """Return the patterns in a connected order in which every prefix has few solutions, or None if greedy search fails."""
+    """Greedily seek a connected order of the patterns in which every prefix has few solutions, or return None."""
     if any(upper_bound(atoms[None]) > _MAX_ROWS for atoms in patterns):
         return None
     order: list[int] = []
@@ -63,7 +63,7 @@ def _affordable_order(upper_bound: Callable[[Array], float], patterns: Array) ->
 
 
 def _relevant_subgraph(edges: DataFrame, queries: Iterable[Array]) -> GraphFrame:
-    """Return the edges that some pattern of the queries matches, so that the full graph is read once and never joined."""
+    """Return the edges that one of the queries' patterns matches, so that the full graph is never joined."""
     matches = (
         reduce(
             and_, (F.col(name) == atom for name, atom in zip(POSITIONS, atoms, strict=True) if atom >= 0), F.lit(True)

@@ -31,7 +31,7 @@ CHANGES_SCHEMA = TRIPLES_SCHEMA.append(pa.field("is_added", pa.bool_())).append(
 _AS_DICTIONARIES = {"use_dictionary": True, "dictionary_pagesize_limit": 1 << 30, "write_statistics": False}
 
 
-class Claims(NamedTuple):
+class _Claims(NamedTuple):
     """A block of triples, with one rank for all of them or one for each."""
 
     triples: Triples
@@ -70,7 +70,7 @@ def rank_of(batch: Any, is_added: Any) -> Any:
 def send_claims(triples: Triples, ranks: Array | int, parts: int) -> Iterator[Sent]:
     """Partition claims by their subject, so that all claims about one triple reach the same task."""
     for part, rows in triples.by_subject(parts):
-        yield part, Claims(triples.take(rows).compacted(), ranks if isinstance(ranks, int) else ranks[rows])
+        yield part, _Claims(triples.take(rows).compacted(), ranks if isinstance(ranks, int) else ranks[rows])
 
 
 def _read_claims(group: RowGroup, parts: int) -> Iterator[Sent]:
@@ -99,8 +99,8 @@ def _write(store: Store, triples: Triples, **columns: Array) -> list[DataFile]:
 
 
 def settle_claims(store: Store, blocks: list[Any]) -> Iterator[Sent]:
-    """Decide one partition's claims, write its triples and changes to files, and report an Outcome. It is a job's step."""
-    if not (claims := of_kind(blocks, Claims)):
+    """As a job's step, decide one partition's claims, write its triples and changes, and report an Outcome."""
+    if not (claims := of_kind(blocks, _Claims)):
         return
     triples = Triples.joined([own.triples for own in claims])
     order, starts = triples.equal_runs()

@@ -34,7 +34,7 @@ _CAUSE = re.compile(r"^(?:Caused by)?:? ?([\w.$]+(?:Error|Exception): .+)$", re.
 
 
 class RunLogs:
-    """The log files of one run. Those of a remote work directory are copied there, as the driver's disk may not last."""
+    """The log files of one run. They are copied to a remote work directory, as the driver's disk may not last."""
 
     def __init__(self, store: Store) -> None:
         """Each remote run has a folder of its own, so that a retry does not replace the logs of the failure."""

@@ -15,7 +15,7 @@ from gnce.errors import GnceError
 from gnce.storage.locations import cache_folder, cache_folders
 
 # What the two libraries need beyond Spark's own jars, each with the SHA-256 of its file.
-ARTIFACTS = {
+_ARTIFACTS = {
     "io.delta:delta-kernel-api:4.4.1": "19c93b5e6740bb3001d3deca0b8c3fa5470197c520ffa36ffa58df98e91ae459",
     "io.delta:delta-kernel-defaults:4.4.1": "329995bbc9b2e5d74a9a7c9e968574c1e438bbb183aaf1b2c629a87ce8558fe2",
     "io.delta:delta-kernel-unitycatalog:4.4.1": "4d92b9248f8a5f9b3043fea2bb7666f0db26f5491e279c30868280be35450368",
@@ -30,7 +30,7 @@ ARTIFACTS = {
     "io.unitycatalog:unitycatalog-client:0.6.0": "48257499a86b801a3e2372cec55ac226ca1c1c7eabe5c118e7302f29a1fdbc19",
     "io.unitycatalog:unitycatalog-hadoop:0.6.0": "c47b63c961c87102b9e1d63809a0915ba4c86b7652f57c8d39ca3a05b441a150",
 }
-S3_ARTIFACTS = {
+_S3_ARTIFACTS = {
     "org.apache.hadoop:hadoop-aws:3.4.2": "d2d24e6b715b5656b9d238bf13b6682a07e2004dd36aad74a73aeb854319f4d9",
     "software.amazon.awssdk:bundle:2.29.52": "62638f33045690c6bc5e496b54b0b2e89a9ad38cbedacdf6e017fea6bc85f55c",
     "software.amazon.s3.analyticsaccelerator:analyticsaccelerator-s3:1.2.1": (
@@ -68,7 +68,7 @@ def find_jars(folder: str | None = None, for_s3: bool = False) -> list[Path]:
         if jars := sorted(Path(folder).absolute().glob("*.jar")):
             return jars
         raise GnceError(f"spark.jars is {folder}, which holds no .jar file. Copy there those that `gnce jars` lists.")
-    return [cached_artifact(*artifact) for artifact in (ARTIFACTS | (S3_ARTIFACTS if for_s3 else {})).items()]
+    return [cached_artifact(*artifact) for artifact in (_ARTIFACTS | (_S3_ARTIFACTS if for_s3 else {})).items()]
 
 
 def cached_artifact(artifact: str, checksum: str, extension: str = "jar") -> Path:

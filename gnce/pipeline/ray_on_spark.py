@@ -79,7 +79,7 @@ def _has_gpus(spark: SparkSession) -> bool:
 
 
 def _one_worker_a_node(spark: SparkSession, uses_gpus: bool) -> dict[str, int]:
-    """Return the options that limit a node to one core. Ray would take all of a machine's, which an executor may lack."""
+    """Return the options that limit a node to one core. Ray would take all cores, which an executor may not have."""
     if not str(spark.sparkContext.master).startswith(("spark://", "yarn")):
         return {}
     return {"num_cpus_worker_node": 1, "num_gpus_worker_node": int(uses_gpus)}

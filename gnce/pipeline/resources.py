@@ -149,9 +149,7 @@ class Resources:
         return max(self._settings.sample.queries, 20 * self._settings.sample.whole_query_count)
 
     def backend_choice(self) -> BackendChoice:
-        """Return the back end and the reason for it. The choice is kept until the graph changes, even on another
-        cluster.
-        """
+        """Return the back end and the reason for it. The choice holds until the graph changes, on any cluster."""
         state, graph = self.state, self.state.signature("statistics") or ""
         if self._settings.engine != "auto":
             return BackendChoice(graph=graph, name=self._settings.engine, reason=CHOSEN_BY_SETTING)

@@ -125,7 +125,7 @@ def open_spark(
 
 
 def _is_not_from_py4j(record: logging.LogRecord) -> bool:
-    """Drop the log records of py4j, which logs a traceback for each Ctrl-C and lost connection, and raises it as well."""
+    """Drop py4j's log records. It logs a traceback for each Ctrl-C and lost connection, and raises it as well."""
     return Path(record.pathname).parent.name != "py4j"
 
 
@@ -193,7 +193,7 @@ def _start(given: dict[str, str], jars: list[Path], scratch: Path, log: Path) ->
 
 @contextmanager
 def _interrupt_handler_kept() -> Iterator[None]:
-    """Restore the handler of Ctrl-C after the block. pyspark's own raises a Py4JError, and would outlive the session."""
+    """Restore the handler of Ctrl-C afterwards. pyspark's own raises a Py4JError, and would outlive the session."""
     handler = signal.getsignal(signal.SIGINT)
     try:
         yield
@@ -204,7 +204,7 @@ def _interrupt_handler_kept() -> Iterator[None]:
 
 @contextmanager
 def environment(variables: dict[str, str]) -> Iterator[None]:
-    """Set environment variables within the block, for child processes that a library starts with no options for them."""
+    """Set environment variables within the block, for the child processes that a library starts."""
     previous = {name: os.environ.get(name) for name in variables}
     os.environ.update(variables)
     try:

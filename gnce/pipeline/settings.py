@@ -17,7 +17,7 @@ def gather_overrides(
     preset: str | None = None,
     exclude: Location | Iterable[Location] = (),
 ) -> dict[str, Any]:
-    """Return the user's settings by dotted key. `preset` wins over `settings`, and those over the TOML file `config`."""
+    """Return the user's settings by dotted key. `preset` wins over `settings`, and those over the file `config`."""
     in_file = parse_config(read_text(config), config) if config else {}
     overrides = merge_overrides(in_file, settings, {"preset": preset} if preset else {})
     listed = overrides.get("sample.exclude", [])

@@ -18,9 +18,9 @@ from gnce.numeric import Array
 from gnce.storage.parquet import flat_patterns
 
 SPLITS = {"train": 80, "validation": 5, "calibration": 10, "test": 5}
-"""The percentage of queries in each split. More held-out queries steady the intervals and scores, and leave fewer to
-train.
-"""
+"""The percentage of queries in each split. Holding out more steadies the scores, and leaves fewer to learn from."""
+LEARNED_SPLITS = ("train", "validation")
+"""The splits that training reads. The others are held out."""
 SPLIT_OF_PERCENTILE = np.repeat(list(SPLITS), list(SPLITS.values()))
 QUERIES = "id long, shape string, split string, patterns array<int>"
 

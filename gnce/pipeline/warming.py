@@ -14,9 +14,8 @@ from gnce.estimator.graph_view import view_of
 from gnce.estimator.presets import preset_named
 from gnce.execute.graph import Graph
 from gnce.index.arrays import frozen, no_rows
-from gnce.index.dictionary import Dictionary
-from gnce.index.orders import Index
-from gnce.index.statistics import Degrees, Statistics
+from gnce.index.opening import blank_arrays
+from gnce.index.statistics import Degrees
 from gnce.jit.precompiling import Call, compiling_beside
 from gnce.summary.links import Counts, unfold
 from gnce.workload.drawing import new_recipe
@@ -29,9 +28,7 @@ def _blank(dtype: type, *shape: int) -> np.ndarray:
 @contextmanager
 def warming_kernels(preset: str) -> Iterator[None]:
     """Compile the preset's kernels while the block runs. Only the arguments' types matter, so the graph is empty."""
-    statistics = Statistics(_blank(np.int64, 2, 4), _blank(np.float64, 2, 7), _blank(np.int64, 2, 2, 2, 2))
-    dictionary = Dictionary(_blank(np.uint8, 2), _blank(np.int64, 2), _blank(np.int32, 2))
-    index = Index(_blank(np.int64, 4, 2), _blank(np.int64, 0))
+    dictionary, statistics, index = blank_arrays()
     view = view_of(Graph(dictionary, statistics, index, no_rows(Degrees)), Budget(1))
     if preset_named(preset).has_summary:
         one = np.ones(1, np.int64)
@@ -39,11 +36,8 @@ def warming_kernels(preset: str) -> Iterator[None]:
     weights = _blank(np.float32, 2), _blank(np.int64, 2, 3), _blank(np.int64, 2), _blank(np.float32, 2, 2)
     model = ModelArrays(Network(*weights, 1, False, False), _blank(np.float64, 2), 1.0)
     scratch, recipe = new_scratch(index), new_recipe(statistics, [1.0] * len(SHAPES), 1, 1, 0)
-    patterns, numbers, own = (
-        np.zeros((2, 3), np.int32),
-        np.zeros(2, np.int64),
-        f"gnce.estimator.presets.{preset}:PRESET.kernels",
-    )
+    patterns, numbers = np.zeros((2, 3), np.int32), np.zeros(2, np.int64)
+    own = f"gnce.estimator.presets.{preset}:PRESET.kernels"
     drawing = [
         Call.like("gnce.workload.drawing:draw_queries", index, statistics, dictionary, scratch, recipe, numbers),
         Call.like("gnce.training.walks:random_walks", index, numbers.astype(np.int32), 1, 1, 1),

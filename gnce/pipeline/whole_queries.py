@@ -20,7 +20,7 @@ from gnce.pipeline.backends import LABELS
 from gnce.pipeline.backends.indexed import label_row
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.spark_internals import parse_schema
-from gnce.pipeline.splits import SPLIT_OF_PERCENTILE, text_percentile
+from gnce.pipeline.splits import LEARNED_SPLITS, SPLIT_OF_PERCENTILE, text_percentile
 from gnce.pipeline.summarizing.source import GraphOfModel
 from gnce.sparql.parsing import parse_whole
 from gnce.sparql.query import NO_PREFIXES
@@ -38,18 +38,18 @@ _SMALL_WORKS = (1 << 14, 1 << 17)
 _WORK_DIVISOR = 20  # A unit of an operator's work takes that much longer than scanning a row.
 
 Row = dict[str, Any]
-RowMap = Callable[[Graph, Iterable[Row]], Iterable[Row]]
+_RowMap = Callable[[Graph, Iterable[Row]], Iterable[Row]]
 
 
 def _map_batches(
-    open_graph: Callable[[], Graph], function: RowMap, schema: pa.Schema, batches: Iterable[pa.RecordBatch]
+    open_graph: Callable[[], Graph], function: _RowMap, schema: pa.Schema, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     graph = open_graph()
     for batch in batches:
         yield pa.RecordBatch.from_pylist(list(function(graph, batch.to_pylist())), schema)
 
 
-def _map_rows(open_graph: Callable[[], Graph], rows: DataFrame, function: RowMap, schema: str) -> DataFrame:
+def _map_rows(open_graph: Callable[[], Graph], rows: DataFrame, function: _RowMap, schema: str) -> DataFrame:
     """Apply `function` to the rows in Spark tasks, each of which opens the graph once. The result has `schema`."""
     fields, arrow_schema = parse_schema(schema)
     return rows.mapInArrow(partial(_map_batches, open_graph, function, arrow_schema), fields)
@@ -81,7 +81,7 @@ def _sample(budget: int, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
     for row in rows:
         query = parse_whole(row["text"], NO_PREFIXES)
         budgets = [Budget(budget)]
-        if graph.has_triples and row["split"] in ("train", "validation"):  # A small budget leaves more to learn.
+        if graph.has_triples and row["split"] in LEARNED_SPLITS:  # A small budget leaves more to learn.
             budgets.append(Budget(budget, _SMALL_WORKS[row["id"] % len(_SMALL_WORKS)]))
         yield from (row | sample_columns(sample_whole(graph, query, row["counts_rows"], own)) for own in budgets)
 
@@ -103,7 +103,7 @@ def _excluded_texts(workloads: Iterable[str], prefixes: Mapping[str, str]) -> fr
 def draw_whole_queries(
     resources: Resources, settings: SampleSettings, seed: int, prefixes: Mapping[str, str]
 ) -> DataFrame:
-    """Return the first distinct queries in the order of their draws, as WHOLE_QUERIES. A small graph may yield too few."""
+    """Return the first distinct queries that are drawn, as WHOLE_QUERIES. A small graph may yield too few."""
     wanted, excluded = settings.whole_query_count, _excluded_texts(settings.exclude, prefixes)
     tasks = resources.even_partitions  # Draws take equally long, and each task needs a survey.
     numbers = resources.spark.range(int(_SPARE_DRAWS * wanted), numPartitions=tasks)

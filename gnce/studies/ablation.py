@@ -24,6 +24,7 @@ from gnce.evaluation.labelled import AnyQuery
 from gnce.evaluation.metrics import figure, q_errors, summarize
 from gnce.numeric import CEILING, Array
 from gnce.pipeline.settings import resolve_settings
+from gnce.pipeline.splits import LEARNED_SPLITS
 from gnce.pipeline.stages.featurize import FeaturizeStage, in_range
 from gnce.pipeline.stages.train import TrainStage
 from gnce.pipeline.tables import Tables
@@ -71,7 +72,7 @@ def _without_statistics(examples: DataFrame, preset: Preset) -> DataFrame:
 
 
 def _test_parts(study: Study[Query]) -> DataFrame:
-    """Return each test query's connected parts, with the query's number as id. A query with an unknown term has none."""
+    """Return the test queries' connected parts, with the query's number as id. One with an unknown term has none."""
     rows, graph = [], study.run.resources.open_dictionary()
     for number, query in enumerate(study.pooled().queries):
         parts = graph.connected_parts(query) or []
@@ -141,7 +142,7 @@ def run(given: Study[AnyQuery]) -> dict[str, Any]:
     if not workdir.state.are_labels_current:
         raise GnceError(f"The labels are for an earlier graph. Count new ones: gnce retrain --workdir {workdir.store}")
     drawn = tables.read("queries").orderBy("id").limit(study.run.settings.sample.queries)
-    learned = drawn.where(F.col("split").isin("train", "validation"))
+    learned = drawn.where(F.col("split").isin(*LEARNED_SPLITS))
     queries = in_range(learned, tables.read("labels"), study.run.settings.featurize).unionByName(_test_parts(study))
     owners = np.repeat(list(study.workloads), [len(workload.queries) for workload in study.workloads.values()])
     return {

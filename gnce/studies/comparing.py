@@ -17,7 +17,9 @@ from gnce.evaluation.baselines.base import Examples
 from gnce.evaluation.baselines.catalog import BASELINES, PreparedBaseline, baseline_class, open_baseline
 from gnce.evaluation.comparison import Comparison, describe_trial, try_out
 from gnce.evaluation.metrics import figure
+from gnce.index.arrays import size_in_bytes
 from gnce.lifecycle.runs import Run
+from gnce.pipeline.splits import LEARNED_SPLITS
 from gnce.pipeline.stages.evaluate import EVALUATIONS
 from gnce.pipeline.stages.featurize import in_range, without_hard_shapes
 from gnce.pipeline.stages.label import current_labels
@@ -41,7 +43,7 @@ def baseline_examples(run: Run) -> DataFrame:
 
     Hard shapes are left out, and so are queries with no solution, whose count has no logarithm.
     """
-    queries = run.resources.tables.read("queries").where(F.col("split").isin("train", "validation"))
+    queries = run.resources.tables.read("queries").where(F.col("split").isin(*LEARNED_SPLITS))
     queries = without_hard_shapes(queries).orderBy("id").limit(_MAX_EXAMPLES)
     labels = current_labels(run.resources, queries, run.settings.label)
     labelled = in_range(queries, labels, run.settings.featurize).where("count > 0")
@@ -69,8 +71,9 @@ def _costs(state: State, prepared: PreparedBaseline) -> dict[str, Any]:
 def _own_costs(state: State, model: Model) -> dict[str, Any]:
     """Return the same for gnce's model. Its size is that of its unpacked arrays, as a baseline's is."""
     graph, network = model.graph, model.arrays.network
-    arrays = *graph.statistics, *graph.index, *graph.degrees, network.weights, network.vector_ids, network.vectors
-    size = sum(array.nbytes for array in (*arrays, *(graph.summary if isinstance(graph, ColouredGraph) else ())))
+    learned = network.weights, network.vector_ids, network.vectors
+    summary = graph.summary if isinstance(graph, ColouredGraph) else ()
+    size = size_in_bytes(graph.statistics, graph.index, graph.degrees, learned, summary)
     return {"bytes": size, "preparation_seconds": stage_seconds(state, _FOR_GNCE)}
 
 

@@ -11,7 +11,6 @@ import re
 import site
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from importlib.metadata import version
@@ -29,8 +28,6 @@ PROGRESS, FAILURE, HISTORY = "progress.txt", "failure.txt", "history.json"
 """Files that a training run writes: its state in a line, its traceback, and each epoch's losses."""
 LATEST = "latest.safetensors"
 """The file in a checkpoint that training resumes from: the last epoch's weights and the optimizer's state."""
-
-
 READY = "GNCE_RAY_ENVIRONMENT"
 """The variable that marks an environment from `ray_environment`. The driver refuses to start Ray without it."""
 OBJECT_STORE_BYTES = 100 << 20
@@ -38,9 +35,7 @@ OBJECT_STORE_BYTES = 100 << 20
 _LONGEST_RAY_FOLDER = 39
 """In bytes. Ray puts its sockets there, and the system limits the length of a socket's path."""
 _TURNS_A_FENCE = 4
-"""The polls, of half a second each, between checks of the lock. Fewer notice a lost lock sooner, and ask the store
-more.
-"""
+"""The half-second polls between checks of the lock. Fewer notice a lost lock sooner, and ask the store more."""
 ON_LOOPBACK = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Makes Ray bind to 127.0.0.1.
     **dict.fromkeys(["GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"], "lo0" if sys.platform == "darwin" else "lo"),
@@ -98,8 +93,8 @@ def ray_environment(home: Path, is_local: bool) -> dict[str, str]:
 
     `home` becomes Ray's home directory, and is prepared here.
     """
-    # Unless this file is in the home directory, Ray asks cloud metadata addresses where it is running.
     home.mkdir(exist_ok=True)
+    # Unless this file is in the home directory, Ray asks cloud metadata addresses where it is running.
     (home / "ray_bootstrap_config.yaml").write_text("{}")
     own_home = Path("~").expanduser()
     found_by_home = {
@@ -179,7 +174,7 @@ def check_training_libraries() -> None:
     success = cache_folder("checked") / _installation()
     if success.exists():
         return
-    with tempfile.TemporaryDirectory() as home:
+    with TemporaryDirectory() as home:
         variables = os.environ | ray_environment(Path(home), is_local=True)
         trial = subprocess.run([sys.executable, "-P", "-c", _IMPORTS], env=variables, capture_output=True, text=True)
     if trial.returncode:

@@ -19,12 +19,13 @@ from torch import Tensor, distributed, nn
 from gnce.estimator.model_directory import WEIGHTS, WHOLE_WEIGHTS
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import preset_named
+from gnce.index.parts import unpack_term_statistics
 from gnce.storage.parquet import read_shard
 from gnce.storage.stores import open_store
 from gnce.training.batches import BatchCutter, Targets, descend, scheduled_rate
 from gnce.training.launching import HISTORY, LATEST, TrainingJob
 from gnce.training.network import QueryNetwork
-from gnce.training.vectors import unpack_statistics, vector_table
+from gnce.training.vectors import vector_table
 from gnce.training.whole_examples import read_whole_examples
 from gnce.training.whole_network import fit_whole_network
 
@@ -63,7 +64,7 @@ class _Worker:
     def _read_shard(self) -> tuple[BatchCutter, BatchCutter]:
         """Return this worker's examples for training and for validation."""
         job = self._job
-        statistics = unpack_statistics(open_store(job.workdir).read(job.statistics) or b"")
+        statistics = unpack_term_statistics(open_store(job.workdir).read(job.statistics) or b"")
         vectors = vector_table(job.embedding_files, job.dimensions, job.seed)
         shard = pa.Table.from_batches(
             batch.filter(batch["is_learned"]) for batch in read_shard(job.example_files, self._rank, self._workers)

@@ -52,7 +52,7 @@ class TPNLayer(MessagePassing):
         return triples
 
 
-class UndirectedLayer(TPNLayer):
+class _UndirectedLayer(TPNLayer):
     """The paper's ablation: a node reads itself first and its neighbour last, whichever is the subject."""
 
     def forward(self, x: Tensor, edge_index: Tensor, edge_attr: Tensor) -> Tensor:
@@ -69,7 +69,7 @@ class QueryNetwork(nn.Module):
         super().__init__()
         self.architecture = architecture
         self.project = nn.Identity() if architecture.is_paper else nn.Linear(dimensions, architecture.vector_width)
-        kind = TPNLayer if is_directed else UndirectedLayer
+        kind = TPNLayer if is_directed else _UndirectedLayer
         self.layers = nn.ModuleList(
             kind(architecture.node_width, architecture.edge_width, *widths) for widths in architecture.layers
         )

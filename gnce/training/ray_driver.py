@@ -43,7 +43,7 @@ def _torch_can_use_gpu() -> bool:
 
 
 def _usable_gpus() -> int:
-    """Return the number of free GPUs, or 0 if torch cannot train on one. Ray also counts those with no fitting driver."""
+    """Return the number of free GPUs, or 0 if torch cannot train on one. Ray counts any GPU, usable or not."""
     free = int(ray.available_resources().get("GPU", 0))
     if not free:
         return 0

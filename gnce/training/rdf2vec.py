@@ -25,7 +25,7 @@ class _EpochCounter(CallbackAny2Vec):
 
 
 def _freeze(model: Word2Vec, ids: Array, frozen: Iterable[pa.RecordBatch]) -> None:
-    """Load known terms' vectors into the model and lock them. Their context vectors come too, to keep the same space."""
+    """Load known terms' vectors into the model and lock them. Their context vectors come too, to keep the space."""
     rows = np.full(ids.max() + 2, -1)
     rows[ids] = np.arange(len(ids))
     for batch in frozen:
@@ -51,8 +51,7 @@ def train_vectors(
     on_epoch: Callable[[int], None],
     frozen: Iterable[pa.RecordBatch] = (),
 ) -> tuple[Array, Array, Array]:
-    """Return the term ids in the corpus, their vectors, and their context vectors. Those in `frozen` keep their
-    vectors.
+    """Return the corpus's term ids, their vectors, and their context vectors. Those in `frozen` keep their vectors.
 
     The corpus has one walk a line, as term ids, in random order. It is a file since no other input to gensim scales
     with the cores.

@@ -8,9 +8,8 @@ from safetensors.numpy import load_file
 
 from gnce.estimator.features import FIRST_TERM_VECTOR, RANDOM_VECTOR
 from gnce.estimator.vectors import Vectors
-from gnce.index.arrays import frozen
-from gnce.index.parts import pack_columns, unpack_columns
-from gnce.index.statistics import Statistics
+from gnce.index.parts import pack_term_statistics
+from gnce.index.statistics import Statistics, term_id_count
 from gnce.numeric import Array
 from gnce.storage.parquet import flat_values, read_batches
 
@@ -33,17 +32,8 @@ def projected(vectors: Array, weights_file: Path) -> Array:
 
 def pack_statistics(statistics: Statistics, example_files: Sequence[str]) -> bytes:
     """Serialize the statistics of the examples' terms. This small file is all that a worker needs of the graph."""
-    is_used = np.zeros(len(statistics.terms), bool)
+    is_used = np.zeros(term_id_count(statistics), bool)
     for batch in read_batches(example_files, ["patterns"]):
         atoms = flat_values(batch["patterns"])
         is_used[atoms[(atoms >= 0) & (atoms < len(is_used))]] = True
-    ids, shape = np.flatnonzero(is_used), np.array(statistics.terms.shape)
-    return pack_columns(statistics._asdict() | {"terms": statistics.terms[ids], "ids": ids, "shape": shape})
-
-
-def unpack_statistics(packed: bytes) -> Statistics:
-    """Read what `pack_statistics` wrote. The rows of all other terms are zero, and take no memory."""
-    columns = unpack_columns(packed)
-    terms = np.zeros(columns["shape"], np.int64)
-    terms[columns["ids"]] = columns["terms"]
-    return Statistics(*map(frozen, (terms, columns["predicates"], columns["hubs"])))
+    return pack_term_statistics(statistics, np.flatnonzero(is_used))

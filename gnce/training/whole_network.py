@@ -40,7 +40,7 @@ class WholeBatch(NamedTuple):
 
 
 class WholeNetwork(nn.Module):
-    """Averages a layer over a sample's steps, and returns a correction and a spread from that and the query's features."""
+    """Averages a layer over a sample's steps. From that and the query's features come a correction and a spread."""
 
     def __init__(self) -> None:
         super().__init__()

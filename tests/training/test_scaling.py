@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 from gnce.index.opening import map_arrays
+from gnce.index.parts import unpack_term_statistics
 from gnce.index.statistics import Statistics
 from gnce.storage.parquet import flat_values, read_rows
 from gnce.storage.workdir import Workdir
 from gnce.training.launching import ray_environment
-from gnce.training.vectors import pack_statistics, unpack_statistics
+from gnce.training.vectors import pack_statistics
 
 CHOICES = """
 from types import SimpleNamespace as Made
@@ -37,6 +38,6 @@ def test_workers_follow_the_free_gpus_that_torch_can_use(tmp_path):
 
 def test_a_worker_gets_the_statistics_of_its_terms_and_no_index(first_run, tables):
     whole, files = map_arrays(Statistics, Workdir.open(first_run.workdir).index()), tables.files("examples")
-    own, atoms = unpack_statistics(pack_statistics(whole, files)), flat_values(read_rows(files)["patterns"])
+    own, atoms = unpack_term_statistics(pack_statistics(whole, files)), flat_values(read_rows(files)["patterns"])
     used = np.isin(np.arange(len(whole.terms)), atoms)
     assert np.array_equal(own.terms, whole.terms * used[:, None]) and np.array_equal(own.predicates, whole.predicates)

@@ -17,8 +17,9 @@ from gnce.storage.locations import cache_folder
 CHOSEN_BY_SETTING = "the setting engine says so"
 _MIB, _GIB = 1 << 20, 1 << 30
 _FITS_ANY_MACHINE, _FITS_ANY_CONTAINER = 256 * _MIB, 16 * _MIB
-"""A smaller index is assumed to fit, on one machine or on a cluster. Higher limits spare more runs the Spark job that
-measures the nodes, at the risk of running out of memory.
+"""A smaller index is assumed to fit, on one machine or on a cluster.
+
+Higher limits spare more runs the Spark job that measures the nodes, at the risk of running out of memory.
 """
 _GROUPS = Path("/sys/fs/cgroup")
 _LEAST_OVERHEAD = 384 * _MIB
@@ -34,7 +35,7 @@ class Room(NamedTuple):
 
 
 def index_needs(triples: int, terms: int, text_bytes: int) -> Room:
-    """Return the room for an index: memory for what kernels read at random, and disk for it both packed and unpacked."""
+    """Return the room for an index: memory for what kernels read at random, and disk for it packed and unpacked."""
     memory = 32 * triples + 64 * terms
     return Room(memory, memory + 28 * triples + 48 * terms + 1.5 * text_bytes)
 
@@ -64,10 +65,10 @@ def _bytes(amount: str) -> int:
     return int(number) << 10 * "bkmgtp".index(unit or "m")
 
 
-def container_memory(conf: Mapping[str, str]) -> float:
+def _container_memory(conf: Mapping[str, str]) -> float:
     """Return the bytes that each Python worker may map under YARN, which counts a shared page once for each process.
 
-    >>> container_memory({"spark.executor.memory": "40g", "spark.executor.cores": "4"}) / 2**30
+    >>> _container_memory({"spark.executor.memory": "40g", "spark.executor.cores": "4"}) / 2**30
     1.0
     """
     heap, factor = _bytes(conf.get("spark.executor.memory", "1g")), conf.get("spark.executor.memoryOverheadFactor", 0.1)
@@ -84,7 +85,7 @@ def executor_room(context: SparkContext) -> Room:
     if context.master != "yarn":
         return Room(memory, disk)
     advice = ", under YARN, where spark.executor.memoryOverhead gives each task more"
-    return Room(min(memory, container_memory(dict(context.getConf().getAll()))), disk, advice)
+    return Room(min(memory, _container_memory(dict(context.getConf().getAll()))), disk, advice)
 
 
 def choose_backend(needed: Room, room: Callable[[], Room], is_embedded: bool) -> tuple[str, str]:

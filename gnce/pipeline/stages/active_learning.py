@@ -39,9 +39,7 @@ ACTIVE_EXAMPLES = "active_examples"
 _DRAWS_A_CANDIDATE = 2
 """Draws for each candidate, since duplicates and other splits drop out. More fill the pool better, and take longer."""
 _WIDEST = 5.0
-"""A cap on an interval's width, ln(high / low). A higher one favours the widest, which are mostly noise that no label
-removes.
-"""
+"""A cap on an interval's ln(high / low). A higher one favours the widest, which are mostly irreducible noise."""
 
 
 def _rate_batches(index: Locate, of_model: Locate, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -54,14 +52,10 @@ def _rate_batches(index: Locate, of_model: Locate, batches: Iterable[pa.RecordBa
 
 
 def most_uncertain(rated: DataFrame, count: int, seed: int) -> DataFrame:
-    """Draw `count` queries without replacement, in proportion to `uncertainty`. The top ones alone would be too alike."""
+    """Draw `count` queries without replacement, in proportion to `uncertainty`. The top ones would be too alike."""
     chance = (F.pmod(F.xxhash64("id", F.lit(seed)), F.lit(1 << 40)) + 1) / (1 << 40)
-    return (
-        rated.where("uncertainty > 0")
-        .orderBy(-F.log(chance) / F.col("uncertainty"), "id")
-        .limit(count)
-        .drop("uncertainty")
-    )
+    key = -F.log(chance) / F.col("uncertainty")  # Exponential, with the uncertainty as its rate.
+    return rated.where("uncertainty > 0").orderBy(key, "id").limit(count).drop("uncertainty")
 
 
 @dataclass(frozen=True)
@@ -77,7 +71,7 @@ class ActiveLearning:
     def choose(
         self, resources: Resources, weights: Path, architecture: Architecture, earlier: list[DataFrame]
     ) -> DataFrame:
-        """Return one round's QUERIES, rated with these weights. None of them is in the table `queries` or in `earlier`."""
+        """Return one round's QUERIES, rated with these weights. None is in the table `queries` or in `earlier`."""
         store, name, tables = resources.store, f"{SCRATCH}/{uuid.uuid4().hex}", resources.tables
         assemble = CalibrateStage(self.settings).assemble
         store.put(assemble(resources, weights, tables.files("examples"), architecture, WholeQueryModel())[0], name)
@@ -97,7 +91,7 @@ class ActiveLearning:
         return examples.withColumn("query_features", F.slice("query_features", 1, architecture.query_features))
 
     def _candidates(self, resources: Resources, number: int) -> DataFrame:
-        """Draw the pool of round `number`. The draws go on from where the stage `sample` stopped, so their ids are new."""
+        """Draw the pool of round `number`. The ids go on from where the stage `sample` stopped, so they are new."""
         settings, preset, state = self.settings, preset_named(self.settings.preset), resources.state
         draws = _DRAWS_A_CANDIDATE * settings.active.pool * self.queries_a_round
         first = state.facts(SampleFacts).draws + number * draws

@@ -115,7 +115,7 @@ class CalibrateStage(Stage):
         architecture: Architecture,
         whole: WholeQueryModel,
     ) -> tuple[Path, int]:
-        """Write a calibrated model to a local folder. Return that, and the number of examples that sized its intervals."""
+        """Write a calibrated model to a local folder. Return that, and how many examples sized its intervals."""
         folder = self._gather_files(resources, weights)
         manifest = Manifest(
             gnce_version=VERSION,

@@ -24,7 +24,7 @@ _ROWS_A_FILE = 100_000
 
 
 def _write_corpus(walk_files: Sequence[str], seed: int, corpus: Path) -> None:
-    """Write one walk a line, shuffled, since gensim reads in file order. They take less memory than the vectors will."""
+    """Write one walk a line, shuffled, since gensim reads in order. They take less memory than the vectors will."""
     walks = read_rows(walk_files).sort_by([("term", "ascending"), ("number", "ascending")])
     tokens, order = walks["tokens"].combine_chunks(), np.random.default_rng(seed).permutation(len(walks))
     with corpus.open("wb") as file:

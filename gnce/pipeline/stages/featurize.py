@@ -24,10 +24,12 @@ from gnce.estimator.preset import Preset
 from gnce.estimator.presets import preset_named
 from gnce.execute.graph import Graph
 from gnce.index.opening import Locate, folder_of
+from gnce.index.statistics import term_id_count
 from gnce.numeric import CEILING
 from gnce.pipeline.backends import as_labels
 from gnce.pipeline.backends.choice import check_preset
 from gnce.pipeline.resources import Resources
+from gnce.pipeline.splits import LEARNED_SPLITS
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.summarizing.source import GraphOfModel, adopted
 from gnce.pipeline.whole_queries import sample_whole_queries
@@ -39,7 +41,6 @@ _OPEN_EVERY = 8
 
 More copies teach the open world better, and lengthen training.
 """
-_LEARNED_SPLITS = ("train", "validation")
 _SMALL_WORKS = (1 << 14, 1 << 15, 1 << 16)
 """Budgets, in units of work, under which half of the exactly counted training queries are probed again.
 
@@ -54,11 +55,11 @@ _SCHEMA = (
 
 
 def _examples(preset: Preset, view: GraphView, batch: pa.RecordBatch, is_open: bool) -> pa.RecordBatch:
-    """Return the queries with their features. With `is_open`, some of their constants are hidden as if they were new."""
+    """Return the queries with their features. With `is_open`, some constants are hidden as if they were new."""
     patterns, offsets = flat_patterns(batch["patterns"])
     is_kept = np.ones(len(batch), np.bool_)
     if is_open:
-        hide_entities(patterns, offsets, len(view.statistics.terms), is_kept)
+        hide_entities(patterns, offsets, term_id_count(view.statistics), is_kept)
     features = preset.kernels.featurize_each(view, patterns, offsets)
     return pa.record_batch(
         {name: batch[name] for name in ("id", "shape", "split", "count")}
@@ -91,7 +92,7 @@ def _featurize_batches(
         batch = adopted(graph, terms, given) if preset.has_summary else given
         examples = _examples(preset, view, batch, is_open=False)
         # Most queries are counted exactly, and teach nothing. With less work, they teach what a small budget needs.
-        is_spare = np.array(examples["is_settled"]) & np.isin(np.array(batch["split"]), _LEARNED_SPLITS) & preset.probes
+        is_spare = np.array(examples["is_settled"]) & np.isin(np.array(batch["split"]), LEARNED_SPLITS) & preset.probes
         turns = np.where(is_spare, batch["id"].to_numpy() % (2 * len(_SMALL_WORKS)), len(_SMALL_WORKS))
         yield examples.filter(turns >= len(_SMALL_WORKS))
         for turn, work in enumerate(_SMALL_WORKS):

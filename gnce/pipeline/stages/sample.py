@@ -46,7 +46,7 @@ def without_duplicates(drawn: DataFrame, excluded: DataFrame) -> DataFrame:
 
 
 def first_queries(distinct: DataFrame, count: int) -> DataFrame:
-    """Return the `count` queries with the lowest ids. Unlike a sort and a limit, it gives no task more than one block."""
+    """Return the `count` queries with the lowest ids. Unlike a sort and a limit, no task gets more than one block."""
     block = F.floor(F.col("id") / _BLOCK)
     for number, size in sorted(distinct.groupBy(block).count().collect()):
         if size >= count:

@@ -19,7 +19,7 @@ ALL_TERMS_UP_TO = 200_000
 """
 
 
-def terms_in_training(queries: DataFrame, predicates: DataFrame) -> DataFrame:
+def _terms_in_training(queries: DataFrame, predicates: DataFrame) -> DataFrame:
     """Return the ids of all predicates and of the training queries' constants.
 
     The other splits' terms are left out, so that their queries lack vectors as often as a user's will.
@@ -49,7 +49,7 @@ class WalkStage(Stage):
         if is_all:
             terms = tables.read("occurrences")
         else:
-            terms = terms_in_training(tables.read("queries"), tables.read("predicates"))
+            terms = _terms_in_training(tables.read("queries"), tables.read("predicates"))
         spread = terms.select("id").repartition(
             resources.tasks(resources.state.facts(EncodeFacts).terms / _TERMS_A_TASK)
         )

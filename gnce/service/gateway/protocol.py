@@ -64,7 +64,7 @@ class ProtocolRequest(NamedTuple):
         return any(name.startswith("$") for name, _ in (*self.in_url, *self.in_form))
 
     def outgoing(self, query: str) -> Outgoing:
-        """Return the request with this query. It is encoded anew, so the upstream reads only what the gateway has read."""
+        """Return the request with this query, encoded anew so that the upstream reads only what the gateway did."""
         own = [("query", query)]
         in_url = _encoded(self.in_url + own * (self.carrier == "url"))
         if self.method != "POST":

@@ -42,7 +42,7 @@ class Upstream:
 
     @cached_property
     def _session(self) -> aiohttp.ClientSession:
-        """The pool of connections. It takes no proxy from the environment, keeps no cookie, and decompresses nothing."""
+        """The connection pool. It takes no proxy from the environment, keeps no cookie, and decompresses nothing."""
         connect = min(self._timeout, _MAX_CONNECT_SECONDS)
         return aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
@@ -82,9 +82,7 @@ class Upstream:
         )
 
     async def relay(self, reply: aiohttp.ClientResponse, added: Headers, send: Send) -> None:
-        """Stream a reply to the client. Each piece is read only once the client has taken the last, which bounds
-        memory.
-        """
+        """Stream a reply to the client. To bound memory, a piece is read only once the client has taken the last."""
         headers = [(name.lower(), value) for name, value in reply.raw_headers if name.lower() not in _OWN_HEADERS]
         for place, (name, value) in enumerate(headers):
             if name == b"location":  # A relative one would lead the client back to the gateway.

@@ -1,9 +1,7 @@
 """Loading of the kernels that estimating and planning need, so that no client waits for them."""
 
-import numpy as np
-
 from gnce.estimator.estimator import Estimator
-from gnce.index.statistics import PREDICATE_ROW
+from gnce.index.statistics import predicate_ids
 from gnce.optimizer import planner
 from gnce.optimizer.sizes import takes_whole_queries
 
@@ -23,7 +21,6 @@ def warm_up(estimator: Estimator) -> None:
     quick, graph = estimator.with_budget(work_budget=100_000), estimator.model.graph
     planner.plan_of(planner.order_of(quick, _JOIN, False, False))
     if takes_whole_queries(estimator):
-        first = int(np.argmax(graph.statistics.terms[:, PREDICATE_ROW] > 0))
-        predicate = graph.term_text(first) if graph.has_triples else "<urn:p>"
+        predicate = graph.term_text(int(predicate_ids(graph.statistics)[0])) if graph.has_triples else "<urn:p>"
         for clause in _CLAUSES:
             quick.estimate(f"SELECT DISTINCT ?a {{ {clause.replace(' P', f' {predicate}')} }}", rows=True)

@@ -87,7 +87,7 @@ def _outline(draws: DataFrame) -> DataFrame:
 
 
 def _begin(steps: Steps, predicates: DataFrame, draws: DataFrame) -> DataFrame:
-    """Give each draw its first node: a uniformly drawn subject or, in 15% of draws, a subject of a uniform predicate."""
+    """Give each draw its first node: a uniform subject or, in 15% of draws, a subject of a uniform predicate."""
     drawn = _choice(predicates.count(), "predicate") == F.col("number")
     within = F.when(_choice(100, "begin") < 85, steps.subjects).otherwise(F.col("uses"))
     begun = steps.take(draws.join(F.broadcast(predicates), drawn), within, _random("subject"))
@@ -162,9 +162,7 @@ def _close_cycles(steps: Steps, edges: DataFrame, paths: DataFrame) -> DataFrame
 
 
 def _spoil(steps: Steps, predicates: DataFrame, draws: DataFrame) -> DataFrame:
-    """Add the nodes' `terms`. A near miss's last node gets another term that occurs in the same role with its
-    predicate.
-    """
+    """Add the nodes' `terms`. A near miss's last node gets another term that has the same role for its predicate."""
     edge, last = F.get("edges", F.size("edges") - 1), F.size("nodes") - 1
     draws = draws.join(F.broadcast(predicates), edge[1] == F.col("predicate"))
     draws = steps.take(draws, F.when(F.col("shape") == NEAR_MISS, F.col("uses")), _random("spoil"))
