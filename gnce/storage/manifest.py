@@ -87,11 +87,6 @@ class Manifest(Record):
     whole_queries: WholeQueryIntervals | None = None
     work_intervals: WorkIntervals | None = None
 
-    def to_json(self) -> dict[str, Any]:
-        """A model with neither of the last two fields has the keys of the first release, and no more."""
-        optional = "whole_queries", "work_intervals"
-        return {key: value for key, value in super().to_json().items() if key not in optional or value is not None}
-
     @property
     def prefixes(self) -> dict[str, str]:
         return dict(self.settings.get("query", {}).get("prefixes", {}))

@@ -85,10 +85,6 @@ class State(Record):
                     f"{stage}.{key}": old for key, old in _DEFAULTS_OF_FORMAT_1[stage].items()
                 } | self.settings
 
-    def to_json(self) -> dict[str, Any]:
-        """With no null for a choice that is not made yet, as the first release expects."""
-        return {key: value for key, value in super().to_json().items() if key != "engine" or value is not None}
-
     def facts(self, kind: type[SomeFacts]) -> SomeFacts:
         """Of a stage that has run."""
         return kind.from_json(self.stages[kind.stage].facts, f"The record of the stage {kind.stage}")

@@ -76,7 +76,8 @@ def test_its_records_are_written_back_with_the_same_json(released):
     assert written.pop("settings").items() >= stored.pop("settings").items()  # With the defaults of that release.
     assert written.items() >= stored.items()
     manifest = json.loads((released / "models/000003/manifest.json").read_text())
-    assert manifest_of(workdir, 3).to_json() | {"checksum": manifest["checksum"]} == manifest
+    later_fields = {"whole_queries": None, "work_intervals": None}
+    assert manifest_of(workdir, 3).to_json() | {"checksum": manifest["checksum"]} == manifest | later_fields
     decision = json.loads((released / "decisions/000001.json").read_text())
     assert [found.to_json() for found in read_decisions(workdir)] == [decision]
 
