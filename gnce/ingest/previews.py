@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import closing, suppress
 from itertools import islice
 from typing import IO, TYPE_CHECKING, NamedTuple
 
@@ -11,8 +10,8 @@ import pyarrow as pa
 from gnce.errors import GnceError
 from gnce.ingest.archives import checked, members_of
 from gnce.ingest.detection import LINES_OF_TURTLE, SAMPLE_BYTES
-from gnce.ingest.endpoint.client import Endpoint, NoEndpointError, check_url, with_retries
-from gnce.ingest.endpoint.dumps import check_reply, client_for_files, file_name, is_named_as_a_file
+from gnce.ingest.endpoint.client import check_url, file_name, probe_endpoint, with_retries
+from gnce.ingest.endpoint.dumps import check_reply, client_for_files
 from gnce.ingest.formats.cells import joined
 from gnce.ingest.formats.documents import SYNTAXES
 from gnce.ingest.formats.layouts import SAMPLE_ROWS, Layout, described, named_roles, table_layout
@@ -111,12 +110,10 @@ def _of_parquet(name: str, settings: "IngestSettings") -> Preview:
 def _of_url(url: str, settings: "Settings") -> Iterator[Preview]:
     check_url(url)
     once = settings.endpoint.model_copy(update={"retries": 0})
-    if not is_named_as_a_file(url):
-        graphs = [graph for graph in settings.ingest.graphs if graph != DEFAULT_GRAPH]
-        with suppress(NoEndpointError), closing(Endpoint(url, once, graphs)) as endpoint:
-            rows = endpoint.select(f"SELECT ?s ?p ?o {{ ?s ?p ?o }} LIMIT {_TRIPLES}")
-            yield Preview(url, "a SPARQL endpoint", [(row["s"], row["p"], row["o"]) for row in rows], [])
-            return
+    graphs = [graph for graph in settings.ingest.graphs if graph != DEFAULT_GRAPH]
+    if (rows := probe_endpoint(url, once, f"SELECT ?s ?p ?o {{ ?s ?p ?o }} LIMIT {_TRIPLES}", graphs)) is not None:
+        yield Preview(url, "a SPARQL endpoint", [(row["s"], row["p"], row["o"]) for row in rows], [])
+        return
 
     def fetch_start() -> bytes:
         with client_for_files(once) as client, client.stream("GET", url) as reply:

@@ -10,9 +10,9 @@ from pathlib import Path, PurePosixPath
 from gnce.config.settings import IngestSettings, Settings
 from gnce.errors import GnceError
 from gnce.ingest.archives import Unpacker
-from gnce.ingest.endpoint.client import Endpoint, NoEndpointError
+from gnce.ingest.endpoint.client import ANY_SUBJECT, Endpoint, probe_endpoint
 from gnce.ingest.endpoint.download import Downloader, lines_of
-from gnce.ingest.endpoint.dumps import fetch_dump, is_named_as_a_file
+from gnce.ingest.endpoint.dumps import fetch_dump
 from gnce.ingest.endpoint.literals import equality_rules
 from gnce.ingest.formats.ntriples import DEFAULT_GRAPH
 from gnce.ingest.listing import STANDARD_INPUT, MissingGraphError, open_stream
@@ -48,11 +48,8 @@ def _as_source(name: str, file: Path, settings: IngestSettings) -> Source:
 
 def _from_url(resources: Resources, url: str, settings: Settings) -> list[Source]:
     with resources.progress.stage("download"):
-        if not is_named_as_a_file(url):
-            with suppress(NoEndpointError):
-                with closing(Endpoint(url, settings.endpoint)) as endpoint:
-                    endpoint.select("SELECT ?s { ?s ?p ?o } LIMIT 1")
-                return list(_from_endpoint(resources, url, settings))
+        if probe_endpoint(url, settings.endpoint, ANY_SUBJECT) is not None:
+            return list(_from_endpoint(resources, url, settings))
         file = fetch_dump(url, _folder_for(resources, "dump", url), settings.endpoint, resources.progress.detail)
     return [_as_source(url, file, settings.ingest)]
 

@@ -112,6 +112,15 @@ def test_a_url_that_does_not_answer_queries_is_a_dump_whatever_its_name(ingest):
         assert ingest(server.url) == TRIPLES
 
 
+def test_an_endpoint_that_stops_answering_queries_is_not_taken_for_a_dump(ingest):
+    def serve(request):
+        is_probe = len(server.requests) <= 1
+        request.reply(200, b'{"head": {}, "results": {"bindings": []}}' if is_probe else TEXT)
+
+    with stand_in(serve) as server, pytest.raises(GnceError, match="no SPARQL endpoint"):
+        ingest(server.url)
+
+
 def test_standard_input_is_previewed_and_read_but_not_followed(tmp_path):
     def run(*arguments):
         return json.loads(subprocess.check_output([GNCE, *arguments, "--json"], input=bz2.compress(TEXT)))

@@ -6,10 +6,13 @@ import os
 import re
 import time
 from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from functools import partial
+from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any, TypeVar
+from urllib.parse import unquote, urlsplit
 
 import httpx
 
@@ -17,24 +20,49 @@ from gnce.config.version import VERSION
 from gnce.errors import GnceError, StageError
 from gnce.rdf import terms
 
-# MERGED: Which failures of a server may pass, and how long to wait for that.
-
 if TYPE_CHECKING:
     from gnce.config.settings import EndpointSettings
 
 _log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
+Row = dict[str, str]
 
+ANY_SUBJECT = "SELECT ?s { ?s ?p ?o } LIMIT 1"
 _PASSING = {408, 425, 429, 502, 503, 504}
 _PASSING_CAUSE = re.compile(r"(?i)time[d ]*-?out|deadlock|overload|temporar|try again|too many|out of memory|^$|^<")
 _LONGEST_WAIT = 900
+_MOST_BYTES, _START_BYTES = 1 << 30, 256
+_RESULTS = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{\s*(?:"(?:head|results|meta)"|"?\w*$)')
+_CREDENTIALS = "Set GNCE_ENDPOINT_TOKEN, or GNCE_ENDPOINT_USER and GNCE_ENDPOINT_PASSWORD."
+_FILE_NAME = re.compile(
+    r".*\.(nt|ntx|nq|ttl|n3|trig|rdf|owl|xml|jsonld|json|rj|csv|tsv|txt|graph|parquet|hdt|gz|bz2|xz|zst|zip|tar|tgz)",
+    re.I,
+)
 
 
 class TransientError(Exception):
     def __init__(self, cause: str, wait: float | None = None, has_advanced: bool = False) -> None:
         super().__init__(cause)
         self.wait, self.has_advanced = wait, has_advanced
+
+
+class NoEndpointError(GnceError):
+    """The address answers a query with something else than its results."""
+
+
+def check_url(url: str) -> None:
+    try:
+        parsed = httpx.URL(url)
+    except httpx.InvalidURL as error:
+        raise GnceError(f"The address is not a URL: {error}. Check it.") from None
+    if parsed.userinfo:
+        raise GnceError(f"The address of {parsed.host} holds credentials, which logs would keep. {_CREDENTIALS}")
+
+
+def file_name(url: str) -> str:
+    name = PurePosixPath(unquote(urlsplit(url).path)).name
+    return re.sub(r"[^\w.-]", "_", name).lstrip(".")[-100:] or "download"
 
 
 def user_agent(settings: "EndpointSettings") -> str:
@@ -84,28 +112,6 @@ def with_retries(attempt: Callable[[], Result], url: str, retries: int, advice: 
             failures += 1
 
 
-if TYPE_CHECKING:
-    from gnce.config.settings import EndpointSettings
-
-Row = dict[str, str]
-_MOST_BYTES, _START_BYTES = 1 << 30, 256
-_RESULTS = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{\s*(?:"(?:head|results|meta)"|"?\w*$)')
-_CREDENTIALS = "Set GNCE_ENDPOINT_TOKEN, or GNCE_ENDPOINT_USER and GNCE_ENDPOINT_PASSWORD."
-
-
-class NoEndpointError(GnceError):
-    """The address answers a query with something else than its results."""
-
-
-def check_url(url: str) -> None:
-    try:
-        parsed = httpx.URL(url)
-    except httpx.InvalidURL as error:
-        raise GnceError(f"The address is not a URL: {error}. Check it.") from None
-    if parsed.userinfo:
-        raise GnceError(f"The address of {parsed.host} holds credentials, which logs would keep. {_CREDENTIALS}")
-
-
 def _spell(term: dict[str, Any]) -> str:
     if term["type"] == "uri":
         return terms.iri(term["value"])
@@ -142,7 +148,7 @@ class Endpoint:
         """A server that passes over the choice would give its whole default graph."""
         if self.graphs:
             chosen, self.graphs = self.graphs, ["urn:gnce:no-such-graph"]
-            is_passed_over = bool(self.select("SELECT ?s { ?s ?p ?o } LIMIT 1"))
+            is_passed_over = bool(self.select(ANY_SUBJECT))
             self.graphs = chosen
             if is_passed_over:
                 raise GnceError(f"{self.url} does not let a request choose its graphs. Leave ingest.graphs out.")
@@ -191,3 +197,14 @@ class Endpoint:
             )
         advice = "Give gnce a dump of it." if reply.status_code >= 500 else "It must be a SPARQL 1.1 query endpoint."
         raise GnceError(f"{self.url} answers {failure}. {advice}")
+
+
+def probe_endpoint(url: str, settings: "EndpointSettings", query: str, graphs: Sequence[str] = ()) -> list[Row] | None:
+    """Return the query's solutions if the URL is a SPARQL endpoint, and None if it is a dump.
+
+    A URL that ends like a file's name is taken for a dump without a request.
+    """
+    if not _FILE_NAME.fullmatch(file_name(url)):
+        with suppress(NoEndpointError), closing(Endpoint(url, settings, graphs)) as endpoint:
+            return endpoint.select(query)
+    return None

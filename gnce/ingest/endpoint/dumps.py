@@ -3,34 +3,20 @@
 import json
 import re
 from collections.abc import Callable
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import TYPE_CHECKING
-from urllib.parse import unquote, urlsplit
 
 import httpx
 
 from gnce.errors import GnceError
-from gnce.ingest.endpoint.client import TransientError, failure_of, user_agent, with_retries
+from gnce.ingest.endpoint.client import TransientError, failure_of, file_name, user_agent, with_retries
 from gnce.storage.local import Store
 
 if TYPE_CHECKING:
     from gnce.config.settings import EndpointSettings
 
 _FORMAT_VERSION = 1
-_OF_A_FILE = re.compile(
-    r".*\.(nt|ntx|nq|ttl|n3|trig|rdf|owl|xml|jsonld|json|rj|csv|tsv|txt|graph|parquet|hdt|gz|bz2|xz|zst|zip|tar|tgz)",
-    re.I,
-)
 _ACCEPT = "application/n-triples, text/turtle;q=0.9, application/rdf+xml;q=0.8, application/ld+json;q=0.8, */*;q=0.1"
-
-
-def file_name(url: str) -> str:
-    name = PurePosixPath(unquote(urlsplit(url).path)).name
-    return re.sub(r"[^\w.-]", "_", name).lstrip(".")[-100:] or "download"
-
-
-def is_named_as_a_file(url: str) -> bool:
-    return bool(_OF_A_FILE.fullmatch(file_name(url)))
 
 
 def client_for_files(settings: "EndpointSettings") -> httpx.Client:
