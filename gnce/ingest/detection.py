@@ -9,7 +9,7 @@ from gnce.errors import GnceError
 from gnce.ingest.formats.columns import SideFileError
 from gnce.ingest.formats.layouts import find_delimiter, has_too_few_columns
 from gnce.ingest.formats.turtle import may_be_turtle
-from gnce.ingest.survey import NAME_THE_ENCODING
+from gnce.ingest.lines import NAME_THE_ENCODING
 from gnce.rdf import gcare
 from gnce.rdf.files import encoding_of, is_cut_on_purpose, open_bytes, refuse_wide_text
 from gnce.rdf.terms import RDF

@@ -25,8 +25,7 @@ from gnce.ingest.formats.layouts import (
 )
 from gnce.ingest.formats.ntriples import parse_lines
 from gnce.ingest.formats.signed_changes import refuse_signed_text
-from gnce.ingest.lines import ByteRange, long_line, read_lines
-from gnce.ingest.survey import MAX_LINE_BYTES, Survey, open_text, survey
+from gnce.ingest.lines import MAX_LINE_BYTES, ByteRange, Survey, long_line, open_text, read_lines, survey
 from gnce.rdf import gcare
 from gnce.rdf.files import ArchiveError, encoding_of, open_bytes
 

@@ -3,9 +3,10 @@
 import hashlib
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import Protocol
 
 from gnce.config.settings import IngestSettings, Settings
 from gnce.errors import GnceError
@@ -16,18 +17,35 @@ from gnce.ingest.endpoint.dumps import fetch_dump
 from gnce.ingest.endpoint.literals import equality_rules
 from gnce.ingest.formats.ntriples import DEFAULT_GRAPH
 from gnce.ingest.listing import STANDARD_INPUT, MissingGraphError, open_stream
-from gnce.ingest.notices import digested_notices
 from gnce.ingest.preparing import format_of
-from gnce.pipeline.resources import DOWNLOADS, Resources
-from gnce.pipeline.sources import Source, files_in
+from gnce.ingest.sources import Source, digested_notices, files_in
+from gnce.storage.local import DOWNLOADS, Store
 
 
-def _folder_for(resources: Resources, *key: str) -> Path:
+class _Progress(Protocol):
+    def stage(self, name: str) -> AbstractContextManager[None]: ...
+
+    def detail(self, text: str) -> None: ...
+
+
+class _Resources(Protocol):
+    """What fetching needs of a pipeline run: room on the disk, and a display of progress."""
+
+    @property
+    def store(self) -> Store: ...
+
+    @property
+    def progress(self) -> _Progress: ...
+
+    def temporary_folder(self) -> Path: ...
+
+
+def _folder_for(resources: _Resources, *key: str) -> Path:
     """It outlives a run that fails."""
     return resources.store.root / DOWNLOADS / hashlib.sha256(" ".join(key).encode()).hexdigest()[:16]
 
 
-def _from_endpoint(resources: Resources, url: str, settings: Settings) -> Iterator[Source]:
+def _from_endpoint(resources: _Resources, url: str, settings: Settings) -> Iterator[Source]:
     """The protocol has no name for the default graph, so that is read by itself."""
     chosen = settings.ingest.graphs
     named = [graph for graph in chosen if graph != DEFAULT_GRAPH]
@@ -46,7 +64,7 @@ def _as_source(name: str, file: Path, settings: IngestSettings) -> Source:
     return Source(name, kind or "", file.stat().st_size, stamp, copy=str(file))
 
 
-def _from_url(resources: Resources, url: str, settings: Settings) -> list[Source]:
+def _from_url(resources: _Resources, url: str, settings: Settings) -> list[Source]:
     with resources.progress.stage("download"):
         if probe_endpoint(url, settings.endpoint, ANY_SUBJECT) is not None:
             return list(_from_endpoint(resources, url, settings))
@@ -54,13 +72,13 @@ def _from_url(resources: Resources, url: str, settings: Settings) -> list[Source
     return [_as_source(url, file, settings.ingest)]
 
 
-def _from_stream(resources: Resources, name: str, settings: Settings) -> list[Source]:
+def _from_stream(resources: _Resources, name: str, settings: Settings) -> list[Source]:
     with open_stream(name) as stream, (file := resources.temporary_folder() / "stream").open("wb") as target:
         shutil.copyfileobj(stream, target, 1 << 20)
     return [_as_source("standard input" if name in STANDARD_INPUT else name, file, settings.ingest)]
 
 
-def fetched(resources: Resources, sources: Sequence[Source], settings: Settings) -> list[Source]:
+def fetched(resources: _Resources, sources: Sequence[Source], settings: Settings) -> list[Source]:
     """Each is taken whole, since nothing less can tell whether it has changed."""
     ways = {"url": _from_url, "stream": _from_stream}
     return [
@@ -71,7 +89,7 @@ def fetched(resources: Resources, sources: Sequence[Source], settings: Settings)
 
 
 def _members(
-    resources: Resources, archive: Source, settings: IngestSettings, unpacker: Unpacker, depth: int
+    resources: _Resources, archive: Source, settings: IngestSettings, unpacker: Unpacker, depth: int
 ) -> list[Source]:
     folder, members = resources.temporary_folder() / PurePosixPath(archive.location).name, list[Source]()
     with digested_notices({str(folder): archive.name, archive.location: archive.name}):
@@ -88,7 +106,7 @@ def _members(
     ]
 
 
-def unpacked(resources: Resources, sources: Sequence[Source], settings: IngestSettings) -> Iterator[list[Source]]:
+def unpacked(resources: _Resources, sources: Sequence[Source], settings: IngestSettings) -> Iterator[list[Source]]:
     """For each source, itself or its files."""
     for source in sources:
         if source.kind != "archive":

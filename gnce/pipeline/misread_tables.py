@@ -13,10 +13,11 @@ from pyarrow import fs
 
 from gnce.config.settings import IngestSettings
 from gnce.ingest.detection import read_sample
+from gnce.ingest.formats.columns import has_term_columns
 from gnce.ingest.formats.signed_changes import has_sign_columns
-from gnce.ingest.formats.term_columns import has_term_columns
+from gnce.ingest.sources import SMALL, TABLE_KINDS, Source
 from gnce.pipeline.resources import Resources
-from gnce.pipeline.sources import SMALL, TABLE_KINDS, Source, read_table
+from gnce.pipeline.sources import read_table
 from gnce.storage.remote import open_filesystem
 
 _MOST_LOOKED_INTO = 20

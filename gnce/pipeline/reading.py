@@ -14,14 +14,14 @@ from gnce.config.settings import IngestSettings
 from gnce.index.triple_blocks import POSITIONS, TEXT, Triples, joined_texts
 from gnce.ingest.detection import LINES_OF_TURTLE
 from gnce.ingest.formats.turtle import may_be_turtle
-from gnce.ingest.notices import digested_notices
+from gnce.ingest.reports import READ, REJECTED, SET_ASIDE, SLOPPY, Problem, Tallies, Tally
+from gnce.ingest.sources import SMALL, Source, digested_notices
+from gnce.ingest.splits import Bundle, Member, Split
 from gnce.pipeline.changes import BASE, Outcome, claims_of, outcome_of, send_claims, settle_claims
 from gnce.pipeline.fetching import unpacked
 from gnce.pipeline.jobs import DRIVER, ROWS_A_PART, Sent, of_kind
 from gnce.pipeline.resources import Resources
-from gnce.pipeline.sources import SMALL, Source
-from gnce.pipeline.splitting import GONE_ON_AS_TURTLE, Bundle, Member, Split, split_sources
-from gnce.pipeline.tallies import READ, REJECTED, SET_ASIDE, SLOPPY, Problem, Tallies, Tally
+from gnce.pipeline.splitting import GONE_ON_AS_TURTLE, split_sources
 from gnce.rdf.terms import XSD
 from gnce.rdf.values.equalities import respelled
 from gnce.storage.delta import DataFile, write_file

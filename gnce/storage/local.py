@@ -15,6 +15,8 @@ from gnce.storage.locations import Location
 PARTIAL = ".gnce-partial"
 SCRATCH = "scratch"
 """The folder of a work directory that lasts for one run."""
+DOWNLOADS = "downloads"
+"""The folder that keeps downloads until a run succeeds, so that a failed one can resume them."""
 
 
 def link_or_copy(source: Location, target: Location) -> None:

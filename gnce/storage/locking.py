@@ -14,16 +14,33 @@ from gnce.errors import GnceError, StageError
 from gnce.storage.file_locks import lock_file
 from gnce.storage.local import Store
 
-# MERGED: In place of a lock, where a file system has none: a file that its run keeps renewing.
-
 if TYPE_CHECKING:
     from gnce.storage.remote import RemoteStore
 
+_LOCK = "lock"
 _LEASES = "leases"
 _RENEW_SECONDS, _EXPIRY_SECONDS = 15, 120
 
 
-def busy(store: Store, more: str = "") -> GnceError:
+def locked(store: Store, on_loss: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
+    """If another run takes a remote directory over, `on_loss` is called, and the store refuses every change."""
+    return _locked_file(store) if store.is_local else _leased(cast("RemoteStore", store), on_loss)
+
+
+@contextmanager
+def _locked_file(store: Store) -> Iterator[None]:
+    try:
+        store.root.mkdir(parents=True, exist_ok=True)
+        lock = (store.root / _LOCK).open("a")
+    except OSError as error:
+        raise GnceError(f"{store} cannot be a work directory: {error.strerror}. Give a writable folder.") from None
+    with lock:
+        if not lock_file(lock, blocking=False):
+            raise _busy(store)
+        yield
+
+
+def _busy(store: Store, more: str = "") -> GnceError:
     return GnceError(f"Another run is using {store}. Wait for it to end, or use another directory.{more}")
 
 
@@ -68,7 +85,7 @@ class _Lease:
 
 
 @contextmanager
-def leased(store: "RemoteStore", on_loss: Callable[[], None]) -> Iterator[None]:
+def _leased(store: "RemoteStore", on_loss: Callable[[], None]) -> Iterator[None]:
     lease, finished = _Lease(store), threading.Event()
 
     def renew() -> None:
@@ -81,7 +98,7 @@ def leased(store: "RemoteStore", on_loss: Callable[[], None]) -> Iterator[None]:
     renewer = threading.Thread(target=renew, daemon=True)
     try:
         if not lease.take():
-            raise busy(store, f" A killed run's hold ends after {_EXPIRY_SECONDS} seconds.")
+            raise _busy(store, f" A killed run's hold ends after {_EXPIRY_SECONDS} seconds.")
         store.lease_check = lease.check
         renewer.start()
         yield
@@ -107,27 +124,3 @@ def _may_be_alive(lease: bytes | None) -> bool:
     except (OSError, ValueError, KeyError, TypeError) as error:  # An unreadable one may be half written.
         return not isinstance(error, ProcessLookupError)
     return True
-
-
-if TYPE_CHECKING:
-    from gnce.storage.remote import RemoteStore
-
-_LOCK = "lock"
-
-
-def locked(store: Store, on_loss: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
-    """If another run takes a remote directory over, `on_loss` is called, and the store refuses every change."""
-    return _locked_file(store) if store.is_local else leased(cast("RemoteStore", store), on_loss)
-
-
-@contextmanager
-def _locked_file(store: Store) -> Iterator[None]:
-    try:
-        store.root.mkdir(parents=True, exist_ok=True)
-        lock = (store.root / _LOCK).open("a")
-    except OSError as error:
-        raise GnceError(f"{store} cannot be a work directory: {error.strerror}. Give a writable folder.") from None
-    with lock:
-        if not lock_file(lock, blocking=False):
-            raise busy(store)
-        yield

@@ -9,8 +9,6 @@ from typing import Any, Self
 
 from gnce.errors import GnceError
 
-# MERGED: gnce's JSON files, and the format versions that they carry.
-
 
 def parse_document(text: str | bytes, where: object, newest_format: int) -> dict[str, Any]:
     """Parse one of gnce's JSON files, refusing a format from a later release."""

@@ -101,9 +101,6 @@ def model_folder(version: int) -> str:
     return f"models/{version:06d}"
 
 
-# MERGED: A work directory's published models.
-
-
 def now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 

@@ -148,8 +148,8 @@ def test_many_small_files_keep_their_own_blank_nodes_and_line_numbers(
         monkeypatch.setattr(Resources, "job", lambda *_: Job(spark.sparkContext, 3))
         monkeypatch.setattr("gnce.pipeline.splitting._is_in_reach", lambda *_: False)
         monkeypatch.setattr("gnce.storage.remote.MOST_FILE_BYTES", 1000)
-    monkeypatch.setattr("gnce.pipeline.splitting._BYTES_A_PIECE", 100_000)
-    monkeypatch.setattr("gnce.pipeline.splitting._FILES_A_BUNDLE", 25)
+    monkeypatch.setattr("gnce.ingest.splits._BYTES_A_PIECE", 100_000)
+    monkeypatch.setattr("gnce.ingest.splits._FILES_A_BUNDLE", 25)
     (folder := tmp_path / "many").mkdir()
     expected = set(TRIPLES)
     for number, (kind, write) in enumerate(list(FORMATS.items()) * 8):

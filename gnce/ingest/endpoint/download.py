@@ -18,97 +18,25 @@ import numpy as np
 from gnce.errors import GnceError
 from gnce.ingest.endpoint.client import Endpoint
 from gnce.rdf import terms
-from gnce.rdf.terms import XSD
 from gnce.storage.local import Store
 
-# MERGED: The triples with a blank node. A label holds within one reply, so all of a node's triples must come in one.
+_log = logging.getLogger(__name__)
 
 Triple = tuple[str, str, str]
-
-WITH_BLANK = "?s ?p ?o FILTER(isBlank(?s) || isBlank(?o))"
-_NEIGHBOURS = "{ ?b ?q ?n } UNION { ?n ?q ?b } FILTER(isBlank(?b))"
-BLANK_NODES = f"SELECT DISTINCT ?b {{ {_NEIGHBOURS} }}"
-# A node's key follows from its neighbours, and so is the same in every reply. Nodes that touch another have none.
-_NUMBER = f'<{XSD}integer>(CONCAT("0", SUBSTR(REPLACE(MD5(CONCAT(STR(?q), STR(?n))), "[a-f]", ""), 1, 9)))'
-_KEY = f'IF(SUM(IF(isBlank(?n), 1, 0)) > 0, "linked", MD5(STR(SUM(IF(isBlank(?n), 0, {_NUMBER})))))'
-_LONGEST_PREFIX = 8
-_ROUNDS = 4
-
-
-def _keyed(prefix: str) -> str:
-    nodes = f'{{ SELECT ?b {{ {_NEIGHBOURS} }} GROUP BY ?b HAVING(STRSTARTS({_KEY}, "{prefix}")) }}'
-    return f"{nodes} {{ ?b ?p ?o BIND(?b AS ?s) }} UNION {{ ?s ?p ?b BIND(?b AS ?o) }}"
-
-
-def count_solutions(endpoint: Endpoint, select: str) -> int:
-    rows = endpoint.select(f"SELECT (COUNT(*) AS ?n) {{ {select} }}")
-    return whole_number(endpoint, rows[0].get("n", "") if rows else '"0"')
-
-
-def whole_number(endpoint: Endpoint, literal: str) -> int:
-    digits = literal[1:].partition('"')[0]
-    if not digits.isdecimal():
-        raise GnceError(f"{endpoint.url} gives {literal[:80]!r} for a count. It must support SPARQL 1.1's COUNT.")
-    return int(digits)
-
-
-def count_triples(endpoint: Endpoint, where: str) -> int:
-    """Distinct, since a default graph that is a union of others may repeat them."""
-    return count_solutions(endpoint, f"SELECT DISTINCT ?s ?p ?o {{ {where} }}")
-
-
-def whole_reply(endpoint: Endpoint, prefix: str | None, expected: int) -> list[Triple] | None:
-    """The triples of the nodes whose key starts so, or of all. None where the endpoint holds some back."""
-    rows = endpoint.select(f"SELECT DISTINCT ?s ?p ?o {{ {WITH_BLANK if prefix is None else _keyed(prefix)} }}")
-    triples = {(row["s"], row["p"], row["o"]) for row in rows if row.keys() >= set("spo")}
-    return relabelled(sorted(triples)) if len(triples) == expected else None
-
-
-def narrower(endpoint: Endpoint, prefix: str | None, expected: int) -> Iterator[tuple[str, int]]:
-    """Split a reply that was capped. Yields each part's prefix and its number of triples."""
-    if prefix is not None and (prefix == "linked" or len(prefix) == _LONGEST_PREFIX):
-        raise GnceError(
-            f"{endpoint.url} caps its replies, and {expected:,} triples with blank nodes must come in one, since "
-            "a blank node's label holds only within a reply. Raise the endpoint's limit, or give gnce a dump."
-        )
-    for part in ["linked"] * (prefix is None) + [(prefix or "") + digit for digit in "0123456789abcdef"]:
-        yield part, count_triples(endpoint, _keyed(part))
-
-
-def _digest(value: object) -> str:
-    return hashlib.blake2b(repr(value).encode(errors="replace"), digest_size=12).hexdigest()
-
-
-def relabelled(triples: list[Triple]) -> list[Triple]:
-    """Label each node by its surroundings, so that an unchanged graph is read the same whatever the reply's labels.
-
-    Nodes that look alike have one key, and so come in one reply, where they are numbered.
-    """
-    colours = {node: "" for s, _, o in triples for node in (s, o) if node.startswith("_:")}
-    for _ in range(_ROUNDS):
-        around = defaultdict(list)
-        for subject, predicate, target in triples:
-            around[subject].append((0, predicate, colours.get(target, target)))
-            around[target].append((1, predicate, colours.get(subject, subject)))
-        colours = {node: _digest(sorted(around[node])) for node in colours}
-    seen: Counter[str] = Counter()
-    labels = {}
-    for node, colour in colours.items():
-        labels[node] = f"_:{colour}n{seen[colour]}"
-        seen[colour] += 1
-    return sorted((labels.get(s, s), p, labels.get(o, o)) for s, p, o in triples)
-
-
-_log = logging.getLogger(__name__)
 
 _GROUND = "FILTER(!isBlank(?s) && !isBlank(?o))"
 _KEPT_SECONDS = 6 * 3600  # Equal counts do not prove that a graph is the same, so old pages are not trusted.
 _FORMAT_VERSION = 1
 _FLOATING = re.compile(rf'"\^\^<{terms.XSD}(?:double|float)>')
 
-
-def _hash(text: bytes) -> int:
-    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest())
+_WITH_BLANK = "?s ?p ?o FILTER(isBlank(?s) || isBlank(?o))"
+_NEIGHBOURS = "{ ?b ?q ?n } UNION { ?n ?q ?b } FILTER(isBlank(?b))"
+_BLANK_NODES = f"SELECT DISTINCT ?b {{ {_NEIGHBOURS} }}"
+# A node's key follows from its neighbours, and so is the same in every reply. Nodes that touch another have none.
+_NUMBER = f'<{terms.XSD}integer>(CONCAT("0", SUBSTR(REPLACE(MD5(CONCAT(STR(?q), STR(?n))), "[a-f]", ""), 1, 9)))'
+_KEY = f'IF(SUM(IF(isBlank(?n), 1, 0)) > 0, "linked", MD5(STR(SUM(IF(isBlank(?n), 0, {_NUMBER})))))'
+_LONGEST_PREFIX = 8
+_ROUNDS = 4
 
 
 class Downloader:
@@ -117,41 +45,41 @@ class Downloader:
 
     def run(self, target: Path) -> str:
         """Returns a digest of the triples, which their order does not change."""
-        census = self._census()
-        has_its_own = any("openlinksw.com/schemas/virtrdf#" in name for name in census["predicates"])
-        if has_its_own and not self._endpoint.graphs:
+        counts = self._count()
+        has_system_triples = any("openlinksw.com/schemas/virtrdf#" in name for name in counts["predicates"])
+        if has_system_triples and not self._endpoint.graphs:
             _log.warning(f"the graph of {self._endpoint.url} has Virtuoso's own triples. Name yours in ingest.graphs.")
-        self._keep_pages_of(census)
+        self._discard_stale_pages(counts)
         digest = done = 0
         with target.open("wb") as file:
-            ground = starmap(self._ground_pages, census["predicates"].items())
-            for pages in chain([self._blank_pages(census)], ground):  # First, since they may be impossible to get.
+            ground = starmap(self._ground_pages, counts["predicates"].items())
+            for pages in chain([self._blank_pages(counts)], ground):  # First, since they may be impossible to get.
                 for line in lines_of(pages):
                     file.write(line)
                     digest, done = digest + _hash(line), done + 1
-                self._progress(f"{done:,} of {census['triples']:,} triples")
-        if self._census() != census:
+                self._progress(f"{done:,} of {counts['triples']:,} triples")
+        if self._count() != counts:
             raise self._inconsistent("its counts changed while it was read")
         return f"{digest:x}"
 
-    def _census(self) -> dict:
+    def _count(self) -> dict:
         endpoint, predicates = self._endpoint, dict[str, int]()
         endpoint.check_graphs()
-        total, with_blank = count_triples(endpoint, "?s ?p ?o"), count_triples(endpoint, WITH_BLANK)
-        counts = f"SELECT ?p (COUNT(*) AS ?n) {{ SELECT DISTINCT ?s ?p ?o {{ ?s ?p ?o {_GROUND} }} }} GROUP BY ?p"
+        total, with_blank = _count_triples(endpoint, "?s ?p ?o"), _count_triples(endpoint, _WITH_BLANK)
+        by_predicate = f"SELECT ?p (COUNT(*) AS ?n) {{ SELECT DISTINCT ?s ?p ?o {{ ?s ?p ?o {_GROUND} }} }} GROUP BY ?p"
         while sum(predicates.values()) < total - with_blank:
-            rows = endpoint.select(f"{counts} ORDER BY ?p LIMIT {self._page_size} OFFSET {len(predicates)}")
-            found = {row["p"]: whole_number(endpoint, row.get("n", "")) for row in rows if "p" in row}
+            rows = endpoint.select(f"{by_predicate} ORDER BY ?p LIMIT {self._page_size} OFFSET {len(predicates)}")
+            found = {row["p"]: _parse_count(endpoint, row.get("n", "")) for row in rows if "p" in row}
             if found.keys() <= predicates.keys():
                 break
             predicates |= found
         if (listed := sum(predicates.values()) + with_blank) != total:
             raise self._inconsistent(f"it counts {total:,} triples in all, but {listed:,} by predicate")
-        nodes = count_solutions(endpoint, BLANK_NODES) if with_blank else 0
+        nodes = count_solutions(endpoint, _BLANK_NODES) if with_blank else 0
         return {"triples": total, "with_blank": with_blank, "blank_nodes": nodes, "predicates": predicates}
 
-    def _keep_pages_of(self, census: dict) -> None:
-        record, text = self._folder / "census.json", json.dumps({"format_version": _FORMAT_VERSION, **census})
+    def _discard_stale_pages(self, counts: dict) -> None:
+        record, text = self._folder / "census.json", json.dumps({"format_version": _FORMAT_VERSION, **counts})
         if not (
             record.exists() and record.read_text() == text and time.time() - record.stat().st_mtime < _KEPT_SECONDS
         ):
@@ -216,37 +144,37 @@ class Downloader:
         complete = (row for row in rows if row.keys() >= set("so" if predicate else "spo"))
         return [(row["s"], predicate or row["p"], row["o"]) for row in complete] or None
 
-    def _lasting_blank_nodes(self, expected: int) -> list[Path]:
+    def _virtuoso_blank_pages(self, expected: int) -> list[Path]:
         """Virtuoso's labels hold across replies, so their triples can come in pages."""
-        pages = self._pages(WITH_BLANK, None, expected)
+        pages = self._pages(_WITH_BLANK, None, expected)
         triples = (line.decode().removesuffix(" .\n").split(" ", 2) for line in lines_of(pages))
-        page = self._page("relabelled", lambda: relabelled(sorted((s, p, o) for s, p, o in triples)))
+        page = self._page("relabelled", lambda: _relabelled(sorted((s, p, o) for s, p, o in triples)))
         return [page] if page else []
 
     def _blank_replies(self, prefix: str | None, expected: int) -> Iterator[Path]:
         if expected:
-            if page := self._page(prefix, lambda: whole_reply(self._endpoint, prefix, expected)):
+            if page := self._page(prefix, lambda: _fetch_blank_triples(self._endpoint, prefix, expected)):
                 yield page
             else:
-                for part, count in narrower(self._endpoint, prefix, expected):
+                for part, count in _split_prefix(self._endpoint, prefix, expected):
                     yield from self._blank_replies(part, count)
 
-    def _blank_pages(self, census: dict) -> list[Path]:
+    def _blank_pages(self, counts: dict) -> list[Path]:
         """A node that two replies share, or two that got one label, would show in the number of nodes."""
-        expected, nodes, triples = census["with_blank"], set(), 0
+        expected, nodes, triples = counts["with_blank"], set(), 0
         if expected:  # Its label shows whether the server is Virtuoso.
-            self._endpoint.select(f"SELECT ?s ?o {{ {WITH_BLANK} }} LIMIT 1")
+            self._endpoint.select(f"SELECT ?s ?o {{ {_WITH_BLANK} }} LIMIT 1")
         if expected and self._endpoint.is_virtuoso:
-            pages = self._lasting_blank_nodes(expected)
+            pages = self._virtuoso_blank_pages(expected)
         else:
             pages = list(self._blank_replies(None, expected))
         for line in lines_of(pages):
             subject, _, target = line.split(b" ", 2)
             nodes |= {_hash(node.removesuffix(b" .\n")) for node in (subject, target) if node.startswith(b"_:")}
             triples += 1
-        if (triples, len(nodes)) != (census["with_blank"], census["blank_nodes"]):
+        if (triples, len(nodes)) != (counts["with_blank"], counts["blank_nodes"]):
             raise self._inconsistent(
-                f"it counts {census['blank_nodes']:,} blank nodes in {census['with_blank']:,} triples, "
+                f"it counts {counts['blank_nodes']:,} blank nodes in {counts['with_blank']:,} triples, "
                 f"but gives {len(nodes):,} in {triples:,}"
             )
         return pages
@@ -259,7 +187,77 @@ class Downloader:
         )
 
 
+def count_solutions(endpoint: Endpoint, select: str) -> int:
+    rows = endpoint.select(f"SELECT (COUNT(*) AS ?n) {{ {select} }}")
+    return _parse_count(endpoint, rows[0].get("n", "") if rows else '"0"')
+
+
+def _count_triples(endpoint: Endpoint, where: str) -> int:
+    """Distinct, since a default graph that is a union of others may repeat them."""
+    return count_solutions(endpoint, f"SELECT DISTINCT ?s ?p ?o {{ {where} }}")
+
+
+def _parse_count(endpoint: Endpoint, literal: str) -> int:
+    digits = literal[1:].partition('"')[0]
+    if not digits.isdecimal():
+        raise GnceError(f"{endpoint.url} gives {literal[:80]!r} for a count. It must support SPARQL 1.1's COUNT.")
+    return int(digits)
+
+
 def lines_of(pages: Iterable[Path]) -> Iterator[bytes]:
     for page in pages:
         with page.open("rb") as file:
             yield from file
+
+
+def _hash(text: bytes) -> int:
+    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest())
+
+
+def _pattern_for_prefix(prefix: str) -> str:
+    nodes = f'{{ SELECT ?b {{ {_NEIGHBOURS} }} GROUP BY ?b HAVING(STRSTARTS({_KEY}, "{prefix}")) }}'
+    return f"{nodes} {{ ?b ?p ?o BIND(?b AS ?s) }} UNION {{ ?s ?p ?b BIND(?b AS ?o) }}"
+
+
+def _fetch_blank_triples(endpoint: Endpoint, prefix: str | None, expected: int) -> list[Triple] | None:
+    """The triples of the nodes whose key starts so, or of all. None where the endpoint holds some back."""
+    rows = endpoint.select(
+        f"SELECT DISTINCT ?s ?p ?o {{ {_WITH_BLANK if prefix is None else _pattern_for_prefix(prefix)} }}"
+    )
+    triples = {(row["s"], row["p"], row["o"]) for row in rows if row.keys() >= set("spo")}
+    return _relabelled(sorted(triples)) if len(triples) == expected else None
+
+
+def _split_prefix(endpoint: Endpoint, prefix: str | None, expected: int) -> Iterator[tuple[str, int]]:
+    """Split a reply that was capped. Yields each part's prefix and its number of triples."""
+    if prefix is not None and (prefix == "linked" or len(prefix) == _LONGEST_PREFIX):
+        raise GnceError(
+            f"{endpoint.url} caps its replies, and {expected:,} triples with blank nodes must come in one, since "
+            "a blank node's label holds only within a reply. Raise the endpoint's limit, or give gnce a dump."
+        )
+    for part in ["linked"] * (prefix is None) + [(prefix or "") + digit for digit in "0123456789abcdef"]:
+        yield part, _count_triples(endpoint, _pattern_for_prefix(part))
+
+
+def _relabelled(triples: list[Triple]) -> list[Triple]:
+    """Label each node by its surroundings, so that an unchanged graph is read the same whatever the reply's labels.
+
+    Nodes that look alike have one key, and so come in one reply, where they are numbered.
+    """
+    colours = {node: "" for s, _, o in triples for node in (s, o) if node.startswith("_:")}
+    for _ in range(_ROUNDS):
+        around = defaultdict(list)
+        for subject, predicate, target in triples:
+            around[subject].append((0, predicate, colours.get(target, target)))
+            around[target].append((1, predicate, colours.get(subject, subject)))
+        colours = {node: _digest(sorted(around[node])) for node in colours}
+    seen: Counter[str] = Counter()
+    labels = {}
+    for node, colour in colours.items():
+        labels[node] = f"_:{colour}n{seen[colour]}"
+        seen[colour] += 1
+    return sorted((labels.get(s, s), p, labels.get(o, o)) for s, p, o in triples)
+
+
+def _digest(value: object) -> str:
+    return hashlib.blake2b(repr(value).encode(errors="replace"), digest_size=12).hexdigest()

@@ -7,6 +7,7 @@ from itertools import islice
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gnce.ingest.formats.columns import NULLS, described_object
 from gnce.ingest.formats.layouts import UNIT_SEPARATOR, Layout, split_cells
 from gnce.ingest.formats.ntriples import (
     DEFAULT_GRAPH,
@@ -18,7 +19,6 @@ from gnce.ingest.formats.ntriples import (
     with_other_lines,
 )
 from gnce.ingest.formats.signed_changes import DELETED_ROW, WATCHED_ROLES, marks_deletion
-from gnce.ingest.formats.term_columns import NULLS, described_object
 from gnce.rdf import terms
 
 ESCAPES = {"\x1e": "\x1ee", UNIT_SEPARATOR: "\x1eu", "\n": "\x1en", "\r": "\x1er"}

@@ -18,7 +18,7 @@ from gnce.errors import GnceError
 from gnce.ingest.formats.json_documents import Opener, json_ld_quads, rdf_json_triples
 from gnce.ingest.formats.ntriples import QUOTED, is_in, rejected_line, spell_triple
 from gnce.ingest.formats.turtle import BadStatement, read_past_errors
-from gnce.ingest.survey import Survey, open_text
+from gnce.ingest.lines import Survey, open_text
 from gnce.rdf.files import is_cut_on_purpose
 
 if TYPE_CHECKING:

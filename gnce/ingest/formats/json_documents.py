@@ -11,7 +11,7 @@ from typing import Any
 import ijson
 import pyoxigraph as oxigraph
 
-from gnce.ingest.survey import MAX_LINE_BYTES
+from gnce.ingest.lines import MAX_LINE_BYTES
 from gnce.rdf import terms
 from gnce.rdf.files import read_text
 

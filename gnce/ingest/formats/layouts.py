@@ -9,9 +9,17 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
 
 from gnce.errors import GnceError
-from gnce.ingest.formats.columns import EXPORTED, has_plain_names, named_places, numbered_places, unnamed_columns
+from gnce.ingest.formats.columns import (
+    EXPORTED,
+    chosen_columns,
+    has_plain_names,
+    has_term_columns,
+    named_places,
+    numbered_places,
+    term_places,
+    unnamed_columns,
+)
 from gnce.ingest.formats.signed_changes import WATCHED_ROLES, refuse_change_feed
-from gnce.ingest.formats.term_columns import chosen_columns, has_term_columns, term_places
 
 if TYPE_CHECKING:
     from gnce.config.settings import IngestSettings

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyoxigraph as oxigraph
 
-from gnce.ingest.survey import MAX_LINE_BYTES
+from gnce.ingest.lines import MAX_LINE_BYTES
 from gnce.rdf import terms
 
 # Most lines are spelled right already, and vectorised matches of their distinct fields show that.

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from gnce.errors import GnceError
-from gnce.ingest.formats.term_columns import NULLS
+from gnce.ingest.formats.columns import NULLS
 
 _ADVICE = (
     "gnce does not apply signed changes. Give the graph as it now is or, to `gnce update`, the added triples alone in "

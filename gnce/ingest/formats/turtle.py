@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pyoxigraph as oxigraph
 
-from gnce.ingest.survey import MAX_LINE_BYTES
+from gnce.ingest.lines import MAX_LINE_BYTES
 
 _TOKEN = re.compile(r"""(?P<long>\"\"\"|''')|"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'|<[^<>\s]*>|\\.|(?P<comment>#.*)""")
 _LONG_ENDS = {quotes: re.compile(rf"(?:[^\\]|\\.)*?{quotes}(?!{quotes[0]})", re.DOTALL) for quotes in ('"""', "'''")}

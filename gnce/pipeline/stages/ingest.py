@@ -7,26 +7,19 @@ from dataclasses import dataclass
 
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
+from gnce.ingest.sources import SMALL, Source
 from gnce.pipeline.changes import CHANGES, CHANGES_SCHEMA, TRIPLES_SCHEMA, stored_groups
 from gnce.pipeline.misread_tables import has_ignored_columns
 from gnce.pipeline.reading import REJECTS_SCHEMA, Reading, read_sources
 from gnce.pipeline.resources import Resources
-from gnce.pipeline.source_checks import check_delta_logs, check_shrinkage, triples_at_last_reading
-from gnce.pipeline.sources import SMALL, Source, identify
+from gnce.pipeline.sources import identify
 from gnce.pipeline.stage import Attempt, Result, Stage
+from gnce.storage.decisions import SourceRefusedError, SourceSize
 from gnce.storage.delta import DataFile, latest_version
 from gnce.storage.facts import IngestFacts
+from gnce.storage.parquet import read_batches
 
 _log = logging.getLogger(__name__)
-
-
-def _explain_changes(kept: int, settled: int) -> None:
-    if kept:
-        _log.info(f"{kept:,} changes from `gnce update` stay on top of the source.")
-    if settled:
-        _log.info(
-            f"{settled:,} changes from `gnce update` are no longer kept, since the graph is the same without them."
-        )
 
 
 @dataclass(frozen=True)
@@ -49,7 +42,7 @@ class IngestStage(Stage):
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
         if self.max_shrink is not None:
-            check_delta_logs(resources, self.sources)
+            _check_delta_logs(resources, self.sources)
         tables, rejects = resources.tables, list[DataFile]()
         rules = sorted({rule for source in self.sources for rule in source.equal_literals or ()})
         if rules:
@@ -91,8 +84,53 @@ class IngestStage(Stage):
             raise GnceError(f"There is no triple in {names}{chosen}. Check that it is the graph you meant.")
         without_changes = outcome.rows - outcome.counts["new"] + outcome.counts["gone"]
         if self.max_shrink is not None:
-            check_shrinkage(without_changes, triples_at_last_reading(resources), self.max_shrink)
+            _check_shrinkage(without_changes, _triples_at_last_reading(resources), self.max_shrink)
         if not outcome.rows:
             raise GnceError(
                 "The changes from `gnce update` remove every triple of the source. Use a new work directory."
             )
+
+
+def _check_delta_logs(resources: Resources, sources: Sequence[Source]) -> None:
+    """Without its log, as in the middle of a copy, a table's folder is Parquet that still holds the deleted rows."""
+    state = resources.state
+    for folder in state.facts(IngestFacts).delta_folders if state.has_run(IngestFacts) else []:
+        if any(own.kind != "delta" and f"{own.name}/".startswith(f"{folder.rstrip('/')}/") for own in sources):
+            raise SourceRefusedError(
+                f"{folder} was a Delta table, but has lost its _delta_log, so deleted rows would come back. "
+                "Restore it, or give --force to read the folder as plain Parquet."
+            )
+
+
+def _triples_at_last_reading(resources: Resources) -> int:
+    """Of the source alone: the table `triples`, less what was added by hand and plus what was removed."""
+    tables, state = resources.tables, resources.state
+    count = sum(group.rows for group in stored_groups(tables, "triples"))
+    if not tables.exists(CHANGES):
+        return count
+    for changes in read_batches(tables.files(CHANGES), ["is_added", "batch"]):
+        is_added = changes["is_added"].to_numpy(zero_copy_only=False)
+        if state.has_run(IngestFacts):  # A killed update may have logged a batch that `triples` lacks.
+            merged = state.facts(IngestFacts).changes_version
+            is_added = is_added[changes["batch"].to_numpy() <= (-1 if merged is None else merged)]
+        count += int((~is_added).sum() - is_added.sum())
+    return count
+
+
+def _check_shrinkage(triples: int, before: int, max_shrink: float) -> None:
+    if triples < before and (lost := (before - triples) / before) > max_shrink:
+        raise SourceRefusedError(
+            f"The source has shrunk from {before:,} triples to {triples:,}, a loss of {lost:.1%}, but "
+            f"update.max_shrink is {max_shrink}. The graph and the live model stay as they were. "
+            "Restore the source, or give --force to accept the loss.",
+            SourceSize(triples=triples, triples_before=before),
+        )
+
+
+def _explain_changes(kept: int, settled: int) -> None:
+    if kept:
+        _log.info(f"{kept:,} changes from `gnce update` stay on top of the source.")
+    if settled:
+        _log.info(
+            f"{settled:,} changes from `gnce update` are no longer kept, since the graph is the same without them."
+        )

@@ -13,13 +13,12 @@ from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
 from gnce.ingest.formats.ntriples import NOT_UTF8, QUOTED, text_of
 from gnce.ingest.formats.signed_changes import DELETED_ROW, deleted_row_error, refuse_signed_text, signed_form
-from gnce.ingest.survey import NAME_THE_ENCODING
-from gnce.pipeline.sources import SMALL, SPARK_KINDS, Source
+from gnce.ingest.lines import NAME_THE_ENCODING
+from gnce.ingest.sources import SMALL, SPARK_KINDS, Source
 from gnce.rdf.files import SAVE_AS_UTF8, undecodable
 from gnce.storage.local import Store
 
 _log = logging.getLogger(__name__)
-_of_files = logging.getLogger("gnce.ingest")
 
 READ, REJECTED, SLOPPY, SET_ASIDE = "read", "rejected", "sloppy", "set aside"
 _UNDECODABLE, _SIGNED = "undecodable", "signed"
@@ -137,7 +136,7 @@ class Tallies:
             raise GnceError(f"There is no triple in {source.name}. As JSON-LD, it needs a @context for its keys.")
         if (source.kind == "rdfxml" or not (source.size or is_change)) and not settings.graphs:
             raise GnceError(f"There is no triple in {source.name}: it is empty. Fetch it again, or leave it out.")
-        _of_files.warning(
+        _log.warning(
             f"there is no triple in {source.name}{f' in the graphs {settings.graphs}' if settings.graphs else ''}."
         )
 
