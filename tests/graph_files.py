@@ -28,7 +28,7 @@ def read_graph(path, **options):
     return SimpleNamespace(
         triples={(row["subject"], row["predicate"], row["object"]) for row in rows if row["subject"]},
         rejected=sorted(row["row"] + 1 for row in rows if not row["subject"]),
-        sloppy=sum(bool(row["subject"] and row["problem"]) for row in rows),
+        nonconforming=sum(bool(row["subject"] and row["problem"]) for row in rows),
         notices=notices.getvalue(),
     )
 

@@ -1,4 +1,4 @@
-"""What can be set of the baselines. The settings under `compare` have these names and defaults."""
+"""The options of the baseline estimators. The settings under `compare` have the same names and defaults."""
 
 from dataclasses import dataclass
 

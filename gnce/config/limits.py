@@ -1,9 +1,11 @@
 """Limits and names that both the settings and the kernels need. Importing them needs no pydantic."""
 
 MAX_PATTERNS = 64
-"""Of a basic graph pattern. Kernels hold a set of triple patterns as the bits of one int64."""
+"""The most triple patterns in a basic graph pattern. Kernels hold a set of them as the bits of one int64."""
 MAX_PROBE_BUDGET = 4096
+"""The highest `probe.budget`. A higher one would allow closer estimates, for more time and memory."""
 MAX_WORK_BUDGET = 10**12
+"""The highest budget of work that a caller may give."""
 
 FEWEST_PATTERNS = {
     "star": 1,
@@ -15,8 +17,8 @@ FEWEST_PATTERNS = {
     "open": 1,
     "near_miss": 2,
 }
-"""Of a sampled query of each shape."""
+"""The fewest triple patterns that a sampled query of each shape has."""
 SHAPES = tuple(FEWEST_PATTERNS)
 HARD_SHAPES = ("repeated", "large", "dense")
-"""These have sizes of their own, and a share of the sample in place of weights."""
+"""Shapes that choose their own sizes. Together they get `sample.hard_share` of the sample, and have no weights."""
 ALL_SHAPES = SHAPES + HARD_SHAPES

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 
 class _StandardError(logging.Handler):
-    """It looks the stream up each time, since a progress display or a notebook may replace it."""
+    """Prints to standard error. It looks the stream up each time, since a progress display may replace it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno == logging.WARNING else ""
@@ -16,7 +16,7 @@ class _StandardError(logging.Handler):
 
 @contextmanager
 def messages_shown() -> Iterator[None]:
-    """Unless the logger has a handler already: a program that adds its own gets the messages there alone."""
+    """Show gnce's messages on standard error during the block, unless the program has given the logger a handler."""
     logger = logging.getLogger("gnce")
     if logger.handlers:
         yield

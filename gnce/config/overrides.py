@@ -1,4 +1,4 @@
-"""From the user's overrides, in a file and in flags, to checked settings."""
+"""Turns the user's overrides, from a file and from flags, into checked settings."""
 
 import copy
 import difflib
@@ -43,7 +43,7 @@ def parse_assignment(text: str) -> dict[str, Any]:
 
 
 def merge_overrides(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """The overrides by dotted key. A later layer wins."""
+    """Flatten layers of overrides into one dictionary by dotted key. A later layer wins."""
     return {key: copy.deepcopy(value) for layer in layers for key, value in _flatten(layer, "")}
 
 
@@ -68,7 +68,7 @@ def _suggestion(key: str, known: list[str]) -> str:
 
 
 def apply_overrides(overrides: Mapping[str, Any]) -> Settings:
-    """Check the result of `merge_overrides`. It must hold the settings under `train` that have no default."""
+    """Build settings from the result of `merge_overrides`. It must hold those under `train` that have no default."""
     nested: dict[str, Any] = {}
     for key, value in overrides.items():
         section, _, name = key.rpartition(".")

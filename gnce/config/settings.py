@@ -1,4 +1,4 @@
-"""Every setting of the pipeline, as one frozen object that is checked once."""
+"""Every setting of the pipeline, as one frozen object that is checked once. docs/settings.md explains each."""
 
 import codecs
 from collections.abc import Callable
@@ -20,11 +20,12 @@ from gnce.config.limits import FEWEST_PATTERNS, MAX_PATTERNS, MAX_PROBE_BUDGET, 
 from gnce.config.prefixes import checked_prefixes
 
 _SHAPE_WEIGHTS = dict(zip(SHAPES, (20.0, 24.0, 6.0, 6.0, 14.0, 14.0, 8.0, 8.0), strict=True))
-_MOST_PATTERNS, _HARD_SHARE = 8, 0.03
+"""The default mix of shapes. More of one shape trains the model better on it, at the cost of the others."""
+_DEFAULT_MAX_PATTERNS, _HARD_SHARE = 8, 0.03
 
 Positive = Annotated[int, Field(ge=1)]
 Column = Annotated[str | None, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
-"""A table's, by name or by position. None leaves it to well-known names, and an empty name says that there is none."""
+"""A table's column, by name or by position. None looks for a well-known name, and "" says that there is none."""
 
 
 class _Section(BaseModel):
@@ -50,8 +51,8 @@ class IngestSettings(_Section):
     graph_column: Column = None
 
     @model_serializer(mode="wrap")
-    def _dump_as_released(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
-        """Fingerprints digest this, so a setting that the first release lacked is left out while it is off."""
+    def _omit_unset(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """Leave out the newer settings while they are off, so that stored fingerprints still match."""
         later = {"skip_bad_statements": False, "contexts": {}}
         later |= dict.fromkeys(("datatype_column", "language_column", "kind_column", "graph_column"))
         return {key: value for key, value in dump(self).items() if key not in later or value != later[key]}
@@ -96,7 +97,7 @@ class SampleSettings(_Section):
     hard_share: float | None = Field(default=None, ge=0, le=1)
     shapes: dict[str, Annotated[float, Field(ge=0)]] = _SHAPE_WEIGHTS
     min_patterns: int = Field(default=1, ge=1, le=MAX_PATTERNS)
-    max_patterns: int = Field(default=_MOST_PATTERNS, ge=1, le=MAX_PATTERNS)
+    max_patterns: int = Field(default=_DEFAULT_MAX_PATTERNS, ge=1, le=MAX_PATTERNS)
     exclude: list[str] = []
 
     @field_validator("shapes", mode="before")
@@ -117,8 +118,8 @@ class SampleSettings(_Section):
         return self
 
     @model_serializer(mode="wrap")
-    def _dump_as_released(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
-        """Fingerprints digest this, and the first release refuses a manifest's settings if it does not know one."""
+    def _omit_unset(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """Leave out the settings that are None, so that stored fingerprints, which digest this, still match."""
         return {key: value for key, value in dump(self).items() if value is not None}
 
     @property
@@ -127,14 +128,14 @@ class SampleSettings(_Section):
 
     @property
     def share_of_hard_queries(self) -> float:
-        """By default none, if the user chose the shapes or the sizes."""
+        """The setting `hard_share`. Its default is 0 if the user chose the shapes or the sizes."""
         if self.hard_share is not None:
             return self.hard_share
-        is_default = (self.shapes, self.min_patterns, self.max_patterns) == (_SHAPE_WEIGHTS, 1, _MOST_PATTERNS)
+        is_default = (self.shapes, self.min_patterns, self.max_patterns) == (_SHAPE_WEIGHTS, 1, _DEFAULT_MAX_PATTERNS)
         return _HARD_SHARE if is_default else 0.0
 
     def weights(self) -> list[float]:
-        """Of each of SHAPES. A shape that needs more patterns than are allowed has none."""
+        """Return the weight of each of SHAPES. It is 0 for a shape that needs more than `max_patterns`."""
         return [self.shapes.get(name, 0.0) * (FEWEST_PATTERNS[name] <= self.max_patterns) for name in SHAPES]
 
 
@@ -189,7 +190,7 @@ class TrainSettings(_Section):
     layers: Positive = 2
     workers: Positive | None = None
     device: Literal["auto", "cpu", "cuda"] = Field(default="auto", exclude=True)
-    """It is of the machine and not of the model, so it is not stored, and a change reruns nothing."""
+    """This describes the machine and not the model, so it is not stored, and a change reruns nothing."""
 
 
 class UpdateSettings(_Section):

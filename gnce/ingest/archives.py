@@ -1,4 +1,4 @@
-"""The files in a zip or tar archive."""
+"""Unpacking zip and tar archives, with limits against those that expand without end."""
 
 import logging
 import lzma
@@ -18,15 +18,18 @@ from gnce.storage.remote import open_filesystem
 
 _log = logging.getLogger(__name__)
 
-MOST_RATIO, ALWAYS_ALLOWED_BYTES, MOST_DEPTH = 500, 1 << 28, 3
-_BYTES_A_MEMBER, _BLOCK = 4096, 1 << 20
+_MAX_RATIO, _ALWAYS_ALLOWED_BYTES, _MAX_DEPTH = 500, 1 << 28, 3
+"""How far an archive may expand and nest. Higher limits admit more archives, and let a bad one fill more disk."""
+_BYTES_PER_MEMBER = 4096
+"""Charged for each member beside its content, so that empty ones count toward the limit too."""
+_BLOCK = 1 << 20
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError)
 
-Members = Iterator[tuple[str, IO[bytes] | None]]
-"""Each one's name and content, which a link or a device lacks."""
+_Members = Iterator[tuple[str, IO[bytes] | None]]
+"""Each member's name and content. A link or a device has no content."""
 
 
-def _zip_members(name: str) -> Members:
+def _zip_members(name: str) -> _Members:
     path = local_path(name)
     files, within = open_filesystem(name)
     with path.open("rb") if path else files.open_input_file(within) as file, zipfile.ZipFile(file) as archive:
@@ -43,7 +46,7 @@ def _zip_members(name: str) -> Members:
                     )
 
 
-def _tar_members(name: str, file: IO[bytes]) -> Members:
+def _tar_members(name: str, file: IO[bytes]) -> _Members:
     ended = []
 
     class Header(tarfile.TarInfo):
@@ -66,8 +69,8 @@ def _tar_members(name: str, file: IO[bytes]) -> Members:
         raise EOFError("it has no end mark")
 
 
-def members_of(name: str) -> Members:
-    """Read each within `checked`."""
+def members_of(name: str) -> _Members:
+    """Yield an archive's files. Iterate and read them within `checked`."""
     with open_bytes(name, may_be_archive=True) as (file, compressions):
         is_zip = file.peek(4).startswith((b"PK\x03\x04", b"PK\x05\x06"))
         if is_zip and compressions:
@@ -77,6 +80,7 @@ def members_of(name: str) -> Members:
 
 @contextmanager
 def checked(name: str) -> Iterator[None]:
+    """Turn the errors of a damaged archive into a GnceError that names it."""
     try:
         yield
     except _DAMAGE as error:
@@ -86,26 +90,26 @@ def checked(name: str) -> Iterator[None]:
 
 
 class Unpacker:
-    """For one archive and those within it, which share a limit."""
+    """Unpacks one archive and those nested in it, under one limit on their total size."""
 
     def __init__(self, name: str, size: int) -> None:
-        self._name, self._limit, self._written = name, max(MOST_RATIO * size, ALWAYS_ALLOWED_BYTES), 0
+        self._name, self._limit, self._written = name, max(_MAX_RATIO * size, _ALWAYS_ALLOWED_BYTES), 0
 
     def _charge(self, size: int) -> None:
         self._written += size
         if self._written > self._limit:
             raise GnceError(
-                f"{self._name} unpacks to over {self._limit:,} bytes, and may have no end. The limit is {MOST_RATIO} "
+                f"{self._name} unpacks to over {self._limit:,} bytes, and may have no end. The limit is {_MAX_RATIO} "
                 "times an archive's size. If you trust it, unpack it yourself."
             )
 
     def unpack(self, archive: str, folder: Path, depth: int) -> None:
-        if depth > MOST_DEPTH:
-            raise GnceError(f"{self._name} has archives nested more than {MOST_DEPTH} deep. Unpack it yourself.")
+        if depth > _MAX_DEPTH:
+            raise GnceError(f"{self._name} has archives nested more than {_MAX_DEPTH} deep. Unpack it yourself.")
         folder.mkdir(parents=True, exist_ok=True)
         with checked(archive):
             for name, content in members_of(archive):
-                self._charge(_BYTES_A_MEMBER)
+                self._charge(_BYTES_PER_MEMBER)
                 path = PurePosixPath(name)
                 if path.is_absolute() or ".." in path.parts or not path.parts:
                     raise GnceError(f"{archive} has a file {name[:200]!r}, which is outside its folder. Pack it again.")

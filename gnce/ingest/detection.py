@@ -1,4 +1,4 @@
-"""Which format a file has. Its content decides; its extension settles what the content leaves open."""
+"""Detects a file's format. Its content decides, and its extension settles what the content leaves open."""
 
 import re
 from pathlib import PurePosixPath
@@ -11,7 +11,7 @@ from gnce.ingest.formats.layouts import find_delimiter, has_too_few_columns
 from gnce.ingest.formats.turtle import may_be_turtle
 from gnce.ingest.lines import NAME_THE_ENCODING
 from gnce.rdf import gcare
-from gnce.rdf.files import encoding_of, is_cut_on_purpose, open_bytes, refuse_wide_text
+from gnce.rdf.files import encoding_of, is_truncated_file, open_bytes, refuse_wide_text
 from gnce.rdf.terms import RDF
 
 _EXTENSIONS = {
@@ -25,6 +25,7 @@ _EXTENSIONS = {
     "tsv": ("tsv", "tab"),
 }
 SAMPLE_BYTES = 1 << 18
+"""How much of a file's start is inspected. More guesses a format and a layout better, and costs time for each file."""
 _HTML = re.compile(
     r"\s*(?:<\?xml[^>]*>\s*)?(?:<!--.*?-->\s*)?<(?:!doctype\s+html|html|head|body|h1|title)[\s>]", re.I | re.S
 )
@@ -48,22 +49,22 @@ _OTHER_JSON = {
 _RDF_JSON = re.compile(r'\s*\{\s*"[^"@][^"]*"\s*:\s*\{\s*"[^"]*:[^"]*"\s*:\s*\[\s*\{\s*"(?:type|value|lang|datatype)"')
 _SIGN_OF_JSON_LD = re.compile(r'"@(?:context|id|graph|type)"|\A[\s\[]*(?:\{\s*"\w+:|\{?\s*[]}][\s\]]*\Z)')
 LINES_OF_TURTLE = "turtle in lines"
-"""A file named as Turtle that starts as N-Triples."""
+"""The format of a file that is named as Turtle but starts as N-Triples, and so may be parsed line by line."""
 
 
 def read_sample(name: str, encoding: str | None) -> tuple[str, bool]:
-    """A file's first lines, and whether they are all of it.
+    """Return a file's first lines, and whether they are all of it.
 
-    They only show its format, which may not be text, so bytes that do not decode are let pass.
+    Bytes that do not decode are replaced, since the format may not be text at all.
     """
     with open_bytes(name) as (file, _):
         start = file.read(SAMPLE_BYTES)
     encoding = encoding_of(start, encoding)
     text = start.decode(encoding, "replace").removeprefix("\ufeff")
     refuse_wide_text(name, text, encoding, NAME_THE_ENCODING)
-    text, is_whole = text.replace("\r\n", "\n").replace("\r", "\n"), len(start) < SAMPLE_BYTES
-    is_whole = is_whole and not is_cut_on_purpose(name)
-    return text if is_whole else text.rpartition("\n")[0] or text, is_whole
+    text, is_complete = text.replace("\r\n", "\n").replace("\r", "\n"), len(start) < SAMPLE_BYTES
+    is_complete = is_complete and not is_truncated_file(name)
+    return text if is_complete else text.rpartition("\n")[0] or text, is_complete
 
 
 def _by_extension(name: str) -> str | None:
@@ -71,17 +72,19 @@ def _by_extension(name: str) -> str | None:
     return next((kind for suffix in suffixes[::-1] for kind, known in _EXTENSIONS.items() if suffix in known), None)
 
 
-def _parse(text: str, syntax: oxigraph.RdfFormat, is_whole: bool = True) -> list[oxigraph.Quad] | None:
+def _parse(text: str, syntax: oxigraph.RdfFormat, is_complete: bool = True) -> list[oxigraph.Quad] | None:
+    """Parse leniently. Returns None on a syntax error, unless that lies where the sample was cut."""
     quads: list[oxigraph.Quad] = []
     try:
         quads.extend(oxigraph.parse(text, syntax, lenient=True))
     except SyntaxError as error:
-        is_at_the_cut = (error.end_lineno or 0) > text.count("\n")
-        return quads if is_at_the_cut and not is_whole else None
+        is_at_truncation = (error.end_lineno or 0) > text.count("\n")
+        return quads if is_at_truncation and not is_complete else None
     return quads
 
 
-def detect_format(name: str, sample: str, is_whole: bool, is_strict: bool) -> str:
+def detect_format(name: str, sample: str, is_complete: bool, is_strict: bool) -> str:
+    """Return the format of the file that starts with `sample`, or raise an error that says what else it seems to be."""
     hint = _by_extension(name)
     if sample.startswith("PAR1") and "\0" in sample:
         return "parquet"
@@ -93,7 +96,7 @@ def detect_format(name: str, sample: str, is_whole: bool, is_strict: bool) -> st
         if opening.match(sample):
             closer_look = {"rdfxml": _checked_xml, "jsonld": _json_kind}.get(kind)
             return closer_look(name, sample) if closer_look else kind
-    return _detect_by_lines(name, sample, is_whole, hint)
+    return _detect_by_lines(name, sample, is_complete, hint)
 
 
 def _checked_xml(name: str, sample: str) -> str:
@@ -118,7 +121,8 @@ def _json_kind(name: str, sample: str) -> str:
     )
 
 
-def _detect_by_lines(name: str, sample: str, is_whole: bool, hint: str | None) -> str:
+def _detect_by_lines(name: str, sample: str, is_complete: bool, hint: str | None) -> str:
+    """Tell N-Quads, Turtle and tables apart by how many lines parse on their own. `hint` is from the extension."""
     lines = [line for line in sample.split("\n") if line.strip() and not line.lstrip().startswith("#")]
     if not lines:
         return "trig" if hint in ("turtle", "trig") else "nquads"
@@ -129,10 +133,10 @@ def _detect_by_lines(name: str, sample: str, is_whole: bool, hint: str | None) -
         return "nquads"
     if len(good) > len(bad) and hint == "turtle" and not any(map(may_be_turtle, bad)):
         return LINES_OF_TURTLE
-    as_turtle = _parse(sample, oxigraph.RdfFormat.TRIG, is_whole)
+    turtle_quads = _parse(sample, oxigraph.RdfFormat.TRIG, is_complete)
     if not bad:
-        return "trig" if as_turtle and not is_whole and hint == "trig" else "nquads"
-    if as_turtle is not None and (is_whole or len(as_turtle) > len(good)):
+        return "trig" if turtle_quads and not is_complete and hint == "trig" else "nquads"
+    if turtle_quads is not None and (is_complete or len(turtle_quads) > len(good)):
         return "trig"
     delimiter = None if good else find_delimiter(sample)
     if delimiter and (hint in (None, "csv", "tsv") or (len(lines) > 2 and delimiter != " ")):

@@ -29,7 +29,7 @@ _NOT_A_GRAPH = re.compile(
     r"|(entity|relation)2\w+\.txt|type_constrain\.txt|test2id_all\.txt",
     re.IGNORECASE,
 )
-_OF_A_TOOL = re.compile(
+_TOOL_FILE = re.compile(
     r"_SUCCESS|_(started|committed)_.*|_(common_)?metadata|_temporary|__MACOSX|__pycache__|\._.*|\..*\.crc|\.DS_Store|\.git.*"
 )
 _TRANSACTION = re.compile(r"part-.*-tid-(\d+)-.*")
@@ -39,16 +39,16 @@ _COMMIT = re.compile(r"\d{20}\.json")
 
 
 class MissingGraphError(GnceError):
-    """Nothing is there, as opposed to something that cannot be read."""
+    """The graph does not exist. One that exists but cannot be read raises a plain GnceError."""
 
 
 class ListedFile(NamedTuple):
     name: str
     kind: str
-    """`file`, or a folder that is one table: `delta`, or the `parts` of one in Parquet."""
+    """`file`, or for a folder that is one table, `delta` or `parts` (of Parquet)."""
     size: int
     stamp: list[object]
-    """Changes when the content does."""
+    """A value that changes when the content does."""
     is_named: bool = False
     """Whether the user named this very file."""
 
@@ -58,13 +58,13 @@ def is_url(name: str) -> bool:
 
 
 def is_stream(name: str) -> bool:
-    """Whether it can be read only once."""
+    """Whether it is standard input or a pipe, which can be read only once."""
     return name in STANDARD_INPUT or ((path := local_path(name)) is not None and path.is_fifo())
 
 
 def is_side_file(path: str) -> bool:
-    """By its name alone."""
-    return bool(_NOT_A_GRAPH.fullmatch(path.rpartition("/")[2])) or any(map(_OF_A_TOOL.fullmatch, path.split("/")))
+    """Whether the name alone shows that the file is no graph, as with a README or a checksum."""
+    return bool(_NOT_A_GRAPH.fullmatch(path.rpartition("/")[2])) or any(map(_TOOL_FILE.fullmatch, path.split("/")))
 
 
 def open_stream(name: str) -> AbstractContextManager[BinaryIO]:
@@ -91,6 +91,7 @@ def _children(folder: str, recursive: bool = False) -> dict[str, fs.FileInfo]:
 
 
 def _matches(pattern: str) -> list[str]:
+    """Expand a glob, on the local disk or on a remote file system."""
     if local_path(pattern):
         fixed = pattern  # The folders that exist as named, such as the current one, may hold brackets.
         while not os.path.isdir(fixed):  # noqa: PTH112
@@ -106,7 +107,7 @@ def _stamp(name: str, info: fs.FileInfo) -> list[object]:
 
 
 def _uncommitted(children: dict[str, fs.FileInfo]) -> set[str]:
-    """On Databricks, a folder keeps the files of failed tasks and of older writes. Its markers say which count."""
+    """Return the files that failed tasks and older writes left in a folder on Databricks, as its markers tell."""
     markers = {info.base_name: name for name, info in children.items() if info.base_name.startswith("_")}
     added, removed = set[str](), set[str]()
     for marker in (name for base, name in markers.items() if re.fullmatch(r"_committed_\d+", base)):
@@ -128,7 +129,7 @@ def _visible(
     for name, info in children.items():
         if name in left_over:
             _log.info(f"Skipped {name}, which no finished write has committed.")
-        elif _OF_A_TOOL.fullmatch(info.base_name):
+        elif _TOOL_FILE.fullmatch(info.base_name):
             continue
         elif info.base_name.startswith(".") and not may_be_hidden:
             _log.info(f"Skipped {name}, which is hidden.")
@@ -148,7 +149,10 @@ def _folder(name: str) -> Iterator[ListedFile]:
 
 
 def _is_part(info: fs.FileInfo) -> bool:
-    """A table's blank nodes span its files, and its folders' names may hold a column."""
+    """Whether it shows that its folder is one Parquet table, which must be read as a whole.
+
+    A table's blank nodes span its files, and the names of its subfolders may hold a column.
+    """
     return bool(re.fullmatch(r"part[-._].*\.parquet" if info.is_file else ".+=.*", info.base_name))
 
 
@@ -171,7 +175,7 @@ def _members(members: dict[str, fs.FileInfo]) -> Iterator[ListedFile]:
 
 
 def list_entries(name: str) -> list[ListedFile]:
-    """`name` is an absolute path or a URI."""
+    """List the graph files and tables that an absolute path, a URI or a glob stands for."""
     info = _info(name)
     if info.is_file:
         return [ListedFile(name, "file", info.size, _stamp(name, info), is_named=True)]

@@ -1,4 +1,4 @@
-"""What each stretch of a source held, and what the user is told of the lines that could not be read."""
+"""Counts the lines that were read and rejected, and turns the counts into warnings and errors."""
 
 import logging
 from collections import Counter, defaultdict
@@ -20,46 +20,51 @@ from gnce.storage.local import Store
 
 _log = logging.getLogger(__name__)
 
-READ, REJECTED, SLOPPY, SET_ASIDE = "read", "rejected", "sloppy", "set aside"
+READ, REJECTED, NONCONFORMING, SET_ASIDE = "read", "rejected", "nonconforming", "set aside"
+"""What becomes of a line. A nonconforming one is read, though a strict parser refuses it. One with a quoted triple is
+set aside: it is not read, but does not count toward the limit on rejects.
+"""
 _UNDECODABLE, _SIGNED = "undecodable", "signed"
 
 
 class Problem(NamedTuple):
     line: int
-    """Counted from 1 within its stretch."""
+    """The line's number within its split, from 1."""
     reason: str
     text: str
 
 
 @dataclass
-class Tally:
-    place: tuple[int, int]
-    """The source's in the list, and the stretch's among the splits."""
+class SplitReport:
+    """What one task found in one split."""
+
+    key: tuple[int, int]
+    """The source's position in the list of sources, and the split's in the list of splits."""
     name: str
-    has_own_numbers: bool
+    has_line_numbers: bool
     lines: int = 0
     may_be_turtle: bool = False
     counts: Counter[str] = field(default_factory=Counter)
-    firsts: dict[str, Problem] = field(default_factory=dict)
+    first_problems: dict[str, Problem] = field(default_factory=dict)
 
     def add(self, lines: pa.Array, parsed: pa.Table, first_row: int = 0) -> list[Problem]:
-        """Returns the rejects. `parsed` is of the lines from `first_row` on."""
+        """Count a batch, and return its rejected lines. The lines of this split start at `first_row` in the batch."""
         is_read, rejects = parsed["subject"].is_valid(), []
         if parsed["problem"].null_count < len(parsed):
-            sloppy = parsed.filter(pc.and_(is_read, parsed["problem"].is_valid()))
+            nonconforming = parsed.filter(pc.and_(is_read, parsed["problem"].is_valid()))
             rejects = _problems(lines, parsed.filter(pc.invert(is_read)), self.lines - first_row)
-            quoted, faulty = ([own for own in rejects if (own.reason == QUOTED) is side] for side in (True, False))
-            first_sloppy = _problems(lines, sloppy.slice(0, 1), self.lines - first_row)
+            quoted, faulty = ([row for row in rejects if (row.reason == QUOTED) is side] for side in (True, False))
+            first_nonconforming = _problems(lines, nonconforming.slice(0, 1), self.lines - first_row)
             for kind, found in (
                 (REJECTED, faulty),
                 (SET_ASIDE, quoted),
-                (SLOPPY, first_sloppy),
-                (_UNDECODABLE, [own for own in faulty if own.reason == NOT_UTF8]),
-                (_SIGNED, [own for own in faulty if own.reason == DELETED_ROW or signed_form(own.text)]),
+                (NONCONFORMING, first_nonconforming),
+                (_UNDECODABLE, [row for row in faulty if row.reason == NOT_UTF8]),
+                (_SIGNED, [row for row in faulty if row.reason == DELETED_ROW or signed_form(row.text)]),
             ):
                 if found:
-                    self.firsts.setdefault(kind, found[0])
-            self.counts.update({REJECTED: len(faulty), SET_ASIDE: len(quoted), SLOPPY: len(sloppy)})
+                    self.first_problems.setdefault(kind, found[0])
+            self.counts.update({REJECTED: len(faulty), SET_ASIDE: len(quoted), NONCONFORMING: len(nonconforming)})
         self.counts[READ] += len(parsed) - len(rejects)
         return rejects
 
@@ -69,30 +74,35 @@ def _problems(lines: pa.Array, parsed: pa.Table, before: int) -> list[Problem]:
     return [Problem(before + row + 1, reason, text_of(lines[row].as_py())) for row, reason in found]
 
 
-class Tallies:
-    def __init__(self, tallies: Iterable[Tally]) -> None:
-        self.of_file, self._starts = defaultdict[int, list[Tally]](list), dict[tuple[int, int], tuple[Tally, int]]()
-        self.counts, lines = Counter[str](), Counter[int]()
-        for tally in sorted(tallies, key=lambda tally: tally.place):
-            self.of_file[file := tally.place[0]].append(tally)
-            self._starts[tally.place] = tally, lines[file]
-            lines[file] += tally.lines
-            self.counts.update(tally.counts)
+class ReadReport:
+    """The reports of all splits, from which lines get their numbers within whole files."""
 
-    def located(self, place: tuple[int, int], problems: Sequence[Problem]) -> list[dict[str, Any]]:
-        """Rows of `rejects`. Only a file that is read line by line has line numbers."""
-        own, before = self._starts[place]
+    def __init__(self, splits: Iterable[SplitReport]) -> None:
+        self.by_source = defaultdict[int, list[SplitReport]](list)
+        self._starts = dict[tuple[int, int], tuple[SplitReport, int]]()
+        self.counts, lines = Counter[str](), Counter[int]()
+        for split in sorted(splits, key=lambda split: split.key):
+            self.by_source[file := split.key[0]].append(split)
+            self._starts[split.key] = split, lines[file]
+            lines[file] += split.lines
+            self.counts.update(split.counts)
+
+    def reject_rows(self, key: tuple[int, int], problems: Sequence[Problem]) -> list[dict[str, Any]]:
+        """Turn one split's problems into rows of the table `rejects`. Converted files have no line numbers."""
+        split, before = self._starts[key]
+        name, is_numbered = split.name, split.has_line_numbers
         return [
-            {"file": own.name, "line": before + line if own.has_own_numbers else None, "reason": reason, "text": text}
+            {"file": name, "line": before + line if is_numbered else None, "reason": reason, "text": text}
             for line, reason, text in problems
         ]
 
     def _first_reject(self, kind: str, file: int | None = None) -> dict[str, Any] | None:
-        tallies = (tally for tally, _ in self._starts.values()) if file is None else self.of_file.get(file, [])
-        own = next((tally for tally in tallies if kind in tally.firsts), None)
-        return self.located(own.place, [own.firsts[kind]])[0] if own else None
+        splits = (split for split, _ in self._starts.values()) if file is None else self.by_source.get(file, [])
+        first = next((split for split in splits if kind in split.first_problems), None)
+        return self.reject_rows(first.key, [first.first_problems[kind]])[0] if first else None
 
     def _first(self, kind: str, file: int | None = None) -> str:
+        """Describe the first problem of this kind, in one source or in all."""
         first = self._first_reject(kind, file)
         assert first is not None
         place = f"{first['file']}, line {first['line']}" if first["line"] else first["file"]
@@ -101,7 +111,7 @@ class Tallies:
     def check_source(
         self, number: int, source: Source, settings: IngestSettings, is_change: bool, store: Store
     ) -> None:
-        """Each answers for itself, so that a large good file hides no broken one."""
+        """Raise if a source is unusable. Each is checked by itself, so that a large good file hides no broken one."""
         if first := self._first_reject(_UNDECODABLE, number):
             advice = (
                 f"{SAVE_AS_UTF8} The row: {first['text'][:120]!r}" if source.kind in SPARK_KINDS else NAME_THE_ENCODING
@@ -112,11 +122,11 @@ class Tallies:
                 raise deleted_row_error(source.name, first["text"])
             refuse_signed_text(f"{source.name} holds {first['text'][:120]!r}. That", first["text"])
         self._check_not_empty(number, source, settings, is_change)
-        tallies, limit = self.of_file.get(number, []), settings.max_rejected_share
-        counts = sum((tally.counts for tally in tallies), Counter[str]())
+        splits, limit = self.by_source.get(number, []), settings.max_rejected_share
+        counts = sum((split.counts for split in splits), Counter[str]())
         lines = counts[READ] + counts[REJECTED] + counts[SET_ASIDE]
         if settings.graphs:  # Lines of other graphs are good ones too.
-            lines = max(lines, sum(tally.lines for tally in tallies))
+            lines = max(lines, sum(split.lines for split in splits))
         if counts[REJECTED] and counts[REJECTED] / lines > limit and not settings.strict:
             raise GnceError(
                 f"{counts[REJECTED]:,} of {lines:,} lines of {source.name} cannot be read, and are in "
@@ -125,22 +135,23 @@ class Tallies:
             )
 
     def _check_not_empty(self, number: int, source: Source, settings: IngestSettings, is_change: bool) -> None:
-        """A failed download may leave an empty file, or an error in JSON. A day's change may well be empty."""
-        tallies = self.of_file.get(number, [])
-        if (source.kind == SMALL and not tallies) or any(own.counts[READ] + own.counts[SET_ASIDE] for own in tallies):
+        """Refuse an empty source that looks like a failed download, and warn of any other. A change may be empty."""
+        splits = self.by_source.get(number, [])
+        has_triples = any(split.counts[READ] + split.counts[SET_ASIDE] for split in splits)
+        if has_triples or (source.kind == SMALL and not splits):
             return
-        if any(tally.counts[REJECTED] for tally in tallies):
+        if any(split.counts[REJECTED] for split in splits):
             first = self._first(REJECTED, number)
             raise GnceError(f"No line of {source.name} holds a triple ({first}). Mend it, or set ingest.format.")
         if source.kind == "jsonld" and not settings.graphs:
             raise GnceError(f"There is no triple in {source.name}. As JSON-LD, it needs a @context for its keys.")
         if (source.kind == "rdfxml" or not (source.size or is_change)) and not settings.graphs:
             raise GnceError(f"There is no triple in {source.name}: it is empty. Fetch it again, or leave it out.")
-        _log.warning(
-            f"there is no triple in {source.name}{f' in the graphs {settings.graphs}' if settings.graphs else ''}."
-        )
+        chosen = f" in the graphs {settings.graphs}" if settings.graphs else ""
+        _log.warning(f"there is no triple in {source.name}{chosen}.")
 
-    def report(self, settings: IngestSettings, store: Store) -> None:
+    def summarize(self, settings: IngestSettings, store: Store) -> None:
+        """Warn of the problems in all sources together or, with `ingest.strict`, raise."""
         counts, kept = self.counts, f"in {store}/tables/rejects"
         if counts[REJECTED]:
             self._report_rejects(settings, kept)
@@ -149,8 +160,9 @@ class Tallies:
             if settings.strict:
                 raise GnceError(f"There are {found}, which RDF 1.1 lacks. Turn ingest.strict off to read the rest.")
             _log.warning(f"set {found} aside, {kept}. The rest is read.")
-        if counts[SLOPPY]:
-            found = f"{counts[SLOPPY]:,} triples that a strict parser refuses. The first: {self._first(SLOPPY)}"
+        if counts[NONCONFORMING]:
+            first = self._first(NONCONFORMING)
+            found = f"{counts[NONCONFORMING]:,} triples that a strict parser refuses. The first: {first}"
             if settings.strict:
                 raise GnceError(f"There are {found}. Mend them, or turn ingest.strict off.")
             _log.warning(f"kept {found}")

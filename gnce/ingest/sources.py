@@ -1,4 +1,7 @@
-"""What the readers of files tell the user, kept short for a folder of thousands."""
+"""The graph as the user names it: files, folders, globs, tables, URLs, a stream or a DataFrame.
+
+Since a name may stand for thousands of files, or for a temporary copy, this also tidies what readers say of them.
+"""
 
 import logging
 import os
@@ -22,29 +25,37 @@ if TYPE_CHECKING:
 
 TABLE_KINDS = ("frame", "table", "delta", "parquet", "parts")
 SPARK_KINDS = (*TABLE_KINDS, "hadoop")
-"""Those that only Spark reads."""
-BYTES_A_TRIPLE, _COMPRESSED_BYTES = 128, 6
+"""The kinds of source that only Spark reads."""
+BYTES_PER_TRIPLE, _COMPRESSED_BYTES_PER_TRIPLE = 128, 6
+"""Guesses by which a job is sized. Lower ones make more tasks, each of which needs less memory."""
 SMALL = "small"
-_FEW_FILES, _SMALL_BYTES = 20, 1 << 18
+"""The kind of a small file among many, whose format is detected only when it is read."""
+_FEW_FILES = 20
+"""With at most so many files, none is SMALL. A higher limit finds more errors before the run, but delays it."""
+_SMALL_BYTES = 1 << 18
+"""The largest SMALL file. A higher limit needs fewer tasks, each of which holds more in memory."""
 _NO_TEXT = re.compile(r"\.(parquet|pq|zip|tgz|tar(\.\w+)?)$", re.IGNORECASE)
 TABLE_PREFIX = "table:"
 _NAME_PART = re.compile(r"`((?:[^`]|``)+)`|([\w-]+)")
-_MOST_ALIKE = 4
+_MAX_SIMILAR_NOTICES = 4
+"""Showing more notices of one kind names more files, and buries other messages."""
 
 
 @dataclass(frozen=True)
 class Source:
+    """One file, table, URL or stream of a graph."""
+
     name: str
     kind: str
     """A file's format, or SMALL; `archive`, `url`, `stream` or `hadoop`; or one of TABLE_KINDS."""
     size: int = 0
     stamp: Any = None
-    """Changes when the content does. None where that takes Spark or the network to tell."""
+    """A value that changes when the content does. It is None where only Spark or the network can tell."""
     frame: "DataFrame | None" = None
     copy: str | None = None
-    """Where it was fetched or unpacked to."""
+    """The local path to which it was fetched or unpacked."""
     equal_literals: tuple[str, ...] | None = None
-    """Of an endpoint's graph: the rules under which it takes two spellings for one literal."""
+    """For an endpoint, the rules under which it treats two lexical forms as one literal. Otherwise None."""
 
     @property
     def location(self) -> str:
@@ -52,7 +63,7 @@ class Source:
 
 
 def names_of(locations: Location | Iterable[Location]) -> list[str]:
-    """With paths made absolute, so that a later run finds them from anywhere."""
+    """Return the distinct names, with paths made absolute, so that a later run finds them from anywhere."""
     listed = [os.fspath(one) for one in ([locations] if isinstance(locations, str | os.PathLike) else locations)]
     kept = (
         name if name.startswith(TABLE_PREFIX) or name in STANDARD_INPUT else str(local_path(name) or name)
@@ -62,7 +73,7 @@ def names_of(locations: Location | Iterable[Location]) -> list[str]:
 
 
 def sources_at(names: Iterable[str], settings: IngestSettings) -> list[Source]:
-    """Refuses at once, with no JVM, what is plainly no graph."""
+    """Return the sources that the names stand for. What is plainly no graph is refused at once, with no JVM."""
     sources: list[Source] = []
     for name in names:
         if is_url(name):
@@ -73,10 +84,10 @@ def sources_at(names: Iterable[str], settings: IngestSettings) -> list[Source]:
         elif name.startswith(TABLE_PREFIX):
             quoted_table(name.removeprefix(TABLE_PREFIX))
             sources.append(Source(name, "table"))
-        elif _is_for_spark_alone(name):
+        elif _only_spark_can_open(name):
             sources.append(Source(name, "hadoop"))
         else:
-            with digested_notices({}):
+            with condensed_notices({}):
                 if not (found := files_in(name, settings)):
                     raise GnceError(f"There is no graph file in {name}. Check the path.")
             sources += found
@@ -84,7 +95,7 @@ def sources_at(names: Iterable[str], settings: IngestSettings) -> list[Source]:
 
 
 def files_in(name: str, settings: IngestSettings) -> list[Source]:
-    """Among many, a small file is looked into only when it is read."""
+    """Return the sources in a file, a folder or a glob."""
     entries, sources = list_entries(name), []
     for entry in entries:
         is_small = len(entries) > _FEW_FILES and entry.size <= _SMALL_BYTES and not _NO_TEXT.search(entry.name)
@@ -95,8 +106,8 @@ def files_in(name: str, settings: IngestSettings) -> list[Source]:
     return sources
 
 
-def _is_for_spark_alone(name: str) -> bool:
-    """Whether it is on a file system that the driver cannot look into. Such a file must be N-Triples or N-Quads."""
+def _only_spark_can_open(name: str) -> bool:
+    """Whether it is on a file system that pyarrow does not know. Such a file must be N-Triples or N-Quads."""
     if local_path(name) or is_on_s3(name):
         return False
     try:
@@ -106,7 +117,7 @@ def _is_for_spark_alone(name: str) -> bool:
 
 
 def quoted_table(name: str) -> str:
-    """A name that SQL cannot take for anything else.
+    """Quote a table's name, so that SQL cannot take it for anything else.
 
     >>> quoted_table("main.my-graphs.`a.b`")
     '`main`.`my-graphs`.`a.b`'
@@ -119,10 +130,12 @@ def quoted_table(name: str) -> str:
 
 
 def expected_triples(source: Source) -> int:
-    return source.size // (_COMPRESSED_BYTES if re.search(r"\.(t?gz|bz2|xz|zst|zip)$", source.name) else BYTES_A_TRIPLE)
+    return source.size // (
+        _COMPRESSED_BYTES_PER_TRIPLE if re.search(r"\.(t?gz|bz2|xz|zst|zip)$", source.name) else BYTES_PER_TRIPLE
+    )
 
 
-class _Digest(logging.Handler):
+class _NoticeHandler(logging.Handler):
     def __init__(self, shown_names: Mapping[str, str]) -> None:
         super().__init__()
         self._shown_names, self.kinds = shown_names, Counter[tuple[int, str]]()
@@ -135,29 +148,34 @@ class _Digest(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         kind = record.levelno, record.getMessage().partition(" ")[0]
         self.kinds[kind] += 1
-        if self.kinds[kind] <= _MOST_ALIKE:
+        if self.kinds[kind] <= _MAX_SIMILAR_NOTICES:
             logging.getLogger("gnce").log(record.levelno, "%s", self.renamed(record.getMessage()))
 
 
 @contextmanager
-def digested_notices(shown_names: Mapping[str, str]) -> Iterator[None]:
-    """Past a few that start with one word, they are counted. In them and in errors, temporary paths are renamed."""
-    logger, digest = logging.getLogger("gnce.ingest"), _Digest(shown_names)
+def condensed_notices(shown_names: Mapping[str, str]) -> Iterator[None]:
+    """During the block, show only the first few notices that start with the same word, and count the rest.
+
+    `shown_names` maps temporary paths to the names that notices and errors give in their place.
+    """
+    logger, handler = logging.getLogger("gnce.ingest"), _NoticeHandler(shown_names)
     if logger.handlers:
         yield
         return
-    logger.addHandler(digest)
+    logger.addHandler(handler)
     logger.propagate = False
     try:
         yield
     except GnceError as error:
-        error.args = (digest.renamed(str(error)),)
+        error.args = (handler.renamed(str(error)),)
         raise
     finally:
-        logger.removeHandler(digest)
+        logger.removeHandler(handler)
         logger.propagate = True
-        for (level, start), count in digest.kinds.items():
-            if count > _MOST_ALIKE:
+        for (level, start), count in handler.kinds.items():
+            if count > _MAX_SIMILAR_NOTICES:
                 logger.log(
-                    level, "%s", f"{count - _MOST_ALIKE:,} more notices that start with {start!r} are not shown."
+                    level,
+                    "%s",
+                    f"{count - _MAX_SIMILAR_NOTICES:,} more notices that start with {start!r} are not shown.",
                 )

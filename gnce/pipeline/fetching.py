@@ -1,4 +1,4 @@
-"""Sources that become local files before they are read: endpoints, dumps, streams and archives."""
+"""Turns endpoints, dumps, streams and archives into local files, before they are read."""
 
 import hashlib
 import shutil
@@ -18,7 +18,7 @@ from gnce.ingest.endpoint.literals import equality_rules
 from gnce.ingest.formats.ntriples import DEFAULT_GRAPH
 from gnce.ingest.listing import STANDARD_INPUT, MissingGraphError, open_stream
 from gnce.ingest.preparing import format_of
-from gnce.ingest.sources import Source, digested_notices, files_in
+from gnce.ingest.sources import Source, condensed_notices, files_in
 from gnce.storage.local import DOWNLOADS, Store
 
 
@@ -41,12 +41,12 @@ class _Resources(Protocol):
 
 
 def _folder_for(resources: _Resources, *key: str) -> Path:
-    """It outlives a run that fails."""
+    """Return the folder of one download. It outlives a failed run, so that the next one can resume."""
     return resources.store.root / DOWNLOADS / hashlib.sha256(" ".join(key).encode()).hexdigest()[:16]
 
 
 def _from_endpoint(resources: _Resources, url: str, settings: Settings) -> Iterator[Source]:
-    """The protocol has no name for the default graph, so that is read by itself."""
+    """Download the chosen named graphs together, and the default graph apart, since the protocol has no name for it."""
     chosen = settings.ingest.graphs
     named = [graph for graph in chosen if graph != DEFAULT_GRAPH]
     for graphs in [named] * bool(named) + [[]] * (not chosen or DEFAULT_GRAPH in chosen):
@@ -59,7 +59,7 @@ def _from_endpoint(resources: _Resources, url: str, settings: Settings) -> Itera
 
 
 def _as_source(name: str, file: Path, settings: IngestSettings) -> Source:
-    with file.open("rb") as content, digested_notices({str(file): name}):
+    with file.open("rb") as content, condensed_notices({str(file): name}):
         stamp, kind = [name, hashlib.file_digest(content, "sha256").hexdigest()], format_of(str(file), settings)
     return Source(name, kind or "", file.stat().st_size, stamp, copy=str(file))
 
@@ -79,35 +79,31 @@ def _from_stream(resources: _Resources, name: str, settings: Settings) -> list[S
 
 
 def fetched(resources: _Resources, sources: Sequence[Source], settings: Settings) -> list[Source]:
-    """Each is taken whole, since nothing less can tell whether it has changed."""
-    ways = {"url": _from_url, "stream": _from_stream}
-    return [
-        own
-        for source in sources
-        for own in (ways[source.kind](resources, source.name, settings) if source.kind in ways else [source])
-    ]
+    """Replace each URL and stream by a local copy. All of it is fetched, since nothing less tells if it has changed."""
+    fetchers, local = {"url": _from_url, "stream": _from_stream}, list[Source]()
+    for source in sources:
+        local += fetchers[source.kind](resources, source.name, settings) if source.kind in fetchers else [source]
+    return local
 
 
 def _members(
     resources: _Resources, archive: Source, settings: IngestSettings, unpacker: Unpacker, depth: int
 ) -> list[Source]:
+    """Unpack an archive and those nested in it, and return their graph files."""
     folder, members = resources.temporary_folder() / PurePosixPath(archive.location).name, list[Source]()
-    with digested_notices({str(folder): archive.name, archive.location: archive.name}):
+    with condensed_notices({str(folder): archive.name, archive.location: archive.name}):
         unpacker.unpack(archive.location, folder, depth)
         with suppress(MissingGraphError):
             members = files_in(str(folder), settings)
-    members = [replace(own, name=archive.name + own.name.removeprefix(str(folder)), copy=own.name) for own in members]
-    return [
-        own
-        for member in members
-        for own in (
-            _members(resources, member, settings, unpacker, depth + 1) if member.kind == "archive" else [member]
-        )
-    ]
+    files = list[Source]()
+    for member in members:
+        named = replace(member, name=archive.name + member.name.removeprefix(str(folder)), copy=member.name)
+        files += _members(resources, named, settings, unpacker, depth + 1) if named.kind == "archive" else [named]
+    return files
 
 
 def unpacked(resources: _Resources, sources: Sequence[Source], settings: IngestSettings) -> Iterator[list[Source]]:
-    """For each source, itself or its files."""
+    """Yield a list for each source: an archive's graph files, or else the source itself."""
     for source in sources:
         if source.kind != "archive":
             yield [source]

@@ -1,6 +1,7 @@
-"""Which sources gnce 0.1 may have misread, since it took three columns of a table and ignored the rest.
+"""Finds the tables that gnce 0.1 may have misread, since it took three columns and ignored the rest.
 
-The fingerprint of `ingest` says so. Their work directories then read them again, and all others stay up to date.
+The finding is part of the fingerprint of `ingest`. So a work directory with such a source reads it again, and all
+others stay up to date.
 """
 
 import json
@@ -20,7 +21,8 @@ from gnce.pipeline.resources import Resources
 from gnce.pipeline.sources import read_table
 from gnce.storage.remote import open_filesystem
 
-_MOST_LOOKED_INTO = 20
+_MAX_TABLES_INSPECTED = 20
+"""More find an odd table in a larger folder, and each costs a read whenever the fingerprint is taken."""
 _TEXT_TABLE = re.compile(r"\.(csv|tsv|tab)\b", re.IGNORECASE)
 
 
@@ -30,10 +32,12 @@ def _is_a_table(source: Source) -> bool:
 
 
 def _delta_columns(location: str) -> list[str]:
-    """From the newest entry of the log that has a schema, so that an unchanged table starts no Spark."""
+    """Read the column names from the newest schema in the log, so that an unchanged table starts no Spark."""
     files, path = open_filesystem(location)
     entries = (entry.path for entry in files.get_file_info(fs.FileSelector(f"{path}/_delta_log")))
-    for entry in sorted((own for own in entries if re.search(r"/\d{20}\.(json|checkpoint\..*)$", own)), reverse=True):
+    for entry in sorted(
+        (name for name in entries if re.search(r"/\d{20}\.(json|checkpoint\..*)$", name)), reverse=True
+    ):
         with files.open_input_file(entry) as file:
             if entry.endswith(".json"):
                 actions = [json.loads(line) for line in file.read().splitlines() if b'"metaData"' in line]
@@ -65,7 +69,8 @@ def _columns(resources: Resources, source: Source, settings: IngestSettings) -> 
 
 
 def has_ignored_columns(resources: Resources, sources: Sequence[Source], settings: IngestSettings) -> bool:
-    for source in islice(filter(_is_a_table, sources), _MOST_LOOKED_INTO):
+    """Whether a source has a further column that gnce 0.1 ignored, and that now changes how it is read."""
+    for source in islice(filter(_is_a_table, sources), _MAX_TABLES_INSPECTED):
         try:
             names = _columns(resources, source, settings)
         except (OSError, ValueError):  # Reading it will say what is wrong.

@@ -1,4 +1,7 @@
-"""Sources to distinct triples, with every line that cannot be read counted and kept."""
+"""Reads sources into distinct triples, in parallel. Every line that cannot be read is counted and kept.
+
+Each task parses one split or bundle, and sends its triples on as claims (see `changes`), partitioned by subject.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -14,14 +17,14 @@ from gnce.config.settings import IngestSettings
 from gnce.index.triple_blocks import POSITIONS, TEXT, Triples, joined_texts
 from gnce.ingest.detection import LINES_OF_TURTLE
 from gnce.ingest.formats.turtle import may_be_turtle
-from gnce.ingest.reports import READ, REJECTED, SET_ASIDE, SLOPPY, Problem, Tallies, Tally
-from gnce.ingest.sources import SMALL, Source, digested_notices
+from gnce.ingest.reports import NONCONFORMING, READ, REJECTED, SET_ASIDE, Problem, ReadReport, SplitReport
+from gnce.ingest.sources import SMALL, Source, condensed_notices
 from gnce.ingest.splits import Bundle, Member, Split
 from gnce.pipeline.changes import BASE, Outcome, claims_of, outcome_of, send_claims, settle_claims
 from gnce.pipeline.fetching import unpacked
 from gnce.pipeline.jobs import DRIVER, ROWS_A_PART, Sent, of_kind
 from gnce.pipeline.resources import Resources
-from gnce.pipeline.splitting import GONE_ON_AS_TURTLE, split_sources
+from gnce.pipeline.splitting import TURTLE_FALLBACK, split_sources
 from gnce.rdf.terms import XSD
 from gnce.rdf.values.equalities import respelled
 from gnce.storage.delta import DataFile, write_file
@@ -29,18 +32,21 @@ from gnce.storage.local import Store
 from gnce.storage.parquet import RowGroup
 
 REJECTS_SCHEMA = pa.schema({"file": pa.string(), "line": pa.int64(), "reason": pa.string(), "text": pa.string()})
-_MOST_TRIED_AS_TURTLE = 1000
+_MAX_TRIED_AS_TURTLE = 1000
+"""The rejects of a batch that are tried as Turtle. More miss fewer such files, and slow down a file of bad lines."""
 
 
 class Reading(NamedTuple):
+    """The resulting triples, and the numbers of lines that were read, rejected, and read though nonconforming."""
+
     outcome: Outcome
     read: int
     rejected: int
-    sloppy: int
+    nonconforming: int
 
 
 class _Rejects(NamedTuple):
-    place: tuple[int, int]
+    key: tuple[int, int]
     problems: list[Problem]
 
 
@@ -52,35 +58,36 @@ class _Reader(NamedTuple):
     parts: int
 
     def _claims(self, triples: Triples, rank: int) -> Iterator[Sent]:
+        """Send triples on as claims, once their literals are normalized under an endpoint's rules."""
         if self.equal_literals and pc.any(is_typed := pc.match_substring(triples.terms, f"^^<{XSD}")).as_py():
-            spellings = [respelled(term, self.equal_literals) for term in triples.terms.filter(is_typed).to_pylist()]
-            terms, [places] = joined_texts([pc.replace_with_mask(triples.terms, is_typed, pa.array(spellings, TEXT))])
+            canonical = [respelled(term, self.equal_literals) for term in triples.terms.filter(is_typed).to_pylist()]
+            terms, [places] = joined_texts([pc.replace_with_mask(triples.terms, is_typed, pa.array(canonical, TEXT))])
             triples = Triples(terms, places[triples.places])
         return send_claims(triples, rank, self.parts)
 
-    def _announced(self, tally: Tally) -> Iterator[Sent]:
-        return ((part, tally) for part in (DRIVER, *range(self.parts)))  # Any part may have later lines to number.
+    def _broadcast(self, report: SplitReport) -> Iterator[Sent]:
+        return ((part, report) for part in (DRIVER, *range(self.parts)))  # Each part needs it to number lines.
 
     def read_split(self, number: int, split: Split, rank: int) -> Iterator[Sent]:
-        tally, held = Tally((split.file, number), split.name, split.has_own_numbers), []
+        report, held = SplitReport((split.file, number), split.name, split.has_line_numbers), []
         scope = _scope(split.file, split.digest, rank)
         for lines in split.read():
             parsed = split.dialect.parse(lines)
-            if rejects := tally.add(lines, parsed):
+            if rejects := report.add(lines, parsed):
                 parsed = parsed.filter(parsed["subject"].is_valid())
-                tally.may_be_turtle |= any(may_be_turtle(own.text) for own in rejects[:_MOST_TRIED_AS_TURTLE])
-                yield number % self.parts, _Rejects(tally.place, rejects)
-            tally.lines += len(lines)
+                report.may_be_turtle |= any(may_be_turtle(reject.text) for reject in rejects[:_MAX_TRIED_AS_TURTLE])
+                yield number % self.parts, _Rejects(report.key, rejects)
+            report.lines += len(lines)
             held.append(parsed)
             if sum(map(len, held)) >= ROWS_A_PART:
                 yield from self._claims(_scoped(Triples.from_tables(held), scope), rank)
                 held.clear()
         yield from self._claims(_scoped(Triples.from_tables(held), scope), rank)
-        yield from self._announced(tally)
+        yield from self._broadcast(report)
 
     def read_bundle(self, number: int, bundle: Bundle, ranks: dict[int, int]) -> Iterator[Sent]:
-        """Only a file with a problem, or with no triple, gets a tally of its own."""
-        others = Tally((-1, number), "", False)
+        """Read many small files. Only one with a problem, or with no triple, gets a report of its own."""
+        others = SplitReport((-1, number), "", False)
         for dialect, members, lines in bundle.batches(self.settings):
             parsed = dialect.parse(lines).sort_by("row")
             borders = parsed["row"].to_numpy().searchsorted([*(member.first_line for member in members), len(lines)])
@@ -89,13 +96,10 @@ class _Reader(NamedTuple):
                 if start < end and not count:
                     others.counts[READ] += int(end - start)
                     continue
-                tally, part = (
-                    Tally((member.file, number), member.name, member.prepared.has_own_lines),
-                    number % self.parts,
-                )
-                if rejects := tally.add(lines, parsed.slice(start, end - start), member.first_line):
-                    yield from ((part, block) for block in (tally, _Rejects(tally.place, rejects)))
-                yield DRIVER, tally
+                report = SplitReport((member.file, number), member.name, member.prepared.has_line_numbers)
+                if rejects := report.add(lines, parsed.slice(start, end - start), member.first_line):
+                    yield from ((number % self.parts, block) for block in (report, _Rejects(report.key, rejects)))
+                yield DRIVER, report
             owners = np.repeat(np.arange(len(members)), np.diff(borders))
             for rank in {ranks[member.file] for member in members}:
                 is_kept = np.array([ranks[member.file] == rank for member in members])[owners]
@@ -105,12 +109,12 @@ class _Reader(NamedTuple):
 
 
 def _scope(file: int, digest: str | None, rank: int) -> str:
-    """A change's blank nodes are named after its content, so that the same change brings the same nodes."""
+    """Return the prefix for a file's blank nodes. For a change it is a digest, so a repeat brings the same nodes."""
     return f"f{file}." if rank == BASE else f"c{digest}."
 
 
 def _scoped(triples: Triples, scope: str) -> Triples:
-    """A blank node's label holds only within its file."""
+    """Prefix the labels of blank nodes with their file's scope, since a label holds only within its file."""
     if not pc.any(is_blank := pc.starts_with(triples.terms, "_:")).as_py():
         return triples
     scoped = pc.utf8_replace_slice(triples.terms, 2, 2, scope)
@@ -118,7 +122,7 @@ def _scoped(triples: Triples, scope: str) -> Triples:
 
 
 def _scoped_each(parsed: pa.Table, members: list[Member], owners: np.ndarray, rank: int) -> Triples:
-    """The same, where each row has a file of its own."""
+    """Like `_scoped`, for the rows of many files. `owners` has each row's position in `members`."""
     scopes = pa.array([f"_:{_scope(member.file, member.prepared.digest, rank)}" for member in members]).take(owners)
     columns = {}
     for name in POSITIONS:
@@ -129,10 +133,11 @@ def _scoped_each(parsed: pa.Table, members: list[Member], owners: np.ndarray, ra
 
 
 def _write_part(store: Store, part: int, blocks: list[Any]) -> Iterator[Sent]:
+    """Write the triples and the rejects of one partition."""
     yield from settle_claims(store, blocks)
     if rejects := of_kind(blocks, _Rejects):
-        tallies = Tallies(of_kind(blocks, Tally))
-        groups = (pa.Table.from_pylist(tallies.located(*own), REJECTS_SCHEMA) for own in rejects)
+        report = ReadReport(of_kind(blocks, SplitReport))
+        groups = (pa.Table.from_pylist(report.reject_rows(*block), REJECTS_SCHEMA) for block in rejects)
         yield DRIVER, write_file(store, groups)
 
 
@@ -145,12 +150,16 @@ def read_sources(
     ranks: Sequence[int] | None = None,
     equal_literals: Sequence[str] = (),
 ) -> Reading:
-    """Together with `stored` rows of `triples` or `changes`. With a rank for each, the sources are changes."""
+    """Read the sources, and merge them with the `stored` rows of `triples` or `changes`.
+
+    With `ranks`, one for each source, the sources are changes. `keep_rejects` gets the files of rejected lines before
+    any error about them is raised.
+    """
     files = list(unpacked(resources, sources, settings))
-    rank_of = [rank for own, rank in zip(files, ranks or [BASE] * len(files), strict=True) for _ in own]
-    sources = [source for own in files for source in own]
+    rank_of = [rank for members, rank in zip(files, ranks or [BASE] * len(files), strict=True) for _ in members]
+    sources = [source for members in files for source in members]
     stored_rows = sum(group.rows for group in stored)
-    with digested_notices({source.copy: source.name for source in sources if source.copy and source.kind != SMALL}):
+    with condensed_notices({source.copy: source.name for source in sources if source.copy and source.kind != SMALL}):
         while True:
             splits, job = split_sources(resources, sources, settings, stored_rows, bool(ranks))
             reader = _Reader(settings, equal_literals, job.parts)
@@ -160,16 +169,20 @@ def read_sources(
                 else partial(reader.read_bundle, number, split, {file: rank_of[file] for file in split.sources})
                 for number, split in enumerate(splits)
             ]
-            reports = job.run([*tasks, *claims_of(stored, job.parts)], partial(_write_part, resources.store))
-            tallies = Tallies(of_kind(reports, Tally))
-            doubted = (file for file, own in tallies.of_file.items() if any(tally.may_be_turtle for tally in own))
-            if not (to_read_again := [file for file in doubted if sources[file].kind == LINES_OF_TURTLE]):
+            results = job.run([*tasks, *claims_of(stored, job.parts)], partial(_write_part, resources.store))
+            report = ReadReport(of_kind(results, SplitReport))
+            to_read_again = [
+                file
+                for file, parts in report.by_source.items()
+                if any(part.may_be_turtle for part in parts) and sources[file].kind == LINES_OF_TURTLE
+            ]
+            if not to_read_again:
                 break
             for file in to_read_again:
-                sources[file] = replace(sources[file], kind=GONE_ON_AS_TURTLE)
-        keep_rejects(of_kind(reports, DataFile))
+                sources[file] = replace(sources[file], kind=TURTLE_FALLBACK)
+        keep_rejects(of_kind(results, DataFile))
         for number, source in enumerate(sources):
-            tallies.check_source(number, source, settings, bool(ranks), resources.store)
-    tallies.report(settings, resources.store)
-    counts = tallies.counts
-    return Reading(outcome_of(reports), counts[READ], counts[REJECTED] + counts[SET_ASIDE], counts[SLOPPY])
+            report.check_source(number, source, settings, bool(ranks), resources.store)
+    report.summarize(settings, resources.store)
+    counts = report.counts
+    return Reading(outcome_of(results), counts[READ], counts[REJECTED] + counts[SET_ASIDE], counts[NONCONFORMING])

@@ -1,4 +1,4 @@
-"""The graph as the user names it: files, folders, globs, tables, URLs, a stream or a DataFrame."""
+"""Sources as Spark sees them: DataFrames and tables, and what a session needs to read a graph."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -19,14 +19,14 @@ GraphSource = Location | Iterable[Location] | DataFrame
 
 
 def find_sources(graph: GraphSource, settings: IngestSettings) -> list[Source]:
-    """Refuses at once, with no JVM, what is plainly no graph."""
+    """Return the sources of a graph. What is plainly no graph is refused at once, with no JVM."""
     if isinstance(graph, DataFrame):
         return [Source("the DataFrame", "frame", frame=graph)]
     return sources_at(names_of(graph), settings)
 
 
 def spark_needs(spark: SparkSession | None, sources: Sequence[Source]) -> SparkNeeds:
-    """With no session given, a DataFrame brings its own."""
+    """Return what reading the sources asks of a session. If none is given, a DataFrame brings its own."""
     return SparkNeeds(
         given=spark or next((source.frame.sparkSession for source in sources if source.frame is not None), None),
         triples_to_read=sum(map(expected_triples, sources)),
@@ -35,6 +35,7 @@ def spark_needs(spark: SparkSession | None, sources: Sequence[Source]) -> SparkN
 
 
 def content_signature(rows: DataFrame, *columns: str) -> str:
+    """Return a digest of the columns that does not depend on the order of the rows."""
     count, total = rows.select(F.count("*"), F.sum(F.xxhash64(*columns).cast("decimal(38,0)"))).collect()[0]
     return f"{count}:{total}"
 
@@ -64,7 +65,7 @@ def read_table(spark: SparkSession, source: Source) -> DataFrame:
 
 
 def identify(resources: Resources, source: Source) -> Any:
-    """What changes when the source does."""
+    """Return a value that changes when the source does: its stamp, a table's version, or a digest of its content."""
     if source.stamp is not None:
         return source.stamp
     rows = read_table(resources.spark, source)

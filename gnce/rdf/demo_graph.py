@@ -36,12 +36,14 @@ class _Generator:
         self._papers: dict[str, list[str]] = {field: [] for field in _FIELDS}
 
     def _zipf(self, count: int) -> int:
+        """Draw a number below `count`, where n has a probability of about 1 / (n + 1), up to a factor."""
         return int((count + 1) ** self._random.random()) - 1
 
     def _popular(self, choices: Sequence[str]) -> str:
         return choices[self._zipf(len(choices))]
 
     def _near(self, usual: str, choices: Sequence[str]) -> str:
+        """Return `usual` most of the time, and otherwise a popular choice."""
         return usual if self._random.random() < 0.85 else self._popular(choices)
 
     def triples(self, researchers: int) -> Iterator[Triple]:

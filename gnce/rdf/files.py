@@ -1,4 +1,4 @@
-"""A user's file as bytes or text, however it is compressed. The content decides, and not the name."""
+"""A user's file as bytes or text. Its content, and not its name, tells its compression and its encoding."""
 
 import bz2
 import codecs
@@ -29,6 +29,7 @@ _FOREIGN = {
     rb"\$HDT": "HDT, which gnce does not read. Convert it to N-Triples, as with hdt2rdf.",
     rb"SQLite format 3\0": "an SQLite database. Export its triples as CSV.",
 }
+"""The first bytes of formats that gnce does not read, and what to tell the user."""
 _MARKS = {
     "utf-8": codecs.BOM_UTF8,
     "utf-32": rb"\xff\xfe\0\0|\0\0\xfe\xff",
@@ -36,11 +37,14 @@ _MARKS = {
     "utf-16-le": rb"<\0\?\0x\0",
     "utf-16-be": rb"\0<\0\?\0x",
 }
-"""Byte order marks, and the start of an XML declaration, which may stand in for one."""
+"""Byte order marks, and the start of an XML declaration, which serves as one."""
 _XML_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
-_MOST_LAYERS = 3
+_MAX_LAYERS = 3
+"""The layers of compression that are undone. A limit stops a file that decompresses to itself."""
 _BUFFER = 1 << 20
+"""The bytes read at once. More need fewer calls, and more memory for each open file."""
 MAX_TEXT_BYTES = 1 << 28
+"""The most that `read_text` takes. More admits larger workloads, and lets a small compressed file fill more memory."""
 SAVE_AS_UTF8 = "Save it as UTF-8."
 
 
@@ -48,24 +52,25 @@ class ArchiveError(GnceError):
     """A zip or tar file, where one file's content was wanted."""
 
 
-class HeldFile(str):
-    """A file's name, with its content or its start. Opening it reads nothing."""
+class InMemoryFile(str):
+    """A file's name that carries the file's content, or only its start. Readers take it in place of a location."""
 
     content: bytes
-    is_whole: bool
+    is_complete: bool
 
-    def __new__(cls, name: str, content: bytes, is_whole: bool = True) -> "HeldFile":
+    def __new__(cls, name: str, content: bytes, is_complete: bool = True) -> "InMemoryFile":
         held = super().__new__(cls, name)
-        held.content, held.is_whole = content, is_whole
+        held.content, held.is_complete = content, is_complete
         return held
 
 
-def is_cut_on_purpose(location: Location) -> bool:
-    return isinstance(location, HeldFile) and not location.is_whole
+def is_truncated_file(location: Location) -> bool:
+    """Whether only the file's start is there, as in a preview. Readers then accept that it ends abruptly."""
+    return isinstance(location, InMemoryFile) and not location.is_complete
 
 
 def _open_raw(location: Location) -> Any:
-    if isinstance(location, HeldFile):
+    if isinstance(location, InMemoryFile):
         return io.BufferedReader(io.BytesIO(location.content))
     if path := local_path(location):
         return path.open("rb", buffering=_BUFFER)
@@ -85,7 +90,7 @@ def _opened(location: Location) -> Any:
 
 
 def read_raw(location: Location) -> bytes:
-    """A small file as it is."""
+    """Read a small file without decompressing it."""
     with _opened(location) as file:
         return bytes(file.read())
 
@@ -100,7 +105,7 @@ def _decompress(file: Any, compression: str) -> Any:
 
 
 class _Checked(io.RawIOBase):
-    """Tells a damaged archive from the other errors of whoever reads it."""
+    """Reports a failure to decompress as a damaged file, so that it is not taken for an error of the parser."""
 
     def __init__(self, file: Any, location: Location, compression: str) -> None:
         self._file, self._location, self._compression = file, location, compression
@@ -119,13 +124,16 @@ class _Checked(io.RawIOBase):
 
 @contextmanager
 def open_bytes(location: Location, may_be_archive: bool = False) -> Iterator[tuple[io.BufferedReader, list[str]]]:
-    """The decompressed content, and the compressions that were undone."""
+    """Yield the decompressed content, and the compressions that were undone.
+
+    Raises ArchiveError for a zip or tar file, unless `may_be_archive`.
+    """
     with ExitStack() as opened:
         file = opened.enter_context(_opened(location))
         layers: list[str] = []
         while found := [name for name, magic in _COMPRESSIONS.items() if re.match(magic, file.peek(16))]:
-            if len(layers) == _MOST_LAYERS:
-                raise GnceError(f"{location} is compressed more than {_MOST_LAYERS} times over. Unpack it first.")
+            if len(layers) == _MAX_LAYERS:
+                raise GnceError(f"{location} is compressed more than {_MAX_LAYERS} times over. Unpack it first.")
             layers += found
             inner = opened.enter_context(_decompress(file, found[0]))
             file = io.BufferedReader(_Checked(inner, location, found[0]), _BUFFER)
@@ -139,7 +147,7 @@ def open_bytes(location: Location, may_be_archive: bool = False) -> Iterator[tup
 
 
 def encoding_of(start: bytes, given: str | None = None) -> str:
-    """By a file's byte order mark, the encoding that the user gave, or its XML declaration. Otherwise UTF-8."""
+    """Return the encoding that a byte order mark, the user or an XML declaration gives, in that order, or UTF-8."""
     if stated := next((name for name, mark in _MARKS.items() if re.match(mark, start)), given):
         return stated
     with suppress(LookupError, UnicodeError):
@@ -154,12 +162,12 @@ def undecodable(name: Location, encoding: str, line: int | None, advice: str) ->
 
 
 def decoded_blocks(file: io.BufferedReader, location: Location, encoding: str, advice: str) -> Iterator[str]:
-    """Strictly. `advice` ends the error, which names the line."""
+    """Decode a file block by block. A byte that does not decode raises an error with its line and `advice`."""
     decoder, feeds, returns, is_end = codecs.getincrementaldecoder(encoding)(), 0, 0, False
     while not is_end:
         is_end = not (block := file.read(_BUFFER))
         try:
-            text = decoder.decode(block, final=is_end and not is_cut_on_purpose(location))
+            text = decoder.decode(block, final=is_end and not is_truncated_file(location))
         except UnicodeError as error:
             bad = len(error.object) - error.start if isinstance(error, UnicodeDecodeError) else len(block)
             text = decoder.decode(block[:-bad]) if bad < len(block) else ""
@@ -170,13 +178,13 @@ def decoded_blocks(file: io.BufferedReader, location: Location, encoding: str, a
 
 
 def refuse_wide_text(location: Location, start: str, encoding: str, advice: str) -> None:
-    """UTF-16 or UTF-32 with no byte order mark may well decode as UTF-8, with NULs between its letters."""
+    """Refuse UTF-16 or UTF-32 with no byte order mark, which may decode as UTF-8 with NULs between its letters."""
     if re.match(r"\0{0,3}(?:[\t-~]\0{1,3}){2}", start):
         raise undecodable(location, encoding, 1, f"It may be UTF-16 with no byte order mark. {advice}")
 
 
 def read_text(location: Location) -> str:
-    """A whole file, such as a query or a workload."""
+    """Read a whole text file, such as a query or a workload."""
     blocks, size = list[str](), 0
     with open_bytes(location) as (file, _):
         encoding = encoding_of(file.peek(200))

@@ -1,7 +1,7 @@
 """G-CARE's text format, for graphs and for queries. Vertices, edge labels and vertex labels are numbers.
 
-Benchmarks of subgraph matching have a like format, whose first line is 't VERTICES EDGES'. A vertex there has one label
-and then its degree, and an edge has no direction, and perhaps no label.
+Benchmarks of subgraph matching have a similar format, whose first line is 't VERTICES EDGES'. A vertex there has one
+label and then its degree. An edge has no direction, and perhaps no label.
 """
 
 import re
@@ -12,10 +12,12 @@ from gnce.rdf.terms import RDF_TYPE
 
 _ANY = -1
 OPENING = r"\s*(?:t[ \t]+(?:#[^\n]*|\d+[ \t]+\d+)\s+)?v[ \t]+\d"
+"""A pattern for the start of a file in either format."""
 _UNDIRECTED = re.compile(r"\s*t[ \t]+\d+[ \t]+\d+\s*")
 
 
-def _record(line: str) -> tuple[str, list[int]]:
+def _parse_record(line: str) -> tuple[str, list[int]]:
+    """Parse a line into its kind and its numbers. A title, a comment and a blank line all have the kind "t"."""
     kind, *fields = line.split() or ["t"]
     if kind == "t" or kind.startswith("#"):
         return "t", []
@@ -25,8 +27,11 @@ def _record(line: str) -> tuple[str, list[int]]:
     return kind, list(map(int, fields))
 
 
-def _of_one(lines: Iterable[str], is_query: bool) -> Iterator[str]:
-    """As G-CARE writes them. The graph has an undirected edge both ways, so a query needs it only once."""
+def _normalized_lines(lines: Iterable[str], is_query: bool) -> Iterator[str]:
+    """Yield the lines of one graph or query in G-CARE's format, converting those of subgraph matching.
+
+    A graph gets each undirected edge in both directions, so a query needs it in only one.
+    """
     titles, is_undirected = 0, False
     for line in lines:
         if line.startswith(("t ", "t\t")):
@@ -44,14 +49,14 @@ def _of_one(lines: Iterable[str], is_query: bool) -> Iterator[str]:
 
 
 def graph_lines(lines: Iterable[str]) -> Iterator[str]:
-    """In N-Triples. A bad line is passed on as it is, to be rejected with the rest.
+    """Convert a graph to N-Triples. A bad line is passed on unchanged, for the parser of N-Triples to reject.
 
     >>> list(graph_lines(["e 0 1 7"]))
     ['<gcare:v0> <gcare:e7> <gcare:v1> .\\n']
     """
-    for line in _of_one(lines, is_query=False):
+    for line in _normalized_lines(lines, is_query=False):
         try:
-            kind, numbers = _record(line)
+            kind, numbers = _parse_record(line)
         except QueryError:
             yield line.rstrip("\n") + "\n"
             continue
@@ -63,9 +68,13 @@ def graph_lines(lines: Iterable[str]) -> Iterator[str]:
 
 
 def query_patterns(text: str) -> list[tuple[str, str, str]]:
-    """A vertex is 'v ID LABEL... BOUND'. The paper's exporter writes all its labels, so the last field is BOUND."""
+    """Parse a query into triple patterns.
+
+    A vertex is 'v ID LABEL... BOUND', where BOUND is a vertex of the graph or -1. The paper's exporter writes all of a
+    vertex's labels, so BOUND is the last field and not the third.
+    """
     vertices: dict[int, str] = {}
-    patterns, records = [], [_record(line) for line in _of_one(text.splitlines(), is_query=True)]
+    patterns, records = [], [_parse_record(line) for line in _normalized_lines(text.splitlines(), is_query=True)]
     for kind, numbers in records:
         if kind == "v":
             number, *labels, bound = numbers if len(numbers) > 2 else [*numbers, _ANY]
@@ -83,7 +92,7 @@ def query_patterns(text: str) -> list[tuple[str, str, str]]:
 
 
 def query_text(patterns: Sequence[tuple[int, int, int]]) -> str:
-    """From (subject, edge label, object), with variables as negative numbers."""
+    """Write a query from (subject, edge label, object) patterns, in which variables are negative numbers."""
     ends = dict.fromkeys(end for subject, _, target in patterns for end in (subject, target))
     numbers = {end: number for number, end in enumerate(ends)}
     lines = ["t # s 1", *(f"v {number} {_ANY} {max(end, _ANY)}" for end, number in numbers.items())]

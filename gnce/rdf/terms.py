@@ -1,6 +1,6 @@
-"""The one spelling of each RDF term.
+"""The canonical form of RDF terms, in which two terms are the same exactly if their texts are.
 
-It is N-Triples with the fewest escapes, so a spelled term holds no line break and spells to itself.
+It is N-Triples with the fewest escapes, no `xsd:string`, and language tags in lower case. It holds no line break.
 """
 
 import re
@@ -21,11 +21,12 @@ _LITERAL = re.compile(r'"((?:[^"\\]|\\.)*)"(?:@([A-Za-z]+(?:-+[A-Za-z0-9]+)*)|\^
 
 
 def iri(value: str) -> str:
+    """Write an IRI in canonical form, escaping the characters that N-Triples forbids in one."""
     return "<" + _NOT_IRI_CHARACTER.sub(lambda match: f"\\u{ord(match[0]):04X}", value) + ">"
 
 
 def literal(value: str, language: str | None = None, datatype: str | None = None) -> str:
-    """Spell a literal. The datatype is a spelled IRI.
+    """Write a literal in canonical form. The datatype is an IRI in canonical form.
 
     >>> literal("chat", language="FR")
     '"chat"@fr'
@@ -37,12 +38,13 @@ def literal(value: str, language: str | None = None, datatype: str | None = None
 
 
 def number(text: str) -> str:
-    """Spell a bare number. It keeps its digits, since patterns match terms and not values."""
+    """Write a bare number as a literal. It keeps its lexical form, since patterns match terms and not values."""
     kind = "double" if "e" in text.lower() else "decimal" if "." in text else "integer"
     return f'"{text}"^^<{XSD}{kind}>'
 
 
 def unescape(text: str) -> str:
+    """Resolve the backslash escapes of N-Triples."""
     if "\\" not in text:
         return text
     try:
@@ -58,7 +60,7 @@ def _resolve_escape(match: re.Match[str]) -> str:
 
 
 def spell(term: str) -> str:
-    """Bring an IRI or a literal in N-Triples form to its one spelling."""
+    """Bring an IRI or a literal in N-Triples form into canonical form."""
     if term.startswith("<") and term.endswith(">") and ">" not in term[:-1]:
         return iri(unescape(term[1:-1]))
     if match := _LITERAL.fullmatch(term):

@@ -13,10 +13,12 @@ TERMS, PREDICATES, TRIPLES, DEGREES = "terms", "predicates", "triples", "degrees
 
 @dataclass(kw_only=True)
 class Part(Record):
+    """One compressed file of a graph."""
+
     kind: str
     number: int
     size: int
-    """Its rows or, for TERMS, its bytes of text."""
+    """Its number of rows or, for TERMS, its bytes of text."""
     sha256: str
 
     @property
@@ -28,17 +30,17 @@ class Part(Record):
 class Catalog(Record):
     format_version: int = FORMAT_VERSION
     terms: int
-    """Of the ids ever given out."""
+    """The number of term ids ever assigned, including those of terms that have left the graph."""
     parts: list[Part]
     equal_literals: list[str] = field(default_factory=list)
-    """The rules under which the graph's store takes two spellings for one literal."""
+    """The rules under which the store that the graph came from treats two lexical forms as one literal."""
 
     def of_kind(self, *kinds: str) -> list[Part]:
         return sorted((part for part in self.parts if part.kind in kinds), key=lambda part: (part.kind, part.number))
 
 
 def read_catalog(folder: Path) -> Catalog | None:
-    """None for format 1, which holds plain arrays."""
+    """Read the folder's catalog. Returns None for format 1, which has plain arrays and no catalog."""
     path = folder / CATALOG
     if not path.exists():
         return None

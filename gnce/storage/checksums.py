@@ -1,8 +1,7 @@
-"""The checksums of a folder in the cache, which are compared with its files each time that it is opened.
+"""Checksums of a folder in the cache, which are verified each time that it is opened.
 
-Only reading finds damage that leaves no trace in a file's metadata, such as a disk's. So a file is read whole, unless
-it is very large. Then some of its blocks are read, other ones each time, and all of them once the file system says that
-it was changed.
+Some damage, such as a disk's, leaves no trace in a file's metadata, and only reading finds it. So a file is read whole,
+unless it is very large. Then a random sample of its blocks is read, or all of them if its metadata has changed.
 """
 
 import json
@@ -19,12 +18,17 @@ from gnce.storage.local import Store
 
 CHECKSUMS = "checksums.json"
 _BLOCK_BYTES = 1 << 24
-_MOST_BLOCKS_READ = 64  # 1 GiB of a file. From memory, that takes about a twentieth of a second.
-_BUFFER_BYTES = 1 << 18  # It stays in the processor's cache.
+"""The bytes under one checksum. Larger blocks make the record shorter, and a sample of blocks coarser."""
+_MOST_BLOCKS_READ = 64
+"""The blocks sampled from a large file. More find damage sooner, and slow each start. This is 1 GiB, which takes about
+a twentieth of a second from memory.
+"""
+_BUFFER_BYTES = 1 << 18
+"""The bytes read at once. More need fewer system calls, but no longer fit in the processor's cache."""
 
 
 def _stamp(status: os.stat_result) -> list[int]:
-    """A program that writes to a file can set its mtime back, but not its ctime."""
+    """Return metadata that any write changes. A program can set a file's mtime back, but not its ctime."""
     return [status.st_ino, status.st_mtime_ns, status.st_ctime_ns]
 
 
@@ -43,7 +47,7 @@ def _checksum(path: Path, block: int) -> str:
 
 
 def record_checksums(folder: Path) -> None:
-    """Of every file in and below it."""
+    """Record the checksums of every file in and below the folder."""
     files = {}
     for path in filter(Path.is_file, folder.rglob("*")):
         status = path.stat()
@@ -57,7 +61,7 @@ def record_checksums(folder: Path) -> None:
 
 
 def is_intact(folder: Path, names: Iterable[str], *, reads_all: bool = False) -> bool:
-    """Whether these files are there, and as they were when their checksums were recorded."""
+    """Whether the named files exist and match their checksums. With `reads_all`, a large file is not just sampled."""
     try:
         files = json.loads((folder / CHECKSUMS).read_bytes())
         return all(_file_is_intact(folder, name, files, reads_all) for name in names)

@@ -25,7 +25,7 @@ class SourceSize(TypedDict):
 
 
 class SourceRefusedError(GnceError):
-    """The source is missing or looks cut short. The history lists this as a refusal, and not a failure."""
+    """The source is missing or looks truncated. The history lists this as a refusal, and not as a failure."""
 
     def __init__(self, message: str, size: SourceSize | None = None) -> None:
         super().__init__(message)
@@ -33,19 +33,19 @@ class SourceRefusedError(GnceError):
 
 
 class Details(TypedDict, total=False):
-    """Each command gives some of these."""
+    """The optional keys of a decision. Each command gives some of them."""
 
     graph: GraphChange
     source: SourceSize
-    """Of a source that was refused for what it has lost."""
+    """The size of a source that was refused because it had shrunk."""
     scores: dict[str, Scores]
     started_from: int | None
-    """The model whose weights training went on from."""
+    """The model whose weights training started from."""
     previous: int | None
     """The model that was live before a rollback or a run."""
     models: list[int]
     files: int
-    """What was pruned."""
+    """`models` and `files` say what was pruned."""
 
 
 @dataclass(kw_only=True)
@@ -60,7 +60,7 @@ class Decision(Record):
     details: Details = field(default_factory=lambda: Details())
 
     def to_json(self) -> dict[str, Any]:
-        """The details stand beside the other keys."""
+        """Return the decision as one flat object, with the details beside the other keys."""
         document = super().to_json()
         details: dict[str, Any] = document.pop("details")
         return document | details
@@ -85,7 +85,7 @@ def read_decisions(workdir: Workdir) -> list[Decision]:
 
 
 def record_decision(workdir: Workdir, command: str, outcome: str, reason: str, **details: Unpack[Details]) -> Decision:
-    """The caller holds the directory's lock."""
+    """Append a decision to the history. The caller must hold the directory's lock."""
     decision = Decision(
         number=1 + max(_numbers(workdir), default=0),
         time=now(),
@@ -100,7 +100,10 @@ def record_decision(workdir: Workdir, command: str, outcome: str, reason: str, *
 
 
 def record_killed_run(workdir: Workdir) -> None:
-    """The caller has just taken the directory's lock, so a run that is marked as under way is dead."""
+    """Record the failure of a run that is still marked as under way.
+
+    The caller has just taken the directory's lock, so such a run is dead.
+    """
     if mark := workdir.read(UNDER_WAY):
         reason = f"The run that started at {mark['started']} was killed before its end."
         record_decision(workdir, mark["command"], "failed", reason)

@@ -1,4 +1,4 @@
-"""Delta tables without a JVM. Whoever has rows writes Parquet files, and one commit then takes them into a table."""
+"""Delta tables without a JVM. Tasks write Parquet files, and one commit then adds those to a table."""
 
 import json
 import re
@@ -27,17 +27,21 @@ _LAST_CHECKPOINT = "_last_checkpoint"
 
 
 class DataFile(NamedTuple):
+    """A Parquet file that is written, but not yet committed."""
+
     name: str
-    """Within the store."""
+    """Its path within the store."""
     size: int
     rows: int
 
 
 class Snapshot(NamedTuple):
+    """The latest version of a table."""
+
     schema: str
-    """As JSON, in the form that Spark and Delta share."""
+    """The schema in the JSON form that Spark and Delta share."""
     names: list[str]
-    """Of the Parquet files. They hold just its rows, since gnce makes no deletion vectors."""
+    """The names of its Parquet files. Every row in them is live, since gnce writes no deletion vectors."""
 
 
 def latest_version(store: Store, table: str) -> int | None:
@@ -46,7 +50,7 @@ def latest_version(store: Store, table: str) -> int | None:
 
 
 def write_file(store: Store, rows: pa.Table | Iterable[pa.Table], **options: object) -> DataFile:
-    """Into scratch space. Each table, of which there is at least one, is a row group."""
+    """Write a Parquet file to scratch space, with one row group for each table. There must be at least one table."""
     sink, writer, count = pa.BufferOutputStream(), None, 0
     options = {"compression": "zstd", "store_schema": False, "use_dictionary": False} | options
     for group in [rows] if isinstance(rows, pa.Table) else rows:
@@ -62,11 +66,14 @@ def write_file(store: Store, rows: pa.Table | Iterable[pa.Table], **options: obj
 
 @contextmanager
 def _log_on_disk(store: Store, table: str) -> Iterator[Path]:
-    """A local folder that holds the table's log. So delta-rs needs no credentials, and no links on a Volume."""
+    """Yield a local folder that holds the table's log, and upload what changed in it afterwards.
+
+    So delta-rs needs no credentials, and no hard links on a Volume.
+    """
     log = f"tables/{table}/{_LOG}"
     try:
         if store.is_local:
-            # Hadoop would hold a checkpoint of delta-rs against the checksum of Spark's last one.
+            # Hadoop would verify a checkpoint from delta-rs against the checksum of Spark's last one.
             store.remove(f"{log}/.{_LAST_CHECKPOINT}.crc")
             yield store.root / "tables" / table
             return
@@ -89,7 +96,7 @@ def snapshot(store: Store, table: str) -> Snapshot:
 
 
 def commit(store: Store, table: str, schema: pa.Schema | str, files: Sequence[DataFile], *, replaces: bool) -> None:
-    """One transaction. The directory's lock leaves no other writer."""
+    """Move the files into the table, in one transaction. The directory's lock keeps other writers out."""
     fields = Schema.from_json(schema) if isinstance(schema, str) else Schema.from_arrow(schema)
     now, is_new = int(1000 * time.time()), latest_version(store, table) is None
     added = []

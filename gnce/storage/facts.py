@@ -15,7 +15,7 @@ class Facts(Record):
 @dataclass(kw_only=True)
 class FolderFacts(Facts):
     folder: str
-    """What the stage wrote, within the work directory. Without it, the stage is out of date."""
+    """The folder that the stage wrote, within the work directory. If it is missing, the stage is out of date."""
 
 
 @dataclass(kw_only=True)
@@ -23,15 +23,15 @@ class IngestFacts(Facts):
     stage = "ingest"
     rejected: int
     sloppy: int
-    """Triples that were kept, though a strict parser refuses them."""
+    """The number of nonconforming triples: those that were kept, though a strict parser refuses them."""
     reading: str
-    """Names one reading of the source."""
+    """A unique id for this reading of the source."""
     has_changes: bool
     """Whether the graph is the source with changes from `gnce update`."""
     changes_version: int | None
     """The version of the table `changes` that `triples` has taken in."""
     equal_literals: list[str] = field(default_factory=list)
-    """Of a graph from an endpoint, as in its catalog."""
+    """For a graph from an endpoint, the same as `Catalog.equal_literals`."""
     delta_folders: list[str] = field(default_factory=list)
     """The sources that were read as Delta tables."""
 
@@ -68,9 +68,9 @@ class SampleFacts(Facts):
 class LabelFacts(Facts):
     stage = "label"
     uncounted: int
-    """Queries with no label."""
+    """The number of queries with no label."""
     estimated: int = 0
-    """Those that a long probe labelled."""
+    """The number of queries that a long probe labelled."""
     audited: int
     graph: str
     """The signature of the graph on which they were counted."""
@@ -89,7 +89,7 @@ class EmbedFacts(Facts):
     terms: int
     """How many terms the graph had when it was last embedded."""
     first_version: int
-    """Of the table `embeddings`. Later versions only add vectors in the same space."""
+    """The first version of the table `embeddings` in this vector space. Later versions only add vectors to it."""
 
 
 @dataclass(kw_only=True)
@@ -122,7 +122,7 @@ class CalibrateFacts(FolderFacts):
 class EvaluateFacts(Facts):
     stage = "evaluate"
     scores: dict[str, Scores]
-    """On the test split, by shape, and for `all`. Those of whole queries are under `whole/SHAPE` and `whole/all`."""
+    """The scores on the test split, by shape and for `all`. Whole queries have `whole/SHAPE` and `whole/all`."""
 
 
 @dataclass(kw_only=True)

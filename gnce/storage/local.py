@@ -13,6 +13,7 @@ from typing import Any
 from gnce.storage.locations import Location
 
 PARTIAL = ".gnce-partial"
+"""The suffix of a file or folder that is still being written."""
 SCRATCH = "scratch"
 """The folder of a work directory that lasts for one run."""
 DOWNLOADS = "downloads"
@@ -80,13 +81,14 @@ class Store:
         return str(self.root)
 
     def fence(self) -> None:
-        """Raises if this run may no longer change the store."""
+        """Raise if this run may no longer change the store."""
 
     def uri(self, name: str) -> str:
-        """The location as Spark reads it. Hadoop paths are not percent-encoded."""
+        """Return the location as Spark reads it. Hadoop's paths are not percent-encoded."""
         return f"file:{self.root / name}"
 
     def read(self, name: str) -> bytes | None:
+        """Return a file's content, or None if there is no such file."""
         try:
             return (self.root / name).read_bytes()
         except (FileNotFoundError, NotADirectoryError):
@@ -103,18 +105,20 @@ class Store:
             partial.write_bytes(content)
 
     def names(self, folder: str) -> list[str]:
+        """List a folder. A missing one is empty."""
         path = self.root / folder
         return sorted(child.name for child in path.iterdir()) if path.is_dir() else []
 
     def move(self, name: str, new_name: str) -> None:
-        """Of a file."""
+        """Rename a file."""
         (self.root / new_name).parent.mkdir(parents=True, exist_ok=True)
         (self.root / name).rename(self.root / new_name)
 
     def put(self, source: Path, name: str, originals: Mapping[str, str] | None = None) -> None:
-        """Bring a local folder in, replacing any of that name. Its files may be linked, and so must never change.
+        """Copy a local folder into the store, replacing any of that name. Its files may be linked, so they must not
+        change.
 
-        `originals` says in which of the store's folders some of the files are already, so that they need no upload.
+        `originals` maps files that the store already has to the folders that hold them, so that they need no upload.
         """
         with written_atomically(self.root / name) as partial:
             shutil.copytree(source, partial, copy_function=link_or_copy)
@@ -125,7 +129,7 @@ class Store:
         link_or_copy(source, self.root / name)
 
     def fetch(self, name: str) -> Path:
-        """A local path that holds the folder."""
+        """Return a local path that holds the folder."""
         return self.root / name
 
     def remove(self, name: str) -> None:

@@ -18,13 +18,13 @@ _WRITABLE_SCHEMES = ("s3", "s3a", "gs")
 
 
 def configured_cache() -> Path:
-    """It may be read-only, as in a container's image, or missing."""
+    """Return the cache's root. It may be missing, or read-only as in a container's image."""
     user_cache = os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser()
     return Path(os.environ.get("GNCE_CACHE") or Path(user_cache, "gnce"))
 
 
 def cache_folders(name: str) -> Iterator[Path]:
-    """Where to look for something cached: the configured folder and, if that cannot be written, `cache_folder`."""
+    """Yield where to look for something cached: the configured folder, and its fallback if it is read-only."""
     yield (configured := configured_cache() / name)
     with suppress(OSError):
         if (writable := cache_folder(name)) != configured:
@@ -32,7 +32,7 @@ def cache_folders(name: str) -> Iterator[Path]:
 
 
 def cache_folder(name: str) -> Path:
-    """A writable folder for things that can be made again."""
+    """Return a writable folder of the cache. It falls back on a private folder under the temporary directory."""
     folder = configured_cache() / name
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -54,7 +54,7 @@ def _user() -> str:
 
 
 def local_path(location: Location) -> Path | None:
-    """The absolute path that a location names, or None where it is on another file system."""
+    """Return the absolute path that a location names, or None if it is on a remote file system."""
     text = os.fspath(location)
     if text.startswith("file:"):
         return Path(url2pathname(urlparse(text).path))
@@ -66,7 +66,10 @@ def local_path(location: Location) -> Path | None:
 
 
 def check_writable_scheme(location: str) -> None:
-    """On HDFS, Arrow deletes a file before it moves another into its place. On Azure, a move may not exist at all."""
+    """Refuse a file system on which a file cannot be replaced atomically.
+
+    On HDFS, Arrow deletes a file before it moves another into its place. On Azure, a move may not exist at all.
+    """
     scheme, is_uri, _ = location.partition("://")
     if is_uri and scheme not in _WRITABLE_SCHEMES:
         raise GnceError(
@@ -77,12 +80,12 @@ def check_writable_scheme(location: str) -> None:
 
 
 def is_volume(path: Location) -> bool:
-    """A Databricks Volume looks like a folder, but has no locks, links, appends or random writes."""
+    """Whether the path is in a Databricks Volume, which looks like a folder but has no locks, links or appends."""
     return "DATABRICKS_RUNTIME_VERSION" in os.environ and os.fspath(path).startswith(VOLUMES)
 
 
 def without_globs(uri: str) -> str:
-    """For Spark's readers, which take some characters for a pattern."""
+    """Escape the characters that Spark's readers take for a glob pattern."""
     return re.sub(r"([*?\[\]{}\\])", r"\\\1", uri)
 
 

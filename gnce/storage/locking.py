@@ -1,4 +1,8 @@
-"""One run at a time in a work directory."""
+"""One run at a time in a work directory.
+
+A local directory has a file lock. An object store has no locks, so there each run keeps renewing a lease: a small file
+that other runs respect until it expires.
+"""
 
 import json
 import os
@@ -20,10 +24,14 @@ if TYPE_CHECKING:
 _LOCK = "lock"
 _LEASES = "leases"
 _RENEW_SECONDS, _EXPIRY_SECONDS = 15, 120
+"""Renewing more often costs requests. A later expiry survives longer stalls, but a killed run blocks others longer."""
 
 
 def locked(store: Store, on_loss: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
-    """If another run takes a remote directory over, `on_loss` is called, and the store refuses every change."""
+    """Hold the work directory for the block, or raise at once if another run holds it.
+
+    If another run takes a remote directory over, `on_loss` is called, and the store refuses every further change.
+    """
     return _locked_file(store) if store.is_local else _leased(cast("RemoteStore", store), on_loss)
 
 
@@ -56,7 +64,9 @@ class _Lease:
         self._renewed = started
 
     def take(self) -> bool:
-        """Each run writes a lease, and then looks for others. Of two that race, at least one sees the other."""
+        """Write this run's lease, and return whether no other is live. Of two runs that race, at least one sees the
+        other.
+        """
         self._write()
         written = self._store.modified(_LEASES)
         for other in written.keys() - {self._file}:
@@ -67,7 +77,10 @@ class _Lease:
         return True
 
     def check(self, renews: bool = False) -> None:
-        """A run that takes over removes this lease. One that is late may be removed any moment, so it is taken anew."""
+        """Raise if the lease is lost, which shows in that the run that took over has removed it.
+
+        A lease that is overdue may be removed at any moment, so it is taken anew.
+        """
         with self._lock:
             is_late = time.time() - self._renewed > _EXPIRY_SECONDS / 2
             self.is_lost = self.is_lost or self._store.read(self._name) is None or (is_late and not self.take())
@@ -115,6 +128,7 @@ def _leased(store: "RemoteStore", on_loss: Callable[[], None]) -> Iterator[None]
 
 
 def _may_be_alive(lease: bytes | None) -> bool:
+    """Whether a lease's holder may still run. Only a process of this machine can be known to be dead."""
     if lease is None:
         return False
     try:

@@ -21,7 +21,7 @@ class Architecture(Record):
     is_paper: bool
     """Whether it is laid out as in the paper: whole vectors, numbered variables, and no skip connections."""
     vector_width: int
-    """Of a term's vector as the first layer gets it."""
+    """The width of a term's vector as the first layer gets it."""
     node_width: int
     edge_width: int
     layers: list[list[int]]
@@ -29,7 +29,7 @@ class Architecture(Record):
     pooling: str
     query_features: int
     head: list[int]
-    """Its outputs are the correction and, if there is a second, the logarithm of its spread."""
+    """The widths of the head's layers. It outputs the correction and, if it has two outputs, the log of its spread."""
 
 
 @dataclass(kw_only=True)
@@ -38,7 +38,7 @@ class GraphSummary(Record):
     nodes: int
     predicates: int
     signature: str
-    """Equal for equal sets of triples."""
+    """A digest that is equal for equal sets of triples."""
 
 
 @dataclass(kw_only=True)
@@ -49,20 +49,20 @@ class FileSummary(Record):
 
 @dataclass(kw_only=True)
 class WholeQueryIntervals(Record):
-    """Of a model that has a network for whole queries."""
+    """The calibration of a model's network for whole queries."""
 
     format_version: int = WHOLE_QUERIES_FORMAT
-    """Of that network and its features alone, so that a reader which does not know them can still use the rest."""
+    """The version of that network and its features alone. A reader that does not know it can still use the rest."""
     interval_widths: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(kw_only=True)
 class WorkIntervals(Record):
-    """Of a model that is calibrated for budgets of work."""
+    """The calibration of a model for budgets of work."""
 
     format_version: int = WORK_INTERVALS_FORMAT
     interval_widths: dict[str, dict[str, float]] = field(default_factory=dict)
-    """By the amount of work, and then by the kind of query."""
+    """The widths by amount of work, and then by kind of query."""
 
 
 @dataclass(kw_only=True)
@@ -80,7 +80,7 @@ class Manifest(Record):
     settings: dict[str, Any]
     scores: dict[str, Scores] = field(default_factory=dict)
     version: int | None = None
-    """None until it is published."""
+    """None until the model is published."""
     origin: str = "run"
     parent: int | None = None
     files: dict[str, FileSummary] = field(default_factory=dict)

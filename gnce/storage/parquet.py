@@ -1,4 +1,4 @@
-"""Arrow columns to flat arrays and back, and tables' files read without Spark."""
+"""Parquet files read without Spark, and conversions between Arrow's list columns and the flat arrays of kernels."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -14,12 +14,14 @@ from gnce.storage.remote import open_filesystem
 
 
 class RowGroup(NamedTuple):
+    """One row group of a Parquet file, which a task can read by itself."""
+
     location: str
     number: int
     rows: int
 
     def read(self, columns: Sequence[str] | None = None, encoded: Sequence[str] = ()) -> pa.Table:
-        """The columns `encoded` come as dictionaries."""
+        """Read the rows. The columns named in `encoded` come dictionary-encoded."""
         with _open(self.location, read_dictionary=encoded) as file:
             return file.read_row_group(self.number, columns, use_threads=False)
 
@@ -30,7 +32,7 @@ def _open(location: str, **options: Any) -> pq.ParquetFile:
 
 
 def row_groups(files: Sequence[str]) -> list[RowGroup]:
-    """Those that have rows, in order."""
+    """List the files' row groups in order, but for the empty ones."""
     groups = []
     for location in files:
         with _open(location) as file:
@@ -52,7 +54,7 @@ def file_size_and_rows(location: str) -> tuple[int, int]:
 
 
 def _dataset(files: Sequence[str]) -> ds.Dataset:
-    """Of one or more files on one file system."""
+    """Open one or more files of one file system as a dataset."""
     systems, paths = zip(*map(open_filesystem, files), strict=True)
     return ds.dataset(list(paths), filesystem=systems[0])
 
@@ -65,12 +67,12 @@ def count_rows(files: Sequence[str], where: ds.Expression) -> int:
     return int(_dataset(files).count_rows(filter=where))
 
 
-def first_rows(files: Sequence[str], where: ds.Expression, most: int, columns: list[str] | None = None) -> pa.Table:
-    """By their `id`. No more than one file's rows are held beside them."""
+def first_rows(files: Sequence[str], where: ds.Expression, limit: int, columns: list[str] | None = None) -> pa.Table:
+    """Return the `limit` matching rows with the lowest `id`. Only one file's rows are in memory beside them."""
     kept: list[pa.Table] = []
     for location in files:
         rows = pa.concat_tables([*kept, read_rows([location], columns, where)])
-        kept = [rows.take(pc.sort_indices(rows["id"])[:most])]
+        kept = [rows.take(pc.sort_indices(rows["id"])[:limit])]
     return kept[0]
 
 
@@ -82,7 +84,7 @@ def read_batches(files: Sequence[str], columns: list[str] | None = None) -> Iter
 
 
 def read_shard(files: Sequence[str], shard: int, shards: int) -> Iterator[pa.RecordBatch]:
-    """One of so many equal stretches of the files' rows. Only the row groups that hold it are read."""
+    """Stream one of `shards` equal ranges of the files' rows. Only the row groups that hold it are read."""
     groups = row_groups(files)
     total = sum(group.rows for group in groups)
     start, end = total * shard // shards, total * (shard + 1) // shards
@@ -93,30 +95,30 @@ def read_shard(files: Sequence[str], shard: int, shards: int) -> Iterator[pa.Rec
 
 
 def flat_values(column: pa.Array | pa.ChunkedArray) -> Array:
-    """A list column's values, end to end. They are writable, or each kernel that reads them would be compiled twice."""
+    """Concatenate a list column's values. The array is writable, or each kernel that reads it would compile twice."""
     return np.require(pc.list_flatten(column), requirements="W")
 
 
 def flat_matrix(column: pa.Array | pa.ChunkedArray, rows: int) -> Array:
-    """A list column's values, as so many rows of equal length."""
+    """Return a list column's values as a matrix. Its `rows` lists must be equally long."""
     values = flat_values(column)
     return values.reshape(rows, len(values) // max(rows, 1))
 
 
 def flat_lists(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
-    """A list column as kernels take it: list i is values[offsets[i]:offsets[i + 1]]."""
+    """Return a list column as (values, offsets), where list i is values[offsets[i]:offsets[i + 1]]."""
     offsets = np.zeros(len(column) + 1, np.int64)
     np.cumsum(np.asarray(pc.list_value_length(column)), out=offsets[1:])
     return flat_values(column), offsets
 
 
 def flat_patterns(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
-    """As `flat_lists`, with three values to a row."""
+    """Like `flat_lists`, but the values have the shape (n, 3), and the offsets count those rows."""
     values, offsets = flat_lists(column)
     return values.reshape(-1, 3), offsets // 3
 
 
 def list_column(values: Array, offsets: Array) -> pa.Array:
-    """The rows values[offsets[i]:offsets[i + 1]], each flattened to a list."""
+    """Make a list column whose list i is values[offsets[i]:offsets[i + 1]], flattened."""
     width = int(np.prod(values.shape[1:]))
     return pa.ListArray.from_arrays(pa.array(offsets * width, pa.int32()), pa.array(values.ravel()))

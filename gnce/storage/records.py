@@ -1,4 +1,4 @@
-"""Dataclasses that are stored as JSON objects, a key a field."""
+"""gnce's JSON documents: the check of their format version, and dataclasses that are stored with one key a field."""
 
 import dataclasses
 import functools
@@ -33,7 +33,7 @@ class Record:
 
     @classmethod
     def from_json(cls, document: Any, where: object = "A record") -> Self:
-        """A key that is no field is passed over, and a field with a default may be missing."""
+        """Build a record. Unknown keys are ignored, and a field with a default may be missing."""
         try:
             return typing.cast(Self, _convert(cls, document))
         except (TypeError, AttributeError) as error:

@@ -21,13 +21,18 @@ from gnce.storage.local import PARTIAL, SCRATCH, Store, link_or_copy, partial_na
 from gnce.storage.locations import cache_folder, check_writable_scheme, is_on_s3, s3_endpoint, s3_region
 from gnce.storage.manifest import MANIFEST
 
-_LAST = MANIFEST  # A folder arrives file by file, and a model with this file is taken for whole.
+_LAST = MANIFEST
+"""The file to upload last. A folder arrives file by file, and a model that has this file counts as complete."""
 _COPIES_KEPT = 2
+"""The local copies kept of each kind of folder. More spare a download after a rollback, and take more disk."""
 _BLOCK = 1 << 23
-_FILES = "files"  # Within a copy in the cache, beside their checksums.
+"""The bytes copied at once. More need fewer calls, and more memory."""
+_FILES = "files"
+"""The subfolder of a local copy that holds its files. Their checksums lie beside it."""
 _PARALLEL_REQUESTS = 8
-_MOST_MOVED_BYTES = 5 << 30  # S3 copies no larger object in one request, and Arrow moves one by copying it.
-MOST_FILE_BYTES = 90 << 30
+"""Deletions in flight. More empty a large folder sooner, and load the server more."""
+_MAX_MOVED_BYTES = 5 << 30  # S3 copies no larger object in one request, and Arrow moves one by copying it.
+MAX_FILE_BYTES = 90 << 30
 """Arrow uploads in parts of 10 MiB, of which S3 takes 10,000."""
 _S3_SETTINGS = (
     "PROFILE ACCESS_KEY_ID SECRET_ACCESS_KEY SESSION_TOKEN REGION DEFAULT_REGION ENDPOINT_URL ENDPOINT_URL_S3"
@@ -36,11 +41,12 @@ _S3_VARIABLES = [f"AWS_{name}" for name in (*_S3_SETTINGS.split(), "EC2_METADATA
 
 
 def own_credentials() -> dict[str, str]:
-    """What the environment says of S3. Spark hands the same on to Hadoop's client on each executor."""
+    """Return this process's environment variables for S3, which Spark also passes to Hadoop's client on executors."""
     return {name: os.environ[name] for name in _S3_VARIABLES if name in os.environ}
 
 
 def adopt_credentials(credentials: Mapping[str, str]) -> None:
+    """Take over the driver's `own_credentials` in this process."""
     if any(os.environ.get(name) != value for name, value in credentials.items()):
         os.environ.update(credentials)
         _s3.cache_clear()
@@ -55,7 +61,7 @@ def _s3(endpoint: str | None, region: str | None, bucket: str) -> fs.FileSystem:
 
 
 def open_filesystem(location: str) -> tuple[fs.FileSystem, str]:
-    """The file system of a URI or an absolute path, and the path within it."""
+    """Return the file system of a URI or an absolute path, and the path within it."""
     if "://" not in location:
         return fs.LocalFileSystem(), location
     if is_on_s3(location):
@@ -65,12 +71,12 @@ def open_filesystem(location: str) -> tuple[fs.FileSystem, str]:
 
 
 def _hides_folders(location: str) -> bool:
-    """On Google's storage, Arrow lists and removes only a folder that has a marker, and writing a file makes none."""
+    """Whether it is on Google's storage. There Arrow sees only folders that have a marker, and a write makes none."""
     return location.startswith(("gs://", "gcs://"))
 
 
 def list_folder(files: fs.FileSystem, selector: fs.FileSelector, location: str) -> list[fs.FileInfo]:
-    """What the selector selects, with no folder left out. `files` is the file system of `location`."""
+    """List what the selector selects, even folders with no marker. `files` is the file system of `location`."""
     if not _hides_folders(location):
         return list(files.get_file_info(selector))
     base, found = selector.base_dir.rstrip("/"), dict[str, fs.FileInfo]()
@@ -83,7 +89,10 @@ def list_folder(files: fs.FileSystem, selector: fs.FileSelector, location: str) 
 
 
 class RemoteStore(Store):
-    """A file appears whole or not at all. `root` is a local folder, for logs and for copies of what was fetched."""
+    """A store on a remote file system, where files but not folders appear atomically.
+
+    `root` is a local folder, for logs and for copies of what was fetched.
+    """
 
     is_local = False
     lease_check: Callable[[], None] | None = None
@@ -108,7 +117,7 @@ class RemoteStore(Store):
             self.lease_check()
 
     def unfenced(self) -> "RemoteStore":
-        """For a run's own lease and logs."""
+        """Return the same store without the check of the lease, for writing the lease itself and the logs."""
         return RemoteStore(self._location)
 
     def uri(self, name: str) -> str:
@@ -132,7 +141,7 @@ class RemoteStore(Store):
         return [entry.base_name for entry in self._list(folder)]
 
     def modified(self, folder: str) -> dict[str, float]:
-        """When each file was written, by the server's clock."""
+        """Return when each file of the folder was written, by the server's clock."""
         return {entry.base_name: entry.mtime_ns / 1e9 for entry in self._whole_files(folder)}
 
     def move(self, name: str, new_name: str) -> None:
@@ -146,7 +155,7 @@ class RemoteStore(Store):
                 self._files.copy_file(original, self._place(f"{name}/{file.name}"))
             else:
                 self.put_file(file, f"{name}/{file.name}")
-        # So that it is not downloaded again. A folder of this name and size may have been fetched in the same second.
+        # Keep a copy, to spare a download. It replaces any of the same name, size and time, which may be stale.
         copy = self._copy_of(name, self._whole_files(name))
         with self._keeping(copy) as partial:
             shutil.copytree(source, partial, copy_function=link_or_copy, dirs_exist_ok=True)
@@ -156,7 +165,7 @@ class RemoteStore(Store):
             shutil.copyfileobj(file, target, _BLOCK)
 
     def fetch(self, name: str) -> Path:
-        """Of the processes of a machine that ask at once, one downloads it. A damaged copy is downloaded again."""
+        """Return a local copy of the folder. One process of a machine downloads it, again if it is damaged."""
         entries = self._whole_files(name)
         copy, files = self._copy_of(name, entries), [f"{_FILES}/{entry.base_name}" for entry in entries]
         if not is_intact(copy, files):
@@ -174,7 +183,7 @@ class RemoteStore(Store):
 
     @contextmanager
     def _keeping(self, copy: Path) -> Iterator[Path]:
-        """A folder to fill, which then replaces the copy."""
+        """Yield a folder to fill, which then replaces the local copy. The oldest copies of its kind are removed."""
         with written_atomically(copy, race_ok=True) as partial:
             partial.mkdir(mode=0o700)
             (partial / _FILES).mkdir()
@@ -197,19 +206,20 @@ class RemoteStore(Store):
         self.fence()
         with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
             list(pool.map(self._files.delete_file, [entry.path for entry in entries if entry.is_file]))
-        # Spark and Ray do write markers.
+        # Spark and Ray do write markers for folders, which must go too.
         for path in sorted([self._path(folder), *(entry.path for entry in entries if not entry.is_file)], reverse=True):
             if self._files.get_file_info(path).type == fs.FileType.Directory:
                 self._files.delete_dir(path)
 
     @contextmanager
     def _create(self, name: str, size: int = 0) -> Iterator[Any]:
-        """Arrow commits what an abandoned stream has got so far. So a file gets its name only once it is whole.
+        """Yield a stream to a file that gets its name only once it is complete, since Arrow commits an abandoned
+        stream.
 
-        Scratch files are spared that move, since nothing reads one whose writer has failed. The only other file that
-        can be too large to move is a model's, which counts only once its manifest is written.
+        Scratch files skip that rename, since nothing reads one whose writer has failed. So does a file that is too
+        large for S3 to move. That can only be a model's, which counts only once its manifest is written.
         """
-        if name.startswith(f"{SCRATCH}/") or (size > _MOST_MOVED_BYTES and is_on_s3(self._location)):
+        if name.startswith(f"{SCRATCH}/") or (size > _MAX_MOVED_BYTES and is_on_s3(self._location)):
             written = name
         else:
             folder, slash, file_name = name.rpartition("/")
@@ -226,7 +236,7 @@ class RemoteStore(Store):
             raise
 
     def _place(self, name: str) -> str:
-        """The path for a new file."""
+        """Check the lease, and return the path for a new file."""
         self.fence()
         if isinstance(self._files, fs.LocalFileSystem):
             self._files.create_dir(self._path(name).rpartition("/")[0])
@@ -243,6 +253,7 @@ class RemoteStore(Store):
         return [entry for entry in self._list(folder) if entry.is_file and not entry.base_name.endswith(PARTIAL)]
 
     def _copy_of(self, name: str, entries: list[fs.FileInfo]) -> Path:
+        """Return the path of the local copy, which is named after the folder's listing, and so changes with it."""
         listing = [name, *([entry.base_name, entry.size, entry.mtime_ns] for entry in entries)]
         kind = name.split("/")[1] + "-log" if name.startswith("tables/") else name.partition("/")[0] or "model"
         return self.root / "copies" / kind / _digest(listing)

@@ -8,20 +8,21 @@ from gnce.storage.records import Record
 
 FORMAT_VERSION = 2
 _DEFAULTS_OF_FORMAT_1 = {"label": {"work_limit": 100_000_000}, "walk": {"per_term": 5}, "embed": {"epochs": 10}}
-SomeFacts = TypeVar("SomeFacts", bound=Facts)
+"""The defaults that have changed since format 1, by stage."""
+_Facts = TypeVar("_Facts", bound=Facts)
 
 
 @dataclass(kw_only=True)
 class StageRecord(Record):
     fingerprint: str
-    """Of the stage's inputs and settings."""
+    """A digest of the stage's inputs and settings."""
     signature: str
-    """Of its result. It is part of the fingerprint of each stage that needs it."""
+    """A digest of its result, which is part of the fingerprint of each stage that depends on it."""
     tables: dict[str, int | None]
     rows: int
     seconds: float
     facts: dict[str, Any]
-    """As they are stored. `State.facts` reads them."""
+    """Its facts as JSON. `State.facts` gives them their type."""
 
 
 @dataclass(kw_only=True)
@@ -69,9 +70,9 @@ class State(Record):
     assessed_graph: str | None = None
     """The signature of the graph on which a model was last scored."""
     assessments: int = 0
-    """How many retrainings have ended with a verdict. Each draws other queries."""
+    """How many retrainings have scored a model. Each draws different queries."""
     rollback: Rollback | None = None
-    """The last one, unless an update has ended it."""
+    """The last rollback, unless an update has ended it."""
     tracked: list[list[Any]] = field(default_factory=list)
     """[experiment, version] of each model that MLflow has."""
     unrecorded_runs: list[StageRun] = field(default_factory=list)
@@ -79,21 +80,21 @@ class State(Record):
     def __post_init__(self) -> None:
         if self.split_seed is None and "sample" in self.stages:  # The first release split by the setting alone.
             self.split_seed = self.settings.get("seed", 0)
-        if self.format_version == 1:  # What ran with the defaults of that time stays up to date.
+        if self.format_version == 1:  # Pin the old defaults, so that the stages stay up to date.
             for stage in _DEFAULTS_OF_FORMAT_1.keys() & self.stages.keys():
                 self.settings = {
                     f"{stage}.{key}": old for key, old in _DEFAULTS_OF_FORMAT_1[stage].items()
                 } | self.settings
 
-    def facts(self, kind: type[SomeFacts]) -> SomeFacts:
-        """Of a stage that has run."""
+    def facts(self, kind: type[_Facts]) -> _Facts:
+        """Return the facts of a stage that has run."""
         return kind.from_json(self.stages[kind.stage].facts, f"The record of the stage {kind.stage}")
 
     def has_run(self, kind: type[Facts]) -> bool:
         return kind.stage in self.stages
 
     def has_table(self, table: str) -> bool:
-        """Whether a stage wrote it when it last ran. One that is left from an earlier run does not count."""
+        """Whether a stage wrote the table when it last ran. One that is left from an earlier run does not count."""
         return any(table in record.tables for record in self.stages.values())
 
     def amend(self, facts: Facts) -> None:
@@ -104,7 +105,7 @@ class State(Record):
 
     @property
     def graph_signature(self) -> str:
-        """Of the triples as the tables hold them. It is empty before the first are read."""
+        """The signature of the triples in the tables. It is empty until the first are read."""
         return self.signature("ingest") or ""
 
     @property

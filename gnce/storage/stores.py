@@ -8,7 +8,7 @@ from gnce.storage.locations import Location, check_writable_scheme, is_volume, l
 
 
 def open_store(location: Location, *, to_read: bool = False) -> Store:
-    """With `to_read`, it may be on a file system where gnce refuses every change."""
+    """Open a local or a remote store. With `to_read`, it may be on a file system to which gnce refuses to write."""
     path = local_path(location)
     if path is not None and not is_volume(path):
         return Store(path)

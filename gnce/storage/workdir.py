@@ -1,4 +1,4 @@
-"""The work directory's layout, and the record of what it holds."""
+"""A work directory: its layout, its state and its published models."""
 
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -19,7 +19,8 @@ from gnce.storage.stores import open_store
 STATE = "workdir.json"
 POINTER = "models/current.json"
 TESTED, COMPARISON, REPORT = "tested.json", "comparison.json", "report.html"
-DOCUMENT_FORMAT = 1  # Of the JSON files beside the state.
+DOCUMENT_FORMAT = 1
+"""The format version of the JSON files other than the state and the manifests."""
 
 
 class Workdir:
@@ -43,6 +44,7 @@ class Workdir:
         self.store.write(STATE, self.state.to_json())
 
     def index(self) -> Path:
+        """Return a local folder that holds the graph's index."""
         if self.state.index is None:
             raise GnceError(f"{self.store} has no graph index yet. Run: gnce ingest GRAPH --workdir {self.store}")
         return self.store.fetch(self.state.index)
@@ -58,7 +60,7 @@ class Workdir:
                 self.store.remove(f"index/{name}")
 
     def full_index(self) -> Path:
-        """`index` holds the terms and their statistics, and with the back end join nothing more."""
+        """Like `index`, but refuses an index from the back end join, which has only the terms and their statistics."""
         if self.state.has_run(IndexFacts) and self.state.facts(IndexFacts).engine == "join":
             raise GnceError(
                 f"{self.store} was built by the back end join, and has no index to count with. "
@@ -77,18 +79,19 @@ class Workdir:
         return self.store.fetch(model_folder(version))
 
     def unused_version(self, after: int) -> int:
-        """For a new model. Each number is asked for by name, so that no model is lost if a listing leaves it out."""
+        """Return a number for a new model. Each is checked by name, in case a listing leaves a model out."""
         later = count(1 + max(after, self.live_version() or 0))
         return next(version for version in later if self.store.read(f"{model_folder(version)}/{MANIFEST}") is None)
 
     def point_at(self, version: int) -> None:
+        """Make this version the live model."""
         self.write(POINTER, {"version": version})
 
     def write(self, name: str, document: dict[str, Any]) -> None:
         self.store.write(name, {"format_version": DOCUMENT_FORMAT} | document)
 
     def read(self, name: str) -> dict[str, Any] | None:
-        with suppress(GnceError):  # On S3, Arrow asks for the size first, and cuts a file short that is then replaced.
+        with suppress(GnceError):  # On S3, Arrow asks for the size first, and truncates a file that is then replaced.
             return self._read_once(name)
         return self._read_once(name)
 
@@ -112,13 +115,14 @@ def published_versions(workdir: Workdir) -> list[int]:
 
 
 def manifest_of(workdir: Workdir, version: int) -> Manifest:
-    """Without fetching or checking the model's other files."""
+    """Read a model's manifest, without fetching or checking its other files."""
     name = f"{model_folder(version)}/{MANIFEST}"
     where = f"{workdir.store}/{name}"
     return Manifest.from_json(parse_document(workdir.store.read(name) or b"", where, MODEL_FORMAT), where)
 
 
 def rollback_target(workdir: Workdir, version: int | None) -> int:
+    """Return the version to roll back to. By default, that is the live model's parent, or else the one before it."""
     versions, live = published_versions(workdir), workdir.live_version() or 0
     if version is None:
         parent = manifest_of(workdir, live).parent if live in versions else None

@@ -43,7 +43,7 @@ def test_capped_replies_with_their_own_labels_give_the_same_graph(server, downlo
         assert download(url) == download(server, "other pages")
 
 
-def test_passing_faults_are_retried_after_the_wait_that_is_asked_for(server, download):
+def test_transient_faults_are_retried_after_the_wait_that_is_asked_for(server, download):
     faults = {2: 429, 4: 503, 5: 503, 8: "cut", 11: "stall"}
     with proxy(server, fault=lambda number, _: faults.get(number)) as (url, requests):
         download(url, timeout=0.8)
@@ -104,7 +104,7 @@ def test_a_servers_own_error_is_shown_and_not_retried(download):
     assert len(server.requests) == 1
 
 
-def test_named_graphs_are_chosen_by_the_protocol_unless_the_server_passes_that_over(tmp_path):
+def test_named_graphs_are_chosen_by_the_protocol_unless_the_server_ignores_the_choice(tmp_path):
     (tmp_path / "graph.nq").write_text("".join(f"<urn:s> <urn:p> <urn:{n}> <urn:g{n}> .\n" for n in range(3)))
     with Oxigraph(tmp_path / "graph.nq", tmp_path / "store") as store:
         with closing(Endpoint(store.url, EndpointSettings(), ["urn:g0", "urn:g2"])) as endpoint:

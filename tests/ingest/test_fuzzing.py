@@ -82,7 +82,7 @@ def test_the_vectorised_lane_for_n_quads():
 
 
 def test_the_vectorised_lane_for_tables():
-    seeds, layout = ["Ada,/p/q,0", "<urn:a>,<http://e.org/p#x>,<urn:b>"], Layout(",", places=(0, 2, 1))
+    seeds, layout = ["Ada,/p/q,0", "<urn:a>,<http://e.org/p#x>,<urn:b>"], Layout(",", positions=(0, 2, 1))
     lines = [line for text in mutants(seeds, 100 * ROUNDS) for line in text.encode().splitlines()]
     expected = [(row, *parsed) for row, line in enumerate(lines) for parsed in _row(line, layout)]
     assert as_tuples(parse_rows(pa.array(lines), layout)) == expected

@@ -15,7 +15,7 @@ from tests.graph_files import ntriples, read_graph
 from tests.servers import SERVERS, Virtuoso
 
 ENGINES = ["oxigraph", *(pytest.param(name, marks=pytest.mark.long) for name in ("jena", "virtuoso"))]
-SPELLINGS = {
+LEXICAL_FORMS = {
     "boolean": ["true", "1", "false"],
     "integer": ["7", "007", "+7", "-3", "12"],
     "int": ["7", "13"],
@@ -25,7 +25,7 @@ SPELLINGS = {
     "dateTime": ["2001-02-03T04:05:06Z", "2001-02-03T04:05:06.000+00:00", "2001-02-03T05:05:06+01:00"],
     "date": ["2001-02-03"],
 }
-LITERALS = [f'"{text}"^^<{XSD}{name}>' for name, texts in SPELLINGS.items() for text in texts]
+LITERALS = [f'"{text}"^^<{XSD}{name}>' for name, texts in LEXICAL_FORMS.items() for text in texts]
 
 
 def ingest_from(server, workdir):

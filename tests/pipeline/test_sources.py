@@ -79,13 +79,13 @@ def nested(depth):
     ids=range(7),
 )
 def test_a_bad_archive_is_refused(ingest, content, message, tmp_path, monkeypatch):
-    monkeypatch.setattr("gnce.ingest.archives.ALWAYS_ALLOWED_BYTES", 1 << 20)
+    monkeypatch.setattr("gnce.ingest.archives._ALWAYS_ALLOWED_BYTES", 1 << 20)
     (tmp_path / "dump").write_bytes(content)
     with pytest.raises(GnceError, match=message):
         ingest(tmp_path / "dump")
 
 
-def test_a_dump_is_gone_on_from_where_it_broke_off_unless_it_has_changed(ingest, monkeypatch):
+def test_a_dump_is_resumed_where_it_broke_off_unless_it_has_changed(ingest, monkeypatch):
     def serve(request):
         is_rest = request.headers["If-Range"] == version
         start = int(request.headers["Range"][6:-1]) if is_rest else 0
@@ -146,10 +146,10 @@ def test_many_small_files_keep_their_own_blank_nodes_and_line_numbers(
     """On a cluster, the files are out of the tasks' reach, and a large one is past the limit of an upload."""
     if is_on_a_cluster:
         monkeypatch.setattr(Resources, "job", lambda *_: Job(spark.sparkContext, 3))
-        monkeypatch.setattr("gnce.pipeline.splitting._is_in_reach", lambda *_: False)
-        monkeypatch.setattr("gnce.storage.remote.MOST_FILE_BYTES", 1000)
-    monkeypatch.setattr("gnce.ingest.splits._BYTES_A_PIECE", 100_000)
-    monkeypatch.setattr("gnce.ingest.splits._FILES_A_BUNDLE", 25)
+        monkeypatch.setattr("gnce.pipeline.splitting._is_reachable", lambda *_: False)
+        monkeypatch.setattr("gnce.storage.remote.MAX_FILE_BYTES", 1000)
+    monkeypatch.setattr("gnce.ingest.splits._BYTES_PER_PIECE", 100_000)
+    monkeypatch.setattr("gnce.ingest.splits._FILES_PER_BUNDLE", 25)
     (folder := tmp_path / "many").mkdir()
     expected = set(TRIPLES)
     for number, (kind, write) in enumerate(list(FORMATS.items()) * 8):

@@ -17,7 +17,7 @@ def parsed(line):
 
 
 @pytest.mark.parametrize(
-    ("written", "spelling"),
+    ("written", "canonical"),
     [
         (f'"é"^^<{XSD}string>', '"é"'),
         (r'"\u00E9\t\u0022"', '"é\t\\""'),
@@ -26,9 +26,9 @@ def parsed(line):
         (r"<urn:\u00E9>", "<urn:é>"),
     ],
 )
-def test_each_term_has_one_spelling(written, spelling):
+def test_each_term_has_one_canonical_form(written, canonical):
     [row] = parsed(f"<urn:s>\t<urn:p> {written} .")
-    assert (row["object"], row["problem"]) == (spelling, None)
+    assert (row["object"], row["problem"]) == (canonical, None)
 
 
 @given(st.text(), st.sampled_from(["", "@en", "^^<urn:type>", f"^^<{XSD}string>"]))
@@ -37,10 +37,10 @@ def test_the_vectorised_lane_agrees_with_oxigraph(text, suffix):
     assert parsed(line) == parsed(line + " # A comment sends the line to the other lane.")
 
 
-@pytest.mark.parametrize(("written", "spelling"), [("<>", "<>"), ("<urn:a b>", r"<urn:a\u0020b>")])
-def test_a_sloppy_iri_is_kept_with_a_reason(written, spelling):
+@pytest.mark.parametrize(("written", "canonical"), [("<>", "<>"), ("<urn:a b>", r"<urn:a\u0020b>")])
+def test_a_nonconforming_iri_is_kept_with_a_reason(written, canonical):
     [row] = parsed(f"{written} <urn:p> <urn:o> .")
-    assert row["subject"] == spelling
+    assert row["subject"] == canonical
     assert row["problem"]
 
 

@@ -33,7 +33,7 @@ def is_refused(path):
         found = read_graph(path, strict=True, base="http://example.org/")
     except GnceError:
         return True
-    return bool(found.rejected or found.sloppy)
+    return bool(found.rejected or found.nonconforming)
 
 
 @pytest.mark.parametrize(("suite", "size"), [("rdf-n-triples", 68), ("rdf-n-quads", 85), ("rdf-turtle", 300)])
@@ -52,7 +52,7 @@ def test_rdf_suites(suite, size):
                 strict=True,
                 base=None if result else f"https://w3c.github.io/rdf-tests/rdf/rdf11/{suite}/{path.name}",
             )
-            if found.rejected or found.sloppy or canonical(found.triples) != canonical(expected.triples):
+            if found.rejected or found.nonconforming or canonical(found.triples) != canonical(expected.triples):
                 wrong.append((path.name, strict))
     print(suite, len(listed))
     assert (wrong, len(listed) >= size) == ([], True)

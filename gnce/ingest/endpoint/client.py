@@ -1,4 +1,4 @@
-"""SELECT queries over HTTP, with timeouts and retries."""
+"""Requests over HTTP: which failures are retried, SELECT queries, and whether a URL is an endpoint or a dump."""
 
 import json
 import logging
@@ -29,10 +29,15 @@ Result = TypeVar("Result")
 Row = dict[str, str]
 
 ANY_SUBJECT = "SELECT ?s { ?s ?p ?o } LIMIT 1"
-_PASSING = {408, 425, 429, 502, 503, 504}
-_PASSING_CAUSE = re.compile(r"(?i)time[d ]*-?out|deadlock|overload|temporar|try again|too many|out of memory|^$|^<")
-_LONGEST_WAIT = 900
-_MOST_BYTES, _START_BYTES = 1 << 30, 256
+_TRANSIENT_STATUSES = {408, 425, 429, 502, 503, 504}
+_TRANSIENT_CAUSE = re.compile(r"(?i)time[d ]*-?out|deadlock|overload|temporar|try again|too many|out of memory|^$|^<")
+"""Matches the body of an HTTP 500 that is worth retrying. That includes an empty one, and a page of HTML."""
+_MAX_WAIT_SECONDS = 900
+"""The longest Retry-After that is obeyed. A longer one outlasts more outages, and leaves a run idle for longer."""
+_MAX_REPLY_BYTES = 1 << 30
+"""A higher limit admits larger pages, which are held in memory."""
+_START_BYTES = 256
+"""After so many bytes, a reply that is not results in JSON is given up."""
 _RESULTS = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{\s*(?:"(?:head|results|meta)"|"?\w*$)')
 _CREDENTIALS = "Set GNCE_ENDPOINT_TOKEN, or GNCE_ENDPOINT_USER and GNCE_ENDPOINT_PASSWORD."
 _FILE_NAME = re.compile(
@@ -42,13 +47,19 @@ _FILE_NAME = re.compile(
 
 
 class TransientError(Exception):
+    """A failure that a retry may mend.
+
+    `wait` is the seconds that the server asked for. `has_advanced` says that the attempt made progress, which resets
+    the count of failures.
+    """
+
     def __init__(self, cause: str, wait: float | None = None, has_advanced: bool = False) -> None:
         super().__init__(cause)
         self.wait, self.has_advanced = wait, has_advanced
 
 
 class NoEndpointError(GnceError):
-    """The address answers a query with something else than its results."""
+    """The URL answers a query with something other than its results."""
 
 
 def check_url(url: str) -> None:
@@ -61,6 +72,7 @@ def check_url(url: str) -> None:
 
 
 def file_name(url: str) -> str:
+    """Return a safe local name for the file at a URL."""
     name = PurePosixPath(unquote(urlsplit(url).path)).name
     return re.sub(r"[^\w.-]", "_", name).lstrip(".")[-100:] or "download"
 
@@ -69,10 +81,10 @@ def user_agent(settings: "EndpointSettings") -> str:
     return f"gnce/{VERSION} {settings.user_agent}".strip()
 
 
-def retry_after(header: str | None) -> float | None:
-    """In seconds, from a number of them or a date.
+def _retry_after(header: str | None) -> float | None:
+    """Parse a Retry-After header, which is a number of seconds or a date, into seconds.
 
-    >>> retry_after("7"), retry_after("Thu, 01 Jan 1970 00:00:00 GMT"), retry_after("soon")
+    >>> _retry_after("7"), _retry_after("Thu, 01 Jan 1970 00:00:00 GMT"), _retry_after("soon")
     (7.0, 0.0, None)
     """
     try:
@@ -84,16 +96,17 @@ def retry_after(header: str | None) -> float | None:
 
 
 def failure_of(reply: httpx.Response) -> str:
-    """The status, and what the server says of it. Raises TransientError for one that may pass."""
-    said = " ".join(next(reply.iter_bytes(1 << 12), b"").decode(errors="replace").split())
-    said = said.partition(" SPARQL query:")[0][:300]  # Virtuoso goes on to quote the query.
-    failure = f"HTTP {reply.status_code} {reply.reason_phrase}" + (f": {said!r}" if said else "")
-    if reply.status_code in _PASSING or (reply.status_code == 500 and _PASSING_CAUSE.search(said)):
-        raise TransientError(failure, retry_after(reply.headers.get("Retry-After")))
+    """Describe a failed reply by its status and the server's message. Raises TransientError if a retry may help."""
+    message = " ".join(next(reply.iter_bytes(1 << 12), b"").decode(errors="replace").split())
+    message = message.partition(" SPARQL query:")[0][:300]  # Virtuoso goes on to quote the query.
+    failure = f"HTTP {reply.status_code} {reply.reason_phrase}" + (f": {message!r}" if message else "")
+    if reply.status_code in _TRANSIENT_STATUSES or (reply.status_code == 500 and _TRANSIENT_CAUSE.search(message)):
+        raise TransientError(failure, _retry_after(reply.headers.get("Retry-After")))
     return failure
 
 
 def with_retries(attempt: Callable[[], Result], url: str, retries: int, advice: str) -> Result:
+    """Call `attempt` until it succeeds, with exponential backoff. After `retries` retries, raise with `advice`."""
     failures = 0
     while True:
         try:
@@ -104,15 +117,15 @@ def with_retries(attempt: Callable[[], Result], url: str, retries: int, advice: 
         except TransientError as error:
             failures *= not error.has_advanced
             wait = min(2.0**failures / 2, 60) if error.wait is None else error.wait
-            if failures == retries or wait > _LONGEST_WAIT:
-                asked = f", and asks for a wait of {wait:,.0f} s" if wait > _LONGEST_WAIT else ""
+            if failures == retries or wait > _MAX_WAIT_SECONDS:
+                asked = f", and asks for a wait of {wait:,.0f} s" if wait > _MAX_WAIT_SECONDS else ""
                 raise StageError(f"{url} failed {failures + 1} times in a row: {error}{asked}. {advice}") from None
             _log.warning(f"{url}: {error}. Trying again in {wait:.1f} s.")
             time.sleep(wait)
             failures += 1
 
 
-def _spell(term: dict[str, Any]) -> str:
+def _canonical_term(term: dict[str, Any]) -> str:
     if term["type"] == "uri":
         return terms.iri(term["value"])
     if term["type"] == "bnode":
@@ -124,7 +137,7 @@ def _spell(term: dict[str, Any]) -> str:
 
 class Endpoint:
     def __init__(self, url: str, settings: "EndpointSettings", graphs: Sequence[str] = ()) -> None:
-        """With `graphs`, its default graph is their union."""
+        """If `graphs` are given, their union is the default graph of every query."""
         self.url, self._settings, self.graphs, self.is_virtuoso = url, settings, graphs, False
         headers = {"Accept": "application/sparql-results+json", "User-Agent": user_agent(settings)}
         if token := os.environ.get("GNCE_ENDPOINT_TOKEN", "").strip():
@@ -140,17 +153,17 @@ class Endpoint:
         self._client.close()
 
     def select(self, query: str) -> list[Row]:
-        """Each solution, as spelled terms by variable."""
+        """Return each solution as a dictionary from variables to terms in canonical form."""
         advice = "Run again to go on from the last page. Perhaps lower endpoint.page_size, or raise its timeout."
         return with_retries(partial(self._select_once, query), self.url, self._settings.retries, advice)
 
     def check_graphs(self) -> None:
-        """A server that passes over the choice would give its whole default graph."""
+        """Raise if the server ignores the choice of graphs, since it would then give its whole default graph."""
         if self.graphs:
             chosen, self.graphs = self.graphs, ["urn:gnce:no-such-graph"]
-            is_passed_over = bool(self.select(ANY_SUBJECT))
+            is_ignored = bool(self.select(ANY_SUBJECT))
             self.graphs = chosen
-            if is_passed_over:
+            if is_ignored:
                 raise GnceError(f"{self.url} does not let a request choose its graphs. Leave ingest.graphs out.")
 
     def _select_once(self, query: str) -> list[Row]:
@@ -166,13 +179,13 @@ class Endpoint:
                     self._check_start(body)
                 if time.monotonic() > deadline:  # httpx times each read, and not the whole.
                     raise httpx.ReadTimeout("timed out")
-                if len(body) > _MOST_BYTES:
-                    raise GnceError(f"{self.url} sent over {_MOST_BYTES:,} bytes at once. Use a dump of it.")
+                if len(body) > _MAX_REPLY_BYTES:
+                    raise GnceError(f"{self.url} sent over {_MAX_REPLY_BYTES:,} bytes at once. Use a dump of it.")
         self._check_start(body)
         self.is_virtuoso = self.is_virtuoso or b'"bnode", "value": "nodeID://' in body  # A proxy may hide its name.
         try:
             solutions = json.loads(body)["results"]["bindings"]
-            return [{name: _spell(term) for name, term in solution.items()} for solution in solutions]
+            return [{name: _canonical_term(term) for name, term in solution.items()} for solution in solutions]
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
             raise TransientError("the reply is cut off or malformed") from None
 

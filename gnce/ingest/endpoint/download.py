@@ -1,4 +1,10 @@
-"""The whole graph to one file of N-Triples, by way of pages on disk from which a later try goes on."""
+"""Downloads an endpoint's graph into one file of N-Triples, and checks it against the endpoint's own counts.
+
+Triples without blank nodes come in pages, one predicate at a time. The pages stay on disk, so a failed download
+resumes. A blank node's label holds only within one reply, so all of a node's triples must come in the same reply. If
+the endpoint caps its replies, the nodes are partitioned by the prefix of a key that the server computes from their
+neighbours.
+"""
 
 import hashlib
 import json
@@ -25,26 +31,33 @@ _log = logging.getLogger(__name__)
 Triple = tuple[str, str, str]
 
 _GROUND = "FILTER(!isBlank(?s) && !isBlank(?o))"
-_KEPT_SECONDS = 6 * 3600  # Equal counts do not prove that a graph is the same, so old pages are not trusted.
+_MAX_PAGE_AGE_SECONDS = 6 * 3600
+"""Older pages are fetched again. Keeping them longer resumes more downloads, but risks mixing two versions of a graph
+whose counts are equal.
+"""
 _FORMAT_VERSION = 1
 _FLOATING = re.compile(rf'"\^\^<{terms.XSD}(?:double|float)>')
 
 _WITH_BLANK = "?s ?p ?o FILTER(isBlank(?s) || isBlank(?o))"
 _NEIGHBOURS = "{ ?b ?q ?n } UNION { ?n ?q ?b } FILTER(isBlank(?b))"
 _BLANK_NODES = f"SELECT DISTINCT ?b {{ {_NEIGHBOURS} }}"
-# A node's key follows from its neighbours, and so is the same in every reply. Nodes that touch another have none.
+# A node's key is a hash of its neighbours, and so the same in every reply. Nodes next to a blank node share "linked".
 _NUMBER = f'<{terms.XSD}integer>(CONCAT("0", SUBSTR(REPLACE(MD5(CONCAT(STR(?q), STR(?n))), "[a-f]", ""), 1, 9)))'
 _KEY = f'IF(SUM(IF(isBlank(?n), 1, 0)) > 0, "linked", MD5(STR(SUM(IF(isBlank(?n), 0, {_NUMBER})))))'
-_LONGEST_PREFIX = 8
-_ROUNDS = 4
+_MAX_PREFIX_LENGTH = 8
+"""Each digit splits a capped reply 16 ways. More cope with lower caps, and cost more queries before giving up."""
+_REFINEMENT_ROUNDS = 4
+"""More rounds tell apart blank nodes that differ only further away. Each costs one pass over their triples."""
 
 
 class Downloader:
+    """Downloads one graph. It keeps its pages in `folder`."""
+
     def __init__(self, endpoint: Endpoint, folder: Path, page_size: int, progress: Callable[[str], None]) -> None:
         self._endpoint, self._folder, self._page_size, self._progress = endpoint, folder, page_size, progress
 
     def run(self, target: Path) -> str:
-        """Returns a digest of the triples, which their order does not change."""
+        """Write the graph to `target`, and return a digest of its triples that does not depend on their order."""
         counts = self._count()
         has_system_triples = any("openlinksw.com/schemas/virtrdf#" in name for name in counts["predicates"])
         if has_system_triples and not self._endpoint.graphs:
@@ -63,6 +76,7 @@ class Downloader:
         return f"{digest:x}"
 
     def _count(self) -> dict:
+        """Ask for the numbers of triples, of blank nodes and their triples, and of each predicate's other triples."""
         endpoint, predicates = self._endpoint, dict[str, int]()
         endpoint.check_graphs()
         total, with_blank = _count_triples(endpoint, "?s ?p ?o"), _count_triples(endpoint, _WITH_BLANK)
@@ -79,15 +93,19 @@ class Downloader:
         return {"triples": total, "with_blank": with_blank, "blank_nodes": nodes, "predicates": predicates}
 
     def _discard_stale_pages(self, counts: dict) -> None:
+        """Keep the pages of an earlier attempt only if it is recent and saw the same counts."""
         record, text = self._folder / "census.json", json.dumps({"format_version": _FORMAT_VERSION, **counts})
         if not (
-            record.exists() and record.read_text() == text and time.time() - record.stat().st_mtime < _KEPT_SECONDS
+            record.exists()
+            and record.read_text() == text
+            and time.time() - record.stat().st_mtime < _MAX_PAGE_AGE_SECONDS
         ):
             shutil.rmtree(self._folder, ignore_errors=True)
             self._folder.mkdir(parents=True)
             record.write_text(text)
 
     def _page(self, key: object, fetch: Callable[[], Iterable[Triple] | None]) -> Path | None:
+        """Return the page for `key`, fetching it unless it is on disk. Returns None if `fetch` does."""
         page = self._folder / f"{_hash(repr(key).encode()):x}.nt"
         if not page.exists():
             triples = fetch()
@@ -105,7 +123,11 @@ class Downloader:
         return self._pages(f"{where} {_GROUND}", predicate, expected)
 
     def _pages(self, where: str, predicate: str | None, expected: int) -> list[Path]:
-        """Sorting is costly, and most servers keep one order without it. The count of distinct triples tells."""
+        """Fetch all the solutions of a pattern in pages.
+
+        Sorting is costly, and most servers keep one order without it. So the pages are first fetched unsorted, and
+        again sorted only if they do not hold `expected` distinct triples.
+        """
         variables = "?s ?o" if predicate else "?s ?p ?o"
         unsorted = f"SELECT DISTINCT {variables} {{ {where} }}"
         # Virtuoso refuses to sort past its limit on rows, but for a subquery.
@@ -145,13 +167,14 @@ class Downloader:
         return [(row["s"], predicate or row["p"], row["o"]) for row in complete] or None
 
     def _virtuoso_blank_pages(self, expected: int) -> list[Path]:
-        """Virtuoso's labels hold across replies, so their triples can come in pages."""
+        """Fetch the triples with blank nodes in ordinary pages, since Virtuoso's labels hold across replies."""
         pages = self._pages(_WITH_BLANK, None, expected)
         triples = (line.decode().removesuffix(" .\n").split(" ", 2) for line in lines_of(pages))
         page = self._page("relabelled", lambda: _relabelled(sorted((s, p, o) for s, p, o in triples)))
         return [page] if page else []
 
     def _blank_replies(self, prefix: str | None, expected: int) -> Iterator[Path]:
+        """Fetch the triples of the blank nodes whose key has this prefix, splitting it until each reply is complete."""
         if expected:
             if page := self._page(prefix, lambda: _fetch_blank_triples(self._endpoint, prefix, expected)):
                 yield page
@@ -160,7 +183,7 @@ class Downloader:
                     yield from self._blank_replies(part, count)
 
     def _blank_pages(self, counts: dict) -> list[Path]:
-        """A node that two replies share, or two that got one label, would show in the number of nodes."""
+        """Fetch the triples with blank nodes. The number of nodes shows if any was split or merged."""
         expected, nodes, triples = counts["with_blank"], set(), 0
         if expected:  # Its label shows whether the server is Virtuoso.
             self._endpoint.select(f"SELECT ?s ?o {{ {_WITH_BLANK} }} LIMIT 1")
@@ -193,7 +216,7 @@ def count_solutions(endpoint: Endpoint, select: str) -> int:
 
 
 def _count_triples(endpoint: Endpoint, where: str) -> int:
-    """Distinct, since a default graph that is a union of others may repeat them."""
+    """Count distinct triples, since a default graph that is a union of graphs may repeat them."""
     return count_solutions(endpoint, f"SELECT DISTINCT ?s ?p ?o {{ {where} }}")
 
 
@@ -215,12 +238,16 @@ def _hash(text: bytes) -> int:
 
 
 def _pattern_for_prefix(prefix: str) -> str:
+    """Return a graph pattern for the triples of the blank nodes whose key has this prefix."""
     nodes = f'{{ SELECT ?b {{ {_NEIGHBOURS} }} GROUP BY ?b HAVING(STRSTARTS({_KEY}, "{prefix}")) }}'
     return f"{nodes} {{ ?b ?p ?o BIND(?b AS ?s) }} UNION {{ ?s ?p ?b BIND(?b AS ?o) }}"
 
 
 def _fetch_blank_triples(endpoint: Endpoint, prefix: str | None, expected: int) -> list[Triple] | None:
-    """The triples of the nodes whose key starts so, or of all. None where the endpoint holds some back."""
+    """Fetch in one reply the triples of the blank nodes whose key has this prefix, or of all for None.
+
+    Returns None if the endpoint capped the reply.
+    """
     rows = endpoint.select(
         f"SELECT DISTINCT ?s ?p ?o {{ {_WITH_BLANK if prefix is None else _pattern_for_prefix(prefix)} }}"
     )
@@ -229,8 +256,8 @@ def _fetch_blank_triples(endpoint: Endpoint, prefix: str | None, expected: int) 
 
 
 def _split_prefix(endpoint: Endpoint, prefix: str | None, expected: int) -> Iterator[tuple[str, int]]:
-    """Split a reply that was capped. Yields each part's prefix and its number of triples."""
-    if prefix is not None and (prefix == "linked" or len(prefix) == _LONGEST_PREFIX):
+    """Yield the longer prefixes into which a capped reply splits, each with its number of triples."""
+    if prefix is not None and (prefix == "linked" or len(prefix) == _MAX_PREFIX_LENGTH):
         raise GnceError(
             f"{endpoint.url} caps its replies, and {expected:,} triples with blank nodes must come in one, since "
             "a blank node's label holds only within a reply. Raise the endpoint's limit, or give gnce a dump."
@@ -240,12 +267,12 @@ def _split_prefix(endpoint: Endpoint, prefix: str | None, expected: int) -> Iter
 
 
 def _relabelled(triples: list[Triple]) -> list[Triple]:
-    """Label each node by its surroundings, so that an unchanged graph is read the same whatever the reply's labels.
+    """Label blank nodes by colour refinement, so that the same graph gets the same labels whatever the reply's were.
 
-    Nodes that look alike have one key, and so come in one reply, where they are numbered.
+    Nodes of one colour have the same key, and so come in one reply, within which they are numbered.
     """
     colours = {node: "" for s, _, o in triples for node in (s, o) if node.startswith("_:")}
-    for _ in range(_ROUNDS):
+    for _ in range(_REFINEMENT_ROUNDS):
         around = defaultdict(list)
         for subject, predicate, target in triples:
             around[subject].append((0, predicate, colours.get(target, target)))

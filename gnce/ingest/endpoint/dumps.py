@@ -1,4 +1,4 @@
-"""A file at a URL, fetched whole. A try that breaks off is gone on from, in this run or the next."""
+"""Downloads the file at a URL. An interrupted download resumes, in this run or the next."""
 
 import json
 import re
@@ -20,7 +20,7 @@ _ACCEPT = "application/n-triples, text/turtle;q=0.9, application/rdf+xml;q=0.8, 
 
 
 def client_for_files(settings: "EndpointSettings") -> httpx.Client:
-    """An endpoint's credentials are not sent."""
+    """Return an HTTP client that does not send an endpoint's credentials."""
     headers = {"User-Agent": user_agent(settings), "Accept": _ACCEPT, "Accept-Encoding": "identity"}
     return httpx.Client(headers=headers, timeout=settings.timeout, follow_redirects=True)
 
@@ -31,6 +31,7 @@ def check_reply(url: str, reply: httpx.Response) -> None:
 
 
 def fetch_dump(url: str, folder: Path, settings: "EndpointSettings", progress: Callable[[str], None]) -> Path:
+    """Download a file into `folder`, and return its path."""
     (file := folder / "file" / file_name(url)).parent.mkdir(parents=True, exist_ok=True)
     with client_for_files(settings) as client:
         advice = "Run again to go on from where it broke off."
@@ -41,35 +42,39 @@ def fetch_dump(url: str, folder: Path, settings: "EndpointSettings", progress: C
 
 
 def _fetch_rest(client: httpx.Client, url: str, file: Path, record: Path, progress: Callable[[str], None]) -> None:
-    """The last byte is asked for again, so that a whole file needs no case of its own."""
+    """Fetch what `file` still lacks, or all of it if the server's version is no longer the one in `record`.
+
+    The last byte is asked for again, so that a complete file needs no special case.
+    """
     version = json.loads(record.read_text())["version"] if record.exists() and file.exists() else None
-    had = max(file.stat().st_size - 1, 0) if version else 0
+    offset = max(file.stat().st_size - 1, 0) if version else 0
     with client.stream(
-        "GET", url, headers={"Range": f"bytes={had}-", "If-Range": version} if had and version else {}
+        "GET", url, headers={"Range": f"bytes={offset}-", "If-Range": version} if offset and version else {}
     ) as reply:
         span = re.fullmatch(r"bytes (\d+)-\d+/(\d+)", reply.headers.get("Content-Range", ""))
-        is_rest = reply.status_code == 206 and span and int(span[1]) == had and _version(reply) in (version, None)
-        if had and not is_rest and reply.status_code in (206, 416):
+        is_resumed = reply.status_code == 206 and span and int(span[1]) == offset and _version(reply) in (version, None)
+        if offset and not is_resumed and reply.status_code in (206, 416):
             record.unlink()
             raise TransientError("the file has changed", wait=0, has_advanced=True)
         check_reply(url, reply)
-        size = int(span[2]) if is_rest and span else int(reply.headers.get("Content-Length", -1))
-        with file.open("r+b" if is_rest else "wb") as target:
-            target.seek(had if is_rest else 0)
-            if not is_rest:
+        size = int(span[2]) if is_resumed and span else int(reply.headers.get("Content-Length", -1))
+        with file.open("r+b" if is_resumed else "wb") as target:
+            target.seek(offset if is_resumed else 0)
+            if not is_resumed:
                 Store(record.parent).write(record.name, {"format_version": _FORMAT_VERSION, "version": _version(reply)})
             try:
                 for block in reply.iter_raw():
                     target.write(block)
                     progress(f"{target.tell() >> 20:,} MiB" + (f" of {size >> 20:,}" if size > 0 else ""))
-                is_whole = size in (-1, target.tell())
+                is_complete = size in (-1, target.tell())
             except httpx.RequestError:
-                is_whole = False
-            if not is_whole:
-                has_advanced = bool(is_rest) and target.tell() > had + 1
+                is_complete = False
+            if not is_complete:
+                has_advanced = bool(is_resumed) and target.tell() > offset + 1
                 raise TransientError(f"it was cut off after {target.tell():,} bytes", has_advanced=has_advanced)
 
 
 def _version(reply: httpx.Response) -> str | None:
+    """Return a validator for If-Range, which does not allow a weak ETag."""
     tag = reply.headers.get("ETag", "W/")
     return reply.headers.get("Last-Modified") if tag.startswith("W/") else tag

@@ -1,4 +1,4 @@
-"""Find out which literals an endpoint takes for equal, by asking for some of its triples in other spellings."""
+"""Finds out which literals an endpoint treats as equal, by asking for some of its triples in other lexical forms."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -12,11 +12,13 @@ from gnce.rdf.terms import XSD, literal
 from gnce.rdf.values.equalities import BITS, DATE_TIME, INTEGER_TYPES, MOMENT, NAMES, NUMBERS, TIME_ZONES, ZERO_OFFSET
 from gnce.rdf.values.value import BOOLEAN, DOUBLE, FLOAT, INTEGER, value_of, write_number, xsd
 
-_TRIALS, _LOOKED_AT = 3, 2000
+_TRIALS_PER_RULE, _MAX_LINES_PER_DATATYPE = 3, 2000
+"""More trials make a wrong rule less likely, for two queries each. More lines find rarer cases to try, and take time.
+"""
 
 
 def _variants(term: str) -> Iterator[tuple[str, str]]:
-    """Each with the rule under which it is the same term."""
+    """Yield (rule, variant): another literal that is the same term as this one if the rule holds."""
     value = value_of(term)
     if value.kind == BOOLEAN:
         other = {"true": "1", "false": "0", "1": "true", "0": "false"}[value.lexical]
@@ -24,9 +26,8 @@ def _variants(term: str) -> Iterator[tuple[str, str]]:
     elif value.kind in NAMES and abs(value.data) < 1e9:
         sign, digits = "-" * (value.data < 0), write_number(value.kind, abs(value.data))
         yield NAMES[value.kind], literal(f"{sign}000{value.lexical.lstrip('+-')}", datatype=value.datatype)
-        if (
-            value.kind != FLOAT and len(digits) < 6 and float(value.data) * 4 % 1 == 0
-        ):  # Every type of number holds it exactly.
+        # A short multiple of 1/4 is exact in every type of number.
+        if value.kind != FLOAT and len(digits) < 6 and float(value.data) * 4 % 1 == 0:
             yield NUMBERS, literal(sign + digits, datatype=xsd("decimal" if value.kind == DOUBLE else "double"))
         if value.kind == INTEGER:
             yield INTEGER_TYPES, literal(sign + digits, datatype=xsd("long" if "integer" in term else "integer"))
@@ -46,10 +47,10 @@ def _variants(term: str) -> Iterator[tuple[str, str]]:
 
 
 def equality_rules(endpoint: Endpoint, lines: Iterable[bytes]) -> list[str]:
-    """`lines` are its triples. A rule that none of them can show is taken not to hold."""
+    """Return the rules that hold for the endpoint whose triples are `lines`, leaving out any that none can test."""
     trials, seen = defaultdict(set), defaultdict[bytes, int](int)
     for line in lines:
-        if XSD.encode() in line and seen[datatype := line.rpartition(b"^^")[2]] < _LOOKED_AT:
+        if XSD.encode() in line and seen[datatype := line.rpartition(b"^^")[2]] < _MAX_LINES_PER_DATATYPE:
             seen[datatype] += 1
             subject, predicate, target = line.decode().removesuffix(" .\n").split(" ", 2)
             is_plain = (subject + predicate).isascii() and "\\" not in subject + predicate and ":" in subject
@@ -59,13 +60,13 @@ def equality_rules(endpoint: Endpoint, lines: Iterable[bytes]) -> list[str]:
                 )
 
     def holds(trial: tuple[bool, str, str, str]) -> bool:
-        """A blank node cannot be named. Where two spellings are one term, no subject has just one of them."""
-        _, start, *spellings = trial
+        """Whether the subjects that have the variant all have the original too. A blank subject is a variable here."""
+        _, start, *forms = trial
         try:
-            both = count_solutions(endpoint, " . ".join(f"{start} {term}" for term in spellings))
-            return both > 0 and both == count_solutions(endpoint, f"{start} {spellings[1]}")
+            both = count_solutions(endpoint, " . ".join(f"{start} {term}" for term in forms))
+            return both > 0 and both == count_solutions(endpoint, f"{start} {forms[1]}")
         except GnceError:
             return False
 
-    rules = {rule for rule, own in trials.items() if all(map(holds, sorted(own)[:_TRIALS]))}
+    rules = {rule for rule, candidates in trials.items() if all(map(holds, sorted(candidates)[:_TRIALS_PER_RULE]))}
     return sorted(rules - {BITS} if NAMES[BOOLEAN] in trials else rules)

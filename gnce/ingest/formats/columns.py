@@ -1,4 +1,8 @@
-"""Which columns of a table are the subject, the predicate and the object, by their names or positions."""
+"""The roles of a table's columns, from their names or from the settings.
+
+Three columns hold the subject, the predicate and the object. Further ones may give the object's datatype, language and
+kind, and the triple's graph.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -16,19 +20,21 @@ _ROLES = (
     "predicate p pred relation relationship rel r property label edge type",
     "object o obj tail t target dst to node2 entity2 e2 end value y",
 )
+"""The usual names for the subject, the predicate and the object, each in order of preference."""
 EXPORTED = (r".*:start_id(\(.*\))?|_start|~from", r".*:type|_type|~label", r".*:end_id(\(.*\))?|_end|~to")
-"""As property graphs are exported: by Neo4j, by its APOC, and for Gremlin."""
-_NODE_ID, _OF_NODES = re.compile(r".*:id(\(.*\))?"), {":id", ":label", "_labels", "~id"}
+"""The names of those three in exports of property graphs: by Neo4j, by its APOC, and for Gremlin."""
+_NODE_ID, _NODE_COLUMNS = re.compile(r".*:id(\(.*\))?"), {":id", ":label", "_labels", "~id"}
 _DECORATION = re.compile(r"^[#?:\s]+|[ _-]?(?:id|name|entity|node|iri|uri|type)$")
 
 
-_OF_OBJECT = r"(?:(?:o|obj|object|literal|value|tail|term|xml|xsd)[ _.:-]?)?"
+_OBJECT_PREFIX = r"(?:(?:o|obj|object|literal|value|tail|term|xml|xsd)[ _.:-]?)?"
 _ROLE_NAMES = {
-    "datatype": rf"{_OF_OBJECT}(?:data[ _-]?type(?:[ _-]?[iu]ri)?|dtype)",
-    "language": rf"{_OF_OBJECT}lang(?:uage)?(?:[ _-]?(?:tag|code))?",
-    "kind": rf"{_OF_OBJECT}(?:(?:term|node)[ _-]?)?(?:kind|type|is[ _-]?(?:literal|iri|uri))",
+    "datatype": rf"{_OBJECT_PREFIX}(?:data[ _-]?type(?:[ _-]?[iu]ri)?|dtype)",
+    "language": rf"{_OBJECT_PREFIX}lang(?:uage)?(?:[ _-]?(?:tag|code))?",
+    "kind": rf"{_OBJECT_PREFIX}(?:(?:term|node)[ _-]?)?(?:kind|type|is[ _-]?(?:literal|iri|uri))",
     "graph": r"g|context|(?:named[ _-]?)?graph(?:[ _-]?(?:name|iri|uri|id))?",
 }
+"""The well-known names of the further columns, by role."""
 _KINDS = {
     **dict.fromkeys(("iri", "uri", "uriref", "namednode", "node", "resource", "entity", "id", "globalid"), "iri"),
     **dict.fromkeys(("blank", "bnode", "blanknode", "localid"), "blank"),
@@ -49,25 +55,27 @@ _MAY_HAVE_A_LANGUAGE = (None, _LANGUAGE_STRING, _DATATYPES["string"], f"<{terms.
 _PREFIXES = {"xsd": terms.XSD, "xs": terms.XSD, "rdf": terms.RDF}
 _LANGUAGE_TAG = re.compile(r"[A-Za-z]+(?:-+[A-Za-z0-9]+)*")
 _USUAL_TAG = re.compile(r"@?[A-Za-z]{1,3}(?:[-_].*)?")
-_WEB_ADDRESS = re.compile(r"<?(?:[A-Za-z][A-Za-z0-9+.-]*://|urn:)\S*")
+WEB_ADDRESS = r"(?:[A-Za-z][A-Za-z0-9+.-]*://|urn:)"
+_FULL_IRI = re.compile(rf"<?{WEB_ADDRESS}\S*")
 _QUOTED = re.compile(r'"(?:[^"\\]|\\.)*"(@[\w-]+|\^\^<[^<>]*>)?', re.DOTALL)
 NULLS = frozenset(("", "\\N", "NULL", "null", "None", "NaN", "NA", "N/A", "<NA>"))
-"""As databases, pandas and R write a cell that has no value."""
+"""How databases, pandas and R write a cell that has no value."""
 
 
 class SideFileError(GnceError):
-    """A file of a kind that comes with graphs, and holds none. In a folder, it is skipped."""
+    """The file is of a kind that accompanies graphs but holds none. In a folder, it is skipped."""
 
 
 def has_plain_names(names: Sequence[str]) -> bool:
-    """Whether they are beyond doubt those of a header."""
-    return any({name.lower() for name in names} >= set(own.split()) for own in ("subject predicate object", "s p o"))
+    """Whether the names include subject, predicate and object, or s, p and o, and so are certainly a header."""
+    lowered = {name.lower() for name in names}
+    return lowered >= {"subject", "predicate", "object"} or lowered >= {"s", "p", "o"}
 
 
-def named_places(names: Sequence[str], wanted: Sequence[str], where: str) -> tuple[int, ...] | None:
-    """The columns that `wanted` names or, with none wanted, those whose names give their roles.
+def positions_by_name(names: Sequence[str], wanted: Sequence[str], where: str) -> tuple[int, ...] | None:
+    """Return the positions of the `wanted` columns or, with none wanted, of those with the usual names, or None.
 
-    >>> named_places(["Head", "Tail_ID", "Relation"], [], "a table")
+    >>> positions_by_name(["Head", "Tail_ID", "Relation"], [], "a table")
     (0, 2, 1)
     """
     lowered = [name.strip().lower() for name in names]
@@ -75,29 +83,29 @@ def named_places(names: Sequence[str], wanted: Sequence[str], where: str) -> tup
         if missing := [name for name in wanted if name.lower() not in lowered]:
             raise GnceError(f"{where} has no column {missing[0]!r}, only {list(names)}. Mend ingest.columns.")
         return tuple(lowered.index(name.lower()) for name in wanted)
-    exported = [[place for place, name in enumerate(lowered) if re.fullmatch(role, name)] for role in EXPORTED]
+    exported = [[position for position, name in enumerate(lowered) if re.fullmatch(role, name)] for role in EXPORTED]
     if all(exported):
-        return tuple(places[0] for places in exported)
+        return tuple(positions[0] for positions in exported)
     if exported[0] and exported[2]:
         raise GnceError(f"{where} holds a property graph's edges with no type. Add a column :TYPE.")
-    if _OF_NODES.intersection(lowered) or any(map(_NODE_ID.fullmatch, lowered[:1])):
+    if _NODE_COLUMNS.intersection(lowered) or any(map(_NODE_ID.fullmatch, lowered[:1])):
         raise SideFileError(f"{where} holds the nodes of a property graph, as Neo4j exports them. Give its edges.")
-    for spellings in (
+    for forms in (
         [name.lstrip("#?: ") for name in lowered],
         [_DECORATION.sub("", name) or name for name in lowered],
     ):
-        found = [[spellings.index(word) for word in role.split() if word in spellings] for role in _ROLES]
+        found = [[forms.index(word) for word in role.split() if word in forms] for role in _ROLES]
         # Among more columns, only the plainest names are trusted.
-        is_plain = "subject" in spellings or has_plain_names(spellings)
-        if all(found) and (len(names) == 3 or all(len(set(places)) == 1 for places in found) or is_plain):
-            return tuple(places[0] for places in found)
+        is_plain = "subject" in forms or has_plain_names(forms)
+        if all(found) and (len(names) == 3 or all(len(set(positions)) == 1 for positions in found) or is_plain):
+            return tuple(positions[0] for positions in found)
     if len(names) == 3 and found[0] and found[2] and min(len(lowered[found[n][0]]) for n in (0, 2)) > 1:
         return found[0][0], 3 - found[0][0] - found[2][0], found[2][0]
     return None
 
 
-def numbered_places(wanted: Sequence[str], width: int, where: str) -> tuple[int, ...] | None:
-    """Where the columns are given by position, from 1."""
+def positions_by_number(wanted: Sequence[str], width: int, where: str) -> tuple[int, ...] | None:
+    """Return the positions of the `wanted` columns if they are given as numbers from 1, and otherwise None."""
     if not wanted or not all(name.isdecimal() for name in wanted):
         return None
     if not all(1 <= int(name) <= width for name in wanted):
@@ -105,7 +113,7 @@ def numbered_places(wanted: Sequence[str], width: int, where: str) -> tuple[int,
     return tuple(int(name) - 1 for name in wanted)
 
 
-def unnamed_columns(where: str, names: Sequence[str]) -> GnceError:
+def unnamed_columns_error(where: str, names: Sequence[str]) -> GnceError:
     return GnceError(
         f"{where} has the columns {list(names)}. It must have exactly three, or ones named subject, predicate and "
         "object. Give those three by name or by position, such as: --set ingest.columns=2,3,4"
@@ -117,69 +125,71 @@ def _bare(name: str) -> str:
 
 
 def has_term_columns(names: Sequence[str]) -> bool:
-    """Whether a well-known name may give an object's datatype, language or kind."""
+    """Whether any name is a well-known one for an object's datatype, language or kind."""
     return any(
         re.fullmatch(_ROLE_NAMES[role], _bare(name)) for role in ("datatype", "language", "kind") for name in names
     )
 
 
 def chosen_columns(settings: "IngestSettings") -> dict[str, str | None]:
-    """By role. None leaves it to the well-known names, and an empty name says that there is no such column."""
+    """Return the settings' column for each role. None looks for a well-known name, and "" says that there is none."""
     return {role: getattr(settings, f"{role}_column") for role in _ROLE_NAMES}
 
 
-def term_places(
+def term_positions(
     where: str,
     names: Sequence[str],
     rows: Sequence[Sequence[str]],
     triple: Sequence[int],
     settings: "IngestSettings",
 ) -> dict[str, int]:
-    """By role, from a table's column names, which may be empty, and its first rows.
+    """Return the position of each further column by role, from the table's names, which may be empty, and first rows.
 
-    Beside those of the settings, the roles are `is_literal` and `is_iri` for a kind that is true or false, and `value`
-    for a column that has the literals, where the object's has only nodes.
+    `triple` has the positions of the subject, predicate and object. Beside the roles of the settings, there are
+    `is_literal` and `is_iri` for a kind that is true or false, and `value` for a column that holds the literals where
+    the object's column holds only nodes.
     """
-    places, others = dict[str, int](), {place: _bare(name) for place, name in enumerate(names) if place not in triple}
+    positions = dict[str, int]()
+    others = {position: _bare(name) for position, name in enumerate(names) if position not in triple}
     for role, chosen in chosen_columns(settings).items():
         if chosen:
-            places[role] = _chosen_place(where, names, role, chosen, triple)
-            others.pop(places[role], None)
+            positions[role] = _chosen_position(where, names, role, chosen, triple)
+            others.pop(positions[role], None)
     for role in (role for role, chosen in chosen_columns(settings).items() if chosen is None):
-        found = [place for place, name in others.items() if re.fullmatch(_ROLE_NAMES[role], name)]
+        found = [position for position, name in others.items() if re.fullmatch(_ROLE_NAMES[role], name)]
         if role == "kind":  # `type` more often holds classes.
-            found = [place for place in found if _holds_kinds(others[place], [row[place] for row in rows])]
+            found = [position for position in found if _holds_kinds(others[position], [row[position] for row in rows])]
         if len(found) > 1 and (role != "graph" or settings.graphs):
-            listed = " and ".join(names[place] for place in found)
+            listed = " and ".join(names[position] for position in found)
             raise GnceError(f"In {where}, the columns {listed} may each give the {role}. Set ingest.{role}_column.")
         if found:
-            places[role] = found[0]
+            positions[role] = found[0]
     if not settings.graphs:
-        places.pop("graph", None)
-    elif "graph" not in places and (len(names) > 3 + len(places) or DEFAULT_GRAPH not in settings.graphs):
+        positions.pop("graph", None)
+    elif "graph" not in positions and (len(names) > 3 + len(positions) or DEFAULT_GRAPH not in settings.graphs):
         raise GnceError(
             f"ingest.graphs is {settings.graphs}, but {where} has no column of graphs. Name one in "
             "ingest.graph_column, or take all its rows with: --set 'ingest.graphs=[]'"
         )
-    if places.keys() - {"graph"} == {"language"} and settings.language_column is None:
-        _refuse_doubtful_language(where, names[places["language"]], rows, triple, places["language"])
-    values = [place for place, name in others.items() if name == "value"]
-    if values and places.keys() - {"graph"}:
-        places["value"] = values[0]
-    if "kind" in places and (truth := re.search(r"is.?(literal|iri|uri)$", _bare(names[places["kind"]]))):
-        places["is_literal" if truth[1] == "literal" else "is_iri"] = places.pop("kind")
-    return places
+    if positions.keys() - {"graph"} == {"language"} and settings.language_column is None:
+        _refuse_doubtful_language(where, names[positions["language"]], rows, triple, positions["language"])
+    values = [position for position, name in others.items() if name == "value"]
+    if values and positions.keys() - {"graph"}:
+        positions["value"] = values[0]
+    if "kind" in positions and (truth := re.search(r"is.?(literal|iri|uri)$", _bare(names[positions["kind"]]))):
+        positions["is_literal" if truth[1] == "literal" else "is_iri"] = positions.pop("kind")
+    return positions
 
 
-def _chosen_place(where: str, names: Sequence[str], role: str, chosen: str, triple: Sequence[int]) -> int:
-    by_name = {str(place + 1): place for place in range(len(names))}
-    by_name |= {_bare(name): place for place, name in enumerate(names) if name}
-    if (place := by_name.get(_bare(chosen))) is None:
+def _chosen_position(where: str, names: Sequence[str], role: str, chosen: str, triple: Sequence[int]) -> int:
+    by_name = {str(position + 1): position for position in range(len(names))}
+    by_name |= {_bare(name): position for position, name in enumerate(names) if name}
+    if (position := by_name.get(_bare(chosen))) is None:
         known = list(names) if any(names) else f"1 to {len(names)}"
         raise GnceError(f"{where} has no column {chosen!r}, only {known}. Mend ingest.{role}_column.")
-    if place in triple:
+    if position in triple:
         raise GnceError(f"The column {chosen!r} of {where} is part of its triple. Mend ingest.{role}_column.")
-    return place
+    return position
 
 
 def _kind(cell: str) -> str | None:
@@ -187,6 +197,7 @@ def _kind(cell: str) -> str | None:
 
 
 def _holds_kinds(name: str, cells: Sequence[str]) -> bool:
+    """Whether a column named like `type` holds kinds of term or datatypes, and not classes."""
     if not name.endswith(("kind", "type")):  # Such as is_literal.
         return True
     cells = [cell.strip() for cell in cells if cell.strip() not in NULLS]
@@ -197,13 +208,16 @@ def _holds_kinds(name: str, cells: Sequence[str]) -> bool:
 
 
 def _refuse_doubtful_language(
-    where: str, name: str, rows: Sequence[Sequence[str]], triple: Sequence[int], place: int
+    where: str, name: str, rows: Sequence[Sequence[str]], triple: Sequence[int], position: int
 ) -> None:
-    """A table of facts from several languages' texts has such a column too, and its objects are nodes."""
-    subjects, tagged = {row[triple[0]] for row in rows}, [row for row in rows if row[place].strip() not in NULLS]
+    """Raise if a column named like `language` seems to hold no language tags of the objects.
+
+    A table of facts extracted from texts in several languages has such a column too, but its objects are nodes.
+    """
+    subjects, tagged = {row[triple[0]] for row in rows}, [row for row in rows if row[position].strip() not in NULLS]
     objects = [row[triple[2]] for row in tagged if row[triple[2]] != row[triple[0]]]
-    linked, addresses = [cell for cell in objects if cell in subjects], list(filter(_WEB_ADDRESS.fullmatch, objects))
-    words = [row[place] for row in tagged if not _USUAL_TAG.fullmatch(row[place].strip())]
+    linked, addresses = [cell for cell in objects if cell in subjects], list(filter(_FULL_IRI.fullmatch, objects))
+    words = [row[position] for row in tagged if not _USUAL_TAG.fullmatch(row[position].strip())]
     if linked and (len(tagged) == len(rows) or 2 * len(linked) > len(tagged)):
         doubt = f"{linked[0][:80]!r} is a subject too"
     elif 2 * len(addresses) > len(tagged):
@@ -231,10 +245,10 @@ def _datatype(cell: str) -> str:
     return _DATATYPES[name.lower()]
 
 
-def _description(said: Mapping[str, str]) -> tuple[str | None, str | None, str | None]:
-    """The kind, the language and the datatype. Some tables keep two or all three in one column."""
-    kind, language, datatype = None, said.get("language"), None
-    for role, cell in said.items():
+def _description(by_role: Mapping[str, str]) -> tuple[str | None, str | None, str | None]:
+    """Return the kind, language and datatype in the cells. Some tables keep two or all three in one column."""
+    kind, language, datatype = None, by_role.get("language"), None
+    for role, cell in by_role.items():
         if role in ("is_literal", "is_iri") and cell.lower() in _TRUTH:
             kind = "literal" if _TRUTH[cell.lower()] == (role == "is_literal") else "iri"
         elif role in ("language", "graph", "value"):
@@ -248,13 +262,13 @@ def _description(said: Mapping[str, str]) -> tuple[str | None, str | None, str |
     return kind, language and language.removeprefix("@").replace("_", "-"), datatype
 
 
-def described_object(text: str, said: Mapping[str, str], is_beside_terms: bool) -> str | None:
-    """An object as a term, where its row's other cells, by role, say which. Raises ValueError where they conflict.
+def object_term(text: str, by_role: Mapping[str, str], is_beside_terms: bool) -> str | None:
+    """Return the object as a term, or None if the other cells do not say which. Raises ValueError on a conflict.
 
-    >>> described_object("_:x", {"language": "EN"}, False), described_object("a b", {"kind": "uri"}, False)
+    >>> object_term("_:x", {"language": "EN"}, False), object_term("a b", {"kind": "uri"}, False)
     ('"_:x"@en', '<a\\\\u0020b>')
     """
-    kind, language, datatype = _description(said)
+    kind, language, datatype = _description(by_role)
     if kind in ("iri", "blank"):
         if language or datatype:
             raise ValueError("The object is no literal, and yet has a datatype or a language")

@@ -16,10 +16,10 @@ import pyoxigraph as oxigraph
 
 from gnce.errors import GnceError
 from gnce.ingest.formats.json_documents import Opener, json_ld_quads, rdf_json_triples
-from gnce.ingest.formats.ntriples import QUOTED, is_in, rejected_line, spell_triple
+from gnce.ingest.formats.ntriples import QUOTED, canonical_triple, is_in_graphs, rejected_line
 from gnce.ingest.formats.turtle import BadStatement, read_past_errors
-from gnce.ingest.lines import Survey, open_text
-from gnce.rdf.files import is_cut_on_purpose
+from gnce.ingest.lines import TextScan, open_text
+from gnce.rdf.files import is_truncated_file
 
 if TYPE_CHECKING:
     from gnce.config.settings import IngestSettings
@@ -35,8 +35,13 @@ _FORMATS = {"turtle": oxigraph.RdfFormat.TURTLE, "trig": oxigraph.RdfFormat.TRIG
 _XML_DECLARATION = re.compile(r"^\s*<\?xml[^>]*\?>")
 _RELATIVE_DECLARATION = re.compile(rb"(?im)(?:^|\.)\s*@?(?:prefix\s+[^\s:]*:|base)\s*<[^:>]*>")
 _NO_BASE = "gnce-relative:"
-"""Stands for the base that a relative prefix needs, and is then taken off again."""
-_MOST_ENTITY_CHARACTERS, _LABELS_IN_MEMORY, _RECENT_REIFIERS = 100_000, 100_000, 1000
+"""A placeholder for the base IRI that a relative prefix needs. It is removed again from the triples."""
+_MAX_ENTITY_CHARACTERS = 100_000
+"""A higher limit admits longer XML entities, and lets a small document expand further in memory."""
+_LABELS_IN_MEMORY = 100_000
+"""Further labels of blank nodes go to SQLite on disk. More in memory are quicker, and take more of it."""
+_RECENT_REIFIERS = 1000
+"""More recognize a quoted triple's blank node at a greater distance, and take more memory."""
 _BLOCK = 1 << 16
 
 
@@ -56,8 +61,8 @@ class _Utf8(io.RawIOBase):
         return len(part)
 
 
-def _check_xml(opened: Opener, is_cut: bool) -> None:
-    """oxigraph takes a document that breaks off for a whole one, and expands entities without limit."""
+def _check_xml(opened: Opener, is_truncated: bool) -> None:
+    """Check XML first, since oxigraph accepts a truncated document, and expands entities without limit."""
 
     sizes: dict[str, int] = {}
 
@@ -65,21 +70,21 @@ def _check_xml(opened: Opener, is_cut: bool) -> None:
         if value is None:
             raise ValueError(f"the entity {name} is external, and gnce fetches nothing")
         sizes[name] = len(value) + sum(sizes.get(inner, 0) for inner in re.findall(r"&([^&;]+);", value))
-        if sizes[name] > _MOST_ENTITY_CHARACTERS:
-            raise ValueError(f"the entity {name} is longer than the limit of {_MOST_ENTITY_CHARACTERS:,} characters")
+        if sizes[name] > _MAX_ENTITY_CHARACTERS:
+            raise ValueError(f"the entity {name} is longer than the limit of {_MAX_ENTITY_CHARACTERS:,} characters")
 
     parser = expat.ParserCreate()
     parser.EntityDeclHandler = refuse
     with opened() as file:
-        parser.Parse(file.read(), False) if is_cut else parser.ParseFile(file)
+        parser.Parse(file.read(), False) if is_truncated else parser.ParseFile(file)
 
 
 def _quads(name: str, kind: str, opened: Opener, settings: "IngestSettings") -> Iterator[oxigraph.Quad | BadStatement]:
     if kind == "jsonld":
-        yield from json_ld_quads(name, opened, settings.base, settings.contexts, is_cut_on_purpose(name))
+        yield from json_ld_quads(name, opened, settings.base, settings.contexts, is_truncated_file(name))
         return
     if kind == "rdfxml":
-        _check_xml(opened, is_cut_on_purpose(name))
+        _check_xml(opened, is_truncated_file(name))
     with opened() as file:
         needs_base = kind != "rdfxml" and not settings.strict and _RELATIVE_DECLARATION.search(file.peek(_BLOCK))
         base = settings.base or (_NO_BASE if needs_base else None)
@@ -90,7 +95,7 @@ def _quads(name: str, kind: str, opened: Opener, settings: "IngestSettings") -> 
 
 
 class _Labels:
-    """oxigraph labels an anonymous node at random, and reading a file twice must give the same triples."""
+    """Numbers blank nodes in order of appearance, since oxigraph's labels are random and two readings must agree."""
 
     def __init__(self) -> None:
         self._first: dict[str, int] = {}
@@ -116,7 +121,7 @@ class _Labels:
 
 
 def _reifier(quad: object) -> oxigraph.BlankNode | None:
-    """RDF 1.2 puts a blank node in a quoted triple's place."""
+    """Return the blank node that stands for a quoted triple in RDF 1.2, if this quad introduces one."""
     if isinstance(quad, oxigraph.Quad) and isinstance(quad.object, oxigraph.Triple):
         is_reifier = quad.predicate.value.endswith("#reifies")
         return quad.subject if is_reifier and isinstance(quad.subject, oxigraph.BlankNode) else None
@@ -125,7 +130,7 @@ def _reifier(quad: object) -> oxigraph.BlankNode | None:
 
 def _lines(name: str, kind: str, opened: Opener, settings: "IngestSettings", labels: _Labels) -> Iterator[str]:
     if kind == "rdfjson":
-        triples = rdf_json_triples(opened, is_cut_on_purpose(name))
+        triples = rdf_json_triples(opened, is_truncated_file(name))
         yield from (" ".join([*map(labels.numbered, triple), ".\n"]) for triple in triples)
         return
     reifiers = OrderedDict[object, None]()
@@ -140,17 +145,20 @@ def _lines(name: str, kind: str, opened: Opener, settings: "IngestSettings", lab
             yield rejected_line(*quad)
         elif isinstance(quad.object, oxigraph.Triple) or (reifiers and {quad.subject, quad.object} & reifiers.keys()):
             yield rejected_line(QUOTED, str(quad))
-        elif is_in(quad, settings.graphs):
-            yield " ".join([*map(labels.numbered, spell_triple(quad)), ".\n"]).replace(f"<{_NO_BASE}", "<")
+        elif is_in_graphs(quad, settings.graphs):
+            yield " ".join([*map(labels.numbered, canonical_triple(quad)), ".\n"]).replace(f"<{_NO_BASE}", "<")
 
 
-def convert_document(name: str, kind: str, survey: Survey, settings: "IngestSettings") -> Iterator[str]:
-    """A syntax error is fatal, since nothing tells how many triples it costs, unless the settings say to read on."""
+def convert_document(name: str, kind: str, scan: TextScan, settings: "IngestSettings") -> Iterator[str]:
+    """Stream a document as lines of N-Triples.
+
+    A syntax error is fatal, since nothing tells how many triples it costs, unless `ingest.skip_bad_statements` is set.
+    """
 
     @contextmanager
     def opened() -> Iterator[io.BufferedReader]:
-        newline = None if kind == "rdfxml" or (survey.is_crlf and not settings.strict) else ""
-        with open_text(name, survey.encoding, newline) as text:
+        newline = None if kind == "rdfxml" or (scan.is_crlf and not settings.strict) else ""
+        with open_text(name, scan.encoding, newline) as text:
             yield io.BufferedReader(_Utf8(text), _BLOCK)
 
     with closing(_Labels()) as labels:

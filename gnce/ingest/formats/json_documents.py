@@ -1,4 +1,4 @@
-"""JSON-LD and RDF/JSON, streamed."""
+"""Streams JSON-LD and RDF/JSON, without holding a whole document in memory."""
 
 import json
 import logging
@@ -18,9 +18,12 @@ from gnce.rdf.files import read_text
 _log = logging.getLogger(__name__)
 
 Opener = Callable[[], Any]
+"""Opens the document from its start, as a context manager. It is read more than once."""
 
 MAX_DEPTH = 100
-_NODES_A_BATCH = 500
+"""A higher limit admits more deeply nested documents, and risks overflowing a parser's stack."""
+_NODES_PER_BATCH = 500
+"""The nodes given to oxigraph at once. More share the cost of reading the context, and take more memory."""
 _NAMES_A_CONTEXT = re.compile(r'"@context": [\["]')
 _SCHEMA_ORG = re.compile(r"https?://(www\.)?schema\.org(/(docs/jsonldcontext\.json(ld)?)?)?")
 _LINKS = "additionalType contentUrl downloadUrl embedUrl image license logo mainEntityOfPage sameAs thumbnailUrl url"
@@ -29,19 +32,19 @@ _SCHEMA_ORG_CONTEXT = {"@vocab": "http://schema.org/", "schema": "http://schema.
 }
 
 
-def _until_the_cut(items: Iterator[Any], is_cut: bool) -> Iterator[Any]:
+def _until_truncation(items: Iterator[Any], is_truncated: bool) -> Iterator[Any]:
     try:
         yield from items
     except ijson.JSONError:
-        if not is_cut:
+        if not is_truncated:
             raise
 
 
-def _outline(file: Any, is_cut: bool) -> tuple[str, dict[str, Any]]:
-    """Where a document lists its nodes, and the rest of it."""
+def _outline(file: Any, is_truncated: bool) -> tuple[str, dict[str, Any]]:
+    """Return the ijson path of the document's list of nodes ("" for none), and the document without that list."""
     outline, path, key = ijson.ObjectBuilder(), "", None
     depth = listed_at = 0
-    for event, value in _until_the_cut(ijson.basic_parse(file), is_cut):
+    for event, value in _until_truncation(ijson.basic_parse(file), is_truncated):
         if event == "map_key" and depth == 1:
             key = value
         starts_list = event == "start_array" and (depth == 0 or (depth == 1 and key == "@graph"))
@@ -67,14 +70,14 @@ def _has_a_document_a_line(opened: Opener) -> bool:
             return False
 
 
-def _parts(opened: Opener, is_cut: bool) -> Iterator[Any]:
-    """Documents that together say what the file does. oxigraph would hold all of one in memory."""
+def _parts(opened: Opener, is_truncated: bool) -> Iterator[Any]:
+    """Yield small documents that together say what the file does, since oxigraph holds a whole document in memory."""
     if _has_a_document_a_line(opened):
         with opened() as file:
-            yield from _until_the_cut(ijson.items(file, "", multiple_values=True), is_cut)
+            yield from _until_truncation(ijson.items(file, "", multiple_values=True), is_truncated)
         return
     with opened() as file:
-        path, outline = _outline(file, is_cut)
+        path, outline = _outline(file, is_truncated)
     if not path:
         yield outline
         return
@@ -83,27 +86,32 @@ def _parts(opened: Opener, is_cut: bool) -> Iterator[Any]:
         yield outline | {"@graph": []}
     kept = {key: outline[key] for key in ("@context", "@id", "id") if key in outline}
     with opened() as file:
-        nodes = _until_the_cut(ijson.items(file, path), is_cut)
-        while batch := list(islice(nodes, _NODES_A_BATCH)):
+        nodes = _until_truncation(ijson.items(file, path), is_truncated)
+        while batch := list(islice(nodes, _NODES_PER_BATCH)):
             yield kept | {"@graph": batch}
 
 
 def _with_contexts(value: Any, context_at: Callable[[str], Any], is_context: bool = False, depth: int = 0) -> Any:
+    """Replace each URL of a context by the context that `context_at` gives for it."""
     if depth > 2 * MAX_DEPTH:
         raise ValueError(f"it is nested more than {MAX_DEPTH} deep, or its contexts name each other")
     if isinstance(value, dict):
-        return {key: _with_contexts(own, context_at, key == "@context", depth + 1) for key, own in value.items()}
+        return {key: _with_contexts(item, context_at, key == "@context", depth + 1) for key, item in value.items()}
     if isinstance(value, list):
-        items = [_with_contexts(own, context_at, is_context, depth + 1) for own in value]
-        return [each for own in items for each in (own if isinstance(own, list) else [own])] if is_context else items
+        items = [_with_contexts(item, context_at, is_context, depth + 1) for item in value]
+        return (
+            [each for item in items for each in (item if isinstance(item, list) else [item])] if is_context else items
+        )
     if is_context and isinstance(value, str):
         return _with_contexts(context_at(value), context_at, True, depth + 1)
     return value
 
 
 def json_ld_quads(
-    name: str, opened: Opener, base: str | None, contexts: Mapping[str, str], is_cut: bool
+    name: str, opened: Opener, base: str | None, contexts: Mapping[str, str], is_truncated: bool
 ) -> Iterator[oxigraph.Quad]:
+    """Stream the quads of JSON-LD. `contexts` maps the URLs of remote contexts to local files."""
+
     @cache
     def context_at(url: str) -> Any:
         if url in contexts:
@@ -117,11 +125,11 @@ def json_ld_quads(
         )
 
     unmapped = dict[str, None]()
-    for part in _parts(opened, is_cut):
+    for part in _parts(opened, is_truncated):
         text = json.dumps(part, default=float)
         if _NAMES_A_CONTEXT.search(text):
             text = json.dumps(_with_contexts(part, context_at), default=float)
-        # A strict reading would drop a triple with a sloppy IRI in silence. The lines are judged later.
+        # A strict reading would drop a triple with a nonconforming IRI in silence. The lines are checked later.
         for quad in oxigraph.parse(text, oxigraph.RdfFormat.JSON_LD, base_iri=base, lenient=True):
             if ":" in quad.predicate.value:
                 yield quad
@@ -135,9 +143,9 @@ def _node(text: str) -> str:
     return "_:" + text[2:].encode().hex() if text.startswith("_:") else terms.iri(text)
 
 
-def rdf_json_triples(opened: Opener, is_cut: bool) -> Iterator[tuple[str, str, str]]:
+def rdf_json_triples(opened: Opener, is_truncated: bool) -> Iterator[tuple[str, str, str]]:
     with opened() as file:
-        for subject, properties in _until_the_cut(ijson.kvitems(file, ""), is_cut):
+        for subject, properties in _until_truncation(ijson.kvitems(file, ""), is_truncated):
             try:
                 for predicate, objects in properties.items():
                     for term in objects:

@@ -1,4 +1,8 @@
-"""Lines of N-Triples and N-Quads to spelled terms, a batch at a time."""
+"""Parses N-Triples and N-Quads into terms in canonical form, a batch of lines at a time.
+
+Most lines are plain: they are in canonical form already, which Arrow checks with regular expressions over their
+distinct fields. Only the other lines go through oxigraph, one by one.
+"""
 
 import codecs
 import re
@@ -11,7 +15,6 @@ import pyoxigraph as oxigraph
 from gnce.ingest.lines import MAX_LINE_BYTES
 from gnce.rdf import terms
 
-# Most lines are spelled right already, and vectorised matches of their distinct fields show that.
 PLAIN_IRI = r"<[a-z]+:(?://[A-Za-z0-9.-]+(?:/{0})?|[A-Za-z0-9]{0})(?:#{0})?>".format(
     r"(?:[A-Za-z0-9._~:/?@!$&'()*+,;=-]|%[0-9A-Fa-f]{2})*"
 )
@@ -32,13 +35,14 @@ SCHEMA = pa.schema(
     {"row": pa.int64(), "subject": _TERMS, "predicate": _TERMS, "object": _TERMS, "problem": pa.string()}
 )
 Parsed = tuple[str | None, str | None, str | None, str | None]
+"""The subject, predicate, object and problem of one row."""
 
 
 def parse_lines(lines: pa.Array, is_quads: bool = False, graphs: Collection[str] = ()) -> pa.Table:
-    """Parse an array of binary lines. `row` is a line's position in it.
+    """Parse an array of binary lines into a table of SCHEMA, whose `row` is a line's position in the array.
 
-    A sloppy triple has terms and a `problem`; an unreadable line has only the problem.
-    Comments and blank lines give no row, nor does a triple outside `graphs`, if any are named.
+    A nonconforming triple has both terms and a `problem`, and an unreadable line only the problem. Comments and blank
+    lines give no row. Nor does a triple outside `graphs`, if any are named.
     """
     *columns, rests = (column.dictionary_encode() for column in _fields(as_text(lines)))
     objects, labels = _objects_and_labels(rests.dictionary, is_quads)
@@ -56,7 +60,7 @@ def parse_lines(lines: pa.Array, is_quads: bool = False, graphs: Collection[str]
 
 
 def _fields(lines: pa.Array) -> list[pa.Array]:
-    """Each line's first two words, and the rest of it. All three are empty for a shorter line."""
+    """Split each line into its first two words and the rest. All three are empty for a shorter line."""
     fields = pc.split_pattern(lines, " ", max_splits=2)
     is_untidy = pc.or_(pc.equal(pc.binary_length(fields.values), 0), pc.starts_with(fields.values, " "))
     if len(fields.values) < 3 * len(lines) or pc.any(is_untidy).as_py():  # Perhaps tabs, or runs of spaces.
@@ -68,7 +72,7 @@ def _fields(lines: pa.Array) -> list[pa.Array]:
 
 
 def _objects_and_labels(rests: pa.Array, is_quads: bool) -> tuple[pa.Array, pa.Array]:
-    """From what follows the predicates. An object is null where that is not plain."""
+    """Split what follows each predicate into object and graph label. The object is null if it is not plain."""
     is_usual = pc.match_substring_regex(rests, rf"^{_OBJECT} \.$")  # A match is far quicker than its groups.
     objects = pc.if_else(is_usual, pc.utf8_slice_codeunits(rests, 0, -2), None)
     label = rf"(?:[ \t]+(?P<graph>{_NODE}))?" if is_quads else "(?P<graph>)"
@@ -87,7 +91,11 @@ def with_other_lines(
     parse: Callable[[bytes], list[Parsed]],
     is_done: pa.Array | None = None,
 ) -> pa.Table:
-    """The `columns` of the lines that are parsed, and what `parse` makes of each line that is not done with."""
+    """Build a table of SCHEMA from the lines that Arrow has parsed, and from `parse` applied to the others.
+
+    `columns` has the terms of the lines in `is_parsed`. `is_done`, which defaults to it, marks the lines that need no
+    `parse`.
+    """
     plain = pa.table([pc.indices_nonzero(is_parsed), *columns, pa.nulls(len(columns[0]))], names=SCHEMA.names)
     rows = pc.indices_nonzero(pc.invert(is_parsed if is_done is None else is_done))
     too_long: list[Parsed] = [(None, None, None, f"The line is longer than the limit of {MAX_LINE_BYTES:,} bytes")]
@@ -100,7 +108,7 @@ def with_other_lines(
 
 
 def as_text(lines: pa.Array) -> pa.Array:
-    """With an empty line in place of each that may not be UTF-8, or is too long."""
+    """Cast binary lines to strings. A line that is too long, or may not be UTF-8, becomes empty."""
     if (pc.max(pc.binary_length(lines)).as_py() or 0) > MAX_LINE_BYTES:
         lines = pc.if_else(pc.greater(pc.binary_length(lines), MAX_LINE_BYTES), b"", lines)
     try:
@@ -111,17 +119,18 @@ def as_text(lines: pa.Array) -> pa.Array:
 
 
 def rejected_line(reason: str, text: str) -> str:
-    """How a converter passes on what it could not read."""
+    """Encode what a converter could not read as a line that `parse_line` rejects with this reason."""
     return f"{_REJECTED}{' '.join(reason.split())[:300]}{_REJECTED}{' '.join(text[:10_000].split())}\n"
 
 
 def text_of(line: bytes) -> str:
-    """Of a line that has a problem."""
+    """Return the text to show for a line that has a problem."""
     text = line.decode(errors="backslashreplace")
     return text.rpartition(_REJECTED)[2] if text.startswith(_REJECTED) else text
 
 
 def parse_line(line: bytes, is_quads: bool, graphs: Collection[str] = ()) -> list[Parsed]:
+    """Parse one line strictly or, if that fails, leniently, with the strict parser's error as its problem."""
     line = line.removeprefix(codecs.BOM_UTF8)
     try:
         text = line.decode()
@@ -137,7 +146,7 @@ def parse_line(line: bytes, is_quads: bool, graphs: Collection[str] = ()) -> lis
             quads, problem = list(oxigraph.parse(line, syntax)), None
         except SyntaxError as error:
             quads, problem = list(oxigraph.parse(line, syntax, lenient=True)), _reason(error)
-        return [(*spell_triple(quad), problem) for quad in quads if is_in(quad, graphs)]
+        return [(*canonical_triple(quad), problem) for quad in quads if is_in_graphs(quad, graphs)]
     except (SyntaxError, ValueError, MemoryError) as error:  # The last is oxigraph's for an overlong token.
         return [(None, None, None, _reason(error))]
 
@@ -146,18 +155,19 @@ def _reason(error: Exception) -> str:
     return _ERROR_PLACE.sub("", error.msg)[:300] if isinstance(error, SyntaxError) else str(error)
 
 
-def is_in(quad: oxigraph.Quad, graphs: Collection[str]) -> bool:
+def is_in_graphs(quad: oxigraph.Quad, graphs: Collection[str]) -> bool:
+    """Whether the quad is in one of `graphs`, or none are named. Raises ValueError if its graph's IRI is malformed."""
     graph = quad.graph_name
     if isinstance(graph, oxigraph.NamedNode):
-        _spell(graph)
+        _canonical_term(graph)
     return not graphs or (DEFAULT_GRAPH if isinstance(graph, oxigraph.DefaultGraph) else graph.value) in graphs
 
 
-def spell_triple(quad: oxigraph.Quad) -> tuple[str, str, str]:
-    return _spell(quad.subject), _spell(quad.predicate), _spell(quad.object)
+def canonical_triple(quad: oxigraph.Quad) -> tuple[str, str, str]:
+    return _canonical_term(quad.subject), _canonical_term(quad.predicate), _canonical_term(quad.object)
 
 
-def _spell(term: object) -> str:
+def _canonical_term(term: object) -> str:
     if isinstance(term, oxigraph.NamedNode):
         if " <" in term.value or "\n" in term.value:
             raise ValueError("An IRI lacks its closing '>'")

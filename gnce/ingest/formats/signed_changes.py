@@ -28,7 +28,9 @@ _OPENING = re.compile(f"{_PROLOGUE}(?:{'|'.join(f'({form})' for form in _FORMS.v
 _FEED_COLUMNS = re.compile(
     r"_change_type|metadata\$action|__\$operation|_hoodie_operation|__op|_ab_cdc_deleted_at|is_added"
 )
-"""As Delta, Iceberg, BigQuery, Snowflake, SQL Server, Hudi, Debezium, Airbyte, Fivetran and gnce itself name them."""
+"""The columns of change feeds: Delta's, Iceberg's, BigQuery's, Snowflake's, SQL Server's, Hudi's, Debezium's,
+Airbyte's, Fivetran's and gnce's own.
+"""
 _DELETION_FLAGS = re.compile(r"_*(?:(?:hoodie_|fivetran_)?(?:is_?)?(?:deleted|removed)|deleted_(?:at|on))")
 _SIGN_COLUMNS = re.compile(r"_*(?:op|operation|action|change|sign|diff|row_?kind|added)(?:_?type)?")
 _DELETING_WORDS = {"del", "delete", "deleted", "remove", "removed", "update_preimage"}
@@ -43,7 +45,7 @@ _SIGNS = {"1", "+1", "-1", "0", "true", "false", *_WORDS, *(sign.lower() for sig
 
 
 def signed_form(text: str) -> str | None:
-    """The name of the language of changes in which a file, or a line that is no triple, starts.
+    """Return the name of the language of changes in which a file or a rejected line starts, or None.
 
     >>> signed_form("PREFIX : <urn:> DELETE DATA { :a :p :b }"), signed_form("D <urn:a> <urn:p> 1 .")
     ('SPARQL Update', 'RDF Patch')
@@ -64,7 +66,7 @@ def has_sign_columns(names: Sequence[str]) -> bool:
 
 
 def marks_deletion(role: str, cell: str) -> bool:
-    """Of a cell in a column that `refuse_change_feed` left to be watched."""
+    """Whether a cell marks its row as deleted, in a column that `refuse_change_feed` returned to be watched."""
     if role == "deletion flag":
         return cell.lower() not in _NOT_SET
     return cell.lower() in (*_DELETING_WORDS, "d", "-d", "-u", "-", "-1")
@@ -77,22 +79,23 @@ def deleted_row_error(where: str, row: str) -> GnceError:
 def refuse_change_feed(
     where: str, names: Sequence[str], rows: Sequence[Sequence[str]], has_header: bool, triple: Collection[int]
 ) -> list[tuple[str, int]]:
-    """By a table's column names and its first rows. `triple` has the places of the subject, predicate and object.
+    """Raise if a table's column names or first rows show that it is a change feed.
 
-    Returns the role and the place of each column that marks no deletion in these rows, but may do so in a later one.
+    `triple` has the positions of the subject, predicate and object. Returns the role and the position of each column
+    that marks no deletion in these rows, but may do so in a later one.
     """
     watched = []
-    for place, name in enumerate(names):
-        values = {row[place].strip() for row in rows} - {""}
+    for position, name in enumerate(names):
+        values = {row[position].strip() for row in rows} - {""}
         lowered = {value.lower() for value in values}
         if _FEED_COLUMNS.fullmatch(name.lower()):
             raise GnceError(
                 f"{where} is a change data feed, by its column {name}, and {_ADVICE}, each without that column."
             )
-        if place in triple:
+        if position in triple:
             continue
         if has_header and _DELETION_FLAGS.fullmatch(name.lower()):
-            are_set = [bool(_SET.fullmatch(value)) for value in lowered - _NOT_SET]  # Not so a count of deleted lines.
+            are_set = [bool(_SET.fullmatch(value)) for value in lowered - _NOT_SET]  # A count of deletions is no flag.
             role, is_signed = "" if are_set else "deletion flag", 2 * sum(are_set) > len(are_set)
         elif has_header and _SIGN_COLUMNS.fullmatch(name.lower()):
             role, is_signed = "" if values else "sign", 2 * len(lowered & _SIGNS) > len(lowered)
@@ -102,8 +105,8 @@ def refuse_change_feed(
             role, is_signed = "", bool(values) and not has_header and any(values <= signs for signs in _CONVENTIONS)
         if is_signed:
             raise GnceError(
-                f"{where} seems to be a change data feed: its column {name if has_header else place + 1} holds "
+                f"{where} seems to be a change data feed: its column {name if has_header else position + 1} holds "
                 f"{sorted(values)[:5]}. {_ADVICE}. If that column marks no change, leave it out."
             )
-        watched += [(role, place)] if role else []
+        watched += [(role, position)] if role else []
     return watched

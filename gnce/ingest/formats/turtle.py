@@ -1,4 +1,4 @@
-"""Turtle as text: its statements, so that a bad one costs no other."""
+"""Splits Turtle into statements, so that a bad statement costs no others."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -17,11 +17,12 @@ _ONLY_DIRECTIVES = re.compile(rf"(?:\s*(?:{_DIRECTIVE.pattern}))+\s*(?:#.*)?\s*"
 _SIGN_OF_TURTLE = re.compile(
     r"""\s*(?i:@?prefix|@?base)\s|.*(?:[;,\[(]\s*$|\"\"\"|''')|\s*[;,\]]|(?:\s*<[^<>]*>){1,2}\s*$"""
 )
-_STATEMENTS_A_BATCH = 500
+_STATEMENTS_PER_BATCH = 500
+"""More share the cost of parsing the prefixes, but one error has the whole batch parsed again one by one."""
 
 
 def may_be_turtle(line: str) -> bool:
-    """Of a line that is not N-Triples: whether it is more likely Turtle than a mistake.
+    """Whether a line that is not N-Triples is more likely Turtle than a mistake.
 
     >>> may_be_turtle("<urn:a> a <urn:b> ."), may_be_turtle("<urn:a> <urn:p> 1 ;"), may_be_turtle("<urn:a> <urn:p> .")
     (True, True, False)
@@ -37,11 +38,11 @@ class BadStatement(NamedTuple):
 class _Statement(NamedTuple):
     line: int
     text: str
-    """Whole lines, and so perhaps several statements. Within a graph's braces, it has its own copy of them."""
+    """Whole lines, and so perhaps several statements. Within a named graph, it is wrapped in a copy of the braces."""
 
 
 def _code(line: str, open_quotes: str) -> tuple[str, str]:
-    """The line with a letter for each string and IRI and with no comment, and the quotes that it leaves open."""
+    """Return the line with no comment and a letter for each string and IRI, and the long quotes that it leaves open."""
     code, position = "", 0
     while True:
         if open_quotes:
@@ -79,7 +80,7 @@ def _statements(lines: Iterable[str]) -> Iterator[_Statement]:
 
 
 def _parsed(text: str, base: str | None) -> list[oxigraph.Quad] | str:
-    """Or why it cannot be."""
+    """Return the quads in the text, or the reason why it does not parse."""
     try:
         return list(oxigraph.parse(text, oxigraph.RdfFormat.TRIG, base_iri=base, lenient=True))
     except (SyntaxError, MemoryError) as error:
@@ -87,22 +88,27 @@ def _parsed(text: str, base: str | None) -> list[oxigraph.Quad] | str:
 
 
 def read_past_errors(lines: Iterable[str], base: str | None) -> Iterator[oxigraph.Quad | BadStatement]:
-    """A bad statement gives none of its triples. oxigraph's own recovery would keep a name up to the fault."""
+    """Parse Turtle or TriG, and yield a BadStatement in place of all the triples of each that does not parse.
+
+    oxigraph's own recovery is not used, since it would keep a name that is cut off at the fault.
+    """
     directives, batch = dict[str, None](), list[_Statement]()
 
     def flushed() -> Iterator[oxigraph.Quad | BadStatement]:
         prologue = "".join(directives)
         whole = _parsed(prologue + "\n".join(statement.text for statement in batch), base)
         for line, text in batch if isinstance(whole, str) else ():
-            own = _parsed(prologue + text, base)
-            yield from [BadStatement(f"The statement in line {line}: {own}", text)] if isinstance(own, str) else own
+            parsed = _parsed(prologue + text, base)
+            yield from (
+                [BadStatement(f"The statement in line {line}: {parsed}", text)] if isinstance(parsed, str) else parsed
+            )
         yield from () if isinstance(whole, str) else whole
         batch.clear()
 
     for statement in _statements(lines):
         batch.append(statement)
         declares = _DIRECTIVE.match(statement.text.lstrip())
-        if declares or len(batch) == _STATEMENTS_A_BATCH:
+        if declares or len(batch) == _STATEMENTS_PER_BATCH:
             yield from flushed()
         for directive in _DIRECTIVE.findall(statement.text) if declares else ():
             if not isinstance(_parsed("".join(directives) + directive, base), str):

@@ -1,4 +1,7 @@
-"""The source, and the changes made to it since, to the tables `triples` and `rejects`."""
+"""The stage `ingest`: reads the source, applies the changes made since, and writes `triples` and `rejects`.
+
+A source that looks damaged is refused before it replaces the graph.
+"""
 
 import logging
 import uuid
@@ -30,15 +33,15 @@ class IngestStage(Stage):
     settings: IngestSettings
     sources: Sequence[Source]
     source_names: list[str] | None
-    """As the user gave them, for an update to follow. A DataFrame has none."""
+    """The names that the user gave, for an update to follow. A DataFrame has none."""
     max_shrink: float | None = None
-    """The share of its triples that the source may have lost since it was last read. None compares it with nothing."""
+    """The share of its triples that the source may have lost since it was last read. None turns the checks off."""
 
     def depends_on(self, resources: Resources) -> object:
         stamps = [identify(resources, source) for source in self.sources]
         stamps += ["further columns"] * has_ignored_columns(resources, self.sources, self.settings)
         was_misread = any(source.kind in ("tsv", "csv", "jsonld", "rdfjson", SMALL) for source in self.sources)
-        return [stamps, self.settings, *["layouts 2"] * was_misread]  # The first release guessed these in other ways.
+        return [stamps, self.settings, *["layouts 2"] * was_misread]  # gnce 0.1 guessed these layouts differently.
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
         if self.max_shrink is not None:
@@ -67,7 +70,7 @@ class IngestStage(Stage):
         resources.state.source = self.source_names
         facts = IngestFacts(
             rejected=reading.rejected,
-            sloppy=reading.sloppy,
+            sloppy=reading.nonconforming,
             reading=uuid.uuid4().hex,
             has_changes=bool(outcome.changes),
             changes_version=latest_version(resources.store, CHANGES),
@@ -92,10 +95,10 @@ class IngestStage(Stage):
 
 
 def _check_delta_logs(resources: Resources, sources: Sequence[Source]) -> None:
-    """Without its log, as in the middle of a copy, a table's folder is Parquet that still holds the deleted rows."""
+    """Refuse a Delta table that has lost its log, as in the middle of a copy. Its Parquet still holds deleted rows."""
     state = resources.state
     for folder in state.facts(IngestFacts).delta_folders if state.has_run(IngestFacts) else []:
-        if any(own.kind != "delta" and f"{own.name}/".startswith(f"{folder.rstrip('/')}/") for own in sources):
+        if any(source.kind != "delta" and f"{source.name}/".startswith(f"{folder.rstrip('/')}/") for source in sources):
             raise SourceRefusedError(
                 f"{folder} was a Delta table, but has lost its _delta_log, so deleted rows would come back. "
                 "Restore it, or give --force to read the folder as plain Parquet."
@@ -103,7 +106,7 @@ def _check_delta_logs(resources: Resources, sources: Sequence[Source]) -> None:
 
 
 def _triples_at_last_reading(resources: Resources) -> int:
-    """Of the source alone: the table `triples`, less what was added by hand and plus what was removed."""
+    """Count the triples of the source alone: those in `triples`, with the changes given by hand undone."""
     tables, state = resources.tables, resources.state
     count = sum(group.rows for group in stored_groups(tables, "triples"))
     if not tables.exists(CHANGES):
