@@ -1,34 +1,24 @@
-"""The order in which a count or a probe binds a connected query's variables.
+"""The order in which a count or a run binds a connected query's variables.
 
-A plan is a tree of steps. A step binds one variable; the patterns left then fall into parts that share
-no free variable, whose counts multiply, and each part is a child step. A variable that occurs only once
-is never bound: the size of its pattern's range counts its values.
+A binding order is a tree of steps. A step binds one variable. The remaining patterns then fall into parts that share no
+free variable, whose counts multiply, and each part is a child step. A variable that occurs only once is never bound,
+since the size of its pattern's range counts its values.
+
+In this module, `is_bound`, bool (variables,), says which variables the steps above have bound, and `own` is the set of
+patterns that hold the variable in question.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gnce.bgp.structure import (
-    component_of,
-    first_patterns,
-    is_single,
-    lowest,
-)
+from gnce.bgp.structure import component_of, first_patterns, is_single, lowest, position_of
 from gnce.index.orders import OBJECT, PREDICATE, SUBJECT, Index, find
-from gnce.index.statistics import (
-    IN_SQUARES,
-    OBJECTS,
-    OUT_SQUARES,
-    SUBJECTS,
-    TRIPLES,
-    Statistics,
-    predicate_row,
-)
+from gnce.index.statistics import Statistics, degree_squares, distinct_nodes, predicate_row, predicate_triples
 from gnce.jit.compiling import inline, kernel, loop
 from gnce.numeric import Array
 
-# A step's columns.
+# The columns of `steps`, which has a row for each step.
 VARIABLE = 0
 PART = 1  # The patterns that the step and its descendants count.
 OWN = 2  # Those that hold its variable.
@@ -37,37 +27,41 @@ SORTED = 4  # Those of OWN in which the variable is the one free atom, so that t
 PARENT, CHILD, SIBLING = 5, 6, 7  # The parent, the first child and the next sibling, or NONE.
 CACHED = 8  # Whether the step's count is kept, under the values of the CONTEXT variables.
 CONTEXT = 9  # The first of MAX_CONTEXT columns: the bound variables that occur in PART, and then NONE.
-MAX_CONTEXT = 3
+MAX_CONTEXT = 3  # As many terms as fit into a key of the cache in `counting.search`.
 NONE = -1
 
-_WORTH_COMPARING = 2000  # Expected rows. A cheaper plan is run without trying other roots.
+_WORTH_COMPARING = 2000
+"""The expected rows above which other roots are tried. Less finds better orders, and slows the cheap queries."""
 
 
 class SizedQuery(NamedTuple):
+    """A connected query, with the `uses` of its join variables and the `sizes` of its patterns."""
+
     patterns: Array
     uses: Array
-    """Those of the join variables."""
     sizes: Array
 
 
 @inline
 def _fan_out(statistics: Statistics, patterns: Array, pattern: int, variable: int, size: int, is_bound: Array) -> float:
-    """The rows to expect in a pattern's range, once the bound variables have values.
+    """Return the rows to expect in a pattern's range, once the bound variables other than `variable` have values.
 
     It is min(size, sum(degree^2) / sum(degree)), over the predicate's degrees on each bound side.
     """
     expected = float(size)
-    row = statistics.predicates[predicate_row(statistics, patterns[pattern, PREDICATE])]
-    for position in (SUBJECT, OBJECT):
-        atom = patterns[pattern, position]
+    row = predicate_row(statistics, patterns[pattern, PREDICATE])
+    for side in range(2):
+        atom = patterns[pattern, 2 * side]
         if atom < 0 and -1 - atom != variable and is_bound[-1 - atom]:
             # A node that was reached along an edge is met in proportion to its degree.
-            expected = min(expected, row[IN_SQUARES if position else OUT_SQUARES] / max(row[TRIPLES], 1.0))
+            weighted_degree = degree_squares(statistics, row, side) / max(predicate_triples(statistics, row), 1.0)
+            expected = min(expected, weighted_degree)
     return expected
 
 
 @loop
 def _mark_bound(steps: Array, step: int, is_bound: Array) -> None:
+    """Fill `is_bound` with whether each variable is bound by an ancestor of the step."""
     is_bound[:] = False
     while steps[step, PARENT] != NONE:
         step = steps[step, PARENT]
@@ -78,6 +72,7 @@ def _mark_bound(steps: Array, step: int, is_bound: Array) -> None:
 def _least_fan_out(
     statistics: Statistics, patterns: Array, own: int, variable: int, sizes: Array, is_bound: Array
 ) -> float:
+    """Return the smallest `_fan_out` among the set `own`: the values to expect for the variable at each call."""
     least = np.inf
     while own:
         least = min(least, _fan_out(statistics, patterns, lowest(own), variable, sizes[lowest(own)], is_bound))
@@ -87,14 +82,18 @@ def _least_fan_out(
 
 @loop
 def _candidates(statistics: Statistics, patterns: Array, own: int, variable: int, sizes: Array) -> float:
-    """At most how many values a variable can take."""
+    """Return an upper bound on a variable's number of values, or infinity if `own` is empty.
+
+    It is the minimum, over the patterns of `own`, of the pattern's size and its predicate's distinct terms on the
+    variable's side.
+    """
     least = np.inf
     while own:
-        atoms = patterns[lowest(own)]
-        column = SUBJECTS if atoms[SUBJECT] == -1 - variable else OBJECTS if atoms[OBJECT] == -1 - variable else TRIPLES
-        least = min(
-            least, sizes[lowest(own)], statistics.predicates[predicate_row(statistics, atoms[PREDICATE]), column]
-        )
+        pattern = lowest(own)
+        least, position = min(least, sizes[pattern]), position_of(patterns, pattern, -1 - variable)
+        if position != PREDICATE:
+            row = predicate_row(statistics, patterns[pattern, PREDICATE])
+            least = min(least, distinct_nodes(statistics, row, position // 2))
         own &= own - 1
     return least
 
@@ -129,6 +128,7 @@ def _classify_patterns(patterns: Array, uses: Array, is_bound: Array, step: Arra
 
 @inline
 def smallest(sizes: Array, among: int) -> int:
+    """Return the pattern of the set `among` that has the fewest rows. A tie goes to the first."""
     best = lowest(among)
     while among:
         best = lowest(among) if sizes[lowest(among)] < sizes[best] else best
@@ -138,7 +138,10 @@ def smallest(sizes: Array, among: int) -> int:
 
 @loop
 def _insert_child(steps: Array, parent: int, child: int, sizes: Array) -> None:
-    """Children with a small pattern go first: they are the likeliest to spare their siblings work."""
+    """Link a step into its parent's list of children, which is sorted by the size of their smallest pattern.
+
+    A child with a small pattern is the likeliest to count 0, which spares its siblings their work.
+    """
     size = sizes[smallest(sizes, steps[child, PART])]
     before, link = parent, CHILD
     while steps[before, link] != NONE and sizes[smallest(sizes, steps[steps[before, link], PART])] <= size:
@@ -147,8 +150,10 @@ def _insert_child(steps: Array, parent: int, child: int, sizes: Array) -> None:
 
 
 @kernel
-def plan_from(statistics: Statistics, patterns: Array, uses: Array, sizes: Array, root: int) -> tuple[Array, float]:
-    """The steps from a root variable, parents first, and their expected cost.
+def order_from_root(
+    statistics: Statistics, patterns: Array, uses: Array, sizes: Array, root: int
+) -> tuple[Array, float]:
+    """Return a greedy binding order that starts at the variable `root`, parents first, and its expected cost in rows.
 
     Each step takes the variable of least fan-out among those next to a bound one. With calls(step) = rows(parent):
 
@@ -197,8 +202,11 @@ def plan_from(statistics: Statistics, patterns: Array, uses: Array, sizes: Array
 
 
 @kernel
-def rows_below_a_value(statistics: Statistics, patterns: Array, uses: Array, sizes: Array, steps: Array) -> float:
-    """The rows that a search may expect to visit for one value of the root, if it remembers none."""
+def rows_per_root_value(statistics: Statistics, patterns: Array, uses: Array, sizes: Array, steps: Array) -> float:
+    """Return the rows that a depth-first search with no cache can expect to visit for one value of the root.
+
+    It is the sum of rows(step), where rows(root) = 1 and rows(step) = rows(parent) * fan_out(step).
+    """
     rows, is_bound = np.ones(len(steps)), np.empty(len(uses), np.bool_)
     for step in range(1, len(steps)):
         _mark_bound(steps, step, is_bound)
@@ -209,6 +217,7 @@ def rows_below_a_value(statistics: Statistics, patterns: Array, uses: Array, siz
 
 @kernel
 def pattern_sizes(index: Index, patterns: Array) -> Array:
+    """Return int64 (patterns,): the number of triples that match each pattern's terms."""
     sizes = np.empty(len(patterns), np.int64)
     for pattern in range(len(patterns)):
         start, end = find(index, patterns[pattern, SUBJECT], patterns[pattern, PREDICATE], patterns[pattern, OBJECT])
@@ -218,7 +227,7 @@ def pattern_sizes(index: Index, patterns: Array) -> Array:
 
 @loop
 def narrowest_variable(statistics: Statistics, patterns: Array, uses: Array, sizes: Array) -> int:
-    """The join variable with the fewest candidates, or NONE for a lone pattern that its range counts."""
+    """Return the join variable with the fewest possible values, or NONE if the query has no join variable."""
     best, least = NONE, np.inf
     for variable in range(len(uses)):
         candidates = _candidates(statistics, patterns, uses[variable], variable, sizes)
@@ -228,12 +237,16 @@ def narrowest_variable(statistics: Statistics, patterns: Array, uses: Array, siz
 
 
 @kernel
-def cheapest_plan(statistics: Statistics, patterns: Array, uses: Array, sizes: Array, root: int) -> Array:
-    """Compare the plan from `root` with those from the other variables, unless it is cheap already."""
-    best, least = plan_from(statistics, patterns, uses, sizes, root)
+def cheapest_order(statistics: Statistics, patterns: Array, uses: Array, sizes: Array, root: int) -> Array:
+    """Return the steps of the binding order with the least expected cost.
+
+    The order from `root` is tried first. Other join variables are tried as roots while the best cost so far is above
+    _WORTH_COMPARING.
+    """
+    best, least = order_from_root(statistics, patterns, uses, sizes, root)
     for variable in range(len(uses)):
         if uses[variable] and variable != root and least > _WORTH_COMPARING:
-            steps, cost = plan_from(statistics, patterns, uses, sizes, variable)
+            steps, cost = order_from_root(statistics, patterns, uses, sizes, variable)
             if cost < least:
                 best, least = steps, cost
     return best

@@ -11,24 +11,21 @@ is taken. It is still the same query, but an isomorphic one may get another form
 
 import numpy as np
 
-from gnce.bgp.structure import (
-    component_of,
-    cycle_count,
-    first_patterns,
-    patterns_by_variable,
-    select,
-    variable_count,
-)
+from gnce.bgp.structure import component_of, cycle_count, first_patterns, patterns_by_variable, select, variable_count
 from gnce.index.hashing import hash_patterns, mix
 from gnce.jit.compiling import copy_into, inline, kernel, loop
 from gnce.numeric import Array
 
 _REMEMBERED_FORMS = 512
-_MOST_CHOICES = 10_000  # Of a variable to single out. Each takes about 10 microseconds in the largest queries.
+"""How many forms the search keeps to recognize symmetries. More prunes more branches, and lengthens each lookup."""
+_MAX_CHOICES = 10_000
+"""How often the search may single out a variable. More makes the form exact for more regular queries, at about 10
+microseconds a choice in the largest ones."""
 
 
 @inline
 def _distinct(colours: Array) -> int:
+    """Return the number of distinct colours."""
     count = 0
     for variable in range(len(colours)):
         earlier = 0
@@ -40,9 +37,11 @@ def _distinct(colours: Array) -> int:
 
 @loop
 def _refine(patterns: Array, colours: Array, incoming: Array) -> None:
-    """Recolour until the number of distinct colours stops growing.
+    """Recolour the variables in place, until the number of distinct colours stops growing.
 
-    colour(v) = hash(colour(v), sum over the occurrences of v of hash(the coloured pattern, v's position))
+        colour(v) = hash(colour(v), sum over the occurrences of v of hash(the coloured pattern, v's position))
+
+    `incoming`, int64 (variables,), is scratch space for those sums.
     """
     classes = _distinct(colours)
     while classes < len(colours):
@@ -66,6 +65,7 @@ def _refine(patterns: Array, colours: Array, incoming: Array) -> None:
 
 @inline
 def _least_shared_colour(colours: Array) -> int:
+    """Return the smallest colour that two variables share, or -1 if all differ."""
     least = -1
     for variable in range(len(colours)):
         for earlier in range(variable):
@@ -76,6 +76,7 @@ def _least_shared_colour(colours: Array) -> int:
 
 @loop
 def _precedes(first: Array, second: Array) -> bool:
+    """Return whether one array of patterns sorts before another: the shorter first, and then atom by atom."""
     if len(first) != len(second):
         return len(first) < len(second)
     for pattern in range(len(first)):
@@ -87,7 +88,7 @@ def _precedes(first: Array, second: Array) -> bool:
 
 @loop
 def _write_form(patterns: Array, colours: Array, form: Array) -> None:
-    """Number the variables by colour, and sort the patterns."""
+    """Write the query into `form`, with its variables numbered by the rank of their colours and its patterns sorted."""
     for pattern in range(len(patterns)):
         for position in range(3):
             atom = patterns[pattern, position]
@@ -105,7 +106,12 @@ def _write_form(patterns: Array, colours: Array, form: Array) -> None:
 
 @kernel
 def _least_form(patterns: Array, refined: Array) -> Array:
-    """Search depth first for the least form. At each depth, `choices` has the variable singled out there."""
+    """Return the least form of a connected query whose `refined` colours still have ties.
+
+    The search is depth first. Each level singles out one variable of the least shared colour, kept in `choices`, and
+    refines the colours again. A leaf has no ties, and so gives a form. If that form was seen before, the two branches
+    are symmetric, and the search returns to where they parted.
+    """
     variables = len(refined)
     colours = np.empty((variables + 1, variables), np.int64)
     incoming = np.empty(variables, np.int64)
@@ -115,7 +121,7 @@ def _least_form(patterns: Array, refined: Array) -> Array:
     best, form = np.empty_like(patterns), np.empty_like(patterns)
     copy_into(refined, colours[0])
     depth = forms = tried = 0
-    while depth >= 0 and (tried < _MOST_CHOICES or forms == 0):
+    while depth >= 0 and (tried < _MAX_CHOICES or forms == 0):
         shared = _least_shared_colour(colours[depth])
         if shared >= 0:
             choice = choices[depth] + 1
@@ -156,6 +162,7 @@ def _least_form(patterns: Array, refined: Array) -> Array:
 
 @kernel
 def _connected_form(patterns: Array) -> Array:
+    """Return the canonical form of a connected query that repeats no pattern."""
     colours = np.zeros(variable_count(patterns), np.int64)
     _refine(patterns, colours, np.empty_like(colours))
     if _least_shared_colour(colours) >= 0:
@@ -167,6 +174,7 @@ def _connected_form(patterns: Array) -> Array:
 
 @loop
 def _distinct_patterns(patterns: Array) -> int:
+    """Return the set of the patterns that are not a copy of an earlier one."""
     distinct = first_patterns(len(patterns))
     for pattern in range(len(patterns)):
         for earlier in range(pattern):
@@ -180,7 +188,7 @@ def _distinct_patterns(patterns: Array) -> int:
 
 @kernel
 def canonical_components(patterns: Array) -> list[Array]:
-    """The canonical form of each part that shares no variable with the rest, in a canonical order."""
+    """Return the canonical form of each connected part, in a canonical order and without repeated patterns."""
     uses, remaining = patterns_by_variable(patterns), _distinct_patterns(patterns)
     forms = [patterns for _ in range(0)]
     while remaining:
@@ -196,7 +204,7 @@ def canonical_components(patterns: Array) -> list[Array]:
 
 @kernel
 def canonical_form(patterns: Array) -> Array:
-    """The connected parts' canonical forms end to end, without repeated patterns."""
+    """Return the forms of `canonical_components` end to end, with each part's variables numbered after the last's."""
     result = np.empty_like(patterns)
     size = variables = 0
     for form in canonical_components(patterns):
@@ -211,7 +219,10 @@ def canonical_form(patterns: Array) -> Array:
 
 @kernel
 def canonical_forms(patterns: Array, offsets: Array) -> tuple[Array, Array]:
-    """Query i is patterns[offsets[i]:offsets[i + 1]], in the argument and in the result."""
+    """Return the `canonical_form` of many queries end to end, and their offsets.
+
+    Query i is patterns[offsets[i]:offsets[i + 1]], both in the arguments and in the result.
+    """
     forms, ends = np.empty_like(patterns), np.zeros(len(offsets), np.int64)
     for query in range(len(offsets) - 1):
         form = canonical_form(patterns[offsets[query] : offsets[query + 1]])

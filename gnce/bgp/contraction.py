@@ -1,4 +1,4 @@
-"""Plans for counting with no index, by joining factors two at a time.
+"""Join plans for counting with no index, by joining factors two at a time.
 
 A factor gives a number of solutions for each binding of the variables that the rest of the query still needs. Each
 pattern is one; joining two sums out the variables that no other holds. A factor's columns are its keys, which it shares
@@ -6,7 +6,7 @@ with its partner, and its rest. Its id is a hash of how it is made, so that quer
 
 A query of n patterns has 2n - 1 factors: the patterns, and then the joins in order.
 
-    plan      int64 (factors, PICKS + 2 * WIDTH)
+    plan      int64 (factors, PICKS + 2 * WIDTH): a row for each factor. See COLUMNS and PICKS.
     rows      float64 (factors,): each factor's estimated rows.
     distinct  float64 (factors, variables): a variable's effective number of distinct values, or 0 where it is absent.
     members   int64 (factors,): the set of patterns in each factor, or 0 once it has been joined.
@@ -16,24 +16,25 @@ A query of n patterns has 2n - 1 factors: the patterns, and then the joins in or
 import numpy as np
 
 from gnce.bgp.binding_order import NONE
-from gnce.bgp.bounds import DISTINCT_OBJECTS, DISTINCT_SUBJECTS, MOST, SIZE, degree_bound, profile_patterns
+from gnce.bgp.bounds import DISTINCT_OBJECTS, DISTINCT_SUBJECTS, MAX_SIZE, SIZE, degree_bound, profile_patterns
 from gnce.bgp.structure import patterns_by_variable, position_of
 from gnce.index.hashing import mix
 from gnce.index.orders import PREDICATE, SUBJECT, Index
-from gnce.index.statistics import IN_SQUARES, OUT_SQUARES, TRIPLES, Degrees, Statistics, predicate_row
+from gnce.index.statistics import Degrees, Statistics, degree_squares, predicate_row, predicate_triples
 from gnce.jit.compiling import kernel, loop
 from gnce.numeric import Array
 
 WIDTH = 8
-"""The most keys, and the most other variables, of a factor."""
+"""The most keys, and the most other variables, of a factor. More admits denser queries, and widens every row."""
 COLUMNS = ("factor", "round", "left", "right", "keys", "rest", "is_wide", "bits", "subject", "predicate", "object")
-"""Of a plan. A pattern's atom is a term or -1 - the first position of its variable. A join that is wide can have more
-rows than both its sides. `bits` bounds the count's length; only a query's last factor has it."""
+"""The first columns of a plan. A pattern's atom is a term, or -1 - the first position of its variable. A wide join can
+have more rows than both its sides. `bits` bounds the count's length; only a query's last factor has it."""
 _FACTOR, _ROUND, _LEFT, _RIGHT, _KEYS, _REST, _IS_WIDE, _BITS, _ATOMS = range(9)
 PICKS = len(COLUMNS)
 """After COLUMNS, where each key comes from, and then each of the rest: a pattern's position, or else the place among
 the join's keys, WIDTH + that in the left side's rest, or 2 * WIDTH + that in the right side's."""
 _WIDE_PENALTY = 50.0
+"""Multiplies a wide join's cost. More avoids joins that may explode on a hub, even where they would be small."""
 
 
 @loop
@@ -49,13 +50,12 @@ def _describe_patterns(
     """
     for pattern in range(len(patterns)):
         atoms, profile = patterns[pattern], profiles[pattern]
-        counts, held, last = statistics.predicates[predicate_row(statistics, atoms[PREDICATE])], 0, 0
+        row, held, last = predicate_row(statistics, atoms[PREDICATE]), 0, 0
+        triples = predicate_triples(statistics, row)
         for position in range(3):
             if atoms[position] < 0 and uses[-1 - atoms[position]] != 1 << pattern:
-                squares = (
-                    counts[IN_SQUARES if position else OUT_SQUARES] if position != PREDICATE else counts[TRIPLES] ** 2
-                )
-                distinct[pattern, -1 - atoms[position]] = max(counts[TRIPLES] ** 2 / max(squares, 1.0), 1.0)
+                squares = degree_squares(statistics, row, position // 2) if position != PREDICATE else triples**2
+                distinct[pattern, -1 - atoms[position]] = max(triples**2 / max(squares, 1.0), 1.0)
                 held, last = held + 1, position
         rows[pattern] = max(profile[SIZE], 1.0) if held else 1.0
         if held == 1 and last != PREDICATE:
@@ -65,7 +65,7 @@ def _describe_patterns(
 
 @loop
 def _guess_join(rows: Array, distinct: Array, left: int, right: int) -> tuple[float, bool, int]:
-    """A join's estimated rows, whether it is wide, and its number of keys.
+    """Return the estimated rows of a join of two factors, whether it is wide, and its number of keys.
 
     rows = rows(left) * rows(right) / product over the keys k of max(distinct(left, k), distinct(right, k))
     """
@@ -84,7 +84,13 @@ def _guess_join(rows: Array, distinct: Array, left: int, right: int) -> tuple[fl
 
 @loop
 def _contract(uses: Array, members: Array, rows: Array, distinct: Array, plan: Array) -> None:
-    """Join the cheapest pair until one factor is left."""
+    """Join the cheapest pair of factors until one is left. Fills in the joins' `members`, `rows` and `distinct`.
+
+        cost = (the join's rows + the smaller side's rows) * (_WIDE_PENALTY if the join is wide, else 1)
+
+    A cross product goes last. In `plan`, each join gets its sides' row numbers, whether it is wide, and its round,
+    which is one more than the later side's.
+    """
     for made in range(len(plan) // 2 + 1, len(plan)):
         least, step = np.inf, plan[made]
         for left in range(made):
@@ -95,20 +101,23 @@ def _contract(uses: Array, members: Array, rows: Array, distinct: Array, plan: A
                     if cost < least:
                         least, rows[made] = cost, joined
                         step[_LEFT], step[_RIGHT], step[_IS_WIDE] = left, right, is_wide
-        left, right, most = step[_LEFT], step[_RIGHT], 1.0
+        left, right, max_rows = step[_LEFT], step[_RIGHT], 1.0
         members[made], members[left], members[right] = members[left] | members[right], 0, 0
         for variable in range(len(uses)):
             first, second = distinct[left, variable], distinct[right, variable]
             if uses[variable] & members[made] and uses[variable] & ~members[made]:
                 distinct[made, variable] = min(first if first else np.inf, second if second else np.inf, rows[made])
-                most *= max(rows[left] if first else 0.0, rows[right] if second else 0.0)
-        rows[made] = min(rows[made], most)
+                max_rows *= max(rows[left] if first else 0.0, rows[right] if second else 0.0)
+        rows[made] = min(rows[made], max_rows)
         step[_ROUND] = max(plan[left, _ROUND], plan[right, _ROUND]) + 1
 
 
 @loop
 def _lay_out(distinct: Array, plan: Array, places: Array) -> bool:
-    """Give each factor's variables their places: below WIDTH for a key. False if they do not fit."""
+    """Fill in `places`, and each factor's numbers of keys and other variables. Returns False if one exceeds WIDTH.
+
+    The keys get the places from 0, and the other variables those from WIDTH.
+    """
     for step in plan[len(plan) // 2 + 1 :]:
         for own, other in ((step[_LEFT], step[_RIGHT]), (step[_RIGHT], step[_LEFT])):
             for variable in range(distinct.shape[1]):
@@ -123,7 +132,10 @@ def _lay_out(distinct: Array, plan: Array, places: Array) -> bool:
 
 @loop
 def _name_factors(patterns: Array, places: Array, plan: Array) -> None:
-    """Fill in where each factor's columns come from, and hash that into its id."""
+    """Fill in each factor's picks and, for a pattern, its atoms. Then hash its row of `plan` into its id.
+
+    A join's left and right change from row numbers to ids, so that equal factors of different queries get equal ids.
+    """
     for factor, step in enumerate(plan):
         is_pattern, left, right = factor < len(patterns), step[_LEFT], step[_RIGHT]
         step[PICKS:] = NONE
@@ -151,7 +163,10 @@ def _name_factors(patterns: Array, places: Array, plan: Array) -> None:
 def plan_each(
     no_index: Index, statistics: Statistics, degrees: Degrees, patterns: Array, offsets: Array
 ) -> tuple[Array, Array]:
-    """The queries' plans end to end, with 2n - 1 rows for n patterns, and whether each is narrow enough to use."""
+    """Return the queries' plans end to end, with 2n - 1 rows for n patterns, and whether each fits into WIDTH.
+
+    Query i is patterns[offsets[i]:offsets[i + 1]]. `no_index` is an empty index, so sizes come from the degrees.
+    """
     plans = np.zeros((2 * len(patterns) - len(offsets) + 1, PICKS + 2 * WIDTH), np.int64)
     fits = np.empty(len(offsets) - 1, np.bool_)
     for query in range(len(fits)):
@@ -162,7 +177,7 @@ def plan_each(
         bits = 0.0
         for pattern in range(len(part)):
             members[pattern] = 1 << pattern
-            bits += np.log2(max(profiles[pattern, MOST], 1.0))
+            bits += np.log2(max(profiles[pattern, MAX_SIZE], 1.0))
         _describe_patterns(statistics, part, profiles, uses, rows, distinct)
         _contract(uses, members, rows, distinct, plan)
         places = np.full(distinct.shape, NONE, np.int64)

@@ -1,21 +1,25 @@
-"""Which of a query's patterns share variables. A set of patterns is an int64, with a bit for each."""
+"""The structure of a query: which patterns share variables, its connected parts and its cycles.
+
+A set of patterns is an int64, with bit i set for pattern i.
+"""
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from gnce.index.orders import OBJECT, PREDICATE, SUBJECT
 from gnce.jit.compiling import inline, kernel, loop
+from gnce.jit.intrinsics import trailing_zeros
 from gnce.numeric import Array
 
 
 @inline
 def lowest(patterns: int) -> int:
-    """The first pattern of a set that is not empty."""
+    """Return the smallest member of a set, which must not be empty."""
     return trailing_zeros(patterns)
 
 
 @inline
 def set_size(members: int) -> int:
+    """Return the number of members of a set, which is its number of set bits."""
     count = 0
     while members:
         count, members = count + 1, members & (members - 1)
@@ -24,17 +28,19 @@ def set_size(members: int) -> int:
 
 @inline
 def first_patterns(count: int) -> int:
-    """The set of patterns 0 to count - 1."""
+    """Return the set of the patterns 0 to count - 1."""
     return -1 if count == 64 else (1 << count) - 1
 
 
 @inline
 def is_single(patterns: int) -> bool:
+    """Return whether a set has exactly one member."""
     return patterns != 0 and patterns & (patterns - 1) == 0
 
 
 @inline
 def variable_count(patterns: Array) -> int:
+    """Return the highest variable number plus 1, which is the number of variables if none is skipped."""
     count = 0
     for pattern in range(len(patterns)):
         count = max(count, -patterns[pattern, SUBJECT], -patterns[pattern, PREDICATE], -patterns[pattern, OBJECT])
@@ -43,19 +49,20 @@ def variable_count(patterns: Array) -> int:
 
 @inline
 def is_repeated(patterns: Array, pattern: int, position: int) -> bool:
-    """Whether the atom also stands at another position of its pattern."""
+    """Return whether the atom at a position of a pattern also stands at another position of that pattern."""
     atom = patterns[pattern, position]
     return atom == patterns[pattern, (position + 1) % 3] or atom == patterns[pattern, (position + 2) % 3]
 
 
 @inline
 def position_of(patterns: Array, pattern: int, atom: int) -> int:
+    """Return where a pattern holds an atom, which it must. If it repeats, SUBJECT goes first and then OBJECT."""
     return SUBJECT if patterns[pattern, SUBJECT] == atom else OBJECT if patterns[pattern, OBJECT] == atom else PREDICATE
 
 
 @kernel
 def patterns_by_variable(patterns: Array) -> Array:
-    """The set of patterns in which each variable occurs."""
+    """Return int64 (variables,): the set of patterns in which each variable occurs."""
     uses = np.zeros(variable_count(patterns), np.int64)
     for pattern in range(len(patterns)):
         for position in range(3):
@@ -66,7 +73,7 @@ def patterns_by_variable(patterns: Array) -> Array:
 
 @kernel
 def patterns_by_join_variable(patterns: Array) -> Array:
-    """As `patterns_by_variable`, with no patterns for a variable that occurs just once."""
+    """Return `patterns_by_variable`, but with an empty set for each variable that occurs only once."""
     uses = patterns_by_variable(patterns)
     for variable in range(len(uses)):
         if is_single(uses[variable]):
@@ -78,7 +85,10 @@ def patterns_by_join_variable(patterns: Array) -> Array:
 
 @loop
 def component_of(uses: Array, among: int) -> int:
-    """The patterns of `among` that variables connect to its first. A variable with no uses connects none."""
+    """Return the patterns of the set `among` that shared variables connect to its first pattern.
+
+    A variable whose set in `uses` is empty connects nothing, which is how callers leave out bound variables.
+    """
     component, previous = among & -among, 0
     while component != previous:
         previous = component
@@ -90,7 +100,7 @@ def component_of(uses: Array, among: int) -> int:
 
 @kernel
 def select(patterns: Array, chosen: int) -> Array:
-    """A set's patterns as a query of their own, with its variables numbered in order of appearance."""
+    """Return the patterns of the set `chosen` as a query of their own, with variables renumbered as they appear."""
     renamed = np.zeros(variable_count(patterns), np.int32)
     result = np.empty((len(patterns), 3), np.int32)
     size = variables = 0
@@ -110,7 +120,7 @@ def select(patterns: Array, chosen: int) -> Array:
 
 @kernel
 def is_plain(patterns: Array) -> bool:
-    """Whether no variable repeats within a pattern, and no variable predicate occurs in another pattern."""
+    """Return whether no variable repeats within a pattern, and no variable predicate occurs in another pattern."""
     uses = patterns_by_variable(patterns)
     for pattern in range(len(patterns)):
         predicate = patterns[pattern, PREDICATE]
@@ -124,7 +134,7 @@ def is_plain(patterns: Array) -> bool:
 
 @loop
 def cycle_count(patterns: Array) -> int:
-    """The independent cycles of a connected query: links - (patterns + variables) + 1.
+    """Return the number of independent cycles of a connected query: links - (patterns + variables) + 1.
 
     A link joins a pattern to one of its distinct variables.
     """

@@ -1,6 +1,8 @@
-"""What each operation is charged. A unit of work is one row of a sequential scan, which takes a nanosecond or two.
+"""The unit of work, what each operation is charged in it, and deadlines.
 
-Work is counted and never timed, so that a query always gets the same answer.
+One unit is one row of a sequential scan, which takes a nanosecond or two. Work is counted and never timed, so that a
+query always gets the same answer. Raising a charge makes the probe avoid that operation and reach its limits sooner;
+lowering it lets a budget take more time than it stands for.
 """
 
 import math
@@ -12,31 +14,42 @@ from contextlib import contextmanager
 from gnce.numeric import Array
 
 LOOKUP = 24
-"""One search in the index, among many that overlap."""
+"""One search in the index, among many whose waits for memory overlap."""
 PAIR = 4
-"""Numbering one end of a row that was read."""
+"""Turning one end of a row that pruning has read into a candidate."""
 PARTIAL_MATCH = 40
-"""Intersecting the neighbour lists of one partial match, but for their length."""
+"""Starting to intersect the neighbour lists of one partial match."""
 NEIGHBOUR = 6
 """One value of such a list."""
 CORE_PAIR = 24
-"""Sorting one pair of candidates into the neighbour lists, and passing a message along it."""
+"""Sorting one pair of candidates into a core's neighbour lists, and passing a message along it."""
 BEAM_ROW = 120
-"""All that one row takes at one step of a beam, as a rule."""
+"""All that one row typically takes at one step of a beam."""
 RUN_ROW = 200
-"""The same in a run."""
-RUN_STEP, PLAN_STEP, ORDER_STEP = 1000, 100, 200
-"""What a step takes with no rows: to run it, to plan it, and to place it in an order."""
+"""All that one row typically takes at one step of a run."""
+RUN_STEP = 1000
+"""One step of a run, apart from its rows."""
+COSTING_STEP = 100
+"""One step of a binding order that is made only to compare its cost."""
+ORDER_STEP = 200
+"""Placing one variable in a binding order of a core."""
+SEARCH_DRAW = 128
+"""Drawing one value of the root for a depth-first search."""
+SEARCH_ROW = 64
+"""One row of a depth-first search below a drawn value. Such rows lie far apart in the index."""
+ORDERED_SEARCH_ROW = 32
+"""One row of a depth-first search that takes all the root's values, in the order of the index."""
 QUERY, PATTERN = 10_000, 4000
 """The rest of an estimate, for the query and for each of its patterns: parsing, the bound and the network."""
-SEARCH_UNIT = 8
-"""One unit of `counting.search`'s own work, when its values are far apart in the index."""
 
-
-# MERGED: A time limit on an exact count. A deadline is a value of `time.monotonic`, or infinity.
+COUNT_LOOKUP = COUNT_SEARCH_ROW = 8
+"""A lookup and a row of a search, as an exact count charges them against `label.work_limit`. They are lower than the
+probe's charges, and raising them would leave fewer training queries with exact labels."""
 
 NO_DEADLINE = math.inf
+"""A deadline is a value of `time.monotonic`, or this."""
 _RETRY_SECONDS = 0.001
+"""Between attempts to stop a kernel. A shorter wait stops it sooner, and wakes the watching thread more often."""
 
 
 class OutOfTimeError(Exception):
@@ -45,12 +58,15 @@ class OutOfTimeError(Exception):
 
 @contextmanager
 def work_ends_at(deadline: float, work_left: Array) -> Iterator[None]:
-    """A kernel cannot read the clock, so another thread takes its work away once the deadline has passed."""
+    """Set `work_left[0]` below 0 once the deadline has passed, which makes a running count give up.
+
+    A kernel cannot read the clock, so a second thread does this.
+    """
     is_done = threading.Event()
 
     def take_work() -> None:
         seconds = min(deadline - time.monotonic(), threading.TIMEOUT_MAX)
-        while not is_done.wait(seconds):  # Again and again, since the kernel's own subtraction may overwrite it.
+        while not is_done.wait(seconds):  # Repeat, since the kernel's own subtraction may overwrite it.
             work_left[0], seconds = -1, _RETRY_SECONDS
 
     watcher = threading.Thread(target=take_work, daemon=True)

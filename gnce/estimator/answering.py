@@ -1,4 +1,7 @@
-"""From a query's patterns to its estimate, interval and bound, all compiled."""
+"""The kernels that turn a basic graph pattern into its estimate, interval and upper bound.
+
+Where a kernel takes `patterns` and `offsets`, query i is patterns[offsets[i]:offsets[i + 1]].
+"""
 
 import math
 from collections.abc import Callable
@@ -12,28 +15,34 @@ from gnce.bgp.probe.effort import Budget
 from gnce.estimator.features import DENSE, OPEN_WORLD, Features
 from gnce.estimator.forward import Network, forward
 from gnce.estimator.graph_view import GraphView
+from gnce.estimator.intervals import interval, log_estimate
 from gnce.index.dictionary import has_unknown
 from gnce.index.statistics import Statistics
-from gnce.jit.compiling import copy_into, kernel
+from gnce.jit.compiling import copy_into, inline, kernel
 from gnce.numeric import CEILING, EXACT_BELOW, Array
 
 VALUE, LOW, HIGH, UPPER_BOUND, STATUS = range(5)
 """The columns of an answer."""
 ESTIMATED, EXACT, HAS_UNKNOWN_TERMS = 0.0, 1.0, 2.0
-_LOG_CEILING = math.log(CEILING)
+"""The values of STATUS."""
 
 Answer = tuple[float, float, float, float, float]
 
+_log_estimate, _interval = inline(log_estimate), inline(interval)
+
 
 class ModelArrays(NamedTuple):
+    """What the kernels need of a model, apart from its graph."""
+
     network: Network
     widths: Array
     """float64 (KINDS): half the interval's width, in spreads."""
     open_world_trust: float
+    """The share of the network's correction that is applied to a query with new entities."""
 
 
 class FeatureTable(NamedTuple):
-    """The Features of many queries. Each array has a row a query, but for `of_patterns`, which has one a pattern."""
+    """The `Features` of many queries, with a row for each query or, in `of_patterns`, for each pattern."""
 
     is_settled: Array
     upper_bound: Array
@@ -45,7 +54,7 @@ class FeatureTable(NamedTuple):
 
 
 class PresetKernels(NamedTuple):
-    """Of many queries, query i is patterns[offsets[i]:offsets[i + 1]]."""
+    """The kernels of one preset, as `compile_preset` makes them."""
 
     answer: Callable[[ModelArrays, GraphView, Array], Answer]
     answer_each: Callable[[ModelArrays, GraphView, Array, Array], Array]
@@ -54,21 +63,26 @@ class PresetKernels(NamedTuple):
 
 @kernel
 def _predict(model: ModelArrays, statistics: Statistics, patterns: Array, features: Features) -> tuple[float, float]:
-    """(baseline + scale * correction, scale * exp(log spread)), the first kept between log 1 and the log bound."""
-    baseline, scale, correction, log_spread = features.baseline, features.scale, 0.0, 0.0
+    """Run the network on a connected query's features, and return `log_estimate`: the log value and its spread.
+
+    A query of the kind DENSE keeps its baseline and its scale, with no network.
+    """
+    correction = log_spread = 0.0
     if features.kind != DENSE:
         correction, log_spread = forward(model.network, statistics, patterns, features.of_patterns, features.of_query)
     if features.kind == OPEN_WORLD:
         correction *= model.open_world_trust
-    log_value = max(min(baseline + scale * correction, math.log(features.upper_bound), _LOG_CEILING), 0.0)
-    return log_value, scale * math.exp(max(min(log_spread, 10.0), -10.0))
+    return _log_estimate(features.baseline, features.scale, correction, log_spread, 0.0, features.upper_bound)
 
 
 @kernel
 def errors_in_spreads(
     model: ModelArrays, statistics: Statistics, patterns: Array, offsets: Array, table: FeatureTable, log_counts: Array
 ) -> Array:
-    """|log estimate - log count| / spread, of each connected query. 0 for one that is settled."""
+    """Return float64 (queries,): each connected query's |log estimate - log count| / spread, or 0 if it is settled.
+
+    These are the scores on which intervals are calibrated. `table` has the queries' features.
+    """
     errors = np.zeros(len(log_counts))
     for query in range(len(errors)):
         if table.is_settled[query]:
@@ -91,6 +105,7 @@ def errors_in_spreads(
 
 @kernel
 def _share_of(view: GraphView, share: float) -> GraphView:
+    """Return the view with a share of its work budget, for one connected part. An ADAPTIVE budget stays so."""
     budget = Budget(view.budget.rows, math.ceil(view.budget.work * share))
     return GraphView(budget, view.statistics, view.degrees, view.triples, view.workspace, view.summary)
 
@@ -98,35 +113,39 @@ def _share_of(view: GraphView, share: float) -> GraphView:
 def compile_preset(
     featurize: Callable[[GraphView, Array], Features], pattern_width: int, query_width: int
 ) -> PresetKernels:
-    """The kernels around one preset's `featurize`. Each is compiled when it is first called."""
+    """Return the kernels around one preset's `featurize`. Each is compiled when it is first called."""
 
     @kernel
     def answer(model: ModelArrays, view: GraphView, patterns: Array) -> Answer:
-        """Parts that share no variable multiply. A part's interval is exp(log value +- width * spread)."""
+        """Return a query's (VALUE, LOW, HIGH, UPPER_BOUND, STATUS), each figure a product over its connected parts.
+
+        A settled part contributes its count, and any other exp(log value -+ its kind's width * spread), within its
+        bound. The parts share a work budget by their numbers of patterns.
+        """
         if has_unknown(patterns):
             return 0.0, 0.0, 0.0, 0.0, HAS_UNKNOWN_TERMS
         value = low = high = bound = 1.0
         status = EXACT
         for part in canonical_components(patterns):
             features = featurize(_share_of(view, len(part) / len(patterns)), part)
-            most = features.upper_bound
-            if most == 0:
+            part_bound = features.upper_bound
+            if part_bound == 0:
                 return 0.0, 0.0, 0.0, 0.0, EXACT
-            bound = rounded_up(bound * most)
+            bound = rounded_up(bound * part_bound)
             if features.is_settled:
-                value, low, high = value * most, low * most, high * most
+                value, low, high = value * part_bound, low * part_bound, high * part_bound
                 continue
             log_value, spread = _predict(model, view.statistics, part, features)
             status, margin = ESTIMATED, spread * model.widths[features.kind]
-            value *= min(math.exp(log_value), most)
-            high *= min(math.exp(log_value + margin), most)
-            least = 1.0 if features.has_solutions else 0.0
-            low = min(low, CEILING) * (math.exp(log_value - margin) if log_value > margin else least)
+            lower_bound = 1.0 if features.has_solutions else 0.0
+            part_value, part_low, part_high = _interval(log_value, margin, lower_bound, part_bound, math.inf)
+            value, low, high = value * part_value, min(low, CEILING) * part_low, high * part_high
         value = min(value, CEILING)
         return value, min(low, value), high, bound, status if value < EXACT_BELOW else ESTIMATED
 
     @kernel
     def answer_each(model: ModelArrays, view: GraphView, patterns: Array, offsets: Array) -> Array:
+        """Return float64 (queries, 5): each query's `answer`."""
         answers = np.empty((len(offsets) - 1, STATUS + 1))
         for query in range(len(answers)):
             for column, number in enumerate(answer(model, view, patterns[offsets[query] : offsets[query + 1]])):
@@ -135,7 +154,7 @@ def compile_preset(
 
     @kernel
     def featurize_each(view: GraphView, patterns: Array, offsets: Array) -> FeatureTable:
-        """Each query is connected. A settled one's features are zero."""
+        """Return the features of many queries, each of which must be connected. A settled query's are 0."""
         queries = len(offsets) - 1
         table = FeatureTable(
             np.empty(queries, np.bool_),

@@ -1,4 +1,4 @@
-"""A caller's budget: checked, and turned from time into work."""
+"""Check a caller's budget, and turn a budget of time into one of work."""
 
 import math
 import statistics
@@ -13,19 +13,24 @@ from gnce.bgp.probe.rounds import probe
 from gnce.config.limits import MAX_PROBE_BUDGET, MAX_WORK_BUDGET
 from gnce.errors import GnceError
 from gnce.execute.graph import Graph
-from gnce.index.statistics import PREDICATE_ROW, TRIPLES
-from gnce.jit.compiling import bind
+from gnce.index.statistics import predicate_ids, predicate_triples, row_of_term
+from gnce.jit.compiling import bind, types_of
 from gnce.numeric import Array
 
 _TRIAL = Budget(64, 150_000)
+"""The budget of each query that is timed. More work measures the pace more steadily, and delays the first estimate."""
 _TRIAL_PREDICATES = 6
-_MARGIN = 1.25  # Queries differ in their time for a unit of work, and most should keep to the budget.
+"""Each gives two such queries, with the same trade."""
+_MARGIN = 1.25
+"""Multiplies the measured pace, since queries differ in their time for a unit of work. More keeps more of them within a
+time budget, and leaves more of it unused."""
 
 
 def check_budgets(probe_budget: object, time_budget: object, work_budget: object) -> None:
-    for name, value, most in (("probe", probe_budget, MAX_PROBE_BUDGET), ("work", work_budget, MAX_WORK_BUDGET)):
-        if value is not None and not (isinstance(value, Integral) and 1 <= int(value) <= most):
-            raise GnceError(f"{name}_budget is {value!r}, but it must be a whole number from 1 to {most}.")
+    """Raise GnceError if a budget is out of range, or if more than one is given."""
+    for name, value, limit in (("probe", probe_budget, MAX_PROBE_BUDGET), ("work", work_budget, MAX_WORK_BUDGET)):
+        if value is not None and not (isinstance(value, Integral) and 1 <= int(value) <= limit):
+            raise GnceError(f"{name}_budget is {value!r}, but it must be a whole number from 1 to {limit}.")
     is_number = isinstance(time_budget, Real) and not isinstance(time_budget, bool)
     if time_budget is not None and not (is_number and 0 < time_budget < math.inf):  # type: ignore[operator]
         raise GnceError(f"time_budget is {time_budget!r}, but it must be a number of seconds above 0, such as 0.001.")
@@ -34,9 +39,9 @@ def check_budgets(probe_budget: object, time_budget: object, work_budget: object
 
 
 def _trial_queries(graph: Graph) -> list[Array]:
-    """Paths and stars on the largest predicates, which are seldom counted within the trial's work."""
-    ids = np.flatnonzero(graph.statistics.terms[:, PREDICATE_ROW])
-    sizes = graph.statistics.predicates[graph.statistics.terms[ids, PREDICATE_ROW], TRIPLES]
+    """Return paths and stars on the largest predicates, which are seldom counted within the trial's work."""
+    ids = predicate_ids(graph.statistics)
+    sizes = predicate_triples(graph.statistics, row_of_term(graph.statistics, ids))
     largest = np.resize(ids[np.argsort(-sizes)], _TRIAL_PREDICATES).tolist()
     paths = [[[-1, predicate, -2], [-3, predicate, -2], [-3, -4, -5]] for predicate in largest]
     stars = [[[-1, predicate, -2], [-1, -3, -4], [-5, -6, -2]] for predicate in largest]
@@ -44,20 +49,20 @@ def _trial_queries(graph: Graph) -> list[Array]:
 
 
 def measure_pace(graph: Graph) -> float:
-    """The seconds that a unit of work takes on this machine and this graph. Measuring takes a few milliseconds."""
-    workspace, paces = graph.borrow_space(), []
-    trial = bind(probe, graph.index, graph.statistics, workspace, then=(numba.int32[:, ::1], numba.typeof(_TRIAL)))
+    """Return the seconds that a unit of work takes on this machine and this graph. It takes a few milliseconds."""
+    workspace, paces = graph.borrow_workspace(), []
+    trial = bind(probe, graph.index, graph.statistics, workspace, then=(numba.int32[:, ::1], *types_of(_TRIAL)))
     for patterns in _trial_queries(graph):
         trial(patterns, _TRIAL._replace(work=_TRIAL.work // 2))  # The first use of a page of the index is slow.
         started = time.perf_counter()
         work = trial(patterns, _TRIAL).work
         paces.append((time.perf_counter() - started) / max(work, _TRIAL.work // 10))
-    graph.spare_spaces.append(workspace)
+    graph.spare_workspaces.append(workspace)
     return _MARGIN * statistics.median(paces)
 
 
 def work_for(seconds: float, pace: float) -> int:
-    """To two digits, so that it is easy to note down.
+    """Return the work that fits into the time, rounded to two digits so that it is easy to note down.
 
     >>> work_for(0.001, 1.7e-9)
     590000

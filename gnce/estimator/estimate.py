@@ -48,7 +48,9 @@ def checked(
     left_out: tuple[str, ...] = (),
     lower_bound: float = 0.0,
 ) -> Estimate:
-    """Every answer of a model is made here. Figures that contradict each other are a fault in gnce, so none is claimed.
+    """Return the figures as an `Estimate`. Every answer of a model is made here.
+
+    Figures that contradict each other are a fault in gnce. They are logged, and the answer is inexact with no bound.
 
     >>> checked(512.0, 512.0, 512.0, 3.0, False)
     Estimate(value=3.0, low=0.0, high=inf, upper_bound=inf, exact=False, unknown_terms=(), left_out=())

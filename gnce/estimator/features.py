@@ -1,7 +1,7 @@
-"""What a preset makes of one connected query. Training and serving both get it from the preset's `featurize`.
+"""What the network reads of one connected query: a preset's `Features`, and the query as a graph.
 
-Stored models rest on the features' meaning and order: a change needs a new model format,
-with these kept for old models.
+Training and serving both get them from here. Stored models rest on the features' meaning and order, so a change needs a
+new model format, with these kept for old models.
 """
 
 import math
@@ -11,7 +11,7 @@ import numpy as np
 
 from gnce.bgp.structure import cycle_count, patterns_by_join_variable
 from gnce.index.searching import bisect
-from gnce.index.statistics import ANY_PREDICATE, OCCURRENCES, TRIPLES, Statistics, is_known
+from gnce.index.statistics import ANY_PREDICATE, Statistics, is_known, occurrence_count, predicate_triples
 from gnce.jit.compiling import inline, kernel
 from gnce.numeric import Array
 
@@ -29,21 +29,27 @@ KINDS = (
     "searched",
     "dense",
 )
-"""Queries that differ in difficulty. Each kind's interval is calibrated by itself."""
+"""Classes of queries that differ in difficulty. Each kind's interval is calibrated by itself."""
 SMALL_STAR, STAR, SMALL_TREE, TREE, SMALL_CYCLIC, CYCLIC, NO_HITS, OPEN_WORLD = range(8)
 LARGE, PRUNED, SEARCHED, DENSE = range(8, len(KINDS))
 """DENSE is a beam over many cycles. Its own error is reliable and its examples are few, so no network corrects it."""
-_MOST_PATTERNS_OF_SMALL = 3
+_MAX_SMALL_PATTERNS = 3
+"""Divides the small kinds from the others. More gives the small kinds more examples, but less alike ones."""
+
+# The first rows of a table of vectors. The fixed random vector stands for every term that has none.
+RANDOM_VECTOR, VARIABLE_VECTOR, FIRST_TERM_VECTOR = range(3)
+# An atom's scalars. The paper's model reads the first, and puts the variable's number in its vector.
+OCCURRENCE, IS_VARIABLE, IS_NEW, VARIABLE_NUMBER = range(4)
 
 
 class Features(NamedTuple):
-    """The network's estimate is exp(baseline + scale * its first output)."""
+    """What a preset makes of one connected query. The estimate is exp(baseline + scale * the network's correction)."""
 
     is_settled: bool
     """Whether the count is known, so that no network is asked. `upper_bound` is then the count."""
     upper_bound: float
     has_solutions: bool
-    """Whether one was found."""
+    """Whether a solution was found, so that the count is at least 1."""
     baseline: float
     scale: float
     kind: int
@@ -53,17 +59,38 @@ class Features(NamedTuple):
     """float32 (the preset's query features)."""
 
 
+class QueryGraphs(NamedTuple):
+    """Queries end to end. A query's nodes are its distinct subjects and objects, and its edges are its patterns."""
+
+    node_offsets: Array
+    """int64 (queries + 1,): where each query's nodes start."""
+    node_vectors: Array
+    """int64 (nodes,): each node's row in the table of vectors."""
+    node_scalars: Array
+    """float32 (nodes, 4)."""
+    edge_ends: Array
+    """int64 (patterns, 2): the subject and the object, as nodes counted from the query's first."""
+    edge_vectors: Array
+    """With `edge_scalars`, the same as for a node, of each pattern's predicate."""
+    edge_scalars: Array
+
+
 @kernel
 def settled(count: float) -> Features:
+    """Return the features of a query whose count is known, so that no network is asked."""
     nothing = np.empty((0, 0), np.float32)
     return Features(True, count, count > 0, 0.0, 0.0, 0, nothing, nothing.reshape(0))
 
 
 @kernel
 def kind_of(patterns: Array, is_open: bool) -> int:
+    """Return a connected query's place in KINDS by its shape and size, or OPEN_WORLD if it has new entities.
+
+    A query with no cycle is a star if it has at most one join variable, and otherwise a tree.
+    """
     if is_open:
         return OPEN_WORLD
-    is_small, join_variables = len(patterns) <= _MOST_PATTERNS_OF_SMALL, 0
+    is_small, join_variables = len(patterns) <= _MAX_SMALL_PATTERNS, 0
     for uses in patterns_by_join_variable(patterns):
         join_variables += uses != 0
     if cycle_count(patterns):
@@ -83,32 +110,17 @@ def write_features(named: Any, columns: Array, first: int) -> int:
 
 @inline
 def clipped(value: float, limit: float) -> float:
+    """Return the value, kept between -limit and limit."""
     return max(-limit, min(value, limit))
-
-
-# MERGED: A query as the network's graph. Training and serving both get it here.
-
-# The first rows of a table of vectors. The fixed random vector stands for every term that has none.
-RANDOM_VECTOR, VARIABLE_VECTOR, FIRST_TERM_VECTOR = range(3)
-# An atom's scalars. The paper's model reads the first, and puts the variable's number in its vector.
-OCCURRENCE, IS_VARIABLE, IS_NEW, VARIABLE_NUMBER = range(4)
-
-
-class QueryGraphs(NamedTuple):
-    """Queries end to end. A query's nodes are its distinct subjects and objects; its edges are its patterns."""
-
-    node_offsets: Array
-    node_vectors: Array
-    node_scalars: Array
-    edge_ends: Array
-    """(subject, object), as nodes counted from the query's first."""
-    edge_vectors: Array
-    edge_scalars: Array
 
 
 @inline
 def _describe(statistics: Statistics, vector_ids: Array, atom: int, scalars: Array) -> int:
-    """Fill an atom's scalars, and return its row in the table of vectors."""
+    """Fill in an atom's four scalars, and return its row in the table of vectors.
+
+    A term's OCCURRENCE is ln(1 + its occurrences) / ln(1 + triples). `vector_ids` lists the terms that have a vector,
+    in ascending order.
+    """
     scalars[:] = 0.0
     if atom < 0:
         scalars[OCCURRENCE], scalars[IS_VARIABLE], scalars[VARIABLE_NUMBER] = 1.0, 1.0, -atom
@@ -116,14 +128,18 @@ def _describe(statistics: Statistics, vector_ids: Array, atom: int, scalars: Arr
     if not is_known(statistics, atom):
         scalars[IS_NEW] = 1.0
         return RANDOM_VECTOR
-    triples = statistics.predicates[ANY_PREDICATE, TRIPLES]
-    scalars[OCCURRENCE] = math.log1p(statistics.terms[atom, OCCURRENCES]) / math.log1p(triples)
+    triples = predicate_triples(statistics, ANY_PREDICATE)
+    scalars[OCCURRENCE] = math.log1p(occurrence_count(statistics, atom)) / math.log1p(triples)
     place = bisect(vector_ids, 0, len(vector_ids), atom)
     return FIRST_TERM_VECTOR + place if place < len(vector_ids) and vector_ids[place] == atom else RANDOM_VECTOR
 
 
 @kernel
 def query_graphs(statistics: Statistics, vector_ids: Array, patterns: Array, offsets: Array) -> QueryGraphs:
+    """Return the queries as graphs for the network. Query i is patterns[offsets[i]:offsets[i + 1]].
+
+    `vector_ids` lists the terms that have a vector, in ascending order.
+    """
     edges = len(patterns)
     node_offsets, atoms = np.zeros(len(offsets), np.int64), np.empty(2 * edges, np.int32)
     node_vectors, node_scalars = np.empty(2 * edges, np.int64), np.empty((2 * edges, 4), np.float32)

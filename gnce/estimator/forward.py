@@ -11,15 +11,17 @@ from gnce.jit.compiling import copy_into, inline, kernel, loop, vector_loop
 from gnce.numeric import Array
 from gnce.storage.manifest import Architecture
 
-_START, _INPUTS, _OUTPUTS = range(3)
+_START, _INPUTS, _OUTPUTS = range(3)  # The columns of `Network.maps`.
 _MAPS_PER_LAYER = 3
 
 
 class Network(NamedTuple):
+    """A trained network as flat arrays."""
+
     weights: Array
-    """float32: each linear map's rows, one an input, and then its bias."""
+    """float32: for each linear map, a row of weights for each input, and then its bias."""
     maps: Array
-    """(start, inputs, outputs) of each linear map, in the order of use."""
+    """int64 (maps, 3): each linear map's start in `weights`, its inputs and its outputs, in the order of use."""
     vector_ids: Array
     """With `vectors`, as in `Vectors`."""
     vectors: Array
@@ -31,7 +33,7 @@ class Network(NamedTuple):
 def assemble_network(
     architecture: Architecture, weights: dict[str, Array], vector_ids: Array, vectors: Array
 ) -> Network:
-    """`weights` is the PyTorch model's state, and `vectors` are projected already."""
+    """Flatten a PyTorch model's state, `weights`, into a `Network`. The `vectors` must be projected already."""
     layers = range(len(architecture.layers))
     names = [f"layers.{layer}.{name}" for layer in layers for name in ("triple", "hidden", "output")]
     names += [f"head.{layer}" for layer in range(len(architecture.head))]
@@ -48,7 +50,10 @@ def assemble_network(
 
 @vector_loop
 def _accumulate(weights: Array, start: int, width: int, inputs: Array, out: Array) -> None:
-    """out += inputs @ the matrix at `start`. Four rows at a time, to spare the loop's set-up."""
+    """Add inputs @ matrix to out[:width]. The matrix is (len(inputs), width), row by row from weights[start].
+
+    It takes four rows at a time, to spare the inner loop's set-up.
+    """
     size, row = np.uint64(width), 0
     while row + 4 <= len(inputs):
         first = np.uint64(start + row * width)
@@ -69,6 +74,7 @@ def _accumulate(weights: Array, start: int, width: int, inputs: Array, out: Arra
 
 @loop
 def _linear(network: Network, number: int, inputs: Array, out: Array, rectify: bool) -> None:
+    """Set the front of `out` to inputs @ weights + bias of the linear map `number`, and apply ReLU if `rectify`."""
     start, rows, width = (
         network.maps[number, _START],
         network.maps[number, _INPUTS],
@@ -82,13 +88,17 @@ def _linear(network: Network, number: int, inputs: Array, out: Array, rectify: b
 
 @inline
 def _add(source: Array, target: Array) -> None:
+    """Add `source` to the front of `target`."""
     for column in range(len(source)):
         target[column] += source[column]
 
 
 @loop
 def _embed(network: Network, rows: Array, scalars: Array, out: Array) -> int:
-    """Write each atom's vector and scalars. Returns how many columns that takes."""
+    """Write atom i's vector, vectors[rows[i]], and then its scalars into out[i]. Returns how many columns that takes.
+
+    The paper's model reads only the first scalar, and has a variable's number in the first element of its vector.
+    """
     width, kept = network.vectors.shape[1], 1 if network.is_paper else VARIABLE_NUMBER
     for atom in range(len(rows)):
         copy_into(network.vectors[rows[atom]], out[atom])
@@ -100,6 +110,14 @@ def _embed(network: Network, rows: Array, scalars: Array, out: Array) -> int:
 
 @loop
 def _layer(network: Network, layer: int, nodes: Array, edges: Array, ends: Array, sums: Array, work: Array) -> None:
+    """Apply one layer of message passing to `nodes`, float32 (nodes, widest), in place. With h a node's state:
+
+        message(edge) = relu(triple([h(object), edge, h(subject)]))
+        update(node)  = relu(output(relu(hidden(h(node) + sum of the messages of its edges))))
+
+    The update is added to h or, in the paper's model, replaces it. `edges` is (patterns, widest), and `ends` is
+    `QueryGraphs.edge_ends`. `sums`, shaped as `nodes`, and `work`, (2, widest), are scratch space.
+    """
     first = _MAPS_PER_LAYER * layer
     width, output_width = network.maps[first, _OUTPUTS], network.maps[first + 2, _OUTPUTS]
     edge_width = network.maps[first, _INPUTS] - 2 * width
@@ -126,7 +144,12 @@ def _layer(network: Network, layer: int, nodes: Array, edges: Array, ends: Array
 def forward(
     network: Network, statistics: Statistics, patterns: Array, of_patterns: Array, of_query: Array
 ) -> tuple[float, float]:
-    """The correction, and the logarithm of its spread."""
+    """Return the network's two outputs for one connected query: the correction, and the logarithm of its spread.
+
+    Nodes and edges start as their atoms' vectors and scalars, and each edge also gets its row of `of_patterns`. After
+    the layers, the nodes are pooled by their sum or mean. A perceptron reads that and `of_query`. The paper's model has
+    no second output, and gives 0.
+    """
     graph = query_graphs(statistics, network.vector_ids, patterns, np.array([0, len(patterns)]))
     widest = 0
     for linear_map in network.maps:

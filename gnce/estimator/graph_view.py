@@ -12,7 +12,7 @@ from gnce.summary.links import Summary
 
 
 class GraphView(NamedTuple):
-    """The arrays that a preset does not have are empty, and a summary that it does not have is None."""
+    """A graph's arrays and a budget. The arrays that a preset lacks are empty, and a summary that it lacks is None."""
 
     budget: Budget
     statistics: Statistics
@@ -24,5 +24,6 @@ class GraphView(NamedTuple):
 
 
 def view_of(graph: Graph, budget: Budget, workspace: Workspace | None = None) -> GraphView:
+    """Return a graph's view, with a new workspace unless one is given."""
     arrays = budget, graph.statistics, graph.degrees, graph.index, workspace or new_workspace(graph.index)
     return GraphView(*arrays, graph.summary) if isinstance(graph, ColouredGraph) else GraphView(*arrays)

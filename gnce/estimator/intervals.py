@@ -1,4 +1,8 @@
-"""Split conformal prediction: how many spreads wide an interval must be, for each kind of query."""
+"""From a network's output to an estimate and its interval, and the calibration of that interval's width.
+
+`log_estimate` and `interval` are plain Python for whole queries, and `answering` compiles the same two functions for
+basic graph patterns. The widths come from split conformal prediction, for each kind of query.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,21 +10,59 @@ from collections.abc import Sequence
 import numpy as np
 
 from gnce.estimator.features import KINDS, OPEN_WORLD
-from gnce.numeric import Array
+from gnce.numeric import CEILING, Array
 
 COVERAGE = 0.9
-_ASKED_OF = {KINDS[OPEN_WORLD]: 0.99}
-"""An entity that poses as new still has its triples in the graph, so it is easier than one that is new."""
+"""The share of inexact answers whose interval is to hold the count. More widens every interval."""
+LOG_CEILING = math.log(CEILING)
 FEWEST_FOR_A_KIND = 30
-_WITHOUT_EXAMPLES = 3.0
+"""The examples that a kind needs for a width of its own. More gives steadier widths, and to fewer kinds."""
+
+_COVERAGE_OF = {KINDS[OPEN_WORLD]: 0.99}
+"""An entity that poses as new still has its triples in the graph, so it is easier than one that is new. A higher
+coverage makes up for that, with wider intervals."""
+_DEFAULT_WIDTH = 3.0
+"""In spreads, where there are no examples at all. More is safer, and says less."""
+_MAX_LOG_SPREAD = 10.0
+
+
+def log_estimate(
+    baseline: float, scale: float, correction: float, log_spread: float, lower_bound: float, upper_bound: float
+) -> tuple[float, float]:
+    """Return the estimate's logarithm and its spread, from a network's two outputs.
+
+    log value = baseline + scale * correction, kept between the logarithms of the bounds and at least 0
+    spread    = scale * exp(log_spread)
+    """
+    floor, ceiling = math.log(max(lower_bound, 1.0)), math.log(max(upper_bound, 1.0))
+    log_value = min(max(baseline + scale * correction, floor), ceiling, LOG_CEILING)
+    return log_value, scale * math.exp(max(min(log_spread, _MAX_LOG_SPREAD), -_MAX_LOG_SPREAD))
+
+
+def interval(
+    log_value: float, margin: float, lower_bound: float, upper_bound: float, max_log_high: float
+) -> tuple[float, float, float]:
+    """Return exp(log_value) and its interval, exp(log_value -+ margin), as (value, low, high) within the bounds.
+
+    The value is at least 1. A low end of 1 or less becomes the lower bound, since the query may have no solution.
+    `max_log_high` caps the logarithm of the high end. Python's exp raises on an overflow, where a kernel's is infinite.
+    """
+    value = max(min(math.exp(log_value), upper_bound), lower_bound, 1.0)
+    low = math.exp(log_value - margin) if log_value > margin else 0.0
+    high = math.exp(min(log_value + margin, max_log_high))
+    return value, min(max(low, lower_bound), value), max(min(high, upper_bound), value)
 
 
 def calibrate(scores: Array, kinds: Array, names: Sequence[str] = KINDS) -> dict[str, float]:
-    """A score is |log estimate - log count| / spread. A kind with too few takes the width of all together."""
-    overall = _quantile(scores, COVERAGE) if len(scores) else _WITHOUT_EXAMPLES
+    """Return each kind's width in spreads: the conformal quantile of its examples' scores.
+
+    A score is |log estimate - log count| / spread, and `kinds` has each example's place in `names`. A kind with too few
+    examples takes the width of all together.
+    """
+    overall = _quantile(scores, COVERAGE) if len(scores) else _DEFAULT_WIDTH
     by_kind = {name: scores[kinds == kind] for kind, name in enumerate(names)}
     return {
-        name: _quantile(own, _ASKED_OF.get(name, COVERAGE)) if len(own) >= FEWEST_FOR_A_KIND else overall
+        name: _quantile(own, _COVERAGE_OF.get(name, COVERAGE)) if len(own) >= FEWEST_FOR_A_KIND else overall
         for name, own in by_kind.items()
     }
 

@@ -1,4 +1,4 @@
-"""A model directory, opened: its manifest, its graph, and its compiled answers to queries that are ids."""
+"""An opened model: its manifest, its graph, and its compiled answers to basic graph patterns."""
 
 import copy
 import math
@@ -20,17 +20,18 @@ from gnce.estimator.presets import preset_named
 from gnce.estimator.vectors import read_vectors
 from gnce.estimator.whole_network import WholeQueryModel
 from gnce.index.arrays import frozen
-from gnce.jit.compiling import is_cached
+from gnce.jit.compiling import bind, is_cached, types_of
 from gnce.jit.precompiling import Call, compiling_beside
 from gnce.numeric import Array
 from gnce.storage.manifest import WORK_INTERVALS_FORMAT, Manifest
 
 _TRUST_WITHOUT_PEERS = 0.5
-"""The share of its correction for new entities that holds, for a `probe` network from before it was given peers."""
+"""The share of its correction that applies to new entities, for a stored `probe` network that reads no peers. More
+follows the network, which trained on entities that only posed as new, and less follows the baseline."""
 
 
 def _interval_widths(manifest: Manifest, work: int) -> Array:
-    """Those calibrated for the nearest amount of work. A kind that the model does not know of takes `cyclic`'s."""
+    """Return the widths that were calibrated for the nearest amount of work. An unknown kind takes that of `cyclic`."""
     widths, stored = manifest.interval_widths, manifest.work_intervals
     if work != ADAPTIVE and stored and stored.format_version == WORK_INTERVALS_FORMAT and stored.interval_widths:
         widths = stored.interval_widths[min(stored.interval_widths, key=lambda own: abs(math.log(int(own) / work)))]
@@ -38,6 +39,8 @@ def _interval_widths(manifest: Manifest, work: int) -> Array:
 
 
 class Model:
+    """A model's graph and networks. Any number of threads may share one."""
+
     def __init__(self, folder: Path, manifest: Manifest, probe_budget: int | None = None) -> None:
         self.folder, self.manifest, self.preset = folder, manifest, preset_named(manifest.preset)
         self.graph = self.preset.open_graph(folder)
@@ -55,6 +58,7 @@ class Model:
         return cls(folder, read_manifest(folder, verify), probe_budget)
 
     def with_work(self, work: int) -> "Model":
+        """Return a copy that spends a fixed amount of work on each query, with intervals to match."""
         model = copy.copy(self)
         model.budget = Budget(self.manifest.probe_budget, int(work))
         model.arrays = self.arrays._replace(widths=_interval_widths(self.manifest, work))
@@ -68,28 +72,29 @@ class Model:
         return self._paces[0]
 
     def answer(self, patterns: Array) -> Answer:
-        """From one query's patterns, as `Graph.encode` gives them."""
+        """Answer one query, from its patterns as `Graph.encode` gives them."""
         return self._ask("answer", patterns)
 
     def answer_each(self, patterns: Array, offsets: Array) -> Array:
-        """Query i is patterns[offsets[i]:offsets[i + 1]]. A row an answer."""
+        """Return a row with the answer of each query. Query i is patterns[offsets[i]:offsets[i + 1]]."""
         return self._ask("answer_each", patterns, offsets)
 
     def _ask(self, name: str, *queries: Array) -> Any:
-        """Calls the compiled function itself: numba's dispatcher takes longer than many a query."""
+        """Call one of the preset's kernels directly, since numba's dispatcher takes longer than many a query."""
         graph = self.graph
-        view = view_of(graph, self.budget, graph.borrow_space())
+        view = view_of(graph, self.budget, graph.borrow_workspace())
         if name not in self._compiled:
             self._compiled[name] = self._compile(getattr(self.preset.kernels, name), view, len(queries))
         answers = self._compiled[name](self.arrays, view, *queries)
-        graph.spare_spaces.append(view.workspace)
+        graph.spare_workspaces.append(view.workspace)
         return answers
 
     def _compile(self, kernel: Any, view: GraphView, query_arguments: int) -> Callable[..., Any]:
-        types = *map(numba.typeof, (self.arrays, view)), numba.int32[:, ::1], numba.int64[::1]
+        """Compile or load a preset's kernel. Meanwhile, a second process compiles some of those that it calls."""
+        types = *types_of(self.arrays, view), numba.int32[:, ::1], numba.int64[::1]
         features = np.zeros((2, 3), np.int32), np.zeros((2, 2), np.float32), np.zeros(2, np.float32)
         network = Call.like("gnce.estimator.forward:forward.twin", self.arrays.network, view.statistics, *features)
-        calls = self.preset.for_a_helper(view)
+        calls = self.preset.precompiled(view)
         calls.insert(1, network)  # It is the last that the kernel reaches.
         with compiling_beside([] if is_cached(kernel) else calls):
-            return kernel.compile(types[: 2 + query_arguments])
+            return bind(kernel, then=types[: 2 + query_arguments])

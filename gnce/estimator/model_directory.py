@@ -26,7 +26,7 @@ def weight_files(manifest: Manifest) -> list[str]:
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
-    """With its checksum and, unless it has them, those of the files."""
+    """Write the manifest with its own checksum, and with those of the model's files unless it lists them already."""
     files = manifest.files or {
         name: _describe_file(folder / name)
         for name in (*preset_named(manifest.preset).graph_files(folder), VECTORS, *weight_files(manifest))
@@ -37,7 +37,7 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
 
 
 def read_manifest(folder: Path, verify: bool = True) -> Manifest:
-    """Check the manifest and each file's size and, with `verify`, each file's content."""
+    """Return the manifest, after checking it, each file's size and, with `verify`, each file's content."""
     try:
         document = parse_document((folder / MANIFEST).read_bytes(), folder / MANIFEST, FORMAT_VERSION)
         if document.get("checksum") != _manifest_checksum(document):

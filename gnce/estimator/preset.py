@@ -26,8 +26,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Preset:
+    """A kind of model: which of the graph's arrays it holds, what its network sees, and how that is trained."""
+
     arrays: tuple[type, ...]
-    """Those of the graph that its model holds, beside the dictionary and the statistics."""
+    """The classes of the graph's arrays that its model holds, beside the dictionary and the statistics."""
     has_summary: bool = False
     """Whether it holds a summary of colours in place of all those, and keeps within model.max_bytes."""
 
@@ -38,11 +40,11 @@ class Preset:
     statistical_features: tuple[str, ...] = ()
     """The query features that come from statistics alone. The ablation hides them."""
 
-    for_a_helper: Callable[[GraphView], list[Call]] = lambda _: []
-    """Kernels that `featurize` reaches late. A second process compiles them while the first is at the rest."""
+    precompiled: Callable[[GraphView], list[Call]] = lambda _: []
+    """Lists kernels that `featurize` reaches late. A second process compiles them while the first does the rest."""
 
     architecture: Callable[[int, int, int], Architecture]
-    """From the settings embed.dimensions, train.width and train.layers."""
+    """Makes the network's shape from the settings embed.dimensions, train.width and train.layers."""
     losses: Callable[["Tensor", "Tensor", "Tensor"], tuple["Tensor", "Tensor"]]
     """Each example's loss for its estimate and for its spread, from its error in the logarithm, its scale and the
     network's outputs. It uses the tensors' methods alone, since serving has no torch."""
@@ -57,7 +59,7 @@ class Preset:
 
     @property
     def needs_index(self) -> bool:
-        """To be built."""
+        """Whether the pipeline must build the index to make such a model."""
         return Index in self.arrays or self.has_summary
 
     @property
@@ -65,11 +67,11 @@ class Preset:
         return Index in self.arrays
 
     def graph_files(self, index: Path) -> list[str]:
-        """The files of the work directory's index, or of its summary, that go into its model."""
+        """Return the files of the work directory's index, or of its summary, that go into its model."""
         return list(FILES) if self.has_summary else packed_files(index, (Dictionary, Statistics, *self.arrays))
 
     def open_graph(self, locate: Locate) -> Graph:
-        """From those files."""
+        """Open the graph from the files that `graph_files` lists."""
         return open_summary(folder_of(locate)) if self.has_summary else Graph.open(locate, self.arrays)
 
     @property

@@ -1,4 +1,4 @@
-"""A model's vectors."""
+"""The RDF2Vec vectors that a model keeps for its terms, and their file."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -21,7 +21,7 @@ class Vectors(NamedTuple):
 
     @classmethod
     def in_order(cls, ids: Array, table: Array) -> "Vectors":
-        """From ids in any order."""
+        """Return the vectors sorted by id, from ids in any order."""
         order = np.argsort(ids)
         rows = np.concatenate([np.arange(FIRST_TERM_VECTOR), FIRST_TERM_VECTOR + order])
         return cls(frozen(ids[order].astype(np.int64)), table[rows].astype(np.float32, copy=False))

@@ -24,8 +24,8 @@ from gnce.index.dictionary import (
     term_text,
 )
 from gnce.index.opening import Locate, folder_of, map_arrays
-from gnce.index.orders import LOW_BITS, SPO, Index
-from gnce.index.statistics import IN_DEGREE, OUT_DEGREE, Degrees, Statistics
+from gnce.index.orders import SPO, Index, order_columns, triple_count
+from gnce.index.statistics import Degrees, Statistics, are_nodes, node_ids, term_id_count
 from gnce.numeric import Array
 from gnce.rdf.values.equalities import respelled
 from gnce.sparql.query import Query
@@ -34,15 +34,18 @@ from gnce.storage.catalog import read_catalog
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Any number of threads may share one. `index` and `degrees` have no rows where they were not opened."""
+    """A graph's dictionary, statistics and triples. Any number of threads may share one.
+
+    `index` and `degrees` have no rows if they were not opened.
+    """
 
     dictionary: Dictionary
     statistics: Statistics
     index: Index
     degrees: Degrees
     equal_literals: Sequence[str] = field(default=(), kw_only=True)
-    """The rules under which the graph's store takes two spellings for one literal."""
-    spare_spaces: list[Workspace] = field(default_factory=list, init=False, repr=False)
+    """The rules under which the graph's store takes two lexical forms for one literal."""
+    spare_workspaces: list[Workspace] = field(default_factory=list, init=False, repr=False)
     _of_thread: threading.local = field(default_factory=threading.local, init=False, repr=False)
 
     @classmethod
@@ -59,12 +62,12 @@ class Graph:
 
     @property
     def term_count(self) -> int:
-        """Of the ids ever given out. Some may be of terms that have left the graph."""
-        return len(self.statistics.terms)
+        """The number of ids ever given out. Some may belong to terms that have since left the graph."""
+        return term_id_count(self.statistics)
 
     @property
     def has_triples(self) -> bool:
-        return len(self.index.rows) > 0
+        return triple_count(self.index) > 0
 
     @cached_property
     def values(self) -> ValueIndex:
@@ -73,27 +76,25 @@ class Graph:
     @cached_property
     def nodes(self) -> Array:
         """The terms that are a subject or an object."""
-        degrees = self.statistics.terms
-        return (degrees[:, OUT_DEGREE] + degrees[:, IN_DEGREE]).nonzero()[0].astype(np.int32)
+        return node_ids(self.statistics).astype(np.int32)
 
     def are_nodes(self, terms: Array) -> Array:
-        degrees = self.statistics.terms.take(terms, axis=0, mode="clip")
-        return (degrees[:, OUT_DEGREE] + degrees[:, IN_DEGREE] > 0) & (terms < self.term_count)
+        return are_nodes(self.statistics, terms)
 
     def atoms_of(self, query: Query) -> list[str]:
-        """As the graph spells them."""
+        """Return the query's atoms, with each literal in the lexical form that the graph uses."""
         return [respelled(atom, self.equal_literals) for atom in query.atoms] if self.equal_literals else query.atoms
 
     def encode(self, query: Query) -> Array:
-        """int32 (patterns, 3): a term's id, UNKNOWN for a term that the graph lacks, or -1 - k for variable k."""
+        """Return int32 (patterns, 3): a term's id, UNKNOWN for one that the graph lacks, or -1 - k for variable k."""
         return encode_atoms(self.dictionary, pack_atoms(self.atoms_of(query)))
 
     def encode_each(self, queries: Sequence[Query]) -> tuple[Array, Array]:
-        """Query i is patterns[offsets[i]:offsets[i + 1]]."""
+        """Return the queries' patterns end to end, and offsets: query i is patterns[offsets[i]:offsets[i + 1]]."""
         return encode_queries(self.dictionary, list(map(self.atoms_of, queries)))
 
     def adopt(self, source: "Graph", atoms: Array) -> Array:
-        """Atoms with the ids of the work directory's graph, as this one has them. Only a summary has its own."""
+        """Translate atoms from the ids of `source`, the work directory's graph. Only a summary has ids of its own."""
         return atoms
 
     def decode(self, patterns: Sequence[int] | Array) -> Query:
@@ -106,26 +107,24 @@ class Graph:
         return term_text(self.dictionary, term)
 
     def connected_parts(self, query: Query) -> list[Array] | None:
-        """The parts that share no variable, each in canonical form. None where the graph lacks a term."""
+        """Return the parts that share no variable, each in canonical form, or None if the graph lacks a term."""
         patterns = self.encode(query)
         return None if UNKNOWN in patterns.ravel().tolist() else canonical_components(patterns)
 
     def count(self, query: Query, deadline: float = NO_DEADLINE) -> int:
-        """The exact number of solutions. Past the deadline, it raises OutOfTimeError."""
+        """Return the exact number of solutions, or raise OutOfTimeError at the deadline."""
         if not hasattr(self._of_thread, "counter"):
             self._of_thread.counter = Counter(self.index, self.statistics)
         counter, patterns = self._of_thread.counter, self.encode(query)
         return int(counter.count(patterns) if deadline == NO_DEADLINE else counter.count_until(patterns, deadline))
 
-    def borrow_space(self) -> Workspace:
-        """Put it back into `spare_spaces`. Short-lived threads thus share a few."""
+    def borrow_workspace(self) -> Workspace:
+        """Return a workspace that no thread is using. Append it to `spare_workspaces` afterwards, for reuse."""
         try:
-            return self.spare_spaces.pop()
+            return self.spare_workspaces.pop()
         except IndexError:
             return new_workspace(self.index)
 
     def triples(self, first: int = 0, end: int | None = None) -> tuple[Array, Array, Array]:
-        """Subjects, predicates and objects, as three columns, of the subjects with ids from `first` to before `end`."""
-        offsets = self.index.offsets[SPO, first : None if end is None else end + 1]
-        rows = self.index.rows[offsets[0] : offsets[-1]]
-        return first + np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)), rows >> 32, rows & LOW_BITS
+        """Return the subjects, predicates and objects of the triples whose subjects have ids in [first, end)."""
+        return order_columns(self.index, SPO, first, end)

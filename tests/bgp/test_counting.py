@@ -14,7 +14,7 @@ from gnce.bgp.counting.arithmetic import GAVE_UP, SATURATED
 from gnce.bgp.counting.cycles import count_by_matrices, suits_matrices
 from gnce.bgp.counting.exact import UNLIMITED, Counter
 from gnce.bgp.counting.pruned import count_by_pruning
-from gnce.bgp.counting.scratch import FEWEST_LISTS, new_scratch
+from gnce.bgp.counting.scratch import MIN_LISTS, new_scratch
 from gnce.bgp.structure import cycle_count, is_plain, patterns_by_join_variable
 from gnce.bgp.work import OutOfTimeError
 from gnce.index.dictionary import UNKNOWN
@@ -104,11 +104,11 @@ def test_what_queries_share_changes_neither_a_count_nor_whether_it_is_given_up(g
     assert (None in alone) == (work_limit < UNLIMITED)
 
 
-@pytest.mark.parametrize("lists", [0, FEWEST_LISTS])
+@pytest.mark.parametrize("lists", [0, MIN_LISTS])
 def test_counts_hold_with_few_neighbour_lists_or_none(graph, monkeypatch, lists):
     queries, roomy = drawn_queries(graph, range(400)), Counter(graph.index, graph.statistics)
     most_bytes = 2 * len(graph.index.rows) + 4 * lists * (len(graph.terms) + 1)
-    monkeypatch.setattr("gnce.bgp.counting.scratch._MOST_BYTES", most_bytes)
+    monkeypatch.setattr("gnce.bgp.counting.scratch._MAX_BYTES", most_bytes)
     assert len(new_scratch(graph.index).adjacency.keys) == lists
     cramped = Counter(graph.index, graph.statistics)
     assert [cramped.count(query) for query in queries] == [roomy.count(query) for query in queries]

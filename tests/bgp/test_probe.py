@@ -6,14 +6,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gnce.bgp.binding_order import SizedQuery, pattern_sizes, plan_from
+from gnce.bgp.binding_order import SizedQuery, order_from_root, pattern_sizes
 from gnce.bgp.canonical import canonical_components
 from gnce.bgp.counting.exact import Counter
+from gnce.bgp.outcomes import BEAMS
 from gnce.bgp.probe.effort import ADAPTIVE, Budget
 from gnce.bgp.probe.rounds import probe
 from gnce.bgp.probe.runs import run
-from gnce.bgp.probe.searches import plan_search, search_all, search_run
-from gnce.bgp.probe.series import BEAMS
+from gnce.bgp.probe.searches import choose_search_root, search_exhaustively, search_run
 from gnce.bgp.structure import patterns_by_join_variable
 from gnce.estimator.presets import PRESET_NAMES, preset_named
 from gnce.evaluation.metrics import q_errors
@@ -31,10 +31,10 @@ BUDGETS = [Budget(1), Budget(3), Budget(64), Budget(64, 1), Budget(1, 30_000), B
 
 
 def probed(graph, patterns, rows=64, work=ADAPTIVE):
-    workspace = graph.opened.borrow_space()
-    findings = probe(graph.index, graph.statistics, workspace, patterns, Budget(rows, work))
-    graph.opened.spare_spaces.append(workspace)
-    return findings
+    workspace = graph.opened.borrow_workspace()
+    result = probe(graph.index, graph.statistics, workspace, patterns, Budget(rows, work))
+    graph.opened.spare_workspaces.append(workspace)
+    return result
 
 
 def assert_unbiased(estimates, count):
@@ -76,7 +76,7 @@ def test_a_run_is_unbiased_from_every_root(graph):
     for query in drawn_queries(graph, range(80), ("star", "path", "tree", "cycle", "open"), (2, 4)):
         uses, sizes = patterns_by_join_variable(query), pattern_sizes(graph.index, query)
         for root in np.flatnonzero(uses):
-            steps, seed = plan_from(graph.statistics, query, uses, sizes, root)[0], np.zeros(1, np.int64)
+            steps, seed = order_from_root(graph.statistics, query, uses, sizes, root)[0], np.zeros(1, np.int64)
             found = [run(graph.index, graph.statistics, query, uses, steps, 16, seed).estimate for _ in range(1500)]
             assert_unbiased(found, counter.count(query))
             checked += np.std(found) > 0
@@ -104,11 +104,11 @@ def test_a_larger_budget_is_closer(graph):
 def test_no_budget_breaks_a_guarantee_on_hard_queries(graph, work):
     counter, estimated = Counter(graph.index, graph.statistics, 3_000_000), 0
     for query in drawn_queries(graph, range(150), hard_share=1.0):
-        findings, count = probed(graph, query, 8, work), counter.count(query)
-        if count is not None and findings.is_settled:
-            assert findings.estimate == pytest.approx(count, rel=1e-9)
+        result, count = probed(graph, query, 8, work), counter.count(query)
+        if count is not None and result.is_settled:
+            assert result.estimate == pytest.approx(count, rel=1e-9)
         elif count is not None:
-            assert findings.upper_bound >= count
+            assert result.upper_bound >= count
             estimated += 1
     assert estimated > 5
 
@@ -118,20 +118,20 @@ def test_a_fixed_budget_is_about_kept_and_more_of_it_is_closer(skewed):
     counts, errors = [Counter(skewed.index, skewed.statistics).count(query) for query in queries], []
     for work in (100_000, 3_000_000):
         found = [probed(skewed, query, work=work) for query in queries]
-        assert max(findings.work for findings in found) < 1.5 * work
-        errors.append(q_errors([findings.estimate for findings in found], counts).mean())
+        assert max(result.work for result in found) < 1.5 * work
+        errors.append(q_errors([result.estimate for result in found], counts).mean())
     assert errors[1] < min(errors[0], 1.15)
 
 
 def test_a_search_is_unbiased_and_a_whole_one_is_exact(sparse):
     for patterns in map(sparse.encode, (ring(5), ring(4), ring(6)[:-1])):
         query = SizedQuery(patterns, patterns_by_join_variable(patterns), pattern_sizes(sparse.index, patterns))
-        root, seed = plan_search(sparse.statistics, query)[0], np.zeros(1, np.int64)
+        root, seed = choose_search_root(sparse.statistics, query)[0], np.zeros(1, np.int64)
         count = Counter(sparse.index, sparse.statistics).count(patterns)
         found = [search_run(sparse.index, sparse.statistics, query, root, 400_000, seed).estimate for _ in range(200)]
         assert_unbiased(found, count)
-        assert search_all(sparse.index, sparse.statistics, query, root, 1e12)[0] == count
-        assert search_all(sparse.index, sparse.statistics, query, root, 1e3)[0] < 0
+        assert search_exhaustively(sparse.index, sparse.statistics, query, root, 1e12)[0] == count
+        assert search_exhaustively(sparse.index, sparse.statistics, query, root, 1e3)[0] < 0
 
 
 def test_a_beam_is_unbiased(skewed):
@@ -141,7 +141,7 @@ def test_a_beam_is_unbiased(skewed):
         random.Random(0),
     )
     found = [probed(skewed, skewed.encode(draw.sample(patterns, len(patterns))), work=4_000_000) for _ in range(100)]
-    assert all(findings.method == BEAMS for findings in found)
+    assert all(result.method == BEAMS for result in found)
     assert_unbiased(
         [f.estimate for f in found], Counter(skewed.index, skewed.statistics).count(skewed.encode(patterns))
     )
@@ -164,6 +164,6 @@ def test_a_rare_value_that_is_no_hub_but_carries_most_solutions_is_found():
 def test_the_bound_follows_the_degrees_and_not_just_the_largest():
     spokes = [(f"<urn:v{n}>", "<urn:p>", f"<urn:w{n}>") for n in range(20_000)]
     graph = plain_graph(spokes + [("<urn:hub>", "<urn:p>", f"<urn:w{n}>") for n in range(100)])
-    findings = probed(graph, graph.encode([("?v", "<urn:p>", f"?leaf{n}") for n in range(3)]), work=1)
-    assert not findings.is_settled
-    assert 100**3 + 20_000 <= findings.upper_bound < 2 * 100**3
+    result = probed(graph, graph.encode([("?v", "<urn:p>", f"?leaf{n}") for n in range(3)]), work=1)
+    assert not result.is_settled
+    assert 100**3 + 20_000 <= result.upper_bound < 2 * 100**3

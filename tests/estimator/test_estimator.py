@@ -11,7 +11,7 @@ import pytest
 
 import gnce
 from gnce.bgp.counting.exact import Counter
-from gnce.estimator.peers import describe_peers
+from gnce.estimator.open_world import describe_peers
 from gnce.estimator.presets import PRESET_NAMES, preset_named
 from gnce.evaluation.metrics import q_errors
 from gnce.storage.workdir import Workdir

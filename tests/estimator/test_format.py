@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from gnce.bgp.canonical import canonical_form
-from gnce.bgp.outcomes import Outcome
-from gnce.bgp.probe.series import RUNS, ProbeResult
+from gnce.bgp.outcomes import RUNS, Outcome, ProbeResult
 from gnce.estimator.presets import preset_named
 from gnce.estimator.presets.probe import describe
 from gnce.summary.links import unfold
@@ -36,8 +35,8 @@ def test_the_summarys_features_keep_their_values():
 
 def test_the_same_runs_of_the_probe_give_the_same_features():
     best, other = Outcome(427.627941, 0.632727, 2, 2.663314, 1), Outcome(0.0, np.inf, 2, 3.579169, 1)
-    findings = ProbeResult(False, best.estimate, 0.795441, 2, best, other, best.estimate, np.inf, RUNS, 2)
-    found = describe(GRAPH.view(2), canonical_form(GRAPH.encode(QUERY)), findings, False)
+    result = ProbeResult(False, best.estimate, 0.795441, 2, best, other, best.estimate, np.inf, RUNS, 2)
+    found = describe(GRAPH.view(2), canonical_form(GRAPH.encode(QUERY)), result, False)
     assert checksum(found._replace(of_query=found.of_query[:22])) == pytest.approx(1067.5607, rel=1e-5)
     assert not found.of_query[22:].any()
 

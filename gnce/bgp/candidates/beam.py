@@ -1,8 +1,11 @@
-"""An unbiased estimate of a core's count, which follows an order breadth first.
+"""An unbiased estimate of a core's count by a beam, and the mini-bucket bound that guides its draws.
 
-As in a run of the probe, a step's entries are the distinct contexts that its parent's rows give it. Here each entry
-lists all the values that fit it, and only then are they thinned, in proportion to their promise: the solutions that
-`outlook` allows them. So a draw is never spent on a value that closes no cycle. A beam that never thins is exact.
+A beam follows a binding order (see `orders`) breadth first. As in a run of the probe, a step's entries are the distinct
+contexts that its parent's rows give it. Here each entry first lists all the values that fit it. Only then are they
+subsampled, in proportion to their priority, which bounds the solutions that each leads to. So no draw is spent on a
+value that closes no cycle. A beam that never subsamples is exact.
+
+An argument `step` or `number` that is an integer is a step's row in `steps`.
 """
 
 import math
@@ -20,70 +23,42 @@ from gnce.index.hashing import uniform
 from gnce.jit.compiling import inline, kernel, loop
 from gnce.numeric import CEILING, Array
 
-# MERGED: For one order, an upper bound on what each value leads to. It guides the beam's draws, and bounds the count.
-#
-# A variable b with k edges back to bound variables needs a value in all of their k lists. By Hölder's inequality,
-#
-#     sum of ahead(j) over the j in all k lists  <=  product over the lists of (sum of ahead(j) over the list)^(1 / k)
-#
-# Each factor is a message to one value of one bound variable, and ahead(j) is j's weight times the messages to it. With
-# k = 1 everywhere this counts a tree exactly. It is the weighted mini-bucket bound of Liu and Ihler (ICML 2011).
-
 _ROUNDING = 1 + 1e-9
-
-
-class Outlook(NamedTuple):
-    weights: Array
-    """float64 (values,)."""
-    ahead: Array
-    """float64 (values,)."""
-    messages: Array
-    """float64 (lists,)."""
-    bound: float
-
-
-@loop
-def _pass_messages(core: Core, steps: Array, ahead: Array, messages: Array) -> float:
-    """Returns the bound, which is infinite if any sum on the way was capped."""
-    largest = 0.0
-    for number in range(len(steps) - 1, 0, -1):
-        variable, back = steps[number, VARIABLE], steps[number, BACK]
-        own, lists = ahead[core.firsts[variable] :], set_size(back)
-        while back:
-            end = far_end(core, lowest(back), variable)
-            back &= back - 1
-            for value in range(value_count(core, core.ends[end])):
-                (start, stop), total = neighbour_range(core, end, value), 0.0
-                for row in range(start, stop):
-                    total += own[np.uint64(core.neighbours[np.uint64(row)])]
-                largest, place = max(largest, total), core.firsts[core.ends[end]] + value
-                message = total if lists == 1 else math.sqrt(total) if lists == 2 else total ** (1 / lists)
-                messages[core.lists[end] + value], ahead[place] = message, capped(ahead[place] * capped(message))
-    total, root = 0.0, steps[0, VARIABLE]
-    for place in range(core.firsts[root], core.firsts[root + 1]):
-        total += ahead[place]
-    return total * _ROUNDING if max(largest, total) < CEILING else np.inf
-
-
-@kernel
-def look_ahead(core: Core, steps: Array, weights_of_candidates: Array) -> Outlook:
-    weights, messages = np.empty(len(core.candidates)), np.empty(len(core.starts))
-    for value, candidate in enumerate(core.candidates):
-        weights[value] = weights_of_candidates[candidate]
-    ahead = weights.copy()
-    return Outlook(weights, ahead, messages, _pass_messages(core, steps, ahead, messages))
-
-
-_LONG_LIST = 32  # Values. A list is cut to these plus its share of as many for each row of the budget.
+"""A wider margin than that of `bounds.rounded_up`, since this bound comes from roots and from sums of millions."""
+_LONG_LIST = 32
+"""An entry lists at most this many values, plus its share of as many for each row that the step keeps. More subsamples
+fewer lists blindly, before priorities are known, and costs time and memory at hubs."""
 _HASH_MULTIPLIER = 0x2545F4914F6CDD1D
-_ENTRY, _VALUE = range(2)  # The columns of `links`.
-_WEIGHT, _PROMISE, _LEFT_OUT = range(3)  # The columns of `rows`. The weight becomes the row's count.
-_COUNT, _BEFORE, _AFTER = range(3)  # The columns of `entries`: its count, and its promise before and after the step.
-_ENTRIES, _ROWS, _DRAWN = range(3)  # The columns of `sizes`.
+
+# The columns of `_Beam.links`: a row's entry, and the value that it gives the step's variable.
+_ENTRY, _VALUE = range(2)
+# Of `_Beam.rows`: the weight, which becomes the row's count; the priority; and 1 - its inclusion probability.
+_WEIGHT, _PRIORITY, _LEFT_OUT = range(3)
+# Of `_Beam.entries`: the entry's count, and its priority before and after the step.
+_COUNT, _BEFORE, _AFTER = range(3)
+# Of `_Beam.sizes`: the entries and the rows in use, and how many values took part in a draw.
+_ENTRIES, _ROWS, _DRAWN = range(3)
+
+
+class MiniBuckets(NamedTuple):
+    """The mini-bucket bound of a core, for one binding order."""
+
+    weights: Array
+    """float64 (values,): each value's weight, which counts the solutions of the trees that hang from it."""
+    potentials: Array
+    """float64 (values,): each value's weight, times the messages to it."""
+    messages: Array
+    """float64 (lists,): the message that each neighbour list sends to the value that owns it."""
+    bound: float
+    """An upper bound on the count."""
 
 
 class _Beam(NamedTuple):
-    """A step keeps at most `room` rows. Those that it lists before thinning are in the arrays named `listed`."""
+    """The arrays of one beam. A step keeps at most `room` rows.
+
+    The arrays named `listed` hold the current step's values before they are subsampled, each with its entry and
+    priority.
+    """
 
     sizes: Array
     """int64 (steps, 3)."""
@@ -99,7 +74,7 @@ class _Beam(NamedTuple):
     """int32 (steps, room): the entry that each of the parent's rows leads to."""
     listed_values: Array
     listed_entries: Array
-    listed_promises: Array
+    listed_priorities: Array
     table: Array
     """int32 (4 * room,): a hash table for merging equal entries."""
     work: Array
@@ -107,7 +82,60 @@ class _Beam(NamedTuple):
 
 
 @loop
+def _pass_messages(core: Core, steps: Array, potentials: Array, messages: Array) -> float:
+    """Pass the messages of `mini_bucket_bound` from the last step to the first, and return the bound.
+
+    `potentials` starts as the weights, and is multiplied in place. `messages` is filled in. The bound is infinite if
+    any sum on the way reached CEILING.
+    """
+    largest = 0.0
+    for number in range(len(steps) - 1, 0, -1):
+        variable, back = steps[number, VARIABLE], steps[number, BACK]
+        own, lists = potentials[core.firsts[variable] :], set_size(back)
+        while back:
+            end = far_end(core, lowest(back), variable)
+            back &= back - 1
+            for value in range(value_count(core, core.ends[end])):
+                (start, stop), total = neighbour_range(core, end, value), 0.0
+                for row in range(start, stop):
+                    total += own[np.uint64(core.neighbours[np.uint64(row)])]
+                largest, place = max(largest, total), core.firsts[core.ends[end]] + value
+                message = total if lists == 1 else math.sqrt(total) if lists == 2 else total ** (1 / lists)
+                messages[core.lists[end] + value], potentials[place] = (
+                    message,
+                    capped(potentials[place] * capped(message)),
+                )
+    total, root = 0.0, steps[0, VARIABLE]
+    for place in range(core.firsts[root], core.firsts[root + 1]):
+        total += potentials[place]
+    return total * _ROUNDING if max(largest, total) < CEILING else np.inf
+
+
+@kernel
+def mini_bucket_bound(core: Core, steps: Array, weights_of_candidates: Array) -> MiniBuckets:
+    """Return the weighted mini-bucket bound (Liu and Ihler, ICML 2011) of a core, for the binding order `steps`.
+
+    A variable with k edges back to bound variables needs a value that is in all their k lists. By Hölder's inequality,
+
+        sum of potential(j) over the j in all k lists <= product over the lists of (sum of potential(j) in it)^(1 / k)
+
+    Each factor on the right is a message to one value of one bound variable, and potential(j) is j's weight times the
+    messages to it. The bound is the sum of the root's potentials. `weights_of_candidates` is `Workspace.weights`.
+    """
+    weights, messages = np.empty(len(core.candidates)), np.empty(len(core.starts))
+    for value, candidate in enumerate(core.candidates):
+        weights[value] = weights_of_candidates[candidate]
+    potentials = weights.copy()
+    return MiniBuckets(weights, potentials, messages, _pass_messages(core, steps, potentials, messages))
+
+
+@loop
 def _gather_entries(steps: Array, step: int, beam: _Beam) -> None:
+    """Make an entry of each distinct context that the parent's rows give a step, skipping rows of weight 0.
+
+    Fills in the step's `bindings` and `asked`, and each entry's _BEFORE: the sum of the priorities of the rows that
+    lead to it.
+    """
     parent, context, count = steps[step, PARENT], steps[step, CONTEXT], 0
     variable, rows, bits = steps[parent, VARIABLE], beam.sizes[parent, _ROWS], 2
     while 1 << bits < 2 * rows:
@@ -132,22 +160,26 @@ def _gather_entries(steps: Array, step: int, beam: _Beam) -> None:
             table[slot], entries[count, _BEFORE] = count, 0.0
             count += 1
         beam.asked[step, row] = entry
-        entries[entry, _BEFORE] += beam.rows[parent, row, _PROMISE]
+        entries[entry, _BEFORE] += beam.rows[parent, row, _PRIORITY]
     beam.sizes[step, _ENTRIES] = count
     beam.work[0] += PARTIAL_MATCH * rows // 2
 
 
 @loop
-def _list_values(core: Core, outlook: Outlook, step: Array, number: int, beam: _Beam, random: Array) -> int:
-    """List the values that fit each entry, and return their number. Those of a last step are summed instead.
+def _list_values(core: Core, buckets: MiniBuckets, step: Array, number: int, beam: _Beam, random: Array) -> int:
+    """List the values that fit all of each entry's edges to bound variables, and return how many were listed.
 
-    Of a very long list, only evenly spaced values are taken. Until the thinning, _COUNT holds their spacing.
+        priority(value) = the entry's _BEFORE / product of the messages of those edges * stride * potential(value)
+
+    Of a very long list, only every stride-th value is taken, and the entry's _COUNT holds the stride until
+    `_subsample`. A step with no child lists nothing: the weights are summed into _COUNT at once. `step` is
+    steps[number].
     """
     variable, entries, count = step[VARIABLE], beam.entries[number], 0
-    weights, ahead = outlook.weights[core.firsts[variable] :], outlook.ahead[core.firsts[variable] :]
+    weights, potentials = buckets.weights[core.firsts[variable] :], buckets.potentials[core.firsts[variable] :]
     longest = _LONG_LIST + _LONG_LIST * beam.rows.shape[1] // max(beam.sizes[number, _ENTRIES], 1)
     for entry in range(beam.sizes[number, _ENTRIES]):
-        bindings, back, promise = beam.bindings[number, entry], step[BACK], entries[entry, _BEFORE]
+        bindings, back, priority = beam.bindings[number, entry], step[BACK], entries[entry, _BEFORE]
         driver, start, stop = shortest_list(core, variable, back, bindings)
         values, size, stride = beam.listed_values[count:], stop - start, 1
         if size > longest:
@@ -161,29 +193,34 @@ def _list_values(core: Core, outlook: Outlook, step: Array, number: int, beam: _
         beam.work[0] += PARTIAL_MATCH + work
         while back and size:
             end = far_end(core, lowest(back), variable)
-            promise, back = promise / outlook.messages[core.lists[end] + bindings[core.ends[end]]], back & (back - 1)
+            priority, back = priority / buckets.messages[core.lists[end] + bindings[core.ends[end]]], back & (back - 1)
         total = 0.0
         for place in range(size):
             value = np.uint32(values[place])
             total += weights[value]
             beam.listed_entries[count + place] = entry
-            beam.listed_promises[count + place] = capped(promise * stride * ahead[value])
+            beam.listed_priorities[count + place] = capped(priority * stride * potentials[value])
         is_last = step[CHILD] == NONE
         entries[entry, _COUNT] = capped(total * stride) if is_last else stride
-        entries[entry, _AFTER] = capped(promise * stride * total) if is_last else 0.0
+        entries[entry, _AFTER] = capped(priority * stride * total) if is_last else 0.0
         count += 0 if is_last else size
     return count
 
 
 @inline
-def _threshold(promises: Array, budget: int) -> float:
-    """The promise from which a value is certain, so that the chances min(promise / it, 1) sum to at most the budget."""
+def _threshold(priorities: Array, budget: int) -> float:
+    """Return the priority t from which a value is kept for certain.
+
+    The chances min(priority / t, 1) then sum to about `budget`, and never to more. It iterates
+
+        t = (sum of the priorities below t) / (budget - the number of the other priorities)
+    """
     threshold = np.inf
     for _ in range(6):
         certain, rest = 0, 0.0
-        for promise in promises:
-            certain += promise >= threshold
-            rest += promise if promise < threshold else 0.0
+        for priority in priorities:
+            certain += priority >= threshold
+            rest += priority if priority < threshold else 0.0
         if certain >= budget or rest == 0 or rest > 0.9 * threshold * (budget - certain):
             break
         threshold = rest / (budget - certain)
@@ -191,20 +228,26 @@ def _threshold(promises: Array, budget: int) -> float:
 
 
 @loop
-def _thin(weights: Array, number: int, listed: int, beam: _Beam, random: Array) -> None:
-    """Make rows of the listed values: of all if they fit, or else by systematic sampling."""
-    links, rows, promises, kept = beam.links[number], beam.rows[number], beam.listed_promises[:listed], 0
+def _subsample(weights: Array, number: int, listed: int, beam: _Beam, random: Array) -> None:
+    """Turn the `listed` values into the rows of step `number`: all of them if they fit, or else a systematic sample.
+
+        chance = min(priority / `_threshold`, 1)
+        weight = the value's weight * its entry's stride / chance
+
+    `weights` are those of the values of the step's variable.
+    """
+    links, rows, priorities, kept = beam.links[number], beam.rows[number], beam.listed_priorities[:listed], 0
     threshold, carry = 0.0, uniform(random)
     if listed >= len(rows):
         least = 1e-300
-        for promise in promises:
-            least = max(least, promise * 1e-30)
+        for priority in priorities:
+            least = max(least, priority * 1e-30)
         for place in range(listed):
-            promises[place] = max(promises[place], least)
-        threshold = _threshold(promises, len(rows) - 2)
+            priorities[place] = max(priorities[place], least)
+        threshold = _threshold(priorities, len(rows) - 2)
         beam.sizes[number, _DRAWN] += listed
     for place in range(listed):
-        chance = promises[place] / threshold if promises[place] < threshold else 1.0
+        chance = priorities[place] / threshold if priorities[place] < threshold else 1.0
         carry += chance
         if carry >= 1:
             carry -= 1
@@ -212,7 +255,7 @@ def _thin(weights: Array, number: int, listed: int, beam: _Beam, random: Array) 
             links[kept, _ENTRY], links[kept, _VALUE] = entry, value
             stride = beam.entries[number, np.uint32(entry), _COUNT]
             rows[kept, _WEIGHT] = capped(weights[np.uint32(value)] * stride / chance)
-            rows[kept, _PROMISE], rows[kept, _LEFT_OUT] = max(promises[place], threshold), 1 - chance / stride
+            rows[kept, _PRIORITY], rows[kept, _LEFT_OUT] = max(priorities[place], threshold), 1 - chance / stride
             kept += 1
     beam.sizes[number, _ROWS] = kept
     beam.work[0] += NEIGHBOUR * listed
@@ -220,25 +263,38 @@ def _thin(weights: Array, number: int, listed: int, beam: _Beam, random: Array) 
 
 @loop
 def _finish(steps: Array, step: int, beam: _Beam) -> None:
-    """Sum a step's rows into its entries, and multiply the parent's rows by those."""
+    """Sum a step's rows into its entries' counts, and multiply each of the parent's rows by its entry's count.
+
+    The priorities of the parent's rows are scaled by _AFTER / _BEFORE, so that later siblings draw by what this step
+    found.
+    """
     entries, parent = beam.entries[step], steps[step, PARENT]
     if steps[step, CHILD] != NONE:
         entries[: beam.sizes[step, _ENTRIES], _COUNT] = 0.0
     for row in range(beam.sizes[step, _ROWS]):
         entry = np.uint32(beam.links[step, row, _ENTRY])
         entries[entry, _COUNT] += beam.rows[step, row, _WEIGHT]
-        entries[entry, _AFTER] += beam.rows[step, row, _PROMISE]
+        entries[entry, _AFTER] += beam.rows[step, row, _PRIORITY]
     for number in range(beam.sizes[parent, _ROWS] if step else 0):
         row = beam.rows[parent, number]
         if row[_WEIGHT] > 0:
             entry = np.uint32(beam.asked[step, number])
             row[_WEIGHT] = capped(row[_WEIGHT] * entries[entry, _COUNT])
-            row[_PROMISE] *= capped(entries[entry, _AFTER] / max(entries[entry, _BEFORE], 1e-300))
+            row[_PRIORITY] *= capped(entries[entry, _AFTER] / max(entries[entry, _BEFORE], 1e-300))
 
 
 @loop
 def _relative_variance(steps: Array, beam: _Beam) -> float:
-    """As in `probe.variance`, where every drawn row was expected to add the same. The shares overwrite the weights."""
+    """Return the variance of a finished beam's estimate, divided by the estimate's square.
+
+    A row's share y is the fraction of the estimate that passes through it, and q is its _LEFT_OUT. Each step that drew
+    adds
+
+        sum(q * y^2) - sum(q * y)^2 / sum(q)  +  1 / ((1 + drawn hits) * (1 + hits))
+
+    where a hit is a row with y > 0. This is a run's formula, with every drawn row expected to add the same. A last step
+    that only strode through long lists adds 1 / the values taken. The shares overwrite _WEIGHT and _AFTER.
+    """
     variance = 0.0
     beam.entries[0, 0, _AFTER] = 1.0
     for step in range(len(steps)):
@@ -264,34 +320,42 @@ def _relative_variance(steps: Array, beam: _Beam) -> float:
 
 
 @loop
-def _sweep(core: Core, outlook: Outlook, steps: Array, beam: _Beam, random: Array) -> Outcome:
-    step, root, sampled_steps, log_thinning = 0, steps[0, VARIABLE], 0, 0.0
+def _run_beam(core: Core, buckets: MiniBuckets, steps: Array, beam: _Beam, random: Array) -> Outcome:
+    """Compute `run_beam` in arrays that are already allocated.
+
+    The steps are visited parents first. Each gathers its entries, lists their values and subsamples them, and is
+    finished once its children are. The estimate is the count of the root's only entry.
+    """
+    step, root, sampled_steps, log_subsampling = 0, steps[0, VARIABLE], 0, 0.0
     beam.sizes[0, _ENTRIES], beam.entries[0, 0, _COUNT], beam.entries[0, 0, _AFTER] = 1, 1.0, 0.0
     listed = value_count(core, root)
     for value in range(listed):
         beam.listed_values[value], beam.listed_entries[value] = value, 0
-        beam.listed_promises[value] = outlook.ahead[core.firsts[root] + value]
+        beam.listed_priorities[value] = buckets.potentials[core.firsts[root] + value]
     while True:
-        _thin(outlook.weights[core.firsts[steps[step, VARIABLE]] :], step, listed, beam, random)
+        _subsample(buckets.weights[core.firsts[steps[step, VARIABLE]] :], step, listed, beam, random)
         if beam.sizes[step, _DRAWN]:
             sampled_steps += 1
-            log_thinning += math.log(max(beam.sizes[step, _DRAWN] / beam.rows.shape[1], 1.0))
+            log_subsampling += math.log(max(beam.sizes[step, _DRAWN] / beam.rows.shape[1], 1.0))
         following = steps[step, CHILD]
         while following == NONE:
             _finish(steps, step, beam)
             if step == 0:
                 estimate = capped(beam.entries[0, 0, _COUNT])
                 variance = 0.0 if not sampled_steps else _relative_variance(steps, beam) if estimate else np.inf
-                return Outcome(estimate, variance, sampled_steps, log_thinning, beam.work[0])
+                return Outcome(estimate, variance, sampled_steps, log_subsampling, beam.work[0])
             following, step = steps[step, SIBLING], steps[step, PARENT]
         step = following
         _gather_entries(steps, step, beam)
-        listed = _list_values(core, outlook, steps[step], step, beam, random)
+        listed = _list_values(core, buckets, steps[step], step, beam, random)
 
 
 @kernel
-def sweep(core: Core, outlook: Outlook, steps: Array, budget: int, random: Array) -> Outcome:
-    """`budget` is the most rows that a step keeps."""
+def run_beam(core: Core, buckets: MiniBuckets, steps: Array, budget: int, random: Array) -> Outcome:
+    """Return an unbiased estimate of a core's count, from a beam that keeps about `budget` rows at each step.
+
+    `steps` is a binding order of the core, and `buckets` is its `mini_bucket_bound`.
+    """
     room, count = budget + 2, len(steps)
     listed = 2 * _LONG_LIST * room + len(core.candidates)
     beam = _Beam(
@@ -307,4 +371,4 @@ def sweep(core: Core, outlook: Outlook, steps: Array, budget: int, random: Array
         np.empty(4 * room, np.int32),
         np.zeros(1, np.int64),
     )
-    return _sweep(core, outlook, steps, beam, random)
+    return _run_beam(core, buckets, steps, beam, random)

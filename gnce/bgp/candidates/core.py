@@ -1,6 +1,7 @@
 """A cyclic query without its trees, as sorted neighbour lists over the candidates that are left.
 
-A value is a candidate's place among its variable's. Arrays over all values are indexed by firsts[variable] + value.
+In a core, a value is a candidate's rank among those of its variable, and `bindings` holds such values. Arrays over all
+values are indexed by firsts[variable] + value.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,7 @@ class Core(NamedTuple):
     edges: Array
     """int64 (variables,): the set of each variable's edges in the core."""
     firsts: Array
-    """int64 (variables + 1,)."""
+    """int64 (variables + 1,): where each variable's values start among all. One outside the core has none."""
     candidates: Array
     """int32 (values,): each value's candidate in the `Workspace`."""
     lists: Array
@@ -36,24 +37,30 @@ class Core(NamedTuple):
 
 @inline
 def value_count(core: Core, variable: int) -> int:
+    """Return the number of values that a variable has in the core."""
     return core.firsts[variable + 1] - core.firsts[variable]
 
 
 @inline
 def far_end(core: Core, pattern: int, variable: int) -> int:
-    """The end of an edge that is not at the variable."""
+    """Return the end of an edge that is not at the variable."""
     return 2 * pattern + (core.ends[2 * pattern] == variable)
 
 
 @inline
 def neighbour_range(core: Core, end: int, value: int) -> tuple[int, int]:
+    """Return the start and end, in `core.neighbours`, of the neighbours of a value at an end."""
     number = np.uint64(core.lists[end] + value)
     return core.starts[number], core.starts[number + np.uint64(1)]
 
 
 @loop
 def _sort_pairs(pairs: Array, side: int, first: int, starts: Array, neighbours: Array) -> None:
-    """Make one end's lists by a stable counting sort, and leave the pairs in that order."""
+    """Build the neighbour lists of one side of an edge by a stable counting sort, and leave `pairs` in that order.
+
+    `pairs`, int32 (pairs, 2), holds values. The lists go into `neighbours` from the place `first`, and `starts`, (the
+    side's values + 1,), gets where each begins.
+    """
     starts[:] = 0
     for pair in range(len(pairs)):
         starts[np.uint32(pairs[pair, side])] += 1
@@ -72,12 +79,14 @@ def _sort_pairs(pairs: Array, side: int, first: int, starts: Array, neighbours: 
 
 @loop
 def _fill(workspace: Workspace, progress: Progress, core: Core) -> None:
+    """Fill in the core's `candidates`, `starts` and `neighbours`, and charge the work to `progress`.
+
+    The workspace's pairs are rewritten from candidates to values, by way of `workspace.factors`.
+    """
     for variable in range(len(core.edges)):
         for value in range(value_count(core, variable)):
-            candidate = core.candidates[core.firsts[variable] + value] = workspace.alive[alive_of(progress, variable)][
-                value
-            ]
-            workspace.tallies[candidate] = value
+            candidate = workspace.alive[alive_of(progress, variable)][value]
+            core.candidates[core.firsts[variable] + value], workspace.factors[candidate] = candidate, value
     first = 0
     for pattern in range(len(progress.edges)):
         if progress.edges[pattern, COUNT] == NONE:
@@ -85,7 +94,7 @@ def _fill(workspace: Workspace, progress: Progress, core: Core) -> None:
         pairs = workspace.pairs[pairs_of(progress, pattern)]
         for pair in range(len(pairs)):
             for side in range(2):
-                pairs[pair, side] = np.int32(workspace.tallies[np.uint32(pairs[pair, side])])
+                pairs[pair, side] = np.int32(workspace.factors[np.uint32(pairs[pair, side])])
         for side in (0, 1, 0):  # Each sort puts the next one's lists in order.
             end = 2 * pattern + side
             starts = core.starts[core.lists[end] : core.lists[end] + value_count(core, core.ends[end]) + 1]
@@ -96,7 +105,11 @@ def _fill(workspace: Workspace, progress: Progress, core: Core) -> None:
 
 @kernel
 def build_core(workspace: Workspace, progress: Progress) -> Core:
-    """From a query that is pruned, and whose trees are dropped. Its pairs are used up."""
+    """Return the core of a cyclic query that is fully pruned, and whose trees have been summed and dropped.
+
+    It first drops every candidate that still lacks a partner. The workspace's pairs are overwritten, so pruning cannot
+    go on.
+    """
     propagate(workspace, progress, 1.0)
     edges, firsts = np.zeros(len(progress.variables), np.int64), np.zeros(len(progress.variables) + 1, np.int64)
     lists, list_count, rows = np.empty(len(progress.ends), np.int64), 0, 0
@@ -116,7 +129,10 @@ def build_core(workspace: Workspace, progress: Progress) -> Core:
 
 @inline
 def shortest_list(core: Core, variable: int, back: int, bindings: Array) -> tuple[int, int, int]:
-    """Of the edges that lead `back` from a variable to bound ones, the one with the fewest values, and its range."""
+    """Return the edge of the set `back` with the shortest neighbour list, and that list's start and end.
+
+    Each edge of `back` joins `variable` to a bound variable, and its list is that of the bound value.
+    """
     best, best_start, best_end = NONE, 0, len(core.neighbours) + 1
     while back:
         end = far_end(core, lowest(back), variable)
@@ -129,7 +145,11 @@ def shortest_list(core: Core, variable: int, back: int, bindings: Array) -> tupl
 
 @inline
 def keep_common(core: Core, variable: int, edges: int, bindings: Array, values: Array) -> tuple[int, int]:
-    """Keep the values that each of the edges allows too. Returns their number, and the work done."""
+    """Intersect `values`, which are the variable's, with the neighbour list of each of a set of edges.
+
+    Each edge leads to a bound variable, and its list is that of the bound value. The values that remain move to the
+    front of `values`. Returns their number, and the work done.
+    """
     count, work = len(values), NEIGHBOUR * len(values)
     while edges and count:
         end = far_end(core, lowest(edges), variable)

@@ -1,6 +1,7 @@
-"""The order in which to bind a core's variables: a tree of steps, as in `plans`, but from the candidates' statistics.
+"""The order in which to bind a core's variables: a tree of steps, chosen from the candidates' own statistics.
 
-Its cost lies in the partial matches that are open at a time. So it closes short cycles before it opens others.
+An order's cost lies in the partial matches that are open at a time, so it closes short cycles before it opens others.
+Here `steps` is int64 (steps, 8), with the columns below and not those of `binding_order`. `adjacent` is as in `Shape`.
 """
 
 import math
@@ -22,21 +23,26 @@ CONTEXT = 5  # The set of bound variables next to those. The step's count depend
 BACK = 6  # The set of edges from its variable to bound ones.
 MERGES = 7  # Whether different rows of its parent can have the same context.
 
-_LOG_CLOSING = math.log(0.4)  # The share of a list that a further edge is taken to keep.
+_LOG_CLOSING = math.log(0.4)
+"""The share of a list that each further edge is assumed to keep. Less favours closing cycles over short lists."""
 _LONGEST_CYCLE = 5
+"""How many edges ahead `_choose` looks for a cycle. More tells long cycles apart, and slows each choice."""
 
 
 class Shape(NamedTuple):
+    """The statistics of a core by which its binding orders are compared."""
+
     adjacent: Array
     """int64 (variables,): the set of variables next to each."""
     log_values: Array
-    """float64 (variables,)."""
+    """float64 (variables,): the logarithm of each variable's number of values."""
     log_fan_outs: Array
-    """float64 (ends,): the mean length of an end's lists, where a value counts as often as it has neighbours."""
+    """float64 (ends,): ln(sum(length^2) / sum(length)) over an end's lists, the length that a step can expect."""
 
 
 @kernel
 def describe_shape(core: Core) -> Shape:
+    """Return a core's `Shape`, from one pass over the lengths of its neighbour lists."""
     shape = Shape(np.zeros(len(core.edges), np.int64), np.zeros(len(core.edges)), np.zeros(len(core.ends)))
     for variable, edges in enumerate(core.edges):
         shape.log_values[variable] = math.log(max(value_count(core, variable), 1))
@@ -53,6 +59,7 @@ def describe_shape(core: Core) -> Shape:
 
 @inline
 def _next_to(adjacent: Array, variables: int) -> int:
+    """Return the set of variables that share an edge with any of a set of variables."""
     reached = 0
     while variables:
         reached |= adjacent[lowest(variables)]
@@ -62,6 +69,7 @@ def _next_to(adjacent: Array, variables: int) -> int:
 
 @inline
 def _connected_to_first(adjacent: Array, among: int) -> int:
+    """Return the variables of the set `among` that edges within it connect to its first."""
     reached = new = among & -among
     while new:
         new = _next_to(adjacent, new) & among & ~reached
@@ -71,7 +79,11 @@ def _connected_to_first(adjacent: Array, among: int) -> int:
 
 @loop
 def _fan_out(core: Core, shape: Shape, variable: int, bound: int) -> tuple[float, int]:
-    """The logarithm of a variable's values for one binding of a set of others, and the edges to those."""
+    """Return ln(a variable's expected values for one binding of the set `bound`), and its edges to that set.
+
+    With k such edges, the first is the logarithm of the least of their fan-outs and the variable's number of values,
+    plus (k - 1) * _LOG_CLOSING.
+    """
     least, back, edges = shape.log_values[variable], 0, core.edges[variable]
     while edges:
         end = far_end(core, lowest(edges), variable)
@@ -83,7 +95,13 @@ def _fan_out(core: Core, shape: Shape, variable: int, bound: int) -> tuple[float
 
 @loop
 def _choose(core: Core, shape: Shape, part: int, context: int, noise: float, random: Array) -> int:
-    """Prefer few values, a cycle that closes soon, many edges, and being the last to need a bound variable."""
+    """Return the variable to bind next: of those in the set `part` that are next to the set `context`, the one of least
+
+        score = ln(fan-out) + 1.5 * distance - released - 0.3 * its edges + noise * a uniform draw
+
+    `distance` is the number of edges to another such variable, where a cycle would close, and 0 if it closes one
+    itself. `released` counts the bound variables that no later step needs.
+    """
     fringe, best, least = _next_to(shape.adjacent, context) & part, NONE, np.inf
     waiting = fringe
     while waiting:
@@ -102,7 +120,7 @@ def _choose(core: Core, shape: Shape, part: int, context: int, noise: float, ran
 
 @loop
 def _log_bindings(core: Core, shape: Shape, variables: int) -> float:
-    """About how many bindings a set of variables has, going by the edges among them alone."""
+    """Return the logarithm of the expected number of bindings of a set of variables: their `_fan_out`s, summed."""
     total, bound = 0.0, 0
     while variables:
         near = _next_to(shape.adjacent, bound) & variables
@@ -114,7 +132,10 @@ def _log_bindings(core: Core, shape: Shape, variables: int) -> float:
 
 @inline
 def _insert_child(steps: Array, parent: int, child: int) -> None:
-    """Small parts go first: they are cheap, and spare the others the rows that they rule out."""
+    """Link a step into its parent's list of children, which is sorted by their numbers of variables.
+
+    Small parts are cheap, and spare the others the rows that they rule out.
+    """
     before, link = parent, CHILD
     while steps[before, link] != NONE and set_size(steps[steps[before, link], PART]) <= set_size(steps[child, PART]):
         before, link = steps[before, link], SIBLING
@@ -123,7 +144,14 @@ def _insert_child(steps: Array, parent: int, child: int) -> None:
 
 @loop
 def _order_from(core: Core, shape: Shape, steps: Array, log_rows: Array, noise: float, random: Array) -> float:
-    """Fill in the steps, given the first one's VARIABLE and PART. Returns the rows to expect in all."""
+    """Fill in `steps` greedily, given the first one's VARIABLE and PART, and return the order's cost in rows.
+
+        entries(step) = rows(parent), but at most the bindings of its CONTEXT where it MERGES
+        rows(step)    = entries(step) * fan-out
+        cost          = sum over the steps of max(rows(step), entries(step))
+
+    `log_rows`, float64 (steps,), is scratch space. `noise` goes to `_choose`.
+    """
     count, cost = 1, 0.0
     for number in range(len(steps)):
         step, log_entries = steps[number], 0.0
@@ -150,9 +178,10 @@ def _order_from(core: Core, shape: Shape, steps: Array, log_rows: Array, noise: 
 
 @kernel
 def best_order(core: Core, shape: Shape, tries: int, avoided: int, random: Array) -> tuple[Array, float]:
-    """The cheapest of so many greedy orders, and its cost. The roots take turns, the most promising first.
+    """Return the steps of the cheapest of `tries` greedy orders, and its cost.
 
-    None starts at a variable of the set `avoided`, unless all are in it. Once each has had a turn, choices get noise.
+    The variables take turns as the root, those with few values and many edges first. Those of the set `avoided` are
+    skipped, unless that leaves none. Once each has had a turn, random noise varies the greedy choices.
     """
     members = _next_to(shape.adjacent, (1 << len(core.edges)) - 1 if len(core.edges) < 64 else -1)
     steps, log_rows = np.zeros((set_size(members), MERGES + 1), np.int64), np.empty(set_size(members))

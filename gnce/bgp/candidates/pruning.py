@@ -1,6 +1,11 @@
-"""Read a query's patterns, always the one that is cheapest by now, and drop the candidates that lack a partner.
+"""Read a query's patterns, always the cheapest next, and drop the candidates that lack a partner (a semijoin).
 
-Any small pattern gives its variable candidates, so reading spreads from several places and meets in the middle.
+A pattern is read either by a lookup for each candidate at one end, or by a scan of all its rows. Any small pattern
+gives its variable candidates, so reading spreads from several places and meets in the middle. Once all is read,
+`sum_trees` counts the parts of the query that have no cycle.
+
+The kernels add their work to `progress.totals[WORK]`. An argument `alive` is one variable's list of candidates, and
+`pairs`, int32 (rows, 2), has a subject and an object in each row.
 """
 
 import numpy as np
@@ -24,55 +29,71 @@ from gnce.bgp.structure import lowest, set_size
 from gnce.bgp.work import LOOKUP, PAIR
 from gnce.index.orders import (
     FREE,
-    LOW_BITS,
     OPS,
     PREDICATE,
     RANGE_END,
     RANGE_START,
+    SECOND,
     SPO,
+    THIRD,
     Index,
+    column_at,
     column_of,
     find,
     prefetch_offsets,
     prefetch_rows,
+    third_at,
 )
 from gnce.jit.compiling import as_int64, inline, loop
 from gnce.numeric import Array
 
-# MERGED: Read one pattern: by a lookup for each candidate at one end, or by a scan of all its rows.
-
-AHEAD = 8
-"""How many lookups ahead their rows are fetched into the processor's cache."""
+UNFINISHED, FINISHED, EMPTY = range(3)
+"""What `prune` returns."""
+_PREFETCH_DISTANCE = 8
+"""How many lookups ahead rows are prefetched. More hides more of the wait for memory, but may evict them before use."""
+_READS_AHEAD = 8
+"""For how many unread patterns `prune` keeps work in reserve. More wastes less work on counts that cannot finish, and
+gives up on more that could."""
+_WORTH_CHECKING = 0.6
+"""An edge is checked again once a variable is down to this share of the candidates that the edge last saw. More drops
+candidates sooner, which makes later reads cheaper, and takes more passes over the pairs."""
 
 
 @loop
 def _mark(workspace: Workspace, alive: Array, is_set: bool) -> None:
+    """Set `workspace.slots[term]` to candidate + 1 for each candidate in `alive` or, without `is_set`, back to 0."""
     for candidate in alive:
         workspace.slots[np.uint32(workspace.terms[np.uint32(candidate)])] = candidate + 1 if is_set else 0
 
 
 @loop
-def apply_tallies(workspace: Workspace, progress: Progress, variable: int) -> None:
-    """Multiply each of a variable's weights by its tally, and drop the candidates that fall to 0."""
+def _apply_factors(workspace: Workspace, progress: Progress, variable: int) -> None:
+    """Multiply the weight of each of a variable's candidates by its factor, and drop those that fall to 0.
+
+    The factors are reset to 0.
+    """
     alive, kept = workspace.alive[alive_of(progress, variable)], 0
     for place in range(len(alive)):
         candidate = np.uint32(alive[place])
-        weight = workspace.weights[candidate] = capped(workspace.weights[candidate] * workspace.tallies[candidate])
-        workspace.tallies[candidate], alive[np.uint64(kept)] = 0.0, candidate
+        weight = workspace.weights[candidate] = capped(workspace.weights[candidate] * workspace.factors[candidate])
+        workspace.factors[candidate], alive[np.uint64(kept)] = 0.0, candidate
         kept += weight > 0  # No branch: it would be mispredicted.
     progress.variables[variable, COUNT] = kept
     progress.totals[WORK] += 2 * len(alive)
 
 
 @loop
-def look_up(index: Index, atoms: Array, workspace: Workspace, progress: Progress, end: int) -> int:
-    """Put the range of each candidate at an end into `workspace.ranges`. Returns their rows together."""
+def _look_up(index: Index, atoms: Array, workspace: Workspace, progress: Progress, end: int) -> int:
+    """Look up the pattern `atoms` for each candidate at an end, and return the total number of rows found.
+
+    The range of the variable's i-th candidate goes into `workspace.ranges[i]`.
+    """
     alive, terms, side, total = workspace.alive[alive_of(progress, progress.ends[end])], workspace.terms, end & 1, 0
     predicate, far = max(as_int64(atoms[PREDICATE]), FREE), max(as_int64(atoms[2 - 2 * side]), FREE)
     order, last = OPS if side and far == FREE else SPO, len(alive) - 1
     for place in range(len(alive)):
-        prefetch_offsets(index, order, terms[np.uint32(alive[min(place + 2 * AHEAD, last)])])
-        prefetch_rows(index, order, terms[np.uint32(alive[min(place + AHEAD, last)])])
+        prefetch_offsets(index, order, terms[np.uint32(alive[min(place + 2 * _PREFETCH_DISTANCE, last)])])
+        prefetch_rows(index, order, terms[np.uint32(alive[min(place + _PREFETCH_DISTANCE, last)])])
         term = as_int64(terms[np.uint32(alive[place])])
         start, stop = find(index, far if side else term, predicate, term if side else far)
         workspace.ranges[place, RANGE_START], workspace.ranges[place, RANGE_END] = start, stop
@@ -83,30 +104,34 @@ def look_up(index: Index, atoms: Array, workspace: Workspace, progress: Progress
 
 @loop
 def _list_ranges(index: Index, workspace: Workspace, alive: Array, side: int, pairs: Array) -> None:
+    """Write a pair for each row that `_look_up` found: the candidate at `side`, and the row's term at the other."""
     count = np.uint64(0)
     for place in range(len(alive)):
         for row in range(workspace.ranges[place, RANGE_START], workspace.ranges[place, RANGE_END]):
-            pairs[count, side], pairs[count, 1 - side] = alive[place], index.rows[np.uint64(row)] & LOW_BITS
+            pairs[count, side], pairs[count, 1 - side] = alive[place], third_at(index, row)
             count += np.uint64(1)
 
 
 @loop
 def _scan(index: Index, workspace: Workspace, progress: Progress, end: int, pairs: Array) -> int:
-    """List a pattern's rows as pairs of terms or, where the end has candidates, those that meet one of them."""
+    """Scan all rows of an end's pattern into `pairs`, and return how many were written.
+
+    If the end's variable has no candidates yet, each row gives a pair of terms. Otherwise only the rows that meet a
+    candidate are kept, with that candidate at this end and a term at the other.
+    """
     start, stop = progress.ranges[end >> 1, RANGE_START], progress.ranges[end >> 1, RANGE_END]
     side, count = end & 1, 0
-    near_shift = 32 if column_of(index, start, 2 * side) == 1 else 0
-    far_shift = 32 - near_shift
+    near, far = (SECOND, THIRD) if column_of(index, start, 2 * side) == SECOND else (THIRD, SECOND)
     progress.totals[WORK] += stop - start
     if progress.variables[progress.ends[end], COUNT] == NONE:
-        for place, row in enumerate(index.rows[start:stop]):
-            pairs[place, side], pairs[place, 1 - side] = row >> near_shift & LOW_BITS, row >> far_shift & LOW_BITS
+        for place, row in enumerate(range(start, stop)):
+            pairs[place, side], pairs[place, 1 - side] = column_at(index, row, near), column_at(index, row, far)
         return stop - start
     alive = workspace.alive[alive_of(progress, progress.ends[end])]
     _mark(workspace, alive, True)
-    for row in index.rows[start:stop]:
-        slot = workspace.slots[np.uint32(row >> near_shift)]
-        pairs[np.uint64(count), side], pairs[np.uint64(count), 1 - side] = slot - 1, row >> far_shift & LOW_BITS
+    for row in range(start, stop):
+        slot = workspace.slots[np.uint32(column_at(index, row, near))]
+        pairs[np.uint64(count), side], pairs[np.uint64(count), 1 - side] = slot - 1, column_at(index, row, far)
         count += slot != 0
     _mark(workspace, alive, False)
     progress.totals[WORK] += 2 * len(alive)
@@ -115,7 +140,7 @@ def _scan(index: Index, workspace: Workspace, progress: Progress, end: int, pair
 
 @loop
 def _number_terms(workspace: Workspace, progress: Progress, end: int, pairs: Array) -> int:
-    """Turn the terms at an end into candidates, and return how many pairs that leaves.
+    """Replace the terms at one end of `pairs` with candidates, and return how many pairs that leaves at the front.
 
     A variable's first pattern gives it its candidates. A later one keeps only the pairs that meet them.
     """
@@ -130,7 +155,7 @@ def _number_terms(workspace: Workspace, progress: Progress, end: int, pairs: Arr
             slot = slots[term] = size if is_new else slots[term]
             pairs[pair, side] = slot - 1
         for candidate in range(first, size):
-            workspace.alive[candidate], workspace.weights[candidate], workspace.tallies[candidate] = candidate, 1.0, 0.0
+            workspace.alive[candidate], workspace.weights[candidate], workspace.factors[candidate] = candidate, 1.0, 0.0
         progress.variables[variable, FIRST], progress.variables[variable, COUNT] = first, size - first
         progress.totals[CANDIDATES], kept = size, len(pairs)
     else:
@@ -145,8 +170,12 @@ def _number_terms(workspace: Workspace, progress: Progress, end: int, pairs: Arr
 
 
 @loop
-def read(index: Index, workspace: Workspace, progress: Progress, end: int, rows_looked_up: int) -> None:
-    """Read a pattern from one end: the ranges that `look_up` has just found or, with NONE for their rows, a scan."""
+def _read(index: Index, workspace: Workspace, progress: Progress, end: int, rows_looked_up: int) -> None:
+    """Read a pattern from one end, and give candidates to any of its join variables that have none yet.
+
+    `rows_looked_up` is the number of rows in the ranges that `_look_up` has just found, or NONE for a scan. An edge's
+    rows are appended to `workspace.pairs`. Any other pattern multiplies each candidate's weight by its number of rows.
+    """
     variable, pairs = progress.ends[end], workspace.pairs[progress.totals[PAIRS] :]
     is_edge, count = progress.ends[end ^ 1] != NONE, 0
     if rows_looked_up == NONE:
@@ -158,7 +187,7 @@ def read(index: Index, workspace: Workspace, progress: Progress, end: int, rows_
         _list_ranges(index, workspace, workspace.alive[alive_of(progress, variable)], end & 1, pairs)
     else:
         for place, candidate in enumerate(workspace.alive[alive_of(progress, variable)]):
-            workspace.tallies[np.uint32(candidate)] = (
+            workspace.factors[np.uint32(candidate)] = (
                 workspace.ranges[place, RANGE_END] - workspace.ranges[place, RANGE_START]
             )
     if is_edge:
@@ -167,38 +196,38 @@ def read(index: Index, workspace: Workspace, progress: Progress, end: int, rows_
         progress.totals[PAIRS] += count
         return
     for pair in range(count):
-        workspace.tallies[np.uint32(pairs[pair, end & 1])] += 1.0
+        workspace.factors[np.uint32(pairs[pair, end & 1])] += 1.0
     progress.totals[WORK] += count
-    apply_tallies(workspace, progress, variable)
-
-
-UNFINISHED, FINISHED, EMPTY = range(3)
-"""What `prune` returns."""
-_READS_AHEAD = 8
-_WORTH_CHECKING = 0.6  # The share of a variable's candidates that is left when its edges are checked again.
+    _apply_factors(workspace, progress, variable)
 
 
 @loop
 def _check(workspace: Workspace, progress: Progress, pattern: int) -> None:
-    """Drop an edge's pairs that have lost a candidate, and then the candidates that are in no pair."""
+    """Drop an edge's pairs that have lost a candidate, and then the candidates at both ends that are in no pair.
+
+    The edge's CHECKED columns record how many candidates are left.
+    """
     pairs, weights, kept = workspace.pairs[pairs_of(progress, pattern)], workspace.weights, 0
     for pair in range(len(pairs)):
         subject, target = pairs[pair, 0], pairs[pair, 1]
         pairs[np.uint64(kept), 0], pairs[np.uint64(kept), 1] = subject, target
         kept += (weights[np.uint32(subject)] > 0) & (weights[np.uint32(target)] > 0)
     for pair in range(kept):
-        workspace.tallies[np.uint32(pairs[pair, 0])] = workspace.tallies[np.uint32(pairs[pair, 1])] = 1.0
+        workspace.factors[np.uint32(pairs[pair, 0])] = workspace.factors[np.uint32(pairs[pair, 1])] = 1.0
     progress.edges[pattern, COUNT] = kept
     progress.totals[WORK] += 2 * len(pairs) + kept
     for side in range(2):
         variable = progress.ends[2 * pattern + side]
-        apply_tallies(workspace, progress, variable)
+        _apply_factors(workspace, progress, variable)
         progress.edges[pattern, CHECKED + side] = progress.variables[variable, COUNT]
 
 
 @loop
 def propagate(workspace: Workspace, progress: Progress, share: float) -> None:
-    """Check the edges again, until no variable has less than `share` of the candidates that an edge last saw."""
+    """Repeat `_check` on each edge whose variable has less than `share` of the candidates that the edge last saw.
+
+    With a share of 1, every remaining candidate ends up with a partner in each of its edges.
+    """
     has_changed = True
     while has_changed:
         has_changed = False
@@ -214,7 +243,10 @@ def propagate(workspace: Workspace, progress: Progress, share: float) -> None:
 
 @inline
 def _costs(atoms: Array, progress: Progress, end: int) -> tuple[float, float]:
-    """The work to expect of reading a pattern from an end: by lookups, and by a scan."""
+    """Return the work to expect of reading a pattern from an end: by lookups, and by a scan.
+
+    Lookups need candidates, and a scan needs a term in the pattern. A way that is not possible costs infinity.
+    """
     candidates, is_edge = progress.variables[progress.ends[end], COUNT], progress.ends[end ^ 1] != NONE
     size = float(progress.ranges[end >> 1, RANGE_END] - progress.ranges[end >> 1, RANGE_START])
     # A row holds two terms, and the third is a constant of the pattern.
@@ -226,8 +258,11 @@ def _costs(atoms: Array, progress: Progress, end: int) -> tuple[float, float]:
 
 
 @loop
-def cheapest_read(patterns: Array, progress: Progress) -> tuple[int, bool, float]:
-    """The end to read from next, whether by a scan, and the work to expect."""
+def _cheapest_read(patterns: Array, progress: Progress) -> tuple[int, bool, float]:
+    """Return the unread end with the least `_costs`, whether to scan it, and that cost.
+
+    The end is NONE if no pattern can be read yet.
+    """
     best, is_scan, least, unread = NONE, False, np.inf, progress.totals[UNREAD]
     while unread:
         pattern = lowest(unread)
@@ -242,23 +277,28 @@ def cheapest_read(patterns: Array, progress: Progress) -> tuple[int, bool, float
 
 @loop
 def prune(index: Index, patterns: Array, workspace: Workspace, progress: Progress, work_limit: float) -> int:
-    """Go on until all is read, or until the next patterns would take the query's work past the limit."""
+    """Read the query's unread patterns, the cheapest first, dropping candidates on the way. It can be called again.
+
+    Returns FINISHED once all are read, and EMPTY if a variable has lost all its candidates, so that the count is 0.
+    Returns UNFINISHED if the next patterns would overflow the workspace, or take `progress.totals[WORK]` past
+    `work_limit`.
+    """
     totals = progress.totals
     while totals[UNREAD]:
-        end, is_scan, cost = cheapest_read(patterns, progress)
+        end, is_scan, cost = _cheapest_read(patterns, progress)
         # The next few patterns will cost about half as much each, and a count that is left unfinished is of little use.
         if end == NONE or totals[WORK] + cost * (1 + min(set_size(totals[UNREAD]), _READS_AHEAD)) / 2 > work_limit:
             return UNFINISHED
         pattern, variable, is_edge = end >> 1, progress.ends[end], progress.ends[end ^ 1] != NONE
         rows = progress.ranges[pattern, RANGE_END] - progress.ranges[pattern, RANGE_START]
         if not is_scan:
-            rows = look_up(index, patterns[pattern], workspace, progress, end) * is_edge
+            rows = _look_up(index, patterns[pattern], workspace, progress, end) * is_edge
             if PAIR * rows > 2 * cost + 100 * LOOKUP:  # A hub: choose again, knowing of it.
                 progress.fan_outs[end] = rows / progress.variables[variable, COUNT]
                 continue
         if max(totals[CANDIDATES], totals[PAIRS]) + 2 * rows + 1 >= len(workspace.terms):
             return UNFINISHED
-        read(index, workspace, progress, end, NONE if is_scan else rows)
+        _read(index, workspace, progress, end, NONE if is_scan else rows)
         totals[UNREAD] &= ~(1 << pattern)
         if is_edge:
             _check(workspace, progress, pattern)
@@ -269,16 +309,12 @@ def prune(index: Index, patterns: Array, workspace: Workspace, progress: Progres
     return FINISHED
 
 
-# MERGED: Sum the trees that hang from a query into their roots, leaf by leaf:
-#
-#     weight(candidate) *= sum of weight(partner) over its partners at the leaf
-#
-# A query that is a tree ends as one variable, whose weights sum to the count.
-
-
 @loop
 def take_leaf(progress: Progress) -> int:
-    """The end of an edge at a variable that has no other edge, or NONE. The caller sums it, and calls `drop_edge`."""
+    """Return the end of an edge whose variable has no other edge, or NONE if there is none.
+
+    The caller sums that variable into its neighbour, and then calls `drop_edge`.
+    """
     once = again = 0
     for end in range(len(progress.ends)):
         if progress.edges[end >> 1, COUNT] != NONE:
@@ -292,19 +328,25 @@ def take_leaf(progress: Progress) -> int:
 
 @inline
 def drop_edge(progress: Progress, leaf: int) -> None:
+    """Remove the edge at the end `leaf` from the query, once it has been summed."""
     progress.edges[leaf >> 1, COUNT] = NONE
 
 
 @loop
 def sum_trees(workspace: Workspace, progress: Progress) -> float:
-    """Returns the sum of the last root's weights, which is the count if no edge is left."""
+    """Sum the trees of a fully read query into their roots, leaf by leaf, and drop their edges:
+
+        weight(candidate) *= sum of weight(partner) over its partners at the leaf
+
+    Returns the sum of the last root's weights. That is the count if the query is a tree, which ends as one variable.
+    """
     root, leaf = 0, take_leaf(progress)
     while leaf != NONE:
         pairs, side, root = workspace.pairs[pairs_of(progress, leaf >> 1)], leaf & 1, progress.ends[leaf ^ 1]
         for pair in range(len(pairs)):
-            workspace.tallies[np.uint32(pairs[pair, 1 - side])] += workspace.weights[np.uint32(pairs[pair, side])]
+            workspace.factors[np.uint32(pairs[pair, 1 - side])] += workspace.weights[np.uint32(pairs[pair, side])]
         progress.totals[WORK] += 2 * len(pairs)
-        apply_tallies(workspace, progress, root)
+        _apply_factors(workspace, progress, root)
         drop_edge(progress, leaf)
         leaf = take_leaf(progress)
     return _total(workspace.weights, workspace.alive[alive_of(progress, root)])
@@ -312,6 +354,7 @@ def sum_trees(workspace: Workspace, progress: Progress) -> float:
 
 @inline
 def _total(weights: Array, alive: Array) -> float:
+    """Return the sum of the weights of the candidates in `alive`, capped at CEILING."""
     total = 0.0
     for candidate in alive:
         total += weights[np.uint32(candidate)]

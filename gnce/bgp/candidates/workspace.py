@@ -6,12 +6,13 @@ import numpy as np
 
 from gnce.bgp.binding_order import NONE
 from gnce.bgp.structure import cycle_count, first_patterns, is_plain
-from gnce.index.orders import FREE, PREDICATE, RANGE_END, RANGE_START, Index, find
-from gnce.index.statistics import SUBJECTS, TRIPLES, Statistics, predicate_row
+from gnce.index.orders import FREE, PREDICATE, RANGE_END, RANGE_START, Index, find, term_count, triple_count
+from gnce.index.statistics import Statistics, distinct_nodes, predicate_row, predicate_triples
 from gnce.jit.compiling import inline, kernel, loop
 from gnce.numeric import Array
 
-_MOST_ROOM = 1 << 22
+_MAX_CAPACITY = 1 << 22
+"""The most candidates, and the most pairs, of one query. More lets larger queries be pruned, at 48 bytes each."""
 
 # The columns of `Progress.variables` and `Progress.edges`.
 FIRST, COUNT = range(2)
@@ -26,17 +27,17 @@ class Workspace(NamedTuple):
     slots: Array
     """int32 (terms + 1,): a term's candidate + 1, while one variable is marked. Otherwise all 0."""
     terms: Array
-    """int32 (room,): each candidate's term. A variable's candidates are adjacent."""
+    """int32 (capacity,): each candidate's term. A variable's candidates are adjacent."""
     weights: Array
-    """float64 (room,): the product of the sizes of the patterns that weigh it. 0 once it is pruned."""
-    tallies: Array
-    """float64 (room,): a sum for each candidate. 0 between uses."""
+    """float64 (capacity,): the product of the sizes of the patterns that weigh it. 0 once it is pruned."""
+    factors: Array
+    """float64 (capacity,): a sum for each candidate, by which its weight is then multiplied. 0 between uses."""
     alive: Array
-    """int32 (room,): from each variable's FIRST on, its COUNT candidates that are left."""
+    """int32 (capacity,): from each variable's FIRST on, its COUNT candidates that are left."""
     pairs: Array
-    """int32 (room, 2): from each edge's FIRST on, the candidates at the two sides of its COUNT rows."""
+    """int32 (capacity, 2): from each edge's FIRST on, the candidates at the two sides of its COUNT rows."""
     ranges: Array
-    """int64 (room, 2): results of `find`."""
+    """int64 (capacity, 2): results of `find`."""
 
 
 class Progress(NamedTuple):
@@ -57,35 +58,39 @@ class Progress(NamedTuple):
 
 
 def new_workspace(index: Index) -> Workspace:
-    room = min(32 * len(index.rows), _MOST_ROOM)
+    """Allocate a workspace for a graph. The system commits its pages only as queries touch them."""
+    capacity = min(128 * triple_count(index), _MAX_CAPACITY)  # Two ends for each row of 64 patterns.
     return Workspace(
-        slots=np.zeros(index.offsets.shape[1], np.int32),
-        terms=np.empty(room, np.int32),
-        weights=np.empty(room),
-        tallies=np.empty(room),
-        alive=np.empty(room, np.int32),
-        pairs=np.empty((room, 2), np.int32),
-        ranges=np.empty((room, 2), np.int64),
+        slots=np.zeros(term_count(index) + 1, np.int32),
+        terms=np.empty(capacity, np.int32),
+        weights=np.empty(capacity),
+        factors=np.empty(capacity),
+        alive=np.empty(capacity, np.int32),
+        pairs=np.empty((capacity, 2), np.int32),
+        ranges=np.empty((capacity, 2), np.int64),
     )
 
 
 @inline
 def alive_of(progress: Progress, variable: int) -> slice:
-    """A variable's part of `Workspace.alive`."""
+    """Return the slice of `Workspace.alive` that lists a variable's remaining candidates."""
     first = progress.variables[variable, FIRST]
     return slice(first, first + progress.variables[variable, COUNT])
 
 
 @inline
 def pairs_of(progress: Progress, pattern: int) -> slice:
-    """An edge's part of `Workspace.pairs`."""
+    """Return the slice of `Workspace.pairs` that lists an edge's remaining pairs."""
     first = progress.edges[pattern, FIRST]
     return slice(first, first + progress.edges[pattern, COUNT])
 
 
 @kernel
 def can_prune(patterns: Array, uses: Array) -> bool:
-    """A variable predicate can join two candidates more than once, which only a tree's sums allow for."""
+    """Return whether pruning applies: the query `is_plain` and, if it is cyclic, no edge has a variable predicate.
+
+    Such an edge can join two candidates more than once, which only the sums over a tree allow for.
+    """
     has_repeats = False
     for atoms in patterns:
         if max(atoms[0], atoms[1], atoms[2]) < 0:
@@ -95,20 +100,28 @@ def can_prune(patterns: Array, uses: Array) -> bool:
 
 @loop
 def _describe(index: Index, statistics: Statistics, patterns: Array, numbers: Array, progress: Progress) -> None:
+    """Fill in the `ranges`, `ends` and `fan_outs` of `progress`. A fan-out is the predicate's mean degree.
+
+    `numbers`, int64 (variables,), gives each join variable its new number, and any other NONE.
+    """
     for pattern in range(len(patterns)):
         subject, predicate, target = patterns[pattern, 0], patterns[pattern, PREDICATE], patterns[pattern, 2]
         start, end = find(index, max(subject, FREE), max(predicate, FREE), max(target, FREE))
         progress.ranges[pattern, RANGE_START], progress.ranges[pattern, RANGE_END] = start, end
-        counts = statistics.predicates[predicate_row(statistics, predicate)]
+        row = predicate_row(statistics, predicate)
         for side in range(2):
             atom = patterns[pattern, 2 * side]
             progress.ends[2 * pattern + side] = NONE if atom >= 0 else numbers[-1 - atom]
-            progress.fan_outs[2 * pattern + side] = counts[TRIPLES] / max(counts[SUBJECTS + side], 1.0)
+            nodes = max(distinct_nodes(statistics, row, side), 1.0)
+            progress.fan_outs[2 * pattern + side] = predicate_triples(statistics, row) / nodes
 
 
 @kernel
-def begin(index: Index, statistics: Statistics, patterns: Array, uses: Array) -> Progress:
-    """For a connected query that has a join variable, and that `can_prune`. `uses` are those of the join variables."""
+def start_pruning(index: Index, statistics: Statistics, patterns: Array, uses: Array) -> Progress:
+    """Return the `Progress` of a query of which nothing has been read yet.
+
+    The query must be connected, and have a join variable. `uses` are those of the join variables.
+    """
     numbers, count = np.full(len(uses), NONE, np.int64), 0
     for variable in range(len(uses)):
         if uses[variable]:

@@ -5,45 +5,58 @@ patterns is a 0/1 matrix. For a triangle with matrices A, B and C:
 
     count = sum over x, y, z of w_x[x] * A[x, y] * w_y[y] * B[y, z] * w_z[z] * C[z, x]
 
-`cycle_plans` orders the products, and `pushes` computes them.
+Taking out one variable, the root, must leave the core a tree. For each value of the root, counts are then pushed along
+each pattern towards a centre. A push gives each node the sum of its neighbours' weights in the source variable's
+frontier. The cost lies in the choice of root and centre: a push through a hub multiplies its rows, and one that starts
+or ends there does not.
+
+Only the core's patterns and variables are numbered here. An end is 2 * pattern + side, so `end ^ 1` is the other end.
+
+    variables   int64 (ends,): the variable at each end.
+    predicates  int64 (patterns,).
+    nodes       float64 (variables,): about how many values each variable has.
+    join_sizes  float64 (ends, ends): for two ends of one variable, the sum over nodes of their degrees' product.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gnce.bgp.binding_order import NONE, SizedQuery, plan_from
+from gnce.bgp.binding_order import NONE, SizedQuery, order_from_root
 from gnce.bgp.counting.arithmetic import GAVE_UP, plus, times, total_of
 from gnce.bgp.counting.passes import Frontier, mark, multiply, nodes_with_rows, slot_of
-from gnce.bgp.counting.scratch import FEWEST_LISTS, Adjacency, Neighbours, Scratch, degree_in, list_of, neighbour_range
+from gnce.bgp.counting.scratch import MIN_LISTS, Adjacency, Neighbours, Scratch, degree_in, list_of, neighbour_range
 from gnce.bgp.counting.trees import weigh_root
 from gnce.bgp.structure import component_of, first_patterns, is_single, lowest
-from gnce.index.orders import FREE, LOW_BITS, OBJECT, SUBJECT, Index, find
-from gnce.index.statistics import SUBJECTS, Statistics, predicate_row
+from gnce.index.orders import FREE, OBJECT, SECOND, SUBJECT, THIRD, Index, column_at, find
+from gnce.index.statistics import Statistics, distinct_nodes, predicate_row
 from gnce.jit.compiling import as_int64, inline, kernel, loop
 from gnce.numeric import Array
 
-# MERGED: The cheapest order in which to multiply along a query's cycles.
-#
-# The core is what is left of a query once its trees are stripped. Where taking out one variable, the root, leaves the
-# core a tree, a plan pushes counts from the root along each pattern towards a centre. The cost lies in the choice of
-# the two: a push through a hub multiplies its rows, and one that starts or ends there does not.
-#
-# An end is 2 * pattern + side, so that `end ^ 1` is its pattern's other end. Only the core's patterns and variables are
-# numbered here.
-#
-#     variables   int64 (ends,): the variable at each end.
-#     predicates  int64 (patterns,).
-#     nodes       float64 (variables,): about how many values each variable has.
-#     join_sizes  float64 (ends, ends): for two ends of one variable, the sum over nodes of their degrees' product.
-
+_SOURCE, _TARGET, _LIST = range(3)
+"""The columns of `pushes`, int64 (patterns, 3): two variables, and the pattern's number in the `Adjacency`."""
 _SAMPLES = 48
-_PUSH_COST = 6.0  # In rows: what a push costs for each root, however little it moves.
+"""The rows drawn to estimate a join's size. More finds more hubs, and so better orders, at a lookup each."""
+_PUSH_COST = 6.0
+"""The work assumed for a push from one value of the root, apart from its rows. More favours a root with few values."""
+
+
+class _Core(NamedTuple):
+    """The patterns on and between a query's cycles, and their variables, both numbered afresh."""
+
+    members: Array
+    """int64 (variables,): each variable's number in the query."""
+    ends: Array
+    """int64 (2 * patterns,): the variable at each pattern's subject and object."""
+    predicates: Array
+    """int64 (patterns,)."""
+    sizes: Array
+    """int64 (patterns,)."""
 
 
 @loop
-def core_of(patterns: Array, uses: Array) -> int:
-    """The set of patterns that is left once leaves are removed repeatedly. `uses` are those of the join variables."""
+def _core_of(patterns: Array, uses: Array) -> int:
+    """Return the set of patterns that is left once leaves are removed repeatedly. `uses` are the join variables'."""
     core, previous = 0, 0
     for pattern in range(len(patterns)):
         subject, target = patterns[pattern, SUBJECT], patterns[pattern, OBJECT]
@@ -59,17 +72,21 @@ def core_of(patterns: Array, uses: Array) -> int:
 
 @inline
 def _rows_at(index: Index, predicates: Array, end: int, node: int) -> int:
+    """Return the number of triples that have the predicate of an end's pattern, and the node at that end."""
     start, stop = find(index, FREE if end & 1 else node, predicates[end >> 1], node if end & 1 else FREE)
     return stop - start
 
 
 @loop
-def sample_join_sizes(
+def _sample_join_sizes(
     index: Index, predicates: Array, variables: Array, is_weighted: Array, node_weights: Array, join_sizes: Array
 ) -> None:
-    """Estimate `join_sizes` from evenly spaced rows. The diagonal gets an end's own rows.
+    """Estimate `join_sizes`, which starts at 0, from _SAMPLES evenly spaced rows of each end's pattern.
 
-    Nodes without weight do not count. Sampling from both ends finds a hub of either.
+        join_sizes[a, b] = rows of a's pattern * the mean, over the sampled nodes at a, of their degree at b
+
+    The larger of the estimates from a and from b is kept, so that a hub of either is found. The diagonal gets an end's
+    own rows. Where a variable `is_weighted`, nodes with no weight in `node_weights` count as 0.
     """
     for end in range(len(variables)):
         variable = variables[end]
@@ -79,8 +96,8 @@ def sample_join_sizes(
                 continue
             total = 0.5
             for sample in range(_SAMPLES if stop > start else 0):
-                row = index.rows[start + (2 * sample + 1) * (stop - start) // (2 * _SAMPLES)]
-                node = row >> 32 if end & 1 else row & LOW_BITS
+                row = start + (2 * sample + 1) * (stop - start) // (2 * _SAMPLES)
+                node = column_at(index, row, SECOND if end & 1 else THIRD)
                 if not is_weighted[variable] or node_weights[variable, node]:
                     total += 1 if other == end else _rows_at(index, predicates, other, node)
             estimate = max(join_sizes[other, end], total * max(stop - start, 1) / _SAMPLES)
@@ -88,8 +105,12 @@ def sample_join_sizes(
 
 
 @loop
-def _order_from(variables: Array, root: int, centre: int, order: Array, leaving: Array) -> bool:
-    """List the variables outwards from the centre, each with its end that leads back. False if they are no tree."""
+def _list_outwards(variables: Array, root: int, centre: int, order: Array, leaving: Array) -> bool:
+    """Fill `order` with the variables other than the root, breadth first from the centre.
+
+    leaving[variable] gets the variable's end of the pattern that leads towards the centre. Returns False if those
+    variables do not form a tree.
+    """
     leaving[:] = NONE
     order[0], found = centre, 1
     for place in range(len(order)):
@@ -106,19 +127,20 @@ def _order_from(variables: Array, root: int, centre: int, order: Array, leaving:
 
 
 @kernel
-def _plan(
+def _pushes_for(
     variables: Array, sizes: Array, nodes: Array, join_sizes: Array, root: int, centre: int
 ) -> tuple[Array, float]:
-    """The pushes for one root and centre, and their cost in rows, summed over the root's values.
+    """Return the ends to push from for one root and centre, in order, and their cost in rows for the whole count.
 
-    A push from a variable that has e entries, which arrived at end a and leave by end b, is expected to read
+    The cost is infinite if that root leaves no tree. A push from a variable that has e entries, which arrived at end a
+    and leave by end b, is expected to read
 
         e * join_sizes[a, b] / the size of a's pattern
     """
     count = len(nodes)
     order, leaving, arriving = np.empty(count - 1, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
     pushes, entries = np.empty(len(sizes), np.int64), np.empty(count)
-    if not _order_from(variables, root, centre, order, leaving):
+    if not _list_outwards(variables, root, centre, order, leaving):
         return pushes, np.inf
     done, cost = 0, _PUSH_COST * nodes[root] * len(sizes)
     for target in order[::-1]:
@@ -142,28 +164,19 @@ def _plan(
 
 
 @kernel
-def cheapest_pushes(variables: Array, sizes: Array, nodes: Array, join_sizes: Array) -> tuple[Array, float]:
-    """The ends to push from, in order, and the rows to expect: infinite where no root leaves a tree.
+def _cheapest_pushes(variables: Array, sizes: Array, nodes: Array, join_sizes: Array) -> tuple[Array, float]:
+    """Return the cheapest result of `_pushes_for` over all roots and centres. The first push is from the root.
 
-    The first push is from the root.
+    The cost is infinite if no root leaves a tree.
     """
     best, least = np.empty(0, np.int64), np.inf
     for root in range(len(nodes)):
         for centre in range(len(nodes)):
             if centre != root:
-                pushes, cost = _plan(variables, sizes, nodes, join_sizes, root, centre)
+                pushes, cost = _pushes_for(variables, sizes, nodes, join_sizes, root, centre)
                 if cost < least:
                     best, least = pushes, cost
     return best, least
-
-
-# MERGED: Sparse vector-matrix products along a query's cycles, for one value of the root at a time.
-#
-# A push along a pattern gives each node the sum of its neighbours' weights in the source variable's frontier. The first
-# push to a variable makes its frontier, and each later one multiplies into it.
-
-SOURCE, TARGET, LIST = range(3)
-"""The columns of `pushes`, int64 (patterns, 3): two variables, and the pattern's number in the `Adjacency`."""
 
 
 @inline
@@ -201,16 +214,16 @@ def _sum_into(neighbours: Neighbours, source: Frontier, values: Array, sums: Arr
 
 @inline
 def _has_rows(adjacency: Adjacency, pushes: Array, node: int) -> bool:
-    """Whether a value of the root has a neighbour in every pattern that leaves the root."""
+    """Return whether a value of the root has a neighbour in every pattern that leaves the root."""
     for push in range(len(pushes)):
-        is_from_root = pushes[push, SOURCE] == pushes[0, SOURCE]
-        if is_from_root and degree_in(adjacency.starts[pushes[push, LIST]], node) == 0:
+        is_from_root = pushes[push, _SOURCE] == pushes[0, _SOURCE]
+        if is_from_root and degree_in(adjacency.starts[pushes[push, _LIST]], node) == 0:
             return False
     return True
 
 
 @loop
-def push_all(
+def _push_all(
     scratch: Scratch,
     pushes: Array,
     is_weighted: Array,
@@ -219,12 +232,13 @@ def push_all(
     modulus: int,
     work_left: Array,
 ) -> int:
-    """The sum, over the root's values, of their weight times the total weight that reaches the last target.
+    """Return the sum, over the values `roots`, of each one's weight times the weight that reaches the centre from it.
 
-    `is_weighted` says which variables have a vector in `scratch.node_weights`, and `sizes` is room for the sizes of
-    their frontiers. Both are (variables,).
+    The first push to a variable makes its frontier, and each later one multiplies into it. `is_weighted` says which
+    variables have a vector in `scratch.node_weights`, and `sizes` is scratch space for the sizes of their frontiers.
+    Both are (variables,). Returns GAVE_UP if the work runs out.
     """
-    adjacency, slots, root = scratch.adjacency, scratch.slots, pushes[0, SOURCE]
+    adjacency, slots, root = scratch.adjacency, scratch.slots, pushes[0, _SOURCE]
     values, weights = scratch.values, scratch.weights
     sums, total = weights[-1], 0
     for node in roots:
@@ -233,8 +247,8 @@ def push_all(
         values[root, 0], weights[root, 0], sizes[root] = node, 1, 1
         target, size = NONE, 0
         for push in range(len(pushes)):
-            source, is_first = pushes[push, SOURCE], pushes[push, TARGET] != target
-            target, neighbours = pushes[push, TARGET], Neighbours(adjacency.starts[pushes[push, LIST]], adjacency.far)
+            source, is_first = pushes[push, _SOURCE], pushes[push, _TARGET] != target
+            target, neighbours = pushes[push, _TARGET], Neighbours(adjacency.starts[pushes[push, _LIST]], adjacency.far)
             near = Frontier(values[source, : sizes[source]], weights[source])
             own, own_weights = values[target], weights[target]
             if is_first:
@@ -257,21 +271,9 @@ def push_all(
     return total
 
 
-class _Core(NamedTuple):
-    """The patterns on and between a query's cycles, numbered afresh as `cycle_plans` takes them."""
-
-    members: Array
-    """int64 (variables,): each variable's number in the query."""
-    ends: Array
-    """int64 (2 * patterns,): the variable at each pattern's subject and object."""
-    predicates: Array
-    """int64 (patterns,)."""
-    sizes: Array
-    """int64 (patterns,)."""
-
-
 @kernel
 def _describe_core(patterns: Array, uses: Array, sizes: Array, core: int) -> _Core:
+    """Return the patterns of the set `core`, and the variables that they hold, numbered afresh."""
     places, members, count = np.empty(len(uses), np.int64), np.empty(len(uses), np.int64), 0
     for variable in range(len(uses)):
         if uses[variable] & core:
@@ -290,19 +292,22 @@ def _describe_core(patterns: Array, uses: Array, sizes: Array, core: int) -> _Co
 
 @kernel
 def suits_matrices(scratch: Scratch, query: SizedQuery) -> bool:
-    """Whether `count_by_matrices` can count a cyclic query, which must pass `is_plain`."""
+    """Return whether `count_by_matrices` can count a cyclic query, which must pass `is_plain`.
+
+    The core must fit the scratch, have no variable predicate, and have a root whose removal leaves a tree.
+    """
     patterns, uses, sizes = query
-    members, ends, predicates, core_sizes = _describe_core(patterns, uses, sizes, core_of(patterns, uses))
-    fits = len(members) <= len(scratch.node_weights) and len(predicates) <= FEWEST_LISTS
+    members, ends, predicates, core_sizes = _describe_core(patterns, uses, sizes, _core_of(patterns, uses))
+    fits = len(members) <= len(scratch.node_weights) and len(predicates) <= MIN_LISTS
     for predicate in predicates:
         fits &= predicate >= 0
     anything = np.zeros((len(ends), len(ends)))
-    return fits and cheapest_pushes(ends, core_sizes, anything[0, : len(members)], anything)[1] < np.inf
+    return fits and _cheapest_pushes(ends, core_sizes, anything[0, : len(members)], anything)[1] < np.inf
 
 
 @kernel
-def _plan_tree(statistics: Statistics, query: SizedQuery, tree: int, root: int) -> tuple[Array, Array]:
-    """A set of patterns as a query of its own, with the same variable numbers, and its plan from `root`."""
+def _order_tree(statistics: Statistics, query: SizedQuery, tree: int, root: int) -> tuple[Array, Array]:
+    """Return the patterns of the set `tree`, with their variables' numbers kept, and a binding order from `root`."""
     patterns, uses, sizes = query
     own, own_uses, own_sizes, size = patterns.copy(), np.zeros(len(uses), np.int64), sizes.copy(), 0
     while tree:
@@ -313,7 +318,7 @@ def _plan_tree(statistics: Statistics, query: SizedQuery, tree: int, root: int) 
         own_sizes[size] = sizes[lowest(tree)]
         size += 1
         tree &= tree - 1
-    steps = plan_from(statistics, own[:size], own_uses, own_sizes[:size], root)[0]
+    steps = order_from_root(statistics, own[:size], own_uses, own_sizes[:size], root)[0]
     return own[:size], steps
 
 
@@ -321,9 +326,13 @@ def _plan_tree(statistics: Statistics, query: SizedQuery, tree: int, root: int) 
 def count_by_matrices(
     index: Index, statistics: Statistics, scratch: Scratch, query: SizedQuery, modulus: int, work_left: Array
 ) -> int:
-    """The count of a query that `suits_matrices`, or GAVE_UP."""
+    """Return the count of a query that `suits_matrices`, by the formula above, or GAVE_UP.
+
+    It counts each tree into a vector with `weigh_root`, picks the pushes from sampled join sizes, and makes them with
+    `_push_all`. The vectors are cleared afterwards.
+    """
     patterns, uses, sizes = query
-    core = core_of(patterns, uses)
+    core = _core_of(patterns, uses)
     members, ends, predicates, core_sizes = _describe_core(patterns, uses, sizes, core)
     is_weighted, nodes = np.zeros(len(members), np.bool_), np.full(len(members), np.inf)
     weighted = [np.empty(0, np.int32) for _ in members]
@@ -334,29 +343,29 @@ def count_by_matrices(
         place = 0
         while not uses[members[place]] & tree:
             place += 1
-        tree_patterns, steps = _plan_tree(statistics, query, tree, members[place])
+        tree_patterns, steps = _order_tree(statistics, query, tree, members[place])
         values, weights = weigh_root(index, tree_patterns, steps, scratch, modulus, work_left)
         for slot in range(len(values)):
             scratch.node_weights[place, np.uint32(values[slot])] = weights[slot]
         is_weighted[place], weighted[place], nodes[place] = True, values.copy(), len(values)
 
     for end, place in enumerate(ends):
-        row = statistics.predicates[predicate_row(statistics, predicates[end >> 1])]
-        nodes[place] = min(nodes[place], row[SUBJECTS + (end & 1)])
+        row = predicate_row(statistics, predicates[end >> 1])
+        nodes[place] = min(nodes[place], distinct_nodes(statistics, row, end & 1))
     join_sizes = np.zeros((len(ends), len(ends)))
-    sample_join_sizes(index, predicates, ends, is_weighted, scratch.node_weights, join_sizes)
-    order, pushes = cheapest_pushes(ends, core_sizes, nodes, join_sizes)[0], np.empty((len(predicates), 3), np.int64)
+    _sample_join_sizes(index, predicates, ends, is_weighted, scratch.node_weights, join_sizes)
+    order, pushes = _cheapest_pushes(ends, core_sizes, nodes, join_sizes)[0], np.empty((len(predicates), 3), np.int64)
     for push, end in enumerate(order):
-        pushes[push, SOURCE], pushes[push, TARGET] = ends[end], ends[end ^ 1]
-        pushes[push, LIST] = list_of(index, scratch.adjacency, predicates[end >> 1], end & 1, True)
+        pushes[push, _SOURCE], pushes[push, _TARGET] = ends[end], ends[end ^ 1]
+        pushes[push, _LIST] = list_of(index, scratch.adjacency, predicates[end >> 1], end & 1, True)
 
-    roots = weighted[pushes[0, SOURCE]]
-    if not is_weighted[pushes[0, SOURCE]]:
+    roots = weighted[pushes[0, _SOURCE]]
+    if not is_weighted[pushes[0, _SOURCE]]:
         roots = scratch.values[-1]
-        roots = roots[: nodes_with_rows(scratch.adjacency.starts[pushes[0, LIST]], roots, scratch.weights[-1])]
+        roots = roots[: nodes_with_rows(scratch.adjacency.starts[pushes[0, _LIST]], roots, scratch.weights[-1])]
     count = GAVE_UP
     if work_left[0] >= 0:
-        count = push_all(scratch, pushes, is_weighted, roots, np.empty_like(members), modulus, work_left)
+        count = _push_all(scratch, pushes, is_weighted, roots, np.empty_like(members), modulus, work_left)
     for place, values in enumerate(weighted):
         for node in values:
             scratch.node_weights[place, np.uint32(node)] = 0

@@ -5,7 +5,7 @@ import math
 import numba
 import numpy as np
 
-from gnce.bgp.binding_order import NONE, SizedQuery, cheapest_plan, narrowest_variable, pattern_sizes
+from gnce.bgp.binding_order import NONE, SizedQuery, cheapest_order, narrowest_variable, pattern_sizes
 from gnce.bgp.bounds import degree_bound, profile_patterns
 from gnce.bgp.candidates.workspace import can_prune
 from gnce.bgp.counting.arithmetic import GAVE_UP, PRIME_BITS, SATURATED, WORD, join_residues, prime, times, total_of
@@ -27,20 +27,30 @@ from gnce.bgp.work import OutOfTimeError, work_ends_at
 from gnce.index.arrays import no_rows
 from gnce.index.dictionary import has_unknown
 from gnce.index.opening import Locate, map_arrays
-from gnce.index.orders import Index
+from gnce.index.orders import Index, triple_count
 from gnce.index.statistics import Degrees, Statistics
-from gnce.jit.compiling import kernel
+from gnce.jit.compiling import bind, kernel
 from gnce.numeric import Array
 
 UNLIMITED = 1 << 62
-_WORK_WITHOUT_CLOCK = 1 << 18  # Most counts end within it, sooner than a thread could start.
-_SEARCH_SHARE = 10  # A trial search may do a tenth of the work of one pass over the patterns.
+_WORK_WITHOUT_CLOCK = 1 << 18
+"""What a count with a deadline tries first, with no thread to watch the clock. More spares more counts the start of
+that thread, and is wasted on those that need longer."""
+_SEARCH_SHARE = 10
+"""Before matrices are used, a search may try for the work of one pass over the patterns, divided by this. Less lets
+more selective queries end early, and wastes more on the others."""
 
 
 @kernel
 def _count_connected(
     index: Index, statistics: Statistics, scratch: Scratch, patterns: Array, modulus: int, work_left: Array
 ) -> int:
+    """Return a connected query's count, or GAVE_UP, by the method that suits its shape.
+
+    A lone pattern is its size, and a plain tree goes to `weigh_root`. A cyclic query that `suits_matrices` gets a short
+    search and then `count_by_matrices`, and any other that `can_prune` goes to `count_by_pruning`. `count_by_search`
+    takes the rest.
+    """
     uses, sizes = patterns_by_join_variable(patterns), pattern_sizes(index, patterns)
     root = narrowest_variable(statistics, patterns, uses, sizes)
     if root == NONE:
@@ -51,7 +61,7 @@ def _count_connected(
         count = count_by_pruning(index, statistics, scratch.workspace, patterns, uses, modulus, work_left)
         if count != GAVE_UP or work_left[0] < 0:
             return count
-    steps = cheapest_plan(statistics, patterns, uses, sizes, root)
+    steps = cheapest_order(statistics, patterns, uses, sizes, root)
     if is_tree and is_plain(patterns):
         weights = weigh_root(index, patterns, steps, scratch, modulus, work_left)[1]
         return total_of(weights, modulus) if work_left[0] >= 0 else GAVE_UP
@@ -68,7 +78,10 @@ def _count_connected(
 def count_in_int64(
     index: Index, statistics: Statistics, scratch: Scratch, patterns: Array, modulus: int, work_left: Array
 ) -> int:
-    """The product of the connected parts' counts, saturated or modulo as `arithmetic` says, or GAVE_UP."""
+    """Return the product of the counts of a query's connected parts, or GAVE_UP.
+
+    It is saturated or reduced by `modulus`, as `arithmetic` says. Every term must be one of the graph's.
+    """
     uses, remaining, total = patterns_by_variable(patterns), first_patterns(len(patterns)), 1
     while remaining and total:
         component = component_of(uses, remaining)
@@ -90,7 +103,10 @@ def _count_each(
     modulus: int,
     work: Array,
 ) -> Array:
-    """`work` is int64 (2,): what is left, and what each query starts with."""
+    """Return int64 (queries,): `count_in_int64` of each patterns[offsets[i]:offsets[i + 1]], or 0 if a term is unknown.
+
+    `work` is int64 (2,): the work that the current query has left, and the work with which each query starts.
+    """
     counts = np.zeros(len(offsets) - 1, np.int64)
     for query in range(len(counts)):
         part = patterns[offsets[query] : offsets[query + 1]]
@@ -101,24 +117,26 @@ def _count_each(
 
 
 class Counter:
-    """Counts on one graph. Each thread needs its own. One that shares work among its counts keeps up to 1 GiB."""
+    """Counts queries on one graph. Each thread needs its own.
+
+    `work_limit` applies to each count. With `shares_work`, the counts share neighbour lists, in up to 1 GiB.
+    """
 
     def __init__(
         self, index: Index, statistics: Statistics, work_limit: int = UNLIMITED, shares_work: bool = True
     ) -> None:
         self._graph = index, statistics, new_scratch(index, shares_work)
         self._work_limit, self._work = work_limit, np.empty(2, np.int64)
-        # The compiled function itself: numba's dispatcher would work out the graph's type anew on each call.
         queries = numba.int32[:, ::1], numba.int64[::1], numba.int64, numba.int64[::1]
-        self._count_each = _count_each.compile((*map(numba.typeof, self._graph), *queries))  # type: ignore[attr-defined]
+        self._count_each = bind(_count_each, *self._graph, then=queries)
 
     def count(self, patterns: Array) -> int | None:
-        """None where the work limit ran out."""
+        """Return the number of solutions, or None if the work limit ran out."""
         count = self._count_modulo(patterns, 0, self._work_limit)
         return None if count == GAVE_UP else self._count_beyond_int64(patterns) if count == SATURATED else count
 
     def count_until(self, patterns: Array, deadline: float) -> int:
-        """For a counter with no work limit. Raises OutOfTimeError."""
+        """Return the count, or raise OutOfTimeError at the deadline. The counter must have no work limit."""
         count = self._count_modulo(patterns, 0, _WORK_WITHOUT_CLOCK)
         if count in (GAVE_UP, SATURATED):
             with work_ends_at(deadline, self._work):
@@ -142,16 +160,16 @@ class Counter:
     def _counts(self, patterns: Array, offsets: Array, modulus: int, work_limit: int) -> Array:
         queries = np.ascontiguousarray(patterns, np.int32), np.ascontiguousarray(offsets, np.int64)
         self._work[1] = work_limit
-        return self._count_each(*self._graph, *queries, modulus, self._work)
+        return self._count_each(*queries, modulus, self._work)
 
     def _count_modulo(self, patterns: Array, modulus: int, work_limit: int) -> int:
         return int(self._counts(patterns, np.array([0, len(patterns)]), modulus, work_limit)[0])
 
     def _count_beyond_int64(self, patterns: Array) -> int:
-        """Count by moduli whose product passes a bound, and join the residues."""
+        """Count under several moduli whose product exceeds an upper bound, and join the residues."""
         index, statistics, _ = self._graph
         bound = degree_bound(patterns, profile_patterns(index, statistics, no_rows(Degrees), patterns))
-        bits = min(math.log2(bound), len(patterns) * math.log2(len(index.rows))) + 1
+        bits = min(math.log2(bound), len(patterns) * math.log2(triple_count(index))) + 1
         moduli = [WORD, *map(prime, range(math.ceil((bits - math.log2(WORD)) / PRIME_BITS)))]
         residues = [self._count_modulo(patterns, modulus, UNLIMITED) for modulus in moduli]
         if GAVE_UP in residues:  # Only a deadline ends unlimited work.
@@ -160,4 +178,5 @@ class Counter:
 
 
 def open_counter(locate: Locate, work_limit: int = UNLIMITED, shares_work: bool = True) -> Counter:
+    """Return a `Counter` on the index in a folder."""
     return Counter(map_arrays(Index, locate), map_arrays(Statistics, locate), work_limit, shares_work)

@@ -22,7 +22,7 @@ from gnce.bgp.candidates.orders import (
     describe_shape,
 )
 from gnce.bgp.candidates.pruning import EMPTY, FINISHED, drop_edge, prune, take_leaf
-from gnce.bgp.candidates.workspace import CANDIDATES, WORK, Progress, Workspace, alive_of, begin, pairs_of
+from gnce.bgp.candidates.workspace import CANDIDATES, WORK, Progress, Workspace, alive_of, pairs_of, start_pruning
 from gnce.bgp.counting.arithmetic import GAVE_UP, plus, times
 from gnce.bgp.counting.passes import rows_at
 from gnce.bgp.structure import lowest
@@ -33,10 +33,18 @@ from gnce.index.statistics import Statistics
 from gnce.jit.compiling import inline, kernel, loop
 from gnce.numeric import Array
 
-_FIRST_WORK, _GROWTH = 1 << 20, 3
-_WORK_A_TRY = 1 << 17  # Of the search's, for each order that is compared.
-_WORK_AN_ENTRY, _MOST_CACHE_BITS = 512, 22
-_NEXT, _END, _TOTAL, _PRODUCT, _KEY = range(5)  # A step's state: as in `search`, and its key in the cache.
+_FIRST_WORK = 1 << 20
+"""The work for the first order. More restarts fewer searches, and wastes more on a bad order."""
+_GROWTH = 3
+"""Multiplies the work at each restart. More wastes less on restarts, and tries fewer orders."""
+_WORK_PER_ORDER = 1 << 17
+"""One order is compared for each so much work of the search. Less finds better orders, and spends longer choosing."""
+_WORK_PER_ENTRY, _MAX_CACHE_BITS = 512, 22
+"""The cache gets an entry for each so much work, up to 2^22 entries of 16 bytes. A larger one recounts less, and takes
+longer to clear."""
+# A step's state: the next place and the end of its values in `_Stack.values`; the sum so far; the product for the
+# current value; and its key in the cache.
+_NEXT, _END, _TOTAL, _PRODUCT, _KEY = range(5)
 _UNCACHED = 0
 
 
@@ -55,7 +63,12 @@ class _Stack(NamedTuple):
 def _weigh(
     index: Index, patterns: Array, workspace: Workspace, progress: Progress, weights: Array, modulus: int
 ) -> None:
-    """The candidates' weights as integers, with the trees summed into them. `weights` has a second row for sums."""
+    """Compute each candidate's weight as an integer, since the workspace's floats are not exact beyond 2^53.
+
+    A weight is the product of the candidate's rows in the patterns that are not edges. The trees are then summed into
+    their roots and dropped, as in `sum_trees`. `weights`, int64 (2, candidates), starts at 0. Row 0 gets the result,
+    and row 1 is scratch space.
+    """
     for variable in range(len(progress.variables)):
         for candidate in workspace.alive[alive_of(progress, variable)]:
             weights[0, candidate] = 1
@@ -77,7 +90,10 @@ def _weigh(
 
 @inline
 def _cache_key(core: Core, step: Array, bindings: Array) -> int:
-    """The step's variable and its context's values as one number. _UNCACHED if they do not fit or cannot recur."""
+    """Return one number that encodes a step's variable and the values of its context.
+
+    It is _UNCACHED if the context cannot recur, if the step has no child, or if the number would not fit an int64.
+    """
     key, room, context = 0, 64.0, step[CONTEXT] if step[MERGES] and step[CHILD] != NONE else 0
     while context:
         size = value_count(core, lowest(context))
@@ -87,7 +103,12 @@ def _cache_key(core: Core, step: Array, bindings: Array) -> int:
 
 @loop
 def _search(core: Core, steps: Array, weights: Array, stack: _Stack, modulus: int, work_left: Array, floor: int) -> int:
-    """Gives up once `work_left` is below the floor."""
+    """Return a core's count by a depth-first search along `steps`, or GAVE_UP once `work_left` is below `floor`.
+
+        count(step) = sum over the values in all its neighbour lists of weight(value) * product of the children's counts
+
+    `steps` has the columns of `candidates.orders`, and `weights` is int64 (values,).
+    """
     bindings, values, states, cache = stack
     step, child, first = 0, NONE, core.firsts[steps[0, VARIABLE]]
     states[0, _NEXT], states[0, _END], states[0, _TOTAL] = first, core.firsts[steps[0, VARIABLE] + 1], 0
@@ -132,11 +153,15 @@ def _search(core: Core, steps: Array, weights: Array, stack: _Stack, modulus: in
 
 @kernel
 def _count_core(core: Core, weights: Array, seed: int, modulus: int, work_left: Array) -> int:
+    """Return a core's count, or GAVE_UP. Each `_search` that runs out is followed by one with _GROWTH times the work.
+
+    Each takes a new order, from another root than the last. `weights` is int64 (values,), and `seed` varies the orders.
+    """
     shape, random, allowed, tried, count = describe_shape(core), np.full(1, seed, np.int64), _FIRST_WORK, 0, GAVE_UP
     while count == GAVE_UP and work_left[0] >= 0:
-        steps = best_order(core, shape, min(allowed // _WORK_A_TRY, 4096), tried, random)[0]
+        steps = best_order(core, shape, min(allowed // _WORK_PER_ORDER, 4096), tried, random)[0]
         bits = 8
-        while bits < _MOST_CACHE_BITS and _WORK_AN_ENTRY << bits < allowed:
+        while bits < _MAX_CACHE_BITS and _WORK_PER_ENTRY << bits < allowed:
             bits += 1
         values, states = np.empty(len(weights), np.int32), np.empty((len(steps), 5), np.int64)
         stack = _Stack(np.empty(len(core.edges), np.int64), values, states, np.zeros((1 << bits, 2), np.int64))
@@ -155,8 +180,12 @@ def count_by_pruning(
     modulus: int,
     work_left: Array,
 ) -> int:
-    """Of a cyclic query that `can_prune`. GAVE_UP with work left means that its candidates do not fit the workspace."""
-    progress = begin(index, statistics, patterns, uses)
+    """Return the count of a connected cyclic query that `can_prune`: prune it, sum its trees, and search its core.
+
+    GAVE_UP with work left means that pruning stopped early, because the candidates do not fit the workspace or the next
+    reads would pass the limit. Another method may then still succeed.
+    """
+    progress = start_pruning(index, statistics, patterns, uses)
     status = prune(index, patterns, workspace, progress, float(work_left[0]))
     work_left[0] -= progress.totals[WORK]
     if status != FINISHED:

@@ -20,7 +20,7 @@ from gnce.numeric import Array
 
 @loop
 def _smallest(index: Index, patterns: Array, among: int) -> tuple[int, int, int]:
-    """The pattern of a set that has the fewest rows, and its range."""
+    """Return the pattern of the set `among` that has the fewest rows, and the start and end of its range."""
     best = best_start = best_end = NONE
     while among:
         start, end = rows_at(index, patterns[lowest(among)], SUBJECT, patterns[lowest(among), SUBJECT])
@@ -31,11 +31,11 @@ def _smallest(index: Index, patterns: Array, among: int) -> tuple[int, int, int]
 
 
 @kernel
-def _room(scratch: Scratch, depth: int, most: int) -> tuple[Array, Array]:
-    """Arrays for a frontier of up to `most` values: those of the scratch, unless the tree is too deep."""
+def _frontier_arrays(scratch: Scratch, depth: int, max_size: int) -> tuple[Array, Array]:
+    """Return arrays for the values and weights of a frontier: the scratch's, or new ones if the tree is too deep."""
     if depth < len(scratch.values) - 1:
         return scratch.values[depth], scratch.weights[depth]
-    size = min(most + 1, len(scratch.slots))
+    size = min(max_size + 1, len(scratch.slots))
     return np.empty(size, np.int32), np.empty(size, np.int64)
 
 
@@ -43,12 +43,14 @@ def _room(scratch: Scratch, depth: int, most: int) -> tuple[Array, Array]:
 def weigh_root(
     index: Index, patterns: Array, steps: Array, scratch: Scratch, modulus: int, work_left: Array
 ) -> tuple[Array, Array]:
-    """The root's values, and each one's number of solutions. Both are empty if the work ran out.
+    """Return the values of a tree's root (int32) and each one's number of solutions (int64), by the formula above.
 
+    The query must pass `is_plain`. The root's values come from its smallest pattern. Each step first applies its closed
+    patterns, the smallest first, and then descends to each child in turn. Both arrays are empty if the work ran out.
     They may lie in the scratch, so the next count overwrites them.
     """
     first, start, end = _smallest(index, patterns, steps[0, OWN])
-    (values, weights), factors, size = _room(scratch, 0, end - start), scratch.weights[-1], 0
+    (values, weights), factors, size = _frontier_arrays(scratch, 0, end - start), scratch.weights[-1], 0
     work_left[0] -= end - start
     if work_left[0] >= 0:
         position = position_of(patterns, first, -1 - steps[0, VARIABLE])
@@ -68,7 +70,7 @@ def weigh_root(
         elif child != NONE and size:
             pattern, near = lowest(steps[step, OWN] & steps[child, OWN]), Frontier(values, weights)
             position, (_, start, end) = position_of(patterns, pattern, atom), _smallest(index, patterns, 1 << pattern)
-            values, weights = _room(scratch, len(above) + 1, end - start)
+            values, weights = _frontier_arrays(scratch, len(above) + 1, end - start)
             size, edges = descend(index, scratch, patterns[pattern], position, near.values, values, work_left)
             above.append(Descent(near.values, near.weights, edges, pattern, position))
             weights[:size] = 1

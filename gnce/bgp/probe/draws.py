@@ -33,7 +33,6 @@ from gnce.bgp.structure import is_single, lowest
 from gnce.index.hashing import uniform
 from gnce.index.orders import (
     FREE,
-    LOW_BITS,
     OBJECT,
     OPS,
     PREDICATE,
@@ -43,15 +42,27 @@ from gnce.index.orders import (
     find_bound,
     is_first_with_value,
     prefetch_offsets,
+    prefetch_row,
     prefetch_rows,
+    run_end,
+    third_at,
     value_at,
 )
-from gnce.index.searching import bisect, gallop, prefetch
-from gnce.index.statistics import HUB_DEGREE, HUB_TERM, HUBS, SUBJECTS, TRIPLES, Statistics, predicate_row
+from gnce.index.searching import bisect
+from gnce.index.statistics import (
+    HUBS,
+    Statistics,
+    distinct_nodes,
+    hub_degree,
+    hub_term,
+    predicate_row,
+    predicate_triples,
+)
 from gnce.jit.compiling import as_int64, inline, loop
 from gnce.numeric import Array
 
-_HUB_FACTOR = 4.0  # A hub has at least this many times the mean degree.
+_HUB_FACTOR = 4.0
+"""A hub has at least this many times the mean degree. Less visits more nodes for certain, at a lookup for each."""
 
 
 class _Row(NamedTuple):
@@ -66,14 +77,16 @@ class _Row(NamedTuple):
 
 @inline
 def is_hub(hubs: Array, count: int, value: int) -> bool:
+    """Return whether a value is among the first `count` of `hubs`, which ascend."""
     return count > 0 and hubs[np.uint64(bisect(hubs, 0, count - 1, value))] == value
 
 
 @loop
 def find_hubs(statistics: Statistics, patterns: Array, step: Array, bindings: Array, limit: int, hubs: Array) -> int:
-    """List the values of the step's variable that have far more rows than usual in a pattern ahead.
+    """List the values of the step's variable that have far more rows than usual in a pattern with a free far end.
 
-    They go into `hubs`, in ascending order, up to `limit` for each pattern. Returns their number.
+    They are those of the predicate's `limit` highest degrees that reach _HUB_FACTOR times its mean. Up to MAX_HUBS go
+    into `hubs`, in ascending order. Returns their number. `bindings` are those of any one of the step's entries.
     """
     count, ahead = 0, step[OWN] & ~step[SORTED]
     while ahead:
@@ -83,9 +96,9 @@ def find_hubs(statistics: Statistics, patterns: Array, step: Array, bindings: Ar
         far = atoms[2 - 2 * side]
         if atoms[2 * side] != -1 - step[VARIABLE] or far >= 0 or bindings[-1 - far] != FREE:
             continue
-        least = _HUB_FACTOR * statistics.predicates[row, TRIPLES] / statistics.predicates[row, SUBJECTS + side]
+        least = _HUB_FACTOR * predicate_triples(statistics, row) / distinct_nodes(statistics, row, side)
         for rank in range(min(limit, HUBS)):
-            term, degree = statistics.hubs[row, side, rank, HUB_TERM], statistics.hubs[row, side, rank, HUB_DEGREE]
+            term, degree = hub_term(statistics, row, side, rank), hub_degree(statistics, row, side, rank)
             if degree >= least and count < MAX_HUBS and not is_hub(hubs, count, term):
                 place, count = count, count + 1
                 while place and hubs[place - 1] > term:
@@ -95,14 +108,15 @@ def find_hubs(statistics: Statistics, patterns: Array, step: Array, bindings: Ar
 
 
 @loop
-def allot_draws(ranges: Array, entries: Array, budget: int, random: Array) -> None:
+def allocate_draws(ranges: Array, entries: Array, budget: int, random: Array) -> None:
     """Share the budget among the entries, setting their DRAWS and CHANCE.
 
         due    = min(sqrt(IMPORTANCE * SIZE) / unit, VALUES), with the unit for which they sum to about the budget
         DRAWS  = due, rounded up or down at random so that its mean is due
         CHANCE = min(due, 1)
 
-    The square root favours small entries, since one that looks small so far may still lead to a hub.
+    The square root favours small entries, since one that looks small so far may still lead to a hub. `ranges` and
+    `entries` are one step's slices of `Frontiers`.
     """
     for entry in range(len(entries)):
         entries[entry, CHANCE] = math.sqrt(entries[entry, IMPORTANCE] * ranges[entry, SIZE])
@@ -128,6 +142,10 @@ def allot_draws(ranges: Array, entries: Array, budget: int, random: Array) -> No
 
 @inline
 def _add_row(links: Array, rows: Array, count: int, row: _Row) -> int:
+    """Write a row at place `count` of one step's `links` and `rows`, and return the new number of rows.
+
+    A row of weight 0 is not counted.
+    """
     links[count, ENTRY], links[count, VALUE] = row.entry, row.value
     rows[count, WEIGHT], rows[count, EXPECTED], rows[count, LEFT_OUT] = row.weight, row.expected, row.left_out
     return count + (row.weight > 0)  # The next row overwrites an empty one: a branch here would be mispredicted.
@@ -137,7 +155,11 @@ def _add_row(links: Array, rows: Array, count: int, row: _Row) -> int:
 def add_hub_rows(
     index: Index, patterns: Array, steps: Array, step: int, frontiers: Frontiers, hub_count: int, room: int
 ) -> int:
-    """Visit the hubs in each range that is only sampled, as far as the room goes. Returns the number of rows."""
+    """Add a row for each hub in each entry's range, if that range is only sampled. Returns the number of rows.
+
+    A hub is visited for certain, so its weight is 1, times its rows in the driver if it closes that pattern. Such an
+    entry gets HAS_HUBS, so that its draws skip the hubs. It stops at `room` rows, or after four times as many lookups.
+    """
     links, rows, variable = frontiers.links[step], frontiers.rows[step], steps[step, VARIABLE]
     hubs, count, lookups = frontiers.hubs, 0, 4 * room
     for entry in range(frontiers.sizes[step, ENTRIES]):
@@ -150,8 +172,8 @@ def add_hub_rows(
         start, end = span[START], span[START] + span[SIZE]
         lookups -= min(hub_count, span[SIZE])
         if steps[step, SORTED] >> span[DRIVER] & 1 and span[SIZE] < 2 * hub_count:
-            for row in index.rows[start:end]:
-                value = row & LOW_BITS
+            for row in range(start, end):
+                value = third_at(index, row)
                 count = _add_row(links, rows, count, _Row(entry, value, is_hub(hubs, hub_count, value), 0.0, 0.0))
             continue
         for hub in hubs[:hub_count]:
@@ -165,7 +187,11 @@ def add_hub_rows(
 
 @loop
 def _draw_places(index: Index, steps: Array, step: int, frontiers: Frontiers, random: Array) -> int:
-    """List each draw's entry and its row in the index, after the step's hub rows. Returns where that list ends."""
+    """Pick each entry's DRAWS rows of the index: one from each equal stratum of its range, or one for each value.
+
+    Each draw's entry goes into `links` and its row into `places`, after the step's hub rows. Returns where they end.
+    Where a value's rows are adjacent, all strata share one random offset, so that the draws are evenly spaced.
+    """
     links, places, count = frontiers.links[step], frontiers.places, frontiers.sizes[step, ROWS]
     for entry in range(frontiers.sizes[step, ENTRIES]):
         span = frontiers.ranges[step, entry]
@@ -175,13 +201,12 @@ def _draw_places(index: Index, steps: Array, step: int, frontiers: Frontiers, ra
         if draws == span[VALUES]:
             while start < end:
                 links[count, ENTRY], places[count], count = entry, start, count + 1
-                following = (index.rows[np.uint64(start)] >> 32) + 1 << 32
-                start = gallop(index.rows, start, end, following) if draws < span[SIZE] else start + 1
+                start = run_end(index, start, end) if draws < span[SIZE] else start + 1
             continue
         stride, offset = span[SIZE] / draws, uniform(random)
         for draw in range(draws):
             place = min(start + int((draw + offset) * stride), end - 1)
-            prefetch(index.rows, place)
+            prefetch_row(index, place)
             links[count, ENTRY], places[count], count = entry, place, count + 1
             offset = offset if span[VALUES] < span[SIZE] else uniform(random)
     return count
@@ -189,12 +214,12 @@ def _draw_places(index: Index, steps: Array, step: int, frontiers: Frontiers, ra
 
 @loop
 def _read_values(index: Index, patterns: Array, steps: Array, step: int, frontiers: Frontiers, end: int) -> None:
-    """Give the draws their values, and have the rows that will be looked up for those fetched meanwhile."""
+    """Set the VALUE of each draw before `end` from its row of the index, and prefetch the rows that it will look up."""
     links, first, atom = frontiers.links[step], frontiers.sizes[step, ROWS], -1 - steps[step, VARIABLE]
     for draw in range(first, end):
         driver, place = frontiers.ranges[step, np.uint32(links[draw, ENTRY]), DRIVER], frontiers.places[draw]
         is_sorted = steps[step, SORTED] >> driver & 1
-        value = index.rows[np.uint64(place)] & LOW_BITS if is_sorted else value_at(index, place, patterns[driver], atom)
+        value = third_at(index, place) if is_sorted else value_at(index, place, patterns[driver], atom)
         links[draw, VALUE] = value
     for order in (SPO, OPS):
         # The one sorted pattern of a step is its driver, unless another has fewer rows.
@@ -211,7 +236,7 @@ def _read_values(index: Index, patterns: Array, steps: Array, step: int, frontie
 def add_drawn_rows(
     index: Index, patterns: Array, steps: Array, step: int, frontiers: Frontiers, hub_count: int, random: Array
 ) -> int:
-    """Add the rows that each entry was allotted, after the step's hub rows. Returns the number of all its rows.
+    """Add the rows that each entry was allocated, after the step's hub rows. Returns the number of all its rows.
 
     With stride = SIZE / DRAWS, or 1 where every value is visited, a value that has k rows in the range weighs:
 
@@ -219,7 +244,7 @@ def add_drawn_rows(
         max(stride / k, 1) / CHANCE   where its rows are adjacent: draws are evenly spaced, and it is taken once
         stride / (k * CHANCE)         where they are scattered: it is taken each time that it is drawn
 
-    Where such a scattered range is visited whole, only the value's first row is taken, with weight 1. If the value
+    Where such a scattered range is visited in full, only the value's first row is taken, with weight 1. If the value
     closes the driver, the weight is then multiplied by k.
     """
     links, rows, variable = frontiers.links[step], frontiers.rows[step], steps[step, VARIABLE]
@@ -229,14 +254,14 @@ def add_drawn_rows(
     for draw in range(count, end):
         entry, value = as_int64(links[draw, ENTRY]), as_int64(links[draw, VALUE])
         span, chance = frontiers.ranges[step, np.uint64(entry)], frontiers.entries[step, np.uint64(entry), CHANCE]
-        driver, is_whole, is_grouped = span[DRIVER], span[DRAWS] == span[VALUES], span[VALUES] < span[SIZE]
+        driver, is_exhaustive, is_grouped = span[DRIVER], span[DRAWS] == span[VALUES], span[VALUES] < span[SIZE]
         if (
             value == FREE
             or (is_grouped and (entry, value) == previous)
             or (span[HAS_HUBS] and is_hub(hubs, hub_count, value))
         ):
             continue
-        stride, previous = 1.0 if is_whole else span[SIZE] / span[DRAWS], (entry, value)
+        stride, previous = 1.0 if is_exhaustive else span[SIZE] / span[DRAWS], (entry, value)
         weight, left_out = stride / chance, 1 - chance / stride
         expected = frontiers.entries[step, np.uint64(entry), IMPORTANCE] * weight
         if not steps[step, SORTED] >> driver & 1:
@@ -247,7 +272,7 @@ def add_drawn_rows(
             if is_grouped:
                 weight = max(stride / size, 1.0) / chance
                 left_out = 1 - 1 / weight
-            elif not is_whole:
+            elif not is_exhaustive:
                 weight /= size
             elif size > 1 and not is_first_with_value(index, patterns[driver], bindings, frontiers.places[draw], first):
                 weight = 0.0

@@ -1,7 +1,8 @@
-"""What a run keeps for each step of its plan.
+"""What a run keeps for each step, and the parts of a step that draw nothing.
 
-A step's entries are the distinct bindings under which it is asked for its count. Its rows are the values
-of its variable that it visited, each for one entry.
+A step's entries are the distinct bindings under which its count is needed. Its rows are the values of its variable that
+it visited, each for one entry. The kernels here find the entries and their ranges, and apply the patterns that a row
+closes.
 """
 
 from typing import NamedTuple
@@ -12,11 +13,13 @@ from gnce.bgp.binding_order import CLOSED, CONTEXT, NONE, OWN, PARENT, PART, SOR
 from gnce.bgp.outcomes import capped
 from gnce.bgp.structure import lowest
 from gnce.index.orders import FREE, OBJECT, PREDICATE, SUBJECT, Index, find_bound
-from gnce.index.statistics import OBJECTS, Statistics, predicate_row
+from gnce.index.statistics import Statistics, distinct_nodes, predicate_row
 from gnce.jit.compiling import kernel, loop
 from gnce.numeric import Array
 
 MAX_HUBS = 64
+"""The most hubs of one step. More covers more of its patterns' hubs, at a lookup for each hub and entry."""
+_HASH_MULTIPLIER = 0x2545F4914F6CDD1D
 
 # The columns of `Frontiers.ranges`.
 DRIVER = 0  # The pattern from whose range the entry's values are drawn.
@@ -43,7 +46,7 @@ ENTRIES, ROWS = range(2)
 
 
 class Frontiers(NamedTuple):
-    """`room` is the most entries, and the most rows, that a step can have."""
+    """The arrays of one run. `room` is the most entries, and the most rows, that a step can have."""
 
     sizes: Array
     """int64 (steps, 2): how many entries and rows are in use."""
@@ -69,6 +72,7 @@ class Frontiers(NamedTuple):
 
 @kernel
 def new_frontiers(steps: int, room: int, variables: int) -> Frontiers:
+    """Allocate the arrays of a run with so many steps and variables. Only `sizes` is initialized."""
     return Frontiers(
         np.zeros((steps, 2), np.int64),
         np.empty((steps, room, variables), np.int32),
@@ -83,11 +87,6 @@ def new_frontiers(steps: int, room: int, variables: int) -> Frontiers:
     )
 
 
-# MERGED: The parts of a step that draw nothing: finding its entries, their ranges, and the patterns that a row closes.
-
-_HASH_MULTIPLIER = 0x2545F4914F6CDD1D
-
-
 @loop
 def find_drivers(
     index: Index,
@@ -98,9 +97,10 @@ def find_drivers(
     ranges: Array,
     entries: Array,
 ) -> None:
-    """Give each entry its driver: the step's pattern whose range has the fewest values under its bindings.
+    """Give each entry its driver: the step's pattern whose range has the fewest values under the entry's bindings.
 
-    `step`, `bindings`, `ranges` and `entries` are one step's slices of the plan and of `Frontiers`.
+    Fills in DRIVER, START, SIZE and VALUES of `ranges`, and sets each entry's COUNT to the range's size. `bindings`,
+    `ranges` and `entries` are one step's slices of `Frontiers`.
     """
     own, is_first = step[OWN], True
     while own:
@@ -110,7 +110,7 @@ def find_drivers(
         # Only ?s p ?o, with ?o the step's variable, has a value's rows together.
         is_object = atoms[OBJECT] == -1 - step[VARIABLE] and atoms[PREDICATE] >= 0 and atoms[SUBJECT] != atoms[OBJECT]
         is_object &= not step[SORTED] >> pattern & 1
-        objects = int(statistics.predicates[predicate_row(statistics, atoms[PREDICATE]), OBJECTS])
+        objects = int(distinct_nodes(statistics, predicate_row(statistics, atoms[PREDICATE]), 1))
         start = end = 0
         is_fixed = True
         for atom in atoms:
@@ -128,7 +128,10 @@ def find_drivers(
 
 @loop
 def gather_entries(steps: Array, step: int, uses: Array, frontiers: Frontiers) -> int:
-    """Make an entry of each distinct binding that the parent's rows give the step. Returns their number."""
+    """Make an entry of each distinct binding that the parent's rows give the step, and return their number.
+
+    Only the variables that occur in the step's PART tell bindings apart. Fills in the step's `bindings` and `asked`.
+    """
     parent = steps[step, PARENT]
     links, variable = frontiers.links[parent, : frontiers.sizes[parent, ROWS]], steps[parent, VARIABLE]
     above, bindings, asked = frontiers.bindings[parent], frontiers.bindings[step], frontiers.asked[step]
@@ -165,9 +168,10 @@ def gather_entries(steps: Array, step: int, uses: Array, frontiers: Frontiers) -
 
 @loop
 def close_patterns(index: Index, patterns: Array, steps: Array, step: int, frontiers: Frontiers) -> None:
-    """Multiply each row by the patterns that its value closes, and drop those that fall to 0.
+    """Multiply each row's WEIGHT by the sizes of the patterns that its value closes, and drop the rows that fall to 0.
 
-    One pattern at a time and with no branch on the result, so that the lookups overlap in the processor.
+    The driver is skipped, since the draw has counted it. It takes one pattern at a time and does not branch on the
+    result, so that the lookups overlap in the processor.
     """
     links, rows, variable = frontiers.links[step], frontiers.rows[step], steps[step, VARIABLE]
     for among in (steps[step, SORTED], steps[step, CLOSED] & ~steps[step, SORTED]):

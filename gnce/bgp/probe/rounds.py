@@ -1,28 +1,20 @@
-"""The probe: count first, under a small work limit, and then take turns at sampling and at counting on."""
+"""The probe: count first, under a small work limit, and then take turns at sampling and at counting further.
+
+A cyclic query that gets fully pruned is sampled by ever wider beams instead.
+"""
 
 import numpy as np
 
 from gnce.bgp.binding_order import NONE, SizedQuery, narrowest_variable, pattern_sizes
-from gnce.bgp.candidates.beam import look_ahead, sweep
+from gnce.bgp.candidates.beam import mini_bucket_bound, run_beam
 from gnce.bgp.candidates.core import build_core
 from gnce.bgp.candidates.orders import VARIABLE, best_order, describe_shape
 from gnce.bgp.candidates.pruning import EMPTY, FINISHED, UNFINISHED, prune, sum_trees
-from gnce.bgp.candidates.workspace import PAIRS, WORK, Progress, Workspace, begin, can_prune
-from gnce.bgp.outcomes import Outcome
-from gnce.bgp.probe.effort import ADAPTIVE, FEWEST_TIMES, MOST_ROWS, MOST_TIMES, Budget, growth, most_work
-from gnce.bgp.probe.searches import search_all, work_of_all
-from gnce.bgp.probe.series import (
-    BEAMS,
-    RUNS,
-    SEARCHES,
-    ProbeResult,
-    Start,
-    counted,
-    first_runs,
-    further_run,
-    is_better,
-    pool,
-)
+from gnce.bgp.candidates.workspace import PAIRS, WORK, Progress, Workspace, can_prune, start_pruning
+from gnce.bgp.outcomes import BEAMS, RUNS, SEARCHES, Outcome, ProbeResult, exact_result, is_better, pool
+from gnce.bgp.probe.effort import ADAPTIVE, MAX_GROWTH, MAX_ROWS, MIN_GROWTH, Budget, growth_factor, max_work
+from gnce.bgp.probe.searches import exhaustive_work, search_exhaustively
+from gnce.bgp.probe.series import Start, first_runs, further_run
 from gnce.bgp.sequence_bound import sequence_bound
 from gnce.bgp.structure import cycle_count, patterns_by_join_variable
 from gnce.bgp.work import BEAM_ROW, CORE_PAIR, ORDER_STEP, PATTERN, QUERY, RUN_ROW
@@ -32,77 +24,112 @@ from gnce.index.statistics import Statistics
 from gnce.jit.compiling import inline, kernel, loop
 from gnce.numeric import Array
 
-# MERGED: Rounds over a cyclic query whose candidates are pruned: ever wider beams, until one is close.
+MANY_CYCLES = 3
+"""From this many cycles, a fixed budget favours pruning over runs, and no network corrects a beam. Less extends that to
+simpler queries, on which runs and the network do help."""
 
-_ROWS_A_BUDGET = 3  # A beam's rows cost about a third of a run's.
-_ORDERS, _FEWEST_ROWS = 3, 16
-_WORTH_CHECKING = 200  # The ratio of bound to estimate from which a first beam is not the last.
+_FIRST_COUNT = 400
+"""The first count's work, for each row of the budget and each pattern. More answers more queries exactly, and delays
+those that need sampling anyway."""
+_MIN_COUNT = 250
+"""The first count's work for each pattern, however small a fixed budget is. More overruns small budgets further."""
+_MIN_PRUNING = 16_000
+"""The same with MANY_CYCLES, where a run would take nearly as long and find nothing."""
+_WITHOUT_HITS = 4
+"""Multiplies a count's work while no run has found a solution. More tells empty queries from rare solutions more often,
+and takes longer over both."""
+
+_LAST_COUNT = 1 << 14
+"""The most work for a tree's last count, for each row of the budget. More finds more of the rare values that carry most
+solutions, and lengthens the slowest estimates."""
+_SUSPECT = 1000
+"""The ratio of a tree's bound to its estimate at which its last count gets as much work as all before it. Less checks
+more trees at length, most of which were estimated well."""
+_LARGE_GRAPH = 1 << 22
+"""The triples past which the last count grows with the graph, whose rare values are rarer and whose hubs are larger.
+Less gives smaller graphs such longer counts too."""
+_MANY_MISSED = 1e6
+"""If no run finds a solution but the upper bound is above this, the last count gets _WITHOUT_HITS times `max_work`.
+Less misses fewer large counts, and spends that work on more empty queries."""
+
+_BEAM_WIDTH = 3
+"""The first beam's rows, for each row of the budget. More settles more cores in one round, and slows the easy ones."""
+_MIN_BEAM_ROWS = 16
+"""The first beam's rows, however small a fixed budget is. More finds more solutions, and overruns the budget."""
+_ORDERS = 3
+"""The binding orders compared for each beam. More finds better ones, at ORDER_STEP for each variable of each."""
+_LOOSE_BOUND = 200
+"""The ratio of bound to estimate from which a second beam always follows. Less catches more underestimates, and at
+least triples the beams' work on more queries."""
 
 
 @kernel
-def probe_core(workspace: Workspace, progress: Progress, budget: Budget, spent: int, random: Array) -> ProbeResult:
-    """`spent` is the work done before, but for that of `progress`."""
+def _probe_core(workspace: Workspace, progress: Progress, budget: Budget, spent: int, random: Array) -> ProbeResult:
+    """Estimate a pruned cyclic query's count by ever wider beams, until one is exact or `growth_factor` says to stop.
+
+    The result pools the best beam with one other. Its upper bound is the least mini-bucket bound of any round. `spent`
+    is the work done so far, apart from that in `progress`.
+    """
     core = build_core(workspace, progress)
     shape, spent = describe_shape(core), spent + progress.totals[WORK]
     best = other = Outcome(0.0, np.inf, 0, np.inf, 0)
-    rows, rounds, bound, largest, avoided = _ROWS_A_BUDGET * budget.rows, 0, np.inf, 0.0, 0
+    rows, rounds, bound, largest, avoided = _BEAM_WIDTH * budget.rows, 0, np.inf, 0.0, 0
     while True:
         steps = best_order(core, shape, _ORDERS, avoided, random)[0]
-        outlook = look_ahead(core, steps, workspace.weights)
+        buckets = mini_bucket_bound(core, steps, workspace.weights)
         spent += ORDER_STEP * _ORDERS * len(steps) + 2 * len(core.neighbours) + 4 * len(core.starts)
         if budget.work != ADAPTIVE and rounds == 0:
-            rows = max(min(rows, int((most_work(budget) - spent) / (BEAM_ROW * len(steps)))), _FEWEST_ROWS)
-        latest = sweep(core, outlook, steps, rows, random)
+            rows = max(min(rows, int((max_work(budget) - spent) / (BEAM_ROW * len(steps)))), _MIN_BEAM_ROWS)
+        latest = run_beam(core, buckets, steps, rows, random)
         spent, rounds = spent + latest.work, rounds + 1
         if not latest.sampled_steps:
-            return counted(latest.estimate, spent)
+            return exact_result(latest.estimate, spent)
         best, other = (latest, best) if rounds == 1 or is_better(latest, best) else (best, latest)
         other = other if rounds > 1 else best
         estimate, standard_error = pool(best, other)
-        bound, largest = min(bound, outlook.bound), max(largest, latest.estimate)
-        times = growth(budget, standard_error, spent, latest.work)
-        # Where the bound is loose, a value of little promise can carry most solutions, and a beam shows no sign of it.
-        if rounds == 1 and bound > _WORTH_CHECKING * estimate and budget.work == ADAPTIVE:
-            times = max(times, min(FEWEST_TIMES * (bound / max(estimate, 1.0) / _WORTH_CHECKING) ** 0.25, MOST_TIMES))
-        if times == 0 or rows == MOST_ROWS:
+        bound, largest = min(bound, buckets.bound), max(largest, latest.estimate)
+        times = growth_factor(budget, standard_error, spent, latest.work)
+        # Where the bound is loose, a value of low priority can carry most solutions, and a beam shows no sign of it.
+        if rounds == 1 and bound > _LOOSE_BOUND * estimate and budget.work == ADAPTIVE:
+            times = max(times, min(MIN_GROWTH * (bound / max(estimate, 1.0) / _LOOSE_BOUND) ** 0.25, MAX_GROWTH))
+        if times == 0 or rows == MAX_ROWS:
             return ProbeResult(False, estimate, standard_error, rounds, best, other, largest, bound, BEAMS, spent)
-        rows = min(int(rows * times + 0.5), MOST_ROWS)
+        rows = min(int(rows * times + 0.5), MAX_ROWS)
         avoided |= (latest.variance > 0.25) << steps[0, VARIABLE]  # An order that does well is kept.
-
-
-MANY_CYCLES = 3
-_FIRST_COUNT = 400  # Its work, for each row of the budget and each pattern.
-_LEAST_COUNT = 250  # For each pattern, however small the budget.
-_LEAST_PRUNING = 16_000  # The same with many cycles, where runs take nearly as long and find nothing.
-_LAST_COUNT = 1 << 14  # At most, for each row of the budget.
-_WITHOUT_HITS = 4  # Times the allowance, since only a count can tell no solutions from rare ones.
-_SUSPECT = 1000  # The ratio of a tree's bound to its estimate at which its last count gets as much as all before.
-_LARGE_GRAPH = 1 << 22  # Triples, past which the last count grows: the rare values are rarer, and the hubs larger.
-_MANY_MISSED = 1e6  # A bound above which a probe with no hits is not left at that, even past the most work.
 
 
 @inline
 def _first_allowance(budget: Budget, patterns: int, cycles: int) -> float:
-    """A run rarely closes many cycles, and cannot tell that it failed to. So those get far more pruning."""
+    """Return the work that the first count may take, for a query with so many patterns and cycles.
+
+    An adaptive budget allows _FIRST_COUNT * rows * patterns * max(cycles - 1, 1)^2, up to half of `max_work`. A fixed
+    one allows half of its work, or 80% with MANY_CYCLES. A run rarely closes many cycles and cannot tell that it failed
+    to, so those get far more pruning.
+    """
     if budget.work != ADAPTIVE:
         left = budget.work - QUERY - PATTERN * patterns
         if cycles >= MANY_CYCLES:
-            return max(0.8 * left, _LEAST_PRUNING * patterns)
-        return max(0.5 * left, _LEAST_COUNT * patterns)
-    return min(_FIRST_COUNT * budget.rows * patterns * max(cycles - 1.0, 1.0) ** 2, most_work(budget) / 2)
+            return max(0.8 * left, _MIN_PRUNING * patterns)
+        return max(0.5 * left, _MIN_COUNT * patterns)
+    return min(_FIRST_COUNT * budget.rows * patterns * max(cycles - 1.0, 1.0) ** 2, max_work(budget) / 2)
 
 
 @inline
 def _first_rows(budget: Budget, patterns: int, spent: int) -> int:
+    """Return the first run's rows: the budget's, or fewer if a fixed budget cannot afford four such runs."""
     affordable = (budget.work - spent) // (4 * RUN_ROW * patterns)
     return budget.rows if budget.work == ADAPTIVE else max(min(budget.rows, affordable), 1)
 
 
 @loop
-def _count_on(
+def _continue_pruning(
     index: Index, patterns: Array, workspace: Workspace, progress: Progress, cycles: int, allowance: float
 ) -> int:
-    """`prune`, which is finished only once a cyclic query's core can be afforded too."""
+    """Prune for `allowance` more work, and return the status of `prune`.
+
+    A cyclic query that is fully read still counts as UNFINISHED while building its core would take the query's work
+    past twice the limit.
+    """
     limit = progress.totals[WORK] + allowance
     status = prune(index, patterns, workspace, progress, limit)
     if status == FINISHED and cycles and CORE_PAIR * progress.totals[PAIRS] > 2 * limit - progress.totals[WORK]:
@@ -114,24 +141,34 @@ def _count_on(
 def _from_candidates(
     workspace: Workspace, progress: Progress, status: int, cycles: int, budget: Budget, spent: int, random: Array
 ) -> ProbeResult:
+    """Return the result for a query whose pruning ended as FINISHED or EMPTY: 0, a tree's count, or `_probe_core`."""
     total = 0.0 if status == EMPTY else sum_trees(workspace, progress)
     if status == EMPTY or not cycles:
-        return counted(total, spent + progress.totals[WORK])
-    return probe_core(workspace, progress, budget, spent, random)
+        return exact_result(total, spent + progress.totals[WORK])
+    return _probe_core(workspace, progress, budget, spent, random)
 
 
 @kernel
 def probe(index: Index, statistics: Statistics, workspace: Workspace, patterns: Array, budget: Budget) -> ProbeResult:
-    """Estimate a connected query's count. Pass its canonical form, since the draws are seeded from the patterns."""
+    """Count or estimate a connected query's solutions. "The probe" in docs/method.md lists the stages.
+
+    It prunes within `_first_allowance`, which counts most queries. Otherwise it makes two runs, and then alternates
+    between further pruning and a larger run until `growth_factor` says to stop. A last count follows if the estimate is
+    far below the upper bound. Pass the canonical form, since the draws are seeded from the patterns. `workspace` is
+    overwritten.
+    """
     uses, sizes = patterns_by_join_variable(patterns), pattern_sizes(index, patterns)
     root = narrowest_variable(statistics, patterns, uses, sizes)
     if root == NONE or sizes.min() == 0:
-        return counted(float(sizes.min()), 0)
+        return exact_result(float(sizes.min()), 0)
 
     query, is_prunable, cycles = SizedQuery(patterns, uses, sizes), can_prune(patterns, uses), cycle_count(patterns)
-    progress, allowance = begin(index, statistics, patterns, uses), _first_allowance(budget, len(patterns), cycles)
+    progress, allowance = (
+        start_pruning(index, statistics, patterns, uses),
+        _first_allowance(budget, len(patterns), cycles),
+    )
     random, spent = np.full(1, hash_patterns(patterns), np.int64), QUERY + PATTERN * len(patterns)
-    status = _count_on(index, patterns, workspace, progress, cycles, allowance) if is_prunable else UNFINISHED
+    status = _continue_pruning(index, patterns, workspace, progress, cycles, allowance) if is_prunable else UNFINISHED
     if status != UNFINISHED:
         return _from_candidates(workspace, progress, status, cycles, budget, spent, random)
 
@@ -140,23 +177,23 @@ def probe(index: Index, statistics: Statistics, workspace: Workspace, patterns: 
     while True:
         best, work = series.best, spent + series.work + progress.totals[WORK]
         if not best.sampled_steps:
-            return counted(best.estimate, work)
+            return exact_result(best.estimate, work)
         method, other = (RUNS, series.other) if series.search_root == NONE else (SEARCHES, best)
         estimate, standard_error = pool(best, other)
-        times = min(growth(budget, standard_error, work, best.work), MOST_ROWS / series.start.rows)
+        times = min(growth_factor(budget, standard_error, work, best.work), MAX_ROWS / series.start.rows)
         if times < 1:
             break
         # The count gets as much as the next run would, unless a fixed budget has given it its share already.
         allowance = times * best.work * (budget.work == ADAPTIVE)
         if cycles and method == SEARCHES:  # Where degrees are so low, pruning drops little.
-            if work_of_all(best) < allowance:
-                count, taken = search_all(index, statistics, query, series.search_root, 2 * allowance)
+            if exhaustive_work(best) < allowance:
+                count, taken = search_exhaustively(index, statistics, query, series.search_root, 2 * allowance)
                 spent += taken
                 if count >= 0:
-                    return counted(float(count), work + taken)
+                    return exact_result(float(count), work + taken)
         elif is_prunable:
-            allowance = min(allowance * (1 if estimate else _WITHOUT_HITS), most_work(budget) - work)
-            status = _count_on(index, patterns, workspace, progress, cycles, allowance)
+            allowance = min(allowance * (1 if estimate else _WITHOUT_HITS), max_work(budget) - work)
+            status = _continue_pruning(index, patterns, workspace, progress, cycles, allowance)
             if status != UNFINISHED:
                 return _from_candidates(workspace, progress, status, cycles, budget, spent + series.work, random)
         series, rounds = further_run(index, statistics, query, series, times, random), rounds + 1
@@ -166,10 +203,10 @@ def probe(index: Index, statistics: Statistics, workspace: Workspace, patterns: 
     may_miss_many = not estimate and bound > _MANY_MISSED
     if is_prunable and (may_miss_many or not cycles) and budget.work == ADAPTIVE:
         allowance = min(work * np.sqrt(bound / max(estimate, 1.0) / _SUSPECT), _LAST_COUNT * budget.rows)
-        allowance = min(allowance * max(triple_count(index) / _LARGE_GRAPH, 1.0), most_work(budget))
+        allowance = min(allowance * max(triple_count(index) / _LARGE_GRAPH, 1.0), max_work(budget))
         if may_miss_many:
-            allowance = _WITHOUT_HITS * most_work(budget)
-        status = _count_on(index, patterns, workspace, progress, cycles, allowance)
+            allowance = _WITHOUT_HITS * max_work(budget)
+        status = _continue_pruning(index, patterns, workspace, progress, cycles, allowance)
         if status != UNFINISHED:
             return _from_candidates(workspace, progress, status, cycles, budget, spent + series.work, random)
     work = spent + series.work + progress.totals[WORK]

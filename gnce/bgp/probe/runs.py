@@ -1,11 +1,11 @@
-"""One run of the probe: an unbiased estimate of a connected query's count.
+"""One run of the probe: an unbiased estimate of a connected query's count, and of that estimate's variance.
 
-It follows a plan a whole step at a time. The result is the count of the first step's one entry, where
+A run follows a binding order a whole step at a time. The result is the count of the first step's only entry, where
 
     count(entry) = sum over its visited rows of weight(row) * product over the child steps of count(child's entry)
 
 Rows that give a child the same bindings share one entry, so a hub costs the same however many paths reach it. A run
-that never had to draw is exact.
+that never had to draw is exact. `frontiers` defines entries and rows, and names their columns.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 
 from gnce.bgp.binding_order import CHILD, NONE, OWN, PARENT, SIBLING
 from gnce.bgp.outcomes import Outcome, capped
-from gnce.bgp.probe.draws import add_drawn_rows, add_hub_rows, allot_draws, find_hubs
+from gnce.bgp.probe.draws import add_drawn_rows, add_hub_rows, allocate_draws, find_hubs
 from gnce.bgp.probe.frontiers import (
     CHANCE,
     COUNT,
@@ -42,23 +42,33 @@ from gnce.index.statistics import Statistics
 from gnce.jit.compiling import inline, kernel, loop
 from gnce.numeric import Array
 
-# MERGED: A run's estimate of its own variance, from the rows that it drew.
-#
-# `sums`, float64 (steps, 2), keeps two sums over each step's drawn rows, including those that later fall to 0.
+_EXHAUSTIVE_BUDGETS = 2
+"""A step visits all its rows if they are at most this many budgets. More makes more runs exact, and steps slower."""
+_SUM_EXPECTED, _SUM_SQUARES = range(2)  # The columns of `_RunArrays.sums`.
 
-_SUM_EXPECTED, _SUM_SQUARES = range(2)  # The columns of `sums`.
+
+class _RunArrays(NamedTuple):
+    """What `run` allocates, so that the loop itself needs no reference counts."""
+
+    frontiers: Frontiers
+    hub_room: int
+    """The most rows that a step may spend on hubs."""
+    sums: Array
+    """float64 (steps, 2): two sums over each step's drawn rows, including those that later fall to 0."""
+    random: Array
 
 
 @inline
-def record_draws(rows: Array, step_sums: Array) -> None:
+def _record_draws(rows: Array, step_sums: Array) -> None:
+    """Add a step's rows to its two sums: that of EXPECTED over the drawn rows, and that of LEFT_OUT * EXPECTED^2."""
     for row in rows:
         step_sums[_SUM_EXPECTED] += row[EXPECTED] if row[LEFT_OUT] > 0 else 0.0
         step_sums[_SUM_SQUARES] += row[LEFT_OUT] * row[EXPECTED] ** 2
 
 
 @loop
-def relative_variance(steps: Array, frontiers: Frontiers, sums: Array) -> float:
-    """The variance of a finished run's estimate, divided by the estimate's square. Each step that drew adds
+def _relative_variance(steps: Array, frontiers: Frontiers, sums: Array) -> float:
+    """Return the variance of a finished run's estimate, divided by the estimate's square. Each step that drew adds
 
         sum of LEFT_OUT * (share - ratio * EXPECTED)^2  +  1 / ((1 + drawn_hits) * (1 + hits))
 
@@ -93,20 +103,6 @@ def relative_variance(steps: Array, frontiers: Frontiers, sums: Array) -> float:
     return variance
 
 
-_WHOLE = 2  # A step visits all its rows if they are at most this many budgets.
-
-
-class _Workspace(NamedTuple):
-    """What `run` allocates, so that the loop itself needs no reference counts."""
-
-    frontiers: Frontiers
-    hub_room: int
-    """The most rows that a step may spend on hubs."""
-    sums: Array
-    """float64 (steps, 2): see `variance`."""
-    random: Array
-
-
 @loop
 def _weigh_entries(steps: Array, step: int, frontiers: Frontiers) -> None:
     """Set each entry's importance, scaled so that the largest is 1.
@@ -135,8 +131,11 @@ def _weigh_entries(steps: Array, step: int, frontiers: Frontiers) -> None:
 
 
 @loop
-def _allot_all(ranges: Array, entries: Array) -> int:
-    """Allot every value of each entry that has any importance, and return their number."""
+def _allocate_all(ranges: Array, entries: Array) -> int:
+    """Set each entry's DRAWS to all its VALUES, with a CHANCE of 1, and return the total.
+
+    An entry with no importance gets none. `ranges` and `entries` are one step's slices of `Frontiers`.
+    """
     total = 0
     for entry in range(len(entries)):
         if not entries[entry, IMPORTANCE] > 0:
@@ -165,34 +164,43 @@ def _finish(steps: Array, step: int, frontiers: Frontiers) -> None:
 def run(
     index: Index, statistics: Statistics, patterns: Array, uses: Array, steps: Array, budget: int, random: Array
 ) -> Outcome:
+    """Return an unbiased estimate of a connected query's count, by the formula above, along the binding order `steps`.
+
+    A step that has too many values to visit draws about `budget` of them, and also visits the hubs among them.
+    """
     hub_room = budget // 2 + MAX_HUBS
-    frontiers = new_frontiers(len(steps), _WHOLE * budget + hub_room + 2, len(uses))
-    workspace = _Workspace(frontiers, hub_room, np.zeros((len(steps), 2)), random)
-    return _run(index, statistics, patterns, uses, steps, budget, workspace)
+    frontiers = new_frontiers(len(steps), _EXHAUSTIVE_BUDGETS * budget + hub_room + 2, len(uses))
+    arrays = _RunArrays(frontiers, hub_room, np.zeros((len(steps), 2)), random)
+    return _run(index, statistics, patterns, uses, steps, budget, arrays)
 
 
 @loop
 def _run(
-    index: Index, statistics: Statistics, patterns: Array, uses: Array, steps: Array, budget: int, workspace: _Workspace
+    index: Index, statistics: Statistics, patterns: Array, uses: Array, steps: Array, budget: int, arrays: _RunArrays
 ) -> Outcome:
-    frontiers, hub_room, sums, random = workspace
+    """Compute `run` in arrays that are already allocated.
+
+    The steps are visited parents first. Each shares the budget among its entries, adds its hub rows and drawn rows,
+    applies the patterns that it closes, and gathers its children's entries. It is finished once its children are.
+    """
+    frontiers, hub_room, sums, random = arrays
     sizes, bindings = frontiers.sizes, frontiers.bindings
     sizes[0, ENTRIES], bindings[0, 0, :], frontiers.entries[0, 0, IMPORTANCE] = 1, FREE, 1.0
     find_drivers(index, statistics, patterns, steps[0], bindings[0, :1], frontiers.ranges[0], frontiers.entries[0])
-    step, sampled_steps, log_thinning, work = 0, 0, 0.0, 0
+    step, sampled_steps, log_subsampling, work = 0, 0, 0.0, 0
     while True:
         ranges, entries = frontiers.ranges[step], frontiers.entries[step, : sizes[step, ENTRIES]]
-        wanted, hub_count = _allot_all(ranges, entries), 0
-        if wanted > _WHOLE * budget:
+        wanted, hub_count = _allocate_all(ranges, entries), 0
+        if wanted > _EXHAUSTIVE_BUDGETS * budget:
             sampled_steps += 1
-            log_thinning += np.log(wanted / budget)
-            allot_draws(ranges, entries, budget, random)
+            log_subsampling += np.log(wanted / budget)
+            allocate_draws(ranges, entries, budget, random)
             hub_count = find_hubs(statistics, patterns, steps[step], bindings[step, 0], budget // 4, frontiers.hubs)
         if hub_count:
             sizes[step, ROWS] = add_hub_rows(index, patterns, steps, step, frontiers, hub_count, hub_room)
         sizes[step, ROWS] = add_drawn_rows(index, patterns, steps, step, frontiers, hub_count, random)
         if sampled_steps:
-            record_draws(frontiers.rows[step, : sizes[step, ROWS]], sums[step])
+            _record_draws(frontiers.rows[step, : sizes[step, ROWS]], sums[step])
         lookups = set_size(steps[step, OWN]) * (sizes[step, ENTRIES] + sizes[step, ROWS])
         lookups += min(hub_count * sizes[step, ENTRIES], 4 * hub_room)
         work += RUN_STEP + LOOKUP * lookups + RUN_ROW * (sizes[step, ENTRIES] + sizes[step, ROWS]) // 4
@@ -219,8 +227,8 @@ def _run(
                 estimate = capped(frontiers.entries[0, 0, COUNT])
                 variance = 0.0
                 if sampled_steps:
-                    variance = relative_variance(steps, frontiers, sums) if estimate else np.inf
-                return Outcome(estimate, variance, sampled_steps, log_thinning, work)
+                    variance = _relative_variance(steps, frontiers, sums) if estimate else np.inf
+                return Outcome(estimate, variance, sampled_steps, log_subsampling, work)
             following, step = steps[step, SIBLING], steps[step, PARENT]
         step = following
         _weigh_entries(steps, step, frontiers)

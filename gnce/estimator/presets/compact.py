@@ -13,7 +13,7 @@ from gnce.estimator.open_world import holds_new
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import correcting
 from gnce.estimator.presets.correcting import (
-    MOST_PATTERNS_OF_USUAL,
+    MAX_USUAL_PATTERNS,
     UNSETTLED,
     PatternFeatures,
     QueryFeatures,
@@ -38,7 +38,7 @@ class BranchFeatures(NamedTuple):
     is_vague: float
     is_closing: float
     kept: float
-    doubt: float
+    variance: float
     matches: float
     colours: float
     nodes_before: float
@@ -52,16 +52,16 @@ class BranchFeatures(NamedTuple):
 
 
 class SummaryFeatures(NamedTuple):
-    """A gap is the logarithm of another estimate over the baseline."""
+    """What the pass over the summary found. A gap is the logarithm of another estimate, less the baseline."""
 
     expected_gap: float
     nested_gap: float
     nested_expected_gap: float
     roots: float
     skew: float
-    doubt: float
-    nested_doubt: float
-    is_thinned: float
+    variance: float
+    nested_variance: float
+    is_subsampled: float
     is_sampled: float
     tree_gap: float
     aligned_gap: float
@@ -77,6 +77,7 @@ _FIRST_OF_BRANCH, _FIRST_OF_SUMMARY = len(PatternFeatures._fields), len(QueryFea
 
 @inline
 def _twins(tree: Tree, pattern: int) -> tuple[float, float]:
+    """Return a pattern's `twins` and `leads_back`, as `BranchFeatures` defines them. The first is capped and scaled."""
     twins = leads_back = 0.0
     for other in range(len(tree.kinds)):
         twins += (
@@ -89,6 +90,7 @@ def _twins(tree: Tree, pattern: int) -> tuple[float, float]:
 
 @inline
 def _describe_branch(summary: Summary, tree: Tree, pattern: int, notes: Array) -> BranchFeatures:
+    """Return a pattern's `BranchFeatures`, from the sums that the pass over the summary noted for it in `notes`."""
     peers, degree, kept = 1.0, 1.0, notes[KEPT] + 1e-30
     if tree.kinds[pattern] == CONSTANT and tree.near[pattern] != NO_VARIABLE:
         group = find_group(summary, tree.lists[pattern] ^ 1, tree.far[pattern])
@@ -100,7 +102,7 @@ def _describe_branch(summary: Summary, tree: Tree, pattern: int, notes: Array) -
         is_vague=1.0 if tree.kinds[pattern] == VAGUE else 0.0,
         is_closing=1.0 if tree.kinds[pattern] == CLOSING else 0.0,
         kept=clipped(math.log(kept / (notes[BEFORE] + 1e-30)), 15.0) / 3,
-        doubt=notes[DOUBT] / kept,
+        variance=notes[DOUBT] / kept,
         matches=min(math.log((notes[MATCHES] + 1e-30) / kept), 30.0) / 3,
         colours=math.log1p(notes[WIDTH]) / 4,
         nodes_before=clipped(math.log(notes[BEFORE] + 1e-30), 20.0) / 5,
@@ -113,6 +115,7 @@ def _describe_branch(summary: Summary, tree: Tree, pattern: int, notes: Array) -
 
 @inline
 def _describe_summary(found: Reckoning, baseline: float) -> SummaryFeatures:
+    """Return the `SummaryFeatures` of a pass over the summary, clipped and scaled. `baseline` is a logarithm."""
     tree, nested, closure = found.independent, found.nested, found.closure
     return SummaryFeatures(
         expected_gap=clipped(found.expected - baseline, 15.0) / 3,
@@ -120,9 +123,9 @@ def _describe_summary(found: Reckoning, baseline: float) -> SummaryFeatures:
         nested_expected_gap=clipped(nested.expected - tree.expected, 15.0) / 3,
         roots=clipped(tree.nodes, 20.0) / 5,
         skew=min(tree.skew, 15.0) / 3,
-        doubt=tree.doubt / 2,
-        nested_doubt=nested.doubt / 2,
-        is_thinned=1.0 if found.is_thinned else 0.0,
+        variance=tree.doubt / 2,
+        nested_variance=nested.doubt / 2,
+        is_subsampled=1.0 if found.is_thinned else 0.0,
         is_sampled=1.0 if CLOSING in found.tree.kinds and not closure.is_whole else 0.0,
         tree_gap=clipped(log_count(tree) - baseline, 20.0) / 5,
         aligned_gap=clipped(closure.aligned - baseline, 15.0) / 3 if closure.hits else 0.0,
@@ -133,6 +136,7 @@ def _describe_summary(found: Reckoning, baseline: float) -> SummaryFeatures:
 
 @loop
 def _lacks_link(summary: Summary, statistics: Statistics, atoms: Array) -> bool:
+    """Return whether the summary disproves a pattern between two terms: its predicate never links their colours."""
     if not (has_colour(summary, atoms[0]) and has_colour(summary, atoms[2])):
         return False
     own_list = 2 * predicate_row(statistics, atoms[1])
@@ -141,8 +145,11 @@ def _lacks_link(summary: Summary, statistics: Statistics, atoms: Array) -> bool:
 
 
 @loop
-def _reaches_all(tree: Tree, patterns: Array) -> bool:
-    """Not so where only a variable predicate joins two parts."""
+def _spans_query(tree: Tree, patterns: Array) -> bool:
+    """Return whether the tree reaches every pattern with a variable end.
+
+    It does not where only a variable predicate joins two parts.
+    """
     for pattern in range(len(patterns)):
         if tree.near[pattern] == NO_VARIABLE and min(patterns[pattern, 0], patterns[pattern, 2]) < 0:
             return False
@@ -151,7 +158,12 @@ def _reaches_all(tree: Tree, patterns: Array) -> bool:
 
 @kernel
 def featurize(view: GraphView, patterns: Array) -> Features:
-    """No count with a subject or an object in its query is called exact, since that term may be a mistaken one."""
+    """Return a connected query's features, from a pass over the summary.
+
+    The baseline is the logarithm of the summary's estimate, given that there is a solution, and the scale is 1. A query
+    that the summary disproves is settled at 0. No other count with a term as subject or object is called exact, since
+    the summary may have mistaken that term for another.
+    """
     statistics, summary, is_open = view.statistics, view.summary, holds_new(view.statistics, patterns)
     profiles = profile_patterns(view.triples, statistics, view.degrees, patterns)
     count, free_ends, is_disproved = count_from_profiles(patterns, profiles, is_open), 0, False
@@ -164,13 +176,13 @@ def featurize(view: GraphView, patterns: Array) -> Features:
     bound, independence = degree_bound(patterns, profiles), log_independence_estimate(statistics, patterns, profiles)
     baseline, kind = (
         0.0,
-        LARGE if len(patterns) > MOST_PATTERNS_OF_USUAL and not is_open else kind_of(patterns, is_open),
+        LARGE if len(patterns) > MAX_USUAL_PATTERNS and not is_open else kind_of(patterns, is_open),
     )
     if free_ends:
         found = reckon(summary, statistics, patterns, ALL_VARIABLES)
         is_disproved |= found.is_empty
         if not found.is_empty:
-            guess = found.given_one if _reaches_all(found.tree, patterns) else independence
+            guess = found.given_one if _spans_query(found.tree, patterns) else independence
             baseline = max(min(guess, math.log(bound)), 0.0)
             write_features(_describe_summary(found, baseline), of_query, _FIRST_OF_SUMMARY)
             for pattern in range(len(patterns)):

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 @kernel
 def featurize(view: GraphView, patterns: Array) -> Features:
+    """Return a connected query's kind and `occurrence_bound`, with no features, a baseline of 0 and a scale of 1."""
     no_features = np.empty((len(patterns), 0), np.float32)
     bound = occurrence_bound(view.statistics, patterns)
     kind = kind_of(patterns, holds_new(view.statistics, patterns))
@@ -26,7 +27,7 @@ def featurize(view: GraphView, patterns: Array) -> Features:
 
 
 def _architecture(dimensions: int, width: int, layers: int) -> Architecture:
-    """The widths are those of the authors' code, whatever the settings say."""
+    """Return the shape of the authors' network, whatever the settings for width and layers say."""
     size = dimensions + 1
     return Architecture(
         is_paper=True,

@@ -9,9 +9,9 @@ import numpy as np
 from gnce.bgp.binding_order import SizedQuery
 from gnce.bgp.bounds import SIZE, degree_bound, log_independence_estimate, profile_patterns
 from gnce.bgp.candidates.workspace import Progress
-from gnce.bgp.outcomes import Outcome
+from gnce.bgp.outcomes import BEAMS, SEARCHES, Outcome, ProbeResult, exact_result
 from gnce.bgp.probe.rounds import MANY_CYCLES, probe
-from gnce.bgp.probe.series import BEAMS, SEARCHES, ProbeResult, Start, counted
+from gnce.bgp.probe.series import Start
 from gnce.bgp.structure import cycle_count
 from gnce.estimator.features import (
     DENSE,
@@ -27,13 +27,12 @@ from gnce.estimator.features import (
     write_features,
 )
 from gnce.estimator.graph_view import GraphView
-from gnce.estimator.open_world import holds_new, log_open_estimate
-from gnce.estimator.peers import PeerFeatures, describe_peers
+from gnce.estimator.open_world import PeerFeatures, describe_peers, holds_new, log_open_estimate
 from gnce.estimator.preset import Preset
 from gnce.estimator.presets import correcting
 from gnce.estimator.presets.correcting import (
     LARGEST_LOG,
-    MOST_PATTERNS_OF_USUAL,
+    MAX_USUAL_PATTERNS,
     UNSETTLED,
     PatternFeatures,
     QueryFeatures,
@@ -48,6 +47,8 @@ from gnce.numeric import EXACT_BELOW, Array
 
 
 class ProbeFeatures(NamedTuple):
+    """The features of the probe's result as a whole."""
+
     has_hits: float
     rounds: float
     log_scale: float
@@ -56,14 +57,14 @@ class ProbeFeatures(NamedTuple):
 
 
 class RunFeatures(NamedTuple):
-    """Of one of the last round's two runs. Its gap is log(its count / the estimate)."""
+    """The features of one of the two runs that were pooled. Its gap is log(its estimate) - the baseline."""
 
     has_hits: float
     gap: float
     gap_in_scales: float
     log_variance: float
     sampled_steps: float
-    log_thinning: float
+    log_subsampling: float
 
 
 _QUERY_FEATURES = (
@@ -75,11 +76,15 @@ _QUERY_FEATURES = (
 _QUERY_WIDTH, _FIRST_OF_PROBE = len(_QUERY_FEATURES), len(QueryFeatures._fields)
 _FIRST_OF_PEERS = _QUERY_WIDTH - len(PeerFeatures._fields)
 _OPEN_WORLD_SCALE = 2.0
-_FEW_A_ROW = 10
+"""The scale for new entities, which have no standard error. More lets the network move further, and less finely."""
+_FEW_PER_ROW = 10
+"""A search is of the kind SEARCHED up to this many solutions for each row of the smallest pattern. More gives that
+kind more examples, whose standard errors are less reliable."""
 
 
 @inline
 def _describe_run(outcome: Outcome, baseline: float, scale: float) -> RunFeatures:
+    """Return one run's `RunFeatures`, clipped and scaled. `baseline` and `scale` are as in `Features`."""
     gap = math.log(outcome.estimate) - baseline if outcome.estimate > 0 else 0.0
     return RunFeatures(
         has_hits=1.0 if outcome.estimate > 0 else 0.0,
@@ -87,82 +92,92 @@ def _describe_run(outcome: Outcome, baseline: float, scale: float) -> RunFeature
         gap_in_scales=clipped(gap / scale, 6.0) / 2,
         log_variance=math.log(min(outcome.variance, 4.0) + 1e-4) / 4,
         sampled_steps=min(outcome.sampled_steps, 8) / 4,
-        log_thinning=min(outcome.log_thinning, 30.0) / 10,
+        log_subsampling=min(outcome.log_subsampling, 30.0) / 10,
     )
 
 
 @loop
-def _describe_findings(findings: ProbeResult, baseline: float, scale: float, of_query: Array) -> None:
+def _describe_probe(result: ProbeResult, baseline: float, scale: float, of_query: Array) -> None:
+    """Write the `ProbeFeatures`, and then the `RunFeatures` of the best and the other run, into `of_query`."""
     named = ProbeFeatures(
-        has_hits=1.0 if findings.estimate > 0 else 0.0,
-        rounds=findings.rounds / 4,
+        has_hits=1.0 if result.estimate > 0 else 0.0,
+        rounds=result.rounds / 4,
         log_scale=math.log(scale) / 2,
-        largest_gap=clipped((math.log(max(findings.largest, 1.0)) - baseline) / scale, 6.0) / 2,
+        largest_gap=clipped((math.log(max(result.largest, 1.0)) - baseline) / scale, 6.0) / 2,
     )
     column = write_features(named, of_query, _FIRST_OF_PROBE)
-    column = write_features(_describe_run(findings.best, baseline, scale), of_query, column)
-    write_features(_describe_run(findings.other, baseline, scale), of_query, column)
+    column = write_features(_describe_run(result.best, baseline, scale), of_query, column)
+    write_features(_describe_run(result.other, baseline, scale), of_query, column)
 
 
 @kernel
-def _kind(patterns: Array, profiles: Array, findings: ProbeResult) -> int:
-    """A search's own error is the more reliable, the fewer solutions each of its draws can lead to."""
-    if findings.estimate == 0:
+def _kind(patterns: Array, profiles: Array, result: ProbeResult) -> int:
+    """Return a probed query's place in KINDS: by how it was sampled where that says more, and otherwise by its shape.
+
+    A search's own error is the more reliable, the fewer solutions each of its draws can lead to.
+    """
+    if result.estimate == 0:
         return NO_HITS
-    if findings.method == BEAMS:
+    if result.method == BEAMS:
         return DENSE if cycle_count(patterns) >= MANY_CYCLES else PRUNED
-    if findings.method == SEARCHES and findings.estimate <= _FEW_A_ROW * profiles[:, SIZE].min():
+    if result.method == SEARCHES and result.estimate <= _FEW_PER_ROW * profiles[:, SIZE].min():
         return SEARCHED
-    return LARGE if len(patterns) > MOST_PATTERNS_OF_USUAL else kind_of(patterns, False)
+    return LARGE if len(patterns) > MAX_USUAL_PATTERNS else kind_of(patterns, False)
 
 
 @kernel
-def describe(view: GraphView, patterns: Array, findings: ProbeResult, is_open: bool) -> Features:
-    """The baseline is the probe's estimate, and the scale its standard error. An open world has no runs."""
+def describe(view: GraphView, patterns: Array, result: ProbeResult, is_open: bool) -> Features:
+    """Return a connected query's features, from the probe's result and the patterns' profiles.
+
+    The baseline is the logarithm of the probe's estimate, and the scale is its standard error, between 0.01 and 2. With
+    new entities (`is_open`), `result` only holds a guess, and the runs' features stay 0.
+    """
     statistics, of_query = view.statistics, np.zeros(_QUERY_WIDTH, np.float32)
     profiles = profile_patterns(view.triples, statistics, view.degrees, patterns)
     count = count_from_profiles(patterns, profiles, is_open)
     if count != UNSETTLED:
         return settled(count)
-    has_solutions, baseline = findings.estimate > 0 and not is_open, math.log(max(findings.estimate, 1.0))
+    has_solutions, baseline = result.estimate > 0 and not is_open, math.log(max(result.estimate, 1.0))
     scale = _OPEN_WORLD_SCALE
     if not is_open:
-        scale = max(min(findings.standard_error, 2.0), 1e-6 if findings.is_settled else 0.01)
-        _describe_findings(findings, baseline, scale, of_query)
+        scale = max(min(result.standard_error, 2.0), 1e-6 if result.is_settled else 0.01)
+        _describe_probe(result, baseline, scale, of_query)
     # The feature keeps the bound that stored networks were trained on.
     bound, independence = degree_bound(patterns, profiles), log_independence_estimate(statistics, patterns, profiles)
     write_features(describe_query(patterns, is_open, baseline, bound, independence), of_query, 0)
-    kind = OPEN_WORLD if is_open else _kind(patterns, profiles, findings)
+    kind = OPEN_WORLD if is_open else _kind(patterns, profiles, result)
     of_patterns = describe_patterns(statistics, patterns, profiles)
-    return Features(
-        False, min(bound, findings.upper_bound), has_solutions, baseline, scale, kind, of_patterns, of_query
-    )
+    return Features(False, min(bound, result.upper_bound), has_solutions, baseline, scale, kind, of_patterns, of_query)
 
 
 @kernel
 def featurize(view: GraphView, patterns: Array) -> Features:
+    """Probe a connected query, and return its count if that is exact, and otherwise its features.
+
+    With new entities, the baseline comes from `log_open_estimate`, and the features of peers are added.
+    """
     if holds_new(view.statistics, patterns):
-        guess = counted(math.exp(min(log_open_estimate(view, patterns), LARGEST_LOG)), 0)
+        guess = exact_result(math.exp(min(log_open_estimate(view, patterns), LARGEST_LOG)), 0)
         features = describe(view, patterns, guess, True)
         if not features.is_settled:
             peers = describe_peers(view, patterns, features.baseline, features.scale)
             write_features(peers, features.of_query, _FIRST_OF_PEERS)
         return features
-    findings = probe(view.triples, view.statistics, view.workspace, patterns, view.budget)
-    if findings.is_settled and findings.estimate < EXACT_BELOW:
-        return settled(findings.estimate)
-    return settled(0.0) if findings.upper_bound < 1 else describe(view, patterns, findings, False)
+    result = probe(view.triples, view.statistics, view.workspace, patterns, view.budget)
+    if result.is_settled and result.estimate < EXACT_BELOW:
+        return settled(result.estimate)
+    return settled(0.0) if result.upper_bound < 1 else describe(view, patterns, result, False)
 
 
-def _for_a_helper(view: GraphView) -> list[Call]:
-    """The runs first, which are the largest part. Then from the last backwards, so that the two processes meet."""
+def _precompiled(view: GraphView) -> list[Call]:
+    """List the runs first, as the largest part, and then the rest backwards, so that the two processes meet."""
     graph, patterns, row = (view.triples, view.statistics), np.zeros((2, 3), np.int32), np.zeros(2, np.int64)
     query, table, outcome = SizedQuery(patterns, row, row), np.zeros((2, 2), np.int64), Outcome(0.0, 0.0, 0, 0.0, 0)
-    findings = ProbeResult(False, 0.0, 0.0, 0, outcome, outcome, 0.0, 0.0, 0, 0)
+    result = ProbeResult(False, 0.0, 0.0, 0, outcome, outcome, 0.0, 0.0, 0, 0)
     progress = Progress(row, table, np.zeros(2), table, table, row)
     return [
         Call.like("gnce.bgp.probe.series:first_runs.twin", *graph, query, Start(0, 0), row),
-        Call.like(f"{__name__}:describe.twin", view, patterns, findings, False),
+        Call.like(f"{__name__}:describe.twin", view, patterns, result, False),
         Call.like("gnce.bgp.sequence_bound:sequence_bound.twin", graph[1], patterns, view.workspace, progress),
         Call.like("gnce.bgp.probe.searches:search_run.twin", *graph, query, 0, 0, row),
     ]
@@ -171,7 +186,7 @@ def _for_a_helper(view: GraphView) -> list[Call]:
 PRESET = Preset(
     arrays=(Index,),
     featurize=featurize,
-    for_a_helper=_for_a_helper,
+    precompiled=_precompiled,
     pattern_features=PatternFeatures._fields,
     query_features=_QUERY_FEATURES,
     statistical_features=("bound_over_baseline", "independence_over_baseline"),

@@ -31,7 +31,11 @@ _QUERY_WIDTH = len(_QUERY_FEATURES)
 
 @kernel
 def featurize(view: GraphView, patterns: Array) -> Features:
-    """The baseline is the geometric mean of the upper bound and the independence estimate."""
+    """Return a connected query's features, from statistics alone.
+
+    The baseline is the logarithm of the geometric mean of `degree_bound` and the independence estimate, with the latter
+    kept between 1 and that bound. The scale is 1.
+    """
     statistics = view.statistics
     is_open = holds_new(statistics, patterns)
     profiles = profile_patterns(view.triples, statistics, view.degrees, patterns)
