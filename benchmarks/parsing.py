@@ -43,7 +43,7 @@ def main() -> None:
         ours, theirs = (statistics.mean(microseconds(parse, sample)[0]) for parse in (parse_whole, parseQuery))
         figures = [statistics.median(times), statistics.mean(times), ours, theirs, theirs / ours]
         rows.append([path.name, f"{len(texts):,}", refused, *(f"{figure:,.0f}" for figure in figures)])
-    header = ["median µs", "mean µs", "with no quick lane: mean µs", "rdflib: mean µs", "ratio of these two"]
+    header = ["median µs", "mean µs", "with no fast path: mean µs", "rdflib: mean µs", "ratio of these two"]
     print_table(["workload", "queries", "refused", *header], rows)
 
 

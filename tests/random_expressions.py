@@ -49,7 +49,7 @@ DURATIONS = [
 ]
 BOOLEANS = typed("boolean", "true", "false")
 USUAL = NODES + STRINGS + LANGUAGE_STRINGS + NUMBERS + DATES + BOOLEANS + ['"ab"^^<urn:type>']
-"""Terms that pyoxigraph does not respell."""
+"""Terms whose lexical forms pyoxigraph keeps."""
 UNUSUAL = [
     "_:b1",
     "<urn:a\\u0020b>",
@@ -137,7 +137,7 @@ def write(expression):
 
 
 def evaluate(expression):
-    """By gnce: spelled, or None for an error."""
+    """Return gnce's result as N-Triples text, or None for an error."""
     outline(expression)
     try:
         return spell_value(compile_expression(expression, {}, Context())(()))
@@ -146,19 +146,19 @@ def evaluate(expression):
 
 
 def oxigraph_terms(query):
-    """The first column, spelled, with None for unbound."""
+    """Return the first column as N-Triples text, with None for unbound."""
     terms = [row[0] for row in pyoxigraph.Store().query(query)]
-    return [_spell(term) for term in terms]
+    return [_term_text(term) for term in terms]
 
 
-def _spell(term):
+def _term_text(term):
     if isinstance(term, pyoxigraph.Literal):
         return literal(term.value, term.language, str(term.datatype))
     return None if term is None else str(term)
 
 
 def random_test(random, terms, depth=2):
-    """A condition on ?x and ?y, mostly of the shapes that the quick lane takes."""
+    """A condition on ?x and ?y, mostly of the shapes that the fast path takes."""
     pick = random.choice
 
     def variable():

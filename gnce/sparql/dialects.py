@@ -1,4 +1,7 @@
-"""What endpoints add to SPARQL: prefixes that need no declaration, hints, and predicates that are really functions."""
+"""What endpoints add to SPARQL: prefixes that need no declaration, query hints, and magic predicates.
+
+A magic predicate looks like any other, but the engine computes its matches, as for a full-text search.
+"""
 
 from gnce.errors import QueryError
 from gnce.rdf.terms import RDF, XSD
@@ -102,12 +105,13 @@ _MAGIC_STARTS = {
 _SPECIAL_STARTS = (_HINT, *(start for starts in _MAGIC_STARTS.values() for start in starts))
 
 ORDINARY_PREDICATES: set[str] = set()
-"""Some that are known to be neither hints nor magic. A graph has few, and a look-up is quicker than the test."""
+"""A cache of predicates that are neither hints nor magic. A graph has few, and a lookup is faster than the test."""
 _MAX_REMEMBERED, _MAX_REMEMBERED_LENGTH = 10_000, 200
+"""The cache's limits, in predicates and in the characters of each. Higher ones spare more tests, but cost memory."""
 
 
 def well_known_namespace(prefix: str, local: str) -> str:
-    """For a prefix that neither the query nor the settings declare.
+    """Return the namespace of a prefix that neither the query nor the settings declare, or refuse the query.
 
     >>> well_known_namespace("wdt", "P31")
     'http://www.wikidata.org/prop/direct/'
@@ -119,7 +123,7 @@ def well_known_namespace(prefix: str, local: str) -> str:
 
 
 def are_ordinary(predicates: list[str]) -> bool:
-    """Whether none is a hint or a magic predicate."""
+    """Whether none of the predicates is a hint or a magic predicate."""
     if ORDINARY_PREDICATES.issuperset(predicates):
         return True
     for predicate in predicates:
@@ -135,7 +139,7 @@ def is_hint(predicate: str) -> bool:
 
 
 def refuse_magic(predicate: str) -> None:
-    """Taken as an ordinary predicate, it would match nothing and give an exact 0."""
+    """Refuse a magic predicate. Taken for an ordinary one, it would match nothing and give an exact 0."""
     for engine, starts in _MAGIC_STARTS.items():
         if predicate.startswith(starts):
             names = [

@@ -1,4 +1,4 @@
-"""A basic graph pattern, as the rest of gnce sees it."""
+"""`Query`: one basic graph pattern as a flat list of atoms, which is how most of gnce sees a query."""
 
 import itertools
 import re
@@ -16,21 +16,22 @@ NO_PREFIXES: Mapping[str, str] = MappingProxyType({})
 _VARIABLE = re.compile(r"\?[A-Za-z0-9_]+")
 
 QueryLike = str | Iterable[Sequence[str]]
+"""SPARQL text, or a list of (subject, predicate, object)."""
 
 
 class Query(NamedTuple):
     atoms: list[str]
-    """Subject, predicate and object of each pattern in turn: `?name`, or a spelled term."""
+    """The subject, predicate and object of each pattern in turn. Each is `?name` or a term's N-Triples text."""
 
     left_out: tuple[str, ...] = ()
-    """Modifiers outside the WHERE clause that would change the number of rows."""
+    """The names of what the query has beside its patterns and an estimate ignores, such as DISTINCT or LIMIT."""
 
     @property
     def patterns(self) -> list[tuple[str, str, str]]:
         return list(zip(self.atoms[::3], self.atoms[1::3], self.atoms[2::3], strict=True))
 
     def with_plain_variables(self) -> "Query":
-        """Blank nodes, and names from a list of patterns, may be none that SPARQL allows."""
+        """Return the query with new names for the variables, such as blank nodes, that SPARQL could not write."""
         odd = [atom for atom in dict.fromkeys(self.atoms) if atom[0] == "?" and not _VARIABLE.fullmatch(atom)]
         free = (name for number in itertools.count() if (name := f"?b{number}") not in self.atoms)
         renamed = dict(zip(odd, free, strict=False))
@@ -41,6 +42,7 @@ class Query(NamedTuple):
 
 
 def from_patterns(patterns: Iterable[Sequence[str]]) -> Query:
+    """Check a list of (subject, predicate, object), and return it as a Query without its hints."""
     if not isinstance(patterns, Iterable) or isinstance(patterns, bytes | dict):
         raise QueryError(
             f"{patterns!r:.80} is not a query. Give SPARQL text, or a list of (subject, predicate, object)."

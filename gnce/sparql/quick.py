@@ -1,6 +1,6 @@
-"""The quick lane: plain SELECT queries, parsed in microseconds.
+"""The parser's fast path: it reads a SELECT over one basic graph pattern with a few regular expressions.
 
-It never reports an error. Whatever it is not sure of goes to the complete parser.
+It never reports an error. Any query that it does not recognize in full is left to the complete parser in `syntax`.
 """
 
 import re
@@ -41,6 +41,10 @@ _END = "\0"
 
 
 def parse_plain(text: str, known: Mapping[str, str] = NO_PREFIXES) -> Query | None:
+    """Return the query's triple patterns, or None if it needs the complete parser.
+
+    `known` holds the namespaces of prefixes that the query may use without declaring them.
+    """
     head = _HEAD.match(text)
     if head is None:
         return None
@@ -69,8 +73,9 @@ def parse_plain(text: str, known: Mapping[str, str] = NO_PREFIXES) -> Query | No
 
 
 def _atoms(found: list[str], prefixes: dict[str, str]) -> list[str] | None:
+    """Return the atoms of the patterns that the tokens form, three for each, or None if they form anything else."""
     atoms: list[str] = []
-    position = 0  # Of the next atom in its pattern; 3 once the pattern is complete.
+    position = 0  # The next atom's position in its pattern, or 3 once the pattern is complete.
     for token in found:
         if position == 3:
             if token == ".":
@@ -84,7 +89,7 @@ def _atoms(found: list[str], prefixes: dict[str, str]) -> list[str] | None:
             elif token[0] != "#":
                 return None
             continue
-        atom = token if token[0] in "<?" else _spell(token, position, prefixes)
+        atom = token if token[0] in "<?" else _atom(token, position, prefixes)
         if atom is None:
             if token[0] == "#":
                 continue
@@ -94,7 +99,8 @@ def _atoms(found: list[str], prefixes: dict[str, str]) -> list[str] | None:
     return atoms if position in (0, 3) else None
 
 
-def _spell(token: str, position: int, prefixes: dict[str, str]) -> str | None:
+def _atom(token: str, position: int, prefixes: dict[str, str]) -> str | None:
+    """Return a token's variable or N-Triples text, or None if it cannot stand at this position of a pattern."""
     if token[0] == "$":
         return "?" + token[1:]
     if token == "a":

@@ -1,4 +1,4 @@
-"""The SPARQL tokens that both the parser and its quick lane need to find."""
+"""Regular expressions for SPARQL's tokens, shared by the parser, its fast path and others that scan a query's text."""
 
 from gnce.rdf.terms import IRI_CHARACTER
 
@@ -16,7 +16,7 @@ LANGUAGE = r"@[A-Za-z]+(?:-[A-Za-z0-9]+)*"
 NUMBER = r"[+-]?(?:(?:[0-9]+\.[0-9]*|\.?[0-9]+)[eE][+-]?[0-9]+|[0-9]*\.[0-9]+|[0-9]+)"
 COMMENT = r"#[^\r\n]*"
 
-# The characters of names. Each class lists what it lacks, which compiles ten times sooner.
+# The characters of names. Each class lists what it excludes, since that compiles ten times faster.
 _NEVER = (
     r"\x00-,./:-@\[-^`{-\xb6\xb8-\xbf\xd7\xf7\u037e\u2000-\u200b\u200e-\u203e\u2041-\u206f\u2190-\u2bff\u2ff0-\u3000"
     r"\ud800-\uf8ff\ufdd0-\ufdef\ufffe\uffff\U000f0000-\U0010ffff"

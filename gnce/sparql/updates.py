@@ -1,4 +1,4 @@
-"""Whether a text might be a SPARQL update. Virtuoso runs one that is sent as a query."""
+"""Recognizing a text that might be a SPARQL update. Virtuoso runs an update even if it is sent as a query."""
 
 import re
 
@@ -19,7 +19,10 @@ _TOKEN = re.compile(
 
 
 def may_be_update(text: str) -> bool:
-    """A text with an update's keyword passes only if it starts as a query, and that is in a name, string or comment.
+    """Whether some engine might run the text as an update.
+
+    A text with a keyword such as INSERT is safe only if it starts as a query, and every such keyword is within a name,
+    a string or a comment.
 
     >>> may_be_update("PREFIX : <urn:> ASK { ?add :load 'DROP ALL' }"), may_be_update("ASK {} ; DROP ALL")
     (False, True)

@@ -1,4 +1,4 @@
-"""A tree, back to SPARQL on one line."""
+"""Writing a query's tree as SPARQL text, on one line."""
 
 import itertools
 import re
@@ -46,7 +46,7 @@ _PATH_PRECEDENCE = {Alternatives: 0, Chain: 1, Inverse: 2, Repetition: 3, Negate
 
 
 def write_query(query: WholeQuery) -> str:
-    """Valid SPARQL with the same results. Hidden variables become blank nodes.
+    """Return valid SPARQL that has the same results as the tree. Hidden variables become blank nodes.
 
     >>> write_query(WholeQuery(Select(Group((Triple("?s", Repetition("<urn:p>", "+"), "?_:0"),)), limit=1)))
     'SELECT * WHERE { ?s <urn:p>+ _:b0 . } LIMIT 1'
@@ -56,15 +56,8 @@ def write_query(query: WholeQuery) -> str:
     return writer.with_names().query(query) if writer.unwritable else text
 
 
-def write_part(part: Part) -> str:
-    """As it stands within a group."""
-    writer = _Writer()
-    text = writer.part(part)
-    return writer.with_names().part(part) if writer.unwritable else text
-
-
 def write_tersely(group: Group) -> str:
-    """With a dot only between two triple patterns. Its variables' names must be valid.
+    """Return a group's text, with a dot only between two triple patterns. Its variables' names must be valid.
 
     >>> write_tersely(Group((Triple("?s", "?p", "?o"), Optional(Group((Triple("?o", "?q", "?s"),))))))
     '{ ?s ?p ?o OPTIONAL { ?o ?q ?s } }'
@@ -73,7 +66,7 @@ def write_tersely(group: Group) -> str:
 
 
 def write_expression(expression: Expression) -> str:
-    """With only the brackets that it needs.
+    """Return an expression's text, with only the brackets that it needs.
 
     >>> write_expression(Call("*", (Call("+", ("?a", "?b")), "?c")))
     '(?a + ?b) * ?c'
@@ -84,7 +77,8 @@ def write_expression(expression: Expression) -> str:
 
 
 def write_path(path: PropertyPath) -> str:
-    """
+    """Return a property path's text, with only the brackets that it needs.
+
     >>> write_path(Repetition(Chain(("<urn:p>", Inverse("<urn:q>"))), "*"))
     '(<urn:p>/^<urn:q>)*'
     """
@@ -113,8 +107,10 @@ def _spaced(*words: str) -> str:
 
 
 class _Writer:
-    """Some variables cannot be written as they are: one with a name that SPARQL does not allow, and a hidden one where
-    no blank node may stand. A first pass finds them, and only if there are any does a second write them with new names.
+    """Writes one tree, and notes in `unwritable` the variables that cannot be written as they are.
+
+    Those have a name that SPARQL does not allow, or are hidden variables where no blank node may stand. Only if there
+    are any is the tree written a second time, by the writer that `with_names` returns.
     """
 
     def __init__(self, names: dict[str, str] | None = None, is_terse: bool = False) -> None:
@@ -127,6 +123,7 @@ class _Writer:
         self._base = ""
 
     def with_names(self) -> "_Writer":
+        """Return a writer that gives each unwritable variable a new name, and has a spare name under the key ""."""
         return _Writer(dict(zip([*self.unwritable, ""], self._free_names(), strict=False)))
 
     def _free_names(self) -> Iterator[str]:
@@ -168,6 +165,7 @@ class _Writer:
         return f"BASE {self._base} {text}" if self._base else text
 
     def _star(self, select: Select) -> str:
+        """Return *, or else the visible variables where * would also select a hidden one that was renamed."""
         variables = in_scope(select) if self._names else []
         if not any(variable.startswith(HIDDEN) and variable in self._names for variable in variables):
             return "*"
@@ -281,6 +279,7 @@ class _Writer:
         return self._atom(expression)
 
     def _call(self, call: Call) -> tuple[str, int]:
+        """Return a call's text and its precedence."""
         name, arguments = call.name, call.arguments
         if name in ("!", "+", "-") and len(arguments) == 1:
             text = self.expression(arguments[0], _PRIMARY)

@@ -1,4 +1,4 @@
-"""The quick lane and the value index against scalar code."""
+"""The fast paths and the value index, checked against scalar evaluation."""
 
 import collections
 import os
@@ -10,9 +10,8 @@ import pytest
 from gnce.errors import QueryError
 from gnce.execute.filters.conditions import Computation, Condition
 from gnce.execute.filters.ordering import order_rows
-from gnce.execute.filters.scalar import Scalar, Scope
+from gnce.execute.filters.predicates import TRUE, Scalar, Scope
 from gnce.execute.filters.terms import Terms
-from gnce.execute.filters.truth_values import TRUE
 from gnce.execute.filters.value_index import ValueIndex
 from gnce.index.orders import OBJECT, SUBJECT
 from tests.plain_graph import plain_graph
@@ -50,7 +49,7 @@ def test_a_term_has_one_id_whether_or_not_the_graph_has_it(graph):
     assert [terms.text(terms.id_of_value(terms.value(term))) for term in range(count)] == graph.terms
 
 
-def test_the_quick_lane_agrees_with_scalar_code(graph):
+def test_the_fast_paths_agree_with_scalar_evaluation(graph):
     random = Random(0)
     for _ in range(10 * ROUNDS):
         terms, test = Terms(graph.dictionary), random_test(random, TERMS)
@@ -69,7 +68,7 @@ def test_no_rows_give_no_results(graph):
         assert Condition(random_test(random, TERMS), COLUMNS, Terms(graph.dictionary)).holds(table).shape == (0,)
 
 
-def test_scalar_code_runs_once_for_equal_rows_unless_it_is_volatile(graph):
+def test_scalar_evaluation_runs_once_for_equal_rows_unless_it_is_volatile(graph):
     terms, table = Terms(graph.dictionary), np.zeros((1000, 2), np.int32)
     steady = Computation(call("MD5", call("STR", "?x")), COLUMNS, terms)
     assert len(set(steady.ids(table))) == 1
@@ -108,8 +107,8 @@ def test_a_range_has_every_object_that_passes(graph):
     objects, terms = index.distinct(predicate, OBJECT)[0], Terms(graph.dictionary)
     for _ in range(5 * ROUNDS):
         if (found := index.in_range(predicate, expression := random_range(random), "?x")) is not None:
-            verdicts = Scalar(expression, Scope({"?x": 0}, terms)).verdicts(objects.reshape(-1, 1).copy())
-            assert set(objects[verdicts == TRUE]) <= set(found), write(expression)
+            truths = Scalar(expression, Scope({"?x": 0}, terms)).truths(objects.reshape(-1, 1).copy())
+            assert set(objects[truths == TRUE]) <= set(found), write(expression)
             assert len(set(found)) == len(found)
 
 
@@ -122,7 +121,7 @@ def test_the_index_gives_the_same_whatever_it_keeps(max_bytes):
         expected = sorted(collections.Counter(edge[position] for edge in graph.edges).items())
         assert list(zip(*index.distinct(predicate, position), strict=True)) == expected
         assert [graph.terms[term] for term in index.in_range(predicate, between, "?x")] == typed("integer", 9, 10, 11)
-        assert index._bytes <= max_bytes
+        assert index._entries.currsize <= max_bytes
     assert len(index.distinct(len(graph.terms), SUBJECT)[0]) == len(index.in_range(0, between, "?x")) == 0
 
 
@@ -134,7 +133,7 @@ def test_a_pattern_that_defeats_re2s_automaton_is_stopped(monkeypatch):
         condition.holds(np.arange(200, dtype=np.int32).reshape(-1, 1))
 
 
-def test_many_numbers_are_ordered_by_their_measures():
+def test_many_numbers_are_ordered_by_their_intervals():
     numbers = [*typed("integer", *range(-20, 20)), *typed("decimal", 19.0, 19.5)]
     terms = Terms(plain_graph([(NODES[0], NODES[1], number) for number in numbers]).dictionary)
     ids = np.array([*terms.ids_of(numbers), -1], np.int32)

@@ -1,4 +1,4 @@
-"""What the parser is checked against: its quick lane, the writer, and two other parsers."""
+"""What the parser is checked against: its fast path, the writer, and two other parsers."""
 
 import re
 from dataclasses import replace
@@ -19,7 +19,7 @@ _KNOWN_DIFFERENCES = r"(?i)(SELECT|DISTINCT)( \?\w+)* \(\?\w+\)|HAVING:"
 
 
 def assert_the_lanes_agree(text, prefixes=NO_PREFIXES):
-    """Whether the quick lane took the query."""
+    """Whether the fast path took the query."""
     quick = parse_plain(text, prefixes)
     assert quick is None or quick == as_basic_pattern(parse_whole(text, prefixes), rows=False), text
     return quick is not None
@@ -62,10 +62,10 @@ def disagreement(text):
     """Each of the two departs from the standard in its own ways, so it is one only if both say otherwise."""
     try:
         assert_written_back(text)
-        verdict = "taken"
+        outcome = "taken"
     except QueryError as error:
-        verdict = str(error)
-    is_taken = verdict == "taken"
+        outcome = str(error)
+    is_taken = outcome == "taken"
     if re.search(_KNOWN_DIFFERENCES, text):
         return None
-    return (verdict, text) if oxigraph_takes(text) != is_taken and rdflib_takes(text) != is_taken else None
+    return (outcome, text) if oxigraph_takes(text) != is_taken and rdflib_takes(text) != is_taken else None

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from gnce.errors import QueryError
-from gnce.execute.filters.aggregates import aggregate, order_rows
+from gnce.execute.filters.aggregates import aggregate
+from gnce.execute.filters.ordering import order_rows
 from gnce.execute.filters.terms import Terms
 from gnce.rdf.terms import literal
 from gnce.rdf.values.value import DECIMAL, FLOAT, value_of, xsd

@@ -5,7 +5,7 @@ import pyoxigraph
 import pytest
 
 from gnce.sparql.parsing import parse_whole
-from gnce.sparql.writer import write_expression, write_part, write_path, write_query
+from gnce.sparql.writer import write_expression, write_path, write_query, write_tersely
 from tests.sparql.oracles import assert_written_back, oxigraph_takes
 from tests.sparql.random_queries import random_query
 
@@ -61,6 +61,6 @@ def test_variables_that_cannot_be_written_get_names_and_hidden_ones_stay_hidden(
 
 def test_pieces_are_written_alone():
     where = parse_whole("ASK { OPTIONAL { ?a (<p>|^<q>)+ 'x' } FILTER(!(?a<1 || ?a IN (2))) }").select.where
-    assert write_part(where.parts[0]) == 'OPTIONAL { ?a (<p>|^<q>)+ "x" . }'
+    assert write_tersely(where.parts[0].group) == '{ ?a (<p>|^<q>)+ "x" }'
     assert write_path(where.parts[0].group.parts[0].predicate) == "(<p>|^<q>)+"
     assert write_expression(where.filters[0]) == "!(?a < 1 || ?a IN (2))"

@@ -1,6 +1,7 @@
-"""Aggregates over the groups of a table of weighted rows."""
+"""SPARQL's aggregates over the groups of a table whose rows have weights."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from decimal import Decimal
 from functools import partial
 
 import numpy as np
@@ -10,23 +11,37 @@ from gnce.execute.filters.ordering import order_rows
 from gnce.execute.filters.rows import group_rows, sum_by
 from gnce.execute.filters.terms import UNBOUND, Terms
 from gnce.numeric import Array
-from gnce.rdf.values.value import DATATYPES, INTEGER, MAX_DIGITS, ExpressionError, Value
+from gnce.rdf.values.arithmetic import calculate, rounded
+from gnce.rdf.values.value import (
+    BLANK,
+    DATATYPES,
+    DECIMAL,
+    INTEGER,
+    MAX_DIGITS,
+    NUMBERS,
+    ExpressionError,
+    Value,
+    string,
+    type_error,
+)
 from gnce.sparql.algebra import Aggregate
-from gnce.sparql.expressions.aggregates import Weighted, average, concatenation, total
-
-__all__ = ["aggregate", "order_rows"]
+from gnce.sparql.expressions.context import MAX_STRING_LENGTH, check_length
 
 _BOTH_COLUMNS = np.arange(2, dtype=np.int64)
+
+
+_Weighted = Sequence[tuple[Value, int | float]]
+"""One group's distinct values, each with the number of solutions that have it. In a sample, that may be a fraction."""
 
 
 def aggregate(
     node: Aggregate, ids: Array | None, weights: Array, groups: Array, group_count: int, terms: Terms
 ) -> Array:
-    """int32: each group's result, or UNBOUND on an error.
+    """Return the int32 id of each group's result, or UNBOUND on an error.
 
     Row i has the argument's value `ids[i]`, is in the group `groups[i]`, and stands for `weights[i]` equal rows.
-    Weights are float64, or Python's ints. `ids` is None for COUNT(*), and for COUNT(DISTINCT *), which takes the rows
-    to be distinct.
+    Weights are float64, or Python's ints. `ids` is None for COUNT(*), and for COUNT(DISTINCT *), whose rows must be
+    distinct already.
     """
     if node.is_distinct:
         if ids is not None:
@@ -50,6 +65,7 @@ def aggregate(
 
 
 def _distinct_pairs(groups: Array, ids: Array) -> tuple[Array, Array]:
+    """Return the first row of each distinct (group, id), and the number of each row's pair."""
     pairs = np.empty((len(ids), 2), np.int32)
     pairs[:, 0], pairs[:, 1] = groups, ids
     return group_rows(pairs, _BOTH_COLUMNS)[::-1]
@@ -67,12 +83,14 @@ def _too_many_solutions() -> QueryError:
 
 
 def _count_ids(counts: Array, terms: Terms) -> Array:
+    """Return the id of each count as an xsd:integer, rounded to the nearest."""
     distinct, places = np.unique(counts if counts.dtype == object else np.rint(counts), return_inverse=True)
     texts = [f'"{int(count)}"^^{DATATYPES[INTEGER]}' for count in distinct.tolist()]
     return np.array(terms.ids_of(texts), np.int32)[places]
 
 
 def _first_of_each(ids: Array, groups: Array, group_count: int) -> Array:
+    """Return each group's first id, or UNBOUND for a group with no rows."""
     present, firsts = np.unique(groups, return_index=True)
     results = np.full(group_count, UNBOUND, np.int32)
     results[present] = ids[firsts]
@@ -80,10 +98,11 @@ def _first_of_each(ids: Array, groups: Array, group_count: int) -> Array:
 
 
 def _compute(node: Aggregate, ids: Array, weights: Array, groups: Array, group_count: int, terms: Terms) -> Array:
-    functions: dict[str, Callable[[Weighted], Value]] = {
-        "SUM": total,
-        "AVG": average,
-        "GROUP_CONCAT": partial(concatenation, separator=node.separator),
+    """Evaluate SUM, AVG or GROUP_CONCAT in Python, one group at a time."""
+    functions: dict[str, Callable[[_Weighted], Value]] = {
+        "SUM": _total,
+        "AVG": _average,
+        "GROUP_CONCAT": partial(_concatenation, separator=node.separator),
     }
     firsts, pairs = _distinct_pairs(groups, ids)
     members: list[list[tuple[Value, int | float]]] = [[] for _ in range(group_count)]
@@ -97,3 +116,41 @@ def _compute(node: Aggregate, ids: Array, weights: Array, groups: Array, group_c
         except ExpressionError:
             continue
     return results
+
+
+# The aggregates that compute on the values of one group
+
+
+def _number(weight: int | float) -> Value:
+    return Value(INTEGER, int(weight)) if weight == int(weight) else Value(DECIMAL, Decimal(repr(weight)))
+
+
+def _weighted_sum(values: _Weighted) -> Value:
+    result = Value(INTEGER, 0)
+    for value, weight in values:
+        if value.kind not in NUMBERS:
+            raise type_error(value)
+        result = calculate("+", result, value if weight == 1 else calculate("*", value, _number(weight)))
+    return result
+
+
+def _total(values: _Weighted) -> Value:
+    """Evaluate SUM. A sum of integers is rounded to an integer even if the weights are fractions."""
+    result = _weighted_sum(values)
+    if result.kind == DECIMAL and all(value.kind == INTEGER for value, _ in values):
+        return Value(INTEGER, int(rounded("ROUND", result).data))
+    return result
+
+
+def _average(values: _Weighted) -> Value:
+    if not values:
+        return Value(INTEGER, 0)
+    return calculate("/", _weighted_sum(values), _number(sum(weight for _, weight in values)))
+
+
+def _concatenation(values: _Weighted, separator: str) -> Value:
+    if any(value.kind == BLANK for value, _ in values):
+        raise ExpressionError
+    repeated = [(value.lexical + separator, max(round(weight), 1)) for value, weight in values]
+    check_length(sum(len(text) * times for text, times in repeated), "GROUP_CONCAT", 32 * MAX_STRING_LENGTH)
+    return string("".join(text * times for text, times in repeated if text).removesuffix(separator))

@@ -1,17 +1,18 @@
-"""Reading a term's spelling in a kernel. `text` and `offsets` are a Dictionary's, which is slower to pass whole."""
+"""Reading a term's N-Triples text in a kernel: its type, its lexical form, and the number or date that it stands for.
+
+All positions are indexes into `text`, the uint8 array of all the dictionary's terms.
+"""
 
 import math
-from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 
+from gnce.index.dictionary import Dictionary, dictionary_size, term_bytes, term_span
 from gnce.jit.compiling import as_int64, inline, loop
+from gnce.jit.intrinsics import word_at
 from gnce.numeric import Array
 from gnce.rdf.terms import XSD
-from gnce.rdf.values.times import DAY, ZONE_REACH, day_number
+from gnce.rdf.values.times import DAY, MAX_ZONE_OFFSET, day_number
 from gnce.rdf.values.value import (
     BLANK,
     DATE_TIME,
@@ -26,43 +27,72 @@ from gnce.rdf.values.value import (
     kind_of_datatype,
 )
 
+Arrays = tuple[Array, ...]
+"""`tuple(dictionary)`, which `as_dictionary` undoes."""
+
 TYPED = OTHER
-"""The form of any literal with a datatype. The other forms are BLANK, IRI, STRING and LANGUAGE_STRING."""
-FAILED, UNREAD = OTHER + 1, OTHER + 2
-"""In place of a form: an unbound variable or an error; and a term that is left to scalar code."""
-FORMS = UNREAD + 1
+"""The term type of any literal with a datatype. The other term types are BLANK, IRI, STRING and LANGUAGE_STRING."""
+FAILED, UNPARSED = OTHER + 1, OTHER + 2
+"""In place of a term type: an unbound variable or an error, and a term that is left to scalar evaluation."""
+TYPE_COUNT = UNPARSED + 1
 
 QUOTE, BACKSLASH, _OPENING, _CLOSING = b'"\\<>'
-_LONGEST = 4_096  # Scalar code reads a longer term once, however many rows have it.
+_MAX_TERM_BYTES = 4_096
+"""Longer terms are UNPARSED. Kernels are faster than Python, but read a term again for each row that has it."""
+
+
+LARGEST_EXACT = 2.0**53
+"""A float64 holds every integer below this exactly."""
+SMALLEST, LARGEST = 1e-30, 1e30
+"""Kernels handle only zero and the magnitudes between these, where not even an xsd:float overflows or underflows."""
+RELATIVE_ERROR, ABSOLUTE_ERROR = 1e-6, 1e-17
+"""These bound the rounding of an xsd:float, and the truncation of a decimal quotient.
+
+Wider bounds would be as correct, but leave more near ties to scalar evaluation.
+"""
+_DOUBLE_ERROR = 1e-13
+"""This bounds the relative error with which `read_number` computes a float64 from digits."""
+
+_PLUS, _MINUS, _POINT, _ZERO, _COLON, _T, _Z, _E = b"+-.0:TZe"
+_LONGEST_DATATYPE = 56
+_LENGTHS = np.array([len(datatype) for datatype in KNOWN_DATATYPES])
+_WORDS = np.array(
+    [np.frombuffer((name.ljust(_LONGEST_DATATYPE) + name[-8:]).encode(), np.int64) for name in KNOWN_DATATYPES]
+)
+"""int64 (datatypes, 8): each known datatype's text, padded to 7 words of 8 bytes, and then its last 8 bytes."""
+_NAMES = [datatype.removeprefix(f"<{XSD}")[:-1] for datatype in KNOWN_DATATYPES]
+DATATYPE_KINDS = np.array([*map(kind_of_datatype, KNOWN_DATATYPES), OTHER])
+"""The kind of value for each number that `find_datatype` returns."""
+DATATYPE_RANGES = np.array([INTEGER_RANGES.get(name, (-math.inf, math.inf)) for name in _NAMES], np.float64)
+"""float64 (datatypes, 2): the least and the greatest value of each known datatype."""
+
+_day_number = inline(day_number)
+
+
+# Finding the parts of a term's text
 
 
 @inline
 def byte_at(text: Array, position: int) -> int:
-    """An unsigned index spares numba's test for a negative one."""
+    """Return text[position] as an int64. The unsigned index spares numba's test for a negative one."""
     return as_int64(text[np.uint64(position)])
 
 
-def _generate_word_at(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.load(builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(64).as_pointer()), align=1)
-
-
-@intrinsic
-def word_at(typing_context: Any, text: Any, position: Any) -> Any:
-    """Eight bytes as one int64."""
-    return numba.int64(text, numba.int64), _generate_word_at
-
-
 @inline
-def locate(text: Array, offsets: Array, term: int) -> tuple[int, int, int]:
-    """A term's form, and the start and the end of its spelling."""
+def locate(dictionary: Dictionary, term: int) -> tuple[int, int, int]:
+    """Return (term type, start, end) for a term id, where text[start:end] is the term's N-Triples text.
+
+    The type follows from the first and the last byte. It is FAILED for an unbound variable, and UNPARSED for a term
+    that is not in the graph or is longer than _MAX_TERM_BYTES. Both come with an empty range.
+    """
     if term < 0:
         return FAILED, 0, 0
-    if term >= len(offsets) - 1:
-        return UNREAD, 0, 0
-    start, end = offsets[np.uint64(term)], offsets[np.uint64(term + 1)]
-    if end == start or end - start > _LONGEST:
-        return UNREAD, 0, 0
+    if term >= dictionary_size(dictionary):
+        return UNPARSED, 0, 0
+    text = term_bytes(dictionary)
+    start, end = term_span(dictionary, term)
+    if end == start or end - start > _MAX_TERM_BYTES:
+        return UNPARSED, 0, 0
     first = byte_at(text, start)
     if first != QUOTE:
         return IRI if first == _OPENING else BLANK, start, end
@@ -71,21 +101,26 @@ def locate(text: Array, offsets: Array, term: int) -> tuple[int, int, int]:
 
 
 @inline
-def lexical_end(text: Array, form: int, start: int, end: int) -> int:
-    """The place of an IRI's or a literal's closing mark. Its text begins at start + 1."""
-    if form == TYPED:
+def lexical_end(text: Array, term_type: int, start: int, end: int) -> int:
+    """Return the position of the > that closes an IRI, or of the quote that closes a literal's lexical form.
+
+    The other arguments are as `locate` returned them. The IRI or lexical form, still escaped, is text[start + 1 :
+    result].
+    """
+    if term_type == TYPED:
         place = start + 1
         while byte_at(text, place) != QUOTE:
             place += 2 if byte_at(text, place) == BACKSLASH else 1
         return place
     place = end - 1
-    while form == LANGUAGE_STRING and byte_at(text, place) != QUOTE:
+    while term_type == LANGUAGE_STRING and byte_at(text, place) != QUOTE:
         place -= 1
     return place
 
 
 @inline
 def has_escape(text: Array, start: int, end: int) -> bool:
+    """Return whether text[start:end] holds a backslash."""
     found = False
     for position in range(start, end):
         found |= text[np.uint64(position)] == BACKSLASH
@@ -93,39 +128,26 @@ def has_escape(text: Array, start: int, end: int) -> bool:
 
 
 @inline
-def form_as_string(form: int, is_str: bool) -> int:
-    """The form of STR(?x) or ?x as an argument that has to be a string: STRING, LANGUAGE_STRING, FAILED or UNREAD."""
-    if form == BLANK or (not is_str and form in (IRI, TYPED)):
+def type_as_string(term_type: int, is_str: bool) -> int:
+    """Return the type of ?x, or with `is_str` of STR(?x), as the argument of a function that needs a string.
+
+    That is STRING or LANGUAGE_STRING, FAILED where the argument is an error or no string, and UNPARSED where ?x is.
+    """
+    if term_type == BLANK or (not is_str and term_type in (IRI, TYPED)):
         return FAILED
-    return STRING if is_str and form < FAILED else form
+    return STRING if is_str and term_type < FAILED else term_type
 
 
-# MERGED: Numbers, dates and datatypes from their lexical forms, in kernels. Each function reads text[start:end].
-
-LARGEST_EXACT = 2.0**53
-SMALLEST, LARGEST = 1e-30, 1e30
-"""Between these, not even an xsd:float overflows or underflows."""
-RELATIVE_MARGIN, ABSOLUTE_MARGIN = 1e-6, 1e-17
-"""They cover the rounding of an xsd:float, and a quotient's last decimal place."""
-_DOUBLE_MARGIN = 1e-13
-
-_PLUS, _MINUS, _POINT, _ZERO, _COLON, _T, _Z, _E = b"+-.0:TZe"
-_LONGEST_DATATYPE = 56
-_LENGTHS = np.array([len(datatype) for datatype in KNOWN_DATATYPES])
-_WORDS = np.array(
-    [np.frombuffer((name.ljust(_LONGEST_DATATYPE) + name[-8:]).encode(), np.int64) for name in KNOWN_DATATYPES]
-)
-"""Each datatype's spelling, eight bytes to a word, and then its last eight bytes."""
-_NAMES = [datatype.removeprefix(f"<{XSD}")[:-1] for datatype in KNOWN_DATATYPES]
-KINDS = np.array([*map(kind_of_datatype, KNOWN_DATATYPES), OTHER])
-LIMITS = np.array([INTEGER_RANGES.get(name, (-math.inf, math.inf)) for name in _NAMES], np.float64)
-"""KINDS and LIMITS (least, greatest) are by the number that `find_datatype` gives."""
-
-_day_number = inline(day_number)
+# Parsing datatypes, numbers and dates
 
 
 @inline
 def find_datatype(text: Array, start: int, end: int) -> int:
+    """Return the index in KNOWN_DATATYPES of the IRI text[start:end], or that list's length if it is not there.
+
+    The IRI includes its angle brackets. It is compared eight bytes at a time, and first by its length and its last
+    eight, in which XSD's datatypes differ.
+    """
     for number in range(len(_LENGTHS)):
         if _LENGTHS[number] == end - start and word_at(text, end - 8) == _WORDS[number, _LONGEST_DATATYPE // 8]:
             difference = 0
@@ -138,7 +160,10 @@ def find_datatype(text: Array, start: int, end: int) -> int:
 
 @inline
 def _digits(text: Array, start: int) -> tuple[float, int]:
-    """Their value, and where they end. A closing mark ends them at the latest."""
+    """Return the value of the run of decimal digits at `start`, and the position after it.
+
+    No end is needed, since a closing quote or bracket always follows.
+    """
     value = 0.0
     while 0 <= byte_at(text, start) - _ZERO <= 9:
         value = value * 10 + (byte_at(text, start) - _ZERO)
@@ -148,13 +173,20 @@ def _digits(text: Array, start: int) -> tuple[float, int]:
 
 @inline
 def _sign(text: Array, start: int) -> tuple[int, int]:
+    """Return -1 or 1 for an optional sign at `start`, and the position after it."""
     byte = byte_at(text, start)
     return -1 if byte == _MINUS else 1, start + 1 if byte in (_PLUS, _MINUS) else start
 
 
 @loop
 def read_number(text: Array, start: int, end: int, kind: int) -> tuple[float, float]:
-    """Its value and margin. The value is NaN if it is not written in digits, and infinite if it is out of reach."""
+    """Parse the lexical form text[start:end] as a number of the `kind` INTEGER, DECIMAL, FLOAT or DOUBLE.
+
+    Return (midpoint, radius): the true value is within the radius of the midpoint. The radius is 0 only for a whole
+    number that is held exactly. The midpoint is NaN if the text is not such a number in digits (as INF is not). It is
+    infinite if the text is too long, its exponent is missing or too large, or its magnitude is outside SMALLEST to
+    LARGEST.
+    """
     if end - start > 100:
         return math.inf, 0.0
     sign, start = _sign(text, start)
@@ -177,20 +209,28 @@ def read_number(text: Array, start: int, end: int, kind: int) -> tuple[float, fl
     if value > LARGEST or 0 < value < SMALLEST:
         return math.inf, 0.0
     if kind == FLOAT:
-        return sign * value, value * RELATIVE_MARGIN + ABSOLUTE_MARGIN
-    return sign * value, 0.0 if is_exact else value * _DOUBLE_MARGIN
+        return sign * value, value * RELATIVE_ERROR + ABSOLUTE_ERROR
+    return sign * value, 0.0 if is_exact else value * _DOUBLE_ERROR
 
 
 @inline
 def _field(text: Array, start: int, mark: int) -> int:
-    """A mark and two digits, or else 100. A datatype follows, so there are bytes to read."""
+    """Return the two digits after the separator `mark` at `start` as a number, or 100 if they are not there.
+
+    No field of a date allows 100. This may read past the lexical form, which is safe since a datatype follows.
+    """
     tens, units = byte_at(text, start + 1) - _ZERO, byte_at(text, start + 2) - _ZERO
     return tens * 10 + units if byte_at(text, start) == mark and 0 <= tens <= 9 and 0 <= units <= 9 else 100
 
 
 @loop
 def read_moment(text: Array, start: int, end: int, kind: int) -> tuple[float, float, int]:
-    """The instant, margin and year of a date or a dateTime. The instant is NaN if it is ill-formed or unusual."""
+    """Parse the lexical form text[start:end] of the `kind` DATE or DATE_TIME, and return (instant, radius, year).
+
+    The instant is in whole seconds, as in `Moment.instant`, and the true one is within the radius of it. The radius is
+    1 for a fraction of a second, plus MAX_ZONE_OFFSET if there is no time zone. The instant is NaN if the text is
+    ill-formed or is a rare case: a year of over 8 digits, the hour 24, or a zone of 14:00.
+    """
     first = start + 1 if byte_at(text, start) == _MINUS else start
     digits, place = _digits(text, first)
     if not 4 <= place - first <= 8 or (place - first > 4 and byte_at(text, first) == _ZERO):
@@ -199,7 +239,7 @@ def read_moment(text: Array, start: int, end: int, kind: int) -> tuple[float, fl
     month, day = _field(text, place, _MINUS), _field(text, place + 3, _MINUS)
     days = _day_number(year, month, day)
     is_valid = 1 <= month <= 12 and 1 <= day <= 31 and (day <= 28 or days < _day_number(year, month + 1, 1))
-    seconds, margin, place = days * DAY, 0.0, place + 6
+    seconds, radius, place = days * DAY, 0.0, place + 6
     if kind == DATE_TIME:
         hour, minute, second = _field(text, place, _T), _field(text, place + 3, _COLON), _field(text, place + 6, _COLON)
         is_valid &= hour < 24 and minute < 60 and second < 60
@@ -207,13 +247,13 @@ def read_moment(text: Array, start: int, end: int, kind: int) -> tuple[float, fl
         if is_valid and byte_at(text, place) == _POINT:
             fraction, after = _digits(text, place + 1)
             is_valid &= 1 < after - place <= 100
-            margin, place = 1.0 if fraction > 0 else 0.0, after
+            radius, place = 1.0 if fraction > 0 else 0.0, after
     if place == end:
-        margin += ZONE_REACH
+        radius += MAX_ZONE_OFFSET
     elif place + 6 == end and byte_at(text, place) in (_PLUS, _MINUS):
         hours, minutes = _field(text, place, byte_at(text, place)), _field(text, place + 3, _COLON)
         is_valid &= hours < 14 and minutes < 60
         seconds -= _sign(text, place)[0] * (hours * 3_600 + minutes * 60)
     else:
         is_valid &= place + 1 == end and byte_at(text, place) == _Z
-    return float(seconds) if is_valid else math.nan, margin, year
+    return float(seconds) if is_valid else math.nan, radius, year

@@ -1,31 +1,38 @@
-"""The terms of one evaluation: the graph's, and those that the query names or computes."""
+"""The terms of one evaluation: those of the graph, and those that the query names or computes."""
 
 from collections.abc import Sequence
 
 from gnce.errors import QueryError
-from gnce.index.dictionary import UNKNOWN, Dictionary, term_id
+from gnce.index.dictionary import UNKNOWN, Dictionary, dictionary_size, term_id, term_reader
 from gnce.rdf.values.equalities import respelled
 from gnce.rdf.values.value import Value, spell_value, value_of
 from gnce.sparql.expressions.context import Context
 
 UNBOUND = -1
 MAX_NEW_TEXT = 1 << 29
-"""The characters of all the terms that an evaluation adds."""
-_MAX_KEPT_VALUES = 1 << 17
+"""The most characters in all the terms that one evaluation adds. More refuses fewer queries, but costs memory."""
+_MAX_CACHED_VALUES = 1 << 17
+"""The cache of parsed values is emptied at this size. A larger one parses less often, but costs memory."""
 
 
 class Terms:
-    """A term that the graph lacks gets an id from `term_count` up. So two ids are equal just if their terms are."""
+    """Maps N-Triples text to ids and back. Terms that the graph lacks get new ids, from `term_count` up.
+
+    So two ids are equal if and only if their terms are. `equal_literals` holds the graph's rules for literals that
+    count as the same term (see `gnce.rdf.values.equalities`).
+    """
 
     def __init__(self, dictionary: Dictionary, equal_literals: Sequence[str] = ()) -> None:
         self.dictionary, self._equal_literals = dictionary, equal_literals
-        self.term_count = len(dictionary.offsets) - 1
+        self.arrays = tuple(dictionary)
+        """The dictionary as kernels take it."""
+        self.term_count = dictionary_size(dictionary)
         self.context = Context()
         self._ids: dict[str, int] = {}
         self._new_texts: list[str] = []
         self._new_length = 0
         self._values: dict[int, Value] = {}
-        self._bytes = dictionary.text.data
+        self._read_text = term_reader(dictionary)
 
     def id_of(self, text: str) -> int:
         if (term := self._ids.get(text)) is None:
@@ -46,12 +53,11 @@ class Terms:
     def text(self, term: int) -> str:
         if term >= self.term_count:
             return self._new_texts[term - self.term_count]
-        offsets = self.dictionary.offsets
-        return str(self._bytes[offsets.item(term) : offsets.item(term + 1)], "utf-8")
+        return self._read_text(term)
 
     def value(self, term: int) -> Value:
         if (value := self._values.get(term)) is None:
-            if len(self._values) >= _MAX_KEPT_VALUES:
+            if len(self._values) >= _MAX_CACHED_VALUES:
                 self._values.clear()
             value = self._values[term] = value_of(self.text(term))
         return value
@@ -60,7 +66,7 @@ class Terms:
         return self.id_of(spell_value(value))
 
     def ids_of_texts(self, texts: Sequence[str | None]) -> list[int]:
-        """`ids_of`, with UNBOUND for None."""
+        """Like `ids_of`, but None gives UNBOUND."""
         return [UNBOUND if text is None else self.id_of(text) for text in texts]
 
 

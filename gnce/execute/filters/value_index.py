@@ -1,49 +1,150 @@
-"""Each predicate's distinct subjects and objects, and its objects in the order of their values."""
+"""A cache of each predicate's distinct subjects and objects, and of its objects in the order of their values.
+
+With it, a filter on a range of numbers or dates finds its candidates by binary search.
+"""
 
 import math
 import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 
-from gnce.execute.filters.lexical_forms import ABSOLUTE_MARGIN, FORMS, RELATIVE_MARGIN, UNREAD
-from gnce.execute.filters.numeric_intervals import AS_IS, KIND, MEASURED, NUMBER, VALUE, measure, measure_constant
+from gnce.execute.filters.lexical_forms import ABSOLUTE_ERROR, RELATIVE_ERROR, TYPE_COUNT, UNPARSED
+from gnce.execute.filters.numeric_intervals import (
+    AS_IS,
+    KIND,
+    MIDPOINT,
+    NUMBER,
+    ORDERED_KINDS,
+    constant_interval,
+    read_intervals,
+)
 from gnce.execute.filters.operands import argument_of
 from gnce.index.dictionary import Dictionary
-from gnce.index.orders import LOW_BITS, OBJECT, POS, Index
+from gnce.index.orders import OBJECT, POS, SECOND, THIRD, Index, column_slice, term_count, term_range
 from gnce.jit.compiling import kernel
 from gnce.numeric import Array
 from gnce.rdf.values.comparing import GREATER, LESS, MIRRORED, OUTCOMES
-from gnce.rdf.values.times import DAY, ZONE_REACH, day_number
+from gnce.rdf.values.times import DAY, MAX_ZONE_OFFSET, day_number
 from gnce.rdf.values.value import DATE, DATE_TIME
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.closures import constant_of
 from gnce.sparql.expressions.context import Context
 
-# MERGED: The values of a variable for which a condition can hold, as ranges of measures.
+_Entry = tuple[Array, ...]
+
+_ENTRY_BYTES = 512
+"""What an entry is charged beside its arrays, so that many tiny ones cannot outgrow the limit."""
+_BY_VALUE = -1
+"""In an entry's key, this stands in place of SUBJECT or OBJECT for the objects sorted by value."""
 
 
-class Range(NamedTuple):
-    """Both ends are in it, and it allows for the margins of the measures."""
+@kernel
+def _count_runs(terms: Array) -> tuple[Array, Array]:
+    """Return the distinct ids (int32) in a sorted int32 array, in order, and how often each occurs (int64)."""
+    ids, counts = np.empty(len(terms), np.int32), np.zeros(len(terms), np.int64)
+    last, count = -1, 0
+    for term in terms:
+        count += term != last
+        last = term
+        ids[count - 1] = last
+        counts[count - 1] += 1
+    return ids[:count].copy(), counts[:count].copy()
+
+
+class ValueIndex:
+    """Builds each entry when it is first needed, and keeps the most recently used ones within `max_bytes`.
+
+    More bytes spare passes over a predicate's triples. Any number of threads may share one.
+    """
+
+    def __init__(self, dictionary: Dictionary, index: Index, max_bytes: int = 256 << 20) -> None:
+        self._dictionary = dictionary
+        self._index = index
+        self._entries: LRUCache[tuple[int, int], _Entry] = LRUCache(max_bytes, getsizeof=_size)
+        self._lock = threading.Lock()
+
+    def distinct(self, predicate: int, position: int) -> tuple[Array, Array]:
+        """Return a predicate's distinct terms at SUBJECT or OBJECT, and the number of its triples that each has.
+
+        The terms are int32 and ascending, and the numbers int64. Both arrays are read-only.
+        """
+        ids, counts = self._cached((predicate, position), lambda: self._find_distinct(predicate, position))
+        return ids, counts
+
+    def in_range(self, predicate: int, expression: Expression, variable: str) -> Array | None:
+        """Return all the objects of a predicate that pass a condition on `variable`, and perhaps some more.
+
+        They are distinct int32 ids, in no order. Return None if the condition does not limit the variable to ranges.
+        """
+        if (ranges := _find_ranges(expression, variable)) is None:
+            return None
+        ids, values, starts = self._cached((predicate, _BY_VALUE), lambda: self._sort_objects(predicate))
+        parts = [ids[starts[UNPARSED] :]]
+        for kind, least, greatest in ranges:
+            start, end = starts[kind : kind + 2].tolist()
+            of_kind = values[start:end]
+            parts.append(ids[start + of_kind.searchsorted(least) : start + of_kind.searchsorted(greatest, "right")])
+        return np.concatenate(parts)
+
+    def _sort_objects(self, predicate: int) -> _Entry:
+        """Return the ids and midpoints of the objects that may lie in a range, and where each kind starts.
+
+        They are sorted by kind and then by midpoint. The UNPARSED ones come last, and are candidates for every range.
+        """
+        ids, _ = self.distinct(predicate, OBJECT)
+        intervals = read_intervals(tuple(self._dictionary), ids.reshape(-1, 1).copy(), 0, AS_IS, False)
+        rows = np.isin(intervals[:, KIND], (*ORDERED_KINDS, UNPARSED)).nonzero()[0]
+        rows = rows[np.lexsort((intervals[rows, MIDPOINT], intervals[rows, KIND]))]
+        return ids[rows], intervals[rows, MIDPOINT], intervals[rows, KIND].searchsorted(np.arange(TYPE_COUNT))
+
+    def _find_distinct(self, predicate: int, position: int) -> _Entry:
+        start, end = term_range(self._index, POS, predicate) if 0 <= predicate < term_count(self._index) else (0, 0)
+        if position == OBJECT:
+            return _count_runs(column_slice(self._index, start, end, SECOND).astype(np.int32))
+        return _count_runs(np.sort(column_slice(self._index, start, end, THIRD).astype(np.int32)))
+
+    def _cached(self, key: tuple[int, int], build: Callable[[], _Entry]) -> _Entry:
+        with self._lock:
+            if key in self._entries:
+                return self._entries[key]
+        entry = build()  # Outside the lock, so that other predicates do not wait.
+        for array in entry:
+            array.flags.writeable = False
+        if _size(entry) <= self._entries.maxsize:
+            with self._lock:
+                self._entries[key] = entry
+        return entry
+
+
+def _size(entry: _Entry) -> int:
+    return _ENTRY_BYTES + sum(array.nbytes for array in entry)
+
+
+# The ranges of values for which a condition can hold
+
+
+class _Range(NamedTuple):
+    """A closed range of the midpoints of one kind of numeric interval. It is wide enough to allow for their radii."""
 
     kind: int
     least: float
     greatest: float
 
 
-def find_ranges(expression: Expression, variable: str) -> list[Range] | None:
-    """In order, and with no overlap. None if the condition may hold for any value."""
+def _find_ranges(expression: Expression, variable: str) -> list[_Range] | None:
+    """Return sorted, disjoint ranges outside which the condition fails, or None if it may hold for any value."""
     if not isinstance(expression, Call):
         return None
     name, arguments = expression.name, expression.arguments
     if name == "&&":
-        known = [ranges for argument in arguments if (ranges := find_ranges(argument, variable)) is not None]
+        known = [ranges for argument in arguments if (ranges := _find_ranges(argument, variable)) is not None]
         return _covered(known, len(known)) if known else None
     if name in ("||", "IN"):
         options = arguments if name == "||" else [Call("=", (arguments[0], item)) for item in arguments[1:]]
-        known = [ranges for option in options if (ranges := find_ranges(option, variable)) is not None]
+        known = [ranges for option in options if (ranges := _find_ranges(option, variable)) is not None]
         return _covered(known, 1) if len(known) == len(options) else None
     if name not in OUTCOMES:
         return None
@@ -53,123 +154,33 @@ def find_ranges(expression: Expression, variable: str) -> list[Range] | None:
     return None
 
 
-def _comparison(outcomes: int, limit: Expression, is_year: bool) -> list[Range] | None:
-    if not (value := constant_of(limit, Context())) or not (constant := measure_constant(value)):
+def _comparison(outcomes: int, limit: Expression, is_year: bool) -> list[_Range] | None:
+    """Return the ranges for `?x OP limit`, or with `is_year` for `YEAR(?x) OP limit`, if the limit is a constant."""
+    if not (value := constant_of(limit, Context())) or not (constant := constant_interval(value)):
         return None
-    middle, margin, kind = constant
+    middle, radius, kind = constant
     if is_year:
         if kind != NUMBER:
             return None
         kinds = [DATE_TIME, DATE]
-        least = day_number(math.ceil(middle - margin), 1, 1) * DAY - ZONE_REACH - 1.0
-        greatest = day_number(math.floor(middle + margin) + 1, 1, 1) * DAY + ZONE_REACH + 1.0
+        least = day_number(math.ceil(middle - radius), 1, 1) * DAY - MAX_ZONE_OFFSET - 1.0
+        greatest = day_number(math.floor(middle + radius) + 1, 1, 1) * DAY + MAX_ZONE_OFFSET + 1.0
     else:
-        margin += 2 * (abs(middle) * RELATIVE_MARGIN + ABSOLUTE_MARGIN) if kind == NUMBER else ZONE_REACH + 1
-        kinds, least, greatest = [kind], middle - margin, middle + margin
+        radius += 2 * (abs(middle) * RELATIVE_ERROR + ABSOLUTE_ERROR) if kind == NUMBER else MAX_ZONE_OFFSET + 1
+        kinds, least, greatest = [kind], middle - radius, middle + radius
     least, greatest = -math.inf if outcomes & LESS else least, math.inf if outcomes & GREATER else greatest
-    return [Range(kind, least, greatest) for kind in kinds]
+    return [_Range(kind, least, greatest) for kind in kinds]
 
 
-def _covered(lists: list[list[Range]], times: int) -> list[Range]:
-    """What at least so many of the lists have."""
+def _covered(lists: list[list[_Range]], times: int) -> list[_Range]:
+    """Return the ranges that at least `times` of the lists cover: their union for 1, or their intersection for all."""
     starts = [(kind, least, False) for ranges in lists for kind, least, _ in ranges]
     ends = [(kind, greatest, True) for ranges in lists for kind, _, greatest in ranges]
     covered, depth, start = [], 0, 0.0
     for kind, place, is_end in sorted(starts + ends):
         if is_end and depth == times:
-            covered.append(Range(kind, start, place))
+            covered.append(_Range(kind, start, place))
         depth += -1 if is_end else 1
         if not is_end and depth == times:
             start = place
     return covered
-
-
-Entry = tuple[Array, ...]
-
-_ENTRY_BYTES = 512
-_BY_VALUE = -1
-"""In an entry's key, in place of a position."""
-
-
-@kernel
-def _runs(rows: Array, shift: int) -> tuple[Array, Array]:
-    """The distinct values (int32) and their counts (int64) in sorted int64 rows, less their last `shift` bits."""
-    ids, counts = np.empty(len(rows), np.int32), np.zeros(len(rows), np.int64)
-    last, count = -1, 0
-    for row in rows:
-        count += row >> shift != last
-        last = row >> shift
-        ids[count - 1] = last
-        counts[count - 1] += 1
-    return ids[:count].copy(), counts[:count].copy()
-
-
-class ValueIndex:
-    """Built as it is asked for, and kept within `max_bytes`. Any number of threads may share one."""
-
-    def __init__(self, dictionary: Dictionary, index: Index, max_bytes: int = 256 << 20) -> None:
-        self._dictionary = dictionary
-        self._index = index
-        self._max_bytes = max_bytes
-        self._bytes = 0
-        self._entries: OrderedDict[tuple[int, int], Entry] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def distinct(self, predicate: int, position: int) -> tuple[Array, Array]:
-        """The terms at SUBJECT or OBJECT (int32, ascending), and the triples of each (int64). Both are read-only."""
-        ids, counts = self._kept((predicate, position), lambda: self._find_distinct(predicate, position))
-        return ids, counts
-
-    def in_range(self, predicate: int, expression: Expression, variable: str) -> Array | None:
-        """Distinct int32 ids, in no order: all the objects for which a condition on one variable holds, and a few more.
-
-        None if the condition gives no range.
-        """
-        if (ranges := find_ranges(expression, variable)) is None:
-            return None
-        ids, values, starts = self._kept((predicate, _BY_VALUE), lambda: self._sort_objects(predicate))
-        parts = [ids[starts[UNREAD] :]]
-        for kind, least, greatest in ranges:
-            start, end = starts[kind : kind + 2].tolist()
-            of_kind = values[start:end]
-            parts.append(ids[start + of_kind.searchsorted(least) : start + of_kind.searchsorted(greatest, "right")])
-        return np.concatenate(parts)
-
-    def _sort_objects(self, predicate: int) -> Entry:
-        """The ids and values of the objects that a range can take, by kind and value; and where each kind starts."""
-        ids, _ = self.distinct(predicate, OBJECT)
-        text, offsets, _ = self._dictionary
-        measures = measure(text, offsets, ids.reshape(-1, 1).copy(), 0, AS_IS, False)
-        rows = np.isin(measures[:, KIND], (*MEASURED, UNREAD)).nonzero()[0]
-        rows = rows[np.lexsort((measures[rows, VALUE], measures[rows, KIND]))]
-        return ids[rows], measures[rows, VALUE], measures[rows, KIND].searchsorted(np.arange(FORMS))
-
-    def _find_distinct(self, predicate: int, position: int) -> Entry:
-        offsets = self._index.offsets
-        start, end = offsets[POS, predicate : predicate + 2] if 0 <= predicate < offsets.shape[1] - 1 else (0, 0)
-        rows = self._index.rows[start:end]
-        if position == OBJECT:
-            return _runs(rows, 32)
-        subjects = np.sort((rows & LOW_BITS).astype(np.int32)).astype(np.int64)  # numpy sorts int32 the quickest.
-        subjects.flags.writeable = False
-        return _runs(subjects, 0)
-
-    def _kept(self, key: tuple[int, int], build: Callable[[], Entry]) -> Entry:
-        with self._lock:
-            if key in self._entries:
-                self._entries.move_to_end(key)
-                return self._entries[key]
-        entry = build()  # Outside the lock, so that other predicates do not wait.
-        for array in entry:
-            array.flags.writeable = False
-        with self._lock:
-            if key not in self._entries and _size(entry) <= self._max_bytes:
-                self._entries[key] = entry
-                self._bytes += _size(entry)
-                while self._bytes > self._max_bytes:
-                    self._bytes -= _size(self._entries.popitem(last=False)[1])
-        return entry
-
-
-def _size(entry: Entry) -> int:
-    return _ENTRY_BYTES + sum(array.nbytes for array in entry)

@@ -1,10 +1,10 @@
-"""XSD's constructor functions."""
+"""XSD's constructor functions, such as xsd:integer(?x)."""
 
 import math
 from decimal import Decimal
 
+from gnce.rdf.values.arithmetic import duration_value
 from gnce.rdf.values.comparing import truth
-from gnce.rdf.values.time_arithmetic import duration_value
 from gnce.rdf.values.times import FIELDS, Duration, write_moment
 from gnce.rdf.values.value import (
     BLANK,
@@ -43,6 +43,7 @@ def can_cast_to(datatype: str) -> bool:
 
 
 def cast(datatype: str, value: Value) -> Value:
+    """Convert a value to a datatype, given as an IRI in angle brackets. Raise ExpressionError if it cannot be."""
     if datatype == DATATYPES[STRING]:
         return _to_string(value)
     if value.kind == STRING:

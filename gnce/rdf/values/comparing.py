@@ -1,9 +1,9 @@
-"""Equality, order and truth of values. Where the standard lets an engine extend operators, these follow Oxigraph."""
+"""Equality, order and the effective boolean value. Where the standard leaves a choice, these follow Oxigraph."""
 
 from typing import Any
 
-from gnce.rdf.values.numbers import promote
-from gnce.rdf.values.times import ZONE_REACH, Duration, Moment, Seconds, moved
+from gnce.rdf.values.arithmetic import promote
+from gnce.rdf.values.times import MAX_ZONE_OFFSET, Duration, Moment, Seconds, add_duration
 from gnce.rdf.values.value import (
     BOOLEAN,
     DATE,
@@ -22,16 +22,17 @@ from gnce.rdf.values.value import (
 )
 
 UNORDERED, LESS, EQUAL, GREATER = 0, 1, 2, 4
-"""How two values compare, as bits. NaN is UNORDERED with every number."""
+"""The outcomes of a comparison, as bits. NaN is UNORDERED with every number."""
 OUTCOMES = {"<": LESS, "<=": LESS | EQUAL, "=": EQUAL, ">=": GREATER | EQUAL, ">": GREATER}
-"""Those on which each operator holds."""
+"""For each operator, the bit mask of the outcomes for which it is true."""
 MIRRORED = {"<": ">", "<=": ">=", "=": "=", ">=": "<=", ">": "<"}
+"""For each operator, the one that gives the same result with the operands swapped."""
 _DURATION_STARTS = [Moment(year, month, 1, 0, 0, 0, 0) for year, month in ((1696, 9), (1697, 2), (1903, 3), (1903, 7))]
-"""XSD's. The months after them are the shortest and the longest that there are."""
+"""The dates to which XSD adds two durations to order them. The shortest and the longest months follow these."""
 
 
 def truth(value: Value) -> bool:
-    """The effective boolean value."""
+    """Return the effective boolean value, or raise ExpressionError if the value has none."""
     if value.kind in (BOOLEAN, STRING, LANGUAGE_STRING):
         return bool(value.data)
     if value.kind in NUMBERS:
@@ -49,6 +50,7 @@ def is_same_term(left: Value, right: Value) -> bool:
 
 
 def is_equal(left: Value, right: Value) -> bool:
+    """Apply SPARQL's `=`, which compares values and not terms. Raise ExpressionError where it is undefined."""
     if left.kind in NUMBERS and right.kind in NUMBERS:
         _, first, second = promote(left, right)
         return bool(first == second)
@@ -72,6 +74,7 @@ def _outcome(first: Any, second: Any) -> int:
 
 
 def compare(left: Value, right: Value) -> int:
+    """Return LESS, EQUAL, GREATER or UNORDERED. Raise ExpressionError if `<` is undefined for the two values."""
     if left.kind in NUMBERS and right.kind in NUMBERS:
         return _outcome(*promote(left, right)[1:])
     if left.kind == right.kind:
@@ -88,17 +91,17 @@ def compare(left: Value, right: Value) -> int:
 
 def _compare_moments(left: Moment, right: Moment) -> int:
     difference = left.instant - right.instant
-    if (left.zone is None) != (right.zone is None) and -ZONE_REACH <= difference <= ZONE_REACH:
+    if (left.zone is None) != (right.zone is None) and -MAX_ZONE_OFFSET <= difference <= MAX_ZONE_OFFSET:
         raise ExpressionError
     return _outcome(difference, 0)
 
 
 def _end_of(duration: Duration, start: Moment) -> Seconds:
-    return moved(start, duration).instant
+    return add_duration(start, duration).instant
 
 
 def _compare_durations(left: Duration, right: Duration) -> int:
-    """They are ordered if it makes no difference when they start."""
+    """Compare two durations. They have an order only if it is the same whenever they start."""
     if left.months == right.months or left.seconds == right.seconds:
         return _outcome(left, right)
     outcome, *others = {_outcome(_end_of(left, start), _end_of(right, start)) for start in _DURATION_STARTS}
@@ -108,7 +111,10 @@ def _compare_durations(left: Duration, right: Duration) -> int:
 
 
 def sort_key(value: Value | None) -> tuple[Any, ...]:
-    """ORDER BY's order: unbound, blank nodes, IRIs, then literals. Those that `<` cannot compare go by kind."""
+    """Return the key for ORDER BY: unbound (None) first, then blank nodes, IRIs and literals.
+
+    Literals that `<` cannot compare are ordered by their kinds.
+    """
     if value is None:
         return (-1,)
     if value.kind in NUMBERS:

@@ -1,7 +1,7 @@
-"""Literals that a store takes for one term, though they are spelled differently.
+"""Literals that a store takes for the same term, although their lexical forms or datatypes differ.
 
-A graph from such a store has a list of rules, and its literals and those of a query all get one spelling under them.
-The rules' names and those spellings are stored, and so cannot change.
+A graph from such a store has a list of rules. Its literals, and those of each query, are rewritten to one canonical
+form under these rules. The rules' names and the canonical forms are stored, and so cannot change.
 """
 
 import re
@@ -14,7 +14,10 @@ from gnce.rdf.values.value import BOOLEAN, DECIMAL, DOUBLE, FLOAT, INTEGER, Valu
 
 INTEGER_TYPES, NUMBERS, BITS = "integer types", "numbers", "booleans as numbers"
 TIME_ZONES, ZERO_OFFSET = "time zones", "zero offset"
-"""Rules that join values of different types or zones. Any other names a type, and joins a value's spellings."""
+"""These rules equate literals of different datatypes or time zones.
+
+Every other rule is a datatype's name, from NAMES or DATE_TIME, and equates the lexical forms of one value.
+"""
 NAMES = {BOOLEAN: "boolean", INTEGER: "integer", DECIMAL: "decimal", FLOAT: "float", DOUBLE: "double"}
 DATE_TIME = "dateTime"
 MOMENT = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(\.\d+)?(Z|[+-]\d\d:\d\d)?")
@@ -22,7 +25,8 @@ _TYPED = f'"^^<{XSD}'
 
 
 def respelled(term: str, rules: Collection[str]) -> str:
-    """
+    """Return the canonical form of a term under the rules. Both terms are N-Triples text.
+
     >>> respelled(f'"1"^^{xsd("boolean")}', ["boolean"])[:7], respelled(f'"05.0"^^{xsd("decimal")}', [NUMBERS])[:4]
     ('"true"^', '"5"^')
     """

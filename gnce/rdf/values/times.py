@@ -1,12 +1,12 @@
-"""XSD's dates, times and durations. The calendar is Gregorian, without end either way, and has a year 0."""
+"""XSD's dates, times and durations: parsing, writing and the calendar, which is proleptic Gregorian with a year 0."""
 
 import re
 from fractions import Fraction
 from typing import NamedTuple
 
 DAY = 86_400
-ZONE_REACH = 14 * 3_600
-"""The seconds by which a time with no zone may differ from the same time in UTC."""
+MAX_ZONE_OFFSET = 14 * 3_600
+"""The most seconds by which a time with no zone may differ from the same time in UTC."""
 
 Seconds = int | Fraction
 
@@ -26,7 +26,7 @@ _LAYOUTS = {
 }
 _PATTERNS = {name: re.compile(layout) for name, layout in _LAYOUTS.items()}
 FIELDS = {name: frozenset(pattern.groupindex) for name, pattern in _PATTERNS.items()}
-"""Those of a Moment that each type has."""
+"""For each XSD type, the fields of a Moment that its lexical form gives."""
 _DURATION = re.compile(
     r"(-?)P(?=.)(?:(\d+)Y)?(?:(\d+)M)?(?:(\d+)D)?(?:T(?=.)(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d*)?|\.\d+)S)?)?",
     re.ASCII,
@@ -34,6 +34,8 @@ _DURATION = re.compile(
 
 
 class Moment(NamedTuple):
+    """A value of any of XSD's date and time types. Fields that its type lacks are those of 1972-01-01T00:00:00."""
+
     year: int
     month: int
     day: int
@@ -45,7 +47,7 @@ class Moment(NamedTuple):
 
     @property
     def instant(self) -> Seconds:
-        """Seconds from the start of March in year 0, in UTC. No zone counts as UTC."""
+        """The seconds since the start of March in year 0, in UTC. A value with no zone is taken to be in UTC."""
         minutes = self.hour * 60 + self.minute - (self.zone or 0)
         return day_number(self.year, self.month, self.day) * DAY + minutes * 60 + self.second
 
@@ -59,7 +61,7 @@ class Duration(NamedTuple):
 
 
 def day_number(year: int, month: int, day: int) -> int:
-    """Years start in March here, so that the leap day comes last."""
+    """Return the days since March 1 of year 0. Years start in March here, so that a leap day comes last."""
     if month <= 2:
         year, month = year - 1, month + 12
     return 365 * year + year // 4 - year // 100 + year // 400 + (153 * (month - 3) + 2) // 5 + day - 1
@@ -70,7 +72,7 @@ def _days_in(year: int, month: int) -> int:
 
 
 def _date_of(number: int) -> tuple[int, int, int]:
-    """The year, month and day that have a `day_number`."""
+    """Return the year, month and day of a `day_number`."""
     year = number * 400 // day_number(400, 3, 1) + 1
     while day_number(year, 3, 1) > number:
         year -= 1
@@ -79,10 +81,10 @@ def _date_of(number: int) -> tuple[int, int, int]:
     return year, month, number - day_number(year, month, 1) + 1
 
 
-def moved(moment: Moment, step: Duration) -> Moment:
-    """By the months, to the month's last day at most, and then by the seconds. The zone stays.
+def add_duration(moment: Moment, step: Duration) -> Moment:
+    """Add the months, with the day clamped to the month's last, and then the seconds. The zone stays the same.
 
-    >>> write_moment(moved(parse_moment("2000-01-31", "date"), parse_duration("P1MT36H")), "dateTime")
+    >>> write_moment(add_duration(parse_moment("2000-01-31", "date"), parse_duration("P1MT36H")), "dateTime")
     '2000-03-01T12:00:00'
     """
     year, month = divmod(moment.year * 12 + moment.month - 1 + step.months, 12)
@@ -97,7 +99,7 @@ def _parse_seconds(text: str) -> Seconds:
 
 
 def parse_moment(text: str, type_name: str) -> Moment | None:
-    """None if the text is not of that XSD type."""
+    """Parse a lexical form of an XSD type such as "date". Return None if it is ill-formed."""
     if not (match := _PATTERNS[type_name].fullmatch(text)):
         return None
     field = match.groupdict().get
@@ -129,12 +131,14 @@ def write_zone(zone: int | None) -> str:
 
 
 def write_seconds(seconds: Seconds, width: int = 1) -> str:
+    """Write a number that is not negative in decimal, with at least `width` digits before the point."""
     whole, fraction = divmod(seconds, 1)
     places = fraction.denominator.bit_length()  # Enough, since it divides a power of ten.
     return f"{whole:0{width}}" + (f".{int(fraction * 10**places):0{places}}".rstrip("0") if fraction else "")
 
 
 def write_moment(moment: Moment, type_name: str) -> str:
+    """Return the canonical lexical form in an XSD type such as "date"."""
     year = f"{'-' if moment.year < 0 else ''}{abs(moment.year):04}"
     month, day = f"-{moment.month:02}", f"-{moment.day:02}"
     time = f"{moment.hour:02}:{moment.minute:02}:{write_seconds(moment.second, 2)}"
@@ -152,7 +156,7 @@ def write_moment(moment: Moment, type_name: str) -> str:
 
 
 def parse_duration(text: str, has_months: bool = True, has_seconds: bool = True) -> Duration | None:
-    """None if the text is no duration, or has a part that its type lacks."""
+    """Parse a duration. Return None if it is ill-formed, or has a component that its type lacks."""
     if not (match := _DURATION.fullmatch(text)):
         return None
     if (not has_months and any(match.group(2, 3))) or (not has_seconds and any(match.group(4, 5, 6, 7))):
@@ -163,7 +167,7 @@ def parse_duration(text: str, has_months: bool = True, has_seconds: bool = True)
 
 
 def write_duration(duration: Duration, is_of_months: bool = False) -> str:
-    """In its canonical form. `is_of_months` is for an xsd:yearMonthDuration, whose zero has a form of its own."""
+    """Return the canonical lexical form. Set `is_of_months` for an xsd:yearMonthDuration, whose zero is P0M."""
     years, months = divmod(abs(duration.months), 12)
     minutes, seconds = divmod(max(duration.seconds, -duration.seconds), 60)
     hours, minutes = divmod(minutes, 60)

@@ -1,4 +1,4 @@
-"""A term with its value, from its spelling and back."""
+"""A term with its parsed value, from the term's N-Triples text and back."""
 
 import math
 import re
@@ -19,12 +19,17 @@ BLANK, IRI, STRING, LANGUAGE_STRING, BOOLEAN, INTEGER, DECIMAL, FLOAT, DOUBLE = 
 DATE_TIME, DATE, TIME, YEAR_MONTH, YEAR, MONTH_DAY, MONTH, MONTHLY_DAY, DURATION, OTHER = range(9, 19)
 NUMBERS = frozenset((INTEGER, DECIMAL, FLOAT, DOUBLE))
 MOMENTS = {DATE_TIME: "dateTime", DATE: "date", TIME: "time", YEAR_MONTH: "gYearMonth", YEAR: "gYear"}
+"""The kinds of dates and times, with the names of their XSD types."""
 MOMENTS |= {MONTH_DAY: "gMonthDay", MONTH: "gMonth", MONTHLY_DAY: "gDay"}
 
 MAX_DIGITS = 1_000
-"""An integer, a decimal, a date or a duration that is written longer is not read, and a use of its value is refused."""
+"""The longest integer, decimal, date or duration that is parsed. A query that needs a longer one is refused.
+
+A higher limit admits larger values, but exact arithmetic on them takes more than linear time.
+"""
 TOO_LARGE = 10**MAX_DIGITS
 QUOTIENT_PLACES = 18
+"""The decimal places of a quotient of integers or decimals."""
 
 
 def xsd(name: str) -> str:
@@ -43,6 +48,7 @@ DATATYPES = {
     DURATION: DAY_TIME_DURATION,
     **{kind: xsd(name) for kind, name in MOMENTS.items()},
 }
+"""The datatype of a literal of each kind, where its `tag` names no other."""
 INTEGER_RANGES: dict[str, tuple[float, float]] = {
     "integer": (-math.inf, math.inf),
     "nonNegativeInteger": (0, math.inf),
@@ -66,10 +72,12 @@ class ExpressionError(Exception):
 
 
 class Value:
-    """`data` is a bool, an int, a Decimal, a float, a Moment, a Duration, or else the text.
+    """A term with its parsed value.
 
-    `written` is the lexical form, or None for a computed number. `tag` is a language, or a spelled datatype, or is
-    empty where the kind tells the datatype.
+    - `kind` is one of the kinds at the top of this module.
+    - `data` is a bool, an int, a Decimal, a float, a Moment or a Duration. For any other kind it is the text.
+    - `written` is the lexical form, or None for a computed number.
+    - `tag` is a language, or a datatype's IRI in angle brackets. It may be empty where the kind implies the datatype.
     """
 
     __slots__ = ("data", "kind", "tag", "written")
@@ -89,7 +97,7 @@ class Value:
 
     @property
     def datatype(self) -> str:
-        """Of a literal, spelled."""
+        """A literal's datatype, as an IRI in angle brackets."""
         return self.tag if self.tag and self.kind != LANGUAGE_STRING else DATATYPES[self.kind]
 
 
@@ -101,7 +109,7 @@ def too_many_digits() -> QueryError:
 
 
 def refuse_oversized(value: Value) -> None:
-    """For a literal that has no value in gnce only because it is too long."""
+    """Refuse the query if the literal lacks a value only because it is longer than MAX_DIGITS."""
     is_long = value.kind == OTHER and len(value.data) > MAX_DIGITS
     if is_long and kind_of_datatype(value.tag) in _LIMITED_KINDS and _MOSTLY_DIGITS.fullmatch(value.data):
         raise QueryError(
@@ -111,7 +119,7 @@ def refuse_oversized(value: Value) -> None:
 
 
 def type_error(*operands: Value) -> ExpressionError:
-    """For operands of the wrong kinds. It raises a refusal if gnce's own limit has left one without a value."""
+    """Return the error for operands of the wrong kinds, but refuse the query if one is merely oversized."""
     for operand in operands:
         if operand.kind == OTHER:
             refuse_oversized(operand)
@@ -130,7 +138,7 @@ def to_double(number: int | Decimal | float) -> float:
 
 
 def to_single(number: int | Decimal | float) -> float:
-    """Rounded to an xsd:float."""
+    """Round a number to the precision of an xsd:float."""
     try:
         return float(_SINGLE.unpack(_SINGLE.pack(to_double(number)))[0])
     except OverflowError:
@@ -138,7 +146,7 @@ def to_single(number: int | Decimal | float) -> float:
 
 
 def write_number(kind: int, number: Any) -> str:
-    """In the fewest digits, with no exponent."""
+    """Write a number in the fewest digits that identify it, with no exponent."""
     if kind == INTEGER:
         return str(number)
     if kind == DECIMAL:
@@ -170,7 +178,7 @@ _PARSERS: dict[str, tuple[int, Callable[[str], Any]]] = {
 _LIMITED_KINDS = frozenset((INTEGER, DECIMAL, DURATION, *MOMENTS))
 
 KNOWN_DATATYPES = sorted(_PARSERS, key=lambda datatype: datatype not in DATATYPES.values())
-"""Those whose literals have values. The primitive ones come first."""
+"""The datatypes whose literals have values. Those in DATATYPES come first."""
 
 
 def kind_of_datatype(datatype: str) -> int:
@@ -178,6 +186,7 @@ def kind_of_datatype(datatype: str) -> int:
 
 
 def typed(text: str, datatype: str) -> Value:
+    """Return the literal with this lexical form and datatype. It is of the kind OTHER if it cannot be parsed."""
     is_too_long = len(text) > MAX_DIGITS and kind_of_datatype(datatype) in _LIMITED_KINDS
     if not is_too_long and (parser := _PARSERS.get(datatype)) and (data := parser[1](text)) is not None:
         return Value(parser[0], data, text, datatype)
@@ -185,7 +194,7 @@ def typed(text: str, datatype: str) -> Value:
 
 
 def value_of(term: str) -> Value:
-    """From a term's one spelling.
+    """Parse a term's N-Triples text.
 
     >>> value_of('"+05"^^<http://www.w3.org/2001/XMLSchema#byte>').data
     5
@@ -201,6 +210,7 @@ def value_of(term: str) -> Value:
 
 
 def spell_value(value: Value) -> str:
+    """Return a value's term as N-Triples text. This is the inverse of `value_of`."""
     if value.kind == LANGUAGE_STRING:
         return literal(value.data, language=value.tag)
     if value.kind > IRI:

@@ -1,25 +1,28 @@
-"""The sets of characters that a regular expression can name, as RE2's classes."""
+"""The sets of characters that a regular expression can name, written as RE2's character classes."""
 
 import functools
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from gnce.sparql.expressions.re2_binding import Search, compile_re2
 
 
 class CharacterSet(NamedTuple):
     members: str
-    """What stands between the brackets of a class."""
+    """The text between the brackets of a class."""
     is_negated: bool = False
     ignores_case: bool = False
     """The members' other cases are added before any negation."""
     literal: str = ""
-    """The character that it is, if it is written as one."""
+    """The set's only character, if the pattern wrote it as a plain character."""
 
     def negated(self) -> "CharacterSet":
         return CharacterSet(self.members, not self.is_negated, self.ignores_case)
 
     def written(self) -> str:
+        """Return the set in RE2's syntax."""
         text = self.members if self.literal else f"[^{self.members}]" if self.is_negated else f"[{self.members}]"
         return f"(?i:{text})" if self.ignores_case else text
 
@@ -30,7 +33,7 @@ class CharacterSet(NamedTuple):
 
 NOTHING = r"\P{Any}"
 LINE_BREAKS = r"\n\r\x{85}\x{2028}\x{2029}"
-"""Java's."""
+"""The characters that end a line in Java."""
 WORD = r"\pL\pM\p{Nd}\p{Nl}\p{Pc}\x{200C}\x{200D}"
 WORD += r"\x{24B6}-\x{24E9}\x{1F130}-\x{1F149}\x{1F150}-\x{1F169}\x{1F170}-\x{1F189}"  # Letters in circles and squares.
 _NAME_START = r"\:A-Z_a-z\x{C0}-\x{D6}\x{D8}-\x{F6}\x{F8}-\x{2FF}\x{370}-\x{37D}\x{37F}-\x{1FFF}\x{200C}\x{200D}"
@@ -50,7 +53,7 @@ ESCAPED_SETS = {
     "D": CharacterSet(r"\P{Nd}"),
     "S": CharacterSet("[:^space:]"),
 }
-"""By the letter after the backslash. \\D and \\S are written with no negation, which is costly within a class."""
+"""The sets such as \\d, by their letter. \\D and \\S avoid `is_negated`, which is slow within a class."""
 
 _VISIBLE = r"\pL\pM\pN\pP\pS\pZ"
 _PROPERTIES = {
@@ -62,7 +65,7 @@ _PROPERTIES = {
     "ASCII": CharacterSet("[:ascii:]"),
 }
 _JAVA_CLASSES = ("Alnum", "Blank", "Graph", "Print", "XDigit")
-"""Of ASCII alone. Oxigraph lacks these, and takes all of Unicode for Java's others, such as Alpha."""
+"""Java's classes of ASCII characters that Oxigraph lacks. It reads Java's others, such as Alpha, as Unicode's."""
 _BLOCKS = {
     "BasicLatin": r"\x00-\x7F",
     "Latin-1Supplement": r"\x80-\xFF",
@@ -71,29 +74,16 @@ _BLOCKS = {
 _PROPERTY_NAME = re.compile(r"(?:Is|gc=|general_category=|sc=|script=|Script=)?([A-Za-z_]+)")
 
 
-def compile_re2(expression: str, by_line: bool = False) -> Any:
-    """Ask the result's `ok` before using it."""
-    from re2 import _re2  # Its wrapper takes several times as long as a short search.
-
-    options = _re2.RE2.Options()
-    options.log_errors = False
-    options.never_nl = options.never_capture = by_line
-    return _re2.RE2(expression.encode(), options)
-
-
-def searcher(compiled: Any, is_anchored: bool = False) -> Any:
-    """From (text, start, end) to the spans of the first match and of its groups. A span of no match is (-1, -1)."""
-    anchor = compiled.Anchor.ANCHOR_START if is_anchored else compiled.Anchor.UNANCHORED
-    return functools.partial(compiled.Match, anchor)
-
-
 @functools.lru_cache(maxsize=64)
-def _set_searcher(characters: CharacterSet) -> Any:
-    """It finds runs of the set's characters."""
-    return searcher(compile_re2(characters.written() + "+"))
+def _set_searcher(characters: CharacterSet) -> Search:
+    """Return a search for runs of the set's characters."""
+    compiled = compile_re2(characters.written() + "+")
+    assert compiled, "A set is always written in RE2's syntax."
+    return compiled.search
 
 
 def member(code: int) -> str:
+    """Return RE2's escape for a code point."""
     return f"\\x{{{code:X}}}"
 
 
@@ -103,7 +93,7 @@ def literal_set(character: str, ignores_case: bool) -> CharacterSet:
 
 
 def property_set(name: str) -> CharacterSet | None:
-    """Of \\p{name}: a general category, a script, or one of a few blocks and classes. None for any other."""
+    """Return the set \\p{name}: a general category, a script, or one of a few blocks and classes. Otherwise None."""
     if name in _JAVA_CLASSES:
         return CharacterSet(f"[:{name.lower()}:]")
     if name[:2] in ("Is", "In") and name[2:] in _BLOCKS:
@@ -111,7 +101,7 @@ def property_set(name: str) -> CharacterSet | None:
     if not (match := _PROPERTY_NAME.fullmatch(name)):
         return None
     native = CharacterSet(f"\\p{{{match[1]}}}")
-    return _PROPERTIES.get(match[1]) or (native if compile_re2(native.written()).ok() else None)
+    return _PROPERTIES.get(match[1]) or (native if compile_re2(native.written()) else None)
 
 
 @functools.cache
@@ -122,7 +112,7 @@ def _every_character() -> bytes:
 
 @functools.lru_cache(maxsize=256)
 def ranges_of(characters: CharacterSet) -> str:
-    """The set as members with no negation, since RE2 cannot nest classes. It finds them in a text of all Unicode."""
+    """Return the set as ranges with no negation, since RE2 cannot nest classes. This searches all of Unicode."""
     text, search = _every_character(), _set_searcher(characters)
     ranges, end = [], 0
     while (span := search(text, end, len(text))[0])[0] >= 0:

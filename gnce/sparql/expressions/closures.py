@@ -1,4 +1,7 @@
-"""An expression as a closure, from a solution's values to a value. SPARQL's errors are raised as ExpressionError."""
+"""Compiling an expression to a closure, which takes a solution's values and returns the expression's value.
+
+A closure raises ExpressionError for SPARQL's errors, and QueryError for what gnce refuses to evaluate.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -9,31 +12,35 @@ from gnce.rdf.values.casts import can_cast_to, cast
 from gnce.rdf.values.comparing import is_equal, truth
 from gnce.rdf.values.value import FALSE, STRING, TRUE, ExpressionError, Value, value_of
 from gnce.sparql.algebra import Call, Expression
-from gnce.sparql.expressions import strings
-from gnce.sparql.expressions.context import CHARACTERS_PER_UNIT, Context
-from gnce.sparql.expressions.functions import BY_ARITY, VOLATILE, WITH_CONTEXT, Function
+from gnce.sparql.expressions.context import CHARACTERS_PER_LOOKUP, Context
+from gnce.sparql.expressions.functions import BY_ARITY, VOLATILE, WITH_CONTEXT, Function, concatenate
 from gnce.sparql.expressions.regexes import compile_regex
 from gnce.sparql.scopes import subexpressions
 
 Solution = Sequence[Value | None]
+"""The value of each variable, or None where it is unbound."""
 Closure = Callable[[Solution], Value]
 
-MAX_DEPTH = 200
+_MAX_DEPTH = 200
+"""The deepest expression that is compiled. A higher limit risks overflowing Python's stack."""
 _LONG_TEXT = 256
+"""Longer arguments are charged by their length. A lower limit counts work more exactly, but slows more calls."""
 
 
 class Outline(NamedTuple):
     variables: list[str]
+    """In breadth-first order, each once."""
     size: int
-    """Its calls and atoms."""
+    """The number of calls, variables and constants."""
     is_volatile: bool
+    """Whether it calls one of the VOLATILE functions."""
 
 
 def outline(expression: Expression) -> Outline:
-    """It also refuses an expression that is too deep for the recursion of those who compile it."""
+    """Return an expression's variables, size and volatility. Refuse one that is too deep to compile."""
     variables: dict[str, None] = {}
     level, size, is_volatile = [expression], 0, False
-    for _ in range(MAX_DEPTH):
+    for _ in range(_MAX_DEPTH):
         size += len(level)
         below: list[Expression] = []
         for node in level:
@@ -45,18 +52,18 @@ def outline(expression: Expression) -> Outline:
         if not below:
             return Outline(list(variables), size, is_volatile)
         level = below
-    raise QueryError(f"An expression of the query is nested over {MAX_DEPTH} deep. Split it up with BIND.")
+    raise QueryError(f"An expression of the query is nested over {_MAX_DEPTH} deep. Split it up with BIND.")
 
 
 def constant_string(expression: Expression) -> str | None:
-    """The text of a string with no language."""
+    """Return the text of a constant string with no language, or None for any other expression."""
     if isinstance(expression, str) and expression[0] == '"' and (value := value_of(expression)).kind == STRING:
         return value.data
     return None
 
 
 def compile_expression(expression: Expression, places: Mapping[str, int], context: Context) -> Closure:
-    """`places` says where a solution has each variable. Any other is unbound.
+    """Compile an expression. `places` gives each variable's index in a solution, and any other is unbound.
 
     >>> compile_expression(Call("UCASE", ("?x",)), {"?x": 0}, Context())([value_of('"chat"@fr')])
     Value("CHAT"@fr)
@@ -66,9 +73,9 @@ def compile_expression(expression: Expression, places: Mapping[str, int], contex
 
 
 def check_calls(expression: Expression, context: Context) -> None:
-    """Refuse an unknown function, or a constant pattern that gnce cannot run, even if no solution would come to it."""
+    """Refuse an unknown function, or a constant pattern that gnce cannot run, even if no solution reaches it."""
     for call in subexpressions([expression]):
-        if isinstance(call, Call) and call.name not in _FORMS:
+        if isinstance(call, Call) and call.name not in _SPECIAL_FORMS:
             _function(call, context)
             if call.name in ("REGEX", "REPLACE"):
                 _check_pattern(call, context)
@@ -91,8 +98,8 @@ def _compile(expression: Expression, places: Mapping[str, int], context: Context
     if not isinstance(expression, Call):
         raise TypeError(f"{type(expression).__name__} has to be replaced by a variable first.")
     arguments = [_compile(argument, places, context) for argument in expression.arguments]
-    if expression.name in _FORMS:
-        return partial(_FORMS[expression.name], arguments)
+    if expression.name in _SPECIAL_FORMS:
+        return partial(_SPECIAL_FORMS[expression.name], arguments)
     return _call(_function(expression, context), arguments, context)
 
 
@@ -115,7 +122,7 @@ def _function(call: Call, context: Context) -> Function:
     if function := BY_ARITY.get(arity, {}).get(name):
         return function
     if name == "CONCAT":
-        return strings.concatenate
+        return concatenate
     if name in WITH_CONTEXT and arity in WITH_CONTEXT[name][1]:
         return partial(WITH_CONTEXT[name][0], context)
     if can_cast_to(name) and arity == 1:
@@ -126,15 +133,15 @@ def _function(call: Call, context: Context) -> Function:
     )
 
 
-def _is_steady(node: Expression) -> bool:
+def _is_constant_node(node: Expression) -> bool:
     return node[0] != "?" if isinstance(node, str) else isinstance(node, Call) and node.name not in VOLATILE
 
 
 def constant_of(expression: Expression, context: Context) -> Value | None:
-    """The value of an expression that is the same for every solution, unless that is an error."""
+    """Return the value of an expression that is the same for all solutions. Return None otherwise, or on an error."""
     if isinstance(expression, str):
         return None if expression[0] == "?" else value_of(expression)
-    if not all(map(_is_steady, subexpressions([expression]))):
+    if not all(map(_is_constant_node, subexpressions([expression]))):
         return None
     try:
         return _compile(expression, {}, context)(())
@@ -143,24 +150,25 @@ def constant_of(expression: Expression, context: Context) -> Value | None:
 
 
 def _call(function: Function, arguments: list[Closure], context: Context) -> Closure:
-    def measured(value: Value) -> Value:
+    def charged(value: Value) -> Value:
         if value.written is not None and len(value.written) > _LONG_TEXT:
-            context.charge(len(value.written) / CHARACTERS_PER_UNIT)
+            context.charge(len(value.written) / CHARACTERS_PER_LOOKUP)
         return value
 
     if len(arguments) == 1:
         (only,) = arguments
-        return lambda solution: function(measured(only(solution)))
+        return lambda solution: function(charged(only(solution)))
     if len(arguments) == 2:
         first, second = arguments
-        return lambda solution: function(measured(first(solution)), measured(second(solution)))
-    return lambda solution: function(*[measured(argument(solution)) for argument in arguments])
+        return lambda solution: function(charged(first(solution)), charged(second(solution)))
+    return lambda solution: function(*[charged(argument(solution)) for argument in arguments])
 
 
-# The forms that need not evaluate every argument, or that outlive an error in one.
+# The special forms: those that need not evaluate every argument, or that can recover from an error in one.
 
 
 def _connective(decisive: bool, arguments: list[Closure], solution: Solution) -> Value:
+    """Evaluate || (`decisive` is True) or && (False). One decisive argument overrides errors in the others."""
     has_failed = False
     for argument in arguments:
         try:
@@ -209,7 +217,7 @@ def _bound(arguments: list[Closure], solution: Solution) -> Value:
     return TRUE
 
 
-_FORMS: dict[str, Callable[[list[Closure], Solution], Value]] = {
+_SPECIAL_FORMS: dict[str, Callable[[list[Closure], Solution], Value]] = {
     "||": partial(_connective, True),
     "&&": partial(_connective, False),
     "IN": partial(_membership, TRUE, FALSE),

@@ -1,7 +1,8 @@
 """REGEX and REPLACE. They run in RE2, so that a search takes linear time whatever the pattern.
 
-RE2's \\b knows only ASCII's letters. So where a pattern has one, a text past ASCII is searched flanked: each character
-stands between two ASCII ones, which tell whether it is of a word. The pattern then reads three characters for each one.
+RE2's \\b knows only ASCII's letters. So a pattern with \\b or \\B searches any other text in a "flanked" form: each
+character is put between two ASCII characters, "w" if it is a word character and " " if not. The pattern is rewritten to
+read three characters for each one, and RE2 then sees the boundaries between the flanks.
 """
 
 import functools
@@ -10,9 +11,10 @@ from collections.abc import Iterator, Mapping
 
 from gnce.errors import QueryError
 from gnce.rdf.values.value import ExpressionError
-from gnce.sparql.expressions.character_sets import WORD, CharacterSet, compile_re2, ranges_of, searcher
-from gnce.sparql.expressions.context import CHARACTERS_PER_UNIT, Context, check_length
-from gnce.sparql.expressions.patterns import (
+from gnce.sparql.expressions.character_sets import WORD, CharacterSet, ranges_of
+from gnce.sparql.expressions.context import CHARACTERS_PER_LOOKUP, Context, check_length
+from gnce.sparql.expressions.re2_binding import Search, compile_re2
+from gnce.sparql.expressions.regex_translation import (
     BOUNDARIES,
     LINE_END,
     LINE_START,
@@ -23,16 +25,18 @@ from gnce.sparql.expressions.patterns import (
 )
 
 CALL_WORK = 30
-"""Of one call into RE2."""
+"""The work of one call into RE2, in index lookups like all work on expressions."""
 _MAX_RESCANNED = 2e9
-_STEPS_TO_COMPILE = 100  # For each instruction.
+"""The most bytes that the searches of one REPLACE may read. More refuses fewer queries, but lets one run longer."""
+_STEPS_TO_COMPILE = 100
+"""Compiling one instruction, or one character of a pattern, counts as so many steps of a search."""
 _REPLACEMENT_PART = re.compile(r"\\([\\$])|\$([0-9]{1,9})|\$\{(\w{1,99})\}|([^\\$]+)|(..?)", re.DOTALL)
 _BY_LINE = {TEXT_START: LINE_START, TEXT_END: LINE_END}
 _FLANK = r"[w \n]"
 
 
 class _Flanked(dict[int, str]):
-    """A table for `str.translate`. A line break flanks itself, for the sake of ^ and $."""
+    """The table with which `str.translate` flanks a text. A line break flanks itself, so that ^ and $ still work."""
 
     def __missing__(self, code: int) -> str:
         character = chr(code)
@@ -45,21 +49,20 @@ _FLANKED = _Flanked()
 
 
 class Program:
-    """A compiled pattern. It matches UTF-8."""
+    """An expression in RE2's syntax, compiled to search UTF-8. `pattern` is the query's own text, for errors."""
 
     def __init__(self, pattern: str, expression: str, by_line: bool = False, is_flanked: bool = False) -> None:
         # A flanked match must start at a character's first flank, so the program itself skips what comes before.
-        compiled = compile_re2(f"(?s:...)*?({expression})" if is_flanked else expression, by_line)
-        if not compiled.ok():  # The translation is well-formed, so RE2 can only have met a limit.
+        compiled = compile_re2(f"(?s:...)*?({expression})" if is_flanked else expression, by_line, is_flanked)
+        if compiled is None:  # The translation is well-formed, so RE2 can only have met a limit.
             raise refusal(pattern, "too many repetitions")
-        self.groups: int = compiled.NumberOfCapturingGroups() - is_flanked
-        self.size: int = compiled.ProgramSize()
-        self.work_per_byte = (1 + self.groups) / CHARACTERS_PER_UNIT
+        self.groups = compiled.groups - is_flanked
+        self.size = compiled.size
+        self.work_per_byte = (1 + self.groups) / CHARACTERS_PER_LOOKUP
         self.width = 3 if is_flanked else 1
-        """The characters that it reads for each of the text's."""
-        search = searcher(compiled, is_anchored=is_flanked)
-        self.search = (lambda *window: search(*window)[1:]) if is_flanked else search
-        """From (text, start, end) to the spans of the first match and of its groups. A span of no match is (-1, -1)."""
+        """The number of characters that stand for each character of the original text."""
+        search = compiled.search
+        self.search: Search = (lambda *window: search(*window)[1:]) if is_flanked else search
 
     def encode(self, text: str) -> bytes:
         return (text if self.width == 1 else text.translate(_FLANKED)).encode()
@@ -68,6 +71,7 @@ class Program:
         return data.decode()[self.width // 2 :: self.width]
 
     def each_match(self, data: bytes, context: Context) -> Iterator[list[tuple[int, int]]]:
+        """Yield the spans of each match in turn, except an empty match where the one before ended."""
         position, last_end, rescanned = 0, -1, 0
         while position <= len(data):
             context.allow_search((len(data) - position) * self.size)
@@ -90,6 +94,8 @@ class Program:
 
 
 class Regex:
+    """A query's pattern with its flags. Raises ExpressionError if they are invalid."""
+
     def __init__(self, pattern: str, flags: str) -> None:
         self._pattern, self._is_literal = pattern, "q" in flags
         self._pieces, self._group_names, self._reads_past_match = translate(pattern, flags)
@@ -106,16 +112,16 @@ class Regex:
 
     @functools.cached_property
     def by_line(self) -> Program:
-        """For a text whose every line is a string of its own. Its boundaries are right only in lines of ASCII."""
+        """The program that searches many strings at once, one a line. Its \\b is right only in lines of ASCII."""
         return Program(self._pattern, self._written(_BY_LINE), by_line=True)
 
     @functools.cached_property
     def by_line_without_boundaries(self) -> Program:
-        """It finds every line that matches, and some more."""
+        """`by_line` without \\b and \\B. It finds every line that matches, and perhaps some more."""
         return Program(self._pattern, self._written(_BY_LINE | dict.fromkeys(BOUNDARIES, "(?:)")), by_line=True)
 
     def literal_runs(self, start: str, end: str) -> list[str]:
-        """The texts that the pattern spells out, with those two marks for its ^ and $.
+        """Return the pattern's runs of plain characters, with `start` in place of ^ and `end` in place of $.
 
         >>> Regex(r"^(?<word>Webs?)\\d+\\.org", "").literal_runs("<", ">")
         ['<', 'Web', '.org']
@@ -154,7 +160,7 @@ class Regex:
         return program.decode(result + data[done:])
 
     def parse_replacement(self, replacement: str) -> list[str | int]:
-        """Texts, and the numbers of groups."""
+        """Split REPLACE's replacement into plain texts and the numbers of groups."""
         if self._reads_past_match:
             raise refusal(self._pattern, "\\Z, in REPLACE", "Write \\z.")
         if self._is_literal:
@@ -177,7 +183,7 @@ class Regex:
         return parts
 
     def _numbered_group(self, digits: str) -> list[str | int]:
-        """As many digits as name a group, and the rest as text. One that the pattern lacks is empty."""
+        """Split the digits after a $ into a group's number and plain text. A group that the pattern lacks is empty."""
         groups, length = self.program.groups, len(digits)
         while length > 1 and int(digits[:length]) > max(groups, 9):
             length -= 1
@@ -185,9 +191,9 @@ class Regex:
 
 
 def compile_regex(pattern: str, flags: str, context: Context) -> Regex | None:
-    """None if the pattern or the flags are invalid."""
+    """Return the compiled pattern, from a cache if possible, or None if the pattern or the flags are invalid."""
     listed, regex = ranges_of.cache_info().misses, _compile(pattern, flags)
-    if ranges_of.cache_info().misses > listed:  # A short pattern has taken long.
+    if ranges_of.cache_info().misses > listed:  # Listing a set's ranges is slow, however short the pattern.
         context.check_clock()
     context.allow_search(_STEPS_TO_COMPILE * (len(pattern) + (regex.program.size if regex else 0)))
     return regex

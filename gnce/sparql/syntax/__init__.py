@@ -1,5 +1,6 @@
-"""The parser for all of SPARQL 1.1 Query, by recursive descent.
+"""The recursive-descent parser for all of SPARQL 1.1 Query. Its entry points are in `queries`.
 
-Each module adds one part of the grammar to the reader of the one before: cursor, atoms, triples, expressions, groups,
-queries. A reader holds the state of one parse, so threads share none.
+Each of these modules adds one part of the grammar, in a subclass of the reader of the one before: `cursor`, `atoms`,
+`triples`, `expressions`, `groups` and `queries`. `label_service` rewrites Wikidata's label service. A reader holds the
+state of one parse, so threads share none.
 """

@@ -1,4 +1,4 @@
-"""Variables, IRIs and literals, each in its one spelling."""
+"""Reading the prologue, and the atoms: variables as `?name`, and IRIs and literals as their N-Triples text."""
 
 import re
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ def is_variable(token: str) -> bool:
 
 
 def is_iri(token: str) -> bool:
-    """In angle brackets, or a prefixed name."""
+    """Whether a token is an IRI in angle brackets or a prefixed name."""
     return token[-1] == ">" if token[0] == "<" else ":" in token and token[0] not in "\"'_"
 
 
@@ -29,9 +29,10 @@ class AtomReader(Cursor):
         self.dropped: dict[str, None] = {}
         self.is_standard = "\\u" not in text and "\\U" not in text
         self._given = prefixes
-        self._namespaces: dict[str, str] = {}  # Spelled, and without the closing bracket.
+        self._namespaces: dict[str, str] = {}  # Each prefix's IRI as N-Triples text, without the closing bracket.
 
     def prologue(self) -> None:
+        """Read the declarations PREFIX, BASE and DEFINE."""
         tokens = self.tokens
         while True:
             keyword = tokens[self.at].upper()
@@ -66,7 +67,7 @@ class AtomReader(Cursor):
         return iri
 
     def _define(self) -> None:
-        """Virtuoso's DEFINE input:inference "rules". The name's prefix is never declared."""
+        """Read and drop an option of Virtuoso, as in DEFINE input:inference "rules". Its prefix is never declared."""
         if not is_iri(self.tokens[self.at]):
             self.fail("the name of an option, such as sql:select-option")
         self.at += 1
@@ -112,6 +113,7 @@ class AtomReader(Cursor):
             raise QueryError(f"<{value:.200}> cannot be resolved against BASE <{self.base:.200}>: {error}.") from None
 
     def constant(self, expected: str) -> str:
+        """Read an IRI or a literal. `expected` is what the syntax error asks for if neither is next."""
         token = self.tokens[self.at]
         first = token[0]
         if first in "\"'":
@@ -126,7 +128,7 @@ class AtomReader(Cursor):
         return boolean
 
     def string(self) -> str:
-        """Its value, and not a term."""
+        """Read a quoted string, and return its unescaped text."""
         token = self.tokens[self.at]
         if token[0] not in "\"'":
             self.fail("a string")
@@ -148,7 +150,10 @@ class AtomReader(Cursor):
 
 
 def resolve_iri(base: str, reference: str) -> str:
-    """urljoin leaves a reference alone under a scheme that it does not know, and drops an empty query or fragment."""
+    """Resolve a relative IRI against a base.
+
+    `urljoin` alone would ignore a base whose scheme it does not know, and drop an empty query or fragment.
+    """
     scheme = _SCHEME.match(base)
     if scheme is None:
         return reference

@@ -1,4 +1,4 @@
-"""Expressions: operators, built-in functions and aggregates."""
+"""Reading expressions: operators, built-in functions and aggregates."""
 
 from gnce.errors import QueryError
 from gnce.rdf import terms
@@ -26,6 +26,7 @@ _COMPARISONS = frozenset({"=", "!=", "<", ">", "<=", ">="})
 
 
 def _joined(operator: str, operands: list[Expression]) -> Expression:
+    """Join operands with && or ||, and flatten those that have the same operator."""
     if len(operands) == 1:
         return operands[0]
     flat: list[Expression] = []
@@ -38,7 +39,7 @@ class ExpressionReader(TripleReader):
     takes_aggregates = False
 
     def unscoped_group(self) -> Group:
-        """One whose variables are not in scope after it."""
+        """Read a group whose variables are not in scope after it. `GroupReader` implements this."""
         raise NotImplementedError
 
     def bracketed(self) -> Expression:
@@ -52,7 +53,7 @@ class ExpressionReader(TripleReader):
         return token == "(" or token.upper() in _CALL_WORDS or is_iri(token)
 
     def constraint(self) -> Expression:
-        """What may follow FILTER: an expression in brackets, or a call."""
+        """Read what may follow FILTER: an expression in brackets, or a call."""
         token = self.tokens[self.at]
         if token == "(":
             return self.bracketed()
@@ -61,7 +62,7 @@ class ExpressionReader(TripleReader):
         return self._function(self.iri("an expression in brackets, or a function"))
 
     def expression(self) -> Expression:
-        """Three levels of precedence share this frame, and two that of _sum, to keep the stack shallow."""
+        """Read an expression. To keep the stack shallow, this one method reads ||, && and the comparisons."""
         tokens = self.tokens
         alternatives, conditions = list[Expression](), list[Expression]()
         while True:
@@ -85,6 +86,7 @@ class ExpressionReader(TripleReader):
             self.at += 1
 
     def _sum(self) -> Expression:
+        """Read a chain of + - * and /."""
         tokens = self.tokens
         value = self._operand()
         if tokens[self.at][0] not in "+-*/":

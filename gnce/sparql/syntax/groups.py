@@ -1,4 +1,4 @@
-"""Groups in braces, and their parts."""
+"""Reading groups in braces, and their parts: OPTIONAL, UNION, MINUS, BIND, VALUES, GRAPH and SERVICE."""
 
 from collections.abc import Mapping
 
@@ -19,7 +19,7 @@ from gnce.sparql.dialects import LABEL_SERVICE
 from gnce.sparql.syntax.atoms import is_variable
 from gnce.sparql.syntax.cursor import invalid
 from gnce.sparql.syntax.expressions import ExpressionReader
-from gnce.sparql.syntax.labels import LABEL_SERVICE_IRI, LabelRequest
+from gnce.sparql.syntax.label_service import LABEL_SERVICE_IRI, LabelRequest
 
 _PART_STARTS = frozenset({"{", "FILTER", "OPTIONAL", "MINUS", "BIND", "VALUES", "GRAPH", "SERVICE", "INCLUDE"})
 
@@ -30,12 +30,14 @@ class GroupReader(ExpressionReader):
         self.has_graph = False
         self.filter_places: list[tuple[Group, list[int]]] = []
         self.label_requests: list[LabelRequest] = []
-        """Those of the SELECT that is being read."""
+        """The uses of the label service within the SELECT that is being read."""
 
     def subquery(self) -> Select:
+        """Read a subquery. The reader in `queries` implements this."""
         raise NotImplementedError
 
     def included(self) -> Select:
+        """Read the name after INCLUDE, and return its subquery. The reader in `queries` implements this."""
         raise NotImplementedError
 
     def unscoped_group(self) -> Group:
@@ -123,7 +125,7 @@ class GroupReader(ExpressionReader):
         return self._service() if word == "SERVICE" else self.included()
 
     def _nested(self, group: Group) -> Group | Select:
-        """The braces around a subquery make no group of their own, unless labels will be bound in it."""
+        """Return a lone subquery without the group around it, unless labels will be bound in that group."""
         if len(group.parts) != 1 or group.filters or not isinstance(group.parts[0], Select):
             return group
         return group if self.label_requests and self.label_requests[-1].group is group else group.parts[0]

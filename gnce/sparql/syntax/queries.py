@@ -1,4 +1,4 @@
-"""Whole queries: the four forms, subqueries and the modifiers."""
+"""The parser's entry points, and the reading of whole queries: the four forms, subqueries and solution modifiers."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -13,46 +13,16 @@ from gnce.sparql.syntax.atoms import is_iri, is_variable
 from gnce.sparql.syntax.cursor import END, MAX_DEPTH, MAX_DIGITS, MAX_SUBQUERY_NESTING, check_depth, invalid, too_deep
 from gnce.sparql.syntax.expressions import AGGREGATES
 from gnce.sparql.syntax.groups import GroupReader
-from gnce.sparql.syntax.labels import bind_labels
-
-# MERGED: The rules for what SELECT may name, which the grammar does not hold.
-
-
-def check_columns(select: Select, scope: list[str], assigned: set[int]) -> None:
-    """`scope` has the WHERE clause's variables, and `assigned` the places of the columns with AS."""
-    grouped = is_grouped(select)
-    if select.columns is None:
-        if grouped:
-            invalid("SELECT * cannot stand with grouping. Name the variables")
-        return
-    bound: set[str | None] = set(scope)
-    known = {key.variable for key in select.group_by}
-    for place, column in enumerate(select.columns):
-        if place in assigned and column.variable in bound:
-            invalid(f"AS {column.variable:.80} names a variable that is in use. Give it a new name")
-        for variable in _unaggregated_variables(column.expression) if grouped else ():
-            if variable not in known:
-                invalid(f"{variable:.80} is selected, but neither grouped by nor aggregated. Add it to GROUP BY")
-        bound.add(column.variable)
-        known.add(column.variable)
-
-
-def _unaggregated_variables(expression: Expression) -> list[str]:
-    found, pending = [], [expression]
-    while pending:
-        expression = pending.pop()
-        if isinstance(expression, Call):
-            pending += expression.arguments[::-1]
-        elif isinstance(expression, str) and expression[0] == "?":
-            found.append(expression)
-    return found
+from gnce.sparql.syntax.label_service import bind_labels
 
 
 def read_query(text: str, prefixes: Mapping[str, str]) -> WholeQuery:
+    """Parse a query's text. `prefixes` holds the namespaces of prefixes that it may use without declaring them."""
     return _QueryReader(text, prefixes).query()
 
 
 def tree_of(source: QueryLike | Query | WholeQuery, prefixes: Mapping[str, str]) -> WholeQuery:
+    """Return the tree of a query that is given as text, as a list of triple patterns, or already parsed."""
     if isinstance(source, str):
         return read_query(source, prefixes)
     if isinstance(source, WholeQuery):
@@ -68,16 +38,16 @@ class _Projection:
     duplicates: Any = ""
     columns: list[Column] | None = None
     assigned: set[int] = field(default_factory=set)
-    """The places of the columns that give a variable its value."""
-    is_virtuosos: bool = False
-    """Whether an aggregate lacks its brackets or its name."""
+    """The indexes of the columns that give a variable its value."""
+    has_bare_aggregate: bool = False
+    """Whether an aggregate lacks its brackets or its name, as Virtuoso allows."""
 
 
 @dataclass(slots=True)
 class _NamedSubquery:
     start: int
     end: int
-    """Its tokens, with the braces."""
+    """The subquery is tokens[start:end], with its braces."""
     is_read: bool = False
     is_open: bool = False
 
@@ -121,7 +91,7 @@ class _QueryReader(GroupReader):
         dropped = tuple(self.dropped)
         for named in self._named.values():
             if not named.is_read:
-                self._read_named(named)  # For its errors alone.
+                self._read_named(named)  # Only to report its syntax errors.
         if self._named or len(self.tokens) > MAX_DEPTH:  # Each level of the tree takes a token.
             check_depth(select)
         return WholeQuery(select, form, template, described, tuple(default_graphs), tuple(named_graphs), dropped, notes)
@@ -186,7 +156,7 @@ class _QueryReader(GroupReader):
             needs_column = self.take(",")  # Virtuoso allows it.
 
     def _computed_column(self, projection: _Projection, place: int) -> Column:
-        """(expression AS ?name), and Virtuoso's COUNT(*), COUNT(*) AS ?name, (COUNT(*)) and DISTINCT(?x)."""
+        """Read (expression AS ?name), or one of Virtuoso's COUNT(*), COUNT(*) AS ?name, (COUNT(*)) and DISTINCT(?x)."""
         has_brackets = self.tokens[self.at] == "("
         if has_brackets:
             self.enter("(")
@@ -199,7 +169,7 @@ class _QueryReader(GroupReader):
             self.leave(")")
         if not is_plain or self.tokens[self.at].upper() == "AS":
             projection.assigned.add(place)
-            projection.is_virtuosos |= not is_plain and not (has_brackets and variable)
+            projection.has_bare_aggregate |= not is_plain and not (has_brackets and variable)
             return Column(expression, variable or (self.variable() if self.take("AS") else self._free_name()))
         return Column(expression, str(expression))
 
@@ -210,14 +180,14 @@ class _QueryReader(GroupReader):
         return next(self._free_names)
 
     def _select(self, projection: _Projection | None, where: Group, start: int) -> Select:
-        """Read the modifiers. The WHERE clause's variables are in the scope from `start`."""
+        """Read the solution modifiers, and build the Select. The WHERE clause's variables are scope[start:]."""
         columns = tuple(projection.columns) if projection and projection.columns else None
         duplicates: Any = projection.duplicates if projection else ""
         end = len(self.scope)
         modifiers = {} if self.tokens[self.at] in (END, "}") else self._modifiers()
-        if projection and projection.is_virtuosos:
+        if projection and projection.has_bare_aggregate:
             self.is_standard = False
-            if not where.parts:  # With nothing to aggregate it is no query for Virtuoso, but a mistake.
+            if not where.parts:  # With nothing to aggregate, this is a mistake and not Virtuoso's dialect.
                 invalid("an aggregate in SELECT lacks its brackets or its name. Write (COUNT(*) AS ?name)")
             # Virtuoso groups by the plain columns, unless it is told otherwise.
             plain = tuple(column for place, column in enumerate(columns or ()) if place not in projection.assigned)
@@ -226,11 +196,11 @@ class _QueryReader(GroupReader):
         if self.label_requests:
             self.scope += bind_labels(select, self.label_requests, set(self.scope[start:]))
         if projection and (projection.assigned or select.group_by or select.having or select.order_by):
-            check_columns(select, self.scope[start:end], projection.assigned)
+            _check_columns(select, self.scope[start:end], projection.assigned)
         return select
 
     def _modifiers(self) -> dict[str, Any]:
-        """As fields of Select."""
+        """Read the solution modifiers and a trailing VALUES, and return them as keyword arguments of Select."""
         tokens, found = self.tokens, dict[str, Any]()
         if self.take("GROUP"):
             self.expect("BY")
@@ -293,7 +263,7 @@ class _QueryReader(GroupReader):
         return int(token)
 
     def _pass_named_subquery(self) -> None:
-        """Blazegraph's WITH { SELECT ... } AS %name. Each INCLUDE reads it anew, to get its own blank nodes."""
+        """Skip Blazegraph's WITH { SELECT ... } AS %name. Each INCLUDE parses it anew, to get its own blank nodes."""
         tokens, start, depth = self.tokens, self.at, 1
         self.expect("{")
         self.expect("SELECT")
@@ -332,3 +302,36 @@ class _QueryReader(GroupReader):
         self.leave("}")
         self.at, self.labels, named.is_open = at, labels, False
         return select
+
+
+def _check_columns(select: Select, scope: list[str], assigned: set[int]) -> None:
+    """Enforce the rules on what SELECT may name, which the grammar does not express.
+
+    `scope` holds the variables of the WHERE clause, and `assigned` the indexes of the columns with AS.
+    """
+    grouped = is_grouped(select)
+    if select.columns is None:
+        if grouped:
+            invalid("SELECT * cannot stand with grouping. Name the variables")
+        return
+    bound: set[str | None] = set(scope)
+    known = {key.variable for key in select.group_by}
+    for place, column in enumerate(select.columns):
+        if place in assigned and column.variable in bound:
+            invalid(f"AS {column.variable:.80} names a variable that is in use. Give it a new name")
+        for variable in _unaggregated_variables(column.expression) if grouped else ():
+            if variable not in known:
+                invalid(f"{variable:.80} is selected, but neither grouped by nor aggregated. Add it to GROUP BY")
+        bound.add(column.variable)
+        known.add(column.variable)
+
+
+def _unaggregated_variables(expression: Expression) -> list[str]:
+    found, pending = [], [expression]
+    while pending:
+        expression = pending.pop()
+        if isinstance(expression, Call):
+            pending += expression.arguments[::-1]
+        elif isinstance(expression, str) and expression[0] == "?":
+            found.append(expression)
+    return found

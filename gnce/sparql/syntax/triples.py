@@ -1,4 +1,4 @@
-"""Triple patterns, with their blank nodes, collections and property paths."""
+"""Reading triple patterns, with their blank nodes, collections and property paths."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,18 +19,18 @@ class TripleReader(AtomReader):
     def __init__(self, text: str, prefixes: Mapping[str, str]) -> None:
         super().__init__(text, prefixes)
         self.scope: list[str] = []
-        """The variables in scope so far. Those of a group are the ones added since it began."""
+        """The variables in scope so far. A group's own are those that were added since it began."""
         self.block = 0
-        """The first token of the basic graph pattern that is being read."""
+        """The index of the first token of the basic graph pattern that is being read."""
         self.labels: dict[str, tuple[str, int]] = {}
-        """Each blank node's label: its hidden variable, and its block."""
+        """For each blank node's label, its hidden variable and the `block` in which it stands."""
         self.takes_paths = True
         self.is_matched_here = True
-        """False in a template and within SERVICE, where no predicate is special."""
+        """False in a template and within SERVICE, where no predicate is taken for a hint or a magic predicate."""
         self._hidden = 0
 
     def triples(self, parts: list[Any]) -> None:
-        """Add those of one subject."""
+        """Read the triple patterns of one subject, and append them to `parts`."""
         if self._is_at_nested_node():
             subject = self._new_hidden()
             self._nested_node(subject, parts)
@@ -74,7 +74,7 @@ class TripleReader(AtomReader):
         return self.constant(expected)
 
     def _nested_node(self, node: str, parts: list[Any]) -> None:
-        """[ :p :o ], or a collection."""
+        """Read a blank node with properties, as in [ :p :o ], or a collection."""
         bracket = self.tokens[self.at]
         self.enter(bracket)
         if bracket == "[":
@@ -114,6 +114,7 @@ class TripleReader(AtomReader):
             self._add(subject, predicate, self._node("an object"), parts)
 
     def _add(self, subject: str, path: PropertyPath, target: str, parts: list[Any]) -> None:
+        """Append a pattern, unless it is a hint. An inverse or a sequence at a path's top becomes plain triples."""
         while isinstance(path, Inverse):
             subject, path, target = target, path.path, subject
         if isinstance(path, Chain):

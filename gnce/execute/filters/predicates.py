@@ -1,24 +1,40 @@
-"""Scalar code over a table: once for each distinct combination of an expression's variables."""
+"""Truth values, predicates on tables, and the scalar evaluation on which every expression can fall back."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from gnce.execute.filters.rows import group_rows
 from gnce.execute.filters.terms import MAX_NEW_TEXT, Terms, too_much_text
-from gnce.execute.filters.truth_values import ERROR, FALSE, TRUE
 from gnce.numeric import Array
 from gnce.rdf.values.comparing import truth
 from gnce.rdf.values.value import ExpressionError, Value, spell_value
 from gnce.sparql.algebra import Expression
 from gnce.sparql.expressions.closures import compile_expression, outline
 
+FALSE, ERROR, TRUE = range(3)
+"""SPARQL's three truth values. In this order, && is the minimum of its operands, || the maximum, and !x is TRUE - x."""
+UNDECIDED = 3
+"""A fast path's result on a row that it leaves to scalar evaluation."""
+
+
 Result = TypeVar("Result")
 
 _ROW_COST, _NODE_COST = 40, 8
+"""The work of evaluating one row in Python, and what each node of the expression adds to that."""
 _ROWS_BETWEEN_CHECKS = 256
+"""How often the clock is read. Fewer rows stop a slow expression sooner, but each reading is a system call."""
+
+
+class Predicate(NamedTuple):
+    """A test that is applied to all the rows of a table at once."""
+
+    run: Callable[[Array], Array]
+    """Takes a table, and returns a new array of its rows' truth values."""
+    row_cost: float
+    """The estimated work for each row."""
 
 
 @dataclass(slots=True)
@@ -26,13 +42,20 @@ class Scope:
     """What the parts of one expression share."""
 
     columns: Mapping[str, int]
+    """The table's column for each variable. Any other variable is unbound."""
     terms: Terms
     work: float = 0.0
-    measures: dict[tuple[int, int, bool], tuple[Array, Array]] = field(default_factory=dict)
-    """For each reading of a column, the last table and its measures. Both ends of a range use the same."""
+    """The work that all the parts have done so far."""
+    intervals: dict[tuple[int, int, bool], tuple[Array, Array]] = field(default_factory=dict)
+    """The last table and its intervals for each `numeric_column`, so that both ends of a range share one parse."""
 
 
 class Scalar:
+    """Evaluates any expression in Python, once for each distinct combination of its variables' values.
+
+    A volatile expression is evaluated once for each row.
+    """
+
     def __init__(self, expression: Expression, scope: Scope) -> None:
         variables, size, self._is_volatile = outline(expression)
         places = {name: place for place, name in enumerate(name for name in variables if name in scope.columns)}
@@ -42,30 +65,32 @@ class Scalar:
         self._scope = scope
         self._solutions = 0
 
-    def verdicts(self, table: Array) -> Array:
-        results, numbers = self._run(table, lambda value: TRUE if truth(value) else FALSE, ERROR)
-        return np.array(results, np.uint8)[numbers]
+    def truths(self, table: Array) -> Array:
+        """Return each row's effective boolean value: FALSE, ERROR or TRUE."""
+        results, groups = self._run(table, lambda value: TRUE if truth(value) else FALSE, ERROR)
+        return np.array(results, np.uint8)[groups]
 
     def ids(self, table: Array) -> Array:
+        """Return the int32 id of each row's result, or UNBOUND on an error."""
         length = 0
 
-        def spell(value: Value) -> str | None:
+        def to_text(value: Value) -> str | None:
             nonlocal length
             length += len(text := spell_value(value))
             if length > MAX_NEW_TEXT:
                 raise too_much_text()
             return text
 
-        texts, numbers = self._run(table, spell, None)
+        texts, groups = self._run(table, to_text, None)
         self._scope.work += _ROW_COST * len(texts) + length / 8
-        return np.array(self._scope.terms.ids_of_texts(texts), np.int32)[numbers]
+        return np.array(self._scope.terms.ids_of_texts(texts), np.int32)[groups]
 
     def _run(self, table: Array, convert: Callable[[Value], Result], failure: Result) -> tuple[list[Result], Array]:
-        """The distinct results, and which of them each row has."""
+        """Return the converted result for each group of equal rows, or `failure` on an error, and each row's group."""
         if self._is_volatile:
-            firsts = numbers = np.arange(len(table))
+            firsts = groups = np.arange(len(table))
         else:
-            numbers, firsts = group_rows(table, self._columns)
+            groups, firsts = group_rows(table, self._columns)
         closure, value, context = self._closure, self._scope.terms.value, self._scope.terms.context
         context.start_table()
         context.solution = self._solutions
@@ -81,4 +106,4 @@ class Scalar:
                 results.append(failure)
         self._solutions = context.solution
         self._scope.work += len(table) / 4 + context.table_work
-        return results, numbers
+        return results, groups

@@ -1,7 +1,8 @@
-"""Regular expressions in RE2's syntax, from the dialects of XPath, of Java (Jena) and of Rust (Oxigraph).
+"""Translating regular expressions to RE2's syntax from the dialects of XPath, Java (Jena) and Rust (Oxigraph).
 
-A pattern that none of the three takes is SPARQL's error. One that RE2 cannot run, or that stores read in different
-ways, is refused by name. Digits and words are Unicode's, and \\w takes the underscore and no symbols, as in Rust.
+A pattern that is invalid in all three is a SPARQL error. One that RE2 cannot run, or that stores read in different
+ways, is refused with the name of the construct. As in Rust, \\d and \\w cover all of Unicode, and \\w matches the
+underscore but no symbols.
 """
 
 import re
@@ -21,16 +22,17 @@ from gnce.sparql.expressions.character_sets import (
 )
 
 Piece = CharacterSet | str
-"""One character of a set, or RE2's syntax for something that reads no character."""
+"""A set that matches one character, or RE2's syntax for something that consumes none, such as a bracket."""
 
 TEXT_START, TEXT_END, LINE_START, LINE_END = r"\A", r"\z", "(?m:^)", "(?m:$)"
 BOUNDARIES = r"\b", r"\B"
 
+# Higher limits refuse fewer patterns, but let one take more time, memory or stack to translate.
 _MAX_LENGTH = 1 << 16
 _MAX_NESTING = 50
 _MAX_LISTED_SETS = 32  # Each may take a pass over all of Unicode.
-_RE2_COUNT = 1_000
-_MAX_COUNT = 100 * _RE2_COUNT
+_RE2_COUNT = 1_000  # RE2's own limit on n in {n}.
+_MAX_COUNT = 100 * _RE2_COUNT  # The limit on n for a single character, which is repeated in several runs.
 
 _QUOTATION = re.compile(r"\\Q(.*?)(?:\\E|\Z)|\\.", re.DOTALL)
 _IGNORED = re.compile(r"(?:[ \t\n\r]+|#[^\n]*)+")
@@ -60,7 +62,7 @@ class Translation(NamedTuple):
     pieces: list[Piece]
     group_names: dict[str, int]
     reads_past_match: bool
-    """Whether a match includes the final line break that \\Z only looks at."""
+    """Whether a match includes the final line break, which Java's \\Z would only look at."""
 
 
 def refusal(pattern: str, feature: str, advice: str = _NOT_LINEAR) -> QueryError:
@@ -68,7 +70,8 @@ def refusal(pattern: str, feature: str, advice: str = _NOT_LINEAR) -> QueryError
 
 
 def translate(pattern: str, flags: str) -> Translation:
-    """
+    """Translate a pattern. Raise ExpressionError if it is invalid, and QueryError if gnce refuses it.
+
     >>> [piece if isinstance(piece, str) else piece.written() for piece in translate(r"(?<year>\\d{4})$", "").pieces]
     ['(', '[\\\\p{Nd}]', '{4,4}', ')', '\\\\z']
     """
@@ -104,14 +107,14 @@ class _Parser:
         return Translation(self._pieces, self._group_names, self._reads_past_match)
 
     def _refuse_if_valid(self, feature: str, advice: str = _NOT_LINEAR) -> None:
-        """For a construct after which every dialect reads on alike, so that the rest may still prove invalid."""
+        """Note a refusal but read on, since a pattern that proves invalid is a SPARQL error and is not refused."""
         self._refusal = self._refusal or refusal(self._pattern, feature, advice)
 
     def _disputed(self, feature: str, fix: str) -> QueryError:
         return refusal(self._pattern, feature, f"Stores and the standard differ on what that means. {fix}")
 
     def _peek(self, is_in_class: bool = False) -> str:
-        """The next character, after any white space and comments that the flag x drops. It is empty at the end."""
+        """Return the next character, or "" at the end. Under the flag x, skip white space and comments first."""
         ignored = self._match(_IGNORED) if "x" in self._flags else None
         if ignored and "x" in self._given_flags and (is_in_class or "#" in ignored[0]):  # XPath's x keeps these.
             raise self._disputed("a #, or white space in a class, under the flag x", "Put a backslash before it.")
@@ -130,9 +133,9 @@ class _Parser:
     # Sequences, groups and repetition.
 
     def _alternatives(self, depth: int) -> None:
-        """Up to a closing bracket, or the end."""
+        """Read up to a closing bracket or the pattern's end."""
         while (character := self._peek()) not in ("", ")"):
-            if "x" not in self._flags and (plain := self._match(_PLAIN_TEXT)):  # Most of most patterns, so be quick.
+            if "x" not in self._flags and (plain := self._match(_PLAIN_TEXT)):  # The fast path for plain text.
                 ignores_case = "i" in self._flags
                 self._pieces += [literal_set(own, ignores_case) for own in plain[0]]
                 continue
@@ -175,7 +178,7 @@ class _Parser:
             raise refusal(self._pattern, f"brackets nested over {_MAX_NESTING} deep", "Take some out.")
 
     def _repetition(self, start: int, depth: int) -> None:
-        """Of the pieces from `start` on, if a quantifier follows them."""
+        """Read a quantifier, if one is next, and apply it to the pieces from `start` on."""
         if not (self._peek() and (quantifier := self._match(_QUANTIFIER))):
             return
         atom, mode = self._pieces[start:], self._peek()
@@ -184,13 +187,13 @@ class _Parser:
             self._pieces[start:] = self._counted(atom, quantifier, "?" if mode == "?" else "")
         else:
             self._pieces.append(quantifier[0] + ("?" if mode == "?" else ""))
-        if mode == "+" and not (quantifier[0] in "*+" and self._gives_nothing_back(atom, depth)):
+        if mode == "+" and not (quantifier[0] in "*+" and self._never_backtracks(atom, depth)):
             self._refuse_if_valid(f"the possessive quantifier {quantifier[0]}+")
         while self._peek() and (again := self._match(_QUANTIFIER)):
             self._refuse_if_valid(f"the quantifier {again[0]} right after another", "Put the first in a group.")
 
     def _counted(self, atom: list[Piece], count: re.Match[str], laziness: str) -> list[Piece]:
-        """One character may be repeated more often than RE2 can count, in several runs."""
+        """Return the pieces for atom{m,n}. A single character's count may exceed RE2's limit, and is then split."""
         least, most = float(count[1]), float(count[3] or count[1])  # A float takes any number of digits.
         if least > most:
             raise ExpressionError
@@ -204,8 +207,8 @@ class _Parser:
             pieces += *atom, f"{{{low},{'' if is_open else high}}}{laziness}"
         return pieces
 
-    def _gives_nothing_back(self, atom: list[Piece], depth: int) -> bool:
-        """Whether a greedy run of the atom is possessive anyway, since no shorter run lets what follows match."""
+    def _never_backtracks(self, atom: list[Piece], depth: int) -> bool:
+        """Whether a greedy run of the atom is possessive anyway, as no shorter run lets what follows match."""
         rest = self._text[self._at : self._at + 3]
         if len(atom) != 1 or not isinstance(repeated := atom[0], CharacterSet) or "x" in self._flags:
             return False
@@ -260,7 +263,7 @@ class _Parser:
         return [self._literal(escaped) if isinstance(escaped, int) else escaped]
 
     def _end_before_line_break(self, depth: int) -> list[Piece]:
-        """Java's \\Z. At the pattern's end it may read the line break, unless it could stand in the midst of \\r\\n."""
+        """Translate Java's \\Z. At the pattern's end it may consume the line break, unless it could split \\r\\n."""
         sets = {piece for piece in self._pieces if isinstance(piece, CharacterSet)}
         if depth or self._peek() not in ("", "|") or any(own.has("\r") for own in sets):
             self._refuse_if_valid("\\Z before its end, or after what may match \\r", "Write \\z.")
@@ -268,7 +271,7 @@ class _Parser:
         return ["(?:", _RETURN, _NEWLINE, "|", CharacterSet(LINE_BREAKS), ")", "?", TEXT_END]
 
     def _escape(self) -> int | CharacterSet:
-        """After a backslash, in a class or outside: a character's code, or a set."""
+        """Read what follows a backslash, in a class or outside, and return a code point or a set."""
         if pair := self._match(_SURROGATE_PAIR):
             return ord(bytes.fromhex(pair[1] + pair[2]).decode("utf-16-be"))
         if digits := self._match(_HEXADECIMAL):
@@ -298,7 +301,7 @@ class _Parser:
     # Character classes.
 
     def _class(self, depth: int) -> CharacterSet:
-        """From after its opening bracket."""
+        """Read a character class, from just after its opening bracket."""
         self._check_nesting(depth)
         start, is_negated = self._at, self._take("^")
         operands: list[list[CharacterSet]] = [[]]
@@ -346,7 +349,7 @@ class _Parser:
         return sets[0] if len(sets) == 1 else self._union([own.negated() for own in sets]).negated()
 
     def _listed(self, characters: CharacterSet) -> str:
-        """As members with no negation."""
+        """Return a set's members with no negation, so that they can stand within another class."""
         if not characters.is_negated:
             return characters.members
         self._listed_sets += 1

@@ -1,6 +1,7 @@
-"""Wikidata's label service, which adds no row and takes none away.
+"""Rewriting Wikidata's SERVICE wikibase:label, which neither adds nor removes a row.
 
-Each label that the query uses is bound to its entity, so that DISTINCT and GROUP BY see one label an entity.
+Each label variable that the query uses is bound to its entity instead. DISTINCT and GROUP BY then see one label for
+each entity.
 """
 
 from typing import NamedTuple
@@ -20,14 +21,18 @@ _PREDICATES = {
 
 class LabelRequest(NamedTuple):
     group: Group
-    """The one in which the service stood."""
+    """The group in which the service stood."""
     scope: frozenset[str]
     """That group's variables."""
     services: list[Group]
+    """The body of each SERVICE clause."""
 
 
 def bind_labels(select: Select, requests: list[LabelRequest], scope: set[str]) -> list[str]:
-    """Add the BINDs to a tree that is still being built, and give their variables. `scope` is the WHERE clause's."""
+    """Add a BIND for each label to a tree that is still being built, and return the labels' variables.
+
+    `scope` holds the variables of the WHERE clause.
+    """
     items = (*(select.columns or ()), *select.group_by)
     taken = scope | {item.variable for item in items if item.variable != item.expression}
     expressions = [*expressions_after_grouping(select), *(key.expression for key in select.group_by)]
@@ -73,6 +78,6 @@ def _asks_for_label(triple: Triple) -> bool:
 
 
 def _append(group: Group, entities: dict[str, str]) -> None:
-    # GROUP BY and ORDER BY are read after the group, which nothing outside the parser has seen yet.
+    # The labels are known only after the modifiers are read. Nothing outside the parser has seen the group yet.
     binds = tuple(Bind(entity, label) for label, entity in entities.items())
     object.__setattr__(group, "parts", group.parts + binds)

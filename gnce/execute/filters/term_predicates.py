@@ -1,0 +1,304 @@
+"""The fast paths of comparisons, IN, sameTerm and the tests of a term's type, such as isIRI.
+
+Each function named `..._fast_paths` returns the predicates to try in turn, or none if the call has no fast path.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gnce.execute.filters.lexical_forms import (
+    ABSOLUTE_ERROR,
+    FAILED,
+    QUOTE,
+    RELATIVE_ERROR,
+    TYPE_COUNT,
+    TYPED,
+    UNPARSED,
+    Arrays,
+    byte_at,
+    locate,
+)
+from gnce.execute.filters.numeric_intervals import (
+    AS_IS,
+    KIND,
+    MIDPOINT,
+    NUMBER,
+    RADIUS,
+    Interval,
+    compare_intervals,
+    constant_interval,
+)
+from gnce.execute.filters.operands import (
+    TextOperand,
+    argument_of,
+    column_of,
+    numeric_column,
+    numeric_operand,
+    text_operand,
+)
+from gnce.execute.filters.predicates import ERROR, FALSE, TRUE, UNDECIDED, Predicate, Scope
+from gnce.execute.filters.text_matching import DATATYPE, compare_texts
+from gnce.execute.filters.text_predicates import needle_fast_paths
+from gnce.index.dictionary import Dictionary, as_dictionary, dictionary_size, term_bytes, term_span
+from gnce.index.searching import bisect
+from gnce.jit.compiling import inline, kernel
+from gnce.numeric import Array
+from gnce.rdf.values.comparing import EQUAL, MIRRORED, OUTCOMES
+from gnce.rdf.values.value import BLANK, DATATYPES, IRI, LANGUAGE_STRING, STRING, value_of
+from gnce.sparql.algebra import Call, Expression
+from gnce.sparql.expressions.closures import constant_string
+
+_ID_COST = 0.05
+"""The work for each row of a test that reads only ids, and no text."""
+_LITERALS = (STRING, LANGUAGE_STRING, TYPED)
+_EVERY_ID = 0, 1 << 31
+
+
+def _by_type(true: Sequence[int], errors: Sequence[int] = ()) -> bytes:
+    """Return a truth value for each term type: TRUE for those in `true`, ERROR for those in `errors`, and else FALSE.
+
+    FAILED always gives ERROR, and UNPARSED gives UNDECIDED.
+    """
+    truths = dict.fromkeys(true, TRUE) | dict.fromkeys((*errors, FAILED), ERROR) | {UNPARSED: UNDECIDED}
+    return bytes(truths.get(term_type, FALSE) for term_type in range(TYPE_COUNT))
+
+
+_TYPE_TESTS = {"ISIRI": _by_type([IRI]), "ISBLANK": _by_type([BLANK]), "ISLITERAL": _by_type(_LITERALS)}
+_DATATYPE_TESTS = {DATATYPES[term_type]: _by_type([term_type], [BLANK, IRI]) for term_type in (STRING, LANGUAGE_STRING)}
+_IS_NUMERIC = np.frombuffer(_by_type([NUMBER]), np.uint8)
+
+
+# Kernels
+
+
+@kernel
+def _look_up_types(arrays: Arrays, table: Array, column: int, by_type: bytes) -> Array:
+    """Return the truth values (rows,) of a test that depends only on the type of a column's term, such as isIRI.
+
+    by_type[t] is the truth value for the term type t, as `locate` returns it.
+    """
+    dictionary = as_dictionary(arrays)
+    truths = np.empty(len(table), np.uint8)
+    for row in range(len(table)):
+        truths[row] = by_type[locate(dictionary, table[row, column])[0]]
+    return truths
+
+
+@kernel
+def _test_membership(arrays: Arrays, table: Array, column: int, members: Array, has_string: bool) -> Array:
+    """Return the truth values (rows,) of `?x IN (members)`, by a binary search for each id of a column.
+
+    `members` holds ascending int64 ids, of terms that are equal only to themselves, such as IRIs and strings. An
+    unbound ?x is an ERROR. `has_string` says that a member is a string with no language. Comparing that with a typed
+    literal may be an error, so such a row is UNDECIDED.
+    """
+    dictionary = as_dictionary(arrays)
+    truths = np.empty(len(table), np.uint8)
+    for row in range(len(table)):
+        term = table[row, column]
+        place = bisect(members, 0, len(members), term) if len(members) > 1 else 0
+        if place < len(members) and members[place] == term:
+            truths[row] = TRUE
+        elif has_string and locate(dictionary, term)[0] in (TYPED, UNPARSED):
+            truths[row] = UNDECIDED
+        else:
+            truths[row] = ERROR if term < 0 else FALSE
+    return truths
+
+
+@inline
+def _is_equal_only_if_same(dictionary: Dictionary, first: int, second: int) -> bool:
+    """Return whether `=` on two terms is just the comparison of their ids.
+
+    It is if either is a blank node, an IRI or a string with a language, or if both are strings.
+    """
+    term_type = locate(dictionary, first)[0]
+    if term_type <= IRI or term_type == LANGUAGE_STRING:
+        return True
+    other = locate(dictionary, second)[0]
+    return other <= IRI or other == LANGUAGE_STRING or term_type == other == STRING
+
+
+@kernel
+def _test_equality(arrays: Arrays, table: Array, left: int, right: int, first_node: int, nodes_end: int) -> Array:
+    """Return the truth values (rows,) of `?a = ?b` for the columns `left` and `right`, by comparing ids.
+
+    A row is an ERROR if either is unbound, and UNDECIDED if the values matter, as for two numbers. The ids in
+    [first_node, nodes_end) are known to be equal only to themselves, so their text is not read. With every id in that
+    range, this is sameTerm.
+    """
+    dictionary = as_dictionary(arrays)
+    truths = np.empty(len(table), np.uint8)
+    for row in range(len(table)):
+        first, second = table[row, np.uint64(left)], table[row, np.uint64(right)]
+        if first | second < 0:
+            truths[row] = ERROR
+        elif first_node <= first < nodes_end or _is_equal_only_if_same(dictionary, first, second):
+            truths[row] = TRUE if first == second else FALSE
+        else:
+            truths[row] = UNDECIDED
+    return truths
+
+
+@kernel
+def _literals_end(arrays: Arrays) -> int:
+    """Return one more than the highest id of a literal, or 0 if the graph has none.
+
+    It scans down from the last id. Literals tend to come first, since ids follow the order of the terms' texts and a
+    quote sorts before < and _.
+    """
+    dictionary = as_dictionary(arrays)
+    text = term_bytes(dictionary)
+    for term in range(dictionary_size(dictionary) - 1, -1, -1):
+        start, end = term_span(dictionary, term)
+        if end > start and byte_at(text, start) == QUOTE:
+            return term + 1
+    return 0
+
+
+# Recognizing the calls that have a fast path
+
+
+def _is_constant(expression: Expression) -> bool:
+    return isinstance(expression, str) and expression[0] != "?"
+
+
+def _type_predicate(column: int, by_type: bytes, scope: Scope) -> Predicate:
+    arrays = scope.terms.arrays
+    return Predicate(lambda table: _look_up_types(arrays, table, column, by_type), 0.25)
+
+
+def type_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
+    """Return the fast path of BOUND, isIRI, isBlank, isLiteral or isNumeric of a variable."""
+    if (column := column_of(call.arguments[0], scope)) is None:
+        return []
+    if call.name == "BOUND":
+        return [Predicate(lambda table: (table[:, column] >= 0).view(np.uint8) * TRUE, _ID_COST)]
+    if call.name == "ISNUMERIC":
+        read, row_cost = numeric_column(column, AS_IS, False, scope)
+        return [Predicate(lambda table: _IS_NUMERIC[read(table)[:, KIND].astype(np.intp)], row_cost)]
+    return [_type_predicate(column, _TYPE_TESTS[call.name], scope)]
+
+
+def same_term_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
+    """Return the fast path of sameTerm, of a variable and a variable or a constant."""
+    left, right = call.arguments[::-1] if _is_constant(call.arguments[0]) else call.arguments
+    if (column := column_of(left, scope)) is None:
+        return []
+    if (other := column_of(right, scope)) is not None:
+        arrays = scope.terms.arrays
+        return [Predicate(lambda table: _test_equality(arrays, table, column, other, *_EVERY_ID), _ID_COST)]
+    return [_membership_predicate(column, [str(right)], False, scope)] if _is_constant(right) else []
+
+
+def _membership_predicate(column: int, members: list[str], has_string: bool, scope: Scope) -> Predicate:
+    arrays = scope.terms.arrays
+    ids = np.array(sorted(scope.terms.ids_of(members)), np.int64)
+    row_cost = 0.25 if has_string or len(members) > 1 else _ID_COST
+    return Predicate(lambda table: _test_membership(arrays, table, column, ids, has_string), row_cost)
+
+
+def _equality_predicate(left: int, right: int, scope: Scope) -> Predicate:
+    """Return the predicate `?a = ?b` for two columns."""
+    arrays = scope.terms.arrays
+    first_node = rows_to_go = term_count = scope.terms.term_count
+
+    def run(table: Array) -> Array:
+        nonlocal first_node, rows_to_go
+        if 0 <= rows_to_go < len(table):  # Reading each row's text has now cost as much as this one pass.
+            first_node = _literals_end(arrays)
+        rows_to_go -= len(table)
+        return _test_equality(arrays, table, left, right, first_node, term_count)
+
+    return Predicate(run, _ID_COST)
+
+
+def comparison_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
+    """Return the fast paths of = < <= >= or >: by id, by text or by numeric interval, as the operands allow."""
+    symbol, (left, right) = call.name, call.arguments
+    if _is_constant(left):
+        symbol, left, right = MIRRORED[symbol], right, left
+    outcomes, column = OUTCOMES[symbol], column_of(left, scope)
+    if isinstance(right, str) and _is_constant(right) and not (right[0] == '"' and right[-1] == ">"):
+        if symbol == "=" and column is not None:
+            return [_membership_predicate(column, [right], right[-1] == '"', scope)]
+        if symbol == "=" and right[0] == "<":
+            return _datatype_fast_paths(column_of(argument_of(left, "DATATYPE"), scope), right, scope)
+        return needle_fast_paths(text_operand(left, scope), outcomes, constant_string(right), scope)
+    fast_paths = [] if _is_constant(right) else _pair_fast_paths(left, right, outcomes, scope)
+    if (first := numeric_operand(left, scope)) and (second := numeric_operand(right, scope)):
+        row_cost = first.row_cost + second.row_cost + 0.25
+        fast_paths.append(
+            Predicate(
+                lambda table: compare_intervals(first.read(table), second.read(table), outcomes, len(table)), row_cost
+            )
+        )
+    return fast_paths
+
+
+def _datatype_fast_paths(column: int | None, datatype: str, scope: Scope) -> list[Predicate]:
+    """Return the fast path of `DATATYPE(?x) = datatype`."""
+    if column is None:
+        return []
+    if datatype in _DATATYPE_TESTS:
+        return [_type_predicate(column, _DATATYPE_TESTS[datatype], scope)]
+    return needle_fast_paths(TextOperand(column, DATATYPE, 0), EQUAL, datatype, scope)
+
+
+def _pair_fast_paths(left: Expression, right: Expression, outcomes: int, scope: Scope) -> list[Predicate]:
+    """Return the fast path that compares the ids or texts of two variables, or the same selector of each."""
+    first, second = text_operand(left, scope), text_operand(right, scope)
+    if first is None or second is None or first.selector != second.selector or first.fold_case or second.fold_case:
+        return []
+    if outcomes == EQUAL and isinstance(left, str):
+        return [_equality_predicate(first.column, second.column, scope)]
+    arrays = scope.terms.arrays
+    arguments = first.column, second.column, first.selector, outcomes
+    return [Predicate(lambda table: compare_texts(arrays, table, *arguments), 1.0)]
+
+
+def membership_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
+    """Return the fast path for a variable IN a list of IRIs, strings, numbers and dates, of any length.
+
+    IRIs and strings are found by id. A number or a date is compared with the nearest constant of its kind on each side.
+    """
+    column, members = column_of(call.arguments[0], scope), call.arguments[1:]
+    if column is None or not members or not all(map(_is_constant, members)):
+        return []
+    by_id: list[str] = []
+    by_kind: dict[int, list[Interval]] = {}
+    for member in map(str, members):
+        if member[0] != '"' or member[-1] != ">":
+            by_id.append(member)
+        elif constant := constant_interval(value_of(member)):
+            by_kind.setdefault(constant[2], []).append(constant)
+        else:
+            return []
+    among_ids = _membership_predicate(column, by_id, any(member[-1] == '"' for member in by_id), scope)
+    if not by_kind:
+        return [among_ids]
+    read, _ = numeric_column(column, AS_IS, False, scope)
+    lists = [_with_even_radii(constants) for constants in by_kind.values()]
+
+    def run(table: Array) -> Array:
+        truths, intervals = among_ids.run(table), read(table)
+        for constants in lists:
+            above = constants[:, MIDPOINT].searchsorted(intervals[:, MIDPOINT])
+            for nearest in above - 1, above:
+                neighbours = constants.take(nearest, 0, mode="clip")
+                np.maximum(truths, compare_intervals(intervals, neighbours, EQUAL, len(table)), out=truths)
+        return truths
+
+    return [Predicate(run, 1.0 + 2 * len(lists))]
+
+
+def _with_even_radii(constants: list[Interval]) -> Array:
+    """Sort the intervals, and widen them so that a value that touches any of them touches one of the two nearest."""
+    intervals = np.array(sorted(constants))
+    if widest := intervals[:, RADIUS].max():
+        is_number = constants[0][2] == NUMBER
+        intervals[:, RADIUS] = (
+            2 * (abs(intervals[:, MIDPOINT]) * RELATIVE_ERROR + ABSOLUTE_ERROR) if is_number else widest
+        )
+    return intervals
