@@ -1,4 +1,4 @@
-"""Queries and their counts, written for other tools."""
+"""Writing queries and their counts in the formats that other tools read."""
 
 import json
 from collections.abc import Iterable
@@ -42,7 +42,7 @@ def write_jsonl(queries: Iterable[CountedQuery], target: Path) -> None:
 
 
 def write_json(queries: Iterable[CountedQuery], target: Path) -> None:
-    """As the paper's code and its sampler have it."""
+    """Write one JSON array, in the format of the paper's code and its sampler."""
     with target.open("w", encoding="utf-8") as file:
         file.write("[")
         for number, (query, count) in enumerate(queries):
@@ -54,11 +54,13 @@ def write_json(queries: Iterable[CountedQuery], target: Path) -> None:
 
 
 def write_log(queries: Iterable[CountedQuery], target: Path) -> None:
+    """Write one percent-encoded query on each line, with no counts."""
     with target.open("w", encoding="utf-8") as file:
         file.writelines(quote(_text(query), safe="") + "\n" for query, _ in queries)
 
 
 def write_rq(queries: Iterable[CountedQuery], target: Path) -> None:
+    """Write a folder with one file for each query, whose first line is a comment with the count, if it is known."""
     target.mkdir()
     for number, (query, count) in enumerate(queries, 1):
         note = "" if count is None else f"# y: {count}\n"

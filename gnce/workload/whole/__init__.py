@@ -1,1 +1,5 @@
-"""Random whole queries to learn from: a piece of the graph, with operators whose constants come from the data."""
+"""Random whole queries to train on: a subgraph's patterns, with operators whose constants come from the data.
+
+`survey` samples the graph's triples, `drafts` holds a query under construction, `operators` adds to it, and `drawing`
+chooses what to add.
+"""

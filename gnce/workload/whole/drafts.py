@@ -1,4 +1,4 @@
-"""A query under construction, with one piece of the graph that matches it."""
+"""A whole query under construction, together with one subgraph that matches it."""
 
 from random import Random
 from typing import NamedTuple
@@ -7,16 +7,16 @@ from gnce.index.orders import FREE, OPS, SPO, Index
 from gnce.jit.compiling import kernel
 from gnce.numeric import Array
 from gnce.sparql.algebra import Expression, Group, Part, Triple
-from gnce.workload.shapes import EDGES, NODES, begin, cycle, new_subgraph, path, star, tree
+from gnce.workload.shapes import CONSTANT_LEAF, EDGES, NODES, cycle, new_subgraph, path, restart, star, tree
 from gnce.workload.whole.survey import Edge, Survey
 
 _STAR, _PATH, _TREE, _CYCLE = range(4)
 _SHAPE_WEIGHTS = (40, 20, 33, 7)
-_CONSTANT_LEAF = 0.3
+"""How often a subgraph is a star, a path, a tree or a cycle."""
 
 
 class NoQueryError(Exception):
-    """This part of the graph lacks what the query needs. The draw tries another."""
+    """This part of the graph lacks what the query needs, so the draw must start again."""
 
 
 class Node(NamedTuple):
@@ -24,18 +24,22 @@ class Node(NamedTuple):
 
     variable: str
     term: int
-    """Its value in the piece of the graph."""
+    """Its value in the matching subgraph."""
     predicate: int
     is_subject: bool
-    """These two say what role it has in one of its triples."""
+    """The node's role: it is the subject, or else the object, of a triple with `predicate`."""
 
 
 @kernel
 def _grow(index: Index, predicates: Array, seed: int, start: int, shape: int, size: int) -> tuple[Array, Array]:
-    """The terms and edges of a `Subgraph`, which may be short of its size. Node 0 is `start`, unless that is FREE."""
+    """Grow a random subgraph of up to `size` edges, and return its `terms` and `edges` as in `Subgraph`.
+
+    `shape` is _STAR, _PATH, _TREE or _CYCLE. Node 0 is the term `start`, or if that is FREE a random subject, drawn
+    with the graph's `predicates`. The result is smaller where the graph has too few triples around it.
+    """
     subgraph = new_subgraph(size)
     subgraph.random[0] = seed
-    begin(index, predicates, subgraph)
+    restart(index, predicates, subgraph)
     if start != FREE:
         subgraph.terms[0] = start
     if shape == _STAR:
@@ -50,6 +54,8 @@ def _grow(index: Index, predicates: Array, seed: int, start: int, shape: int, si
 
 
 class Draft:
+    """The parts and filters of a WHERE clause so far, and the `nodes` to which more can be attached."""
+
     def __init__(self, survey: Survey, random: Random) -> None:
         self.survey, self.random, self.text = survey, random, survey.graph.term_text
         self.parts: list[Part] = []
@@ -68,7 +74,7 @@ class Draft:
         return f"?v{self._variables}"
 
     def atom(self, term: int, constant_chance: float) -> str:
-        """The term, by chance, or a new variable. No query can name a blank node."""
+        """Return the term's text with this probability, unless it is a blank node, and otherwise a new variable."""
         return text if self.chance(constant_chance) and (text := self.text(term))[0] != "_" else self.variable()
 
     def node(self, term: int, predicate: int, is_subject: bool) -> Node:
@@ -76,13 +82,13 @@ class Draft:
         return self.nodes[-1]
 
     def add_edge(self, edge: Edge) -> tuple[Node, Node]:
-        """A pattern of two new variables."""
+        """Add a triple's pattern with two new variables, and return their nodes."""
         subject, target = self.node(edge.subject, edge.predicate, True), self.node(edge.object, edge.predicate, False)
         self.parts.append(Triple(subject.variable, self.text(edge.predicate), target.variable))
         return subject, target
 
-    def add_piece(self, size: int, root: Node | None = None) -> None:
-        """Up to so many patterns, grown from the root or from a random subject. Leaves stay constants by chance."""
+    def add_subgraph(self, size: int, root: Node | None = None) -> None:
+        """Add up to `size` patterns, grown from the root or from a random subject. Some leaves stay constants."""
         if not size:
             return
         survey, [shape] = self.survey, self.random.choices(range(len(_SHAPE_WEIGHTS)), _SHAPE_WEIGHTS)
@@ -93,25 +99,25 @@ class Draft:
         for subject, predicate, target in edges:
             for end in (subject, target):
                 if end not in atoms:
-                    atoms[end] = self.atom(terms[end], _CONSTANT_LEAF if end and ends.count(end) == 1 else 0)
+                    atoms[end] = self.atom(terms[end], CONSTANT_LEAF if end and ends.count(end) == 1 else 0)
                     if atoms[end][0] == "?":
                         self.nodes.append(Node(atoms[end], terms[end], predicate, end == subject))
             self.parts.append(Triple(atoms[subject], self.text(predicate), atoms[target]))
 
     def entity(self) -> Node:
-        """A variable that stands for no literal."""
+        """Return a random node whose term is not a literal."""
         entities = [node for node in self.nodes if self.text(node.term)[0] != '"']
         if not entities:
             raise NoQueryError
         return self.random.choice(entities)
 
     def peer(self, node: Node) -> int:
-        """Another term in the same role."""
+        """Return a random term that has the same role as the node's, in a triple with the same predicate."""
         edge = self.survey.edge_with(self.random, node.predicate)
         return edge.subject if node.is_subject else edge.object
 
     def branch(self, variable: str, term: int, constant_chance: float) -> tuple[list[Triple], str, int]:
-        """One or two patterns that hold where the variable is the term, and the atom and term at their far end."""
+        """Return a chain of one or two patterns that the term matches as the variable, and its last atom and term."""
         triples: list[Triple] = []
         length = 1 if self.chance(0.7) else 2
         while len(triples) < length:

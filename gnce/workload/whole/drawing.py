@@ -1,4 +1,4 @@
-"""Draw whole queries. Draw number n of a seed is the same query wherever it is drawn."""
+"""Drawing whole queries. Draw number n of a seed gives the same query on any machine and in any batch."""
 
 import re
 from contextlib import suppress
@@ -27,7 +27,12 @@ WHOLE_SHAPES = ("range", "text", "optional", "union", "negation", "paths", "dist
 _STARTS = {"range": start_with_range, "text": start_with_text, "paths": start_with_path}
 _ADDITIONS = {"optional": add_optional, "union": add_union, "negation": add_negation, "comparison": add_comparison}
 _ATTEMPTS = 20
-_NEAR_MISSES = 0.04  # Negation and HAVING leave about as many again with no row.
+"""The drafts that one draw may try. More of them fail fewer draws, but take longer where a shape is rare."""
+_NEAR_MISSES = 0.04
+"""The share of queries that are made to have no row. More teach empty results better, and all others less.
+
+Negation and HAVING leave about as many again with no row.
+"""
 _TERM_OR_VARIABLE = re.compile(r'"(?:[^"\\]|\\.)*"|<[^<>"\s]*>|(\?\w+)')
 
 
@@ -35,11 +40,14 @@ class DrawnQuery(NamedTuple):
     query: WholeQuery
     shape: str
     counts_rows: bool
-    """Whether the rows that it returns are asked for, and not the solutions of its WHERE clause."""
+    """Whether its label is the number of rows that it returns, and not of its WHERE clause's solutions."""
 
 
 def draw_whole_query(survey: Survey, seed: int, number: int) -> DrawnQuery | None:
-    """None where the graph has nothing of the shape. Only a subquery gets a LIMIT, as the network sees no other."""
+    """Return a draw's query, or None if the graph has nothing of the shape that was drawn.
+
+    Only subqueries get a LIMIT, since the network never sees the outermost one.
+    """
     random = Random(f"{seed} {number}")
     shape = random.choice(WHOLE_SHAPES)
     for _ in range(_ATTEMPTS):
@@ -54,9 +62,9 @@ def _select(draft: Draft, shape: str) -> Select:
     start = random.choice((*_STARTS, "plain")) if shape == "mixed" else shape
     if start in _STARTS:
         root = _STARTS[start](draft)
-        draft.add_piece(random.choice((0, 1, 1, 2, 2, 3)), root)
+        draft.add_subgraph(random.choice((0, 1, 1, 2, 2, 3)), root)
     else:
-        draft.add_piece(random.choice((1, 2, 2, 3, 3, 4, 5)))
+        draft.add_subgraph(random.choice((1, 2, 2, 3, 3, 4, 5)))
     if not draft.nodes:
         raise NoQueryError
     if draft.chance(_NEAR_MISSES):
@@ -73,9 +81,9 @@ def _select(draft: Draft, shape: str) -> Select:
 
 
 def training_text(query: WholeQuery) -> str:
-    """The text by which a query is stored, split and excluded. Its variables are numbered as they first occur.
+    """Return the text by which a query is stored, split and excluded, with its variables numbered in order.
 
-    It is without the query's own ORDER BY, OFFSET and LIMIT, which are applied after the network has answered.
+    It lacks the outermost ORDER BY, OFFSET and LIMIT, which are applied after the network has answered.
     """
     names: dict[str, str] = {}
 

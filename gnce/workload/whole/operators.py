@@ -1,4 +1,8 @@
-"""Add an operator to a draft. What it tests is often true of a peer, and so of some rows and not of others."""
+"""Adding filters, operators and property paths to a draft.
+
+Constants come from the data. They are often taken from a peer, another term in the same role, so that a test holds for
+some rows and fails for others.
+"""
 
 import re
 
@@ -26,38 +30,38 @@ from gnce.sparql.algebra import (
     Values,
 )
 from gnce.workload.whole.drafts import Draft, Node, NoQueryError
-from gnce.workload.whole.survey import OF_TEXT, OF_VALUES, call, integer, text_of
-
-# MERGED: Conditions on values and on text. Their constants come from the data, so that they pass from all rows to a
-# few.
+from gnce.workload.whole.survey import TEXT_KEYS, VALUE_KEYS, call, integer, text_of
 
 _MOST_COMPARED = 200
+"""The most values from which a range's ends are picked. More give more selective ranges, but slower draws."""
 _LONGEST_NEEDLE = 40
+"""The longest word or suffix that a filter searches for. Longer ones are more selective, but less realistic."""
 _WORD = re.compile(r"\w+")
 _SPECIAL = re.compile(r"[\\.?*+{}()\[\]^$|]")
+_COUNT = Aggregate("COUNT", None)
 
 
 def start_with_range(draft: Draft) -> Node:
-    """Add a pattern and a range for its object. Returns its subject.
+    """Add a pattern and a filter on a range of its object, and return its subject.
 
-    The range holds one or two of n random values, with log n uniform. So it passes about one triple in n.
+    The range holds one or two of n random values, where log n is uniform. So it passes about one triple in n.
     """
     random, survey = draft.random, draft.survey
     predicate = survey.predicate(random, "values")
     edges = [survey.edge_with(random, predicate) for _ in range(round(_MOST_COMPARED ** random.random()) + 1)]
     first = draft.text(edges[0].object)
-    measures = [m for m in OF_VALUES if m.fits.fullmatch(first)] or [m for m in OF_TEXT if m.fits.fullmatch(first)]
-    if not measures:
+    sort_keys = [m for m in VALUE_KEYS if m.fits.fullmatch(first)] or [m for m in TEXT_KEYS if m.fits.fullmatch(first)]
+    if not sort_keys:
         raise NoQueryError
-    measure = measures[0] if draft.chance(0.5) else random.choice(measures)
-    values = [(text, edge) for edge in edges if measure.fits.fullmatch(text := draft.text(edge.object))]
-    values.sort(key=lambda value: measure.key(value[0]))
+    sort_key = sort_keys[0] if draft.chance(0.5) else random.choice(sort_keys)
+    values = [(text, edge) for edge in edges if sort_key.fits.fullmatch(text := draft.text(edge.object))]
+    values.sort(key=lambda value: sort_key.key(value[0]))
     form = random.choice(("above", "above", "below", "below", "between", "between", "equal", "outside"))
     place = {"above": len(values) - 1, "below": 0, "outside": 0}.get(form, random.randrange(len(values)))
     subject, target = draft.add_edge(values[place][1])
     near = (max(place - 1, 0), place, min(place + 1, len(values) - 1), -1)
-    before, own, after, last = (measure.constant(values[other][0]) for other in near)
-    value = measure.expression(target.variable)
+    before, own, after, last = (sort_key.constant(values[other][0]) for other in near)
+    value = sort_key.expression(target.variable)
     above = call(">", value, before) if before != own and draft.chance(0.5) else call(">=", value, own)
     below = call("<", value, after) if after != own and draft.chance(0.5) else call("<=", value, own)
     conditions = {
@@ -72,24 +76,24 @@ def start_with_range(draft: Draft) -> Node:
 
 
 def start_with_text(draft: Draft) -> Node:
-    """Add a pattern and a condition on its object's text, or at times its subject's. Returns its subject."""
+    """Add a pattern and a filter on its object's text, or sometimes its subject's, and return its subject."""
     predicate = draft.survey.predicate(draft.random, "strings" if draft.chance(0.85) else "any")
     subject, target = draft.add_edge(draft.survey.edge_with(draft.random, predicate))
     node = target if draft.chance(0.9) else subject
-    condition = text_condition(draft, node.variable, node.term)
-    if draft.chance(0.25):  # What another value passes is the natural thing to add, or to rule out.
-        other = text_condition(draft, node.variable, draft.peer(node))
+    condition = _text_condition(draft, node.variable, node.term)
+    if draft.chance(0.25):  # Also admit, or rule out, what a peer passes.
+        other = _text_condition(draft, node.variable, draft.peer(node))
         condition = call("||", condition, other) if draft.chance(0.5) else call("&&", condition, call("!", other))
     draft.filters.append(condition)
     return subject
 
 
-def text_condition(draft: Draft, variable: str, term: int) -> Expression:
-    """One that the term passes."""
-    spelled, random = draft.text(term), draft.random
-    if spelled[0] == "_":
+def _text_condition(draft: Draft, variable: str, term: int) -> Expression:
+    """Return a random condition on the variable that the term passes."""
+    term_text, random = draft.text(term), draft.random
+    if term_text[0] == "_":
         return call("ISBLANK", variable)
-    text, suffix = text_of(spelled), spelled.rpartition('"')[2] if spelled[0] == '"' else None
+    text, suffix = text_of(term_text), term_text.rpartition('"')[2] if term_text[0] == '"' else None
     if suffix is not None and draft.chance(0.4 if suffix.startswith("@") else 0.05):
         return _language_condition(draft, variable, suffix)
     if not text or draft.chance(0.08):
@@ -124,7 +128,7 @@ def _language_condition(draft: Draft, variable: str, suffix: str) -> Expression:
 
 
 def _word(draft: Draft, text: str) -> str:
-    """A word of the text, which is as common as words are, or the start of one."""
+    """Return a random word of the text, or the start of one."""
     word: str = draft.random.choice(_WORD.findall(text[:1000]) or [text])[:_LONGEST_NEEDLE]
     return word if draft.chance(0.7) else word[: draft.random.randint(2, 5)]
 
@@ -133,17 +137,15 @@ def _escaped(text: str) -> str:
     return _SPECIAL.sub(r"\\\g<0>", text)
 
 
-_COUNT = Aggregate("COUNT", None)
-
-
 def _side(draft: Draft, node: Node, term: int, constant_chance: float) -> tuple[Group, str]:
-    """A group about the node's variable that the term matches, at times with a filter, and its last atom."""
+    """Return a group on the node's variable that the term matches, sometimes with a filter, and its last atom."""
     triples, far, far_term = draft.branch(node.variable, term, constant_chance)
     is_filtered = far[0] == "?" and draft.chance(0.2)
-    return Group(tuple(triples), (text_condition(draft, far, far_term),) if is_filtered else ()), far
+    return Group(tuple(triples), (_text_condition(draft, far, far_term),) if is_filtered else ()), far
 
 
 def add_optional(draft: Draft) -> None:
+    """Add one to three OPTIONALs, each sometimes with another within it."""
     for _ in range(draft.random.choice((1, 1, 1, 2, 2, 3))):
         node = draft.entity()
         term = node.term if draft.chance(0.5) else draft.peer(node)
@@ -154,6 +156,7 @@ def add_optional(draft: Draft) -> None:
 
 
 def add_negation(draft: Draft) -> None:
+    """Add NOT EXISTS, EXISTS, MINUS, or an OPTIONAL with !BOUND."""
     node, form = draft.entity(), draft.random.choice(("not exists", "not exists", "minus", "exists", "unbound"))
     term = node.term if form == "exists" else draft.peer(node)
     group, far = _side(draft, node, term, 0.0 if form == "unbound" else 0.6)
@@ -167,7 +170,7 @@ def add_negation(draft: Draft) -> None:
 
 
 def add_union(draft: Draft) -> None:
-    """Or VALUES, which is a union of constants. Either may come with a BIND."""
+    """Add a UNION, or VALUES, which is a union of constants. Either may come with a BIND."""
     node, random = draft.entity(), draft.random
     if draft.chance(0.3):
         listed = [node.term, *(draft.peer(node) for _ in range(round(30 ** random.random())))]
@@ -189,7 +192,7 @@ def add_union(draft: Draft) -> None:
 
 
 def add_comparison(draft: Draft) -> None:
-    """Pair a variable with the others that share a neighbour, as for co-authors."""
+    """Pair a variable with the other terms that share a neighbour with it, as in a query for co-authors."""
     node = draft.entity()
     edge = draft.survey.edge_at(draft.random, node.term)
     if edge is None:
@@ -202,13 +205,13 @@ def add_comparison(draft: Draft) -> None:
 
 
 def add_near_miss(draft: Draft) -> None:
-    """Ask of a variable what is true of some other term. That mostly leaves no row."""
+    """Add a pattern that asks of a variable what is true of some other term. That usually leaves no row."""
     edge = draft.survey.edge_with(draft.random, draft.survey.predicate(draft.random, "any"))
     draft.parts.insert(0, Triple(draft.entity().variable, draft.text(edge.predicate), draft.atom(edge.object, 0.8)))
 
 
 def start_with_path(draft: Draft) -> Node:
-    """Add a property path along a walk. Returns one of its ends."""
+    """Add a property path that follows a random walk, and return a node at one of its ends."""
     random, survey = draft.random, draft.survey
     repeats = draft.chance(0.7)
     edge = survey.edge_with(random, survey.predicate(random, "chains" if repeats else "any"))
@@ -244,7 +247,7 @@ def _some_columns(draft: Draft) -> tuple[Column, ...]:
 
 
 def grouped(draft: Draft) -> Select:
-    """The draft under DISTINCT or GROUP BY."""
+    """Return the draft as a SELECT with DISTINCT or GROUP BY."""
     keys = _some_columns(draft)
     if draft.chance(0.5):
         return Select(draft.group(), keys, "DISTINCT")
@@ -256,7 +259,7 @@ def grouped(draft: Draft) -> Select:
 
 
 def nest(draft: Draft) -> None:
-    """Make the draft a subquery for one variable, and ask more about that."""
+    """Turn the draft into a subquery that selects one variable, and add patterns on that variable around it."""
     node, form = draft.entity(), draft.random.choice(("distinct", "counted", "first"))
     key = (Column(node.variable, node.variable),)
     if form == "distinct":
@@ -267,4 +270,4 @@ def nest(draft: Draft) -> None:
         limit = draft.random.choice((10, 100, 1000))
         inner = Select(draft.group(), key, order_by=(Ordering(node.variable),), limit=limit)
     draft.parts, draft.filters, draft.nodes = [inner], [], [node]
-    draft.add_piece(draft.random.randint(1, 2), node)
+    draft.add_subgraph(draft.random.randint(1, 2), node)

@@ -1,4 +1,4 @@
-"""Random triples of a graph, and which predicates suit which operators."""
+"""Sampling a graph's triples, and finding which predicates suit a range, a search for text or a property path."""
 
 import math
 import re
@@ -9,20 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.execute.graph import Graph
-from gnce.index.orders import LOW_BITS, POS, SPO
-from gnce.index.statistics import PREDICATE_ROW
-from gnce.numeric import Array
+from gnce.index.orders import POS, SPO, prefix_range, second_at, term_range, third_at
+from gnce.index.statistics import predicate_ids
 from gnce.rdf import terms
 from gnce.rdf.values.value import value_of
 from gnce.sparql.algebra import Call, Expression
-
-# MERGED: The ways in which a query can put terms in order: as numbers, dates, years or text.
 
 _NUMBER = r'"[+-]?[0-9]{1,18}(\.[0-9]{1,18})?'
 _DATE = r'"[0-9]{4}-[0-9]{2}-[0-9]{2}'
 _XSD = re.escape(f"^^<{terms.XSD}")
 _NUMERIC_TYPES = "integer|decimal|double|float|int|long|short|nonNegativeInteger|positiveInteger"
 _DATE_TIME = rf'{_DATE}T[^"]*"{_XSD}dateTime>'
+_SAMPLED_OBJECTS = 6
+"""The objects by which a predicate is classified. More classify it better, but make the survey slower."""
+_MOST_PREDICATES = 20_000
+"""A graph with more predicates is surveyed at a stride. A higher limit covers more, but takes longer."""
 
 
 def call(name: str, *arguments: Expression) -> Call:
@@ -30,7 +31,7 @@ def call(name: str, *arguments: Expression) -> Call:
 
 
 def text_of(term: str) -> str:
-    """What STR gives.
+    """Return what STR gives for a term's N-Triples text.
 
     >>> text_of('"chat"@fr'), text_of("<urn:a>")
     ('chat', 'urn:a')
@@ -42,16 +43,17 @@ def integer(value: int) -> str:
     return terms.number(str(value))
 
 
-class Measure(NamedTuple):
-    """An order on some terms, such as that of their years."""
+class SortKey(NamedTuple):
+    """A way in which a query can order some terms, such as by their years."""
 
     fits: re.Pattern[str]
     """The terms that it can order."""
     key: Callable[[str], float] | Callable[[str], str]
+    """Takes a term, and returns what Python sorts it by."""
     expression: Callable[[str], Expression]
-    """Of a variable."""
+    """Takes a variable, and returns the SPARQL expression to compare."""
     constant: Callable[[str], str]
-    """What the expression gives for a term."""
+    """Takes a term, and returns the expression's value for it."""
 
 
 def _as_is(atom: str) -> str:
@@ -78,29 +80,25 @@ def _cast(datatype: str, expression: Expression) -> Call:
     return call(f"<{terms.XSD}{datatype}>", expression)
 
 
-OF_VALUES = (
-    Measure(re.compile(rf'{_NUMBER}"{_XSD}({_NUMERIC_TYPES})>'), _as_float, _as_is, _as_number),
-    Measure(re.compile(rf'{_DATE}[^"]*"{_XSD}date(Time)?>'), text_of, _as_is, _as_is),
-    Measure(re.compile(_DATE_TIME), text_of, lambda variable: call("YEAR", variable), _year),
-    Measure(re.compile(r'"[0-9]{1,18}".*'), _as_float, lambda v: _cast("integer", call("STR", v)), _as_number),
-    Measure(re.compile(rf'{_NUMBER}".*'), _as_float, lambda v: _cast("decimal", call("STR", v)), _as_number),
-    Measure(re.compile(rf"{_DATE}.*"), text_of, lambda variable: call("STR", variable), _as_string),
+VALUE_KEYS = (
+    SortKey(re.compile(rf'{_NUMBER}"{_XSD}({_NUMERIC_TYPES})>'), _as_float, _as_is, _as_number),
+    SortKey(re.compile(rf'{_DATE}[^"]*"{_XSD}date(Time)?>'), text_of, _as_is, _as_is),
+    SortKey(re.compile(_DATE_TIME), text_of, lambda variable: call("YEAR", variable), _year),
+    SortKey(re.compile(r'"[0-9]{1,18}".*'), _as_float, lambda v: _cast("integer", call("STR", v)), _as_number),
+    SortKey(re.compile(rf'{_NUMBER}".*'), _as_float, lambda v: _cast("decimal", call("STR", v)), _as_number),
+    SortKey(re.compile(rf"{_DATE}.*"), text_of, lambda variable: call("STR", variable), _as_string),
 )
-"""The plainer a way is, the earlier it stands."""
-OF_TEXT = (
-    Measure(re.compile(r'["<].*'), text_of, lambda variable: call("STR", variable), _as_string),
-    Measure(
+"""The sort keys of numbers and dates, simplest first."""
+TEXT_KEYS = (
+    SortKey(re.compile(r'["<].*'), text_of, lambda variable: call("STR", variable), _as_string),
+    SortKey(
         re.compile(r'["<].*'),
         lambda term: len(text_of(term)),
         lambda variable: call("STRLEN", call("STR", variable)),
         lambda term: integer(len(text_of(term))),
     ),
 )
-"""For graphs with no numbers or dates."""
-
-
-_LOOKS = 6  # At so many of a predicate's triples.
-_MOST_PREDICATES = 20_000
+"""The sort keys for predicates whose objects are neither numbers nor dates."""
 
 
 class Edge(NamedTuple):
@@ -110,56 +108,66 @@ class Edge(NamedTuple):
 
 
 class Survey:
-    """It depends on the graph alone."""
+    """A graph's predicates, classified by what their objects suit. It depends on the graph alone, and on no seed."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self.predicates = np.flatnonzero(graph.statistics.terms[:, PREDICATE_ROW])
+        self.predicates = predicate_ids(graph.statistics)
         self._all: list[int] = self.predicates[:: 1 + len(self.predicates) // _MOST_PREDICATES].tolist()
         self._suited: dict[str, list[int]] = {"any": self._all, "values": [], "strings": [], "chains": []}
         for predicate in self._all:
             for use in self._uses_of(predicate):
                 self._suited[use].append(predicate)
-        # By the square root, large predicates are the usual ones and small ones still occur.
+        # Weighted by the square root of their sizes, large predicates are the most frequent but small ones still occur.
         self._weights = {
             use: np.cumsum([math.sqrt(len(self._rows(POS, predicate))) for predicate in suited]).tolist()
             for use, suited in self._suited.items()
         }
 
     def predicate(self, random: Random, use: str) -> int:
-        """One whose objects are `values` or `strings`, or whose triples form `chains`. Any, if there is none."""
+        """Draw a predicate whose objects are "values" or "strings", or whose triples form "chains", or "any" one.
+
+        If none suits the use, any predicate is drawn.
+        """
         use = use if self._suited[use] else "any"
         return random.choices(self._suited[use], cum_weights=self._weights[use])[0]
 
     def edge_with(self, random: Random, predicate: int) -> Edge:
-        row = _pick(random, self._rows(POS, predicate))
-        return Edge(row & LOW_BITS, predicate, row >> 32)
+        """Draw a triple that has the predicate."""
+        target, subject = self._pick(random, self._rows(POS, predicate))
+        return Edge(subject, predicate, target)
 
     def edge_at(self, random: Random, term: int, order: int = SPO, predicate: int | None = None) -> Edge | None:
-        """A triple out of a term (SPO) or into it (OPS)."""
+        """Draw a triple out of a term (SPO) or into it (OPS), perhaps with a given predicate. None if there is none."""
         rows = self._rows(order, term, predicate)
-        if not len(rows):
+        if not rows:
             return None
-        row = _pick(random, rows)
-        return Edge(term, row >> 32, row & LOW_BITS) if order == SPO else Edge(row & LOW_BITS, row >> 32, term)
+        found, far = self._pick(random, rows)
+        return Edge(term, found, far) if order == SPO else Edge(far, found, term)
 
-    def _rows(self, order: int, first: int, second: int | None = None) -> Array:
+    def _rows(self, order: int, first: int, second: int | None = None) -> range:
+        """Return the rows of an order that have these terms in their first column, and perhaps their second."""
         index = self.graph.index
-        rows = index.rows[index.offsets[order, first] : index.offsets[order, first + 1]]
-        return rows if second is None else rows[slice(*rows.searchsorted([second << 32, second + 1 << 32]))]
+        return range(
+            *(term_range(index, order, first) if second is None else prefix_range(index, order, first, second))
+        )
+
+    def _pick(self, random: Random, rows: range) -> tuple[int, int]:
+        """Return the terms in the second and third columns of a random one of the rows."""
+        row = rows[random.randrange(len(rows))]
+        return int(second_at(self.graph.index, row)), int(third_at(self.graph.index, row))
 
     def _uses_of(self, predicate: int) -> list[str]:
         rows = self._rows(POS, predicate)
-        objects = [int(rows[len(rows) * look // _LOOKS]) >> 32 for look in range(_LOOKS)]
+        objects = [
+            int(second_at(self.graph.index, rows[len(rows) * number // _SAMPLED_OBJECTS]))
+            for number in range(_SAMPLED_OBJECTS)
+        ]
         literals = [text for text in map(self.graph.term_text, objects) if text[0] == '"']
-        values = [text for text in literals if any(measure.fits.fullmatch(text) for measure in OF_VALUES)]
+        values = [text for text in literals if any(sort_key.fits.fullmatch(text) for sort_key in VALUE_KEYS)]
         uses = {
-            "values": len(values) > _LOOKS // 2,
+            "values": len(values) > _SAMPLED_OBJECTS // 2,
             "strings": len(literals) - len(values) > 1,
-            "chains": any(len(self._rows(SPO, term, predicate)) for term in objects),
+            "chains": any(self._rows(SPO, term, predicate) for term in objects),
         }
         return [use for use, is_suited in uses.items() if is_suited]
-
-
-def _pick(random: Random, rows: Array) -> int:
-    return int(rows[random.randrange(len(rows))])
