@@ -14,6 +14,7 @@ from gnce.config.settings import Settings
 from gnce.errors import GnceError
 from gnce.evaluation.metrics import SHOWN, figure
 from gnce.evaluation.tables import aligned
+from gnce.ingest.sources import Source, names_of
 from gnce.lifecycle.failures import failure_recorded
 from gnce.lifecycle.runs import Run, open_run
 from gnce.lifecycle.stored_settings import amended, kept_by_run
@@ -21,7 +22,7 @@ from gnce.lifecycle.versions import rollback_stands, upgraded
 from gnce.pipeline.backends.choice import CHOSEN_BY_SETTING, check_preset
 from gnce.pipeline.fetching import fetched
 from gnce.pipeline.settings import resolve_settings
-from gnce.pipeline.sources import GraphSource, Source, find_sources, names_of, spark_needs
+from gnce.pipeline.sources import GraphSource, find_sources, spark_needs
 from gnce.pipeline.stage import Stage
 from gnce.pipeline.stages import STAGE_NAMES
 from gnce.pipeline.stages.ingest import IngestStage

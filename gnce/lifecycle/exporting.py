@@ -9,8 +9,8 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from gnce.errors import GnceError
+from gnce.ingest.sources import quoted_table
 from gnce.lifecycle.runs import open_amended
-from gnce.pipeline.sources import quoted_table
 from gnce.storage.decisions import read_decisions
 from gnce.storage.locations import Location
 

@@ -18,6 +18,7 @@ from gnce.errors import GnceError
 from gnce.index.triple_blocks import POSITIONS, Triples
 from gnce.ingest.formats.ntriples import DEFAULT_GRAPH
 from gnce.ingest.listing import MissingGraphError
+from gnce.ingest.sources import Source
 from gnce.lifecycle.failures import failure_recorded
 from gnce.lifecycle.refreshing import refresh_model
 from gnce.lifecycle.runs import Run, open_run
@@ -28,7 +29,7 @@ from gnce.pipeline.fetching import fetched
 from gnce.pipeline.reading import REJECTS_SCHEMA, read_sources
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.settings import resolve_settings
-from gnce.pipeline.sources import GraphSource, Source, find_sources, spark_needs
+from gnce.pipeline.sources import GraphSource, find_sources, spark_needs
 from gnce.pipeline.stages.encode import EncodeStage
 from gnce.pipeline.stages.index import IndexStage
 from gnce.pipeline.stages.ingest import IngestStage

@@ -32,14 +32,13 @@ from gnce.pipeline.progress import Progress
 from gnce.pipeline.session import Spark, check_spark, is_embedded_spark, open_spark
 from gnce.pipeline.tables import Tables
 from gnce.storage.facts import EncodeFacts, StatisticsFacts
-from gnce.storage.local import PARTIAL, SCRATCH, Store
+from gnce.storage.local import DOWNLOADS, PARTIAL, SCRATCH, Store
 from gnce.storage.locations import is_on_s3
 from gnce.storage.locking import locked
 from gnce.storage.parquet import uncompressed_bytes
 from gnce.storage.state import BackendChoice, State
 from gnce.storage.workdir import REPORT, STATE, Workdir
 
-DOWNLOADS = "downloads"
 _OWN_FOLDERS = {SCRATCH, DOWNLOADS, REPORT, "baselines", "studies", "summaries", "candidate", "checkpoints"}
 _OWN_FOLDERS |= {"index", "models", "tables", "weights"}
 _LIGHT_ROWS = 20_000_000

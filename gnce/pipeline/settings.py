@@ -6,7 +6,7 @@ from typing import Any
 from gnce.config.overrides import apply_overrides, merge_overrides, parse_config
 from gnce.config.settings import Settings
 from gnce.estimator.presets import preset_named
-from gnce.pipeline.sources import names_of
+from gnce.ingest.sources import names_of
 from gnce.rdf.files import read_text
 from gnce.storage.locations import Location
 

@@ -11,8 +11,8 @@ from pyspark.sql import SparkSession
 from gnce.errors import GnceError
 from gnce.estimator.estimator import Estimator
 from gnce.evaluation.labelled import AnyQuery, LabelledWorkload, QueryKind, read_each
+from gnce.ingest.sources import names_of
 from gnce.lifecycle.runs import Run, open_amended
-from gnce.pipeline.sources import names_of
 from gnce.sparql.query import Query
 from gnce.storage.locations import Location
 
