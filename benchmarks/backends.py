@@ -11,12 +11,12 @@ import time
 from pathlib import Path
 
 from benchmarks.common import print_table, read_workloads
-from gnce.config.overrides import resolve_settings
 from gnce.index.dictionary import Dictionary, encode_atoms, pack_atoms
 from gnce.index.opening import map_arrays
 from gnce.pipeline.backends.indexed import IndexBackend
 from gnce.pipeline.backends.join import JoinBackend
 from gnce.pipeline.session import open_spark
+from gnce.pipeline.settings import resolve_settings
 from gnce.pipeline.tables import Tables
 from gnce.storage.workdir import Workdir
 

@@ -1,4 +1,5 @@
 import collections
+import importlib
 
 import numpy as np
 import pytest
@@ -83,3 +84,7 @@ def test_the_probe_preset_is_refused_before_any_work(graph_file, tmp_path):
     with pytest.raises(gnce.GnceError, match=r"probe needs the index.*--preset summary"):
         gnce.run(graph_file, tmp_path / "work", settings={"engine": "join"})
     assert not (tmp_path / "work").exists()
+
+
+def test_the_benchmark_of_the_back_ends_can_be_imported():
+    assert importlib.import_module("benchmarks.backends").main
