@@ -1,4 +1,4 @@
-"""Named tuples of arrays as folders of .npy files, mapped and not read."""
+"""Named tuples of arrays, stored as folders of .npy files and memory-mapped."""
 
 import mmap
 import os
@@ -15,7 +15,7 @@ Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
 
 
 def array_file(kind: type, field: str) -> str:
-    """Models of format 1 rest on these names, so neither such a class nor its fields can be renamed."""
+    """Return the name of a field's file. Models of format 1 hold such files, so no class or field can be renamed."""
     return f"{kind.__name__.lower()}.{field}.npy"
 
 
@@ -24,13 +24,14 @@ def array_files(kind: Any) -> list[str]:
 
 
 def _on_large_pages(mapped: Any) -> Array:
-    """Where the system can. In a large graph, a lookup otherwise waits as long for its address as for its rows."""
+    """Ask for huge pages where the system has them. In a large graph, TLB misses otherwise double a lookup's wait."""
     with suppress(AttributeError, OSError):
         mapped.base.madvise(mmap.MADV_HUGEPAGE)
     return np.asarray(mapped)
 
 
 def map_array(path: Path) -> Array:
+    """Map one .npy file, read-only."""
     try:
         return _on_large_pages(np.load(path, mmap_mode="r", allow_pickle=False))
     except Exception as error:  # numpy parses a header as Python, so a damaged one can raise almost anything.
@@ -38,11 +39,12 @@ def map_array(path: Path) -> Array:
 
 
 def map_files(kind: type[Arrays], folder: Path) -> Arrays:
+    """Map all the arrays of a named tuple from a folder."""
     return kind(*(map_array(folder / name) for name in array_files(kind)))
 
 
 def no_rows(kind: type[Arrays]) -> Arrays:
-    """In place of an index or of degrees that are not there."""
+    """Return an empty `Index` or `Degrees`, for a model that lacks it."""
     return kind(frozen(np.empty((0, 0), np.int64)), frozen(np.empty(0, np.int64)))  # type: ignore[call-arg]
 
 
@@ -52,7 +54,7 @@ def size_in_bytes(*groups: tuple[Array, ...]) -> int:
 
 
 def create_array(folder: Path, kind: type, field: str, dtype: Any, shape: tuple[int, ...]) -> Array:
-    """A zeroed, writable array that lives in its file."""
+    """Create a field's file, and return it as a zeroed, writable array."""
     path = folder / array_file(kind, field)
     array = np.lib.format.open_memmap(path, "w+", dtype, shape)
     _reserve_disk_space(path)
@@ -67,7 +69,7 @@ def _reserve_disk_space(path: Path) -> None:
 
 
 def frozen(array: Array) -> Array:
-    """Read-only, like a mapped array. numba would otherwise compile each kernel a second time."""
+    """Return a read-only view, like a mapped array. numba would otherwise compile each kernel a second time."""
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view

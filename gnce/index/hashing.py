@@ -23,18 +23,20 @@ def mix(state: int, value: int) -> int:
 
 @inline
 def uniform(random: Array) -> float:
-    """A number in [0, 1). `random` is the generator's state: one int64."""
+    """Return a random number in [0, 1), as the top 53 bits of a hash of the counter random[0], which it advances."""
     random[0] += 1
     return (mix(0, random[0]) >> 10) / 9007199254740992.0
 
 
 @inline
 def below(random: Array, limit: int) -> int:
+    """Return a random integer in [0, limit), or 0 for a limit of 0."""
     return int(uniform(random) * limit)
 
 
 @inline
 def hash_patterns(patterns: Array) -> int:
+    """Return a hash of a query's atoms in their order. It seeds samplers, so that a query always gets one answer."""
     state = len(patterns)
     for pattern in range(len(patterns)):
         for position in range(3):

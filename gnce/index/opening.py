@@ -1,8 +1,8 @@
 """Map a graph's arrays, from an index or a model of either format.
 
-Kernels read flat arrays. Format 1 holds those. Format 2 is unpacked on first use into the machine's cache, where all
-processes, and all models of one graph, share the copy. It is checked whenever it is opened, and unpacked anew if it is
-damaged.
+Kernels read flat arrays, which format 1 holds. Format 2 holds compressed parts. On first use those are unpacked into
+the machine's cache, one part at a time so that memory does not grow. All processes, and all models of one graph, share
+that copy. It is checked whenever it is opened, and unpacked anew if it is damaged.
 """
 
 import hashlib
@@ -26,27 +26,35 @@ from gnce.numeric import Array
 from gnce.storage.catalog import CATALOG, DEGREES, PREDICATES, TERMS, TRIPLES, Catalog, read_catalog
 from gnce.storage.checksums import CHECKSUMS, is_intact, record_checksums
 from gnce.storage.file_locks import in_turn
-from gnce.storage.local import flush_files
+from gnce.storage.local import flush_files, written_atomically
 from gnce.storage.locations import cache_folder, cache_folders
 
-# MERGED: Compressed parts to the flat arrays that kernels read, a part at a time, so that memory does not grow.
+_log = logging.getLogger(__name__)
+
+Locate = Path | Callable[[], Path]
+"""A folder, or a function that fetches it."""
+_Columns = dict[str, Array]
 
 _BLOCK = 1 << 20
-Columns = dict[str, Array]
+"""The elements of a running sum that are taken at once. More of them mean fewer calls, and a larger temporary array."""
+_ALWAYS_KEPT, _MOST_KEPT, _MOST_BYTES = 3, 48, 1 << 32
+"""The limits on the cache's unpacked copies. Higher ones spare unpacking a graph again, and take more of the disk."""
+_SILENT_BELOW = 1 << 25
+"""Fewer rows or bytes of text than this unpack in under a second, which is not worth a message."""
 
 
 def _accumulate(counts: Array) -> None:
-    """In blocks, since numpy would copy the whole array."""
+    """Turn counts into their running sums, in place. It works in blocks, since NumPy would copy the whole array."""
     for first in range(0, len(counts), _BLOCK):
         counts[first : first + _BLOCK] = np.cumsum(counts[first : first + _BLOCK]) + (counts[first - 1] if first else 0)
 
 
-def _read(source: Path, catalog: Catalog, kind: str) -> Iterator[Columns]:
+def _read(source: Path, catalog: Catalog, kind: str) -> Iterator[_Columns]:
     return (read_part(source, part) for part in catalog.of_kind(kind))
 
 
-def unpack_terms(source: Path, catalog: Catalog, target: Path) -> None:
-    """The `Dictionary` and the `Statistics`."""
+def _unpack_terms(source: Path, catalog: Catalog, target: Path) -> None:
+    """Write the files of the `Dictionary` and the `Statistics` into `target`."""
     terms, written = catalog.terms, 0
     text = create_array(target, Dictionary, "text", np.uint8, (sum(part.size for part in catalog.of_kind(TERMS)),))
     offsets = create_array(target, Dictionary, "offsets", np.int64, (terms + 1,))
@@ -69,7 +77,8 @@ def unpack_terms(source: Path, catalog: Catalog, target: Path) -> None:
         np.save(target / array_file(Statistics, field), np.concatenate([np.zeros_like(array[:1]), array]))
 
 
-def _write_rows(target: Path, kind: type, shape: tuple[int, int], row_count: int, parts: Iterable[Columns]) -> None:
+def _write_rows(target: Path, kind: type, shape: tuple[int, int], row_count: int, parts: Iterable[_Columns]) -> None:
+    """Write the files of an `Index` or of `Degrees`, whose offsets have the given shape, into `target`."""
     rows = create_array(target, kind, "rows", np.int64, (row_count,))
     offsets, written = create_array(target, kind, "offsets", np.int64, shape), 0
     for part in parts:
@@ -80,13 +89,13 @@ def _write_rows(target: Path, kind: type, shape: tuple[int, int], row_count: int
     _accumulate(offsets.reshape(-1))
 
 
-def unpack_index(source: Path, catalog: Catalog, target: Path) -> None:
+def _unpack_index(source: Path, catalog: Catalog, target: Path) -> None:
     rows = sum(part.size for part in catalog.of_kind(TRIPLES))
     _write_rows(target, Index, (len(ORDERS), catalog.terms + 1), rows, _read(source, catalog, TRIPLES))
 
 
-def _with_whole_degrees(parts: Iterator[Columns]) -> Iterator[Columns]:
-    """Where a node and predicate span two parts, the later one takes the sum."""
+def _with_merged_degrees(parts: Iterator[_Columns]) -> Iterator[_Columns]:
+    """Yield the parts of degrees. Where a node and predicate span two of them, the later one gets the sum."""
     held = next(parts)
     for part in parts:
         if all(held[name][-1] == part[name][0] for name in ("order", "first", "second")):
@@ -97,29 +106,23 @@ def _with_whole_degrees(parts: Iterator[Columns]) -> Iterator[Columns]:
     yield held
 
 
-def unpack_degrees(source: Path, catalog: Catalog, target: Path) -> None:
+def _unpack_degrees(source: Path, catalog: Catalog, target: Path) -> None:
     [predicates] = _read(source, catalog, PREDICATES)
     pairs = int(predicates["counts"][1:, [SUBJECTS, OBJECTS]].sum())
-    _write_rows(target, Degrees, (2, catalog.terms + 1), pairs, _with_whole_degrees(_read(source, catalog, DEGREES)))
+    _write_rows(target, Degrees, (2, catalog.terms + 1), pairs, _with_merged_degrees(_read(source, catalog, DEGREES)))
 
-
-_log = logging.getLogger(__name__)
-
-Locate = Path | Callable[[], Path]
-"""A folder, or a function that fetches it."""
 
 _SOURCES = {
-    Dictionary: (unpack_terms, (TERMS, PREDICATES)),
-    Statistics: (unpack_terms, (TERMS, PREDICATES)),
-    Index: (unpack_index, (TRIPLES,)),
-    Degrees: (unpack_degrees, (DEGREES, PREDICATES)),
+    Dictionary: (_unpack_terms, (TERMS, PREDICATES)),
+    Statistics: (_unpack_terms, (TERMS, PREDICATES)),
+    Index: (_unpack_index, (TRIPLES,)),
+    Degrees: (_unpack_degrees, (DEGREES, PREDICATES)),
 }
-_KEPT_WHATEVER_THEIR_SIZE, _MOST_KEPT, _MOST_BYTES = 3, 48, 1 << 32
-_SILENT_BELOW = 1 << 25  # Rows, or bytes of text: under a second.
+"""For each named tuple, the function that unpacks it, and the kinds of parts that it reads."""
 
 
 def packed_files(folder: Path, kinds: Sequence[type]) -> list[str]:
-    """The files of an index that hold these arrays."""
+    """Return the names of the files of an index that hold these named tuples."""
     catalog = read_catalog(folder)
     if catalog is None:
         raise GnceError(f"{folder / CATALOG} is missing. Restore it, or remove {folder} and run again.")
@@ -144,6 +147,7 @@ def folder_of(locate: Locate) -> Path:
 
 
 def map_arrays(kind: type[Arrays], locate: Locate) -> Arrays:
+    """Map a `Dictionary`, `Statistics`, `Index` or `Degrees`, after unpacking it if the cache lacks it."""
     folder = folder_of(locate)
     catalog = read_catalog(folder)
     if catalog is None:
@@ -167,7 +171,11 @@ def map_arrays(kind: type[Arrays], locate: Locate) -> Arrays:
                 _log.info(f"Unpacking the graph's {kinds[0]} into {cache}. That happens once on each machine.")
             shutil.rmtree(cache / name, ignore_errors=True)
             _make_room(cache)
-            _unpack_whole(unpack, folder, catalog, cache / name)
+            with written_atomically(cache / name) as partial:
+                partial.mkdir()
+                unpack(folder, catalog, partial)
+                flush_files(partial)  # First, since the checksums record the files' times.
+                record_checksums(partial)
             return map_files(kind, cache / name)
     except OSError as error:
         raise GnceError(
@@ -177,6 +185,7 @@ def map_arrays(kind: type[Arrays], locate: Locate) -> Arrays:
 
 
 def _map_if_intact(kind: type[Arrays], copy: Path, reads_all: bool = False) -> Arrays | None:
+    """Map an unpacked copy, and mark it as just used. Returns None if it is missing or damaged."""
     with suppress(OSError):  # The cache may be read-only.
         os.utime(copy)
     with suppress(GnceError):  # The copy is being removed.
@@ -190,20 +199,6 @@ def _make_room(cache: Path) -> None:
     copies, size = sorted(filter(Path.is_dir, cache.iterdir()), key=os.path.getmtime, reverse=True), 0
     for number, copy in enumerate(copies):
         size += sum(file.stat().st_size for file in copy.glob("*.npy"))
-        is_surplus = number >= _MOST_KEPT or (number >= _KEPT_WHATEVER_THEIR_SIZE and size > _MOST_BYTES)
+        is_surplus = number >= _MOST_KEPT or (number >= _ALWAYS_KEPT and size > _MOST_BYTES)
         if is_surplus or copy.suffix:  # With a suffix, it is what a killed process left.
             shutil.rmtree(copy, ignore_errors=True)
-
-
-def _unpack_whole(unpack: Callable[[Path, Catalog, Path], None], folder: Path, catalog: Catalog, copy: Path) -> None:
-    """The copy appears whole or not at all, even if the power fails."""
-    partial = copy.with_suffix(f".{os.getpid()}")
-    try:
-        partial.mkdir()
-        unpack(folder, catalog, partial)
-        flush_files(partial)
-        record_checksums(partial)
-        shutil.rmtree(copy, ignore_errors=True)
-        partial.rename(copy)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.index.searching import between, bisect, gallop
+from gnce.index.sorting import LOW_BITS
 from gnce.jit.compiling import accessor, array_accessor, as_int64, inline
 from gnce.jit.intrinsics import prefetch
 from gnce.numeric import Array
@@ -23,7 +24,6 @@ ORDERS = ((0, 1, 2), (2, 1, 0), (1, 2, 0), (2, 0, 1))
 """The positions by which each order sorts. OPS spares a search through all of a predicate's triples."""
 SPO, OPS, POS, OSP = range(4)
 _COLUMNS = np.argsort(np.array(ORDERS), axis=1)
-LOW_BITS = 0xFFFFFFFF
 FREE = -1
 """In place of a term, where a variable has no value yet."""
 

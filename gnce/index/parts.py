@@ -1,4 +1,9 @@
-"""A graph's compressed parts, each of which one task can write by itself."""
+"""The compressed files of an index, called parts, each of which one task can write by itself.
+
+A part holds named columns: a Zstandard frame around a safetensors file. A column of integers is stored as the
+differences between its rows, split into byte planes: all the lowest bytes first, and then all the next. The high bytes
+of sorted ids are then long runs of zeros. Any other column is stored as it is.
+"""
 
 import hashlib
 from collections.abc import Mapping
@@ -16,17 +21,13 @@ from gnce.numeric import Array
 from gnce.storage.catalog import DEGREES, PREDICATES, TERMS, TRIPLES, Part
 from gnce.storage.local import Store
 
-# MERGED: Named columns as one compressed block of bytes: a Zstandard frame around a safetensors file.
-#
-# A column of integers is stored as the differences between its rows, split into bytes: all the lowest bytes first, and
-# then all the next. The high bytes of sorted ids are then long runs of zeros. Any other column is stored as it is.
-
-
 _DIFFERENCES = ":differences"
-_LEVEL = 1  # Level 3 takes half as long again, and saves under a tenth.
+_LEVEL = 1
+"""Zstandard's level, which trades time for size. Level 3 takes half as long again, and saves under a tenth."""
 
 
 def _byte_planes(column: Array) -> Array:
+    """Return the zigzag-encoded differences of a column as uint8 (bytes, rows), with the lowest byte first."""
     steps: Array = np.diff(column.astype(np.int64, copy=False), prepend=0)
     unsigned = (steps << 1 ^ steps >> 63).astype("<u8")  # Small steps either way become small numbers.
     width = (int(unsigned.max(initial=1)).bit_length() + 7) // 8
@@ -34,6 +35,7 @@ def _byte_planes(column: Array) -> Array:
 
 
 def _integers(planes: Array) -> Array:
+    """Undo `_byte_planes`."""
     unsigned = planes[-1].astype(np.uint64)
     for plane in planes[-2::-1]:
         unsigned <<= np.uint64(8)
@@ -42,6 +44,7 @@ def _integers(planes: Array) -> Array:
 
 
 def pack_columns(columns: Mapping[str, Array], level: int = _LEVEL) -> bytes:
+    """Compress named columns into one block of bytes."""
     stored = {}
     for name, column in columns.items():
         if column.ndim == 1 and column.dtype.kind == "i":
@@ -52,7 +55,7 @@ def pack_columns(columns: Mapping[str, Array], level: int = _LEVEL) -> bytes:
 
 
 def unpack_columns(packed: bytes) -> dict[str, Array]:
-    """Columns of signed integers come back as int64."""
+    """Undo `pack_columns`. Columns of signed integers come back as int64."""
     return {
         name.removesuffix(_DIFFERENCES): _integers(column) if name.endswith(_DIFFERENCES) else column
         for name, column in load(zstandard.decompress(packed)).items()
@@ -74,29 +77,35 @@ def unpack_term_statistics(packed: bytes) -> Statistics:
 
 
 class PartWriter(NamedTuple):
-    """Within a kind, the parts' rows must ascend with their numbers."""
+    """Writes parts into a store's folder. Within a kind, the parts' rows must ascend with their numbers."""
 
     store: Store
     folder: str
 
     def terms(self, number: int, ids: Array, lengths: Array, text: Array, counts: Array) -> Part:
-        """Of the terms that the graph holds. `counts` is (terms, 3): their occurrences, out-degrees and in-degrees."""
+        """Write terms that the graph holds. `counts` is (terms, 3): their occurrences, out-degrees and in-degrees."""
         occurrences, out_degrees, in_degrees = counts.T
         columns = {"id": ids, "length": lengths, "text": text, "out_degree": out_degrees, "in_degree": in_degrees}
         return self._write(TERMS, number, len(text), columns | {"other_uses": occurrences - out_degrees - in_degrees})
 
     def predicates(self, ids: Array, counts: Array, hubs: Array) -> Part:
-        """`counts` and `hubs` are as in `Statistics`, less its empty first row."""
+        """Write all predicates. `counts` and `hubs` have a first row for the whole graph, and then one for each id.
+
+        `counts` has PREDICATE_COLUMNS. `hubs` is (rows, 2, HUBS, 2): by side and rank, a term and its degree.
+        """
         terms, degrees = hubs.reshape(-1, 2).T
         columns = {"id": ids, "counts": counts.astype(np.float64), "hub": terms, "hub_degree": degrees}
         return self._write(PREDICATES, 0, len(ids), columns)
 
     def triples(self, number: int, order: int, firsts: Array, rows: Array) -> Part:
-        """A stretch of one of the index's orders."""
+        """Write consecutive triples of one order. `rows` has their second and third columns, `paired`."""
         return self._write_rows(TRIPLES, number, order, firsts, rows)
 
     def degrees(self, number: int, side: int, nodes: Array, rows: Array) -> Part:
-        """A stretch of one side of `Degrees`. A node and predicate may go on in the next part: the degrees add up."""
+        """Write consecutive degrees of one side. `rows` has the predicates and the degrees, `paired`.
+
+        A node and predicate may go on in the next part, and its degrees then add up.
+        """
         return self._write_rows(DEGREES, number, side, nodes, rows)
 
     def _write_rows(self, kind: str, number: int, order: int, firsts: Array, rows: Array) -> Part:
@@ -111,6 +120,7 @@ class PartWriter(NamedTuple):
 
 
 def read_part(folder: Path, part: Part) -> dict[str, Array]:
+    """Return a part's columns, after checking its checksum."""
     path = folder / part.name
     try:
         packed = path.read_bytes()

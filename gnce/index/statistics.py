@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnce.index.arrays import frozen
-from gnce.index.orders import LOW_BITS
 from gnce.index.searching import bisect
-from gnce.index.sorting import paired
+from gnce.index.sorting import LOW_BITS, paired
 from gnce.jit.compiling import accessor, inline
 from gnce.numeric import Array
 

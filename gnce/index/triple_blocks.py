@@ -20,7 +20,7 @@ _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
 
 
 def text_bytes(texts: pa.Array) -> tuple[Array, Array]:
-    """The UTF-8 of all the texts, end to end, and where each starts. Both are read-only."""
+    """Return the UTF-8 of all the texts, end to end, and the offsets (texts + 1,) into it. Both are read-only."""
     _, offsets, data = texts.cast(TEXT).buffers()
     ends = np.frombuffer(offsets, np.int64, len(texts) + 1, 8 * texts.offset)
     text, starts = np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]], ends - ends[0]
@@ -30,6 +30,7 @@ def text_bytes(texts: pa.Array) -> tuple[Array, Array]:
 
 @kernel
 def _hash_each(text: Array, offsets: Array, hashes: Array) -> None:
+    """Write into hashes[i] the 64-bit FNV-1a hash of text[offsets[i]:offsets[i + 1]], passed through `mix`."""
     for term in range(len(hashes)):
         state = _FNV_BASIS
         for position in range(offsets[term], offsets[term + 1]):
@@ -38,20 +39,20 @@ def _hash_each(text: Array, offsets: Array, hashes: Array) -> None:
 
 
 def hash_texts(texts: pa.Array) -> Array:
-    """uint64. A graph's signature rests on them."""
+    """Return each text's hash as uint64. A graph's stored signature rests on them."""
     hashes = np.empty(len(texts), np.uint64)
     _hash_each(*text_bytes(texts), hashes)
     return hashes
 
 
 def joined_texts(arrays: Sequence[pa.Array]) -> tuple[pa.Array, list[Array]]:
-    """The distinct texts of all the arrays, and the places of each array's texts among them."""
+    """Return the distinct texts of all the arrays, and the positions of each array's texts among them."""
     encoded = pa.concat_arrays([pa.array([], TEXT), *(array.cast(TEXT) for array in arrays)]).dictionary_encode()
     return encoded.dictionary, np.split(encoded.indices.to_numpy(), np.cumsum(list(map(len, arrays)))[:-1])
 
 
 def _renumbered(places: Array, size: int) -> tuple[Array, Array]:
-    """The distinct places in order, and each place's number among them."""
+    """Return the distinct values of `places` in order, and each element's number among them."""
     used, numbers = np.sort(places, axis=None), np.empty(size, np.int32)
     used = used[run_starts(used)]
     numbers[used] = np.arange(len(used), dtype=np.int32)
@@ -59,14 +60,16 @@ def _renumbered(places: Array, size: int) -> tuple[Array, Array]:
 
 
 class Triples(NamedTuple):
+    """A block of triples, dictionary-encoded by itself."""
+
     terms: pa.Array
-    """Distinct, though some may be unused."""
+    """The distinct terms, of which some may be unused."""
     places: Array
-    """int32 (3, triples): the subjects, predicates and objects, as places in `terms`."""
+    """int32 (3, triples): the subjects, predicates and objects, as positions in `terms`."""
 
     @classmethod
     def from_tables(cls, tables: Sequence[pa.Table]) -> "Triples":
-        """Their POSITIONS are dictionary-encoded, and hold no null."""
+        """Join tables whose POSITIONS are dictionary-encoded, and hold no null."""
         chunks = [chunk for name in POSITIONS for table in tables for chunk in table[name].chunks]
         terms, numbers = joined_texts([chunk.dictionary for chunk in chunks])
         places = [own[chunk.indices.to_numpy()] for own, chunk in zip(numbers, chunks, strict=False)]
@@ -86,16 +89,16 @@ class Triples(NamedTuple):
         return Triples(self.terms, self.places[:, rows])
 
     def compacted(self) -> "Triples":
-        """With no unused term."""
+        """Return the block with no unused term."""
         used, places = _renumbered(self.places, len(self.terms))
         return Triples(self.terms.take(used), places)
 
     def by_subject(self, parts: int) -> Iterator[tuple[int, Array]]:
-        """Each part's rows. Equal triples meet in one part, whatever their blocks."""
+        """Hash-partition the rows by subject, and yield each part's. Equal triples of any blocks meet in one part."""
         return grouped((hash_texts(self.terms) % np.uint64(parts)).astype(np.int32)[self.places[0]])
 
     def equal_runs(self) -> tuple[Array, Array]:
-        """An order of the rows in which equal triples are adjacent, and where in it each distinct one starts."""
+        """Return an order of the rows in which equal triples are adjacent, and where in it each distinct one starts."""
         subjects, rest = self.places[0], paired(self.places[1], self.places[2])
         order = sorting_order(subjects, rest)
         return order, run_starts(subjects[order], rest[order])
@@ -104,7 +107,7 @@ class Triples(NamedTuple):
         return np.logical_or.reduce(np.asarray(pc.starts_with(self.terms, "_:"))[self.places])
 
     def checksum(self) -> int:
-        """Those of several blocks add up, modulo 2^64, to the same in any order."""
+        """Return a sum of the triples' hashes modulo 2^64, so that those of several blocks add up in any order."""
         state = np.zeros(self.size, np.uint64)
         for hashes in hash_texts(self.terms)[self.places]:
             state = (state + hashes) * _SCRAMBLE

@@ -1,4 +1,10 @@
-"""The files of the kernel cache. Damaged machine code would crash the process, so each file carries a checksum."""
+"""The kernel cache: the fingerprint under which a kernel is stored, and the files that hold its machine code.
+
+numba notices a change to a kernel's own file, but not to the kernels that it calls or the constants that it reads. The
+fingerprint follows those wherever they are defined. It covers bytecode, so a changed comment compiles nothing anew.
+
+Damaged machine code would crash the process, so each file carries a checksum.
+"""
 
 import functools
 import hashlib
@@ -18,14 +24,13 @@ from numba.core.caching import IndexDataCacheFile
 from gnce.storage.file_locks import in_turn
 from gnce.storage.locations import cache_folder, cache_folders
 
-# MERGED: What a kernel's machine code depends on, as one digest.
-#
-# numba notices a change to a kernel's own file, but not to the kernels that it calls or the constants that it reads.
-# This
-# follows those wherever they are defined. It reads bytecode, so a change to a comment compiles nothing anew.
+_log = logging.getLogger(__name__)
+
+_CHECKSUM_BYTES = 4
 
 
 def _describe_code(code: CodeType, docstring: str | None) -> Iterator[str]:
+    """Yield the parts of a code object that decide what it does, which leaves out the docstring."""
     yield from (code.co_code.hex(), repr(code.co_names), repr(code.co_argcount))
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -35,6 +40,7 @@ def _describe_code(code: CodeType, docstring: str | None) -> Iterator[str]:
 
 
 def _names_in(code: CodeType) -> Iterator[str]:
+    """Yield the global and attribute names that a code object and those nested in it use."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -42,7 +48,7 @@ def _names_in(code: CodeType) -> Iterator[str]:
 
 
 def _describe(value: Any) -> str:
-    """The same in every process: it holds no address."""
+    """Describe a value that a kernel uses, with no address in it, so that every process gets the same text."""
     function = getattr(value, "py_func", None) or getattr(value, "_defn", value)  # Of a kernel, or of an intrinsic.
     if isinstance(function, FunctionType) and function.__module__.startswith("gnce."):
         return fingerprint(function) + getattr(value, "variant", "")
@@ -62,7 +68,10 @@ def _describe(value: Any) -> str:
 
 @functools.cache
 def fingerprint(function: FunctionType) -> str:
-    """Call it once the function's module is fully imported. The function must not call itself."""
+    """Return a digest of a function and of all the kernels, constants and named tuples that it names.
+
+    Call it only once the function's module is fully imported. The function must not call itself.
+    """
     names = sorted(set(_names_in(function.__code__)) & function.__globals__.keys() - {function.__name__})
     parts = [
         function.__module__,
@@ -76,13 +85,8 @@ def fingerprint(function: FunctionType) -> str:
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:16]
 
 
-_log = logging.getLogger(__name__)
-
-_CHECKSUM_BYTES = 4
-
-
 def _checksum(name: str, content: bytes) -> bytes:
-    """It covers the name too, so that neither another kernel's file nor a run of zeros passes."""
+    """Return a CRC-32 that covers the name too, so that neither another kernel's file nor a run of zeros passes."""
     return zlib.crc32(content, zlib.crc32(name.encode())).to_bytes(_CHECKSUM_BYTES)
 
 
@@ -144,13 +148,14 @@ class KernelFiles:
             _warn_unsaved(error.strerror)
 
     def has_any(self) -> bool:
+        """Return whether the kernel is stored for any signature."""
         with suppress(OSError):
             return any((folder / f"{self._stem}.nbi").exists() for folder in cache_folders(self._folder))
         return False
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Of the processes that need a kernel at the same time, one compiles it and the rest then load it."""
+        """Hold the kernel's lock, so that one process compiles it and the others then load it."""
         with ExitStack() as stack:
             with suppress(OSError):
                 stack.enter_context(in_turn(cache_folder(self._folder) / f"{self._stem}.lock"))

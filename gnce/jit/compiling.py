@@ -1,4 +1,7 @@
-"""How kernels are compiled and cached."""
+"""The decorators that make numba kernels, the dispatcher behind them, and its hooks into gnce's kernel cache.
+
+docs/development.md says which decorator to use, and what a kernel must avoid.
+"""
 
 import functools
 import gc
@@ -27,7 +30,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _CACHE_FORMAT = 4
-_LAST_MISS, _QUIET_SECONDS = "compiling", 6
+_LAST_MISS = "compiling"
+"""A file in the cache that is touched whenever a kernel is not found there."""
+_QUIET_SECONDS = 6
+"""How long after a miss `is_compiling` holds. Longer bridges slower kernels, and lingers after the last one."""
 _CHECKS = "-checked" if numba.config.BOUNDSCHECK else ""
 
 
@@ -38,11 +44,11 @@ class _Locator(_CacheLocator):
         self._function = function
 
     def get_cache_path(self) -> str:
-        """Within the cache."""
+        """Return the kernel's folder, relative to the cache."""
         return f"kernels/{self._function.__module__}"
 
     def ensure_cache_path(self) -> None:
-        """`KernelFiles` makes its own folder."""
+        """Do nothing, since `KernelFiles` makes its own folder."""
 
     def get_source_stamp(self) -> str:
         return numba.__version__
@@ -56,6 +62,8 @@ class _Locator(_CacheLocator):
 
 
 class _CacheFiles(CompileResultCacheImpl):
+    """Stores with each kernel the symbol and the callees that `linking` gave it."""
+
     _locator_classes: ClassVar = [_Locator]
 
     def reduce(self, cres: Any) -> Any:
@@ -75,13 +83,15 @@ def _announce() -> None:
 
 
 def is_compiling() -> bool:
-    """Whether some process on this machine has just begun on a kernel."""
+    """Return whether some process on this machine has just begun to compile a kernel."""
     with suppress(OSError):
         return time.time() - (cache_folder("kernels") / _LAST_MISS).stat().st_mtime < _QUIET_SECONDS
     return False
 
 
 class _Cache(FunctionCache):
+    """numba's cache of one kernel, on gnce's files."""
+
     _impl_class = _CacheFiles
 
     def __init__(self, function: Any) -> None:
@@ -96,13 +106,13 @@ class _Cache(FunctionCache):
         return found
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
-        """The file's name covers the code. numba would add a closure's kernels, which differ in every process."""
+        """Leave out numba's hash of a closure, which differs in every process. The file's name covers the code."""
         return sig, codegen.magic_tuple()
 
 
 @contextmanager
 def _no_collections() -> Iterator[None]:
-    """numba keeps millions of objects, through which the garbage collector would go again and again."""
+    """Pause the garbage collector, which would scan numba's millions of objects again and again."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -113,6 +123,8 @@ def _no_collections() -> Iterator[None]:
 
 
 class _Dispatcher(CPUDispatcher):
+    """Compiles with `KernelCompiler`, one process at a time. `variant` tells the decorators apart in the cache."""
+
     def __init__(self, function: Any, variant: str, options: dict[str, Any]) -> None:
         own: Any = FunctionType(
             function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
@@ -124,7 +136,7 @@ class _Dispatcher(CPUDispatcher):
 
     @functools.cached_property
     def stored(self) -> _Cache:
-        """Not made sooner, since all that the fingerprint covers must be defined."""
+        """The kernel's cache. It is made on first use, when all that the fingerprint covers is defined."""
         self._cache = _Cache(self.py_func)
         if self.py_func.__closure__:  # Its symbol must tell it from others of its name, in any process.
             self.py_func.__qualname__ += fingerprint(self.py_func)
@@ -138,12 +150,12 @@ class _Dispatcher(CPUDispatcher):
                 return super().compile(sig)
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
-        """numba would compile a kernel anew for each constant that a caller passes to it."""
+        """Treat constant arguments as plain types, or numba would compile the kernel anew for each constant."""
         return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)
 
 
 class _Kernel(_Dispatcher):
-    """What Python calls. Other kernels get a twin with no entry point for Python, which takes long to compile."""
+    """A kernel as Python calls it. Other kernels call its `twin`, which is spared the slow-to-compile wrapper."""
 
     def __init__(self, function: Any, variant: str, options: dict[str, Any]) -> None:
         self.twin = _Dispatcher(function, variant, options | {"no_cpython_wrapper": True})
@@ -160,17 +172,17 @@ def _compile(function: Function, variant: str, **options: Any) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    """A kernel that may allocate arrays. It is the kind for Python to call."""
+    """Make a kernel that may allocate arrays. It is the kind for Python to call."""
     return _compile(function, "k")
 
 
 def loop(function: Function) -> Function:
-    """A kernel for other kernels to call. It neither allocates nor returns arrays, which spares reference counts."""
+    """Make a kernel for other kernels to call. It neither allocates nor returns arrays, so it counts no references."""
     return _compile(function, "l", _nrt=False)
 
 
 def inline(function: Function) -> Function:
-    """A small `loop` that is compiled into its callers."""
+    """Make a small `loop` that is compiled into its callers."""
     return _compile(function, "i", forceinline=True, _nrt=False)
 
 
@@ -195,12 +207,12 @@ def array_accessor(function: Function) -> Function:
 
 
 def vector_loop(function: Function) -> Function:
-    """A `loop` whose floating-point sums may be reordered, so that they use vector instructions."""
+    """Make a `loop` whose floating-point sums may be reordered, so that they use vector instructions."""
     return _compile(function, "v", fastmath={"reassoc", "contract", "nsz"}, _nrt=False)
 
 
 def is_cached(function: Any) -> bool:
-    """For any types of arguments."""
+    """Return whether the cache has the kernel for any types of arguments."""
     return numba.config.DISABLE_JIT or function.stored.files.has_any()
 
 
@@ -221,6 +233,6 @@ def bind(function: Any, *fixed: Any, then: tuple[Any, ...]) -> Callable[..., Any
 
 @inline
 def copy_into(source: Array, target: Array) -> None:
-    """Slice assignment would allocate, and takes seconds to compile."""
+    """Copy a vector to the start of another. Slice assignment would allocate, and takes seconds to compile."""
     for position in range(len(source)):
         target[position] = source[position]

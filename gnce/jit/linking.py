@@ -11,30 +11,34 @@ import llvmlite.binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-_MOST_LINES_TO_COPY = 400  # Of LLVM's text. It inlines nothing near that long.
+_MOST_LINES_TO_COPY = 400
+"""The longest kernel, in lines of LLVM's text, that is copied into its callers. A higher limit lets LLVM inline more,
+and lengthens compiling. It inlines nothing near this long."""
 _ENVIRONMENT = "_ZN08NumbaEnv"
 
-Code = dict[str, Any]
-"""By symbol, as numba serialises it. A callee comes before its callers."""
+_Code = dict[str, Any]
+"""Machine code by symbol, as numba serialises it. A callee comes before its callers."""
 
 _loaded: dict[str, Any] = {}
 """The large kernels that this process has, by symbol."""
 
 
-class Library(JITCodeLibrary):
+class _Library(JITCodeLibrary):
+    """One kernel's code. `needs` has the code of all the large kernels below it."""
+
     symbol: str | None = None
-    """Set where callers get no copy."""
+    """The symbol by which callers reach a large kernel. It is None where they get a copy."""
     is_only_inlined = is_for_python = counts_references = False
-    needs: Code
+    needs: _Code
     stored_code: Any = None
     _final_module: Any
 
     def _optimize_functions(self, ll_module: Any) -> None:
-        """numba builds a pipeline for each function here, and the module's pipeline then does the same work."""
+        """Skip numba's pipeline for each function, whose work the module's pipeline repeats."""
         ll_module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        """numba's first pipeline is there to drop reference counts."""
+        """Skip numba's first pipeline, which only drops reference counts, where there are none."""
         if self.counts_references:
             super()._optimize_final_module()
         else:
@@ -44,7 +48,7 @@ class Library(JITCodeLibrary):
     def finalize(self) -> None:
         self.needs = {}
         for callee in self._linking_libraries:
-            if isinstance(callee, Library):
+            if isinstance(callee, _Library):
                 self.needs |= callee.needs
                 if callee.symbol:
                     self.needs[callee.symbol] = callee.stored_code or callee.serialize_using_object_code()
@@ -68,8 +72,10 @@ class Library(JITCodeLibrary):
 
 
 class KernelCompiler(Compiler):
+    """numba's compiler, which here puts each kernel into a `_Library`."""
+
     def compile_extra(self, func: Any) -> Any:
-        library = self.state.library = Library(self.state.targetctx.codegen(), func.__qualname__)
+        library = self.state.library = _Library(self.state.targetctx.codegen(), func.__qualname__)
         library.enable_object_caching()
         library.is_only_inlined = self.state.flags.forceinline
         library.counts_references = self.state.flags.nrt
@@ -77,15 +83,16 @@ class KernelCompiler(Compiler):
         return super().compile_extra(func)
 
 
-def load_code(codegen: Any, needs: Code) -> None:
+def load_code(codegen: Any, needs: _Code) -> None:
+    """Load the large kernels that a cached kernel calls, unless this process has them."""
     for symbol, code in needs.items():
         if symbol not in _loaded:
             _loaded[symbol] = codegen.unserialize_library(code)
 
 
-def adopt(library: Any, symbol: str | None, needs: Code, code: Any) -> None:
-    """Make a library that numba has loaded what it was when it was stored."""
-    library.__class__ = Library
+def adopt(library: Any, symbol: str | None, needs: _Code, code: Any) -> None:
+    """Give a library that numba has loaded from the cache the class and the fields that it had when it was stored."""
+    library.__class__ = _Library
     library.symbol, library.needs, library.stored_code = symbol, needs, code
     if symbol:
         _loaded[symbol] = library

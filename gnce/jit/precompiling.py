@@ -1,6 +1,6 @@
-"""Compile kernels in other processes, which put them into the cache.
+"""Compile kernels in a second process, which puts them into the cache.
 
-numba compiles on one core. A process that needs a kernel which a helper is at waits for it, and then loads it.
+numba compiles on one core. A process that needs a kernel which another is compiling waits, and then loads it.
 """
 
 import pickle
@@ -11,25 +11,26 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-import numba
-
-from gnce.jit.compiling import is_cached
+from gnce.jit.compiling import is_cached, types_of
 
 _COMMAND = "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); pickle.load(sys.stdin.buffer)"
 
 
 class Call(NamedTuple):
+    """A kernel, and the types of the arguments for which to compile it."""
+
     kernel: str
-    """As `module:name`."""
+    """Its name, as `module:name`."""
     signature: tuple[Any, ...]
 
     @classmethod
     def like(cls, kernel: str, *arguments: Any) -> "Call":
-        return cls(kernel, tuple(map(numba.typeof, arguments)))
+        """Take the types from example arguments."""
+        return cls(kernel, types_of(*arguments))
 
 
-class _Order(NamedTuple):
-    """Unpickling it carries it out."""
+class _Request(NamedTuple):
+    """Compiles the calls when it is unpickled."""
 
     calls: Sequence[Call]
 
@@ -44,14 +45,17 @@ def _compile_each(calls: Sequence[Call]) -> None:
 
 @contextmanager
 def compiling_beside(calls: Sequence[Call]) -> Iterator[None]:
-    """One helper takes those that are not cached, in turn. Nothing is lost but time if it fails, or cannot start."""
+    """While the block runs, have a second process compile the calls that are not cached, in their order.
+
+    If that process fails or cannot start, only time is lost.
+    """
     missing, helper = [call for call in calls if not is_cached(pkgutil.resolve_name(call.kernel))], None
     if missing and sys.executable and not getattr(sys, "frozen", False):
         with suppress(OSError):
             silent = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
             helper = subprocess.Popen([sys.executable, "-P", "-c", _COMMAND], stdin=subprocess.PIPE, **silent)  # type: ignore[call-overload]
             with helper.stdin as pipe:
-                pipe.write(pickle.dumps(sys.path) + pickle.dumps(_Order(missing)))
+                pipe.write(pickle.dumps(sys.path) + pickle.dumps(_Request(missing)))
     try:
         yield
     finally:
