@@ -1,4 +1,4 @@
-"""A summary of colours, built with no work directory."""
+"""A summary of colours, built with no function directory."""
 
 import collections
 import tempfile
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gnce.index.statistics import PREDICATE_ROW
+from gnce.index.statistics import ALL, row_of_term
 from gnce.pipeline.summarizing.byte_budget import Allowance, summary_files
 from gnce.pipeline.summarizing.passes import Passes
 from gnce.summary.graph import open_summary
@@ -15,16 +15,16 @@ from gnce.summary.links import Counts
 
 
 class LocalPasses(Passes):
-    def __init__(self, graph, stretches=2):
-        self.graph, borders = graph, sorted({graph.term_count * n // stretches for n in range(stretches + 1)})
-        self._stretches = list(pairwise(borders))
+    def __init__(self, graph, ranges=2):
+        self.graph, borders = graph, sorted({graph.term_count * n // ranges for n in range(ranges + 1)})
+        self._ranges = list(pairwise(borders))
 
-    def _run(self, work, colours):
-        return [work(self.graph, colours, stretch) for stretch in self._stretches]
+    def _run(self, function, colours):
+        return [function(self.graph, colours, term_ids) for term_ids in self._ranges]
 
 
-def files_of(plain, limit, stretches=2):
-    return summary_files(LocalPasses(plain.opened, stretches), Allowance(limit, 0, 1))
+def files_of(plain, limit, ranges=2):
+    return summary_files(LocalPasses(plain.opened, ranges), Allowance(limit, 0, 1))
 
 
 def summarized(plain, limit=1 << 20):
@@ -35,7 +35,7 @@ def summarized(plain, limit=1 << 20):
 
 
 def plain_counts(plain, colours):
-    rows = plain.statistics.terms[:, PREDICATE_ROW]
+    rows = row_of_term(plain.statistics, ALL)
     links = sorted(collections.Counter((rows[p] << 32 | colours[s], colours[o]) for s, p, o in plain.edges).items())
     holders = [
         count

@@ -16,7 +16,7 @@ from gnce.workload.files import read_workload
 
 
 def is_tested(workdir: Workdir, estimator: Estimator) -> bool:
-    """Whether the kept test queries were counted on the model's graph."""
+    """Return whether the kept test queries were counted on the model's graph."""
     return (workdir.read(TESTED) or {}).get("graph") == estimator.model.manifest.graph.signature
 
 
@@ -38,6 +38,7 @@ def answers(workdir: Location, queries: Location | None = None, *, rows: bool = 
 
 
 def answers_of(estimator: Estimator, queries: Location, rows: bool) -> pd.DataFrame:
+    """Return a row for each query of a labelled workload: its text, shape, size, count, answer and q-error."""
     entries = read_workload(queries, estimator.prefixes, rows)
     workload, estimates = answered(estimator, entries, queries, open_world=False, rows=rows)
     table = pd.DataFrame(

@@ -13,7 +13,10 @@ from gnce.sparql.query import Query
 def estimate_each(
     estimator: Estimator, queries: Sequence[Query | WholeQuery | QueryError], open_world: bool, rows: bool
 ) -> list[Estimate | QueryError]:
-    """The queries were parsed with the same `rows`. Basic graph patterns are never refused, and go to all cores."""
+    """Return each query's estimate or the error that refuses it, so that one refusal does not spoil the rest.
+
+    The queries were parsed with the same `rows`. Basic graph patterns are never refused, and are spread over all cores.
+    """
     basic = [query for query in queries if isinstance(query, Query)]
     of_basic = iter(estimator.estimate_many(basic, open_world=open_world))
     return [
@@ -23,6 +26,7 @@ def estimate_each(
 
 
 def estimate_or_refusal(estimator: Estimator, query: Any, open_world: bool, rows: bool) -> Estimate | QueryError:
+    """Return a query's estimate, or the error that refuses it. The query may be an error from parsing."""
     if isinstance(query, QueryError):
         return query
     try:

@@ -18,16 +18,19 @@ from gnce.evaluation.metrics import duration, figure, q_errors, summarize
 from gnce.numeric import Array
 
 Comparison = dict[str, dict[str, Any]]
-RATIO_PERCENTILES = (1, 25, 50, 75, 99)
+_RATIO_PERCENTILES = (1, 25, 50, 75, 99)
 _ANSWERED, _UNSUPPORTED, _TIMED_OUT = range(3)
 
 
 class Trial(NamedTuple):
+    """One estimator's results, with an element for each query."""
+
     values: Array
-    """1 where there is no answer, as the paper scores it."""
+    """The estimates. One that failed is 1, as the paper scores it."""
     outcomes: Array
+    """_ANSWERED, _UNSUPPORTED or _TIMED_OUT."""
     seconds: Array
-    """Of the processor, so that neither threads nor other programs count."""
+    """Processor time, so that neither other threads nor other programs count."""
 
 
 def _attempt(estimate: Callable[[], Estimate]) -> tuple[float, int, float]:
@@ -42,9 +45,9 @@ def _attempt(estimate: Callable[[], Estimate]) -> tuple[float, int, float]:
 def try_out(
     estimator: Estimator | Baseline, queries: Sequence[Any], allowances: Array | None = None, rows: bool = False
 ) -> Trial:
-    """`allowances` is gnce's time for each query, for the baseline that gets the same.
+    """Time an estimator on queries, which were parsed with the same `rows`.
 
-    The queries were parsed with the same `rows`.
+    `allowances` has gnce's seconds for each query, for the baseline that gets the same time.
     """
     within = getattr(estimator, "estimate_within", None)
     calls: list[Callable[[], Estimate]]
@@ -63,7 +66,7 @@ def try_out(
 
 
 def describe_trial(trial: Trial, workloads: Mapping[str, LabelledWorkload[Any]]) -> dict[str, Any]:
-    """The trial is of the workloads end to end."""
+    """Return the statistics of a trial over the workloads end to end, and under `workloads` those of each."""
     counts = np.concatenate([workload.counts for workload in workloads.values()])
     owners = np.repeat(list(workloads), [len(workload.counts) for workload in workloads.values()])
     parts = {
@@ -79,14 +82,14 @@ def _statistics(trial: Trial, counts: Array) -> dict[str, Any]:
         "unsupported": int((trial.outcomes == _UNSUPPORTED).sum()),
         "timed_out": int((trial.outcomes == _TIMED_OUT).sum()),
         "mean_answered": float(errors[is_answered].mean()) if is_answered.any() else None,
-        "ratios": np.percentile(np.maximum(trial.values, 1) / np.maximum(counts, 1), RATIO_PERCENTILES).tolist(),
+        "ratios": np.percentile(np.maximum(trial.values, 1) / np.maximum(counts, 1), _RATIO_PERCENTILES).tolist(),
         "seconds": float(trial.seconds.mean()),
         "median_seconds": float(np.median(trial.seconds)),
     }
 
 
 def comparison_rows(comparison: Comparison) -> list[list[str]]:
-    """A header, and a row for each estimator."""
+    """Return a table as text: a header, and a row for each estimator."""
     workloads = list(comparison["gnce"]["workloads"])
     means = [f"mean: {name}" for name in workloads] if len(workloads) > 1 else ["mean"]
     return [["estimator", *means, "median", "p99", "failed", "time", "size", "preparation"]] + [

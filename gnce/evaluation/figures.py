@@ -1,4 +1,4 @@
-"""The report's figures. Each function makes a matplotlib Figure, and leaves pyplot's state alone."""
+"""A model's answers as a table, and the report's figures. Each is a matplotlib Figure, made without pyplot."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -30,7 +30,7 @@ def _axes(across: str, up: str, **options: Any) -> tuple[Figure, Axes]:
 
 
 def _plain(names: Iterable[object]) -> list[str]:
-    """matplotlib would read text between dollar signs as a formula."""
+    """Escape dollar signs, between which matplotlib would read a formula."""
     return [str(name).replace("$", r"\$") for name in names]
 
 
@@ -50,6 +50,7 @@ def _name_groups(axes: Axes, names: list[str], first: int = 0) -> None:
 
 
 def estimate_against_truth(table: pd.DataFrame) -> Figure:
+    """Plot each estimate against its true count."""
     figure, axes = _axes("true count", "estimate", xscale="log", yscale="log")
     counts, values = (np.maximum(table[name], 1) for name in ("count", "value"))
     axes.plot([1, counts.max()], [1, counts.max()], color=_GUIDE, linewidth=0.8)
@@ -58,7 +59,7 @@ def estimate_against_truth(table: pd.DataFrame) -> Figure:
 
 
 def signed_q_error(table: pd.DataFrame, by: str = "shape") -> Figure:
-    """Box plots by a column, such as "shape" or "patterns". The whiskers end at the 1st and 99th percentile."""
+    """Draw box plots by a column, such as "shape" or "patterns", with whiskers at the 1st and 99th percentile."""
     figure, axes = _axes(by, "estimate / true count", yscale="log")
     groups = (np.maximum(table["value"], 1) / np.maximum(table["count"], 1)).groupby(table[by])
     axes.axhline(1, color=_GUIDE, linewidth=0.8)
@@ -70,7 +71,9 @@ def signed_q_error(table: pd.DataFrame, by: str = "shape") -> Figure:
 
 
 def q_error(table: pd.DataFrame, by: str = "count") -> Figure:
-    """The mean and the p95 by a column. By "count", the groups are the powers of 5 that the true count is below."""
+    """Plot the mean and the p95 by a column. By "count", the groups are the powers of 5 that the true count
+    is below.
+    """
     figure, axes = _axes("true count" if by == "count" else by, "q-error", yscale="log")
     keys = np.minimum(by_magnitude(table["count"].to_numpy()), _MOST_BUCKETS) if by == "count" else table[by]
     groups = table["q_error"].groupby(keys)
@@ -86,7 +89,7 @@ def q_error(table: pd.DataFrame, by: str = "count") -> Figure:
 
 
 def interval_coverage(table: pd.DataFrame, by: str = "shape") -> Figure:
-    """How often the interval holds the count, over the answers that are not exact."""
+    """Plot how often the interval holds the count, over the answers that are not exact."""
     figure, axes = _axes(by, "counts within the interval", ylim=(0, 1.08))
     rest = table[~table["exact"]]
     shares = rest["count"].between(rest["low"], rest["high"]).groupby(rest[by]).mean()
@@ -101,7 +104,7 @@ def interval_coverage(table: pd.DataFrame, by: str = "shape") -> Figure:
 
 
 def stage_times(workdir: Location) -> Figure:
-    """Of each stage, when it last ran."""
+    """Plot the seconds that each stage took when it last ran."""
     seconds = {name: record.seconds for name, record in Workdir.open(workdir).state.stages.items()}
     figure, axes = _axes("seconds", "")
     axes.bar_label(axes.barh(list(seconds), list(seconds.values()), color=_OURS), fmt="{:,.0f}", padding=3)
@@ -111,7 +114,7 @@ def stage_times(workdir: Location) -> Figure:
 
 
 def training_curve(workdir: Location) -> Figure:
-    """Of the last training."""
+    """Plot the losses of the last training, by epoch."""
     state = Workdir.open(workdir).state
     history = state.facts(TrainFacts).history if state.has_run(TrainFacts) else []
     figure, axes = _axes("epoch", "loss")
@@ -124,7 +127,7 @@ def training_curve(workdir: Location) -> Figure:
 
 
 def signed_q_error_by_estimator(comparison: Comparison) -> Figure:
-    """The whiskers end at the 1st and 99th percentile."""
+    """Draw a box plot of estimate / count for each estimator, with whiskers at the 1st and 99th percentile."""
     figure, axes = _axes("estimate / true count", "", xscale="log")
     parts = ("whislo", "q1", "med", "q3", "whishi")
     boxes = [dict(zip(parts, row["ratios"], strict=True), label=name) for name, row in comparison.items()]
@@ -136,6 +139,7 @@ def signed_q_error_by_estimator(comparison: Comparison) -> Figure:
 
 
 def accuracy_against_time(comparison: Comparison) -> Figure:
+    """Plot each estimator's geometric mean q-error against its mean time."""
     figure, axes = _axes("mean time for an estimate, in µs", "geometric mean q-error", xscale="log", yscale="log")
     points = {name: (max(row["seconds"] * 1e6, 0.1), row["geometric_mean"]) for name, row in comparison.items()}
     for name, point in points.items():
@@ -149,7 +153,7 @@ def accuracy_against_time(comparison: Comparison) -> Figure:
 
 
 def _label_points(figure: Figure, axes: Axes, points: dict[str, tuple[float, float]]) -> None:
-    """Each label takes the first place around its point where it covers nothing."""
+    """Put each label in the first position around its point where it covers nothing."""
     figure.draw_without_rendering()
     spots = axes.transData.transform(list(points.values()))
     taken: list[Any] = []

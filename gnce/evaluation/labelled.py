@@ -1,4 +1,4 @@
-"""The part of a workload on which an estimator can be scored."""
+"""Labelled workloads and an estimator's answers to them, without the queries that cannot be scored."""
 
 import logging
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ from gnce.sparql.query import Query
 from gnce.storage.locations import Location
 from gnce.workload.files import Entry, read_workload
 
-logger = logging.getLogger(__name__)
+_log = logging.getLogger(__name__)
 
 AnyQuery = Query | WholeQuery
 QueryKind = TypeVar("QueryKind", bound=AnyQuery)
@@ -33,18 +33,20 @@ class LabelledWorkload(NamedTuple, Generic[QueryKind]):
 def answered(
     estimator: Estimator, entries: list[Entry], where: Location, open_world: bool, rows: bool
 ) -> tuple[LabelledWorkload[AnyQuery], list[Estimate]]:
-    """The labelled queries that the model takes, and its answers. One that it refuses is left out like a bad line."""
+    """Return the labelled queries that the model takes, and its answers. One that it refuses is left out like a bad
+    line.
+    """
     answers = iter(estimate_each(estimator, [e.query for e in entries if e.count is not None], open_world, rows))
     outcomes = [None if entry.count is None else next(answers) for entry in entries]
     entries = [
         replace(entry, query=outcome) if isinstance(outcome, QueryError) else entry
         for entry, outcome in zip(entries, outcomes, strict=True)
     ]
-    return labelled(entries, where), [outcome for outcome in outcomes if isinstance(outcome, Estimate)]
+    return _labelled(entries, where), [outcome for outcome in outcomes if isinstance(outcome, Estimate)]
 
 
-def labelled(entries: list[Entry], where: Location) -> LabelledWorkload[AnyQuery]:
-    """Each line that is left out is named in a warning."""
+def _labelled(entries: list[Entry], where: Location) -> LabelledWorkload[AnyQuery]:
+    """Return the entries that have a query and a count. Each line that is left out is named in a warning."""
     readable = [entry for entry in entries if not isinstance(entry.query, QueryError)]
     if readable and all(entry.count is None for entry in readable):
         raise GnceError(
@@ -57,7 +59,7 @@ def labelled(entries: list[Entry], where: Location) -> LabelledWorkload[AnyQuery
             kept.append((entry.query, float(min(entry.count, 10**300)), entry.shape))
         else:
             fault = entry.query if isinstance(entry.query, QueryError) else 'There is no true count, "y".'
-            logger.warning("%s, line %s: %s", where, entry.line, fault)
+            _log.warning("%s, line %s: %s", where, entry.line, fault)
     if not kept:
         raise GnceError(f"No query in {where} could be scored. Mend the lines above.")
     queries, counts, shapes = zip(*kept, strict=True)
@@ -65,13 +67,13 @@ def labelled(entries: list[Entry], where: Location) -> LabelledWorkload[AnyQuery
 
 
 def read_each(locations: list[str], prefixes: Mapping[str, str], rows: bool) -> dict[str, LabelledWorkload[AnyQuery]]:
-    """By the files' names or, where two share a name, by their paths."""
+    """Read labelled workloads, keyed by their files' names or, where two share a name, by their paths."""
     if not locations:
         raise GnceError('No workload was given. Name a file of queries with their true counts, "y".')
     locations = list(dict.fromkeys(locations))
     names = [PurePath(location).name.partition(".")[0] for location in locations]
     names = names if len(set(names)) == len(names) and all(names) else locations
     return {
-        name: labelled(read_workload(location, prefixes, rows), location)
+        name: _labelled(read_workload(location, prefixes, rows), location)
         for name, location in zip(names, locations, strict=True)
     }

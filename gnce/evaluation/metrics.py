@@ -1,4 +1,4 @@
-"""q-errors and their summary."""
+"""q-errors, their summary, and how they and other measurements are printed."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ SHOWN = ("mean", "median", "p95", "p99", "max")
 
 
 def q_errors(estimates: Numbers, counts: Numbers) -> Array:
-    """max(a / b, b / a), with both raised to at least 1.
+    """Return max(estimate / count, count / estimate), with both raised to at least 1.
 
     >>> q_errors([50, 0], [200, 3]).tolist()
     [4.0, 3.0]
@@ -36,7 +36,7 @@ def summarize(errors: Array) -> dict[str, Any]:
 
 
 def score(counts: Array, values: Array, lows: Array, highs: Array, is_exact: Array) -> dict[str, Any]:
-    """The q-errors' summary, the share of exact answers, and how often the others' interval holds the count."""
+    """Return the q-errors' summary, the share of exact answers, and how often the others' interval holds the count."""
     is_covered = ((lows <= counts) & (counts <= highs))[~is_exact]
     return summarize(q_errors(values, counts)) | {
         "exact": float(is_exact.mean()),
@@ -45,7 +45,7 @@ def score(counts: Array, values: Array, lows: Array, highs: Array, is_exact: Arr
 
 
 def by_magnitude(counts: Array) -> Array:
-    """The least k for which each count is below 5^k, from 1 up.
+    """Return the least k for which each count is below 5^k, from 1 up.
 
     >>> by_magnitude(np.array([0, 4, 5, 124, 125])).tolist()
     [1, 1, 2, 3, 4]
@@ -54,7 +54,8 @@ def by_magnitude(counts: Array) -> Array:
 
 
 def duration(seconds: float) -> str:
-    """
+    """Format a time in the unit that suits it.
+
     >>> duration(0.0000412), duration(0.0123), duration(4.21), duration(301.2)
     ('41 µs', '12 ms', '4.2 s', '301 s')
     """
@@ -68,7 +69,7 @@ def duration(seconds: float) -> str:
 
 
 def rounded(value: float | None) -> str:
-    """An estimate or a count. None is how JSON holds infinity.
+    """Format an estimate or a count. None is how JSON holds infinity.
 
     >>> rounded(1234.6), rounded(2e20), rounded(None)
     ('1,235', '2.00e+20', 'inf')
@@ -78,7 +79,7 @@ def rounded(value: float | None) -> str:
 
 
 def figure(value: float) -> str:
-    """A q-error, with the digits that matter.
+    """Format a q-error, with the digits that matter.
 
     >>> figure(1.0234), figure(12.345), figure(1234.5), figure(5e9)
     ('1.023', '12.3', '1,234', '5.0e+09')

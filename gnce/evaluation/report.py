@@ -15,7 +15,7 @@ from gnce.evaluation.answers import answers_of, is_tested
 from gnce.evaluation.comparison import Comparison, comparison_rows
 from gnce.evaluation.metrics import figure, rounded, score
 from gnce.execute.graph import Graph
-from gnce.index.statistics import MAX_IN, MAX_OUT, OBJECTS, PREDICATE_ROW, SUBJECTS, TRIPLES
+from gnce.index.statistics import distinct_nodes, max_degree, predicate_ids, predicate_triples, row_of_term
 from gnce.sparql.parsing import parse_any
 from gnce.sparql.query import Query
 from gnce.storage.manifest import Manifest, Scores
@@ -45,7 +45,9 @@ def write_report(workdir: Workdir) -> None:
 
 
 def load_template() -> jinja2.Template:
-    """Every value is escaped, so that a term or a workload's name stays text. The package may be in a zip file."""
+    """Load the template, even from a zip file. It escapes every value, so that a term or a workload's name
+    stays text.
+    """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("gnce.evaluation"),
         autoescape=True,
@@ -118,12 +120,18 @@ def _comparison(comparison: Comparison) -> dict[str, Any]:
 
 def _graph(graph: Graph, manifest: Manifest) -> dict[str, Any]:
     statistics = graph.statistics
-    rows = statistics.terms[:, PREDICATE_ROW]
-    largest = sorted(np.flatnonzero(rows).tolist(), key=lambda term: -statistics.predicates[rows[term], TRIPLES])
-    columns = {"triples": TRIPLES, "subjects": SUBJECTS, "objects": OBJECTS, "most out": MAX_OUT, "most in": MAX_IN}
+    terms = predicate_ids(statistics)
+    rows = row_of_term(statistics, terms)
+    columns = {
+        "triples": predicate_triples(statistics, rows),
+        "subjects": distinct_nodes(statistics, rows, 0),
+        "objects": distinct_nodes(statistics, rows, 1),
+        "most out": max_degree(statistics, rows, 0),
+        "most in": max_degree(statistics, rows, 1),
+    }
     listed = [
-        [graph.term_text(term)] + [f"{statistics.predicates[rows[term], column]:,.0f}" for column in columns.values()]
-        for term in largest[:_LISTED]
+        [graph.term_text(terms[number]), *(f"{column[number]:,.0f}" for column in columns.values())]
+        for number in np.argsort(-columns["triples"], kind="stable")[:_LISTED]
     ]
     size = sum(file.bytes for file in manifest.files.values())
     profile = {key: f"{getattr(manifest.graph, key):,}" for key in ("triples", "nodes", "predicates")}

@@ -1,4 +1,4 @@
-"""A model's answers to labelled queries that are held as ids."""
+"""A model's answers to the pipeline's labelled examples, which are encoded already, and its scores on them."""
 
 from typing import Any
 
@@ -13,7 +13,9 @@ from gnce.storage.parquet import flat_patterns
 
 
 def answer_columns(model: Model, queries: pa.Table) -> dict[str, Array]:
-    """In the order that `score` takes them. The queries have `patterns` and `count`."""
+    """Return the true counts and the answers, in the order that `score` takes. The queries have `patterns`
+    and `count`.
+    """
     answers = model.answer_each(*flat_patterns(queries["patterns"]))
     columns = {"value": answers[:, VALUE], "low": answers[:, LOW], "high": answers[:, HIGH]}
     return {"count": np.array(queries["count"]), **columns, "exact": answers[:, STATUS] == EXACT}

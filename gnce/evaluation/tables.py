@@ -11,7 +11,7 @@ _UNLIMITED_WIDTH = 1 << 30
 
 
 def aligned(rows: Sequence[Sequence[str]], left: Container[int] = (0,)) -> str:
-    """The columns in `left` are flush left, and the rest flush right. No cell is wrapped, cut or read as markup.
+    """Lay rows out in columns, flush right but for those in `left`. No cell is wrapped, cut or read as markup.
 
     >>> print(aligned([["estimator", "mean"], ["[bold]cset", "1,234.5"]]))
     estimator      mean

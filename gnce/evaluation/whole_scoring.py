@@ -13,7 +13,7 @@ from gnce.workload.whole.drawing import WHOLE_SHAPES
 
 
 def whole_answer_columns(model: WholeQueryModel, examples: Sequence[WholeExample]) -> dict[str, Array]:
-    """In the order that `score` takes them."""
+    """Return `answer_columns` for whole queries, which are counted and sampled already."""
     values, lows, highs = np.array([model.predict(example.sample) for example in examples]).reshape(-1, 3).T
     counts = np.array([example.solutions for example in examples])
     is_exact = np.array([example.sample.is_exact for example in examples], np.bool_)
@@ -21,7 +21,7 @@ def whole_answer_columns(model: WholeQueryModel, examples: Sequence[WholeExample
 
 
 def score_by_whole_shape(model: WholeQueryModel, examples: Sequence[WholeExample]) -> dict[str, Scores]:
-    """Under `whole/SHAPE` and `whole/all`, so that they can stand beside the scores of basic graph patterns."""
+    """Return scores under `whole/SHAPE` and `whole/all`, which can stand beside those of basic graph patterns."""
     columns, shapes = whole_answer_columns(model, examples).values(), np.array([e.shape for e in examples], str)
     groups = {shape: shapes == shape for shape in WHOLE_SHAPES} | {"all": np.full(len(examples), True)}
     return {

@@ -1,4 +1,4 @@
-"""What the summary says of one connected query."""
+"""The summary's estimate of one connected basic graph pattern, from its tree's messages and its cycles."""
 
 import math
 from typing import NamedTuple
@@ -6,38 +6,45 @@ from typing import NamedTuple
 from gnce.index.statistics import Statistics
 from gnce.jit.compiling import inline, kernel, loop
 from gnce.numeric import Array
-from gnce.summary.cycles import Closure, close_cycles
+from gnce.summary.cycles import CycleEstimate, close_cycles
 from gnce.summary.links import Summary, find_group
-from gnce.summary.passing import CHANCE, NESTED_CHANCE, STANDS_FOR, has_matches, pass_counts
+from gnce.summary.passing import CHANCE, NESTED_CHANCE, SAMPLE_WEIGHT, has_matches, pass_counts
 from gnce.summary.trees import CLOSING, CONSTANT, Tree, tree_of
 
-# MERGED: A query's count, from the values at its tree's root.
+ALL_VARIABLES = -1
+"""As a set of variables."""
 
 
 class Total(NamedTuple):
-    """Over the root's colours, by one of the two assumptions. All are logarithms."""
+    """Sums over the root's colours, with independent or with nested branches. All are natural logarithms."""
 
     expected: float
     """The expected count."""
     nodes: float
     """The expected number of the root's values."""
     given_one: float
-    """The same, for a query that was drawn from one of its matches."""
+    """The same, given that the query was drawn from one of its matches."""
     skew: float
     """The mean square of a value's matches, over the square of their mean."""
     doubt: float
-    """The variance of the number of values, over its mean."""
+    """The variance of the number of values, over its mean, plus 0.01."""
 
 
 @loop
-def total_of(summary: Summary, tree: Tree, colours: Array, values: Array, column: int) -> Total:
-    """`column` is CHANCE or NESTED_CHANCE. Some colour must match."""
+def _total_of(summary: Summary, tree: Tree, colours: Array, values: Array, column: int) -> Total:
+    """Sum the root's `values` over its `colours`, of which some must match. `column` is CHANCE or NESTED_CHANCE.
+
+    With n = size * chance * sample weight for each colour:
+
+        nodes = sum(n),  expected = sum(n * mean),  variance = sum(n * (1 - chance))
+        given_one = nodes + variance / nodes, which is the size-biased mean
+    """
     nodes = matches = variance = squares = 0.0
     for place in range(len(colours)):
         own = (
             summary.sizes[colours[place]]
             * values[place, column]
-            * values[place, STANDS_FOR]
+            * values[place, SAMPLE_WEIGHT]
             * (values[place, CHANCE] > 0)
         )
         nodes, matches = nodes + own, matches + own * values[place, column + 1]
@@ -58,47 +65,52 @@ def total_of(summary: Summary, tree: Tree, colours: Array, values: Array, column
 
 @inline
 def log_count(total: Total) -> float:
-    """Given that the query has a solution."""
+    """Return the logarithm of the count given that the query has a solution: expected * given_one / nodes."""
     return total.expected - total.nodes + total.given_one
 
 
-ALL_VARIABLES = -1
-
-
 class Reckoning(NamedTuple):
+    """The estimate of a connected query, with what the network reads of how it came about."""
+
     is_empty: bool
-    """Whether it is proven to have no solution. The numbers then mean nothing."""
+    """Whether the query is proven to have no solution. The numbers then mean nothing."""
     expected: float
     """The logarithm of its expected count."""
     given_one: float
     """The same, given that it has a solution."""
     independent: Total
     nested: Total
-    """Both are of its tree, in which a closing pattern leads to any node."""
-    closure: Closure
+    """This and `independent` describe the tree alone, in which a closing pattern leads to any node."""
+    closure: CycleEstimate
     is_thinned: bool
     tree: Tree
     notes: Array
+    """`Messages.sums`."""
 
 
 @kernel
 def reckon(summary: Summary, statistics: Statistics, patterns: Array, counted: int) -> Reckoning:
-    """Some pattern has one of the set of variables `counted` at an end. A variable predicate joins nothing."""
+    """Estimate the solutions of a connected query, of which those that agree on the set `counted` count once.
+
+    It passes messages over a spanning tree, and then closes any cycles. If the beam closes none but was not exhaustive,
+    the estimate is the square root of the tree's. A constant is its colour, and a variable predicate joins nothing.
+    Some pattern must have a variable of `counted` as its subject or object.
+    """
     tree = tree_of(summary, statistics, patterns, counted)
-    passed, closure = pass_counts(summary, tree, counted), Closure(0, False, 0.0, 0.0, 0.0)
-    if not has_matches(passed.values[0]):
+    messages, closure = pass_counts(summary, tree, counted), CycleEstimate(0, False, 0.0, 0.0, 0.0)
+    if not has_matches(messages.values[0]):
         nothing = Total(0.0, 0.0, 0.0, 0.0, 0.0)
-        return Reckoning(True, 0.0, 0.0, nothing, nothing, closure, False, tree, passed.notes)
-    independent = total_of(summary, tree, passed.colours[0], passed.values[0], CHANCE)
-    nested = total_of(summary, tree, passed.colours[0], passed.values[0], NESTED_CHANCE)
+        return Reckoning(True, 0.0, 0.0, nothing, nothing, closure, False, tree, messages.sums)
+    independent = _total_of(summary, tree, messages.colours[0], messages.values[0], CHANCE)
+    nested = _total_of(summary, tree, messages.colours[0], messages.values[0], NESTED_CHANCE)
     expected, given_one = independent.expected, log_count(independent)
     if CLOSING in tree.kinds:
-        closure = close_cycles(summary, tree, passed)
+        closure = close_cycles(summary, tree, messages)
         if closure.hits:
             expected, given_one = closure.expected, closure.expected - min(closure.matches, 0.0)
         else:
             expected = given_one = given_one / 2
     is_empty = closure.is_whole and not closure.hits
     return Reckoning(
-        is_empty, expected, given_one, independent, nested, closure, passed.is_thinned[0], tree, passed.notes
+        is_empty, expected, given_one, independent, nested, closure, messages.is_subsampled[0], tree, messages.sums
     )

@@ -19,11 +19,12 @@ from gnce.summary.term_table import TermTable, table_of
 FORMAT_VERSION = 1
 HEADER, PREDICATES, LINKS, TERMS = FILES = ("summary.json", "predicates.zst", "links.zst", "fingerprints.zst")
 _LEVEL = 12
+"""Zstandard's level. A higher one fits a finer summary into the same bytes, and makes each trial packing slower."""
 
 
 @dataclass(kw_only=True)
 class Header(Record):
-    """Colours are numbered in the order of these three counts, and those of the followers come last."""
+    """The file summary.json. Colours are numbered by predicates, hubs and clusters, and the followers' come last."""
 
     format_version: int = FORMAT_VERSION
     predicates: int
@@ -41,19 +42,20 @@ class Header(Record):
 
 class Predicates(NamedTuple):
     names: list[str]
-    """In the order of their colours and of their rows."""
+    """Their IRIs, in the order of their colours and of their predicate rows."""
     statistics: Array
-    """`Statistics.predicates`"""
+    """The graph's `predicate_table`."""
     sketches: list[Sketch]
-    """One for each of its rows."""
+    """One for each predicate row."""
 
 
 def _pack(columns: Mapping[str, Array], **amounts: Array) -> bytes:
-    """`amounts` are in no order, so they are stored as their running sums, whose differences they are."""
+    """Compress columns. `amounts` are unsorted, so they go in as running sums, which delta encoding turns back."""
     return pack_columns({**columns, **{name: np.cumsum(own, dtype=np.int64) for name, own in amounts.items()}}, _LEVEL)
 
 
 def _amounts(columns: Mapping[str, Array], name: str) -> Array:
+    """Return a column that `_pack` was given among its `amounts`."""
     return np.diff(columns[name], prepend=0)
 
 
@@ -72,7 +74,7 @@ def read_predicates(folder: Path) -> Predicates:
 
 
 def pack_links(counts: Counts, first_follower: int) -> bytes:
-    """Followers are numbered in the order of their links, so those pack far better apart from the others."""
+    """Compress the links. Followers are numbered in the order of their links, which pack far better on their own."""
     order = np.argsort(counts.link_targets >= first_follower, kind="stable")
     columns = {"keys": counts.link_keys[order], "targets": counts.link_targets[order]}
     return _pack(columns, triples=counts.link_triples[order], sizes=counts.sizes, holders=counts.holders)
@@ -92,7 +94,7 @@ def pack_terms(table: TermTable, is_listed: Array) -> bytes:
 
 
 def read_terms(folder: Path, bits: int) -> tuple[TermTable, Array]:
-    """The table, and which colours it lists."""
+    """Return the table of fingerprints, and for each colour whether its terms are in it."""
     columns = unpack_columns((folder / TERMS).read_bytes())
     arrays = columns["short"], _amounts(columns, "short_colours"), columns["long"], _amounts(columns, "long_colours")
     return table_of(*arrays, bits=bits, is_listed=columns["is_listed"]), columns["is_listed"]

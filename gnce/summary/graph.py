@@ -1,7 +1,7 @@
 """A summary, opened as a graph whose terms are colours."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,20 +9,21 @@ import numba
 import numpy as np
 
 from gnce.execute.graph import Graph
-from gnce.index.arrays import frozen, no_rows
-from gnce.index.dictionary import Dictionary, encode_atoms, fill_slots, pack_atoms
+from gnce.index.arrays import no_rows
+from gnce.index.dictionary import dictionary_of, encode_atoms, pack_atoms
 from gnce.index.orders import Index
-from gnce.index.sorting import paired, run_starts
+from gnce.index.sorting import run_starts
 from gnce.index.statistics import (
+    ALL,
     ANY_PREDICATE,
-    IN_DEGREE,
-    MAX_OUT,
-    OCCURRENCES,
-    OUT_DEGREE,
-    PREDICATE_ROW,
-    TRIPLES,
     Degrees,
     Statistics,
+    degrees_of,
+    max_degree,
+    predicate_count,
+    predicate_triples,
+    statistics_of_predicates,
+    with_terms,
 )
 from gnce.jit.compiling import bind
 from gnce.numeric import Array
@@ -35,19 +36,20 @@ from gnce.summary.term_table import TermTable, colour_atoms
 
 @dataclass(frozen=True, eq=False)
 class ColouredGraph(Graph):
-    """The dictionary has the predicates alone. A colour's degrees are upper bounds on those of each of its terms.
+    """A graph with colours for terms. A colour's degrees are upper bounds on those of each of its terms.
 
-    One more colour, after the last, stands for any term that has no fingerprint.
+    The dictionary has only the predicates. One more colour, after the last, stands for any term that has no
+    fingerprint.
     """
 
     summary: Summary
     table: TermTable
     sketches: list[Sketch]
-    """For each row of the statistics' predicates."""
+    """One for each predicate row."""
 
     @functools.cached_property
-    def _colour_atoms(self) -> "functools.partial[None]":
-        return bind(colour_atoms, self.table, then=(numba.typeof(b""), numba.int32[:, ::1]))  # type: ignore[return-value]
+    def _colour_atoms(self) -> Callable[[bytes, Array], None]:
+        return bind(colour_atoms, self.table, then=(numba.typeof(b""), numba.int32[:, ::1]))
 
     def encode(self, query: Query) -> Array:
         packed = pack_atoms(self.atoms_of(query))
@@ -68,20 +70,15 @@ class ColouredGraph(Graph):
         return coloured
 
 
-def _dictionary(names: Sequence[str]) -> Dictionary:
-    encoded = [name.encode() for name in names]
-    text, offsets = np.frombuffer(b"".join(encoded), np.uint8), frozen(np.cumsum([0, *map(len, encoded)]))
-    slots = np.zeros(2 << len(names).bit_length(), np.int32)
-    fill_slots(text, offsets, slots)
-    return Dictionary(text, offsets, frozen(slots))
+def _degree_bounds(summary: Summary, statistics: Statistics) -> tuple[Array, Array, Array]:
+    """Return each group's list, its colour, and the highest degree that one of its terms can have.
 
-
-def _degree_bounds(summary: Summary, predicates: Array) -> tuple[Array, Array, Array]:
-    """Each group's list, its colour, and the most triples that one of its terms can have; and the same once more for
-    the terms with no fingerprint together."""
+    After the groups comes a row for each list's terms with no fingerprint, all together as the extra colour.
+    """
     lists = np.repeat(np.arange(len(summary.first_groups) - 1), np.diff(summary.first_groups))
     others = np.where(lists >> 1 == ANY_PREDICATE, 0, np.floor(summary.holders * np.float32(1 - 1e-6)).clip(1) - 1)
-    most = np.minimum(summary.triples - others, predicates[lists >> 1, MAX_OUT + (lists & 1)]).astype(np.int64)
+    largest = np.where(lists & 1, max_degree(statistics, lists >> 1, 1), max_degree(statistics, lists >> 1, 0))
+    most = np.minimum(summary.triples - others, largest).astype(np.int64)
     is_unlisted = ~summary.is_listed[summary.colours]
     starts = run_starts(lists[is_unlisted])
     of_unlisted = np.maximum.reduceat(most[is_unlisted], starts) if len(starts) else starts
@@ -89,20 +86,18 @@ def _degree_bounds(summary: Summary, predicates: Array) -> tuple[Array, Array, A
     return np.append(lists, own[0]), np.append(summary.colours, own[1]), np.append(most, own[2])
 
 
-def _statistics(summary: Summary, predicates: Array) -> tuple[Statistics, Degrees]:
-    lists, colours, most = _degree_bounds(summary, predicates)
-    terms, is_any = np.zeros((len(summary.sizes) + 1, 4), np.int64), lists >> 1 == ANY_PREDICATE
-    terms[colours[is_any], np.where(lists[is_any] & 1, IN_DEGREE, OUT_DEGREE)] = most[is_any]
-    terms[:-1, OCCURRENCES] = np.round(summary.weights / summary.sizes)
-    named = np.arange(len(predicates) - 2)
-    terms[named, OCCURRENCES] += predicates[2:, TRIPLES].astype(np.int64)
-    terms[named, PREDICATE_ROW] = named + 2
+def _statistics(summary: Summary, table: Array) -> tuple[Statistics, Degrees]:
+    """Return statistics and degrees in which each colour is one term, from the stored `predicate_table`."""
+    statistics, terms = statistics_of_predicates(table), len(summary.sizes) + 1
+    lists, colours, most = _degree_bounds(summary, statistics)
+    node_degrees, is_any = np.zeros((terms, 2), np.int64), lists >> 1 == ANY_PREDICATE
+    node_degrees[colours[is_any], lists[is_any] & 1] = most[is_any]
+    occurrences = np.append(np.round(summary.weights / summary.sizes), 0).astype(np.int64)
+    # The predicates have the first colours, so a predicate's colour is its predicate row - 2.
+    occurrences[: predicate_count(statistics)] += predicate_triples(statistics, ALL)[2:].astype(np.int64)
     lists, colours, most = lists[~is_any], colours[~is_any], most[~is_any]
-    nodes = (lists & 1) * len(terms) + colours
-    order = np.argsort(nodes, kind="stable")
-    offsets = nodes[order].searchsorted(np.arange(2)[:, None] * len(terms) + np.arange(len(terms) + 1))
-    degrees = Degrees(frozen(offsets), frozen(paired((lists >> 1) - 2, most)[order]))
-    return Statistics(frozen(terms), frozen(predicates), frozen(np.zeros((0, 2, 0, 2), np.int64))), degrees
+    degrees = degrees_of(terms, lists & 1, colours, (lists >> 1) - 2, most)
+    return with_terms(statistics, occurrences, node_degrees), degrees
 
 
 def open_summary(folder: Path) -> ColouredGraph:
@@ -111,7 +106,7 @@ def open_summary(folder: Path) -> ColouredGraph:
     summary = unfold(read_links(folder), len(predicates.statistics), is_listed)
     statistics, degrees = _statistics(summary, predicates.statistics)
     return ColouredGraph(
-        _dictionary(predicates.names),
+        dictionary_of(predicates.names),
         statistics,
         no_rows(Index),
         degrees,

@@ -1,7 +1,9 @@
-"""Pass counts over the summary: down a query's tree to find each variable's colours, and up again to count.
+"""Message passing over a query's spanning tree: down to find each variable's colours, and up again to count.
 
-A node of a colour has a `chance` to match the patterns below its variable, and a `mean` number of matches if it does.
-Both are kept twice: as if its branches were independent, and as if they were nested, so that the rarest decides.
+For each variable and colour, `values` holds the chance that a node of that colour matches the patterns below the
+variable, and its mean number of matches if it does. Both are kept under two assumptions: that the variable's branches
+are independent, and that they are nested, so that the rarest decides. A branch is one pattern with all that hangs below
+it.
 """
 
 from typing import NamedTuple
@@ -14,33 +16,41 @@ from gnce.numeric import Array
 from gnce.summary.links import NO_GROUP, Summary, find_group, list_size
 from gnce.summary.trees import CHILD, CLOSING, CONSTANT, LEAF, VAGUE, Tree, is_among, place_of, with_parents
 
-CHANCE, MEAN, NESTED_CHANCE, NESTED_MEAN, STANDS_FOR = range(5)
-"""The columns of a variable's values. A colour stands for more than itself where others were left out."""
+CHANCE, MEAN, NESTED_CHANCE, NESTED_MEAN, SAMPLE_WEIGHT = range(5)
+"""The columns of a variable's `values`, float64 (colours, 5). SAMPLE_WEIGHT is 1 unless the colours were subsampled. A
+branch has only the first four."""
 BEFORE, KEPT, DOUBT, MATCHES, WIDTH = range(5)
-"""The columns of a pattern's notes. They are sums over the nodes that matched before it, but for its colours, WIDTH."""
-_TINY, _HUGE = 1e-150, 1e150  # A chance is 0 only where nothing can match.
-_MOST_COLOURS = 1024  # Of a variable that has over twice as many. It bounds the time of a broad query.
+"""The columns of a pattern's `sums`: the expected nodes that matched before it, those that it keeps, the variance of
+that number, their expected matches of the pattern, and the number of colours that it keeps."""
+_TINY, _HUGE = 1e-150, 1e150
+"""The limits that keep products finite and above 0, so that a chance is 0 only where nothing can match."""
+_MOST_COLOURS = 1024
+"""A variable with over twice as many colours is subsampled to about this many. More of them lower the variance of a
+broad query's estimate, and cost time in proportion."""
 
 
-class Passed(NamedTuple):
-    """The first three lists have an array for each of the tree's variables, with a row for each of its colours."""
+class Messages(NamedTuple):
+    """The result of the passes. The first three lists have an array for each of the tree's variables, by its place."""
 
     colours: list[Array]
+    """int64 (colours,): the colours that the variable may have, in ascending order."""
     arrivals: list[Array]
-    """The colour's group under the pattern from the parent, counted from the first of its list."""
+    """int32 (colours,): each one's group under the pattern from the parent, counted from the first of its list."""
     values: list[Array]
+    """float64 (colours, 5), with the columns from CHANCE to SAMPLE_WEIGHT."""
     reached: list[Array]
-    """For each pattern to a child: all the far groups that its links reach."""
+    """For each pattern to a child, int32: all the far groups that its links reach, counted like `arrivals`."""
     branches: list[Array]
-    """For each such pattern: what it added to the values of each of its near colours."""
-    notes: Array
-    is_thinned: Array
-    """bool (1,)"""
+    """For each such pattern, float64 (near colours, 4): the branch that was multiplied into the values."""
+    sums: Array
+    """float64 (patterns, 5), with the columns from BEFORE to WIDTH."""
+    is_subsampled: Array
+    """bool (1,): whether any variable's colours were subsampled."""
 
 
 @loop
-def find_groups(summary: Summary, own_list: int, colours: Array, groups: Array) -> None:
-    """Of colours in ascending order."""
+def _find_groups(summary: Summary, own_list: int, colours: Array, groups: Array) -> None:
+    """Write into groups[i] the group of colours[i] in a list, or NO_GROUP. The colours ascend, so it is one merge."""
     group, end = summary.first_groups[own_list], summary.first_groups[own_list + 1]
     for place in range(len(colours)):
         if group < end and summary.colours[group] < colours[place]:
@@ -50,14 +60,21 @@ def find_groups(summary: Summary, own_list: int, colours: Array, groups: Array) 
 
 
 @inline
-def _apply(values: Array, place: int, size: float, branch: tuple[float, float, float, float], notes: Array) -> None:
+def _multiply_branch(
+    values: Array, place: int, size: float, branch: tuple[float, float, float, float], sums: Array
+) -> None:
+    """Fold a branch into values[place], for a colour of `size` terms, and add to its pattern's `sums`, float64 (5,).
+
+    `branch` is (chance, mean, nested chance, nested mean). The independent chances and both means multiply, and the
+    nested chance is the minimum.
+    """
     chance, mean, nested_chance, nested_mean = branch
-    nodes = size * values[place, CHANCE] * values[place, STANDS_FOR]
-    notes[BEFORE] += nodes
-    notes[KEPT] += nodes * chance
-    notes[DOUBT] += nodes * chance * (1 - chance)
-    notes[MATCHES] += nodes * chance * mean
-    notes[WIDTH] += chance > 0
+    nodes = size * values[place, CHANCE] * values[place, SAMPLE_WEIGHT]
+    sums[BEFORE] += nodes
+    sums[KEPT] += nodes * chance
+    sums[DOUBT] += nodes * chance * (1 - chance)
+    sums[MATCHES] += nodes * chance * mean
+    sums[WIDTH] += chance > 0
     values[place, CHANCE] = max(values[place, CHANCE] * chance, _TINY) if chance > 0 and nodes > 0 else 0.0
     values[place, MEAN] = min(values[place, MEAN] * mean, _HUGE)
     values[place, NESTED_CHANCE] = max(min(values[place, NESTED_CHANCE], nested_chance), _TINY)
@@ -65,10 +82,13 @@ def _apply(values: Array, place: int, size: float, branch: tuple[float, float, f
 
 
 @loop
-def _apply_constant(
-    summary: Summary, own_list: int, constant: int, colours: Array, values: Array, notes: Array
-) -> None:
-    """The constant is taken to be one of the terms of its colour that have the predicate."""
+def _apply_constant(summary: Summary, own_list: int, constant: int, colours: Array, values: Array, sums: Array) -> None:
+    """Fold a pattern whose far end has the colour `constant` into the `values` of each of the ascending `colours`.
+
+    The constant is taken to be a random holder of its group. So a near node has one match, with
+
+        chance = min(the link's triples / the constant's group's holders / the near colour's size, 1)
+    """
     group, first = find_group(summary, own_list ^ 1, constant), summary.first_groups[own_list]
     link, end = (0, 0) if group == NO_GROUP else (summary.first_links[group], summary.first_links[group + 1])
     for place in range(len(colours)):
@@ -77,24 +97,34 @@ def _apply_constant(
         chance, size = 0.0, summary.sizes[colours[place]]
         if link < end and summary.colours[first + summary.far_groups[link]] == colours[place]:
             chance = min(summary.link_triples[link] / summary.holders[group] / size, 1.0)
-        _apply(values, place, size, (chance, 1.0, chance, 1.0), notes)
+        _multiply_branch(values, place, size, (chance, 1.0, chance, 1.0), sums)
 
 
 @loop
-def _apply_leaf(summary: Summary, groups: Array, colours: Array, is_counted: bool, values: Array, notes: Array) -> None:
+def _apply_leaf(summary: Summary, groups: Array, colours: Array, is_counted: bool, values: Array, sums: Array) -> None:
+    """Fold a pattern whose far end joins nothing into the `values` of each of the `colours`.
+
+    groups[i] is the pattern's group at colours[i]. The chance is holders / the colour's size. The mean is triples /
+    holders if the far end `is_counted`, and otherwise 1.
+    """
     for place in range(len(colours)):
         chance, mean, size = 0.0, 1.0, summary.sizes[colours[place]]
         if groups[place] != NO_GROUP:
             holders = summary.holders[groups[place]]
             chance, mean = holders / size, summary.triples[groups[place]] / holders if is_counted else 1.0
-        _apply(values, place, size, (chance, mean, chance, mean), notes)
+        _multiply_branch(values, place, size, (chance, mean, chance, mean), sums)
 
 
 @inline
-def _over_links(held: float, degree: float, chance: float, matches: float, is_counted: bool) -> tuple[float, float]:
-    """A node's chance and mean, from those of one of its triples.
+def _over_triples(held: float, degree: float, chance: float, matches: float, is_counted: bool) -> tuple[float, float]:
+    """Return a node's chance and mean for a branch, from the `chance` q and the expected `matches` of one triple.
 
-    d q / (1 + (d - 1) q) stands for 1 - (1 - q)^d: it is far quicker, and right where d is 1, or q is 1 or small.
+    The node has the predicate with the probability `held`, and then has `degree` d such triples:
+
+        chance = held * d q / (1 + (d - 1) q)
+        mean   = (1 + (d - 1) q) * matches / q, or 1 where the far end is not counted
+
+    The fraction stands for 1 - (1 - q)^d. It is far quicker, and right where d is 1, or q is 1 or small.
     """
     if chance == 0:
         return 0.0, 1.0
@@ -104,7 +134,11 @@ def _over_links(held: float, degree: float, chance: float, matches: float, is_co
 
 @loop
 def _receive(summary: Summary, groups: Array, colours: Array, sent: Array, is_counted: bool, branches: Array) -> None:
-    """`sent` has, for each far group, the chance and the expected matches of one of its nodes, and the same nested."""
+    """Write into branches[i] the branch of a pattern at colours[i], whose group is groups[i].
+
+    `sent` is float64 (far groups, 4), as `_send` writes it. It is averaged over the group's links, weighted by their
+    triples, and `_over_triples` turns that into a node's chance and mean under each assumption.
+    """
     for place in range(len(colours)):
         group, size = groups[place], summary.sizes[colours[place]]
         chance = matches = nested_chance = nested_matches = 0.0
@@ -118,26 +152,35 @@ def _receive(summary: Summary, groups: Array, colours: Array, sent: Array, is_co
         held, degree = summary.holders[group] / size, summary.triples[group] / summary.holders[group]
         each = 1 / summary.triples[group]
         own = branches[place]
-        own[CHANCE], own[MEAN] = _over_links(held, degree, min(chance * each, 1.0), matches * each, is_counted)
-        own[NESTED_CHANCE], own[NESTED_MEAN] = _over_links(
+        own[CHANCE], own[MEAN] = _over_triples(held, degree, min(chance * each, 1.0), matches * each, is_counted)
+        own[NESTED_CHANCE], own[NESTED_MEAN] = _over_triples(
             held, degree, min(nested_chance * each, 1.0), nested_matches * each, is_counted
         )
 
 
 @loop
 def _send(summary: Summary, far_list: int, colours: Array, arrivals: Array, values: Array, sent: Array) -> None:
+    """Write a child's message to its parent into sent[arrivals[i]], for each of the child's `colours`.
+
+    A row of `sent` is (chance, chance * mean) of one far node, and then the same if nested, all times the sample
+    weight. The nested chance is conditional on the node's having the predicate of `far_list`.
+    """
     for place in range(len(colours)):
         far = arrivals[place]
         held = summary.holders[summary.first_groups[far_list] + far] / summary.sizes[colours[place]]
-        chance = values[place, CHANCE] * values[place, STANDS_FOR]
-        nested = min(values[place, NESTED_CHANCE] / held, 1.0) * values[place, STANDS_FOR] if chance > 0 else 0.0
+        chance = values[place, CHANCE] * values[place, SAMPLE_WEIGHT]
+        nested = min(values[place, NESTED_CHANCE] / held, 1.0) * values[place, SAMPLE_WEIGHT] if chance > 0 else 0.0
         sent[far, 0], sent[far, 1] = chance, chance * values[place, MEAN]
         sent[far, 2], sent[far, 3] = nested, nested * values[place, NESTED_MEAN]
 
 
 @kernel
-def _sent_by_vague(summary: Summary, far_list: int, is_new: bool) -> Array:
-    """It is any one of the terms with the predicate that have no fingerprint or, if it is new, any one at all."""
+def _sent_by_uncoloured(summary: Summary, far_list: int, is_new: bool) -> Array:
+    """Return the message, float64 (far groups, 4), of a constant that has no colour.
+
+    The constant is taken to be a random holder among the colours without fingerprints or, if it `is_new`, among all. So
+    those groups' rows are 1 / the sum of their holders, and the others are 0.
+    """
     first, holders = summary.first_groups[far_list], 0.0
     sent = np.zeros((list_size(summary, far_list), 4))
     for far in range(len(sent)):
@@ -151,7 +194,10 @@ def _sent_by_vague(summary: Summary, far_list: int, is_new: bool) -> Array:
 
 @kernel
 def _reached(summary: Summary, far_list: int, groups: Array) -> tuple[Array, Array]:
-    """The colours at the far ends of the groups' links, and their groups counted from the first of the list."""
+    """Return the distinct colours at the far ends of the links of `groups`, in ascending order, and their arrivals.
+
+    An arrival is the colour's group in `far_list`, counted from the first of that list.
+    """
     first, size = summary.first_groups[far_list], list_size(summary, far_list)
     if len(groups) == 1:
         arrivals = summary.far_groups[summary.first_links[groups[0]] : summary.first_links[groups[0] + 1]].copy()
@@ -171,7 +217,11 @@ def _reached(summary: Summary, far_list: int, groups: Array) -> tuple[Array, Arr
 
 
 @kernel
-def _roots(summary: Summary, tree: Tree) -> tuple[Array, Array]:
+def _root_colours(summary: Summary, tree: Tree) -> tuple[Array, Array]:
+    """Return the root's colours, and arrivals that nothing reads.
+
+    They are those next to the seed pattern's constant or, if it has none, all that have its predicate.
+    """
     own_list = tree.lists[tree.seed]
     if tree.kinds[tree.seed] == CONSTANT:
         group = find_group(summary, own_list ^ 1, tree.far[tree.seed])
@@ -181,22 +231,28 @@ def _roots(summary: Summary, tree: Tree) -> tuple[Array, Array]:
 
 
 @loop
-def _drop_dead(colours: Array, arrivals: Array, values: Array, groups: Array) -> int:
-    """Move the colours that can still match to the front. Returns how many there are."""
+def _drop_unmatched(colours: Array, arrivals: Array, values: Array, groups: Array) -> int:
+    """Move the rows that have a chance above 0 and a group to the front, and return how many there are.
+
+    `colours`, `arrivals` and `values` are compacted in place. `groups` is only read.
+    """
     count = 0
     for place in range(len(colours)):
         if values[place, CHANCE] > 0 and groups[place] != NO_GROUP:
             if count < place:
                 colours[count], arrivals[count] = colours[place], arrivals[place]
-                for column in range(STANDS_FOR + 1):
+                for column in range(SAMPLE_WEIGHT + 1):
                     values[count, column] = values[place, column]
             count += 1
     return count
 
 
 @loop
-def _thin(summary: Summary, colours: Array, most: int, values: Array) -> None:
-    """Keep about so many colours, each in proportion to its triples, and have them stand for the rest."""
+def _subsample(summary: Summary, colours: Array, most: int, values: Array) -> None:
+    """Take a systematic sample of about `most` colours, each with a probability in proportion to its triples.
+
+    In `values`, a kept colour gets 1 / that probability as its SAMPLE_WEIGHT, and any other gets a CHANCE of 0.
+    """
     total, due = 0.0, 0.5
     for colour in colours:
         total += summary.weights[colour]
@@ -204,92 +260,112 @@ def _thin(summary: Summary, colours: Array, most: int, values: Array) -> None:
         share = min(summary.weights[colours[place]] * most / total, 1.0)
         due += share
         if due >= 1:
-            values[place, STANDS_FOR], due = 1 / share, due - 1
+            values[place, SAMPLE_WEIGHT], due = 1 / share, due - 1
         else:
             values[place, CHANCE] = 0.0
 
 
 @kernel
 def _add_variable(
-    summary: Summary, tree: Tree, counted: int, most: int, found: tuple[Array, Array], passed: Passed
+    summary: Summary, tree: Tree, counted: int, most: int, found: tuple[Array, Array], messages: Messages
 ) -> None:
-    """The next variable's colours that have all its patterns, with the values that its constants and leaves give."""
-    (colours, arrivals), variable, notes = found, tree.variables[len(passed.colours)], passed.notes
-    values, groups, count = np.ones((len(colours), STANDS_FOR + 1)), np.zeros(len(colours), np.int64), len(colours)
+    """Append the next variable's colours, arrivals and values to `messages`.
+
+    `found` is its candidate colours and their arrivals. Those that lack one of its patterns are dropped. The values
+    cover its constants, its leaves and its closing patterns, which count as leaves here; `_pass_up` adds the rest. Once
+    the constants are applied, over 2 * `most` colours are subsampled to about `most`.
+    """
+    (colours, arrivals), variable, sums = found, tree.variables[len(messages.colours)], messages.sums
+    values, groups, count = np.ones((len(colours), SAMPLE_WEIGHT + 1)), np.zeros(len(colours), np.int64), len(colours)
     for kind in (CONSTANT, LEAF, CLOSING, CHILD, VAGUE):
         if kind == LEAF and count > 2 * most:
-            _thin(summary, colours[:count], most, values)
-            passed.is_thinned[0], count = True, _drop_dead(colours[:count], arrivals, values, groups)
+            _subsample(summary, colours[:count], most, values)
+            messages.is_subsampled[0], count = True, _drop_unmatched(colours[:count], arrivals, values, groups)
         for pattern in range(len(tree.kinds)):
             is_near, far = tree.near[pattern] == variable, tree.far[pattern]
             if tree.kinds[pattern] != kind or not (is_near or (kind == CLOSING and far == -1 - variable)):
                 continue
             if kind == CONSTANT:
-                _apply_constant(summary, tree.lists[pattern], far, colours[:count], values, notes[pattern])
+                _apply_constant(summary, tree.lists[pattern], far, colours[:count], values, sums[pattern])
             else:
-                find_groups(summary, tree.lists[pattern] ^ (not is_near), colours[:count], groups)
+                _find_groups(summary, tree.lists[pattern] ^ (not is_near), colours[:count], groups)
             if is_near and kind in (LEAF, CLOSING):
                 is_counted = kind == CLOSING or is_among(counted, far)
-                _apply_leaf(summary, groups, colours[:count], is_counted, values, notes[pattern])
-            count = _drop_dead(colours[:count], arrivals, values, groups)
-    passed.colours.append(colours[:count])
-    passed.arrivals.append(arrivals[:count])
-    passed.values.append(values[:count])
+                _apply_leaf(summary, groups, colours[:count], is_counted, values, sums[pattern])
+            count = _drop_unmatched(colours[:count], arrivals, values, groups)
+    messages.colours.append(colours[:count])
+    messages.arrivals.append(arrivals[:count])
+    messages.values.append(values[:count])
 
 
 @kernel
-def _pass_up(summary: Summary, tree: Tree, counted: int, pattern: int, groups: Array, passed: Passed) -> None:
+def _pass_up(summary: Summary, tree: Tree, counted: int, pattern: int, groups: Array, messages: Messages) -> None:
+    """Fold the branch of a pattern to a child, or to a constant with no colour, into its near variable's values.
+
+    groups[i] is the pattern's group at that variable's colour i. A child's values must be complete. It also writes the
+    pattern's `branches` and `sums` in `messages`.
+    """
     far, far_list, place = tree.far[pattern], tree.lists[pattern] ^ 1, place_of(tree, tree.near[pattern])
     if tree.kinds[pattern] == CHILD:
         sent, child = np.empty((list_size(summary, far_list), 4)), place_of(tree, -1 - far)
-        for far_group in passed.reached[pattern]:
+        for far_group in messages.reached[pattern]:
             sent[far_group, :] = 0.0
-        _send(summary, far_list, passed.colours[child], passed.arrivals[child], passed.values[child], sent)
+        _send(summary, far_list, messages.colours[child], messages.arrivals[child], messages.values[child], sent)
     else:
-        sent = _sent_by_vague(summary, far_list, far > len(summary.sizes))
-    passed.branches[pattern] = branches = np.empty((len(groups), 4))
-    _receive(summary, groups, passed.colours[place], sent, far < 0 and is_among(counted, far), branches)
-    for row, colour in enumerate(passed.colours[place]):
+        sent = _sent_by_uncoloured(summary, far_list, far > len(summary.sizes))
+    messages.branches[pattern] = branches = np.empty((len(groups), 4))
+    _receive(summary, groups, messages.colours[place], sent, far < 0 and is_among(counted, far), branches)
+    for row, colour in enumerate(messages.colours[place]):
         branch = branches[row, 0], branches[row, 1], branches[row, 2], branches[row, 3]
-        _apply(passed.values[place], row, summary.sizes[colour], branch, passed.notes[pattern])
+        _multiply_branch(messages.values[place], row, summary.sizes[colour], branch, messages.sums[pattern])
 
 
 @kernel
-def _pass(summary: Summary, tree: Tree, counted: int, most: int) -> Passed:
+def _pass(summary: Summary, tree: Tree, counted: int, most: int) -> Messages:
+    """Pass down the tree and up again, with about `most` colours for a variable that has over twice as many.
+
+    `counted` must hold the ancestors of each of its variables.
+    """
     # No comprehension: in a function that has one, numba takes a write to a tuple's list for dead code.
     count, no_arrivals, no_rows = len(tree.kinds), [np.zeros(0, np.int32)], [np.zeros((0, 4))]
     patterns, groups = range(count), [np.zeros(0, np.int64)] * count
-    notes, is_thinned = np.zeros((count, WIDTH + 1)), np.zeros(1, np.bool_)
-    passed = Passed(groups[:0], no_arrivals[:0], no_rows[:0], no_arrivals * count, no_rows * count, notes, is_thinned)
-    _add_variable(summary, tree, counted, most, _roots(summary, tree), passed)
+    sums, is_subsampled = np.zeros((count, WIDTH + 1)), np.zeros(1, np.bool_)
+    messages = Messages(
+        groups[:0], no_arrivals[:0], no_rows[:0], no_arrivals * count, no_rows * count, sums, is_subsampled
+    )
+    _add_variable(summary, tree, counted, most, _root_colours(summary, tree), messages)
     for place, variable in enumerate(tree.variables):
         for pattern in patterns:
             if tree.near[pattern] == variable and tree.kinds[pattern] in (CHILD, VAGUE):
-                groups[pattern] = np.empty(len(passed.colours[place]), np.int64)
-                find_groups(summary, tree.lists[pattern], passed.colours[place], groups[pattern])
+                groups[pattern] = np.empty(len(messages.colours[place]), np.int64)
+                _find_groups(summary, tree.lists[pattern], messages.colours[place], groups[pattern])
             if tree.near[pattern] == variable and tree.kinds[pattern] == CHILD:
-                colours, passed.reached[pattern] = _reached(summary, tree.lists[pattern] ^ 1, groups[pattern])
-                _add_variable(summary, tree, counted, most, (colours, passed.reached[pattern].copy()), passed)
+                colours, messages.reached[pattern] = _reached(summary, tree.lists[pattern] ^ 1, groups[pattern])
+                _add_variable(summary, tree, counted, most, (colours, messages.reached[pattern].copy()), messages)
     for variable in tree.variables[::-1]:
         for pattern in patterns:
             if tree.near[pattern] == variable and tree.kinds[pattern] in (CHILD, VAGUE):
-                _pass_up(summary, tree, counted, pattern, groups[pattern], passed)
-    return passed
+                _pass_up(summary, tree, counted, pattern, groups[pattern], messages)
+    return messages
 
 
 @inline
-def has_matches(passed_root: Array) -> bool:
-    """From the root's values."""
+def has_matches(root_values: Array) -> bool:
+    """Return whether any colour has a chance above 0 in the root's values, float64 (colours, 5)."""
     found = False
-    for place in range(len(passed_root)):
-        found |= passed_root[place, CHANCE] > 0
+    for place in range(len(root_values)):
+        found |= root_values[place, CHANCE] > 0
     return found
 
 
 @kernel
-def pass_counts(summary: Summary, tree: Tree, counted: int) -> Passed:
-    """Matches that differ only outside the set of variables `counted` count once. With no match, the query has none."""
-    passed = _pass(summary, tree, with_parents(tree, counted), _MOST_COLOURS)
-    if passed.is_thinned[0] and not has_matches(passed.values[0]):
+def pass_counts(summary: Summary, tree: Tree, counted: int) -> Messages:
+    """Return the messages of a tree. Matches that differ only outside the set of variables `counted` count once.
+
+    If the root is left with no match, the query has no solution: a subsampled pass that finds none is run again with
+    all colours.
+    """
+    messages = _pass(summary, tree, with_parents(tree, counted), _MOST_COLOURS)
+    if messages.is_subsampled[0] and not has_matches(messages.values[0]):
         return _pass(summary, tree, with_parents(tree, counted), len(summary.sizes))
-    return passed
+    return messages

@@ -1,12 +1,13 @@
-"""Small sketches of each predicate's objects, from which a filter's selectivity is judged.
+"""Small sketches of each predicate's objects, from which a filter's selectivity is estimated.
 
-stand-ins  objects at even steps through their order. Numbers, dates and truth values are kept. Of any other
-           literal only the length, language and datatype are, and of an IRI its namespace and length.
-trigrams   for each of BUCKETS hashes of three bytes, how many of the objects have one in their lower-case text.
+value samples  objects at evenly spaced quantiles. Numbers, dates and truth values are kept. Of any other literal
+               only the length, language and datatype are, and of an IRI its namespace and length.
+trigrams       for each hash bucket of three bytes, the share of the objects that have one in their lower-case text.
 """
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,27 +20,31 @@ from gnce.rdf.terms import iri, literal
 from gnce.rdf.values.comparing import sort_key
 from gnce.rdf.values.value import BLANK, IRI, LANGUAGE_STRING, OTHER, STRING, Value, spell_value, value_of
 
-BUCKETS = 2048
+_BUCKETS = 2048
+"""The buckets of trigrams, at a byte each before compression. More of them collide less. Stored sketches rest on it."""
 MASK, START, END = "\ue000", "\x02", "\x03"
-"""What stands for a character that is not kept, and the marks of a text's ends."""
+"""The character that replaces one that is not kept, and the marks of a text's start and end."""
 _LONGEST = 256
+"""The longest masked text. Trigrams come from four times as much. More suits long literals, and costs time."""
 _LEVELS_A_DOUBLING = 2
+"""The resolution of a bucket's share. A finer one is more precise, and compresses worse. Stored sketches rest on it."""
 _NUMBER_OR_DATE = re.compile(r"[+-]?[0-9]{1,4}(\.[0-9]{1,4})?|[0-9]{4}-[0-9]{2}-[0-9]{2}[0-9T:.+Z-]*")
 _NAMESPACE = re.compile(r"[^:/]*://[^/]*/([^/#]*[/#])?|[^:/]*:|")
 
 
 class Sketch(NamedTuple):
     stand_ins: list[str]
+    """The value samples, as terms."""
     trigrams: Array
-    """uint8 (BUCKETS,): each bucket's share of the objects, in steps of its logarithm. It is empty where not kept."""
+    """uint8 (_BUCKETS,): 1 - _LEVELS_A_DOUBLING * log2(share), or 0 for no object. It is empty where not kept."""
 
 
 def _masked(text: str) -> str:
     return MASK * min(len(text), _LONGEST)
 
 
-def _stand_in(value: Value, is_shared: bool) -> str:
-    """An IRI's namespace is kept only if another of the objects has it too."""
+def _value_sample(value: Value, is_shared: bool) -> str:
+    """Return an object with its text masked. An IRI keeps its namespace only if another object has it too."""
     if value.kind == BLANK:
         return "_:b"
     if value.kind == IRI:
@@ -58,10 +63,14 @@ def _namespace(value: Value) -> str:
 
 @kernel
 def _count_trigrams(text: Array, offsets: Array) -> Array:
-    counts, last_seen = np.zeros(BUCKETS, np.int64), np.full(BUCKETS, -1)
+    """Return int64 (_BUCKETS,): how many texts have three consecutive bytes that hash to each bucket.
+
+    Text i is the bytes text[offsets[i]:offsets[i + 1]].
+    """
+    counts, last_seen = np.zeros(_BUCKETS, np.int64), np.full(_BUCKETS, -1)
     for number in range(len(offsets) - 1):
         for start in range(offsets[number], offsets[number + 1] - 2):
-            bucket = mix(mix(text[start], text[start + 1]), text[start + 2]) % BUCKETS
+            bucket = mix(mix(text[start], text[start + 1]), text[start + 2]) % _BUCKETS
             counts[bucket] += last_seen[bucket] != number
             last_seen[bucket] = number
     return counts
@@ -72,21 +81,25 @@ def _trigram_counts(texts: Sequence[str]) -> Array:
     return _count_trigrams(np.frombuffer(b"".join(encoded), np.uint8), np.cumsum([0, *map(len, encoded)]))
 
 
-def sketch_of(objects: Sequence[str], stand_ins: int) -> Sketch:
-    """From the objects of a fair sample of a predicate's triples."""
+def sketch_of(objects: Sequence[str], samples: int) -> Sketch:
+    """Return a sketch with up to `samples` value samples, from the objects of a fair sample of a predicate's
+    triples.
+    """
     known = {term: value_of(term) for term in objects}
-    values, count = sorted(map(known.__getitem__, objects), key=sort_key), min(stand_ins, len(objects))
-    namespaces = dict[str, int]()
-    for namespace in map(_namespace, known.values()):
-        namespaces[namespace] = namespaces.get(namespace, 0) + 1
+    values, count = sorted(map(known.__getitem__, objects), key=sort_key), min(samples, len(objects))
+    namespaces = Counter(map(_namespace, known.values()))
     chosen = [values[(2 * step + 1) * len(values) // (2 * count)] for step in range(count)]
     counts = _trigram_counts([START + value.lexical[: 4 * _LONGEST] + END for value in values])
     levels = np.where(counts, 1 + np.round(_LEVELS_A_DOUBLING * np.log2(len(values) / np.maximum(counts, 1))), 0)
-    return Sketch([_stand_in(value, namespaces[_namespace(value)] > 1) for value in chosen], levels.astype(np.uint8))
+    return Sketch(
+        [_value_sample(value, namespaces[_namespace(value)] > 1) for value in chosen], levels.astype(np.uint8)
+    )
 
 
 def share_with(sketch: Sketch, needle: str) -> float | None:
-    """About how many of the objects hold the text, which may have START or END. None if the sketch cannot tell."""
+    """Estimate the share of the objects that hold a text, which may have START or END. None if the sketch
+    cannot tell.
+    """
     levels = sketch.trigrams[_trigram_counts([needle]) > 0] if len(sketch.trigrams) else ()
     if not len(levels):
         return None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.index.arrays import frozen
-from gnce.index.dictionary import UNKNOWN, Dictionary
+from gnce.index.dictionary import UNKNOWN, Dictionary, term_bytes, term_span
 from gnce.index.hashing import mix
 from gnce.index.searching import bisect
 from gnce.jit.compiling import as_int64, inline, kernel
@@ -21,21 +21,23 @@ _LINE_BREAK = ord("\n")
 
 
 class TermTable(NamedTuple):
-    """The arrays are int64, and the fingerprints ascend."""
+    """Short and long fingerprints in ascending order, and the colour of each. The arrays are int64."""
 
     short: Array
     short_colours: Array
     long: Array
     long_colours: Array
     bits: int
-    """Of a short fingerprint: the first of a long one."""
+    """The length of a short fingerprint, which is the leading bits of the long one."""
     missing: int
     """What a term with no fingerprint gets: UNKNOWN if all of the graph's have one, or else the number of colours."""
 
 
 @inline
 def _fingerprint(text: Array, start: int, end: int) -> int:
-    """FNV-1a. Stored tables rest on it."""
+    """Return the long fingerprint of text[start:end]: its FNV-1a hash, mixed with its length. Stored tables
+    rest on it.
+    """
     state = _OFFSET_BASIS
     for position in range(start, end):
         state = (state ^ np.uint64(text[position])) * _PRIME
@@ -44,21 +46,24 @@ def _fingerprint(text: Array, start: int, end: int) -> int:
 
 @kernel
 def fingerprints(dictionary: Dictionary, terms: Array) -> Array:
+    """Return the long fingerprint of each of the terms, as int64 of HASH_BITS bits."""
     found = np.empty(len(terms), np.int64)
     for place, term in enumerate(terms):
-        found[place] = _fingerprint(dictionary.text, dictionary.offsets[term], dictionary.offsets[term + 1])
+        start, end = term_span(dictionary, term)
+        found[place] = _fingerprint(term_bytes(dictionary), start, end)
     return found
 
 
 def _is_alone(keys: Array) -> Array:
+    """Return whether each of the sorted keys occurs only once."""
     differs = np.concatenate([[True], keys[1:] != keys[:-1], [True]])
     return (differs[:-1] & differs[1:])[: len(keys)]
 
 
 def make_table(long: Array, colours: Array, is_listed: Array, bits: int) -> tuple[TermTable, Array]:
-    """From all the graph's fingerprints in order, with their colours, and which colours are to be listed.
+    """Build the table from all the graph's long fingerprints in order, their colours, and which colours to list.
 
-    Also returns which colours then are: not one with a term whose long fingerprint another term shares.
+    Also returns which colours are then listed. One is not if a term of it shares its long fingerprint with another.
     """
     short, is_unique = long >> HASH_BITS - bits, _is_alone(long)
     is_listed = is_listed.copy()
@@ -70,6 +75,7 @@ def make_table(long: Array, colours: Array, is_listed: Array, bits: int) -> tupl
 
 
 def table_of(*arrays: Array, bits: int, is_listed: Array) -> TermTable:
+    """Return the table with these four arrays, in the order of its fields."""
     short, short_colours, long, long_colours = (frozen(array.astype(np.int64, copy=False)) for array in arrays)
     return TermTable(
         short, short_colours, long, long_colours, bits, int(UNKNOWN) if is_listed.all() else len(is_listed)
@@ -78,6 +84,7 @@ def table_of(*arrays: Array, bits: int, is_listed: Array) -> TermTable:
 
 @inline
 def _colour_of(table: TermTable, text: Array, start: int, end: int) -> int:
+    """Return the colour of the term text[start:end], by its short fingerprint or else its long one, or `missing`."""
     long = _fingerprint(text, start, end)
     short = long >> HASH_BITS - table.bits
     place = bisect(table.short, 0, len(table.short), short)
@@ -89,7 +96,7 @@ def _colour_of(table: TermTable, text: Array, start: int, end: int) -> int:
 
 @kernel
 def colour_atoms(table: TermTable, packed: bytes, patterns: Array) -> None:
-    """Give a colour to each UNKNOWN of the patterns, which were encoded from the packed atoms."""
+    """Replace each UNKNOWN in the patterns by the colour of its text in `packed`, from which they were encoded."""
     text, start = np.frombuffer(packed, np.uint8), 0
     for place in range(patterns.size):
         end = start

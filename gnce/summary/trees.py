@@ -1,4 +1,4 @@
-"""A connected query as a tree of its variables, rooted where the fewest colours can match."""
+"""A connected query as a spanning tree of its variables, rooted where the fewest colours can match."""
 
 from typing import NamedTuple
 
@@ -10,35 +10,43 @@ from gnce.jit.compiling import inline, kernel
 from gnce.numeric import Array
 from gnce.summary.links import NO_GROUP, Summary, find_group, list_size
 
-# What is at a pattern's far end. A VAGUE constant has no colour: it has no fingerprint, or it is a new entity.
 CONSTANT, VAGUE, LEAF, CHILD, CLOSING = range(5)
+"""The kinds of a pattern's far end, in order: a constant with a colour; a constant with none, which has no fingerprint
+or is a new entity; a variable that joins nothing; a child in the tree; and a variable that the tree reaches by another
+way, so that the pattern closes a cycle."""
 NO_VARIABLE = -1
 
 
 class Tree(NamedTuple):
-    """Each pattern hangs on the one of its variables that is nearer the root."""
+    """Each pattern hangs from the one of its variables that is nearer the root. All arrays are int64."""
 
     variables: Array
-    """Those on which patterns hang, each after its parent."""
+    """The tree's variables in breadth-first order, with no LEAF. A variable's place is its position here."""
     seed: int
     """The pattern that gives the root its colours."""
     near: Array
-    """Each pattern's variable, or NO_VARIABLE where both its ends are constants."""
+    """(patterns,): each pattern's near variable, or NO_VARIABLE where the tree does not reach the pattern."""
     far: Array
-    """The atom at its other end."""
+    """(patterns,): the atom at its far end."""
     lists: Array
-    """Its list at the near end. That at the far end is this ^ 1."""
+    """(patterns,): its list at the near end."""
     kinds: Array
+    """(patterns,): the kind of its far end."""
 
 
 @inline
 def has_colour(summary: Summary, atom: int) -> bool:
+    """Return whether an atom is a constant that the summary has a colour for."""
     return 0 <= atom < len(summary.sizes)
 
 
 @inline
-def _breadth(summary: Summary, own_list: int, far: int) -> float:
-    """The groups that a pattern leaves at its near end. Of two constants, the one with fewer triples comes first."""
+def _expected_colours(summary: Summary, own_list: int, far: int) -> float:
+    """Estimate how many colours a pattern leaves at its near end, given its list there and its far atom.
+
+    With a far colour, it is the mean degree of that colour's holders, up to the list's size. With none it is the list's
+    size + 1, so that any constant ranks before it.
+    """
     if not has_colour(summary, far):
         return list_size(summary, own_list) + 1.0
     group = find_group(summary, own_list ^ 1, far)
@@ -48,7 +56,11 @@ def _breadth(summary: Summary, own_list: int, far: int) -> float:
 
 
 @kernel
-def _hang_patterns(statistics: Statistics, patterns: Array, root: int, seed: int, seed_side: int) -> Tree:
+def _spanning_tree(statistics: Statistics, patterns: Array, root: int, seed: int, seed_side: int) -> Tree:
+    """Return the breadth-first tree from the variable `root`, which stands on `seed_side` of the pattern `seed`.
+
+    Subjects and objects join, and predicates do not. Every constant far end has the kind CONSTANT.
+    """
     count, variables = len(patterns), variable_count(patterns)
     uses, order, is_reached = (
         np.zeros(variables, np.int64),
@@ -81,12 +93,13 @@ def _hang_patterns(statistics: Statistics, patterns: Array, root: int, seed: int
 
 @inline
 def is_among(variables: int, atom: int) -> bool:
-    """`variables` is a set of them, a bit for each. Those past the 64th share the last."""
+    """Return whether a set of variables holds the variable `atom`. Those past the 64th share the last bit."""
     return variables >> min(-1 - atom, 63) & 1 != 0
 
 
 @inline
 def place_of(tree: Tree, variable: int) -> int:
+    """Return a variable's position in `tree.variables`, which must hold it."""
     place = 0
     while tree.variables[place] != variable:
         place += 1
@@ -95,7 +108,7 @@ def place_of(tree: Tree, variable: int) -> int:
 
 @inline
 def with_parents(tree: Tree, variables: int) -> int:
-    """The set, with each variable between one of its own and the root."""
+    """Return a set of variables, together with all their ancestors in the tree."""
     for place in range(len(tree.variables) - 1, -1, -1):
         for pattern in range(len(tree.kinds)):
             is_below = tree.near[pattern] == tree.variables[place] and tree.kinds[pattern] in (LEAF, CHILD)
@@ -106,17 +119,20 @@ def with_parents(tree: Tree, variables: int) -> int:
 
 @kernel
 def tree_of(summary: Summary, statistics: Statistics, patterns: Array, counted: int) -> Tree:
-    """The root is one of the set of variables `counted`. Some pattern must have one of those at an end."""
+    """Return the spanning tree whose root is the variable in `counted` with the fewest expected colours.
+
+    Some pattern must have a variable of that set as its subject or object.
+    """
     least, root, seed, seed_side = np.inf, 0, 0, 0
     for pattern in range(len(patterns)):
         row = predicate_row(statistics, patterns[pattern, 1])
         for side in range(2):
             atom = patterns[pattern, 2 * side]
             if atom < 0 and is_among(counted, atom):
-                breadth = _breadth(summary, 2 * row + side, patterns[pattern, 2 - 2 * side])
-                if breadth < least:
-                    least, root, seed, seed_side = breadth, -1 - atom, pattern, side
-    tree = _hang_patterns(statistics, patterns, root, seed, seed_side)
+                colours = _expected_colours(summary, 2 * row + side, patterns[pattern, 2 - 2 * side])
+                if colours < least:
+                    least, root, seed, seed_side = colours, -1 - atom, pattern, side
+    tree = _spanning_tree(statistics, patterns, root, seed, seed_side)
     for pattern in range(len(patterns)):
         if tree.kinds[pattern] == CONSTANT and not has_colour(summary, tree.far[pattern]):
             tree.kinds[pattern] = VAGUE

@@ -3,35 +3,41 @@
 import numpy as np
 
 from gnce.index.hashing import below, mix
-from gnce.index.orders import LOW_BITS, OPS, POS, SPO, Index
+from gnce.index.orders import OPS, POS, SPO, Index, second_at, term_range, third_at
 from gnce.jit.compiling import inline, kernel, loop
 from gnce.numeric import Array
 
 
 @inline
 def _extend(index: Index, order: int, path: Array, at: int, hops: int, random: Array) -> int:
-    """Walk on from path[at]: to the right along SPO, to the left along OPS. Returns the new end."""
+    """Walk up to `hops` uniformly drawn triples on from the node path[at], and return the position of the last node.
+
+    Each hop writes a predicate and a node into `path`: to the right along SPO, and to the left along OPS.
+    """
     direction = 1 if order == SPO else -1
     for _ in range(hops):
-        start, end = index.offsets[order, path[at]], index.offsets[order, path[at] + 1]
+        start, end = term_range(index, order, path[at])
         if start == end:
             break
-        row = index.rows[start + below(random, end - start)]
-        path[at + direction], path[at + 2 * direction] = row >> 32, row & LOW_BITS
+        row = start + below(random, end - start)
+        path[at + direction], path[at + 2 * direction] = second_at(index, row), third_at(index, row)
         at += 2 * direction
     return at
 
 
 @loop
 def _walk(index: Index, term: int, depth: int, path: Array, random: Array) -> tuple[int, int]:
-    """Walk outwards from the middle of `path`, int32 (4 * depth + 1,). Returns the slice that was filled."""
+    """Write a walk of up to `depth` triples through the term into `path`, int32 (4 * depth + 1,), from its middle.
+
+    Returns the start and the end of the slice that was filled.
+    """
     left = right = len(path) // 2
     path[left] = term
-    start, end = index.offsets[POS, term], index.offsets[POS, term + 1]
+    start, end = term_range(index, POS, term)
     if end > start:  # A predicate's walk passes through one of its triples.
-        row = index.rows[start + below(random, end - start)]
+        row = start + below(random, end - start)
         left, right = left - 1, right + 1
-        path[left], path[right] = row & LOW_BITS, row >> 32
+        path[left], path[right] = third_at(index, row), second_at(index, row)
     # Some hops go backwards, or objects would get no context. A dead end leaves its hops to the other side.
     left = _extend(index, OPS, path, left, below(random, depth - (right - left) // 2 + 1), random)
     right = _extend(index, SPO, path, right, depth - (right - left) // 2, random)
@@ -41,9 +47,10 @@ def _walk(index: Index, term: int, depth: int, path: Array, random: Array) -> tu
 
 @kernel
 def random_walks(index: Index, terms: Array, walks_per_term: int, depth: int, seed: int) -> tuple[Array, Array]:
-    """Walks of up to `depth` triples through each term, as node, predicate, node, ...
+    """Return (tokens, offsets): walks of up to `depth` triples through each term, as node, predicate, node, ...
 
-    Walk i is tokens[offsets[i]:offsets[i + 1]], and passes through terms[i // walks_per_term].
+    Walk i is tokens[offsets[i]:offsets[i + 1]], and passes through terms[i // walks_per_term]. It depends only on the
+    seed, its term and its number, so the terms can be split among tasks in any way.
     """
     offsets = np.zeros(len(terms) * walks_per_term + 1, np.int64)
     tokens = np.empty((len(offsets) - 1) * (2 * depth + 1), np.int32)

@@ -43,12 +43,12 @@ def baseline_and_bound(coloured, patterns):
 
 
 def test_the_counts_are_those_of_a_plain_loop_however_the_work_is_split(graph):
-    passes = LocalPasses(graph.opened, stretches=5)
-    colouring = passes.colouring(passes.surroundings(), 40)
+    passes = LocalPasses(graph.opened, ranges=5)
+    colouring = passes.colouring(passes.neighbourhoods(), 40)
     assert colouring.clusters == 40
     for actual, expected in zip(colouring.counts, plain_counts(graph, colouring.colours), strict=True):
         np.testing.assert_array_equal(actual, expected)
-    assert files_of(graph, 30_000, stretches=1) == files_of(graph, 30_000, stretches=7)
+    assert files_of(graph, 30_000, ranges=1) == files_of(graph, 30_000, ranges=7)
 
 
 def test_with_a_colour_for_each_term_a_query_is_counted_exactly(graph):

@@ -11,10 +11,11 @@ from gnce.config.baselines import Options
 from gnce.errors import GnceError, QueryError
 from gnce.estimator.estimate import Estimate, checked
 from gnce.execute.graph import Graph
+from gnce.index.arrays import size_in_bytes
 from gnce.index.dictionary import UNKNOWN
-from gnce.index.statistics import PREDICATE_ROW, TRIPLES
-from gnce.jit.compiling import bind
-from gnce.numeric import Array
+from gnce.index.statistics import Statistics, predicate_row_count, predicate_triples, row_of_term
+from gnce.jit.compiling import accessor, bind
+from gnce.numeric import CEILING, Array
 from gnce.rdf.terms import RDF_TYPE, iri
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.parsing import parse_any
@@ -38,13 +39,19 @@ class TimedOutError(QueryError):
 
 
 def find_class_predicate(graph: Graph, options: Options) -> int:
-    """The id of the predicate that gives a node its classes, or NO_CLASSES."""
+    """Return the id of the predicate that gives a node its classes, or NO_CLASSES."""
     names = [iri(options.class_predicate.strip("<>"))] if options.class_predicate else _CLASS_PREDICATES
-    rows = {term: graph.statistics.terms[term, PREDICATE_ROW] for term in map(graph.term_id, names) if term != UNKNOWN}
-    sizes = {term: graph.statistics.predicates[row, TRIPLES] for term, row in rows.items() if row}
+    rows = {term: row_of_term(graph.statistics, term) for term in map(graph.term_id, names) if term != UNKNOWN}
+    sizes = {term: predicate_triples(graph.statistics, row) for term, row in rows.items() if row}
     if options.class_predicate and not sizes:
         raise GnceError(f"compare.class_predicate is {names[0]}, but no triple has it. Give a predicate's IRI.")
     return max(sizes, key=sizes.__getitem__, default=NO_CLASSES)
+
+
+@accessor
+def class_list(statistics: Statistics, term: Any) -> Any:
+    """Return the number of a class's list. Those follow the predicates' lists, which are 2 * predicate row + side."""
+    return 2 * predicate_row_count(statistics) + term
 
 
 class Examples(NamedTuple):
@@ -57,7 +64,9 @@ class Examples(NamedTuple):
 
 
 class Baseline:
-    """Like gnce, each gives 0 for a term that the graph lacks, and multiplies parts that share no variable."""
+    """An estimator that, like gnce, gives 0 for a term that the graph lacks, and multiplies parts that share no
+    variable.
+    """
 
     prepared_with: ClassVar[tuple[str, ...]] = ()
     """The options on which `prepare` depends. A baseline with none prepares nothing."""
@@ -74,19 +83,24 @@ class Baseline:
 
     @classmethod
     def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> NamedArrays:
+        """Return the summary or the weights that the baseline estimates from, which the constructor takes as
+        `state`.
+        """
         return {}
 
     def _counter(self) -> Callable[..., Any]:
-        """A function from one connected part, in canonical form, to its estimate."""
+        """Return a function from one connected part, in canonical form, to its estimate."""
         raise NotImplementedError
 
     @property
     def size(self) -> int:
         """The bytes that it estimates from, but for the terms' text."""
-        return sum(array.nbytes for array in (*self._state.values(), *(self._graph.index * self.needs_index)))
+        return size_in_bytes(tuple(self._state.values()), self._graph.index if self.needs_index else ())
 
     def estimate(self, query: QueryLike, *, open_world: bool = False, rows: bool = False) -> Estimate:
-        """A baseline has no interval and no bound, and knows no new entity: `open_world` changes nothing."""
+        """Return a point estimate. A baseline has no interval or bound and knows no new entity, so `open_world` is
+        ignored.
+        """
         parsed = parse_any(query, self.prefixes, rows)
         if isinstance(parsed, Query):
             return point_estimate(self._estimate_basic(parsed))
@@ -112,12 +126,16 @@ class Baseline:
                 )
             if count == TIMED_OUT:
                 raise TimedOutError(f"{type(self).__name__} used up its work. Raise compare.work_limit.")
-            value = min(value * min(count, 1e300), 1e300)
+            value = capped_product(value, count)
         return value
 
     def _parts(self, query: Query) -> list[Array] | None:
-        """None where the graph lacks a term."""
+        """Return the query's connected parts, or None where the graph lacks a term."""
         return self._graph.connected_parts(query)
+
+
+def capped_product(value: float, factor: float) -> float:
+    return min(value * min(factor, CEILING), CEILING)
 
 
 def point_estimate(value: float) -> Estimate:
@@ -125,18 +143,19 @@ def point_estimate(value: float) -> Estimate:
 
 
 def for_patterns(kernel: Any, *fixed: Any) -> Callable[..., Any]:
-    """A kernel as a function of the patterns alone. It is called as gnce's are, so that times compare."""
+    """Bind all of a kernel's arguments but the patterns. It is then called as gnce's are, so that times compare."""
     return bind(kernel, *fixed, then=(PATTERNS,))
 
 
 def set_hashes(owners: Array, members: Array, count: int) -> Array:
-    """For each of `count` owners, a hash of its members, which must be distinct."""
+    """Return for each of `count` owners a hash of its set of members, from distinct pairs (owners[i], members[i])."""
     hashes = np.zeros(count, np.uint64)
     np.add.at(hashes, owners, scrambled(members))
     return hashes
 
 
-def scrambled(values: Array, seed: int = 0) -> Array:
-    bits = (values.astype(np.uint64) + np.uint64(seed + 1)) * np.uint64(0x9E3779B97F4A7C15)
+def scrambled(values: Array) -> Array:
+    """Return a uint64 hash of each value."""
+    bits = (values.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
     return bits ^ (bits >> np.uint64(29))

@@ -30,7 +30,7 @@ _CLASSES = {
     "sumrdf": "sumrdf.matching.SumRdf",
     "lmkg": "lmkg.Lmkg",
     "lss": "lss.Lss",
-    "wanderjoin_constant_first": "constant_first.ConstantFirstWanderJoin",
+    "wanderjoin_constant_first": "wanderjoin.ConstantFirstWanderJoin",
     "probe_alone": "formulas.ProbeAlone",
     "independence": "formulas.Independence",
     "constants": "constants.Constants",
@@ -43,7 +43,7 @@ _LEARNED, _BESIDE_THE_MODEL = ("lmkg", "lss"), ("wanderjoin_constant_first", "pr
 class PreparedBaseline(NamedTuple):
     baseline: Baseline
     seconds: float
-    """That its own preparation took, whenever that was."""
+    """The time that its own preparation took, even if that was in an earlier run."""
 
 
 def baseline_class(name: str) -> Any:
@@ -62,9 +62,10 @@ def open_baseline(
     options: Options | None = None,
     examples: Callable[[], Examples] | None = None,
 ) -> PreparedBaseline:
-    """With `examples`, the caller holds the directory's lock, and what is prepared is kept.
+    """Return a baseline on the work directory's graph, and prepare it unless that was kept.
 
-    With no `options`, what was kept is taken whatever its options were.
+    With `examples`, the caller holds the directory's lock, and what is prepared is kept. With no `options`, what was
+    kept is taken whatever its options were.
     """
     kind, graph, chosen = baseline_class(name), Graph.open(workdir.full_index()), options or Options()
     if name in _BESIDE_THE_MODEL:
@@ -90,7 +91,7 @@ def open_baseline(
 
 
 def _read(workdir: Workdir, name: str, wanted: dict[str, Any]) -> tuple[NamedArrays, float] | None:
-    """None for what is stale or damaged, since all of it can be made again."""
+    """Return a kept state and its seconds, or None if it is stale or damaged, since it can be made again."""
     try:
         manifest = parse_document(workdir.store.read(f"{FOLDER}/{name}/{_MANIFEST}") or b"", name, FORMAT_VERSION)
         if all(manifest.get(key) == value for key, value in wanted.items()):

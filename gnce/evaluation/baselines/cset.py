@@ -12,15 +12,17 @@ from gnce.evaluation.baselines.base import (
     Baseline,
     Examples,
     NamedArrays,
+    class_list,
     find_class_predicate,
     for_patterns,
     set_hashes,
 )
 from gnce.evaluation.baselines.walking import has_variable_predicate, relation_size
 from gnce.execute.graph import Graph
-from gnce.index.orders import FREE, LOW_BITS, PREDICATE, RANGE_END, RANGE_START, Index, find_bound
+from gnce.index.orders import FREE, PREDICATE, RANGE_END, RANGE_START, Index, find_bound
 from gnce.index.searching import bisect
-from gnce.index.statistics import PREDICATE_ROW, Statistics, predicate_row
+from gnce.index.sorting import LOW_BITS
+from gnce.index.statistics import Statistics, predicate_row, row_of_term
 from gnce.jit.compiling import inline, kernel, loop
 from gnce.numeric import Array
 
@@ -50,14 +52,15 @@ class _Sets(NamedTuple):
 
 @inline
 def _span(keys: Array, number: int) -> tuple[int, int]:
+    """Return the positions [start, end) of the ascending keys whose high half is the list `number`."""
     return bisect(keys, 0, len(keys), number << 32), bisect(keys, 0, len(keys), number + 1 << 32)
 
 
 @kernel
 def _star(statistics: Statistics, sets: _Sets, patterns: Array, members: Array, side: int) -> float:
-    """The estimate for the patterns `members`, which share the variable on one side.
+    """Estimate the star of the patterns numbered in `members`, which share the variable on one side.
 
-    It is the sum, over the groups that have all their predicates, of
+    It is the sum, over the groups that have all their predicates and classes, of
 
         nodes * product over the variable leaves of (triples / nodes) * min over the constant leaves of (1 / triples)
     """
@@ -66,7 +69,7 @@ def _star(statistics: Statistics, sets: _Sets, patterns: Array, members: Array, 
     for place, pattern in enumerate(members):
         predicate, leaf = patterns[pattern, PREDICATE], patterns[pattern, 2 - 2 * side]
         is_label = side == 0 and leaf >= 0 and predicate == sets.figures[_CLASS_PREDICATE]
-        number = 2 * len(statistics.predicates) + leaf if is_label else 2 * predicate_row(statistics, predicate) + side
+        number = class_list(statistics, leaf) if is_label else 2 * predicate_row(statistics, predicate) + side
         spans[place, RANGE_START], spans[place, RANGE_END] = _span(sets.group_keys, number)
         is_constant[place] = leaf >= 0 and not is_label
         if (
@@ -94,7 +97,7 @@ def _star(statistics: Statistics, sets: _Sets, patterns: Array, members: Array, 
 
 @loop
 def _join_selectivity(index: Index, statistics: Statistics, sets: _Sets, patterns: Array, one: int, two: int) -> float:
-    """The selectivity of joining two ends, each 2 * pattern + side, from their whole predicates' histograms.
+    """Return the selectivity of joining two ends, each 2 * pattern + side, from their predicates' histograms.
 
     sum over the bins of (first's triples * second's triples) / (nodes in a bin * first's size * second's size)
     """
@@ -113,7 +116,10 @@ def _join_selectivity(index: Index, statistics: Statistics, sets: _Sets, pattern
 
 @kernel
 def _largest_star(patterns: Array, parts: Array, side: int) -> Array:
-    """The most patterns that share a variable on one side, among those that `parts` has not yet assigned."""
+    """Return the numbers of the most patterns that share a variable on one side.
+
+    It considers only the patterns that are not yet in a star, for which `parts`, int64 (patterns,), is negative.
+    """
     largest, members, most = np.empty(len(patterns), np.int64), np.empty(len(patterns), np.int64), 0
     for variable in range(variable_count(patterns)):
         size = 0
@@ -128,7 +134,10 @@ def _largest_star(patterns: Array, parts: Array, side: int) -> Array:
 
 @kernel
 def _count(index: Index, statistics: Statistics, sets: _Sets, patterns: Array) -> float:
-    """The product of the stars' estimates, the other patterns' sizes, and the selectivities of the joins."""
+    """Return the product of the stars' estimates, the other patterns' exact sizes, and the selectivities of the joins.
+
+    Stars are taken greedily, around subjects and then around objects. A variable predicate gives UNSUPPORTED.
+    """
     if has_variable_predicate(patterns):
         return UNSUPPORTED
     parts, total = np.full(len(patterns), -1, np.int64), 1.0
@@ -164,9 +173,9 @@ class CharacteristicSets(Baseline):
     @classmethod
     def prepare(cls, graph: Graph, options: Options, examples: Callable[[], Examples]) -> NamedArrays:
         subjects, predicates, targets = graph.triples()
-        terms, class_predicate = len(graph.statistics.terms), find_class_predicate(graph, options)
-        rows, is_label = graph.statistics.terms[predicates, PREDICATE_ROW], predicates == class_predicate
-        labels = 2 * len(graph.statistics.predicates) + targets[is_label]
+        terms, class_predicate = graph.term_count, find_class_predicate(graph, options)
+        rows, is_label = row_of_term(graph.statistics, predicates), predicates == class_predicate
+        labels = class_list(graph.statistics, targets[is_label])
         sides = [(np.r_[subjects, subjects[is_label]], np.r_[2 * rows, labels]), (targets, 2 * rows + 1)]
         sizes, keys = list[Array](), list[Array]()
         for nodes, lists in sides:

@@ -13,11 +13,12 @@ from gnce.numeric import Array
 
 _PREFIX = "network."
 _BATCH, _LEARNING_RATE = 256, 1e-3
+"""Larger batches make an epoch quicker, with fewer steps. The rate rises to twice this one, and then falls to 0."""
 
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """For torch's generator, which is global, and which the caller gets back as it was."""
+    """Seed torch's global generator within the block, and then restore it."""
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         yield
@@ -26,7 +27,10 @@ def seeded(seed: int) -> Iterator[None]:
 def fit(
     network: nn.Module, losses: Callable[[Array], Tensor], rows: Array, is_for_validation: Array, epochs: int
 ) -> NamedArrays:
-    """The weights of the epoch with the least validation loss. `losses` gives each row's. Call it within `seeded`."""
+    """Train on the examples `rows`, and return the weights of the epoch with the least validation loss.
+
+    `losses` gives the loss of each row in a batch. Call it within `seeded`.
+    """
     training, validation = rows[~is_for_validation[rows]], rows[is_for_validation[rows]]
     optimizer, random = torch.optim.Adam(network.parameters(), fused=True), np.random.default_rng(torch.initial_seed())
     steps, best, history = max(math.ceil(len(training) / _BATCH), 1), {}, list[float]()
@@ -48,6 +52,7 @@ def fit(
 
 
 def restore(network: nn.Module, state: NamedArrays) -> None:
+    """Load weights that `fit` returned, and freeze them."""
     weights = {name.removeprefix(_PREFIX): array for name, array in state.items() if name.startswith(_PREFIX)}
     network.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
     network.requires_grad_(False)

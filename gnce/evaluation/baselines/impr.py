@@ -26,8 +26,10 @@ from gnce.jit.compiling import as_int64, inline, kernel, loop
 from gnce.numeric import Array
 
 _MOST_VERTICES = 5
-# Each walk starts on a uniform edge. It is then stationary from its first step, even where the graph is in pieces.
+"""The largest query that the method takes. The paths to try grow exponentially with it."""
 _STEPS = 16
+"""The length of a walk. Longer ones give more windows a step, which are more alike. Each starts on a uniform edge, so
+it is stationary from its first step, even where the graph is in pieces."""
 # The columns of a walk, int64 (_STEPS + 1, 3): a vertex, the label of the arc taken from it (2 * predicate, plus 1
 # if backwards), and its number of arcs.
 _VERTEX, _LABEL, _DEGREE = range(3)
@@ -35,6 +37,7 @@ _VERTEX, _LABEL, _DEGREE = range(3)
 
 @kernel
 def _distinct(values: Array) -> Array:
+    """Return the distinct values of a small array as int64, in the order of their first appearance."""
     kept, found = np.empty(values.size, np.int64), 0
     for value in values.flat:
         kept[found], place = value, 0
@@ -47,13 +50,15 @@ def _distinct(values: Array) -> Array:
 
 @inline
 def _tail(patterns: Array, arc: int) -> int:
-    """An arc is 2 * pattern, or one more for the way back. Its head is the tail of arc ^ 1."""
+    """Return the atom at which an arc starts. An arc is 2 * pattern, plus 1 if backwards, and ends at the tail of arc ^
+    1.
+    """
     return patterns[arc >> 1, 2 * (arc & 1)]
 
 
 @kernel
 def _simple_paths(patterns: Array, length: int) -> Array:
-    """int64 (paths, length): each ordered path of `length` arcs through distinct vertices of the query."""
+    """Return int64 (paths, length): each ordered path of `length` arcs through distinct vertices of the query."""
     arcs, found = 2 * len(patterns), 0
     paths = np.empty((arcs**length, length), np.int64)
     for code in range(len(paths)):
@@ -70,7 +75,11 @@ def _simple_paths(patterns: Array, length: int) -> Array:
 
 @loop
 def _step(index: Index, predicates: Array, ranges: Array, vertex: int, random: Array) -> tuple[int, int, int, int]:
-    """A uniform arc out of a vertex, or out of any for FREE: its tail, its label, its head, and how many there are."""
+    """Draw a uniform arc out of a vertex, or out of any for FREE, along one of the `predicates` in either direction.
+
+    Returns its tail, its label, its head, and the number of arcs drawn from, which must not be 0. `ranges`, int64 (2 *
+    predicates, 2), is scratch space.
+    """
     degree = 0
     for kind in range(2 * len(predicates)):
         subject, target = (FREE, vertex) if kind & 1 else (vertex, FREE)
@@ -87,7 +96,10 @@ def _step(index: Index, predicates: Array, ranges: Array, vertex: int, random: A
 
 @loop
 def _lay_path(patterns: Array, path: Array, window: Array, bindings: Array) -> bool:
-    """Bind a path of the query to a window of the walk, if their arcs and constants agree."""
+    """Return whether a path of the query's arcs fits a window of the walk, by its labels and its constants.
+
+    If so, `bindings` has the window's vertices for the path's variables. `window` is the walk's rows from some step on.
+    """
     for step in range(len(path)):
         if window[step, _LABEL] != 2 * as_int64(patterns[path[step] >> 1, PREDICATE]) + (path[step] & 1):
             return False
@@ -103,7 +115,10 @@ def _lay_path(patterns: Array, path: Array, window: Array, bindings: Array) -> b
 
 @loop
 def _completions(index: Index, patterns: Array, bindings: Array) -> tuple[int, int]:
-    """In how many ways the one vertex that is left completes a match, and the work that took."""
+    """Return how many values of the one free variable complete a match under the bindings, and the work that took.
+
+    It scans the smallest range that has the variable. The work is the patterns plus the rows scanned.
+    """
     narrowest, first, last, free, holders, work = -1, 0, 0, 0, 0, 0
     for pattern in range(len(patterns)):
         start, end = find_bound(index, patterns, pattern, bindings)
@@ -138,12 +153,13 @@ def _completions(index: Index, patterns: Array, bindings: Array) -> tuple[int, i
 
 @kernel
 def _count(index: Index, ratio: float, runs: int, patterns: Array) -> float:
-    """The mean, over the windows of random walks, of
+    """Return the mean, over the windows of random walks, of
 
         matches * arcs * product of the degrees of the window's inner vertices / paths
 
     A window has all but one of the query's vertices, and `matches` counts the solutions that hold it along one of the
-    query's `paths`. `arcs` is twice the number of triples with the query's predicates.
+    query's `paths`. `arcs` is twice the number of triples with the query's predicates. It walks until it has done
+    runs * ratio * `relation_sizes` lookups and rows. A query that the method cannot take gives UNSUPPORTED.
     """
     length, bindings = len(_distinct(patterns[:, ::2])) - 2, np.full(variable_count(patterns), FREE, np.int64)
     if len(patterns) == 1 and not is_repeated(patterns, 0, SUBJECT) and patterns[0, PREDICATE] >= 0:

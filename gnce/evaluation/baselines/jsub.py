@@ -34,7 +34,7 @@ class _Tree(NamedTuple):
     """int64 (variables,): how many those are."""
 
 
-class _Memory(NamedTuple):
+class _Workspace(NamedTuple):
     keys: Array
     """int64 (slots,): variable << 32 | value. With `weights`, a cache that keeps the latest entry in each slot."""
     weights: Array
@@ -49,6 +49,10 @@ class _Memory(NamedTuple):
 
 @kernel
 def _spanning_tree(patterns: Array, order: Array) -> _Tree:
+    """Return the tree of the patterns in `order`, in which each hangs from a variable that an earlier one binds.
+
+    A pattern with both ends bound would close a cycle, and is left out.
+    """
     variables, size = variable_count(patterns), 0
     is_bound, kept = np.zeros(variables, np.bool_), np.empty(len(order), np.int64)
     branches, counts = np.empty((variables, len(order)), np.int64), np.zeros(variables, np.int64)
@@ -69,40 +73,43 @@ def _spanning_tree(patterns: Array, order: Array) -> _Tree:
 
 
 @inline
-def _enter(memory: _Memory, depth: int, variable: int, value: int) -> None:
-    frame = memory.frames[depth]
+def _enter(workspace: _Workspace, depth: int, variable: int, value: int) -> None:
+    """Start the stack's frame at `depth`, for a variable with a value, before its first branch."""
+    frame = workspace.frames[depth]
     frame[_VARIABLE], frame[_VALUE], frame[_BRANCH], frame[_ROW], frame[_END] = variable, value, -1, 0, 0
-    memory.totals[depth, _PRODUCT] = memory.totals[depth, _SUM] = 1.0
+    workspace.totals[depth, _PRODUCT] = workspace.totals[depth, _SUM] = 1.0
 
 
 @loop
-def _weigh(index: Index, patterns: Array, tree: _Tree, memory: _Memory, root: int, value: int) -> float:
-    """The number of extensions below a variable that has a value, or 0 if the work runs out.
+def _weigh(index: Index, patterns: Array, tree: _Tree, workspace: _Workspace, root: int, value: int) -> float:
+    """Return the number of extensions below the variable `root` with a value, or 0 if the workspace's work runs out.
 
-    weight(variable, value) = product over its branches of the sum over their rows of weight(far variable, far value)
+        weight(variable, value) = product over its branches of the sum over their rows of weight(child, its value)
+
+    It is a depth-first search with memoization. Each lookup and each row takes one from `work_left`.
     """
     depth = 0
-    _enter(memory, 0, root, value)
-    while memory.work_left[0] >= 0:
-        frame, totals = memory.frames[depth], memory.totals[depth]
+    _enter(workspace, 0, root, value)
+    while workspace.work_left[0] >= 0:
+        frame, totals = workspace.frames[depth], workspace.totals[depth]
         variable, key = frame[_VARIABLE], frame[_VARIABLE] << 32 | frame[_VALUE]
-        slot = mix(0, key) & (len(memory.keys) - 1)
+        slot = mix(0, key) & (len(workspace.keys) - 1)
         if frame[_ROW] < frame[_END]:
             atoms = patterns[tree.branches[variable, frame[_BRANCH]]]
             far = OBJECT if atoms[SUBJECT] == -1 - variable else SUBJECT
-            _enter(memory, depth + 1, -1 - atoms[far], term_at(index, frame[_ROW], far))
+            _enter(workspace, depth + 1, -1 - atoms[far], term_at(index, frame[_ROW], far))
             frame[_ROW], depth = frame[_ROW] + 1, depth + 1
-            memory.work_left[0] -= 1
+            workspace.work_left[0] -= 1
             continue
-        is_known = frame[_BRANCH] < 0 and memory.keys[slot] == key
-        totals[_PRODUCT] = memory.weights[slot] if is_known else totals[_PRODUCT] * totals[_SUM]
+        is_known = frame[_BRANCH] < 0 and workspace.keys[slot] == key
+        totals[_PRODUCT] = workspace.weights[slot] if is_known else totals[_PRODUCT] * totals[_SUM]
         frame[_BRANCH] += 1
         if is_known or totals[_PRODUCT] == 0 or frame[_BRANCH] == tree.branch_counts[variable]:
-            memory.keys[slot], memory.weights[slot] = key, totals[_PRODUCT]
+            workspace.keys[slot], workspace.weights[slot] = key, totals[_PRODUCT]
             if depth == 0:
                 return totals[_PRODUCT]
             depth -= 1
-            memory.totals[depth, _SUM] += totals[_PRODUCT]
+            workspace.totals[depth, _SUM] += totals[_PRODUCT]
             continue
         atoms = patterns[tree.branches[variable, frame[_BRANCH]]]
         far = OBJECT if atoms[SUBJECT] == -1 - variable else SUBJECT
@@ -112,13 +119,17 @@ def _weigh(index: Index, patterns: Array, tree: _Tree, memory: _Memory, root: in
         is_leaf = other >= 0 or tree.branch_counts[-1 - other] == 0
         frame[_ROW], frame[_END] = end if is_leaf else start, end
         totals[_SUM] = float(end - start) if is_leaf else 0.0
-        memory.work_left[0] -= 1
+        workspace.work_left[0] -= 1
     return 0.0
 
 
 @kernel
 def _choose_tree(index: Index, patterns: Array, orders: Array, bindings: Array, random: Array) -> _Tree:
-    """The tree whose one trial walk has the least value above 0 or, if all fail, the smallest first relation."""
+    """Return the spanning tree, of one of the `orders`, whose one trial walk has the least value above 0.
+
+    If all walks fail, it is that with the smallest first relation. `orders` is int64 (orders, patterns), and `bindings`
+    is scratch space.
+    """
     best, least = 0, (True, np.inf)
     for number in range(len(orders)):
         value = wander(index, patterns, _spanning_tree(patterns, orders[number]).kept, bindings, random)[0]
@@ -130,7 +141,12 @@ def _choose_tree(index: Index, patterns: Array, orders: Array, bindings: Array, 
 
 @kernel
 def _count(index: Index, ratio: float, runs: int, patterns: Array) -> float:
-    """The mean over the runs of: the first relation's size * the mean number of extensions of a row drawn from it."""
+    """Return the mean over the runs of: the first relation's size * the mean number of extensions of a row drawn from
+    it.
+
+    Each run chooses a spanning tree, and may do ratio * `relation_sizes` lookups and rows. Cycles are not closed. A
+    variable predicate gives UNSUPPORTED.
+    """
     if has_variable_predicate(patterns):
         return UNSUPPORTED
     random, bindings = np.full(1, hash_patterns(patterns), np.int64), np.empty(variable_count(patterns), np.int64)
@@ -138,21 +154,21 @@ def _count(index: Index, ratio: float, runs: int, patterns: Array) -> float:
     while slots < min(2 * budget, 1 << 20):
         slots *= 2
     frames, totals = np.empty((len(bindings) + 1, 5), np.int64), np.empty((len(bindings) + 1, 2))
-    memory = _Memory(np.empty(slots, np.int64), np.empty(slots), frames, totals, np.empty(1, np.int64))
+    workspace = _Workspace(np.empty(slots, np.int64), np.empty(slots), frames, totals, np.empty(1, np.int64))
     orders = join_orders(patterns, budget // len(patterns), random)
     for _ in range(runs):
         tree = _choose_tree(index, patterns, orders, bindings, random)
         atoms, draws, weights = patterns[tree.kept[0]], 0, 0.0
         start, end = find(index, FREE, as_int64(atoms[PREDICATE]), FREE)
-        memory.keys[:], memory.work_left[0] = -1, budget
-        while memory.work_left[0] > 0 and start < end:
+        workspace.keys[:], workspace.work_left[0] = -1, budget
+        while workspace.work_left[0] > 0 and start < end:
             bindings[:], draws = FREE, draws + 1
-            memory.work_left[0] -= 1
+            workspace.work_left[0] -= 1
             row = start + below(random, end - start)
             weight = 1.0 * take_row(index, atoms, row, (FREE, as_int64(atoms[PREDICATE]), FREE), bindings)
             for variable in range(len(bindings)):
                 if weight and bindings[variable] != FREE and tree.branch_counts[variable]:
-                    weight *= _weigh(index, patterns, tree, memory, variable, bindings[variable])
+                    weight *= _weigh(index, patterns, tree, workspace, variable, bindings[variable])
             weights += weight
         total += (end - start) * weights / max(draws, 1)
     return total / runs

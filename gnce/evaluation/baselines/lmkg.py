@@ -11,17 +11,22 @@ from gnce.config.baselines import Options
 from gnce.evaluation.baselines.base import UNSUPPORTED, Baseline, Examples, NamedArrays
 from gnce.evaluation.baselines.fitting import fit, restore, seeded
 from gnce.execute.graph import Graph
-from gnce.index.statistics import PREDICATE_ROW
+from gnce.index.statistics import Statistics, predicate_count, row_of_term
 from gnce.jit.compiling import as_int64, inline, kernel, loop
 from gnce.numeric import Array
 
 _NODES, _PREDICATES, _NODE_BITS, _PREDICATE_BITS = range(4)
-_MOST_PATTERNS = 16  # The input grows with the cube of it.
-_WIDTH, _LINEAR_FROM = 256, 3.0
+"""The elements of a `layout`: the most nodes and predicates of a query, and the bits of an id of each."""
+_MOST_PATTERNS = 16
+"""The largest query that is trained on. A higher limit takes more queries, and the input grows with its cube."""
+_WIDTH = 256
+"""The units of a hidden layer. More of them can learn more ids, and cost bytes and time."""
+_LINEAR_FROM = 3.0
+"""The log q-error past which the loss is linear. A higher one weighs outliers more, and unsettles training."""
 
 
-def layout_of(nodes: int, predicates: int, terms: int, predicate_count: int) -> Array:
-    return np.array([nodes, predicates, *(math.ceil(math.log2(count)) + 1 for count in (terms, predicate_count))])
+def layout_of(nodes: int, predicates: int, terms: int, predicate_ids: int) -> Array:
+    return np.array([nodes, predicates, *(math.ceil(math.log2(count)) + 1 for count in (terms, predicate_ids))])
 
 
 def new_network(layout: Array) -> nn.Sequential:
@@ -33,7 +38,7 @@ def new_network(layout: Array) -> nn.Sequential:
 
 @loop
 def _sort_distinct(atoms: Array, out: Array) -> int:
-    """Returns how many there are."""
+    """Write the distinct values of the matrix `atoms` into `out` in ascending order, and return how many there are."""
     size = 0
     for row in range(atoms.shape[0]):
         for column in range(atoms.shape[1]):
@@ -47,6 +52,7 @@ def _sort_distinct(atoms: Array, out: Array) -> int:
 
 @inline
 def _rank(ordered: Array, atom: int) -> int:
+    """Return how many of the ascending values `ordered` are below the atom."""
     place = 0
     while place < len(ordered) and ordered[place] < atom:
         place += 1
@@ -55,13 +61,20 @@ def _rank(ordered: Array, atom: int) -> int:
 
 @inline
 def _write_bits(number: int, out: Array) -> None:
+    """Write a number's bits into `out`, with the lowest first."""
     for bit in range(len(out)):
         out[bit] = number >> bit & 1
 
 
 @kernel
-def _encode(terms: Array, layout: Array, patterns: Array, offsets: Array, chosen: Array) -> tuple[Array, Array]:
-    """The chosen queries' inputs, and whether each fits the layout. A variable has the id 0."""
+def _encode(
+    statistics: Statistics, layout: Array, patterns: Array, offsets: Array, chosen: Array
+) -> tuple[Array, Array]:
+    """Return the inputs of the `chosen` queries, float32 (chosen, inputs), and whether each fits the layout.
+
+    Query i is patterns[offsets[i]:offsets[i + 1]]. An input has the binary ids of its sorted nodes, then those of its
+    sorted predicates, and then its adjacency tensor (predicate, subject, object). A variable has the id 0.
+    """
     most, node_bits, predicate_bits = layout[_NODES], layout[_NODE_BITS], layout[_PREDICATE_BITS]
     first_predicate = most * node_bits
     first_link = first_predicate + layout[_PREDICATES] * predicate_bits
@@ -78,7 +91,7 @@ def _encode(terms: Array, layout: Array, patterns: Array, offsets: Array, chosen
         for place, atom in enumerate(nodes):
             _write_bits(max(as_int64(atom) + 1, 0), out[place * node_bits :][:node_bits])
         for place, atom in enumerate(predicates):
-            number = max(terms[atom, PREDICATE_ROW] - 1, 0) if atom >= 0 else 0
+            number = max(row_of_term(statistics, atom) - 1, 0) if atom >= 0 else 0
             _write_bits(number, out[first_predicate + place * predicate_bits :][:predicate_bits])
         for pattern in range(len(part)):
             link = _rank(predicates, part[pattern, 1]) * most + _rank(nodes, part[pattern, 0])
@@ -98,14 +111,14 @@ class Lmkg(Baseline):
     @staticmethod
     def _train(graph: Graph, options: Options, examples: Examples) -> NamedArrays:
         patterns, offsets, log_counts, is_for_validation = examples
-        terms, sizes = graph.statistics.terms, np.diff(offsets)
+        statistics, sizes = graph.statistics, np.diff(offsets)
         size = min(sizes.max(), max(_MOST_PATTERNS, sizes.min()))
-        layout = layout_of(size + 1, size, len(terms), len(graph.statistics.predicates) - 1)
+        layout = layout_of(size + 1, size, graph.term_count, predicate_count(statistics) + 1)
         low, high = float(log_counts.min()), float(log_counts.max())
         network, targets = new_network(layout), torch.tensor(log_counts, dtype=torch.float32)
 
         def losses(rows: Array) -> Tensor:
-            inputs = torch.from_numpy(_encode(terms, layout, patterns, offsets, rows)[0])
+            inputs = torch.from_numpy(_encode(statistics, layout, patterns, offsets, rows)[0])
             errors = (low + network(inputs)[:, 0] * (high - low) - targets[rows]).abs()
             # The q-error, and past 20 its tangent: one example in a batch would otherwise set the whole step.
             return errors.clamp(max=_LINEAR_FROM).exp() * (1 + (errors - _LINEAR_FROM).relu())
@@ -115,11 +128,11 @@ class Lmkg(Baseline):
 
     def _counter(self) -> Callable[[Array], float]:
         layout, (low, high) = np.array(self._state["layout"]), self._state["range"].tolist()
-        network, terms, first = new_network(layout), self._graph.statistics.terms, np.zeros(1, np.int64)
+        network, statistics, first = new_network(layout), self._graph.statistics, np.zeros(1, np.int64)
         restore(network, self._state)
 
         def count(patterns: Array) -> float:
-            inputs, fits = _encode(terms, layout, patterns, np.array([0, len(patterns)]), first)
+            inputs, fits = _encode(statistics, layout, patterns, np.array([0, len(patterns)]), first)
             return math.exp(low + network(torch.from_numpy(inputs)).item() * (high - low)) if fits[0] else UNSUPPORTED
 
         return count

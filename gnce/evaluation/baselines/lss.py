@@ -1,7 +1,8 @@
 """LSS (Zhao, Yu, Zhang, Li and Rong): attention over a query's breadth-first trees, which know classes and predicates.
 
 A node hears only its parent, so after three layers its state follows from the last three edges down to it and the
-class that they start from. Each such chain is computed once in a batch.
+class that they start from. Each such chain is computed once in a batch. A class's features are its ProNE vector
+(Zhang, Dong, Wang, Tang and Ding) in the graph of classes.
 """
 
 import math
@@ -17,19 +18,26 @@ from gnce.evaluation.baselines.base import Baseline, Examples, NamedArrays, find
 from gnce.evaluation.baselines.fitting import fit, restore, seeded
 from gnce.execute.graph import Graph
 from gnce.index.searching import bisect
-from gnce.index.statistics import Statistics, predicate_row
+from gnce.index.statistics import Statistics, predicate_row, predicate_row_count
 from gnce.jit.compiling import as_int64, inline, kernel
 from gnce.numeric import Array
 
-# MERGED: ProNE (Zhang, Dong, Wang, Tang and Ding), over the graph of classes, for LSS's node features.
-
 _ORDER, _CENTRE, _SHARPNESS = 10, 0.2, 0.5
+"""ProNE's band filter: the terms of its Chebyshev expansion, each two sparse products, and its mu and theta."""
+_DEPTH, _WIDTH, _EDGE_WIDTH, _HEADS, _MAGNITUDES = 3, 128, 32, 64, 10
+"""The network's sizes. Larger ones can learn more, and cost bytes and time. Kept weights rest on them."""
+_NO_EDGE = -1
+_QUERY, _TREE, _LABEL, _EDGES = range(4)
+"""The columns of `_chains`. The edges take _DEPTH of them."""
 
 
-def class_vectors(graph: Graph, class_predicate: int, width: int) -> tuple[Array, Array, Array]:
-    """The classes' ids, each term's largest class counted from 1, and the vectors after a row of zeros."""
+def _class_vectors(graph: Graph, class_predicate: int, width: int) -> tuple[Array, Array, Array]:
+    """Return the classes' ids, each term's label, and each label's vector.
+
+    A label is the number, from 1, of the term's largest class. Label 0 is for a term with none, and has a zero vector.
+    """
     subjects, predicates, targets = graph.triples()
-    is_label, terms = predicates == class_predicate, len(graph.statistics.terms)
+    is_label, terms = predicates == class_predicate, graph.term_count
     classes, numbers, sizes = np.unique(targets[is_label], return_inverse=True, return_counts=True)
     labels, order = np.zeros(terms, np.int32), np.argsort(sizes[numbers], kind="stable")
     labels[subjects[is_label][order]] = numbers[order] + 1
@@ -38,13 +46,13 @@ def class_vectors(graph: Graph, class_predicate: int, width: int) -> tuple[Array
         members = sparse.csr_array((np.ones(len(numbers)), (subjects[is_label], numbers)), (terms, len(classes)))
         links = sparse.csr_array((np.ones(len(subjects)), (subjects, targets)), (terms, terms))
         between = members.T @ links @ members
-        embedded = _embed((between + between.T + members.T @ members).log1p().tocsr(), width)
+        embedded = _prone((between + between.T + members.T @ members).log1p().tocsr(), width)
         vectors[1:, : embedded.shape[1]] = embedded
     return classes, labels, vectors
 
 
-def _leading(matrix: sparse.csr_array | Array, width: int) -> Array:
-    """Unit rows of U times the root of S, by a randomized SVD."""
+def _leading_vectors(matrix: sparse.csr_array | Array, width: int) -> Array:
+    """Return the rows of U * sqrt(S), scaled to length 1, from a randomized SVD with `width` components."""
     basis = matrix @ np.random.default_rng(0).normal(size=(matrix.shape[1], min(width + 10, *matrix.shape)))
     for _ in range(3):
         basis = np.linalg.qr(matrix @ (matrix.T @ basis))[0]
@@ -53,12 +61,12 @@ def _leading(matrix: sparse.csr_array | Array, width: int) -> Array:
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
 
 
-def _embed(adjacency: sparse.csr_array, width: int) -> Array:
+def _prone(adjacency: sparse.csr_array, width: int) -> Array:
     """Factorize the shifted proximities, and then pass the factors through a Chebyshev band filter."""
     steps = sparse.csr_array(sparse.diags_array(1 / adjacency.sum(axis=1)) @ adjacency)
     noise, proximities = steps.sum(axis=0) ** 0.75, steps.copy()
     proximities.data = np.log(steps.data) - np.log(noise[steps.indices] / noise.sum())
-    factors = _leading(proximities, width)
+    factors = _leading_vectors(proximities, width)
 
     def shifted(vectors: Array) -> Array:
         return (1 - _CENTRE) * vectors - steps @ vectors
@@ -68,17 +76,15 @@ def _embed(adjacency: sparse.csr_array, width: int) -> Array:
     for order in range(2, _ORDER):
         previous, current = current, shifted(shifted(current)) - 2 * current - previous
         filtered += 2 * (-1) ** order * special.iv(order, _SHARPNESS) * current
-    return _leading(adjacency @ (factors - filtered), width)
-
-
-_DEPTH, _WIDTH, _EDGE_WIDTH, _HEADS, _MAGNITUDES = 3, 128, 32, 64, 10
-_NO_EDGE = -1
-_QUERY, _TREE, _LABEL, _EDGES = range(4)
+    return _leading_vectors(adjacency @ (factors - filtered), width)
 
 
 @inline
 def _label(patterns: Array, atom: int, class_predicate: int, classes: Array, labels: Array) -> int:
-    """A constant's class, or that which a pattern gives a variable."""
+    """Return an atom's label: labels[atom] for a constant, or that of the class which a pattern gives a variable, or 0.
+
+    `classes` has the classes' ids in ascending order, and the label of classes[i] is i + 1.
+    """
     label = labels[atom] if atom >= 0 else 0
     for pattern in range(len(patterns)):
         if atom < 0 and patterns[pattern, 0] == atom and patterns[pattern, 1] == class_predicate:
@@ -91,7 +97,13 @@ def _label(patterns: Array, atom: int, class_predicate: int, classes: Array, lab
 def _chains(
     statistics: Statistics, typing: tuple[int, Array, Array], patterns: Array, offsets: Array, chosen: Array
 ) -> Array:
-    """A row for each node of each tree: its query, its tree, the root's label, and the edges down to it."""
+    """Return int64 (nodes, _EDGES + _DEPTH): a row for each node of each breadth-first tree of the `chosen` queries.
+
+    Query i is patterns[offsets[i]:offsets[i + 1]], and has a tree of depth _DEPTH from each subject and object. A row
+    has the query's position in `chosen`, the tree's number, the root's label if the node is at full depth or else 0,
+    and the predicate rows down to the node, padded in front with _NO_EDGE. `typing` is the last three arguments of
+    `_label`.
+    """
     most = 0
     for query in chosen:
         most += (offsets[query + 1] - offsets[query] + 1) ** 2
@@ -140,7 +152,7 @@ class _Network(nn.Module):
         self.head = nn.Sequential(nn.Linear(_HEADS * _WIDTH, _WIDTH), nn.ReLU(), nn.Linear(_WIDTH, 1 + _MAGNITUDES))
 
     def forward(self, chains: Array) -> Tensor:
-        """For each query, log2 of its count, and then the scores of its order of magnitude."""
+        """Return for each query log2 of its count, and then the scores of its order of magnitude."""
         states, parents = self._vectors, chains[:, _LABEL]
         for depth in range(_DEPTH):
             codes, parents = np.unique(
@@ -170,8 +182,8 @@ class Lss(Baseline):
     def _train(graph: Graph, options: Options, examples: Examples) -> NamedArrays:
         patterns, offsets, log_counts, is_for_validation = examples
         class_predicate = find_class_predicate(graph, options)
-        classes, labels, vectors = class_vectors(graph, class_predicate, _WIDTH)
-        network = _Network(vectors, len(graph.statistics.predicates))
+        classes, labels, vectors = _class_vectors(graph, class_predicate, _WIDTH)
+        network = _Network(vectors, predicate_row_count(graph.statistics))
         targets = torch.tensor(log_counts / math.log(2), dtype=torch.float32)
         magnitudes = torch.tensor(np.ceil(log_counts / math.log(10) - 1e-9).clip(0, _MAGNITUDES - 1), dtype=torch.long)
 
@@ -187,7 +199,7 @@ class Lss(Baseline):
     def _counter(self) -> Callable[[Array], float]:
         state, statistics, first = self._state, self._graph.statistics, np.zeros(1, np.int64)
         typing = int(state["class_predicate"][0]), state["classes"], state["labels"]
-        network = _Network(state["vectors"], len(statistics.predicates))
+        network = _Network(state["vectors"], predicate_row_count(statistics))
         restore(network, state)
 
         def count(patterns: Array) -> float:

@@ -7,18 +7,20 @@ from gnce.index.orders import FREE, OBJECT, PREDICATE, SUBJECT, Index, find, res
 from gnce.jit.compiling import as_int64, inline, kernel, loop
 from gnce.numeric import Array
 
-_ORDERS_A_PATTERN = 4  # With more, a rotation would end before any order had enough walks to be judged.
+_ORDERS_A_PATTERN = 4
+"""More orders may hold a better one, but leave each too few trial walks for any to be chosen."""
 
 
 @inline
 def relation_size(index: Index, predicate: int) -> int:
+    """Return the number of triples with a predicate, or of all triples for a variable."""
     start, end = find(index, FREE, as_int64(predicate), FREE)
     return end - start
 
 
 @loop
 def relation_sizes(index: Index, patterns: Array) -> int:
-    """The triples with each pattern's predicate, summed. The samplers' budgets are a share of it."""
+    """Return the sum of `relation_size` over the patterns' predicates. The samplers' budgets are a share of it."""
     total = 0
     for pattern in range(len(patterns)):
         total += relation_size(index, patterns[pattern, PREDICATE])
@@ -27,6 +29,7 @@ def relation_sizes(index: Index, patterns: Array) -> int:
 
 @inline
 def has_variable_predicate(patterns: Array) -> bool:
+    """Return whether any pattern has a variable as its predicate."""
     found = False
     for pattern in range(len(patterns)):
         found |= patterns[pattern, PREDICATE] < 0
@@ -35,6 +38,7 @@ def has_variable_predicate(patterns: Array) -> bool:
 
 @inline
 def share_a_variable(patterns: Array, first: int, second: int) -> bool:
+    """Return whether the patterns numbered `first` and `second` have a variable in common."""
     found = False
     for position in range(3):
         for other in range(3):
@@ -44,9 +48,9 @@ def share_a_variable(patterns: Array, first: int, second: int) -> bool:
 
 @kernel
 def join_orders(patterns: Array, most: int, random: Array) -> Array:
-    """Distinct random orders in which each pattern joins an earlier one. Each pattern starts some.
+    """Return int64 (orders, patterns): distinct random orders in which each pattern joins an earlier one.
 
-    Returns int64 (orders, patterns).
+    It draws at most `most` orders and _ORDERS_A_PATTERN for each pattern, and the patterns take turns to be first.
     """
     size, found = len(patterns), 0
     orders = np.empty((min(most, _ORDERS_A_PATTERN * size), size), np.int64)
@@ -74,7 +78,10 @@ def join_orders(patterns: Array, most: int, random: Array) -> Array:
 
 @inline
 def take_row(index: Index, atoms: Array, row: int, looked_up: tuple[int, int, int], bindings: Array) -> bool:
-    """Bind a pattern's variables to a row, unless the row disagrees where the lookup left a position free."""
+    """Bind a pattern's free variables to a row of the index, which a `find` of the three terms `looked_up` gave.
+
+    Returns False if, at a position that the lookup left FREE, the row disagrees with a constant or a binding.
+    """
     for position in range(3):
         if looked_up[position] == FREE:
             term, wanted = term_at(index, row, position), resolve(atoms[position], bindings)
@@ -87,10 +94,11 @@ def take_row(index: Index, atoms: Array, row: int, looked_up: tuple[int, int, in
 
 @loop
 def wander(index: Index, patterns: Array, order: Array, bindings: Array, random: Array) -> tuple[float, int]:
-    """One walk's value, and its number of lookups.
+    """Take one random walk along the patterns in `order`, and return its value and its number of lookups.
 
     The value is the product of the sizes of the ranges drawn from, which is 1 / the walk's probability, or 0 if the
-    walk fails. A constant subject or object is checked after the draw, and does not narrow the range.
+    walk fails. A constant subject or object is checked after the draw, and does not narrow the range. `bindings` is
+    overwritten.
     """
     bindings[:], value = FREE, 1.0
     for step in range(len(order)):

@@ -1,6 +1,6 @@
-"""The graph as compressed parts. Each task sorts and packs a range of each order, and writes its own files.
+"""The stage `index`: the graph as compressed parts. Each task sorts a range of each order, and writes its own files.
 
-The back end join gets only what a `summary` model holds: the terms, their statistics and their degrees.
+For the back end `join` it writes only what a `summary` model holds: the terms, their statistics and their degrees.
 """
 
 import logging
@@ -37,7 +37,7 @@ class _Rows(NamedTuple):
 
 
 def _keys(columns: Sequence[Array], terms: int) -> Array:
-    """As much of each row as fits into an int64, so that even a hub's rows can be cut into ranges."""
+    """Return as many leading bits of each row as fit an int64, so that even a hub's rows can be cut into ranges."""
     bits = terms.bit_length()
     dropped = max(3 * bits - 63, 0)
     first, second, third = columns
@@ -45,13 +45,16 @@ def _keys(columns: Sequence[Array], terms: int) -> Array:
 
 
 def _find_borders(group: RowGroup, terms: int, orders: int, parts: int) -> Iterator[Sent]:
-    """Edges are spread by a hash, so any row group is a fair sample."""
+    """Yield the keys that cut each order into equal ranges. Edges are hash-partitioned, so any row group is a fair
+    sample.
+    """
     edges = read_edges([group])
     keys = np.sort([_keys([edges[position] for position in order], terms) for order in ORDERS[:orders]])
     yield DRIVER, keys[:, np.arange(1, parts) * group.rows // parts]
 
 
 def _send_edges(groups: Sequence[RowGroup], terms: int, borders: Array) -> Iterator[Sent]:
+    """Send some edges, once for each order, to the parts that have their ranges."""
     edges = read_edges(groups)
     for order, own_borders in enumerate(borders):
         columns = [edges[position] for position in ORDERS[order]]
@@ -60,14 +63,14 @@ def _send_edges(groups: Sequence[RowGroup], terms: int, borders: Array) -> Itera
 
 
 def _send_by_id(group: RowGroup, terms: int, parts: int) -> Iterator[Sent]:
-    """Rows of `terms` or of `occurrences`."""
+    """Send rows of `terms` or of `occurrences` to the parts that have their ids."""
     table = group.read()
     order = np.argsort(table["id"].to_numpy())
     return ((part, table.take(order[rows])) for part, rows in by_id_range(table["id"].to_numpy()[order], terms, parts))
 
 
 def _pack_terms(writer: PartWriter, part: int, tables: list[pa.Table]) -> Iterator[Part]:
-    """A term that has left the graph has no row in `occurrences`."""
+    """Write a range of terms with their counts. A term that has left the graph has no counts, and is left out."""
     counted, named = ([table for table in tables if name in table.schema.names] for name in (COUNTS[0], "text"))
     if counted:
         counts = pa.concat_tables(counted, promote_options="default").sort_by("id")
@@ -79,6 +82,7 @@ def _pack_terms(writer: PartWriter, part: int, tables: list[pa.Table]) -> Iterat
 
 
 def _pack(writer: PartWriter, parts: int, with_triples: bool, part: int, blocks: list[Any]) -> Iterator[Sent]:
+    """Write one part's terms, and its triples and degrees in each order. The driver gets the catalog's entries."""
     yield from ((DRIVER, written) for written in _pack_terms(writer, part, of_kind(blocks, pa.Table)))
     for order in {rows.order for rows in of_kind(blocks, _Rows)}:
         own = (rows.columns for rows in of_kind(blocks, _Rows) if rows.order == order)
@@ -94,6 +98,7 @@ def _pack(writer: PartWriter, parts: int, with_triples: bool, part: int, blocks:
 
 
 def _pack_predicates(writer: PartWriter, table: pa.Table) -> Part:
+    """Write the table `predicates`, whose least id is that of the whole graph's row."""
     predicates = table.sort_by("id").to_pylist()
     hubs = np.zeros((len(predicates), 2, HUBS, 2), np.int64)
     for row, predicate in enumerate(predicates):

@@ -1,7 +1,7 @@
-"""`edges` to `occurrences` and `predicates`.
+"""The stage `statistics`: from the table `edges` to the tables `occurrences` and `predicates`.
 
-Tasks count their own edges first, so a hub is one row of the shuffle and not millions. Each part then has a range of
-nodes, and after that some of the predicates.
+Each task first counts its own edges, so that a hub is one row of the shuffle and not millions. The counts are then
+summed by ranges of nodes, and after that by predicate.
 """
 
 import math
@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gnce.index.orders import LOW_BITS
-from gnce.index.sorting import paired, run_starts, sorting_order, summed
+from gnce.index.sorting import LOW_BITS, paired, run_starts, sorting_order, summed
 from gnce.index.statistics import HUBS
 from gnce.index.triple_blocks import POSITIONS
 from gnce.numeric import Array
@@ -28,7 +27,7 @@ from gnce.storage.facts import EncodeFacts, StatisticsFacts
 from gnce.storage.local import Store
 from gnce.storage.parquet import RowGroup
 
-WHOLE_GRAPH = -1
+_WHOLE_GRAPH = -1
 """The id of the row in `predicates` that describes all triples together."""
 COUNTS = ("occurrences", "out_degree", "in_degree")
 _OCCURRENCES = pa.schema({"id": pa.int32()} | dict.fromkeys(COUNTS, pa.int64()))
@@ -43,6 +42,8 @@ _OTHER_USES = 2
 
 
 class _Counts(NamedTuple):
+    """One task's counts for a range of nodes."""
+
     side: int
     """0 for subjects, 1 for objects, or _OTHER_USES: what a term's occurrences are beyond its degrees."""
     keys: Array
@@ -50,8 +51,8 @@ class _Counts(NamedTuple):
     amounts: Array
 
 
-class _Side(NamedTuple):
-    """Of one predicate, over some of the nodes."""
+class _SideStatistics(NamedTuple):
+    """The statistics of one predicate's subjects or objects, over some of the nodes."""
 
     predicate: int
     side: int
@@ -63,17 +64,19 @@ class _Side(NamedTuple):
 
 
 def read_edges(groups: Sequence[RowGroup]) -> list[Array]:
+    """Return the subjects, the predicates and the objects of some row groups."""
     edges = pa.concat_tables([group.read() for group in groups], promote_options="default")
     return [edges[name].to_numpy() for name in POSITIONS]
 
 
 def by_id_range(ids: Array, terms: int, parts: int) -> Iterator[tuple[int, slice]]:
-    """The stretch of ascending ids that each part has."""
+    """Split ascending ids into `parts` equal ranges of ids, and yield the slice of each part that has some."""
     cuts = ids.searchsorted(np.arange(parts + 1) * terms // parts)
     return ((part, slice(*cuts[part : part + 2])) for part in np.flatnonzero(np.diff(cuts)).tolist())
 
 
 def _count(groups: Sequence[RowGroup], terms: int, parts: int) -> Iterator[Sent]:
+    """Count some edges by node and predicate, and send the counts to the parts that have those nodes."""
     subjects, predicates, objects = read_edges(groups)
     # A triple counts once for each term that it holds, where degrees count a self-loop twice and no predicate.
     uses, loops = predicates[(predicates != subjects) & (predicates != objects)], subjects[subjects == objects]
@@ -84,17 +87,21 @@ def _count(groups: Sequence[RowGroup], terms: int, parts: int) -> Iterator[Sent]
             yield part, _Counts(side, keys[rows], sign * amounts[rows].astype(np.int32))
 
 
-def _describe(side: int, predicates: Array, nodes: Array, degrees: Array) -> Iterator[_Side]:
-    order = sorting_order(predicates - WHOLE_GRAPH, (-degrees << 31) + nodes)
+def _describe(side: int, predicates: Array, nodes: Array, degrees: Array) -> Iterator[_SideStatistics]:
+    """Yield each predicate's statistics on one side, from rows of a predicate, a node and its degree."""
+    order = sorting_order(predicates - _WHOLE_GRAPH, (-degrees << 31) + nodes)
     predicates, nodes, degrees = predicates[order], nodes[order], degrees[order]
     starts = run_starts(predicates).tolist()
     for start, end in zip(starts, [*starts[1:], len(order)], strict=False):
         own, top = degrees[start:end], slice(start, min(start + HUBS, end))
         hubs = list(zip((-degrees[top]).tolist(), nodes[top].tolist(), strict=True))
-        yield _Side(int(predicates[start]), side, len(own), int(own.sum()), np.square(own, dtype=float).sum(), hubs)
+        yield _SideStatistics(
+            int(predicates[start]), side, len(own), int(own.sum()), np.square(own, dtype=float).sum(), hubs
+        )
 
 
 def _sum_nodes(store: Store, parts: int, part: int, blocks: list[_Counts]) -> Iterator[Sent]:
+    """Write the `occurrences` of a range of nodes, and send each predicate's statistics over them to its part."""
     if not blocks:
         return
     first, last = min(own.keys[0] for own in blocks) >> 32, max(own.keys[-1] for own in blocks) >> 32
@@ -105,7 +112,7 @@ def _sum_nodes(store: Store, parts: int, part: int, blocks: list[_Counts]) -> It
         nodes, overall = keys[starts] >> 32, np.add.reduceat(degrees, starts)
         totals[side, nodes - first] = overall
         if side != _OTHER_USES:
-            whole = _describe(side, np.full(len(nodes), WHOLE_GRAPH), nodes, overall)
+            whole = _describe(side, np.full(len(nodes), _WHOLE_GRAPH), nodes, overall)
             for found in (*whole, *_describe(side, keys & LOW_BITS, keys >> 32, degrees)):
                 described[found.predicate % parts].append(found)
     yield from described.items()
@@ -116,8 +123,9 @@ def _sum_nodes(store: Store, parts: int, part: int, blocks: list[_Counts]) -> It
     yield DRIVER, ("occurrences", write_file(store, pa.table(columns, schema=_OCCURRENCES)), counts)
 
 
-def _sum_predicates(store: Store, part: int, blocks: list[list[_Side]]) -> Iterator[Sent]:
-    by_side: dict[tuple[int, int], list[_Side]] = defaultdict(list)
+def _sum_predicates(store: Store, part: int, blocks: list[list[_SideStatistics]]) -> Iterator[Sent]:
+    """Combine the statistics of some predicates from all ranges of nodes, and write their rows of `predicates`."""
+    by_side: dict[tuple[int, int], list[_SideStatistics]] = defaultdict(list)
     rows: dict[int, dict[str, Any]] = defaultdict(dict)
     for found in (found for block in blocks for found in block):
         by_side[found.predicate, found.side].append(found)

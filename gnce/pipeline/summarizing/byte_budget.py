@@ -1,4 +1,4 @@
-"""Share a limit of bytes among the sketches, the links, the fingerprints and the vectors."""
+"""Share a byte budget among a summary's sketches, links and fingerprints, and the model's vectors."""
 
 import json
 import math
@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.errors import GnceError
-from gnce.index.orders import POS, triple_count
-from gnce.index.statistics import PREDICATE_ROW, TRIPLES
+from gnce.index.orders import POS, first_row, triple_count
+from gnce.index.sorting import LOW_BITS
+from gnce.index.statistics import ALL, predicate_count, predicate_ids, predicate_table, predicate_triples
 from gnce.numeric import Array
 from gnce.pipeline.summarizing.passes import Colouring, Passes, sketch_rows
 from gnce.summary.files import (
@@ -25,54 +26,74 @@ from gnce.summary.files import (
 from gnce.summary.sketches import Sketch
 from gnce.summary.term_table import HASH_BITS, make_table
 
-_STAND_INS, _SKETCHES_SHARE, _FEWEST_TRIPLES_FOR_TRIGRAMS = 64, 0.12, 32
+_VALUE_SAMPLES = 64
+"""The most value samples of a predicate. More of them give filters finer selectivities, and cost bytes and time."""
+_SKETCHES_SHARE = 0.12
+"""The sketches' share of the room. What estimates of filters gain by it, links and fingerprints lose."""
+_FEWEST_TRIPLES_FOR_TRIGRAMS = 32
+"""A smaller predicate gets no trigrams, which saves bytes, and leaves searches of its text to a guess."""
 _MOST_CLUSTERS, _MOST_LINKS = 8192, 750_000
-"""They bound an estimate's time, whatever the graph."""
+"""The limits on any summary. Higher ones let a large budget buy more accuracy, and make each estimate slower."""
 _MOST_LINKS_A_TRIPLE, _FEWEST_LINKS_ALLOWED = 0.55, 200
-"""With more, the summary would be little else than the triples."""
+"""With more links, the summary would be little else than the triples. A tiny graph may still have 200."""
 _LINKS_SHARE, _BYTES_A_TERM = 0.5, 3.2
+"""Fingerprints are allotted so many bytes a term, but the links get at least this share of what both have. More for
+links sharpens joins, and leaves more rare constants with no colour."""
 _SPARE_BITS = (16, 8)
-"""A fingerprint's bits beyond those that number the terms. One unknown term in 2^bits is taken for a known one."""
-_FIRST_CLUSTERS, _TRIALS, _FULL_ENOUGH, _USUAL_SLOPE = 1024, 5, 0.92, 0.3
+"""A fingerprint's bits beyond those that number the terms, with room and without. One unknown term in 2^bits is taken
+for a known one."""
+_FIRST_CLUSTERS, _USUAL_SLOPE = 1024, 0.3
+"""Where the search for the number of clusters starts, and the first guess at the power by which links grow with it."""
+_TRIALS, _FULL_ENOUGH = 5, 0.92
+"""The search ends after so many colourings, or once the links fill this share of their room. Higher values waste fewer
+bytes, and cost passes over the graph."""
 
 
 class Allowance(NamedTuple):
-    """All are bytes."""
+    """A model's byte budget."""
 
     limit: int
+    """The bytes of the whole model."""
     reserved: int
-    """For the weights, the manifest and the files' headers."""
+    """The bytes of the weights, the manifest and the files' headers."""
     a_vector: int
+    """The bytes of one colour's vector."""
 
 
-def _fewer(sketch: Sketch, step: int, has_trigrams: bool) -> Sketch:
-    stand_ins = sketch.stand_ins[min(step, len(sketch.stand_ins)) // 2 :: step]
-    return Sketch(stand_ins, sketch.trigrams if has_trigrams else sketch.trigrams[:0])
+def _shrunk(sketch: Sketch, step: int, has_trigrams: bool) -> Sketch:
+    """Return the sketch with only every step-th value sample, and perhaps without its trigrams."""
+    samples = sketch.stand_ins[min(step, len(sketch.stand_ins)) // 2 :: step]
+    return Sketch(samples, sketch.trigrams if has_trigrams else sketch.trigrams[:0])
 
 
 def _packed_predicates(passes: Passes, room: float) -> bytes:
-    """Sketches shrink to fit the room, the trigrams of small predicates first."""
+    """Pack the predicates, with sketches that shrink until they fit. The trigrams of small predicates go first."""
     graph, statistics = passes.graph, passes.graph.statistics
-    names = [graph.term_text(term) for term in np.flatnonzero(statistics.terms[:, PREDICATE_ROW]).tolist()]
-    of_all = sketch_rows(graph, graph.index.offsets[POS, [0, -1]], _STAND_INS)
-    sketches = [Sketch([], of_all.trigrams[:0]), of_all, *passes.sketches(_STAND_INS)]
+    names = [graph.term_text(term) for term in predicate_ids(statistics).tolist()]
+    of_all = sketch_rows(
+        graph, first_row(graph.index, POS, 0), first_row(graph.index, POS, graph.term_count), _VALUE_SAMPLES
+    )
+    sketches = [Sketch([], of_all.trigrams[:0]), of_all, *passes.sketches(_VALUE_SAMPLES)]
     for level in range(7):
         fewest, step = _FEWEST_TRIPLES_FOR_TRIGRAMS << 2 * level if level < 6 else math.inf, 1 << max(level - 1, 0)
-        has_trigrams = statistics.predicates[:, TRIPLES] >= fewest
-        kept = [_fewer(own, step, has) for own, has in zip(sketches, has_trigrams, strict=True)]
-        if len(packed := pack_predicates(Predicates(names, statistics.predicates, kept))) <= room:
+        has_trigrams = predicate_triples(statistics, ALL) >= fewest
+        kept = [_shrunk(own, step, has) for own, has in zip(sketches, has_trigrams, strict=True)]
+        if len(packed := pack_predicates(Predicates(names, predicate_table(statistics), kept))) <= room:
             break
     return packed
 
 
-def _finest(passes: Passes, room: float) -> tuple[Colouring, bytes]:
-    """The colouring with the most clusters whose links fit, or else that with one. Links grow as a power of those."""
+def _finest_colouring(passes: Passes, room: float) -> tuple[Colouring, bytes]:
+    """Return the colouring with the most clusters whose links fit, or else that with one, and its packed links.
+
+    It is a secant search, on the assumption that links grow as a power of the clusters.
+    """
     most_links = min(max(_MOST_LINKS_A_TRIPLE * triple_count(passes.graph.index), _FEWEST_LINKS_ALLOWED), _MOST_LINKS)
-    surroundings, clusters, best = passes.surroundings(), _FIRST_CLUSTERS if room > 0 else 1, None
+    neighbourhoods, clusters, best = passes.neighbourhoods(), _FIRST_CLUSTERS if room > 0 else 1, None
     loads: dict[int, float] = {}
     while True:
-        colouring = passes.colouring(surroundings, clusters)
-        packed = pack_links(colouring.counts, colouring.singles + colouring.clusters)
+        colouring = passes.colouring(neighbourhoods, clusters)
+        packed = pack_links(colouring.counts, colouring.singletons + colouring.clusters)
         load = loads[clusters] = max(len(packed) / max(room, 1), len(colouring.counts.link_keys) / most_links)
         if load <= 1 or clusters == 1:
             best = colouring, packed
@@ -88,9 +109,12 @@ def _finest(passes: Passes, room: float) -> tuple[Colouring, bytes]:
 
 
 def _packed_terms(passes: Passes, colouring: Colouring, room: float) -> tuple[bytes, int]:
-    """With the bits of a fingerprint. If not all terms fit, those of the colours with the fewest triples a term go."""
+    """Return the packed fingerprints, and the bits of a short one.
+
+    If not all terms fit, the colours with the fewest triples a term are left out.
+    """
     (long, colours), counts = passes.fingerprints(colouring.colours), colouring.counts
-    ends = counts.link_keys & 0xFFFFFFFF, counts.link_targets
+    ends = counts.link_keys & LOW_BITS, counts.link_targets
     degrees = sum(np.bincount(end, counts.link_triples, len(counts.sizes)) for end in ends) / counts.sizes
     ranks = np.argsort(-degrees, kind="stable")
     before = np.empty(len(ranks), np.int64)
@@ -111,36 +135,36 @@ def _packed_terms(passes: Passes, colouring: Colouring, room: float) -> tuple[by
     return packed
 
 
-def _shared_out(passes: Passes, room: int) -> tuple[dict[str, bytes], Colouring, int]:
-    """The files, which may overrun a tight room; their colouring; and the bits of a fingerprint."""
+def _packed_files(passes: Passes, room: int) -> tuple[dict[str, bytes], Colouring, int]:
+    """Return the files, which may overrun a tight room; their colouring; and the bits of a short fingerprint."""
     files = {PREDICATES: _packed_predicates(passes, _SKETCHES_SHARE * room)}
     left = room - len(files[PREDICATES])
     for_links = max(left - _BYTES_A_TERM * passes.graph.term_count, _LINKS_SHARE * left)
-    colouring, files[LINKS] = _finest(passes, for_links)
+    colouring, files[LINKS] = _finest_colouring(passes, for_links)
     files[TERMS], bits = _packed_terms(passes, colouring, left - len(files[LINKS]))
     return files, colouring, bits
 
 
-def summary_files(passes: Passes, allowance: Allowance) -> dict[str, bytes]:
-    """By name. With a vector for `Header.vectors` colours, they fit into the allowance."""
-    predicates = len(passes.graph.statistics.predicates) - 2
-    room = allowance.limit - allowance.reserved - predicates * allowance.a_vector
+def summary_files(passes: Passes, budget: Allowance) -> dict[str, bytes]:
+    """Return a summary's files by name. With vectors for `Header.vectors` colours, they fit into the budget."""
+    predicates = predicate_count(passes.graph.statistics)
+    room = budget.limit - budget.reserved - predicates * budget.a_vector
     for tried in sorted({max(room, 0), 0}, reverse=True):
-        files, colouring, bits = _shared_out(passes, tried)
+        files, colouring, bits = _packed_files(passes, tried)
         if (left := room - sum(map(len, files.values()))) >= 0:
             break
     if left < 0:
-        least = allowance.limit - left
+        least = budget.limit - left
         raise GnceError(
-            f"model.max_bytes is {allowance.limit:,}, but the least model of this graph takes {least:,} bytes. "
+            f"model.max_bytes is {budget.limit:,}, but the least model of this graph takes {least:,} bytes. "
             f"Use --set model.max_bytes={least}, or more. The default is 4 bytes a triple."
         )
     header = Header(
         equal_literals=list(passes.graph.equal_literals),
         predicates=predicates,
-        hubs=colouring.singles - predicates,
+        hubs=colouring.singletons - predicates,
         clusters=colouring.clusters,
         fingerprint_bits=bits,
-        vectors=min(predicates + left // allowance.a_vector, colouring.singles + colouring.clusters),
+        vectors=min(predicates + left // budget.a_vector, colouring.singletons + colouring.clusters),
     )
     return files | {HEADER: json.dumps(header.to_json(), indent=2).encode()}

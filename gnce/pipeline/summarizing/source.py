@@ -34,11 +34,16 @@ Rows = TypeVar("Rows", pa.Table, pa.RecordBatch)
 
 SUMMARIES = "summaries"
 BYTES_A_TRIPLE = 4
+"""The default of model.max_bytes. docs/compact.md shows the accuracy that more and fewer bytes give."""
 _MOST_FOR_A_PREDICATE = 300
-_FOR_DOCUMENTS = 24_000  # The manifest, the network for whole queries, and the files' headers.
+"""A generous guess at a predicate's bytes. With a higher one, more limits are checked early, by building the
+summary."""
+_FOR_DOCUMENTS = 24_000
+"""The bytes reserved for the manifest, the network for whole queries, and the files' headers."""
 
 
 def _parameters(architecture: Architecture, dimensions: int) -> int:
+    """Return the network's number of parameters, without importing PyTorch."""
     width, head = architecture.node_width, architecture.head
     count = (dimensions + 1) * architecture.vector_width
     for hidden, output in architecture.layers:
@@ -48,7 +53,7 @@ def _parameters(architecture: Architecture, dimensions: int) -> int:
 
 
 def adopted(graph: Graph, source: Graph, queries: Rows) -> Rows:
-    """Connected queries with the ids of the work directory's graph, as a model's graph has them."""
+    """Translate connected queries from the ids of the work directory's graph, `source`, to those of a model's graph."""
     patterns, offsets = flat_patterns(queries["patterns"])
     column = list_column(*canonical_forms(graph.adopt(source, patterns), offsets))
     return queries.set_column(queries.schema.get_field_index("patterns"), "patterns", column)
@@ -56,11 +61,13 @@ def adopted(graph: Graph, source: Graph, queries: Rows) -> Rows:
 
 @dataclass(frozen=True)
 class GraphOfModel:
+    """Gives a model its graph and its vectors, as the preset and the byte budget decide."""
+
     preset: str
     max_bytes: int | None
     reserved: int
     a_vector: int
-    """As in `Allowance`."""
+    """This and `reserved` are as in `Allowance`."""
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:
@@ -73,14 +80,17 @@ class GraphOfModel:
         )
 
     def allowance(self, resources: Resources) -> Allowance | None:
-        """None for a preset with no summary."""
+        """Return the byte budget, or None for a preset with no summary."""
         if not preset_named(self.preset).has_summary:
             return None
         limit = self.max_bytes or BYTES_A_TRIPLE * resources.state.facts(StatisticsFacts).triples
         return Allowance(limit, self.reserved, self.a_vector)
 
     def folder(self, resources: Resources) -> str:
-        """In the work directory. A summary is built unless it is there, and then replaces any other."""
+        """Return the folder, within the work directory, of the index or the summary.
+
+        A summary is built unless it is there, and then replaces any other.
+        """
         store, index, allowance = resources.store, resources.state.index or "", self.allowance(resources)
         if allowance is None:
             return index
@@ -96,7 +106,7 @@ class GraphOfModel:
         return name
 
     def check_limit(self, resources: Resources) -> None:
-        """A tight limit is tried at once, so that it does not fail only after the labels and the vectors."""
+        """Try a tight limit at once, so that it does not fail only after the labels and the vectors are made."""
         if allowance := self.allowance(resources):
             predicates = resources.state.facts(StatisticsFacts).predicates
             if allowance.limit < 2 * (self.reserved + predicates * _MOST_FOR_A_PREDICATE):
@@ -107,11 +117,14 @@ class GraphOfModel:
         return resources.store.fetch(self.folder(resources))
 
     def shipped(self, resources: Resources) -> Locate:
-        """For tasks."""
+        """Return a function with which a task fetches the folder."""
         return partial(resources.store.fetch, self.folder(resources))
 
     def vector_files(self, resources: Resources, embedding_files: Sequence[str]) -> list[str]:
-        """With the columns `id` and `vector`, until the run ends. A colour's vector is the mean of its terms'."""
+        """Return Parquet files with the columns `id` and `vector`, which last until the run ends.
+
+        With a summary, the ids are colours, and a colour's vector is the mean of its terms'.
+        """
         preset = preset_named(self.preset)
         if not preset.has_summary:
             return list(embedding_files)
@@ -129,7 +142,7 @@ class GraphOfModel:
         return [f"{resources.store}/{write_file(resources.store, pa.table({'id': ids, 'vector': means})).name}"]
 
     def vectors(self, resources: Resources, settings: Settings, weights: Path) -> Vectors:
-        """As a model with those weights holds them."""
+        """Return the vectors as a model with those weights holds them."""
         files = self.vector_files(resources, resources.tables.files("embeddings"))
         ids, table = vector_table(files, settings.embed.dimensions, settings.seed)
         return Vectors(ids, projected(table, weights))

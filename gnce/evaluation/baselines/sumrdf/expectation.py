@@ -12,10 +12,13 @@ import numpy as np
 from gnce.jit.compiling import inline, kernel, loop
 from gnce.numeric import Array
 
-MOST_ON_AN_EDGE = 12
+_MOST_ON_AN_EDGE = 12
+"""The most patterns on one summary edge. A query with more times out, since their partitions grow as Bell numbers."""
 
 
 class Match(NamedTuple):
+    """One way to map a query's nodes to buckets, and its patterns to summary edges."""
+
     ends: Array
     """int64 (patterns, 2): each pattern's two nodes. Each occurrence of a constant is a node of its own."""
     atoms: Array
@@ -28,7 +31,7 @@ class Match(NamedTuple):
     """float64 (patterns,): the triples on each pattern's edge."""
 
 
-class Work(NamedTuple):
+class Workspace(NamedTuple):
     blocks: Array
     """float64, square: [n, k] is (-1)^(k - 1) * (k - 1)! * the number of ways to split n patterns into k blocks."""
     leaders: Array
@@ -36,14 +39,18 @@ class Work(NamedTuple):
     parents: Array
     """int64 (nodes,): a union-find forest of the nodes that the partition makes equal."""
     polynomials: Array
-    """float64 (2, 2 * MOST_ON_AN_EDGE + 2): room for a product's coefficients."""
+    """float64 (2, 2 * _MOST_ON_AN_EDGE + 2): room for a product's coefficients."""
     left: Array
     """int64 (1,): how many more partitions may be visited."""
 
 
 @kernel
-def new_work(patterns: int, nodes: int, limit: int) -> Work:
-    blocks = np.zeros((MOST_ON_AN_EDGE + 1, MOST_ON_AN_EDGE + 1))
+def new_workspace(patterns: int, nodes: int, limit: int) -> Workspace:
+    """Return a workspace for a query of so many patterns and nodes, which may visit `limit` partitions.
+
+    Its `blocks` are filled from the recurrence of the Stirling numbers of the second kind.
+    """
+    blocks = np.zeros((_MOST_ON_AN_EDGE + 1, _MOST_ON_AN_EDGE + 1))
     blocks[0, 0] = 1.0
     for size in range(1, len(blocks)):
         for parts in range(1, size + 1):
@@ -52,27 +59,32 @@ def new_work(patterns: int, nodes: int, limit: int) -> Work:
         for parts in range(1, size + 1):
             blocks[size, parts] *= (1 if parts & 1 else -1) * math.gamma(parts)
     indices = np.empty(patterns, np.int64), np.empty(nodes, np.int64)
-    return Work(blocks, *indices, np.empty((2, 2 * MOST_ON_AN_EDGE + 2)), np.full(1, limit, np.int64))
+    return Workspace(blocks, *indices, np.empty((2, 2 * _MOST_ON_AN_EDGE + 2)), np.full(1, limit, np.int64))
 
 
 @inline
 def _root(parents: Array, node: int) -> int:
+    """Return the root of a node's tree in a union-find forest."""
     while parents[node] != node:
         node = parents[node]
     return node
 
 
 @loop
-def _assignments(match: Match, work: Work) -> float:
-    """The number of ways to give the variables nodes, so that each pattern is the same triple as its leader."""
-    parents, count = work.parents, 1.0
+def _assignments(match: Match, workspace: Workspace) -> float:
+    """Return the number of ways to give the variables terms, so that each pattern is the same triple as its leader.
+
+    It unifies the ends of those patterns, and multiplies the bucket sizes of the variables that are left. It is 0 where
+    two different constants would have to be equal.
+    """
+    parents, count = workspace.parents, 1.0
     for node in range(len(parents)):
         parents[node] = node
     for pattern in range(len(match.ends)):
         for side in range(2):
             own, other = (
                 _root(parents, match.ends[pattern, side]),
-                _root(parents, match.ends[work.leaders[pattern], side]),
+                _root(parents, match.ends[workspace.leaders[pattern], side]),
             )
             if match.atoms[own] < 0:
                 parents[own] = other
@@ -86,25 +98,25 @@ def _assignments(match: Match, work: Work) -> float:
 
 
 @loop
-def _edge_weight(match: Match, work: Work, first: int) -> float:
-    """The partition's weight for the patterns on the edge of `first`.
+def _edge_weight(match: Match, workspace: Workspace, first: int) -> float:
+    """Return the current partition's weight for the patterns on one summary edge, of which `first` is the first.
 
         sum over k of c[k] * t (t - 1) ... (t - k + 1) / (m (m - 1) ... (m - k + 1))
 
     The fraction is the chance that k given pairs of nodes are all triples, where the edge has t triples among m pairs.
     c[k] is the coefficient of x^k in the product, over the blocks, of sum over j of blocks[block's size, j] * x^j.
     """
-    product, spare, degree = work.polynomials[0], work.polynomials[1], 0
+    product, spare, degree = workspace.polynomials[0], workspace.polynomials[1], 0
     product[0] = 1.0
     for leader in range(first, len(match.ends)):
-        if work.leaders[leader] == leader and match.edges[leader] == match.edges[first]:
+        if workspace.leaders[leader] == leader and match.edges[leader] == match.edges[first]:
             size = 0
             for pattern in range(leader, len(match.ends)):
-                size += work.leaders[pattern] == leader
+                size += workspace.leaders[pattern] == leader
             spare[: degree + size + 1] = 0.0
             for power in range(degree + 1):
                 for parts in range(1, size + 1):
-                    spare[power + parts] += product[power] * work.blocks[size, parts]
+                    spare[power + parts] += product[power] * workspace.blocks[size, parts]
             product, spare, degree = spare, product, degree + size
     triples, capacity = match.triples[first], match.sizes[match.ends[first, 0]] * match.sizes[match.ends[first, 1]]
     weight, chance = 0.0, 1.0
@@ -116,6 +128,11 @@ def _edge_weight(match: Match, work: Work, first: int) -> float:
 
 @loop
 def _next_partition(match: Match, leaders: Array) -> bool:
+    """Advance `leaders` to the next partition in which each block lies on one summary edge, or return False after the
+    last.
+
+    The first partition has each pattern as its own leader.
+    """
     for pattern in range(len(leaders) - 1, 0, -1):
         for earlier in range(leaders[pattern] - 1, -1, -1):
             if leaders[earlier] == earlier and match.edges[earlier] == match.edges[pattern]:
@@ -127,25 +144,28 @@ def _next_partition(match: Match, leaders: Array) -> bool:
 
 
 @loop
-def expectation(match: Match, work: Work) -> float:
-    """The sum over the partitions of assignments * edge weights. It is void if `work.left` falls below 0."""
+def expectation(match: Match, workspace: Workspace) -> float:
+    """Return the expected solutions of one match: the sum over the partitions of assignments * product of edge weights.
+
+    Each partition takes one from `workspace.left`. The result is void if that falls below 0.
+    """
     firsts, total = 0, 0.0
     for pattern in range(len(match.ends)):
-        work.leaders[pattern], before = pattern, 0
+        workspace.leaders[pattern], before = pattern, 0
         for earlier in range(pattern):
             if match.edges[earlier] == match.edges[pattern]:
                 before += 1
         if before == 0:
             firsts |= 1 << pattern
-        if before >= MOST_ON_AN_EDGE:
-            work.left[0] = -1
-    while work.left[0] >= 0:
-        work.left[0] -= 1
-        term = _assignments(match, work)
+        if before >= _MOST_ON_AN_EDGE:
+            workspace.left[0] = -1
+    while workspace.left[0] >= 0:
+        workspace.left[0] -= 1
+        term = _assignments(match, workspace)
         for pattern in range(len(match.ends)):
             if term != 0 and firsts >> pattern & 1:
-                term *= _edge_weight(match, work, pattern)
+                term *= _edge_weight(match, workspace, pattern)
         total += term
-        if not _next_partition(match, work.leaders):
+        if not _next_partition(match, workspace.leaders):
             break
     return max(total, 0.0)

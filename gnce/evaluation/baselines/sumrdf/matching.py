@@ -17,16 +17,18 @@ from gnce.evaluation.baselines.base import (
     Baseline,
     Examples,
     NamedArrays,
+    class_list,
     find_class_predicate,
     for_patterns,
 )
-from gnce.evaluation.baselines.sumrdf.expectation import Match, expectation, new_work
+from gnce.evaluation.baselines.sumrdf.expectation import Match, expectation, new_workspace
 from gnce.evaluation.baselines.sumrdf.summary import Summary, summarize
 from gnce.evaluation.baselines.walking import has_variable_predicate
 from gnce.execute.graph import Graph
 from gnce.index.hashing import hash_patterns, uniform
-from gnce.index.orders import LOW_BITS, OBJECT, PREDICATE, SUBJECT
+from gnce.index.orders import OBJECT, PREDICATE, SUBJECT
 from gnce.index.searching import bisect
+from gnce.index.sorting import LOW_BITS
 from gnce.index.statistics import Statistics, predicate_row
 from gnce.jit.compiling import inline, kernel, loop
 from gnce.numeric import Array
@@ -34,6 +36,8 @@ from gnce.numeric import Array
 _WEIGHT, _WAYS = range(2)  # The expected number of solutions, and the number of matches in the summary.
 _PARENT, _CHILD, _LIST = range(3)
 _FEWEST_DRAWS, _SHARE_FOR_DRAWS = 8, 0.02
+"""Drawing stops once it has this many matches and has used this share of the work limit. More of either lowers the
+variance, and costs time on queries with many partitions."""
 
 
 class _Tree(NamedTuple):
@@ -47,18 +51,25 @@ class _Tree(NamedTuple):
 
 @inline
 def _span(summary: Summary, first: int, last: int) -> tuple[int, int]:
+    """Return the summary's edges [start, end) whose keys are from `first` to `last`, both included."""
     return bisect(summary.keys, 0, len(summary.keys), first), bisect(summary.keys, 0, len(summary.keys), last + 1)
 
 
 @inline
 def _chance(summary: Summary, row: int) -> float:
-    """The probability that a pair of nodes on a summary edge is a triple: triples / (source's size * target's)."""
+    """Return the probability that a pair of nodes on a summary edge is a triple: triples / (source's size *
+    target's).
+    """
     return summary.triples[row] / summary.sizes[summary.keys[row] & LOW_BITS] / summary.sizes[summary.targets[row]]
 
 
 @kernel
 def _nodes(statistics: Statistics, summary: Summary, patterns: Array) -> tuple[Array, Array, Array, Array]:
-    """Each pattern's ends and list, and each node's atom and, for a constant, its bucket."""
+    """Return the query as a graph whose nodes are its variables, and then each occurrence of a constant.
+
+    The int64 arrays are: each pattern's two nodes (patterns, 2); its list (patterns,); each node's term (nodes,); and
+    its bucket (nodes,). The last two are -1 for a variable.
+    """
     ends, lists = np.empty((len(patterns), 2), np.int64), np.empty(len(patterns), np.int64)
     nodes = variable_count(patterns)
     atoms, buckets = np.full(nodes + ends.size, -1, np.int64), np.full(nodes + ends.size, -1, np.int64)
@@ -73,18 +84,19 @@ def _nodes(statistics: Statistics, summary: Summary, patterns: Array) -> tuple[A
             patterns[pattern, SUBJECT] < 0 <= patterns[pattern, OBJECT]
             and patterns[pattern, PREDICATE] == summary.class_predicate[0]
         ):
-            lists[pattern] = 2 * len(statistics.predicates) + patterns[pattern, OBJECT]
+            lists[pattern] = class_list(statistics, patterns[pattern, OBJECT])
             buckets[nodes - 1] = len(summary.sizes) - 1
     return ends, lists, atoms[:nodes], buckets[:nodes]
 
 
 @kernel
 def _weigh_tree(summary: Summary, ends: Array, lists: Array, fixed: Array) -> _Tree:
-    """Pass weights up a spanning tree. `fixed` has each constant's bucket, and -1 for a variable.
+    """Return a spanning tree of the query's nodes, with the weights passed up it.
 
         weight(node, bucket) = size * product over its branches of the sum over edges of chance * weight(child, target)
 
     The size is the bucket's for a variable and 1 for a constant. _WAYS is the same with every size and chance at 1.
+    `ends` and `lists` are from `_nodes`, and so is `fixed`: each constant's bucket, and -1 for a variable.
     """
     branches, is_reached, found = np.empty((len(fixed) - 1, 3), np.int64), np.zeros(len(fixed), np.bool_), 0
     is_reached[0] = True
@@ -114,7 +126,12 @@ def _weigh_tree(summary: Summary, ends: Array, lists: Array, fixed: Array) -> _T
 
 @loop
 def _pick(summary: Summary, tree: _Tree, kind: int, ranks: Array, buckets: Array, random: Array) -> float:
-    """The match of rank `ranks[0]` by _WAYS, or a random one by _WEIGHT. Returns the chance of the tree's edges."""
+    """Write into `buckets`, (nodes,), one match of the tree, and return the product of its edges' chances, or 0 for
+    none.
+
+    For the `kind` _WAYS it is the match numbered ranks[0]. For _WEIGHT it is drawn in proportion to its weight, and
+    ranks[0] is uniform below the total. The rest of `ranks`, float64 (nodes,), is scratch space.
+    """
     buckets[0], chance = 0, 1.0
     while buckets[0] < len(summary.sizes) - 1 and ranks[0] >= tree.of_nodes[kind, 0, buckets[0]]:
         ranks[0], buckets[0] = ranks[0] - tree.of_nodes[kind, 0, buckets[0]], buckets[0] + 1
@@ -142,7 +159,10 @@ def _pick(summary: Summary, tree: _Tree, kind: int, ranks: Array, buckets: Array
 
 @loop
 def _lay_match(summary: Summary, lists: Array, buckets: Array, match: Match) -> float:
-    """Find each pattern's edge. Returns the number of assignments, or 0 if the summary lacks an edge."""
+    """Write the sizes, edges and triples of `match`, for nodes in these `buckets` and patterns with these `lists`.
+
+    Returns the product of the variables' bucket sizes, or 0 if the summary lacks a pattern's edge.
+    """
     assignments = 1.0
     for node in range(len(buckets)):
         match.sizes[node] = summary.sizes[buckets[node]]
@@ -159,6 +179,11 @@ def _lay_match(summary: Summary, lists: Array, buckets: Array, match: Match) -> 
 
 @kernel
 def _count(statistics: Statistics, summary: Summary, most_matches: int, work_limit: int, patterns: Array) -> float:
+    """Return the mean count over all graphs with this summary: the sum of `expectation` over the query's matches in it.
+
+    Past `most_matches` matches, it estimates that sum by importance sampling. It returns TIMED_OUT after `work_limit`
+    partitions, and UNSUPPORTED for a variable predicate.
+    """
     if has_variable_predicate(patterns):
         return UNSUPPORTED
     ends, lists, atoms, buckets = _nodes(statistics, summary, patterns)
@@ -171,18 +196,18 @@ def _count(statistics: Statistics, summary: Summary, most_matches: int, work_lim
     if ways == 0 or is_independent:
         return weight
     match = Match(ends, atoms, np.empty(len(atoms)), np.empty(len(lists), np.int64), np.empty(len(lists)))
-    work, random = new_work(len(lists), len(atoms), work_limit), np.full(1, hash_patterns(patterns), np.int64)
+    workspace, random = new_workspace(len(lists), len(atoms), work_limit), np.full(1, hash_patterns(patterns), np.int64)
     kind, ranks, total, visited = _WAYS if ways <= most_matches else _WEIGHT, np.zeros(len(atoms)), 0.0, 0
     while visited < min(ways, most_matches):
         ranks[0] = visited if kind == _WAYS else uniform(random) * weight
         chance = _pick(summary, tree, kind, ranks, buckets, random)
         assignments = _lay_match(summary, lists, buckets, match) if chance else 0.0
         if assignments:
-            total += expectation(match, work) * (1.0 if kind == _WAYS else weight / (assignments * chance))
+            total += expectation(match, workspace) * (1.0 if kind == _WAYS else weight / (assignments * chance))
         visited += 1
-        if work.left[0] < 0:
+        if workspace.left[0] < 0:
             return TIMED_OUT
-        if kind == _WEIGHT and visited >= _FEWEST_DRAWS and work.left[0] < (1 - _SHARE_FOR_DRAWS) * work_limit:
+        if kind == _WEIGHT and visited >= _FEWEST_DRAWS and workspace.left[0] < (1 - _SHARE_FOR_DRAWS) * work_limit:
             break
     return total if kind == _WAYS else total / visited
 

@@ -4,16 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.evaluation.baselines.base import scrambled, set_hashes
+from gnce.evaluation.baselines.base import class_list, scrambled, set_hashes
 from gnce.execute.graph import Graph
 from gnce.index.hashing import mix
-from gnce.index.orders import LOW_BITS
-from gnce.index.statistics import PREDICATE_ROW
+from gnce.index.sorting import LOW_BITS
+from gnce.index.statistics import row_of_term
 from gnce.jit.compiling import kernel
 from gnce.numeric import Array
 
-_BANDS, _BAND_ROWS, _LEAST_SIMILARITY = 40, 2, 0.15
-_STALLED_BELOW = 0.05  # The share of the buckets that a round must merge.
+_BANDS, _BAND_ROWS = 40, 2
+"""The shape of the locality-sensitive hashing. More bands find more similar pairs, and each costs a sort."""
+_LEAST_SIMILARITY = 0.15
+"""The Jaccard similarity that two buckets need to merge. A higher one keeps buckets purer, and stalls sooner."""
+_STALLED_BELOW = 0.05
+"""A round that merges a smaller share of the buckets lets classes mix. A higher share ends sooner, with coarser
+classes."""
 
 
 class Summary(NamedTuple):
@@ -38,7 +43,7 @@ def _renumbered(values: Array) -> Array:
 
 
 def _edges(lists: Array, sources: Array, targets: Array) -> tuple[Array, Array, Array]:
-    """The distinct (list << 32 | source, target) in order, and how often each occurs."""
+    """Return the distinct (list << 32 | source, target) in order, and how often each occurs."""
     keys, numbers = np.unique(lists << 32 | sources, return_inverse=True)
     pairs, counts = np.unique(numbers << 32 | targets, return_counts=True)
     return keys[pairs >> 32], pairs & LOW_BITS, counts
@@ -46,7 +51,10 @@ def _edges(lists: Array, sources: Array, targets: Array) -> tuple[Array, Array, 
 
 @kernel
 def _min_hashes(keys: Array, targets: Array, groups: Array) -> Array:
-    """uint32 (buckets, hashes): the MinHash of each bucket's predicates, each way, with the classes they lead to."""
+    """Return uint32 (buckets, hashes): the MinHash signature of each bucket's set of (list, direction, far group).
+
+    `keys` and `targets` are edges as in `Summary`. `groups`, (buckets,), numbers each bucket's set of classes.
+    """
     hashes = np.full((len(groups), _BANDS * _BAND_ROWS), LOW_BITS, np.uint32)
     for edge in range(len(keys)):
         source, target = keys[edge] & LOW_BITS, targets[edge]
@@ -61,7 +69,7 @@ def _min_hashes(keys: Array, targets: Array, groups: Array) -> Array:
 
 @kernel
 def _similarities(hashes: Array, firsts: Array, seconds: Array) -> Array:
-    """Each pair's estimated Jaccard similarity: the share of its hashes that agree."""
+    """Return the estimated Jaccard similarity of the buckets firsts[i] and seconds[i]: the share of equal MinHashes."""
     shares = np.zeros(len(firsts))
     for pair in range(len(firsts)):
         for column in range(hashes.shape[1]):
@@ -71,7 +79,10 @@ def _similarities(hashes: Array, firsts: Array, seconds: Array) -> Array:
 
 @kernel
 def _pair_up(firsts: Array, seconds: Array, count: int, most: int) -> Array:
-    """Each bucket's leader, when the pairs are merged in order and no bucket twice."""
+    """Return int64 (count,): the bucket that each one merges into, which is itself for most.
+
+    It takes up to `most` of the pairs (firsts[i], seconds[i]) in order, and no bucket twice.
+    """
     leaders, is_merged = np.arange(count), np.zeros(count, np.bool_)
     for pair in range(len(firsts)):
         first, second = firsts[pair], seconds[pair]
@@ -81,7 +92,7 @@ def _pair_up(firsts: Array, seconds: Array, count: int, most: int) -> Array:
 
 
 def _merge_similar(keys: Array, targets: Array, groups: Array, most: int) -> Array:
-    """Up to so many pairs of buckets with the same classes, the most alike first."""
+    """Return each bucket's leader, after merging up to `most` pairs with the same classes, the most alike first."""
     hashes, candidates = _min_hashes(keys, targets, groups), []
     for band in range(_BANDS):
         first, second = hashes[:, _BAND_ROWS * band : _BAND_ROWS * (band + 1)].T.astype(np.uint64)
@@ -96,12 +107,15 @@ def _merge_similar(keys: Array, targets: Array, groups: Array, most: int) -> Arr
 
 
 def _coarsen(groups: Array, sizes: Array) -> Array:
-    """Let the smaller half of the class groups mix."""
+    """Join the smaller half of the class groups into one, so that their buckets may merge."""
     order = np.argsort(np.bincount(groups, sizes), kind="stable")
     return _renumbered(np.where(np.isin(groups, order[: len(order) // 2 + 1]), order[0], groups))
 
 
 def _find_buckets(columns: tuple[Array, Array, Array], classes: Array, most_edges: int) -> Array:
+    """Return each term's bucket. Terms start together if they share classes and predicates, and merge until the edges
+    fit.
+    """
     subjects, lists, objects = columns
     pairs = np.unique(np.r_[subjects << 32 | lists, objects << 32 | lists + 1])
     buckets = _renumbered(set_hashes(pairs >> 32, pairs & LOW_BITS, len(classes)) + scrambled(classes))
@@ -126,16 +140,17 @@ def _find_buckets(columns: tuple[Array, Array, Array], classes: Array, most_edge
 def summarize(graph: Graph, class_predicate: int, most_edges: int) -> Summary:
     subjects, predicates, objects = graph.triples()
     is_label = predicates == class_predicate
-    classes = _renumbered(set_hashes(subjects[is_label], objects[is_label], len(graph.statistics.terms)))
-    lists = 2 * graph.statistics.terms[predicates, PREDICATE_ROW]
+    classes = _renumbered(set_hashes(subjects[is_label], objects[is_label], graph.term_count))
+    lists = 2 * row_of_term(graph.statistics, predicates)
     return summary_of(graph, _find_buckets((subjects, lists, objects), classes, most_edges), class_predicate)
 
 
 def summary_of(graph: Graph, buckets: Array, class_predicate: int) -> Summary:
+    """Return the summary in which each term lies in the given bucket."""
     subjects, predicates, objects = graph.triples()
-    lists, is_label = 2 * graph.statistics.terms[predicates, PREDICATE_ROW], predicates == class_predicate
+    lists, is_label = 2 * row_of_term(graph.statistics, predicates), predicates == class_predicate
     sizes, sources, targets = np.r_[np.bincount(buckets), 1], buckets[subjects], buckets[objects]
-    labels = 2 * len(graph.statistics.predicates) + objects[is_label]
+    labels = class_list(graph.statistics, objects[is_label])
     edges = _edges(
         np.r_[lists, lists + 1, labels],
         np.r_[sources, targets, sources[is_label]],
