@@ -4,7 +4,6 @@ import numpy as np
 
 from gnce.jit.compiling import inline
 from gnce.jit.intrinsics import WINDOW, count_window_below
-from gnce.jit.intrinsics import prefetch as prefetch
 from gnce.numeric import Array
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 SOURCE = Path(__file__).parents[2] / "gnce"
+PRIVATE_PACKAGES = ("numba.core", "numba.cpython", "numba.np", "numba.extending", "numba.misc", "llvmlite")
 # By the class or function of numba that has them: what gnce/jit calls, reads, sets or overrides.
 INTERNALS = {
     "numba.core.caching:IndexDataCacheFile": "load save _load_index _save_index _load_data _save_data _index_name "
@@ -82,3 +83,23 @@ def test_every_private_name_that_jit_uses_is_listed():
     imported = {name for tree in trees for name in _imports(tree) if name.startswith("numba.core")}
     own = {"_function", "_folder", "_stem", "_module_of", "cgutils"}
     assert (used | {name.rpartition(".")[2] for name in imported}) - listed - own == set()
+
+
+def _private_uses(tree):
+    has_kernels = any(name.startswith(("numba", "gnce.jit")) for name in _imports(tree))
+    yield from (name for name in _imports(tree) if name.startswith(PRIVATE_PACKAGES))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            text = ast.unparse(node)
+            is_private = text.startswith((*PRIVATE_PACKAGES, "numba._")) or node.attr in ("py_func", "_numba_type_")
+            # A kernel's `compile` is the way past the dispatcher that `bind` wraps.
+            if is_private or (has_kernels and node.attr == "compile" and text not in ("re.compile", "re2.compile")):
+                yield text
+
+
+def test_no_other_package_uses_the_internals_of_numba():
+    paths = [path for path in SOURCE.rglob("*.py") if path.parent != SOURCE / "jit"]
+    found = [
+        f"{path.relative_to(SOURCE)}: {use}" for path in paths for use in _private_uses(ast.parse(path.read_text()))
+    ]
+    assert found == [], "Move these into gnce/jit, or use `bind` in place of `compile`."
