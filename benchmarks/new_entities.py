@@ -14,23 +14,26 @@ from benchmarks.common import print_table
 from gnce.evaluation.metrics import figure, q_errors
 from gnce.execute.counting import count_rows
 from gnce.execute.graph import Graph
-from gnce.sparql.constants import sought_terms, substituted
+from gnce.logical_plan.lowering import lower
+from gnce.logical_plan.terms import sought_terms
+from gnce.sparql.scopes import substituted
 from gnce.sparql.writer import write_query
 from gnce.storage.workdir import Workdir
 from gnce.workload.whole.drawing import draw_whole_query
 from gnce.workload.whole.survey import Survey
 
 _SEED = 1 << 31  # Past the seeds that a pipeline may have.
-_WORK_LIMIT = 5_000_000
+_WORK_LIMIT = 120_000_000
 
 
 def posing_queries(graph: Graph, draws: int) -> Iterator[tuple[str, bool, int]]:
     """Each with whether its rows are asked for, and the count that it has under the entity's own name."""
     survey = Survey(graph)
     for query, _, rows in filter(None, (draw_whole_query(survey, _SEED, number) for number in range(draws))):
-        places = sought_terms(query.select).items()
-        entities = [term for term, at in places if term[0] == "<" and at and at[1] in (at[0].subject, at[0].object)]
-        if entities and (count := count_rows(graph, query, rows, _WORK_LIMIT)):
+        plan = lower(query, rows)
+        places = sought_terms(plan.root).items()
+        entities = [term for term, at in places if term[0] == "<" and at and at.holder in at.link[::2]]
+        if entities and (count := count_rows(graph, plan, _WORK_LIMIT)):
             yield (
                 write_query(replace(query, select=substituted(query.select, {entities[0]: "<urn:new>"}.get))),
                 rows,

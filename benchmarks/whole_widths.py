@@ -15,19 +15,20 @@ from gnce.execute.counting import count_rows
 from gnce.execute.graph import Graph
 from gnce.execute.samples import Sample
 from gnce.execute.sampling import sample_rows
+from gnce.logical_plan.lowering import lower
 from gnce.storage.workdir import Workdir
 from gnce.workload.whole.drawing import draw_whole_query
 from gnce.workload.whole.survey import Survey
 
 _SEED = 1 << 31  # Past the seeds that a pipeline may have.
-_WORK_LIMIT = 5_000_000
+_WORK_LIMIT = 120_000_000
 
 
 def unsettled_samples(graph: Graph, draws: int) -> Iterator[tuple[Sample, float]]:
     survey = Survey(graph)
     for query, _, counts_rows in filter(None, (draw_whole_query(survey, _SEED, number) for number in range(draws))):
-        sample = sample_rows(graph, query, counts_rows, Budget(ProbeSettings().budget))
-        if not sample.is_exact and (count := count_rows(graph, query, counts_rows, _WORK_LIMIT)) is not None:
+        sample = sample_rows(graph, lower(query, counts_rows), Budget(ProbeSettings().budget))
+        if not sample.is_exact and (count := count_rows(graph, lower(query, counts_rows), _WORK_LIMIT)) is not None:
             yield sample, float(count)
 
 

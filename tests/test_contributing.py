@@ -44,6 +44,19 @@ def test_a_new_engine_gets_its_query(extended, released):
     assert ("/cites>" in printed, "LATERAL" in printed) == (True, False)
 
 
+def test_a_new_operator_is_an_error_until_each_evaluator_has_its_method(tmp_path):
+    shutil.copytree(ROOT / "gnce", tmp_path / "gnce")
+    guide = (ROOT / "CONTRIBUTING.md").read_text().partition("## An operator")[2]
+    with (tmp_path / "gnce/logical_plan/nodes.py").open("a") as nodes:
+        nodes.write(re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1])
+    listed = re.findall(r"^\| `gnce/(\S+)\.py` \|", guide, re.MULTILINE)
+    evaluators = [path for path in (ROOT / "gnce").rglob("*.py") if "(Evaluator[" in path.read_text()]
+    assert sorted(ROOT / f"gnce/{name}.py" for name in listed) == sorted(evaluators)
+    command = [sys.executable, "-P", "-c", "import gnce.execute.translation"]
+    finished = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(tmp_path)}, capture_output=True, text=True)
+    assert "must have a method for each type of node, but lacks lateral" in finished.stderr
+
+
 @pytest.mark.long
 def test_a_new_stage_runs_and_a_new_preset_is_published(extended, released):
     run = "run", released.with_name("graph.nt"), "--workdir", released, "--preset", "shallow", *set_flags(TINY)

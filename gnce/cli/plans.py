@@ -8,10 +8,10 @@ from gnce.errors import QueryError
 from gnce.evaluation.tables import aligned
 from gnce.execute.counting import count_query
 from gnce.execute.graph import Graph
+from gnce.logical_plan.nodes import basic_pattern
 from gnce.optimizer import planner
 from gnce.optimizer.adapter import Adapter
 from gnce.optimizer.subqueries import Estimates
-from gnce.sparql.parsing import parse_any
 
 _STEP_KEYS = ("value", "low", "high", "upper_bound", "exact", "unknown_terms")
 
@@ -36,7 +36,8 @@ class PlanRequest:
         for move, estimate in zip(planner.pattern_moves(order), plan.steps, strict=True):
             steps.append({"triple": planner.atoms_of(move)} | {key: estimate.to_json()[key] for key in _STEP_KEYS})
             if self.graph is not None:
-                steps[-1]["count"] = count_query(self.graph, parse_any(order.sizes.query(move.steps_after)), False)
+                joined = order.sizes.plan(move.steps_after)
+                steps[-1]["count"] = count_query(self.graph, basic_pattern(joined.root) or joined, False)
         answer = {"order": plan.order, "sparql": plan.sparql, "cost": plan.cost, "steps": steps}
         return answer if self.graph is None else answer | {"true_cost": sum(step["count"] for step in steps)}
 

@@ -61,7 +61,7 @@ def explain(
 ) -> None:
     """Show a query's tree, with an estimate at each operator."""
     from gnce.cli.answers import describe_explanation, print_blocks, read_queries
-    from gnce.evaluation.explaining.explainer import Explainer
+    from gnce.estimator.explain import Explainer
     from gnce.execute.graph import Graph
     from gnce.storage.workdir import Workdir
 

@@ -1,7 +1,7 @@
 """A query's unknown terms, and the guess at what a whole query counts if they are new entities."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator
+from itertools import groupby
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from gnce.estimator.model import Model
 from gnce.execute.graph import Graph
 from gnce.execute.operators.patterns import Pattern
 from gnce.index.dictionary import UNKNOWN
+from gnce.logical_plan.nodes import Bgp, Closure, Group, Node, Path, Plan, atom_text
+from gnce.logical_plan.terms import Link, Place, sought_terms, with_terms_replaced
 from gnce.numeric import Array
-from gnce.sparql.algebra import Alternatives, Chain, Inverse, PropertyPath, Repetition, Select, Triple, WholeQuery
-from gnce.sparql.constants import atoms_of, sought_terms, substituted
-from gnce.sparql.outlines import outline_of
+from gnce.sparql.algebra import Alternatives, Chain, Inverse, PropertyPath, Repetition
 from gnce.sparql.query import Query
 
 _MOST_PATTERNS_ASKED = 8
+"""For the width of a guess's interval. More may find a wider one, and each costs an estimate."""
 
 
 def number_new_entities(graph: Graph, query: Query, patterns: Array) -> tuple[str, ...]:
@@ -27,24 +28,24 @@ def number_new_entities(graph: Graph, query: Query, patterns: Array) -> tuple[st
     return unknown
 
 
-def unknown_terms(graph: Graph, select: Select) -> dict[str, list[str]]:
+def unknown_terms(graph: Graph, root: Node) -> dict[str, list[str]]:
     """Each, with a triple pattern that shows its role."""
-    places = sought_terms(select)
+    places = sought_terms(root)
     terms = list(places)
     ids = graph.encode(Query(terms + ["?"] * (-len(terms) % 3))).ravel().tolist()
     return {term: _role(term, places[term]) for term, own in zip(terms, ids, strict=False) if own == UNKNOWN}
 
 
-def _role(term: str, place: tuple[Triple, str] | None) -> list[str]:
+def _role(term: str, place: Place | None) -> list[str]:
     if place is None:
         return [term, "?p", "?o"]
-    triple, holder = place
-    if isinstance(triple.predicate, str):
-        return [term if atom == holder else atom for atom in atoms_of(triple)]
-    if holder not in (triple.subject, triple.object):
+    (subject, predicate, target), holder = place
+    if isinstance(predicate, int | str):
+        return [term if atom == holder else atom_text(atom) for atom in (subject, predicate, target)]
+    if holder not in (subject, target):
         return ["?s", term, "?o"]
-    predicate, is_backward = _first_step(triple.predicate, holder != triple.subject)
-    return ["?s", predicate, term] if is_backward else [term, predicate, "?o"]
+    first, is_backward = _first_step(predicate, holder != subject)
+    return ["?s", first, term] if is_backward else [term, first, "?o"]
 
 
 def _first_step(path: PropertyPath, is_reversed: bool) -> tuple[str, bool]:
@@ -70,24 +71,32 @@ def _peer(graph: Graph, term: str, role: list[str]) -> str:
     return graph.term_text(pattern.middle_match()[role.index(term)]) if pattern.size else term
 
 
-def with_peers(graph: Graph, query: WholeQuery, roles: dict[str, list[str]]) -> WholeQuery:
+def with_peers(graph: Graph, plan: Plan, roles: dict[str, list[str]]) -> Plan:
     """With a term of the graph for each unknown one. Each pattern gets its own, since no one term may fit them all."""
 
-    def replacement(node: Any) -> Any:
-        if isinstance(node, Triple):
-            peers = {term: _peer(graph, term, _role(term, (node, term))) for term in roles.keys() & atoms_of(node)}
-            return substituted(node, peers.get) if peers else node
-        return _peer(graph, node, roles[node]) if isinstance(node, str) and node in roles else None
+    def peer(term: str, link: Link | None) -> str:
+        if term not in roles:
+            return term
+        return _peer(graph, term, _role(term, Place(link, term)) if link else roles[term])
 
-    return replace(query, select=substituted(query.select, replacement))
+    return plan._replace(root=with_terms_replaced(plan.root, peer))
 
 
-def margins(model: Model, query: WholeQuery, roles: dict[str, list[str]]) -> tuple[float, float]:
+def _basic_patterns(root: Node) -> Iterator[list[str]]:
+    """The atoms of each run of triple patterns in the query. A path does not end a run, and is no part of it."""
+    for group in root.walk(Group.types):
+        for _, run in groupby(
+            group.children if group.written else (), lambda own: isinstance(own, Bgp | Closure | Path)
+        ):
+            yield [atom for step in run if isinstance(step, Bgp) for atom in step.query.atoms]
+
+
+def margins(model: Model, root: Node, roles: dict[str, list[str]]) -> tuple[float, float]:
     """The factors by which the interval reaches below and above a guess.
 
     They are the widest that the model has for the basic graph patterns with an unknown term, on which it is calibrated.
     """
-    blocks = [block.atoms[: 3 * MAX_PATTERNS] for block in outline_of(query).blocks]
+    blocks = [atoms[: 3 * MAX_PATTERNS] for atoms in _basic_patterns(root)]
     below = above = 1.0
     for atoms in [*(own for own in blocks if roles.keys() & own), *roles.values()][:_MOST_PATTERNS_ASKED]:
         pattern = Query(atoms)

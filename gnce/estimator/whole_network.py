@@ -16,9 +16,6 @@ from gnce.estimator.intervals import LOG_CEILING, calibrate, interval, log_estim
 from gnce.estimator.model_directory import WHOLE_WEIGHTS, read_weights
 from gnce.execute.samples import OPERATORS, Sample
 from gnce.numeric import CEILING, Array
-from gnce.rdf.values.value import value_of
-from gnce.sparql.algebra import Call, Group, Select
-from gnce.sparql.scopes import descendants, subexpressions
 from gnce.storage.manifest import WHOLE_QUERIES_FORMAT, Manifest, WholeQueryIntervals
 
 STEP_FEATURES = (
@@ -65,7 +62,6 @@ _NO_HITS, _TRUNCATED = WHOLE_KINDS.index("no hits"), WHOLE_KINDS.index("cut shor
 _COUNTS_AS = {"values": "union", "bind": "union", "slice": "group"}
 _KIND_OF_OPERATOR = {name: WHOLE_KINDS.index(_COUNTS_AS.get(name, name)) for name in OPERATORS}
 _ONE_HOT = {name: [float(name == other) for other in OPERATORS] for name in OPERATORS}
-_TEXT_TESTS = ("CONTAINS", "STRSTARTS", "STRENDS", "REGEX")
 _MAX_STEPS = 64
 """How many of a sample's last steps the network reads. More shows it more of a long query, and takes longer."""
 
@@ -77,12 +73,6 @@ def whole_kind(sample: Sample) -> int:
     if not sample.hits:
         return _NO_HITS
     return max([_KIND_OF_OPERATOR[step.operator] for step in sample.steps], default=0)
-
-
-def longest_needle(select: Select) -> int:
-    filters = (own for part in descendants(select) if isinstance(part, Group) for own in part.filters)
-    needles = (own.arguments[1] for own in subexpressions(filters) if isinstance(own, Call) and own.name in _TEXT_TESTS)
-    return max((len(value_of(own).lexical) for own in needles if isinstance(own, str) and own[0] == '"'), default=0)
 
 
 def baseline_of(sample: Sample) -> float:

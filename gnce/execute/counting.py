@@ -1,4 +1,4 @@
-"""The exact number of a whole query's rows."""
+"""The exact number of a plan's rows."""
 
 import functools
 import math
@@ -7,59 +7,123 @@ from collections import Counter
 
 import numpy as np
 
-from gnce.bgp.work import NO_DEADLINE, OutOfTimeError
+from gnce.bgp.work import LOOKUP, NO_DEADLINE, OutOfTimeError
 from gnce.config.limits import MAX_PATTERNS
 from gnce.errors import QueryError
 from gnce.execute.evaluation import BeyondFloatError, Evaluation, OutOfWorkError
 from gnce.execute.graph import Graph
-from gnce.execute.translation import Translated, translate
+from gnce.execute.translation import Translation
+from gnce.logical_plan.bounds import without_last_extends
+from gnce.logical_plan.lowering import lower
+from gnce.logical_plan.nodes import Bgp, Extend, Filter, Group, Node, Plan, Project, members
 from gnce.numeric import EXACT_BELOW
-from gnce.sparql.algebra import Call, Group, Triple, WholeQuery
+from gnce.sparql.algebra import Call, WholeQuery
 from gnce.sparql.query import Query
-from gnce.sparql.scopes import conjuncts, counts_solutions
+from gnce.sparql.scopes import conjuncts
 
-# MERGED: Count a basic graph pattern under filters ?a != ?b without listing its solutions, by inclusion and exclusion.
-#
-# count(P with a != b) = count(P) - count(P with a and b as one variable). Applied to each filter in turn, that gives a
-# sum over partitions of the variables, each term of which is a plain count. Subgraph isomorphism is the usual case.
-
+_WORK_BEFORE_EXCLUSION = (1 << 20) * LOOKUP
+"""What listing the solutions gets first. Where they are few, that is quicker than a count for each partition."""
 _MOST_PARTITIONS = 20_000
+"""Each costs a count. With more, the solutions are listed after all."""
+_OF_INEQUALITIES = Bgp.types | Group.types | Filter.types | Extend.types | Project.types
+
+Inequalities = tuple[Bgp, list[tuple[int, int]]]
+"""A basic graph pattern, and the pairs of its variables that must differ."""
 
 
-def _atoms(group: Group) -> list[str]:
-    triples = [part for part in group.parts if isinstance(part, Triple) and isinstance(part.predicate, str)]
-    return [str(atom) for triple in triples for atom in (triple.subject, triple.predicate, triple.object)]
+class CountTimeoutError(QueryError):
+    """A count did not end in the time that it was given."""
 
 
-def excludes_only(group: Group) -> bool:
-    """Whether it is a basic graph pattern under such filters. One side must be no literal, since 1 = 1.0."""
-    atoms = _atoms(group)
-    variables, resources = {atom for atom in atoms if atom[0] == "?"}, {*atoms[::3], *atoms[1::3]}
-    return len(atoms) == 3 * len(group.parts) <= 3 * MAX_PATTERNS and all(
-        isinstance(test, Call)
-        and test.name == "!="
-        and variables >= set(test.arguments)
-        and resources & set(test.arguments)
-        for test in conjuncts(group.filters)
-    )
+def count_query(graph: Graph, query: Query | WholeQuery | Plan, rows: bool, timeout: float | None = None) -> int:
+    """Of a plan, or of what `parse_any` gives. `timeout` is in seconds."""
+    deadline = NO_DEADLINE if timeout is None else time.monotonic() + timeout
+    try:
+        if isinstance(query, Query):
+            return graph.count(query, deadline)
+        return count_rows(graph, query if isinstance(query, Plan) else lower(query, rows), deadline=deadline) or 0
+    except OutOfTimeError:
+        raise CountTimeoutError(
+            f"The count did not end within the timeout of {timeout:g} s. Raise --timeout, or ask for an estimate."
+        ) from None
 
 
-def count_by_exclusion(graph: Graph, group: Group, deadline: float) -> int | None:
-    """None where there are too many partitions."""
-    atoms = _atoms(group)
-    variables = sorted({atom for atom in atoms if atom[0] == "?"})
-    pairs = [map(str, test.arguments) for test in conjuncts(group.filters) if isinstance(test, Call)]
+def count_rows(graph: Graph, plan: Plan, work_limit: float | None = None, deadline: float = NO_DEADLINE) -> int | None:
+    """None where the work limit ran out."""
+    query, total = Translation(graph, plan), None
+    if work_limit is None and (inequalities := as_inequalities(plan.root)):
+        total = count_translated(query, _WORK_BEFORE_EXCLUSION, deadline)
+        total = count_by_exclusion(graph, inequalities, deadline) if total is None else total
+    if total is None:
+        total = count_translated(query, work_limit or math.inf, deadline)
+    return None if total is None else plan.window.kept_of(total)
+
+
+def count_translated(query: Translation, work_limit: float = math.inf, deadline: float = NO_DEADLINE) -> int | None:
+    """The solutions before OFFSET and LIMIT, as far as those look. None where the work limit ran out."""
+    try:
+        try:
+            return _total(query, work_limit, deadline, float)
+        except BeyondFloatError:
+            return _total(query, work_limit, deadline, object)
+    except OutOfWorkError:
+        return None
+
+
+def _total(query: Translation, work_limit: float, deadline: float, dtype: type) -> int:
+    evaluation, total = Evaluation(query.graph, query.terms, None, work_limit, dtype=dtype), 0
+    evaluation.deadline = deadline
+    with np.errstate(over="ignore", invalid="ignore"):
+        for table in query.run(evaluation, 0):
+            rows = np.add.reduce(table.weights)
+            if dtype is float and not rows < EXACT_BELOW:
+                raise BeyondFloatError
+            total += int(rows)
+            if total >= query.window.end:
+                break
+    return total
+
+
+def as_inequalities(root: Node) -> Inequalities | None:
+    """If the plan is a basic graph pattern under filters ?a != ?b. One side must be no literal, since 1 = 1.0."""
+    if root.types & ~_OF_INEQUALITIES or not (root := without_last_extends(root)).children:
+        return None
+    (bgp, *filters), pairs = root.children, []
+    if not isinstance(bgp, Bgp) or len(bgp.patterns) > MAX_PATTERNS:
+        return None
+    for step in filters:
+        if not isinstance(step, Filter):
+            return None
+        for test in conjuncts([step.scalar.expression]):
+            if not isinstance(test, Call) or test.name != "!=":
+                return None
+            first, second = (step.scalar.variables.get(str(name), 0) for name in test.arguments)
+            if not (first and second and any({first, second} & {*pattern[:2]} for pattern in bgp.patterns)):
+                return None
+            pairs.append((first, second))
+    return bgp, pairs
+
+
+def count_by_exclusion(graph: Graph, inequalities: Inequalities, deadline: float) -> int | None:
+    """Count by inclusion and exclusion, without listing the solutions. None where there are too many partitions.
+
+    count(P with a != b) = count(P) - count(P with a and b as one variable). Applied to each filter in turn, that gives
+    a sum over partitions of the variables, each term of which is a plain count. Subgraph isomorphism is the usual case.
+    """
+    bgp, pairs = inequalities
+    variables = members(bgp.binds)
 
     @functools.cache
-    def count(partition: tuple[str, ...]) -> int:
+    def count(partition: tuple[int, ...]) -> int:
         """A partition names the least variable of each variable's block."""
-        renamed = dict(zip(variables, partition, strict=True))
-        return graph.count(Query([renamed.get(atom, atom) for atom in atoms]), deadline)
+        block = dict(zip(variables, partition, strict=True))
+        atoms = [atom if isinstance(atom, str) else f"?{block[atom]}" for pattern in bgp.patterns for atom in pattern]
+        return graph.count(Query(atoms), deadline)
 
     signs = Counter({tuple(variables): 1})
-    for first, second in pairs:
+    for pair in pairs:
         for partition, sign in list(signs.items()):
-            kept, merged = sorted(partition[variables.index(variable)] for variable in (first, second))
+            kept, merged = sorted(partition[variables.index(variable)] for variable in pair)
             joined = tuple(kept if block == merged else block for block in partition)
             if time.monotonic() > deadline:
                 raise OutOfTimeError
@@ -68,62 +132,3 @@ def count_by_exclusion(graph: Graph, group: Group, deadline: float) -> int | Non
         if len(signs) > _MOST_PARTITIONS:
             return None
     return sum(sign * count(partition) for partition, sign in signs.items())
-
-
-_WORK_BEFORE_EXCLUSION = 1 << 20
-
-
-class CountTimeoutError(QueryError):
-    """A count did not end in the time that it was given."""
-
-
-def _total(graph: Graph, query: Translated, work_limit: float, deadline: float, dtype: type) -> int:
-    """Up to where the query's LIMIT stops looking."""
-    evaluation, total = Evaluation(graph, query.translation.terms, None, work_limit, dtype=dtype), 0
-    evaluation.deadline = deadline
-    with np.errstate(over="ignore", invalid="ignore"):
-        for table in query.run(evaluation, 0):
-            rows = table.weights.sum()
-            if dtype is float and not rows < EXACT_BELOW:
-                raise BeyondFloatError
-            total += int(rows)
-            if total >= query.offset + query.limit:
-                break
-    return total
-
-
-def _total_within(graph: Graph, query: Translated, work_limit: float, deadline: float) -> int | None:
-    try:
-        try:
-            return _total(graph, query, work_limit, deadline, float)
-        except BeyondFloatError:
-            return _total(graph, query, work_limit, deadline, object)
-    except OutOfWorkError:
-        return None
-
-
-def count_rows(
-    graph: Graph, query: WholeQuery, rows: bool, work_limit: float | None = None, deadline: float = NO_DEADLINE
-) -> int | None:
-    """Of the WHERE clause or, with `rows`, of the result. None where the work limit ran out."""
-    translated, select = translate(graph, query, rows), query.select
-    total = None
-    if work_limit is None and counts_solutions(select, rows) and excludes_only(select.where):
-        total = _total_within(graph, translated, _WORK_BEFORE_EXCLUSION, deadline)
-        total = count_by_exclusion(graph, select.where, deadline) if total is None else total
-    if total is None:
-        total = _total_within(graph, translated, work_limit or math.inf, deadline)
-    return None if total is None else int(min(max(total - translated.offset, 0), translated.limit))
-
-
-def count_query(graph: Graph, query: Query | WholeQuery, rows: bool, timeout: float | None = None) -> int:
-    """Of what `parse_any` gives. `timeout` is in seconds."""
-    deadline = NO_DEADLINE if timeout is None else time.monotonic() + timeout
-    try:
-        if isinstance(query, Query):
-            return graph.count(query, deadline)
-        return count_rows(graph, query, rows, deadline=deadline) or 0
-    except OutOfTimeError:
-        raise CountTimeoutError(
-            f"The count did not end within the timeout of {timeout:g} s. Raise --timeout, or ask for an estimate."
-        ) from None

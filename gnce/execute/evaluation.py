@@ -4,11 +4,10 @@ import functools
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import numpy as np
 
-from gnce.bgp.work import NO_DEADLINE, OutOfTimeError
+from gnce.bgp.work import LOOKUP, NO_DEADLINE, OutOfTimeError
 from gnce.execute.filters.terms import UNBOUND, Terms
 from gnce.execute.graph import Graph
 from gnce.execute.samples import Step
@@ -17,45 +16,63 @@ from gnce.index.hashing import uniform
 from gnce.jit.compiling import inline, kernel, loop
 from gnce.numeric import EXACT_BELOW, Array
 
-# MERGED: From a table's rows to their children, of which row i has those at positions starts[i] to starts[i] +
-# sizes[i].
+STEP_LOOKUPS = 500
+"""What Python takes for one operator on one table."""
+KEPT_BUDGETS = 2
+"""A step keeps all its rows if they are at most this many budgets. More makes more answers exact, and steps dearer."""
+_CELLS_A_LOOKUP = 16
+"""Copying so many of a table's cells takes as long as a lookup."""
+_CHUNK_CELLS = 1 << 20
+"""Of a table in an exact count. More needs fewer turns in Python, and more memory for each operator."""
+_LEAST_BUDGET = 8
+"""The rows with which a sample goes on once its work has run out. More is steadier, and overruns the limit further."""
+_MOST_BUDGETS = 16
+"""Nested operators would otherwise multiply their shares of the budget without end."""
 
 
-class Children(NamedTuple):
-    ids: Array
-    """int32 (children, columns): a copy of each child's parent."""
-    parents: Array
-    positions: Array
+Children = tuple[Array, Array, Array]
+"""The rows that a join makes, where row i of a table has a child at each position in starts[i] + range(sizes[i]).
+
+They are (a copy of each child's parent, as int32 (children, columns); the parent's row; the child's position, such as
+the row of the index that it is to be filled from). A plain tuple leaves a kernel sooner than a named one.
+"""
 
 
 @inline
 def _copy_row(source: Array, row: int, target: Array, child: int) -> None:
-    for column in range(source.shape[1]):
-        target[child, column] = source[row, column]
+    """Do target[child] = source[row], with no temporary array. Unsigned indices spare a check for negative ones."""
+    for column in range(np.uint64(source.shape[1])):
+        target[np.uint64(child), column] = source[np.uint64(row), column]
 
 
 @kernel
 def list_children(ids: Array, starts: Array, sizes: Array, skipped: int, count: int) -> Children:
-    """So many, after the first `skipped`."""
-    children = Children(np.empty((count, ids.shape[1]), np.int32), np.empty(count, np.int64), np.empty(count, np.int64))
+    """Return `count` of the `Children` of the table `ids`, in order, after the first `skipped`."""
+    children = np.empty((count, ids.shape[1]), np.int32), np.empty(count, np.int64), np.empty(count, np.int64)
     _list_children(ids, starts, sizes, skipped, children)
     return children
 
 
 @loop
 def _list_children(ids: Array, starts: Array, sizes: Array, skipped: int, children: Children) -> None:
-    child, count = 0, len(children.parents)
+    """Fill `children` for `list_children`."""
+    copies, parents, positions = children
+    child = 0
     for row in range(len(ids)):
-        for offset in range(skipped, min(sizes[row], skipped + count - child)):
-            _copy_row(ids, row, children.ids, child)
-            children.parents[child], children.positions[child] = row, starts[row] + offset
+        start, size = starts[row], sizes[row]
+        for offset in range(skipped, min(size, skipped + len(parents) - child)):
+            _copy_row(ids, row, copies, child)
+            parents[np.uint64(child)], positions[np.uint64(child)] = row, start + offset
             child += 1
-        skipped = max(skipped - sizes[row], 0)
+        skipped = max(skipped - size, 0)
 
 
 @loop
 def _threshold(importance: Array, sizes: Array, budget: int) -> float:
-    """About the t at which the sum of sizes * min(1, importance / t) is the budget. It errs towards fewer."""
+    """Return about the t at which the sum of sizes * min(1, importance / t) is the budget, by fixed-point iteration.
+
+    It errs towards a larger t, and so towards fewer draws.
+    """
     threshold = np.inf
     for _ in range(6):
         certain, mass = 0, 0.0
@@ -77,8 +94,9 @@ def draw_children(
     """About `budget` children, how many each stands for, and whether each row lost any.
 
     A child of row i is kept with the chance p = min(1, importance[i] / threshold). The row's number of draws is
-    p * sizes[i], rounded systematically, and each draw is from its own stretch of the row's children. A draw stands for
-    sizes[i] / draws where one is certain, and for 1 / p otherwise, so any weighted sum stays unbiased.
+    p * sizes[i], rounded systematically, and each draw is from its own stratum of the row's children. A draw stands for
+    sizes[i] / draws where one is certain, and for 1 / p otherwise, so any weighted sum stays unbiased. A child that
+    stands for several, and has no replicate yet, is dealt into one.
     """
     threshold, carry = _threshold(importance, sizes, budget), uniform(random)
     draws, factors, count = np.empty(len(ids), np.int64), np.empty(len(ids)), 0
@@ -88,30 +106,21 @@ def draw_children(
         carry += due - int(carry + due)
         factors[row] = sizes[row] / (draws[row] if due >= 1 else due)
         count += draws[row]
-    children = Children(np.empty((count, ids.shape[1]), np.int32), np.empty(count, np.int64), np.empty(count, np.int64))
+    copies = np.empty((count, ids.shape[1]), np.int32)
+    parents, positions = np.empty(count, np.int64), np.empty(count, np.int64)
     stand_for, has_lost, child = np.empty(count), np.empty(len(ids), np.bool_), 0
     for row in range(len(ids)):
         has_lost[row] = draws[row] < sizes[row]
         shift = uniform(random) if draws[row] and has_lost[row] else 0.5
         for draw in range(draws[row]):
-            _copy_row(ids, row, children.ids, child)
+            _copy_row(ids, row, copies, child)
             offset = min(int((draw + shift) * sizes[row] / draws[row]), sizes[row] - 1)
-            children.parents[child], children.positions[child] = row, starts[row] + offset
+            parents[child], positions[child] = row, starts[row] + offset
             stand_for[child] = factors[row]
             if factors[row] > 1 and ids[row, REPLICATE] == UNBOUND:
-                children.ids[child, REPLICATE] = child % REPLICATES
+                copies[child, REPLICATE] = child % REPLICATES
             child += 1
-    return children, stand_for, has_lost
-
-
-STEP_WORK = 500
-"""What Python takes for one operator on one table. A unit of work is about one lookup in the index: 40 ns."""
-WHOLE = 2
-"""A step keeps all its rows if they are at most this many budgets."""
-_CELLS_A_UNIT = 16
-_CHUNK_CELLS = 1 << 20
-_LEAST_BUDGET = 8
-_MOST_BUDGETS = 16  # Nested operators would otherwise multiply their shares without end.
+    return (copies, parents, positions), stand_for, has_lost
 
 
 class OutOfWorkError(Exception):
@@ -124,7 +133,7 @@ class BeyondFloatError(Exception):
 
 class Evaluation:
     """With no budget it is exact, and an operator gives its rows in chunks. With one, a table that outgrows the
-    budget is thinned, and its weights are scaled up.
+    budget is subsampled, and its weights are scaled up.
     """
 
     def __init__(
@@ -134,15 +143,17 @@ class Evaluation:
         self.work_left, self.deadline = work_limit, NO_DEADLINE
         self.random = np.array([seed << 32], np.int64)
         """The kernels' generator."""
-        self.thinnings = 0
-        self.step_thinning = 1.0
+        self.subsamplings = 0
+        """How often rows were left out."""
+        self.step_reduction = 1.0
+        """The rows that the current operator would have given, for each that it kept."""
         self.resolution = 1.0
-        """What one row stood for in the latest table that was thinned."""
-        self.is_cut_short = False
+        """What one row stood for in the latest table that was subsampled."""
+        self.is_truncated = False
         """Whether something that had to be whole was not, so that a row may be wrong or the estimate biased."""
         self.steps: list[Step] = []
         self.results: dict[object, tuple[Table, bool]] = {}
-        """Of the subqueries that take no bindings, and whether each was thinned."""
+        """Of the subqueries that take no bindings, and whether each was subsampled."""
         self.origin: Table | None = None
         """The row with which the whole query starts."""
         self.given = 0
@@ -152,19 +163,23 @@ class Evaluation:
         self._most_budget = _MOST_BUDGETS * (budget or 0)
 
     @property
-    def is_whole(self) -> bool:
-        """Whether its rows are the true ones. What is cut short within EXISTS may leave no thinning behind."""
-        return not self.thinnings and not self.is_cut_short
+    def is_exhaustive(self) -> bool:
+        """Whether its rows are the true ones. What is truncated within EXISTS may leave no subsampling behind."""
+        return not self.subsamplings and not self.is_truncated
 
     @functools.cached_property
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(int(self.random[0]))
 
-    def spend(self, work: float) -> None:
-        """Past the limit, a count ends, and a sample goes on with the least budget."""
+    @property
+    def lookups_left(self) -> float:
+        return self.work_left / LOOKUP
+
+    def spend(self, lookups: float) -> None:
+        """Charge the work of so many lookups. Past the limit, a count ends, and a sample has the least budget."""
         if self.deadline != NO_DEADLINE and time.monotonic() > self.deadline:
             raise OutOfTimeError
-        self.work_left -= work
+        self.work_left -= LOOKUP * lookups
         if self.work_left < 0:
             if self.budget is None:
                 raise OutOfWorkError
@@ -175,7 +190,7 @@ class Evaluation:
         if self.dtype is float and not total < EXACT_BELOW:
             if self.budget is None:
                 raise BeyondFloatError
-            self.is_cut_short = True
+            self.is_truncated = True
 
     @contextmanager
     def budget_times(self, factor: int) -> Iterator[None]:
@@ -210,23 +225,23 @@ class Evaluation:
         """For tables that do not come from the traced rows. What they lose, any of those may have lost, unless the
         caller makes up for it.
         """
-        traced, fair_column, before = self._traced, self._fair_column, (self.thinnings, self.resolution)
+        traced, fair_column, before = self._traced, self._fair_column, (self.subsamplings, self.resolution)
         self._traced, self._fair_column = [], None
         yield
         self._traced, self._fair_column = traced, fair_column
         if is_settled_later:
-            self.thinnings, self.resolution = before
-        elif self.thinnings > before[0]:
+            self.subsamplings, self.resolution = before
+        elif self.subsamplings > before[0]:
             self.lose_track()
 
     def lose_track(self) -> None:
-        self.thinnings += 1
+        self.subsamplings += 1
         for _, has_lost in self._traced:
             has_lost[:] = True
 
-    def note_losses(self, table: Table, has_lost: Array, thinning: float) -> None:
-        self.thinnings += 1
-        self.step_thinning *= thinning
+    def note_losses(self, table: Table, has_lost: Array, reduction: float) -> None:
+        self.subsamplings += 1
+        self.step_reduction *= reduction
         for column, marks in self._traced:
             marks[table.ids[has_lost, column]] = True
 
@@ -238,7 +253,7 @@ class Evaluation:
         ids = table.ids.copy()
         drawn = ((factors > 1) & (ids[:, REPLICATE] == UNBOUND)).nonzero()[0]
         ids[drawn, REPLICATE] = np.arange(len(drawn)) % REPLICATES
-        return Table(ids, table.weights, table.bound, table.sure).times(factors)
+        return Table(ids, table.weights, table.bound, table.certain).times(factors)
 
     def children(
         self, table: Table, starts: Array, sizes: Array, importance: Array | None = None, budget: int | None = None
@@ -246,23 +261,25 @@ class Evaluation:
         """Row i has a child at each position from starts[i] to starts[i] + sizes[i]. Yields copies of the rows, one for
         each child that is kept, and those children's positions.
         """
-        total, cells = int(sizes.sum()), 1 + table.width / _CELLS_A_UNIT
+        total, cells = int(np.add.reduce(sizes)), 1 + table.width / _CELLS_A_LOOKUP
         budget = budget or self.budget
-        if budget is None or total <= WHOLE * budget:
+        if budget is None or total <= KEPT_BUDGETS * budget:
             chunk = total if budget else max(_CHUNK_CELLS // table.width, 1)
             for skipped in range(0, total, chunk or 1):
                 count = min(chunk, total - skipped)
                 self.spend(count * cells)
                 ids, parents, positions = list_children(table.ids, starts, sizes, skipped, count)
-                yield Table(ids, table.weights.take(parents), table.bound, table.sure), positions
+                yield Table(ids, table.weights.take(parents), table.bound, table.certain), positions
             return
         importance = self._importance(table, sizes, importance)
-        children, factors, has_lost = draw_children(table.ids, starts, sizes, importance, budget, self.random)
+        (ids, parents, positions), factors, has_lost = draw_children(
+            table.ids, starts, sizes, importance, budget, self.random
+        )
         self.spend(len(factors) * cells + table.size / 4)
         self.note_losses(table, has_lost, total / max(len(factors), 1))
-        weights = table.weights.take(children.parents) * factors
+        weights = table.weights.take(parents) * factors
         self.resolution = float(np.dot(table.weights, sizes)) / max(len(factors), 1)
-        yield Table(children.ids, weights, table.bound, table.sure), children.positions
+        yield Table(ids, weights, table.bound, table.certain), positions
 
     def _importance(self, table: Table, sizes: Array, given: Array | None) -> Array:
         weights = np.minimum(table.weights, 1e200)
@@ -272,9 +289,9 @@ class Evaluation:
         owners = table.ids[:, self._fair_column]
         return importance / np.maximum(np.bincount(owners, importance * sizes), 1e-200).take(owners)
 
-    def thinned(self, table: Table, budget: int | None = None, importance: Array | None = None) -> Table:
+    def subsampled(self, table: Table, budget: int | None = None, importance: Array | None = None) -> Table:
         budget = budget or self.budget
-        if budget is None or table.size <= WHOLE * budget:
+        if budget is None or table.size <= KEPT_BUDGETS * budget:
             return table
         ones = np.ones(table.size, np.int64)
         return next(self.children(table, ones, ones, importance, budget))[0]
@@ -302,7 +319,7 @@ class Evaluation:
                 yield concatenated(waiting)
                 waiting, cells = [], 0
             elif cells > _CHUNK_CELLS and len(waiting) > 1:
-                waiting = [self.thinned(concatenated(waiting).merged(needed))]
+                waiting = [self.subsampled(concatenated(waiting).merged(needed))]
                 cells = 0
         if waiting:
             yield concatenated(waiting)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from gnce.logical_plan.nodes import Window
+
 OPERATORS = ("pattern", "path", "values", "filter", "bind", "union", "optional", "negation", "group", "slice")
 
 
@@ -19,7 +21,7 @@ class Step(NamedTuple):
 
 class Sample(NamedTuple):
     is_exact: bool
-    """Whether `estimate` is the count, since nothing was thinned."""
+    """Whether `estimate` is the count, since nothing was subsampled."""
     estimate: float
     """With no hits, the root of what half a hit would have stood for."""
     standard_error: float
@@ -38,3 +40,7 @@ class Sample(NamedTuple):
     steps: tuple[Step, ...]
     needle: int = 0
     """The length of the longest text that a filter looks for. It hints at how many values pass, where none is seen."""
+
+    @property
+    def window(self) -> Window:
+        return Window(self.offset, self.limit)

@@ -23,7 +23,7 @@ class Table(NamedTuple):
     """The solutions that each row stands for: float64, or Python's ints in a count that a float cannot hold."""
     bound: int
     """The columns that may be bound."""
-    sure: int
+    certain: int
     """The columns that are bound in every row."""
 
     @property
@@ -32,33 +32,35 @@ class Table(NamedTuple):
 
     @property
     def width(self) -> int:
-        return int(self.ids.shape[1])
+        return self.ids.shape[1]
 
     def take(self, rows: Array) -> "Table":
         """A copy of the rows with these numbers."""
-        return Table(self.ids.take(rows, axis=0), self.weights.take(rows), self.bound, self.sure)
+        return Table(self.ids.take(rows, axis=0), self.weights.take(rows), self.bound, self.certain)
 
     def where(self, is_kept: Array) -> "Table":
         return self.take(is_kept.nonzero()[0])
 
     def weighted(self, weights: Array) -> "Table":
-        return Table(self.ids, weights, self.bound, self.sure)
+        return Table(self.ids, weights, self.bound, self.certain)
 
     def times(self, factors: Array) -> "Table":
         """Without the rows whose factor is 0."""
         rows = factors.nonzero()[0]
         if len(rows) == len(factors):
             return self.weighted(self.weights * factors)
-        return Table(self.ids.take(rows, axis=0), self.weights.take(rows) * factors.take(rows), self.bound, self.sure)
+        return Table(
+            self.ids.take(rows, axis=0), self.weights.take(rows) * factors.take(rows), self.bound, self.certain
+        )
 
-    def binding(self, bound: int, sure: int = 0) -> "Table":
+    def binding(self, bound: int, certain: int = 0) -> "Table":
         """The same rows, once more columns have been filled in."""
-        return Table(self.ids, self.weights, self.bound | bound | sure, self.sure | sure)
+        return Table(self.ids, self.weights, self.bound | bound | certain, self.certain | certain)
 
     def widened(self, values: Array) -> "Table":
         """With these columns after its own."""
         added = ((1 << values.shape[1]) - 1) << self.width
-        return Table(np.concatenate([self.ids, values], axis=1), self.weights, self.bound | added, self.sure)
+        return Table(np.concatenate([self.ids, values], axis=1), self.weights, self.bound | added, self.certain)
 
     def numbered(self) -> "Table":
         """With each row's number in a new last column, by which the rows that come from it are traced back."""
@@ -66,41 +68,45 @@ class Table(NamedTuple):
 
     def narrowed(self, width: int) -> "Table":
         kept = (1 << width) - 1
-        return Table(np.ascontiguousarray(self.ids[:, :width]), self.weights, self.bound & kept, self.sure & kept)
+        return Table(np.ascontiguousarray(self.ids[:, :width]), self.weights, self.bound & kept, self.certain & kept)
 
     def split_by_bound(self, columns: int) -> Iterator["Table"]:
         """Parts in which each of these columns is bound in every row, or in none."""
-        unsure = columns & self.bound & ~self.sure
-        if not unsure:
+        uncertain = columns & self.bound & ~self.certain
+        if not uncertain:
             yield self
             return
-        places = columns_of(unsure)
+        places = columns_of(uncertain)
         kinds, kind_of = np.unique(self.ids[:, places] != UNBOUND, axis=0, return_inverse=True)
         for number, is_bound in enumerate(kinds):
             bound = sum(1 << column for column in places[is_bound].tolist())
-            yield self.where(kind_of.ravel() == number)._replace(bound=self.bound & ~unsure).binding(0, bound)
+            yield self.where(kind_of.ravel() == number)._replace(bound=self.bound & ~uncertain).binding(0, bound)
 
     def merged(self, needed: int) -> "Table":
         """One row for each binding of the needed columns, with the sum of their weights."""
         groups, firsts = group_rows(self.ids, columns_of(needed & (self.bound | 1 << REPLICATE)))
         if len(firsts) == self.size:
-            return Table(self.ids, self.weights, self.bound & needed, self.sure & needed)
+            return Table(self.ids, self.weights, self.bound & needed, self.certain & needed)
         weights = sum_by(groups, self.weights, len(firsts))
-        return Table(self.ids.take(firsts, axis=0), weights, self.bound & needed, self.sure & needed)
+        return Table(self.ids.take(firsts, axis=0), weights, self.bound & needed, self.certain & needed)
 
 
 def blank_table(rows: int, width: int, dtype: type) -> Table:
     """Rows that bind nothing. One of them is the start of an evaluation."""
-    return Table(np.full((rows, width), UNBOUND, np.int32), np.ones(rows, dtype), 0, 0)
+    ids = np.empty((rows, width), np.int32)
+    weights: Array = np.empty(rows, dtype)
+    ids.fill(UNBOUND)  # On one row, np.full and np.ones take several times as long.
+    weights.fill(1)
+    return Table(ids, weights, 0, 0)
 
 
 def concatenated(tables: Sequence[Table]) -> Table:
     if len(tables) == 1:
         return tables[0]
-    bound, sure = 0, -1
+    bound, certain = 0, -1
     for table in tables:
-        bound, sure = bound | table.bound, sure & table.sure
-    return Table(np.concatenate([t.ids for t in tables]), np.concatenate([t.weights for t in tables]), bound, sure)
+        bound, certain = bound | table.bound, certain & table.certain
+    return Table(np.concatenate([t.ids for t in tables]), np.concatenate([t.weights for t in tables]), bound, certain)
 
 
 @functools.lru_cache(4096)

@@ -4,6 +4,7 @@ nodes     the operators, and the properties of each: bound variables, uniqueness
 lowering  from a syntax tree to a plan; it settles every question of scope
 rewrites  named rules, each of which makes a plan cheaper to run and keeps its solutions
 bounds    an upper bound on a plan's rows, and simpler plans whose rows are a lower bound
+outputs   a plan as the tree that `explain` shows
 terms     the terms that a plan looks for in the graph
 
 A variable is a number, and a set of variables is an integer with a bit for each. Variables of one name in different

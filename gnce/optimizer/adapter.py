@@ -3,13 +3,12 @@
 from functools import cached_property
 from typing import Protocol, TypeVar
 
+from gnce.optimizer.hazards import NO_VARIABLES, Variables, unsafe_to_push_down
 from gnce.optimizer.ordering import Context, LeastRows, Move, Ordering, Strategy, cost_of
 from gnce.optimizer.sizes import Sizes
 from gnce.optimizer.steps import Steps
 from gnce.optimizer.subqueries import Estimates
 from gnce.sparql.algebra import WholeQuery
-from gnce.sparql.bindings import NO_VARIABLES, Variables
-from gnce.sparql.order_dependence import delicate_variables
 from gnce.sparql.query import Query
 from gnce.sparql.scopes import descendants
 
@@ -36,13 +35,13 @@ class JoinOrder:
         self.sizes = Sizes(estimator, self.steps, cautious, open_world, few_rows)
 
     @cached_property
-    def delicate(self) -> Variables:
+    def unsafe_variables(self) -> Variables:
         if all(step.is_plain_triple for step in self.steps.all):
             return NO_VARIABLES
-        return delicate_variables(descendants(self.tree.select))
+        return unsafe_to_push_down(descendants(self.tree.select))
 
     def moves_by(self, strategy: Strategy) -> list[Move]:
-        return Ordering(strategy, self.sizes, self.delicate).moves(
+        return Ordering(strategy, self.sizes, self.unsafe_variables).moves(
             self.steps.top, Context(), NO_VARIABLES, NO_VARIABLES
         )
 

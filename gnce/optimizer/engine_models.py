@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
+from gnce.optimizer.hazards import Variables
 from gnce.optimizer.join_graph import JoinGraph
 from gnce.optimizer.ordering import Context, Strategy
 from gnce.optimizer.sizes import Sizes
 from gnce.optimizer.steps import Step
 from gnce.sparql.algebra import Triple
-from gnce.sparql.bindings import Variables
 
 
 class BySize(Strategy):

@@ -4,15 +4,8 @@ from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from operator import or_
 
+from gnce.logical_plan.nodes import members
 from gnce.sparql.query import Query
-
-
-def members(subset: int) -> list[int]:
-    positions = []
-    while subset:
-        positions.append((subset & -subset).bit_length() - 1)
-        subset &= subset - 1
-    return positions
 
 
 def prefixes(order: list[int]) -> list[int]:

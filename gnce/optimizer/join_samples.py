@@ -31,8 +31,9 @@ from gnce.index.orders import (
     value_at,
 )
 from gnce.jit.compiling import bind, copy_into, inline, kernel, loop, types_of
+from gnce.logical_plan.nodes import members
 from gnce.numeric import Array
-from gnce.optimizer.join_graph import JoinGraph, members
+from gnce.optimizer.join_graph import JoinGraph
 
 _MOST_ROWS = 256
 """The rows that a sample keeps. More of them lower its variance, and each costs a lookup in every join."""

@@ -3,24 +3,28 @@
 import heapq
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
-from gnce.optimizer.join_graph import members, prefixes
+from gnce.logical_plan.nodes import members
+from gnce.optimizer.hazards import NO_VARIABLES, Variables
+from gnce.optimizer.join_graph import prefixes
 from gnce.optimizer.sizes import JoinSizes, Sizes, has_both_ends
-from gnce.optimizer.steps import Kind, Step, free_joins, surely_bound, with_early_filters
+from gnce.optimizer.steps import Kind, Step, certainly_bound, free_joins, with_early_filters
 from gnce.optimizer.subqueries import MOST_PATTERNS_OF_SMALL
-from gnce.sparql.algebra import Group, Optional, Part, Triple
-from gnce.sparql.bindings import NO_VARIABLES, Variables, takes_values
 
-# MERGED: The search for the left-deep order whose intermediate results sum to least.
-
-_SLACK = 0.02  # A share of the cost that is not worth searching for, since the estimates are no closer.
-_MOST_SUBSETS = 384  # Of a large query. Each size gets an equal share, for the subsets that are cheapest to reach.
+_SLACK = 0.02
+"""A share of the cost that is not worth searching for, since the estimates are no closer. More prunes the search."""
+_MOST_SUBSETS = 384
+"""Of a large query, shared among the sizes. More may find a cheaper order, and each costs an estimate."""
 _SMALL_ROWS = 100
-_SURPRISE, _MOST_SEARCHES = 1.1, 3  # An order that proves this much dearer than its samples said is searched for again.
+"""A pattern with so few may be joined by a cross product. More allows more orders, and a longer search."""
+_SURPRISE, _MOST_SEARCHES = 1.1, 3
+"""An order that proves this much dearer than its samples said is searched for again, at the same cost each time."""
 
 
 class Search:
+    """The search for the left-deep order whose intermediate results sum to least."""
+
     def __init__(self, subqueries: JoinSizes, row_seconds: float | None = None) -> None:
         """`row_seconds` is an engine's time for an intermediate row. With it, the search ends when it can save no more,
         and may take a cross product with a small pattern, such as that at the far end of a path.
@@ -125,7 +129,7 @@ class Context(NamedTuple):
     def after(self, *steps: Step) -> "Context":
         return Context(
             self.steps | sum(step.bit for step in steps),
-            self.certain | surely_bound(steps),
+            self.certain | certainly_bound(steps),
             self.possible.union(*(step.binds for step in steps)),
         )
 
@@ -177,9 +181,9 @@ class LeastRows(Strategy):
 
 
 class Ordering:
-    def __init__(self, strategy: Strategy, sizes: Sizes, delicate: Variables) -> None:
-        """`delicate` variables are never handed to a path or a group."""
-        self._strategy, self._sizes, self._delicate = strategy, sizes, delicate
+    def __init__(self, strategy: Strategy, sizes: Sizes, unsafe_variables: Variables) -> None:
+        """The `unsafe_variables` are never handed to a path or a group."""
+        self._strategy, self._sizes, self._unsafe_variables = strategy, sizes, unsafe_variables
 
     def moves(self, steps: list[Step], context: Context, outer: Variables, known: Variables) -> list[Move]:
         """`outer` are what the group's filters may see beyond its own variables."""
@@ -197,7 +201,7 @@ class Ordering:
     def _order(self, steps: list[Step], context: Context, known: Variables) -> list[Step]:
         order, pending = list[Step](), steps
         while pending:
-            chosen = free_joins(pending, surely_bound(order), self._strategy.is_thorough) or pending[:1]
+            chosen = free_joins(pending, certainly_bound(order), self._strategy.is_thorough) or pending[:1]
             pending = [step for step in pending if step not in chosen]
             if len(chosen) > 1:
                 seen = context._replace(certain=known).after(*order)
@@ -226,15 +230,13 @@ class Ordering:
     def _can_take_values(self, step: Step, context: Context) -> bool:
         if step.kind in (Kind.FILTER, Kind.BIND):
             return True
-        part = Group(step.node.group.parts) if isinstance(step.node, Optional) else cast(Part, step.node)
-        is_delicate = step.is_pinned or step.mentions & context.possible & self._delicate
-        return not is_delicate and takes_values(part, context.possible)
+        is_unsafe = step.is_pinned or step.mentions & context.possible & self._unsafe_variables
+        return not is_unsafe and self._sizes.steps.takes_values(step.operators[-1], context.possible)
 
     def _is_better_reversed(self, step: Step, context: Context) -> bool:
         if not self._strategy.is_thorough or not has_both_ends(step, context.certain):
             return False
-        path = cast(Triple, step.node)
-        return self._sizes.reach(context.steps, path, True) < self._sizes.reach(context.steps, path, False)
+        return self._sizes.reach(context.steps, step, True) < self._sizes.reach(context.steps, step, False)
 
 
 def all_moves(moves: Sequence[Move]) -> Iterator[Move]:
@@ -257,6 +259,6 @@ def _cost(move: Move, sizes: Sizes) -> float:
     if step.kind is not Kind.JOIN or (move.groups and (move.is_lateral or not before)):
         return within
     if move.is_lateral and has_both_ends(step, move.context.certain):
-        return sizes.reach(before, cast(Triple, step.node), move.is_reversed)
+        return sizes.reach(before, step, move.is_reversed)
     alone = 0.0 if move.is_lateral or move.groups else sizes.rows(step.bit)
     return within + alone + sizes.rows(before | step.bit)

@@ -7,16 +7,21 @@ from typing import NamedTuple
 from gnce.errors import QueryError
 from gnce.estimator.estimate import Estimate
 from gnce.optimizer.adapter import Adapter, JoinOrder
-from gnce.optimizer.constructs import Construct, constructs_of
 from gnce.optimizer.engine_models import BySize
+from gnce.optimizer.hazards import (
+    NO_VARIABLES,
+    Construct,
+    constructs_of,
+    has_unsafe_join,
+    takes_what_comes_first,
+    with_anchored_path,
+)
 from gnce.optimizer.ordering import Strategy
 from gnce.optimizer.rewriting import Rewriter
 from gnce.optimizer.sizes import takes_whole_queries
 from gnce.optimizer.steps import Kind
 from gnce.optimizer.subqueries import Estimates
 from gnce.sparql.algebra import Select, WholeQuery
-from gnce.sparql.bindings import NO_VARIABLES
-from gnce.sparql.order_dependence import has_delicate_join, takes_what_comes_first, with_anchored_path
 from gnce.sparql.query import Query
 from gnce.sparql.scopes import descendants, is_grouped
 
@@ -37,11 +42,11 @@ class Verdict(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class ServerAdapter(Adapter[str]):
     rewriter: type[Rewriter] = Rewriter
-    habit: Strategy = BySize()  # noqa: RUF009
+    own_optimizer: Strategy = BySize()  # noqa: RUF009
     """How its own optimizer orders a group, as far as that can be foreseen."""
     row_seconds: float = 1e-6
     least_gain: float = 3.0
-    """The factor by which its own order must seem dearer. It is larger the less `habit` can be trusted."""
+    """The factor by which its own order must seem dearer. It is larger the less `own_optimizer` can be trusted."""
     least_seconds: float = 0.015
     """A query that seems to take less than this in its own order is left alone."""
     unsafe: tuple[Construct, ...] = ()
@@ -65,13 +70,13 @@ class ServerAdapter(Adapter[str]):
             return Verdict(None, "It has no join to order.")
         if reason := self._obstacle(estimator, order):
             return Verdict(None, reason)
-        own = order.cost(order.moves_by(self.habit))
+        own = order.cost(order.moves_by(self.own_optimizer))
         cheap = Verdict(None, f"The engine's own order is cheap enough, at about {own:,.0f} intermediate rows.")
         if own * self.row_seconds < self.least_seconds:
             return cheap
         if anchored := with_anchored_path(tree.select):
             order = self.order(estimator, source, replace(tree, select=anchored), cautious)
-            order.delicate = NO_VARIABLES
+            order.unsafe_variables = NO_VARIABLES
         if reason := self._hazard(order):
             return Verdict(None, reason)
         returned, limit = rows(), tree.select.limit
@@ -117,7 +122,7 @@ class ServerAdapter(Adapter[str]):
             return "It has VALUES after a WHERE clause, which engines apply in their own ways."
         return (
             "In another order, the engine might give other rows."
-            if order.delicate and has_delicate_join(select)
+            if order.unsafe_variables and has_unsafe_join(select)
             else None
         )
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -10,20 +9,27 @@ from gnce.bgp.work import LOOKUP
 from gnce.config.limits import MAX_PATTERNS
 from gnce.estimator.estimate import Estimate, checked
 from gnce.estimator.estimator import Estimator
-from gnce.estimator.whole_answers import answer_whole
-from gnce.optimizer.join_graph import JoinGraph, members
+from gnce.estimator.whole_answers import answer_plan
+from gnce.logical_plan.lowering import lower_path
+from gnce.logical_plan.nodes import Group, Plan, Window, members
+from gnce.numeric import CEILING
+from gnce.optimizer.hazards import Variables
+from gnce.optimizer.join_graph import JoinGraph
 from gnce.optimizer.steps import Kind, Step, Steps
 from gnce.optimizer.subqueries import Estimates, Subqueries
-from gnce.sparql.algebra import HIDDEN, Group, Select, Triple, Values, WholeQuery
-from gnce.sparql.bindings import Variables
+from gnce.sparql.algebra import Triple, Values
 from gnce.sparql.query import Query
 
 _PLAIN = (1 << MAX_PATTERNS) - 1
 _HURRIED_WORK = LOOKUP << 14
+"""For each estimate of more than triple patterns. More gives closer sizes, and a slower search."""
 _PATTERN_SECONDS, _WHOLE_SECONDS = 6e-5, 5e-4
+"""About what an estimate takes, of triple patterns and of more. The search weighs that against what it may save."""
 _UNKNOWN_ROWS = 1000.0
 """Of a path or an operator by itself, to an estimator that takes only triple patterns."""
-_FAR_END = f"{HIDDEN}far end"
+
+OpenPath = tuple[Step, bool]
+"""A path with a new variable at one end: at its subject if the flag is set, and otherwise at its object."""
 
 
 def takes_whole_queries(estimator: Estimates) -> bool:
@@ -43,7 +49,7 @@ class Sizes:
         self._is_cautious, self._is_open = cautious, open_world
         self._joins = sum(step.bit for step in steps.all if step.kind is Kind.JOIN or self._feeds_a_join(step))
         self._filters = [step for step in steps.all if step.kind is Kind.FILTER]
-        self._known: dict[tuple[int, Triple | None], float] = {}
+        self._known: dict[tuple[int, OpenPath | None], float] = {}
 
     @cached_property
     def subqueries(self) -> Subqueries:
@@ -68,10 +74,9 @@ class Sizes:
         rows = self._joined(steps & self._joins)
         return rows * self._kept_share(steps) if steps > _PLAIN and rows > self._few_rows else rows
 
-    def reach(self, before: int, path: Triple, is_reversed: bool) -> float:
+    def reach(self, before: int, path: Step, is_reversed: bool) -> float:
         """The rows of a search along the path from one end, before the other end is checked."""
-        opened = replace(path, subject=_FAR_END) if is_reversed else replace(path, object=_FAR_END)
-        rows = self._whole_rows(before & self._joins, opened)
+        rows = self._whole_rows(before & self._joins, (path, is_reversed))
         return rows * self._kept_share(before) if rows > self._few_rows else rows
 
     def estimates(self, sets: list[int]) -> list[Estimate]:
@@ -81,7 +86,7 @@ class Sizes:
 
     def _estimate(self, steps: int) -> Estimate:
         if takes_whole_queries(self._estimator):
-            return answer_whole(cast(Estimator, self._estimator).model, self.query(steps), False, self._is_open)
+            return answer_plan(cast(Estimator, self._estimator).model, self.plan(steps), self._is_open)
         guess = self.rows(steps)
         return checked(guess, guess, guess, math.inf, False)
 
@@ -107,29 +112,39 @@ class Sizes:
                     found, missing = found | (step.bit if step.kind is Kind.JOIN else so_far), missing - step.binds
         return found
 
-    def query(self, steps: int, last: Triple | None = None) -> WholeQuery:
-        chosen = [step for step in self.steps.all if steps & step.bit]
-        parts: list[Any] = [step.node for step in chosen if step.kind is not Kind.FILTER]
-        filters: list[Any] = [step.node for step in chosen if step.kind is Kind.FILTER]
-        return WholeQuery(Select(Group((*parts, *([last] if last else [])), tuple(filters))))
+    def plan(self, steps: int, last: OpenPath | None = None) -> Plan:
+        """The steps in their written order, then the path, and then their filters."""
+        chosen, names = [step for step in self.steps.all if steps & step.bit], list(self.steps.names)
+        nodes = [node for step in chosen if step.kind is not Kind.FILTER for node in step.operators]
+
+        def new_variable() -> int:
+            names.append("")
+            return len(names) - 1
+
+        if last:
+            path: Any = last[0].operators[-1]
+            start, end = (new_variable(), path.object) if last[1] else (path.subject, new_variable())
+            nodes += lower_path(start, path.path, end, new_variable)
+        nodes += (node for step in chosen if step.kind is Kind.FILTER for node in step.operators)
+        return Plan(Group(nodes), Window(), names)
 
     @cached_property
     def _hurried(self) -> Any:
         model = cast(Estimator, self._estimator).model
         return model.with_work(min(model.budget.work or _HURRIED_WORK, _HURRIED_WORK))
 
-    def _whole_rows(self, steps: int, last: Triple | None = None) -> float:
+    def _whole_rows(self, steps: int, last: OpenPath | None = None) -> float:
         if (steps, last) not in self._known:
-            self._known[steps, last] = min(self._ask(steps, last), 1e300)
+            self._known[steps, last] = min(self._ask(steps, last), CEILING)
         return self._known[steps, last]
 
-    def _ask(self, steps: int, last: Triple | None) -> float:
+    def _ask(self, steps: int, last: OpenPath | None) -> float:
         chosen = [step.node for step in self.steps.all if steps & step.bit]
         if len(chosen) == 1 and isinstance(chosen[0], Values) and not last:
             return len(chosen[0].rows)
         if not takes_whole_queries(self._estimator):
             return self._joined(steps & _PLAIN) if steps & _PLAIN else _UNKNOWN_ROWS
-        answer = answer_whole(self._hurried, self.query(steps, last), False, self._is_open)
+        answer = answer_plan(self._hurried, self.plan(steps, last), self._is_open)
         return answer.high if self._is_cautious else answer.value
 
 
@@ -185,8 +200,8 @@ class JoinSizes:
             return 0.0
         larger, step = subset | 1 << position, self._steps[position]
         if has_both_ends(step, self._bound_by(subset)):
-            before, path = self._joined(subset) | self._ready(subset), cast(Triple, step.node)
-            found = min(self._sizes.reach(before, path, is_reversed) for is_reversed in (False, True))
+            before = self._joined(subset) | self._ready(subset)
+            found = min(self._sizes.reach(before, step, is_reversed) for is_reversed in (False, True))
         elif self._ready(larger) != self._ready(subset):
             found = self._sizes.rows(self._joined(larger) | self._ready(subset))
         else:

@@ -13,15 +13,19 @@ from gnce.estimator.estimate import Estimate, checked
 from gnce.estimator.estimator import Estimator
 from gnce.index.dictionary import has_unknown
 from gnce.jit.compiling import as_int64, copy_into, kernel
-from gnce.numeric import Array
-from gnce.optimizer.join_graph import JoinGraph, members
+from gnce.logical_plan.nodes import members
+from gnce.numeric import CEILING, Array
+from gnce.optimizer.join_graph import JoinGraph
 from gnce.optimizer.join_samples import SharedSamples
 from gnce.sparql.query import Query
 
 MOST_PATTERNS_OF_SMALL = 10
+"""Up to here, the search tries every subset that could pay. One more pattern can double its estimates."""
 _STANDARD_ERRORS = 1.645  # To the upper end of a 90% interval.
 _HURRIED_WORK = 1 << 17
+"""For a subset whose shared sample is poor. More gives closer sizes, and a slower search."""
 _MOST_VARIANCE = 0.25
+"""The relative variance from which a shared sample is poor. Less asks the estimator more often."""
 
 
 class Estimates(Protocol):
@@ -34,7 +38,10 @@ class Estimates(Protocol):
 
 @kernel
 def _select_each(patterns: Array, subsets: Array) -> tuple[Array, Array]:
-    """Each subset as a query of its own: (patterns, offsets)."""
+    """Return each subset, a bit for each of the patterns, as a query of its own with its variables numbered anew.
+
+    Query i of the result (selected, offsets) is selected[offsets[i]:offsets[i + 1]].
+    """
     selected, offsets = np.empty((len(subsets) * len(patterns), 3), np.int32), np.zeros(len(subsets) + 1, np.int64)
     for number in range(len(subsets)):
         part = select(patterns, as_int64(subsets[number]))
@@ -92,12 +99,12 @@ class Subqueries:
         if new := [subset for subset in subsets if subset not in self._estimates]:
             for subset, answer in zip(new, self._ask(new), strict=True):
                 self._estimates[subset] = answer
-                self._sizes[subset] = min(answer.high if self._is_cautious else answer.value, 1e300)
+                self._sizes[subset] = min(answer.high if self._is_cautious else answer.value, CEILING)
         return [self._estimates[subset] for subset in subsets]
 
     def _size_by_samples(self, samples: SharedSamples, subsets: list[int]) -> None:
         """A subset whose sample is poor, or has lost every solution, gets a quick estimate."""
-        # A large query's samples are nearly all doubtful, and no quick estimate of so many patterns is better.
+        # A large query's samples are nearly all poor, and no quick estimate of so many patterns is better.
         poor, most_variance = [], _MOST_VARIANCE if len(self._patterns) <= MOST_PATTERNS_OF_SMALL else math.inf
         for subset in subsets:
             size, variance, is_whole, _, _ = samples.of(subset)
@@ -108,7 +115,7 @@ class Subqueries:
         if poor:
             model = self._model.with_work(min(self._model.budget.work or _HURRIED_WORK, _HURRIED_WORK))
             answers = model.answer_each(*_select_each(self._patterns, np.array(poor, np.uint64)))
-            sizes = np.minimum(answers[:, HIGH if self._is_cautious else VALUE], 1e300)
+            sizes = np.minimum(answers[:, HIGH if self._is_cautious else VALUE], CEILING)
             self._sizes.update(zip(poor, sizes.tolist(), strict=True))
 
     def _patterns_of(self, subset: int) -> list[tuple[str, str, str]]:

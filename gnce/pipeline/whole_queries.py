@@ -16,6 +16,7 @@ from gnce.estimator.presets import preset_named
 from gnce.estimator.whole_answers import sample_whole
 from gnce.execute.graph import Graph
 from gnce.index.opening import Locate
+from gnce.logical_plan.lowering import lower
 from gnce.pipeline.backends import LABELS
 from gnce.pipeline.backends.indexed import label_row
 from gnce.pipeline.resources import Resources
@@ -35,7 +36,6 @@ _SPARE_DRAWS = 1.25
 """Draws for each query wanted, since some fail or repeat. More make a shortfall rarer, and take longer."""
 _SMALL_WORKS = (1 << 14, 1 << 17)
 """Small budgets, in units of work. Each training query is also sampled under one, so the network sees rough samples."""
-_WORK_DIVISOR = 20  # A unit of an operator's work takes that much longer than scanning a row.
 
 Row = dict[str, Any]
 _RowMap = Callable[[Graph, Iterable[Row]], Iterable[Row]]
@@ -65,7 +65,7 @@ def _draw(seed: int, split_seed: int, excluded: frozenset[str], graph: Graph, ro
 
 
 def _count(settings: LabelSettings, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
-    limit = max(settings.work_limit // _WORK_DIVISOR, 1) if settings.work_limit else WHOLE_WORK_LIMIT
+    limit = settings.work_limit or WHOLE_WORK_LIMIT
     for row in rows:
         try:
             label = label_whole(
@@ -79,11 +79,11 @@ def _count(settings: LabelSettings, graph: Graph, rows: Iterable[Row]) -> Iterat
 
 def _sample(budget: int, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
     for row in rows:
-        query = parse_whole(row["text"], NO_PREFIXES)
+        plan = lower(parse_whole(row["text"], NO_PREFIXES), row["counts_rows"])
         budgets = [Budget(budget)]
         if graph.has_triples and row["split"] in LEARNED_SPLITS:  # A small budget leaves more to learn.
             budgets.append(Budget(budget, _SMALL_WORKS[row["id"] % len(_SMALL_WORKS)]))
-        yield from (row | sample_columns(sample_whole(graph, query, row["counts_rows"], own)) for own in budgets)
+        yield from (row | sample_columns(sample_whole(graph, plan, own)) for own in budgets)
 
 
 def _open_for_preset(preset: str, locate: Locate) -> Graph:

@@ -4,10 +4,10 @@ from typing import Any
 
 from gnce.errors import QueryError
 from gnce.estimator.estimator import Estimator
-from gnce.evaluation.explaining.explainer import Explainer
-from gnce.evaluation.explaining.labels import prefixes_of, shortened
+from gnce.estimator.explain import Explainer
 from gnce.optimizer import planner
 from gnce.service.gateway.route import Gateway
+from gnce.sparql.labels import prefixes_of, shortened
 
 Json = dict[str, Any]
 

@@ -44,6 +44,9 @@ class Aggregate:
     separator: str = " "
 
 
+FIRST_COME_AGGREGATES = ("SAMPLE", "GROUP_CONCAT")
+"""Their value depends on the order in which a group's rows come."""
+
 Expression = str | Call | Exists | Aggregate
 
 # Property paths. A plain predicate is its IRI.

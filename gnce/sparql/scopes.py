@@ -1,6 +1,8 @@
-"""Walking a query's tree, and the variables in it."""
+"""Walking a query's syntax tree, and the variables that are written in it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
 
 from gnce.sparql.algebra import (
     Aggregate,
@@ -19,6 +21,28 @@ from gnce.sparql.algebra import (
     Union,
     Values,
 )
+
+
+def nodes_of(tree: object) -> Iterator[object]:
+    """Every node and string of a part or an expression, whatever its scope."""
+    pending = [tree]
+    while pending:
+        yield (node := pending.pop())
+        if isinstance(node, tuple):
+            pending += node
+        elif not isinstance(node, str) and is_dataclass(node):
+            pending += (getattr(node, field.name) for field in fields(node))
+
+
+def substituted(tree: Any, replacement: Callable[[Any], Any]) -> Any:
+    """A copy of a part or an expression. Where `replacement` gives something for a node or an atom, that is put in."""
+    if (new := replacement(tree)) is not None:
+        return new
+    if isinstance(tree, tuple):
+        return tuple([substituted(item, replacement) for item in tree])
+    if is_dataclass(tree) and not isinstance(tree, type):
+        return replace(tree, **{own.name: substituted(getattr(tree, own.name), replacement) for own in fields(tree)})
+    return tree
 
 
 def subexpressions(expressions: Iterable[Expression]) -> Iterator[Expression]:
@@ -41,6 +65,25 @@ def conjuncts(expressions: Iterable[Expression]) -> Iterator[Expression]:
             yield expression
 
 
+def allowed_iris(expression: Expression, variable: str) -> list[str] | None:
+    """Where the expression says only that the variable is one of some IRIs: those.
+
+    >>> allowed_iris(Call("=", ("<urn:a>", "?x")), "?x")
+    ['<urn:a>']
+    """
+    if not isinstance(expression, Call):
+        return None
+    if expression.name == "||":
+        lists = [allowed_iris(inner, variable) for inner in expression.arguments]
+        return None if None in lists else [iri for iris in lists for iri in iris or ()]
+    arguments = expression.arguments
+    if expression.name in ("=", "SAMETERM") and arguments[1] == variable:
+        arguments = arguments[::-1]
+    iris = [iri for iri in arguments[1:] if isinstance(iri, str) and iri[0] == "<"]
+    is_list = expression.name in ("=", "SAMETERM", "IN") and arguments[0] == variable
+    return iris if is_list and len(iris) == len(arguments) - 1 else None
+
+
 def expressions_after_grouping(select: Select) -> list[Expression]:
     """Those in which an aggregate may stand."""
     return [*(item.expression for item in (*(select.columns or ()), *select.order_by)), *select.having]  # type: ignore[attr-defined]
@@ -52,11 +95,6 @@ def has_aggregate(select: Select) -> bool:
 
 def is_grouped(select: Select) -> bool:
     return bool(select.group_by) or has_aggregate(select)
-
-
-def counts_solutions(select: Select, rows: bool) -> bool:
-    """Whether its answer, before OFFSET and LIMIT, is the number of its WHERE clause's solutions."""
-    return not (select.values or (rows and (select.duplicates or select.having or is_grouped(select))))
 
 
 def _tested_groups(expressions: Iterable[Expression]) -> list[Part]:
@@ -111,3 +149,10 @@ def in_scope(part: Part) -> list[str]:
         case Select():
             found += (*in_scope(part.where), *(part.values.variables if part.values else ()))
     return list(dict.fromkeys(atom for atom in found if isinstance(atom, str) and atom[0] == "?"))
+
+
+def mentioned(tree: Part | Expression) -> frozenset[str]:
+    """Every variable that is written in it, whatever its scope."""
+    if isinstance(tree, Triple):
+        return frozenset(in_scope(tree))
+    return frozenset(node for node in nodes_of(tree) if isinstance(node, str) and node[:1] == "?" and len(node) > 1)

@@ -17,10 +17,11 @@ from gnce.execute.sampling import sample_rows
 from gnce.index.orders import Index
 from gnce.index.statistics import Statistics
 from gnce.jit.compiling import bind
+from gnce.logical_plan.lowering import lower
 from gnce.numeric import EXACT_BELOW, Array
 from gnce.sparql.algebra import WholeQuery
 
-WORK_LIMIT, WHOLE_WORK_LIMIT = 1_000_000, 250_000
+WORK_LIMIT, WHOLE_WORK_LIMIT = 1_000_000, 6_000_000
 """Counting for longer would take more time than the long probe does."""
 LONG_PROBE = Budget(512)
 """Eight times an estimate's usual budget, and so about a third of its error."""
@@ -62,14 +63,15 @@ class Labeller:
 
 
 def label_whole(graph: Graph, query: WholeQuery, rows: bool, work_limit: int, max_error: float) -> Label:
-    count = count_rows(graph, query, rows, work_limit)
+    plan = lower(query, rows)
+    count = count_rows(graph, plan, work_limit)
     if count is not None or not max_error:
         return Label(count)
-    found = sample_rows(graph, query, rows, LONG_PROBE)
+    found = sample_rows(graph, plan, LONG_PROBE)
     if not found.is_exact and (found.is_cut_short or not found.hits):
         return Label()
-    returned = min(max(found.estimate - found.offset, 0.0), found.limit)
-    is_exact = found.is_exact or found.lower_bound >= found.offset + found.limit
+    returned = found.window.kept_of(found.estimate)
+    is_exact = found.is_exact or found.lower_bound >= found.window.end
     return _from_probe(
         returned, is_exact, found.standard_error * found.estimate / max(found.estimate - found.offset, 1.0), max_error
     )

@@ -8,7 +8,7 @@ from fastapi.testclient import TestClient
 
 from gnce import plots
 from gnce.cli import main
-from gnce.evaluation.explaining.explainer import MAX_FIGURES
+from gnce.estimator.explain import MAX_FIGURES
 from gnce.service.app import build_app
 from gnce.service.live_model import LiveModel
 from tests.helpers import PREFIX, write_workload

@@ -15,12 +15,13 @@ from gnce.estimator.whole_network import (
     STEP_FEATURES,
     WHOLE_KINDS,
     WholeQueryModel,
-    longest_needle,
     query_features,
     step_features,
     whole_kind,
 )
 from gnce.execute.samples import Sample, Step
+from gnce.logical_plan.lowering import lower
+from gnce.logical_plan.terms import longest_needle
 from gnce.sparql.parsing import parse_whole
 
 STEPS = (Step("pattern", 1, 64, 30.0), Step("optional", 64, 90, 1.0), Step("filter", 90, 12, 1.0))
@@ -62,7 +63,9 @@ def test_features_keep_their_values():
     steps, query = step_features(SAMPLE), query_features(SAMPLE)
     assert (len(steps), len(query)) == (3 * len(STEP_FEATURES), len(QUERY_FEATURES))
     assert np.array(steps + query) @ np.arange(1, 59) == pytest.approx(463.9375, rel=1e-6)
-    needle = longest_needle(parse_whole('ASK { ?a ?b ?c { FILTER(CONTAINS(?c, "ab") || REGEX(?c, "^näme")) } }').select)
+    needle = longest_needle(
+        lower(parse_whole('ASK { ?a ?b ?c { FILTER(CONTAINS(?c, "ab") || REGEX(?c, "^näme")) } }'), True).root
+    )
     assert query_features(SAMPLE._replace(needle=needle))[-3:] == [1, math.log(6) / 2, 0]
 
 

@@ -8,10 +8,11 @@ import pytest
 from gnce.bgp.probe.effort import Budget
 from gnce.bgp.work import NO_DEADLINE
 from gnce.errors import QueryError
-from gnce.execute.counting import count_by_exclusion, count_rows
+from gnce.execute.counting import as_inequalities, count_by_exclusion, count_rows
 from gnce.execute.evaluation import Evaluation
 from gnce.execute.sampling import sample_rows
-from gnce.execute.translation import translate
+from gnce.execute.translation import Translation
+from gnce.logical_plan.lowering import lower
 from gnce.sparql.parsing import parse_whole
 from tests.helpers import oxigraph_store
 from tests.plain_graph import plain_graph
@@ -26,8 +27,8 @@ def larger():
     return plain_graph(LARGER).opened
 
 
-def tree(text):
-    return parse_whole(text, PREFIXES)
+def plan_of(text):
+    return lower(parse_whole(text, PREFIXES), rows=True)
 
 
 def true_rows(store, text):
@@ -40,9 +41,9 @@ def test_nested_queries_are_counted_as_pyoxigraph_does_and_sampled_within_bounds
     graph, store = plain_graph(triples).opened, oxigraph_store(triples)
     for number in range(100 * seed, 100 * seed + 100):
         text = QueryDrawer(number).select(1 + number % 3)
-        expected, sample = true_rows(store, text), sample_rows(graph, tree(text), True, Budget(1))
-        least, most = (min(max(n - sample.offset, 0), sample.limit) for n in (sample.lower_bound, sample.upper_bound))
-        assert count_rows(graph, tree(text), True) == expected, text
+        expected, sample = true_rows(store, text), sample_rows(graph, plan_of(text), Budget(1))
+        least, most = (sample.window.kept_of(n) for n in (sample.lower_bound, sample.upper_bound))
+        assert count_rows(graph, plan_of(text)) == expected, text
         assert least <= expected <= most, text
         assert not sample.is_exact or least == most, text
 
@@ -63,14 +64,14 @@ def test_nested_queries_are_counted_as_pyoxigraph_does_and_sampled_within_bounds
 )
 def test_the_standards_corners(where, expected):
     triples = {("<urn:a>", "<urn:p>", "<urn:b>"), ("<urn:a>", "<urn:q>", "<urn:b>"), ("<urn:b>", "<urn:p>", "<urn:c>")}
-    assert count_rows(plain_graph(triples).opened, tree(f"SELECT * {{ {where} }}"), True) == expected
+    assert count_rows(plain_graph(triples).opened, plan_of(f"SELECT * {{ {where} }}")) == expected
 
 
 def test_a_count_beyond_a_float_is_exact(larger):
     crossed = " ".join(f"?s{number} ?p{number} ?o{number} ." for number in range(7))
-    query = tree(f"SELECT * {{ {crossed} OPTIONAL {{ ?s0 :absent ?x }} }}")
-    assert count_rows(larger, query, True) == len(LARGER) ** 7
-    sample = sample_rows(larger, query, True, Budget(64))
+    query = plan_of(f"SELECT * {{ {crossed} OPTIONAL {{ ?s0 :absent ?x }} }}")
+    assert count_rows(larger, query) == len(LARGER) ** 7
+    sample = sample_rows(larger, query, Budget(64))
     assert (sample.is_exact, sample.upper_bound >= len(LARGER) ** 7) == (False, True)
 
 
@@ -78,7 +79,9 @@ def test_inclusion_and_exclusion_counts_injective_matches(larger):
     tests = " ".join(f"FILTER(?{a} != ?{b})" for a, b in itertools.combinations("abcd", 2))
     text = f"SELECT * {{ ?a :p0 ?b . ?c :p0 ?b . ?b :p1 ?a2 . ?d :p2 ?c {tests} }}"
     assert (
-        count_by_exclusion(larger, tree(text).select.where, NO_DEADLINE) == true_rows(oxigraph_store(LARGER), text) > 0
+        count_by_exclusion(larger, as_inequalities(plan_of(text).root), NO_DEADLINE)
+        == true_rows(oxigraph_store(LARGER), text)
+        > 0
     )
 
 
@@ -97,12 +100,12 @@ def test_inclusion_and_exclusion_counts_injective_matches(larger):
 )
 def test_small_samples_average_to_the_count(larger, text):
     def estimate(seed):
-        query = translate(larger, tree(text), True)
-        evaluation = Evaluation(larger, query.translation.terms, 16, 1e9, seed)
-        return sum(t.weights.sum() for t in query.root.run(evaluation, evaluation.start(query.translation.width), 1))
+        query = Translation(larger, plan_of(text))
+        evaluation = Evaluation(larger, query.terms, 16, 1e12, seed)
+        return sum(t.weights.sum() for t in query.run(evaluation, 1))
 
     expected = true_rows(oxigraph_store(LARGER), text)
-    assert count_rows(larger, tree(text), True) == expected
+    assert count_rows(larger, plan_of(text)) == expected
     estimates = [estimate(seed) for seed in range(400)]
     assert statistics.mean(estimates) == pytest.approx(expected, abs=3.5 * statistics.stdev(estimates) / 20 + 1e-6)
 
@@ -124,18 +127,18 @@ HARD = {
 
 @pytest.mark.parametrize("name", HARD)
 def test_a_hard_query_gets_an_answer(larger, name):
-    sample = sample_rows(larger, tree(f"SELECT * {{ {HARD[name]} }}"), True, Budget(64))
+    sample = sample_rows(larger, plan_of(f"SELECT * {{ {HARD[name]} }}"), Budget(64))
     assert sample.lower_bound <= sample.estimate <= sample.upper_bound
 
 
 def test_a_count_stops_at_its_work_limit(larger):
-    assert count_rows(larger, tree(f"SELECT * {{ {HARD['values']} }}"), True, work_limit=100_000) is None
+    assert count_rows(larger, plan_of(f"SELECT * {{ {HARD['values']} }}"), work_limit=100_000) is None
 
 
 @pytest.mark.parametrize("opening", ["{", "OPTIONAL { ?s ?p ?o", "FILTER EXISTS {", "{ SELECT * {", "MINUS { ?s ?p ?o"])
 def test_any_depth_is_answered_or_refused(larger, opening):
     def nested(depth):
-        return tree(f"SELECT * {{ ?s ?p ?o {f'{opening} ' * depth}{'}' * depth * opening.count('{')} }}")
+        return plan_of(f"SELECT * {{ ?s ?p ?o {f'{opening} ' * depth}{'}' * depth * opening.count('{')} }}")
 
     with pytest.raises(QueryError, match="nest"):
         nested(10_000)
@@ -145,4 +148,4 @@ def test_any_depth_is_answered_or_refused(larger, opening):
             query, deepest = nested(deepest), deepest + 1
         except QueryError:
             break
-    assert sample_rows(larger, query, True, Budget(64)).upper_bound >= 0
+    assert sample_rows(larger, query, Budget(64)).upper_bound >= 0

@@ -28,6 +28,12 @@ def test_no_join_passes_an_optional_that_may_bind_its_variable(first_run):
     assert gnce.plan(gnce.load(first_run.workdir), text).order == (0, 1, 2)
 
 
+@pytest.mark.parametrize("operator", ["<", "<=", ">"])
+def test_a_comparison_is_not_taken_for_an_engines_own_function(first_run, operator):
+    text = PREFIX + f"SELECT * {{ ?a :cites ?b OPTIONAL {{ ?b :year ?y FILTER(?y {operator} 2010) }} }}"
+    assert gnce.plan(gnce.load(first_run.workdir), text).order == (0, 1)
+
+
 def test_service_is_refused_by_name(first_run):
     with pytest.raises(gnce.QueryError, match="SERVICE"):
         gnce.plan(gnce.load(first_run.workdir), "SELECT * { ?a ?b ?c SERVICE <urn:other> { ?c ?d ?e } }")

@@ -7,6 +7,7 @@ from gnce.bgp.probe.effort import Budget
 from gnce.config.settings import SampleSettings
 from gnce.estimator.model_directory import WHOLE_WEIGHTS
 from gnce.estimator.whole_answers import sample_whole
+from gnce.logical_plan.lowering import lower
 from gnce.pipeline.splits import SPLIT_OF_PERCENTILE, SPLITS, text_percentile
 from gnce.pipeline.whole_queries import _SMALL_WORKS, _draw, _excluded_texts
 from gnce.sparql.parsing import parse_whole
@@ -32,7 +33,9 @@ def test_they_are_drawn_counted_sampled_and_scored(first_run, tables):
     assert len(examples) > 0.95 * len(queries)
     for example in examples:
         query, budgets = parse_whole(example.text, {}), (Budget(QUICK["probe.budget"], w) for w in (0, *_SMALL_WORKS))
-        assert (sample := example.sample) in (sample_whole(model.graph, query, example.counts_rows, b) for b in budgets)
+        assert (sample := example.sample) in (
+            sample_whole(model.graph, lower(query, example.counts_rows), b) for b in budgets
+        )
         assert sample.lower_bound <= example.solutions <= sample.upper_bound
     assert model.manifest.scores["whole/all"]["n"] == sum(example.split == "test" for example in examples)
     assert "whole/all" in (first_run.workdir / "report.html").read_text()

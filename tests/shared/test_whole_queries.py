@@ -7,6 +7,7 @@ import pytest
 import rdflib
 
 from gnce.execute.counting import count_rows
+from gnce.logical_plan.lowering import lower
 from gnce.sparql.parsing import parse_whole
 from tests.graph_files import read_graph
 from tests.plain_graph import plain_graph
@@ -61,7 +62,10 @@ def test_the_w3cs_evaluation_tests_have_the_expected_number_of_rows():
             continue
         query = manifest.value(action, QT.query)
         graph = merged_graph([*manifest.objects(action, QT.data), *manifest.objects(action, QT.graphData)])
-        count, tried = count_rows(graph, parse_whole(f"BASE <{query}> {path_of(query).read_text()}"), True), tried + 1
+        count, tried = (
+            count_rows(graph, lower(parse_whole(f"BASE <{query}> {path_of(query).read_text()}"), True)),
+            tried + 1,
+        )
         if count != expected:
             wrong[f"{path_of(result).parent.name}/{path_of(result).stem}"] = count, expected
     assert (wrong.keys(), tried > 400) == (NEED_NAMED_GRAPHS, True), wrong
@@ -75,4 +79,6 @@ def test_public_benchmarks_are_counted_exactly(graph, workload):
         plain_graph(read_graph(SHARED / "public" / graph).triples).opened,
         records(SHARED / f"public/{workload}.jsonl.gz"),
     )
-    assert [count_rows(opened, parse_whole(row["query"]), True) for row in listed] == [row["y"] for row in listed]
+    assert [count_rows(opened, lower(parse_whole(row["query"]), True)) for row in listed] == [
+        row["y"] for row in listed
+    ]

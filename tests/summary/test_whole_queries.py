@@ -5,6 +5,7 @@ import math
 import pytest
 
 from gnce import QueryError
+from gnce.logical_plan.lowering import lower
 from gnce.sparql.parsing import parse_whole
 from gnce.summary.whole.spreading import estimate_whole
 from tests.helpers import oxigraph_store
@@ -33,7 +34,7 @@ def people():
 
 
 def reckoned_and_true(coloured, store, text):
-    sample = estimate_whole(coloured, parse_whole(text, {"": "urn:"}), True, False)
+    sample = estimate_whole(coloured, lower(parse_whole(text, {"": "urn:"}), True), False)
     return sample, sum(1 for _ in store.query(f"PREFIX : <urn:> {text}"))
 
 
@@ -71,4 +72,4 @@ def test_each_operator_is_about_right(people, text):
 
 def test_service_is_refused(people):
     with pytest.raises(QueryError, match="SERVICE"):
-        estimate_whole(people[0], parse_whole("SELECT * { SERVICE <urn:far> { ?s ?p ?o } }", {}), True, False)
+        estimate_whole(people[0], lower(parse_whole("SELECT * { SERVICE <urn:far> { ?s ?p ?o } }", {}), True), False)

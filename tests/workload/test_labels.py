@@ -5,6 +5,7 @@ import numpy as np
 from gnce.bgp.counting.exact import Counter
 from gnce.bgp.probe.effort import Budget
 from gnce.execute.counting import count_rows
+from gnce.logical_plan.lowering import lower
 from gnce.sparql.parsing import parse_whole
 from gnce.sparql.query import NO_PREFIXES
 from gnce.workload.labels import Label, Labeller, label_whole
@@ -35,7 +36,7 @@ def test_a_whole_querys_label_is_of_the_rows_that_it_returns(graph, monkeypatch)
     monkeypatch.setattr("gnce.workload.labels.LONG_PROBE", Budget(32))
     where = "{ ?a :cites ?b . ?b :author ?c . ?a :author ?d OPTIONAL { ?c :interest ?e } FILTER(STR(?c) < STR(?d)) }"
     query, limited = (parse_whole(f"{PREFIX} SELECT * {where} {end}", NO_PREFIXES) for end in ("OFFSET 50", "LIMIT 3"))
-    label, count = label_whole(graph.opened, query, True, 10, 0.5), count_rows(graph.opened, query, True)
+    label, count = label_whole(graph.opened, query, True, 10, 0.5), count_rows(graph.opened, lower(query, True))
     assert abs(math.log(label.estimate / count)) < 3 * label.standard_error
     assert label_whole(graph.opened, limited, True, 10, 0.5) == Label(3)
     assert label_whole(graph.opened, query, True, 10, 0) == Label()

@@ -5,19 +5,22 @@ The rules follow PostgreSQL's planner. docs/comparison.md names the source of ea
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 from gnce.config.limits import MAX_PATTERNS
 from gnce.evaluation.baselines.base import UnsupportedQueryError
 from gnce.evaluation.baselines.formulas import Independence
-from gnce.index.statistics import ANY_PREDICATE, OBJECTS, PREDICATE_ROW, SUBJECTS
+from gnce.execute.graph import Graph
+from gnce.index.statistics import ANY_PREDICATE, distinct_nodes, predicate_count, row_of_term
+from gnce.logical_plan import nodes
+from gnce.logical_plan.lowering import lower, lower_path
+from gnce.logical_plan.nodes import Evaluator, Group, Node, members
 from gnce.numeric import CEILING
-from gnce.sparql import algebra
-from gnce.sparql.algebra import HIDDEN, Call, Exists, Expression, Group, Part, PropertyPath, Select, Triple, WholeQuery
+from gnce.sparql.algebra import Call, Expression, WholeQuery
 from gnce.sparql.query import Query
-from gnce.sparql.scopes import in_scope, is_grouped, subexpressions
 
 _EQUALITY = 0.005
 _INEQUALITY = _OTHER_TEST = 1 / 3
@@ -31,138 +34,153 @@ _TEXT_MATCHES = ("REGEX", "CONTAINS", "STRSTARTS", "STRENDS")
 
 class _Size(NamedTuple):
     rows: float
-    distinct: dict[str, float]
+    distinct: dict[int, float]
     """Each variable's number of values in the pattern that has the fewest. It may be above `rows`."""
+
+
+_ONE_ROW = _Size(1.0, {})
 
 
 class Constants(Independence):
     """`independence` on basic graph patterns, and formulas with fixed selectivities above them."""
 
     def _estimate_whole(self, query: WholeQuery, rows: bool) -> float:
-        select = query.select
-        if not rows:
-            select = Select(select.where, values=None if is_grouped(select) else select.values)
-        value = self._select(select).rows
-        return min(value, 1.0) if rows and query.form == "ASK" else value
+        plan = lower(query, rows)
+        formulas = _Formulas(self._graph, self._estimate_basic, len(plan.names))
+        return plan.window.kept_of(float(formulas.alone(plan.root).rows))
 
-    def _select(self, select: Select) -> _Size:
-        size = self._group(select.where)
-        if is_grouped(select):
-            keys = [key.expression for key in select.group_by]
-            size = size._replace(rows=_groups(size, keys) if keys else 1.0)
-        size = self._filtered(size, select.having)
-        if select.values:
-            size = _joined(size, self._part(select.values))
-        visible = [name for name in in_scope(select) if not name.startswith(HIDDEN)]
-        rows = size.rows
-        if select.duplicates == "DISTINCT":
-            rows = _groups(size, [column.expression for column in select.columns] if select.columns else visible)
-        rows = max(rows - min(select.offset or 0, CEILING), 0.0)
-        rows = rows if select.limit is None else float(min(rows, select.limit))
-        return _Size(rows, {name: min(size.distinct.get(name, _UNKNOWN_DISTINCT), max(rows, 1)) for name in visible})
 
-    def _group(self, group: Group) -> _Size:
-        size = _Size(1.0, {})
-        for is_plain, run in itertools.groupby(group.parts, _is_plain):
-            if is_plain:
-                triples = [part for part in run if isinstance(part, Triple)]
-                for start in range(0, len(triples), MAX_PATTERNS):
-                    size = _joined(size, self._patterns(triples[start : start + MAX_PATTERNS]))
-            else:
-                size = reduce(self._extended, run, size)
-        return self._filtered(size, group.filters)
+class _Formulas(Evaluator[_Size, _Size]):
+    """Each method gives the size of the rows before the node, once the node has been joined or applied."""
 
-    def _extended(self, left: _Size, part: Part) -> _Size:
-        match part:
-            case algebra.Optional():
-                joined = _joined(left, self._group(part.group))
-                return _Size(max(left.rows, joined.rows), joined.distinct | left.distinct)
-            case algebra.Minus():
-                right = self._group(part.group)
-                is_related = bool(left.distinct.keys() & right.distinct.keys())
-                return _scaled(left, _unmatched_share(left, right)) if is_related else left
-            case algebra.Bind():
-                return _Size(left.rows, left.distinct | {part.variable: max(_groups(left, [part.expression]), 1)})
-        return _joined(left, self._part(part))
+    def __init__(self, graph: Graph, estimate_basic: Callable[[Query], float], variables: int) -> None:
+        self._graph, self._estimate_basic, self._new_variables = graph, estimate_basic, itertools.count(variables)
+        self._shares: dict[int, tuple[float, float]] = {}
+        """For the variable of each EXISTS: the shares of the rows for which it is true, and false."""
+        self._sources: dict[int, int] = {}
+        """For each variable that a BIND computes: those that it reads."""
 
-    def _part(self, part: Part) -> _Size:
-        match part:
-            case Triple():
-                return self._path(part.subject, part.predicate, part.object)
-            case algebra.Union():
-                return _united(map(self._group, part.branches))
-            case algebra.Values():
-                columns = ({row[place] for row in part.rows} for place in range(len(part.variables)))
-                known = zip(part.variables, columns, strict=True)
-                return _Size(len(part.rows), {name: max(len(terms), 1) for name, terms in known})
-            case Group():
-                return self._group(part)
-            case algebra.NamedGraph():
-                return self._group(part.group)
-            case Select():
-                return self._select(part)
-        raise UnsupportedQueryError("Constants takes no query with SERVICE. Estimate the parts apart.")
+    def alone(self, node: Node) -> _Size:
+        return self.evaluate(node, _ONE_ROW)
 
-    def _patterns(self, triples: Sequence[Triple]) -> _Size:
-        query = Query([str(atom) for triple in triples for atom in (triple.subject, triple.predicate, triple.object)])
-        statistics, distinct = self._graph.statistics, dict[str, float]()
-        for pattern, predicate in zip(query.patterns, self._graph.encode(query)[:, 1].tolist(), strict=True):
-            matches = self._estimate_basic(Query(list(pattern)))
-            is_constant = matches and pattern[1][0] != "?"
-            counts = statistics.predicates[statistics.terms[predicate, PREDICATE_ROW] if is_constant else ANY_PREDICATE]
-            for atom, most in zip(
-                pattern, (counts[SUBJECTS], len(statistics.predicates) - 2, counts[OBJECTS]), strict=True
-            ):
-                if atom[0] == "?":
+    def group(self, node: Group, left: _Size) -> _Size:
+        size = _ONE_ROW
+        for step in node.steps:
+            size = self.evaluate(step, size)
+        return _joined(left, size)
+
+    def bgp(self, node: nodes.Bgp, left: _Size) -> _Size:
+        parts = (node.patterns[start : start + MAX_PATTERNS] for start in range(0, len(node.patterns), MAX_PATTERNS))
+        return reduce(_joined, map(self._patterns, parts), left)
+
+    def _patterns(self, patterns: Sequence[nodes.Pattern]) -> _Size:
+        query, statistics, distinct = nodes.Bgp(patterns).query, self._graph.statistics, dict[int, float]()
+        for pattern, texts, ids in zip(patterns, query.patterns, self._graph.encode(query).tolist(), strict=True):
+            matches = self._estimate_basic(Query(list(texts)))
+            row = row_of_term(statistics, ids[1]) if matches and isinstance(pattern[1], str) else ANY_PREDICATE
+            counts = distinct_nodes(statistics, row, 0), predicate_count(statistics), distinct_nodes(statistics, row, 1)
+            for atom, most in zip(pattern, counts, strict=True):
+                if isinstance(atom, int):
                     distinct[atom] = max(min(float(most), matches, distinct.get(atom, math.inf)), 1.0)
         return _Size(self._estimate_basic(query), distinct)
 
-    def _path(self, start: str, path: PropertyPath, end: str) -> _Size:
-        match path:
-            case algebra.Inverse():
-                return self._path(end, path.path, start)
-            case algebra.Alternatives():
-                return _united(self._path(start, inner, end) for inner in path.paths)
-            case algebra.Chain():
-                nodes = [start, *(f"{HIDDEN}{id(path)}.{place}" for place in range(1, len(path.steps))), end]
-                return _at_ends(reduce(_joined, map(self._path, nodes, path.steps, nodes[1:])), start, end)
-            case algebra.NegatedSet():
-                ends = [(start, end)] if path.forward or not path.backward else []
-                ends += [(end, start)] if path.backward else []
-                return _at_ends(_united(self._path(s, f"{HIDDEN}any", o) for s, o in ends), start, end)
-            case algebra.Repetition():
-                return self._repetition(start, path, end)
-        return self._patterns([Triple(start, path, end)])
+    def path(self, node: nodes.Path, left: _Size) -> _Size:
+        return _joined(left, _only(self.alone(node.input), node.binds))
 
-    def _repetition(self, start: str, path: algebra.Repetition, end: str) -> _Size:
-        """Each round of a closure is taken to add as many rows as its first step has."""
-        free = [atom for atom in (start, end) if atom[0] == "?"]
+    def closure(self, node: nodes.Closure, left: _Size) -> _Size:
+        """Each round is taken to add as many rows as its first step has."""
+        free, modifier = [atom for atom in (node.subject, node.object) if isinstance(atom, int)], node.path.modifier
         if not free:
-            return _Size(1.0, {})
-        step = self._path(start, path.path, end)
-        rows = min(step.rows * (1 if path.modifier == "?" else 1 + _RECURSIVE_ROUNDS), CEILING)
-        if path.modifier != "+":
+            return left
+        steps = lower_path(node.subject, node.path.path, node.object, self._new_variables.__next__)
+        step = _only(self.alone(Group(list(steps))), node.binds)
+        rows = min(step.rows * (1 if modifier == "?" else 1 + _RECURSIVE_ROUNDS), CEILING)
+        if modifier != "+":
             unmoved = float(len(self._graph.nodes)) if len(free) == 2 else 1.0
             step, rows = _united([step, _Size(unmoved, dict.fromkeys(free, unmoved))]), rows + unmoved
-        return _Size(rows, step.distinct if len(free) == 2 else dict.fromkeys(free, max(rows, 1)))
+        return _joined(left, _Size(rows, step.distinct if len(free) == 2 else dict.fromkeys(free, max(rows, 1))))
 
-    def _filtered(self, size: _Size, conditions: Iterable[Expression]) -> _Size:
-        return _scaled(size, math.prod(self._selectivity(condition, size) for condition in conditions))
+    def values(self, node: nodes.Values, left: _Size) -> _Size:
+        distinct = {own: max(len({row[at] for row in node.rows}), 1.0) for at, own in enumerate(node.variables)}
+        return _joined(left, _Size(len(node.rows), distinct))
 
-    def _selectivity(self, condition: Expression, size: _Size) -> float:
+    def union(self, node: nodes.Union, left: _Size) -> _Size:
+        return _joined(left, _united(map(self.alone, node.branches)))
+
+    def service(self, node: nodes.Service, left: _Size) -> _Size:
+        raise UnsupportedQueryError("Constants takes no query with SERVICE. Estimate the parts apart.")
+
+    def project(self, node: nodes.Project, left: _Size) -> _Size:
+        rows, known = self.alone(node.input)
+        distinct = {own: min(known.get(own, _UNKNOWN_DISTINCT), max(rows, 1)) for own in members(node.variables)}
+        return _joined(left, _Size(rows, distinct))
+
+    def grouping(self, node: nodes.Grouping, left: _Size) -> _Size:
+        size = self.alone(node.input)
+        return _joined(
+            left, size._replace(rows=self._groups(size, nodes.variables_in(node.keys)) if node.keys else 1.0)
+        )
+
+    def distinct(self, node: nodes.Distinct, left: _Size) -> _Size:
+        size = self.alone(node.input)
+        return _joined(left, size._replace(rows=self._groups(size, node.variables)))
+
+    def _groups(self, size: _Size, keys: int) -> float:
+        """The product of the numbers of values of the variables that the keys come from, and at most the rows."""
+        sources = reduce(or_, (self._sources.get(key, 1 << key) for key in members(keys)), 0)
+        return min(math.prod(size.distinct.get(own, _UNKNOWN_DISTINCT) for own in members(sources)), size.rows)
+
+    def sort(self, node: nodes.Sort, left: _Size) -> _Size:
+        return self.evaluate(node.input, left)
+
+    def slice(self, node: nodes.Slice, left: _Size) -> _Size:
+        size = self.alone(node.input)
+        return _joined(left, size._replace(rows=node.window.kept_of(float(size.rows))))
+
+    def left_join(self, node: nodes.LeftJoin, left: _Size) -> _Size:
+        joined = self.evaluate(node.input, left)
+        return _Size(max(left.rows, joined.rows), joined.distinct | left.distinct)
+
+    def minus(self, node: nodes.Minus, left: _Size) -> _Size:
+        rows, distinct = self.alone(node.input)
+        shared = {own: distinct[other] for own, other in node.pairs if other in distinct and own in left.distinct}
+        return _scaled(left, _unmatched_share(left, _Size(rows, shared))) if shared else left
+
+    def exists(self, node: nodes.Exists, left: _Size) -> _Size:
+        right = self.alone(node.input)
+        shares = _matched_share(left, right), _unmatched_share(left, right)
+        if node.variable is None:
+            return _scaled(left, shares[node.is_negated])
+        self._shares[node.variable] = shares[node.is_negated], shares[not node.is_negated]
+        return left
+
+    def extend(self, node: nodes.Extend, left: _Size) -> _Size:
+        values = max(self._groups(left, node.reads), 1)
+        if node.written is None:  # A key or a column, whose expression the formula for groups looks into.
+            self._sources[node.variable] = node.reads
+        return _Size(left.rows, left.distinct | {node.variable: values})
+
+    def equality(self, node: nodes.Equality, left: _Size) -> _Size:
+        return left
+
+    def filter(self, node: nodes.Filter, left: _Size) -> _Size:
+        return _scaled(left, self._selectivity(node.scalar.expression, node.scalar.variables, left))
+
+    def _selectivity(self, condition: Expression, variables: dict[str, int], size: _Size) -> float:
         match condition:
-            case Exists(group, is_negated):
-                return (_unmatched_share if is_negated else _matched_share)(size, self._group(group))
+            case str() if variables.get(condition) in self._shares:
+                return self._shares[variables[condition]][0]
+            case Call("!", (str(name),)) if variables.get(name) in self._shares:
+                return self._shares[variables[name]][1]
             case Call("&&", arguments):
-                return math.prod(self._selectivity(argument, size) for argument in arguments)
+                return math.prod(self._selectivity(argument, variables, size) for argument in arguments)
             case Call("||", arguments):
-                return 1 - math.prod(1 - self._selectivity(argument, size) for argument in arguments)
-            case Call("!", (Exists(group, is_negated),)):
-                return self._selectivity(Exists(group, not is_negated), size)
+                return 1 - math.prod(1 - self._selectivity(argument, variables, size) for argument in arguments)
             case Call("!", (argument,)):
-                return 1 - self._selectivity(argument, size)
+                return 1 - self._selectivity(argument, variables, size)
             case Call("=" | "SAMETERM" | "IN" | "!=" | "NOT IN" as name, (value, *others)):
-                share = min(sum(_equality(value, other, size) for other in others), 1.0)
+                distinct = {name: size.distinct[own] for name, own in variables.items() if own in size.distinct}
+                share = min(sum(_equality(value, other, distinct) for other in others), 1.0)
                 return 1 - share if name in ("!=", "NOT IN") else share
             case Call("<" | ">" | "<=" | ">="):
                 return _INEQUALITY
@@ -173,14 +191,10 @@ class Constants(Independence):
         return _OTHER_TEST
 
 
-def _is_plain(part: Part) -> bool:
-    return isinstance(part, Triple) and isinstance(part.predicate, str)
-
-
-def _equality(left: Expression, right: Expression, size: _Size) -> float:
+def _equality(left: Expression, right: Expression, distinct: dict[str, float]) -> float:
     if any(isinstance(side, Call) and side.name in ("LANG", "DATATYPE") for side in (left, right)):
         return _OTHER_TEST  # They have few values.
-    known = [size.distinct[side] for side in (left, right) if isinstance(side, str) and side in size.distinct]
+    known = [distinct[side] for side in (left, right) if isinstance(side, str) and side in distinct]
     return 1 / max(known) if known else _EQUALITY
 
 
@@ -199,15 +213,15 @@ def _joined(left: _Size, right: _Size) -> _Size:
 
 
 def _united(branches: Iterable[_Size]) -> _Size:
-    rows, distinct = 0.0, dict[str, float]()
+    rows, distinct = 0.0, dict[int, float]()
     for branch in branches:
         rows = min(rows + branch.rows, CEILING)
         distinct |= {name: distinct.get(name, 0) + values for name, values in branch.distinct.items()}
     return _Size(rows, distinct)
 
 
-def _at_ends(size: _Size, start: str, end: str) -> _Size:
-    return size._replace(distinct={name: size.distinct[name] for name in (start, end) if name in size.distinct})
+def _only(size: _Size, variables: int) -> _Size:
+    return size._replace(distinct={own: values for own, values in size.distinct.items() if variables >> own & 1})
 
 
 def _matched_share(left: _Size, right: _Size) -> float:
@@ -220,9 +234,3 @@ def _matched_share(left: _Size, right: _Size) -> float:
 def _unmatched_share(left: _Size, right: _Size) -> float:
     """Where the formula would leave no row, it knows nothing."""
     return 1 - _matched_share(left, right) or _UNKNOWN_SHARE
-
-
-def _groups(size: _Size, keys: Iterable[Expression]) -> float:
-    """The product of the numbers of values of the keys' variables, and at most the rows."""
-    variables = {atom for atom in subexpressions(keys) if isinstance(atom, str) and atom[0] == "?"}
-    return min(math.prod(size.distinct.get(name, _UNKNOWN_DISTINCT) for name in sorted(variables)), size.rows)

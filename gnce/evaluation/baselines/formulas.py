@@ -16,7 +16,8 @@ from gnce.index.arrays import no_rows
 from gnce.index.orders import Index
 from gnce.index.statistics import Degrees, Statistics
 from gnce.jit.compiling import kernel
-from gnce.numeric import Array
+from gnce.logical_plan.lowering import lower
+from gnce.numeric import CEILING, Array
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.query import Query
 
@@ -55,8 +56,8 @@ class ProbeAlone(Baseline):
         return for_patterns(_probe_alone, view_of(self._graph, self._budget))
 
     def _estimate_whole(self, query: WholeQuery, rows: bool) -> float:
-        sample = sample_rows(self._graph, query, rows, self._budget)
-        return min(max(sample.estimate - sample.offset, 0.0), sample.limit)
+        sample = sample_rows(self._graph, lower(query, rows), self._budget)
+        return sample.window.kept_of(sample.estimate)
 
 
 class ExactCount(Baseline):
@@ -70,6 +71,6 @@ class ExactCount(Baseline):
 
     def _estimate_whole(self, query: Query | WholeQuery, rows: bool) -> float:
         try:
-            return float(min(count_query(self._graph, query, rows, _MOST_SECONDS), 1e300))
+            return float(min(count_query(self._graph, query, rows, _MOST_SECONDS), CEILING))
         except CountTimeoutError as error:
             raise TimedOutError(str(error)) from None

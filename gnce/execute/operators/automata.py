@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.index.orders import FREE, LOW_BITS, OPS, SPO, Index, find, term_count
+from gnce.index.orders import FREE, OPS, SPO, Index, as_index, find, second_at, term_count, third_at
 from gnce.jit.compiling import inline, kernel
+from gnce.logical_plan.lowering import negated_directions
 from gnce.numeric import Array
 from gnce.sparql.algebra import Alternatives, Chain, Inverse, NegatedSet, PropertyPath, Repetition
 
@@ -15,7 +16,7 @@ SOURCE, TARGET, ORDER, PREDICATE, FIRST_EXCLUDED, LAST_EXCLUDED = range(6)
 STAY = -1
 _START, _ACCEPT = 0, 1
 _STATE_BITS = 24
-_MULTIPLIER = 0x2545F4914F6CDD1D
+_MULTIPLIER = 0x2545F4914F6CDD1D  # For multiplicative hashing.
 
 
 class Automaton(NamedTuple):
@@ -84,12 +85,6 @@ class _Builder:
                     self.transitions.append((source, target, order, FREE, first, len(self.excluded)))
 
 
-def negated_directions(path: NegatedSet) -> list[tuple[tuple[str, ...], bool]]:
-    """(the excluded predicates, whether it goes backwards), for each direction that the set takes."""
-    forward = [(path.forward, False)] if path.forward or not path.backward else []
-    return [*forward, (path.backward, True)] if path.backward else forward
-
-
 def build_automaton(path: Repetition, is_reversed: bool, id_of: Callable[[str], int]) -> Automaton:
     """The outermost repetition needs no state of its own, which halves the search for p* and p+."""
     builder = _Builder(id_of)
@@ -131,14 +126,15 @@ def _moves(index: Index, transition: Array, node: int) -> tuple[int, int]:
 
 @kernel
 def search(
-    offsets: Array, rows: Array, automaton: Automaton, starts: Array, enough: int, limit: int
+    arrays: tuple[Array, ...], automaton: Automaton, starts: Array, enough: int, limit: int
 ) -> tuple[Array, Array, int]:
     """Breadth first from each start in turn, over pairs of a node and a state. Returns (ends, sizes, work).
 
     Start i reaches sizes[i] distinct nodes, which are listed end to end. No new start is begun once the work has passed
-    `enough`. Once it passes `limit`, the search ends where it is.
+    `enough`. Once it passes `limit`, the search ends where it is. Work counts the lookups and the triples followed.
+    `arrays` are an Index's. The queue holds each pair as node << _STATE_BITS | state, and `slots` is a hash set of it.
     """
-    index, sizes = Index(offsets, rows), np.zeros(len(starts), np.int64)
+    index, sizes = as_index(arrays), np.zeros(len(starts), np.int64)
     queue, slots = np.empty(256, np.int64), np.full(512, -1, np.int64)
     done = tail = work = 0
     while done < len(starts) and work <= min(enough, limit):
@@ -162,8 +158,8 @@ def search(
                 for row in range(start, end):
                     is_allowed = True
                     for place in range(transition[FIRST_EXCLUDED], transition[LAST_EXCLUDED]):
-                        is_allowed &= automaton.excluded[place] != rows[row] >> 32
-                    reached = node if transition[ORDER] == STAY else rows[row] & LOW_BITS
+                        is_allowed &= automaton.excluded[place] != second_at(index, row)
+                    reached = node if transition[ORDER] == STAY else third_at(index, row)
                     queue[tail] = reached << _STATE_BITS | transition[TARGET]
                     if is_allowed and _insert(slots, queue, first, tail):
                         tail += 1

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 from gnce.execute.evaluation import Evaluation
 from gnce.execute.tables import Table
+from gnce.logical_plan.nodes import Node
 from gnce.numeric import Array
 
 
@@ -31,34 +32,26 @@ class Candidates(NamedTuple):
 
 
 class Operator(ABC):
-    """Its sets of columns are the bits of integers."""
+    """`uses`, `binds` and `certain` are those of its node. A set of columns is the bits of an integer."""
 
     kind: ClassVar[str]
-    """One of findings.OPERATORS, or empty for one that only runs others."""
+    """One of `samples.OPERATORS`, or empty for one that only runs others."""
     turn: ClassVar[Turn | None] = None
     """None for a join, whose turn follows from its fan-out."""
-    uses = 0
-    """The columns that it reads or binds."""
-    binds = 0
-    certain = 0
-    """Those that each of its solutions binds."""
     requires = 0
-    """Those that must be bound in every row before it runs."""
+    """The columns that must be bound in every row before it runs."""
     sensitive = 0
-    """Those for which it matters when they are bound: exactly the parts written before it may have bound them."""
-    sees = 0
-    """Those that it reads from outside its group: an OPTIONAL's filter sees the left side."""
-    is_volatile = False
-    """Whether it may give another result for an equal row, as RAND() does."""
-    is_set = True
-    """Whether, over all of its columns, it keeps distinct rows distinct."""
+    """Those for which it matters when they are bound: exactly the steps written before it may have bound them."""
+
+    def __init__(self, node: Node) -> None:
+        self.node, self.uses, self.binds, self.certain = node, node.uses, node.binds, node.certain
 
     @abstractmethod
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         """The table joined with this operator. Only the `needed` columns must be right in the result."""
 
     def is_ready(self, table: Table) -> bool:
-        return not self.requires & ~table.sure
+        return not self.requires & ~table.certain
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         """A guess at the rows that it gives for each of the table's. Another operator would give `rival`."""
@@ -67,7 +60,3 @@ class Operator(ABC):
     def candidates(self, evaluation: Evaluation, others: Sequence["Operator"], width: int) -> Candidates | None:
         """For a filter on one column that the others bind: all that may pass it, if they are quickly found."""
         return None
-
-    def most(self, sure: int) -> float:
-        """A proven bound on the solutions that it gives for one row which binds these columns."""
-        return 1.0

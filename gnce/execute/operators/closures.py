@@ -15,13 +15,23 @@ from gnce.execute.operators.patterns import bind_each
 from gnce.execute.operators.values import Rows, join_rows
 from gnce.execute.tables import Table
 from gnce.index.orders import FREE, OPS, SPO
-from gnce.index.statistics import ANY_PREDICATE, IN_SQUARES, OBJECTS, OUT_SQUARES, PREDICATE_ROW, SUBJECTS, TRIPLES
+from gnce.index.statistics import (
+    ANY_PREDICATE,
+    NO_PREDICATE,
+    degree_squares,
+    distinct_nodes,
+    predicate_triples,
+    row_of_term,
+)
+from gnce.logical_plan import nodes
 from gnce.numeric import Array
-from gnce.sparql.algebra import Repetition
 
-_WORK_A_BUDGET = 16
-_WORK_A_CHUNK = 1 << 20
-_LEAST_WORK = 256
+_LOOKUPS_A_BUDGET = 16
+"""What a sample's searches may cost for each row of the budget. More follows more starts, and takes longer."""
+_LOOKUPS_A_CHUNK = 1 << 20
+"""Of an exact count's searches. More needs fewer turns in Python, and holds more pairs in memory."""
+_LEAST_LOOKUPS = 256
+"""What a search gets even once the work has run out, so that a small closure is still whole."""
 _UNLIMITED = 1 << 62
 
 
@@ -34,11 +44,17 @@ def _by_priority(evaluation: Evaluation, masses: Array) -> tuple[Array, Array]:
 class Closure(Operator):
     kind = "path"
 
-    def __init__(self, graph: Graph, terms: Terms, ends: tuple[int, int], path: Repetition, given: int) -> None:
+    def __init__(self, node: nodes.Closure, graph: Graph, terms: Terms, ends: tuple[int, int], given: int) -> None:
         """An end is a term's id, or -1 - its column. `given` are the columns that count as constants, in an EXISTS."""
-        self._graph, self._terms, self._ends, self._path = graph, terms, ends, path
+        super().__init__(node)
+        self._graph, self._index, self._terms, self._ends, self._path = (
+            graph,
+            tuple(graph.index),
+            terms,
+            ends,
+            node.path,
+        )
         self._bits = [0 if end >= 0 else 1 << -1 - end for end in ends]
-        self.uses = self.binds = self.certain = self._bits[0] | self._bits[1]
         self._is_between_variables = max(ends) < 0 and not self.uses & given
         self._constant_side = None if max(ends) < 0 else 0 if ends[0] >= 0 else 1
         self._automata: dict[int, Automaton] = {}
@@ -51,23 +67,28 @@ class Closure(Operator):
             self._automata[side] = build_automaton(self._path, bool(side), self._terms.id_of)
         return self._automata[side]
 
-    def _statistics(self, transition: list[int]) -> list[float]:
-        statistics, predicate = self._graph.statistics, transition[PREDICATE]
-        is_known = predicate < self._graph.term_count
-        row = ANY_PREDICATE if predicate == FREE else statistics.terms[predicate, PREDICATE_ROW] if is_known else 0
-        return list(statistics.predicates[row].tolist())
+    def _predicate_row(self, transition: list[int]) -> int:
+        if (predicate := transition[PREDICATE]) == FREE:
+            return ANY_PREDICATE
+        return row_of_term(self._graph.statistics, predicate) if predicate < self._graph.term_count else NO_PREDICATE
+
+    def _triples(self, transition: list[int]) -> float:
+        return float(predicate_triples(self._graph.statistics, self._predicate_row(transition)))
 
     def _degree(self, side: int) -> float:
         """The mean number of first steps, from a node that is met in proportion to them."""
-        rows = [(self._statistics(step), step[ORDER]) for step in self._automaton(side).first_steps()[0]]
-        return sum(row[OUT_SQUARES if order == SPO else IN_SQUARES] / max(row[TRIPLES], 1) for row, order in rows)
+        return sum(
+            float(degree_squares(self._graph.statistics, self._predicate_row(step), int(step[ORDER] != SPO)))
+            / max(self._triples(step), 1)
+            for step in self._automaton(side).first_steps()[0]
+        )
 
     def _from_constant(self, evaluation: Evaluation, limit: float) -> Array | None:
         """All that the constant end reaches, if that takes no more work. It is kept from round to round."""
-        limit = int(min(max(limit, _LEAST_WORK), max(evaluation.work_left, _LEAST_WORK), _UNLIMITED))
+        limit = int(min(max(limit, _LEAST_LOOKUPS), max(evaluation.lookups_left, _LEAST_LOOKUPS), _UNLIMITED))
         if self._reached is None and self._constant_side is not None and limit > 2 * self._tried_work:
             start = np.array([self._ends[self._constant_side]], np.int64)
-            ends, _, work = search(*self._graph.index, self._automaton(self._constant_side), start, limit, limit)
+            ends, _, work = search(self._index, self._automaton(self._constant_side), start, limit, limit)
             evaluation.spend(work)
             self._reached, self._tried_work = ends if work <= limit else None, limit
         return self._reached
@@ -82,7 +103,7 @@ class Closure(Operator):
             degree = self._degree(0 if self._bits[0] & table.bound else 1)
             return 1 + degree * (1 if self._path.modifier == "?" else 4)
         steps, may_be_empty = self._automaton(0).first_steps()
-        return 4 * sum(self._statistics(step)[TRIPLES] for step in steps) + may_be_empty * self._graph.term_count
+        return 4 * sum(self._triples(step) for step in steps) + may_be_empty * self._graph.term_count
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         return evaluation.gathered(self._tables(evaluation, table, needed), needed)
@@ -91,10 +112,10 @@ class Closure(Operator):
         if self._constant_side is not None:
             yield from self._with_constant(evaluation, table, needed, self._constant_side)
             return
-        is_free_choice = not self.uses & ~table.sure
-        first = int(self._degree(1) < self._degree(0)) if is_free_choice else int(bool(self._bits[1] & table.sure))
+        is_free_choice = not self.uses & ~table.certain
+        first = int(self._degree(1) < self._degree(0)) if is_free_choice else int(bool(self._bits[1] & table.certain))
         for side in (first, 1 - first):
-            if self._bits[side] & table.sure:
+            if self._bits[side] & table.certain:
                 yield from self._from_column(evaluation, table, needed, side)
                 return
             if self._bits[side] & table.bound:
@@ -107,15 +128,15 @@ class Closure(Operator):
             yield from self._between_free_ends(evaluation, table, needed)
 
     def _with_constant(self, evaluation: Evaluation, table: Table, needed: int, side: int) -> Iterator[Table]:
-        far, is_far_bound = self._ends[1 - side], bool(self._bits[1 - side] & table.sure)
+        far, is_far_bound = self._ends[1 - side], bool(self._bits[1 - side] & table.certain)
         reached = self._from_constant(evaluation, 32 * table.size if is_far_bound else _UNLIMITED)
         if reached is None and is_far_bound:
             yield from self._from_column(evaluation, table, needed, 1 - side)
             return
         if reached is None:
-            start, limit = np.array([self._ends[side]], np.int64), max(self._tried_work, _LEAST_WORK)
-            reached = search(*self._graph.index, self._automaton(side), start, limit, limit)[0]
-            evaluation.is_cut_short = True
+            start, limit = np.array([self._ends[side]], np.int64), max(self._tried_work, _LEAST_LOOKUPS)
+            reached = search(self._index, self._automaton(side), start, limit, limit)[0]
+            evaluation.is_truncated = True
             evaluation.lose_track()
         if far >= 0:
             yield table.where(np.full(table.size, far in reached))
@@ -134,9 +155,7 @@ class Closure(Operator):
         if any(step[PREDICATE] == FREE for step in steps):
             starts = self._graph.nodes
         else:
-            ends = {
-                (step[PREDICATE], 2 if step[ORDER] == OPS else 0) for step in steps if self._statistics(step)[TRIPLES]
-            }
+            ends = {(step[PREDICATE], 2 if step[ORDER] == OPS else 0) for step in steps if self._triples(step)}
             lists = [self._graph.values.distinct(*end)[0] for end in sorted(ends)]
             starts = lists[0] if len(lists) == 1 else np.unique(np.concatenate([np.empty(0, np.int32), *lists]))
         for rows in bind_each(evaluation, table, self._bits[side], starts):
@@ -154,7 +173,9 @@ class Closure(Operator):
         found: Iterable[Array] = self._all_pairs(evaluation, side, starts)
         if evaluation.budget is not None and len(starts) > 1:
             masses = np.minimum(sum_by(groups, table.weights, len(starts)), 1e200)
-            pairs, factors = self._sampled_pairs(evaluation, side, starts, masses, evaluation.budget * _WORK_A_BUDGET)
+            pairs, factors = self._sampled_pairs(
+                evaluation, side, starts, masses, evaluation.budget * _LOOKUPS_A_BUDGET
+            )
             found, table = [pairs], evaluation.rescaled(table, factors.take(groups))
         for pairs in found:
             yield from self._join_pairs(
@@ -163,17 +184,17 @@ class Closure(Operator):
 
     def _search(self, evaluation: Evaluation, side: int, starts: Array, enough: int) -> tuple[Array, int]:
         """The pairs of a start and an end, for the first starts, and how many starts those are."""
-        limit = int(min(max(evaluation.work_left, _LEAST_WORK), _UNLIMITED))
-        ends, sizes, work = search(*self._graph.index, self._automaton(side), starts, enough, limit)
+        limit = int(min(max(evaluation.lookups_left, _LEAST_LOOKUPS), _UNLIMITED))
+        ends, sizes, work = search(self._index, self._automaton(side), starts, enough, limit)
         evaluation.spend(work)
         if work > limit:
-            evaluation.is_cut_short = True
+            evaluation.is_truncated = True
             evaluation.lose_track()
         return np.stack([starts[: len(sizes)].astype(np.int32).repeat(sizes), ends], axis=1), len(sizes)
 
     def _all_pairs(self, evaluation: Evaluation, side: int, starts: Array) -> Iterator[Array]:
         while len(starts):
-            pairs, done = self._search(evaluation, side, starts, _WORK_A_CHUNK)
+            pairs, done = self._search(evaluation, side, starts, _LOOKUPS_A_CHUNK)
             starts = starts[done:]
             yield pairs
 
@@ -208,19 +229,23 @@ class Closure(Operator):
         return join_rows(evaluation, table, Rows([-1 - near, -1 - far], pairs, self.uses), needed)
 
     @functools.cached_property
-    def _most_ends(self) -> list[float]:
+    def _end_bounds(self) -> list[float]:
         """At each side: one for the empty path, and the distinct terms at which any step can end."""
         steps = [step for step in self._automaton(0).transitions.tolist() if step[ORDER] != STAY]
-        rows = [(self._statistics(step), step[ORDER] == SPO) for step in steps]
+        rows, statistics = (
+            [(self._predicate_row(step), int(step[ORDER] != SPO)) for step in steps],
+            self._graph.statistics,
+        )
         return [
-            1 + sum(row[OBJECTS if is_forward == bool(side) else SUBJECTS] for row, is_forward in rows)
+            1 + sum(float(distinct_nodes(statistics, row, side ^ is_backward)) for row, is_backward in rows)
             for side in (0, 1)
         ]
 
-    def most(self, sure: int) -> float:
-        free = [side for side in (0, 1) if self._bits[side] & ~sure]
+    def upper_bound(self, given: int) -> float:
+        """On its solutions for one row that binds the `given` columns."""
+        free = [side for side in (0, 1) if self._bits[side] & ~given]
         if len(free) == 2:
-            return self._graph.term_count + self._most_ends[0] * self._most_ends[1]
+            return self._graph.term_count + self._end_bounds[0] * self._end_bounds[1]
         if not free:
             return 1.0
-        return self._most_ends[free[0]] if self._reached is None else float(len(self._reached))
+        return self._end_bounds[free[0]] if self._reached is None else float(len(self._reached))

@@ -15,16 +15,20 @@ from gnce.execute.operators.base import Candidates, Operator, Turn
 from gnce.execute.operators.joins import Join
 from gnce.execute.operators.patterns import Pattern
 from gnce.execute.tables import Table
+from gnce.logical_plan import nodes
 from gnce.numeric import Array
 from gnce.rdf import terms
 
 Matches = Callable[[Table, int], Iterator[Table]]
 """From numbered rows and the columns that are needed, to their matches."""
 
-_GROWTH, _PASSES = 4, 5
-_MOST_GROWTH = 16
+_GROWTH, _PASSES, _MOST_GROWTH = 4, 5, 16
+"""Each further pass asks a quarter of the open rows, on four times the budget, up to sixteen times. More passes leave
+fewer rows that are wrongly taken to have no match, and each costs as much as the one before."""
 _FEWEST_ASKED_AGAIN = 8
+"""Open rows. More lowers the variance, and splits the larger budget further."""
 _FEW_TRIPLES = 256
+"""An exact count may start from an EXISTS with so few matches. More finds more such starts, and lists more in vain."""
 _BOOLEANS = [terms.literal(text, datatype=f"<{terms.XSD}boolean>") for text in ("false", "true")]
 
 
@@ -55,7 +59,7 @@ def settle(evaluation: Evaluation, table: Table, matches: Matches) -> tuple[Tabl
             has_match[rows], is_open = _ask(evaluation, table.take(rows), matches)
         rows = rows[is_open]
     if len(rows):  # They are taken to have no match.
-        evaluation.is_cut_short = True
+        evaluation.is_truncated = True
         evaluation.lose_track()
     return evaluation.rescaled(table, factors), has_match[factors > 0]
 
@@ -63,14 +67,14 @@ def settle(evaluation: Evaluation, table: Table, matches: Matches) -> tuple[Tabl
 class LeftJoin(Operator):
     """OPTIONAL. The right side's filters see the left side's variables."""
 
-    kind, turn, is_set = "optional", Turn.OPTIONAL, False
+    kind, turn = "optional", Turn.OPTIONAL
 
-    def __init__(self, right: Join) -> None:
-        self._right, self.uses, self.binds = right, right.uses, right.binds
-        self.is_volatile = any(operator.is_volatile for operator in right.operators)
+    def __init__(self, node: nodes.LeftJoin, right: Join) -> None:
+        super().__init__(node)
+        self._right = right
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
-        parts = evaluation.one_row_a_solution(table) if self.is_volatile else [table]
+        parts = evaluation.one_row_a_solution(table) if self.node.is_volatile else [table]
         return evaluation.gathered((own for part in parts for own in self._tables(evaluation, part, needed)), needed)
 
     def _tables(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
@@ -84,7 +88,7 @@ class LeftJoin(Operator):
         yield table.where(~(has_match | has_lost))
         is_open = has_lost & ~has_match
         if is_open.any() and evaluation.work_left < 0:  # To ask again would double the work at each level of nesting.
-            evaluation.is_cut_short = True
+            evaluation.is_truncated = True
             yield table.where(is_open)
         elif is_open.any():
             asked, has_match = settle(
@@ -92,20 +96,21 @@ class LeftJoin(Operator):
             )
             yield asked.where(~has_match)
 
-    def most(self, sure: int) -> float:
-        return max(self._right.most(sure), 1.0)
 
-
-class Existence(Operator):
+class SemiJoin(Operator):
     """EXISTS or NOT EXISTS: as a filter or, within an expression, as a column of true and false."""
 
     kind, turn = "negation", Turn.NEGATION
 
-    def __init__(self, group: Join, visible: int, correlated: int, is_negated: bool, column: int | None) -> None:
+    def __init__(self, node: nodes.Exists, group: Join, correlated: int) -> None:
         """`correlated` are the visible columns for which it matters to the group whether the outer row binds them."""
-        self._group, self._correlated, self._is_negated, self._column = group, correlated, is_negated, column
-        self.binds = self.certain = 0 if column is None else 1 << column
-        self.uses = group.uses & visible | self.binds
+        super().__init__(node)
+        self._group, self._correlated, self._is_negated, self._column = (
+            group,
+            correlated,
+            node.is_negated,
+            node.variable,
+        )
 
     def candidates(self, evaluation: Evaluation, others: Sequence[Operator], width: int) -> Candidates | None:
         """For EXISTS over a few triples that shares one variable: its terms there."""
@@ -116,15 +121,15 @@ class Existence(Operator):
         if group.fan_out(evaluation, start, math.inf) > (evaluation.budget or _FEW_TRIPLES):
             return None
         with evaluation.apart(is_settled_later=True):
-            thinnings = evaluation.thinnings
+            subsamplings = evaluation.subsamplings
             found = evaluation.collected(group.run(evaluation, start, self.uses), self.uses, width)
-            is_whole = evaluation.thinnings == thinnings
+            is_exhaustive = evaluation.subsamplings == subsamplings
         terms = found.ids[:, self.uses.bit_length() - 1]
-        return Candidates(terms, np.ones(len(terms)), have_passed=True) if is_whole else None
+        return Candidates(terms, np.ones(len(terms)), have_passed=True) if is_exhaustive else None
 
     def _matches(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         for part in table.split_by_bound(self._correlated):
-            with evaluation.giving(self._correlated & part.sure):
+            with evaluation.giving(self._correlated & part.certain):
                 yield from self._group.run(evaluation, part, needed)
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
@@ -138,17 +143,19 @@ class Existence(Operator):
         yield table
 
 
-class Difference(Operator):
+class AntiJoin(Operator):
     """MINUS. Its right side has columns of its own. A row there removes those that agree with it on some variable."""
 
     kind, turn = "negation", Turn.NEGATION
 
-    def __init__(self, right: Join, pairs: Sequence[tuple[int, int]], outer: int) -> None:
-        """`pairs` are (the left side's column, the right side's) of each shared variable."""
-        self._right, self._pairs = right, pairs
-        self.uses = sum(1 << left for left, _ in pairs) | right.uses & outer
+    def __init__(self, node: nodes.Minus, right: Join) -> None:
+        super().__init__(node)
+        self._right, self._pairs = right, node.pairs
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
+        if not self._pairs:
+            yield table
+            return
         table, has_match = settle(evaluation, table, lambda *given: self._matches(evaluation, *given))
         yield table.where(~has_match)
 
@@ -157,8 +164,8 @@ class Difference(Operator):
         for left, right in self._pairs:
             if self._right.certain >> right & 1:
                 table.ids[:, right] = table.ids[:, left]
-                table = table.binding(1 << right, (table.sure >> left & 1) << right)
-        if all(table.sure >> right & 1 for _, right in self._pairs):
+                table = table.binding(1 << right, (table.certain >> left & 1) << right)
+        if all(table.certain >> right & 1 for _, right in self._pairs):
             yield from self._right.run(evaluation, table, needed)
             return
         lefts, rights = map(list, zip(*self._pairs, strict=True))

@@ -6,39 +6,40 @@ import numpy as np
 
 from gnce.execute.evaluation import Evaluation
 from gnce.execute.filters.conditions import Computation, Condition
-from gnce.execute.filters.terms import UNBOUND
+from gnce.execute.filters.terms import UNBOUND, Terms
 from gnce.execute.operators.base import Candidates, Operator, Turn
 from gnce.execute.operators.patterns import Pattern
 from gnce.execute.operators.values import reconcile
 from gnce.execute.tables import Table
+from gnce.index.dictionary import as_dictionary, dictionary_size, term_bytes, term_span
 from gnce.jit.compiling import kernel
+from gnce.logical_plan import nodes
 from gnce.numeric import Array
-from gnce.sparql.algebra import Expression
 
-_WORK_A_BUDGET = 16
-"""An expression may take this much work for each row of the budget."""
+_LOOKUPS_A_BUDGET = 16
+"""What an expression may cost for each row of the budget. More tests more rows, and makes a dear filter slower."""
 _QUOTE, _CLOSING_BRACKET = b'">'
 
 
 def _affordable(evaluation: Evaluation, table: Table, code: Condition | Computation) -> Iterator[Table]:
     """The table, or a sample that the expression has time for. One such as RAND() gets a row for each solution."""
     if code.is_volatile and evaluation.budget is not None:  # Another run may give another count.
-        evaluation.is_cut_short = True
+        evaluation.is_truncated = True
     if code.is_volatile and (table.weights != 1).any():
         yield from evaluation.one_row_a_solution(table)
     elif evaluation.budget is None:
         yield table
     else:
-        yield evaluation.thinned(table, max(int(evaluation.budget * _WORK_A_BUDGET / max(code.row_cost, 1)), 1))
+        yield evaluation.subsampled(table, max(int(evaluation.budget * _LOOKUPS_A_BUDGET / max(code.row_cost, 1)), 1))
 
 
 class Filter(Operator):
     kind, turn = "filter", Turn.FILTER
 
-    def __init__(self, expression: Expression, columns: dict[str, int], condition: Condition) -> None:
-        self._expression, self._columns, self._condition = expression, columns, condition
-        self.uses = sum(1 << column for column in columns.values())
-        self.is_volatile = condition.is_volatile
+    def __init__(self, node: nodes.Filter, terms: Terms) -> None:
+        super().__init__(node)
+        self._expression, self._columns, _ = node.scalar
+        self._condition = Condition(self._expression, self._columns, terms)
         self._passed: Candidates | None = None
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
@@ -57,7 +58,7 @@ class Filter(Operator):
 
     def candidates(self, evaluation: Evaluation, others: Sequence[Operator], width: int) -> Candidates | None:
         """For a filter on one variable: from the value index, or by testing the distinct terms if there is time."""
-        if self._passed is not None or len(self._columns) != 1 or self.requires != self.uses or self.is_volatile:
+        if self._passed is not None or len(self._columns) != 1 or self.requires != self.uses or self.node.is_volatile:
             return self._passed
         values, [variable] = evaluation.graph.values, self._columns
         ends = [
@@ -71,7 +72,7 @@ class Filter(Operator):
             return None
         count, predicate, end = min(ends)
         in_range = values.in_range(predicate, self._expression, variable) if end else None
-        allowance = np.inf if evaluation.budget is None else evaluation.budget * _WORK_A_BUDGET
+        allowance = np.inf if evaluation.budget is None else evaluation.budget * _LOOKUPS_A_BUDGET
         if count * self._condition.row_cost > allowance and (in_range is None or len(in_range) > allowance):
             return None
         terms, triples = values.distinct(predicate, end)
@@ -85,14 +86,15 @@ class Filter(Operator):
         return self._passed
 
 
-class Assignment(Operator):
+class Extend(Operator):
     """BIND. Where the expression fails, the column stays as it is."""
 
     kind, turn = "bind", Turn.FILTER
 
-    def __init__(self, reads: int, column: int, computation: Computation) -> None:
-        self._column, self._computation = column, computation
-        self.binds, self.uses, self.is_volatile = 1 << column, reads | 1 << column, computation.is_volatile
+    def __init__(self, node: nodes.Extend, terms: Terms) -> None:
+        super().__init__(node)
+        self._column = node.variable
+        self._computation = Computation(node.scalar.expression, node.scalar.variables, terms)
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         if not self.binds & (needed | table.bound):
@@ -106,12 +108,18 @@ class Assignment(Operator):
 
 
 @kernel
-def _copy_equal_terms(text: Array, offsets: Array, ids: Array, source: int, target: int) -> None:
-    """Where a term equals only itself. A literal with a datatype may equal others: 1 = 1.0."""
+def _copy_equal_terms(arrays: tuple[Array, ...], ids: Array, source: int, target: int) -> None:
+    """In each row of `ids` whose column `target` is unbound, copy in the term of `source` if it equals only itself.
+
+    A literal with a datatype may equal others, as 1 = 1.0, and so is not copied. `arrays` are a Dictionary's.
+    """
+    dictionary = as_dictionary(arrays)
+    text = term_bytes(dictionary)
     for row in range(len(ids)):
         term = ids[row, source]
-        if ids[row, target] == UNBOUND and 0 <= term < len(offsets) - 1:
-            is_typed = text[offsets[term]] == _QUOTE and text[offsets[term + 1] - 1] == _CLOSING_BRACKET
+        if ids[row, target] == UNBOUND and 0 <= term < dictionary_size(dictionary):
+            start, end = term_span(dictionary, term)
+            is_typed = text[start] == _QUOTE and text[end - 1] == _CLOSING_BRACKET
             ids[row, target] = UNBOUND if is_typed else term
 
 
@@ -120,18 +128,18 @@ class Equality(Operator):
 
     kind, turn = "", Turn.SHRINK
 
-    def __init__(self, first: int, second: int, targets: int) -> None:
-        """`targets` are those of the two columns that the group always binds."""
-        self._pairs = [(a, b) for a, b in ((first, second), (second, first)) if targets >> b & 1]
-        self.uses, self.binds = 1 << first | 1 << second, targets
+    def __init__(self, node: nodes.Equality) -> None:
+        super().__init__(node)
+        both_ways = (node.first, node.second), (node.second, node.first)
+        self._pairs = [(source, target) for source, target in both_ways if node.targets >> target & 1]
 
     def is_ready(self, table: Table) -> bool:
         return bool(self.uses & table.bound)
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
-        dictionary = evaluation.graph.dictionary
+        dictionary = tuple(evaluation.graph.dictionary)
         for source, target in self._pairs:
-            if table.bound >> source & 1 and not table.sure >> target & 1:
+            if table.bound >> source & 1 and not table.certain >> target & 1:
                 table = table._replace(ids=table.ids.copy()).binding(1 << target)
-                _copy_equal_terms(dictionary.text, dictionary.offsets, table.ids, source, target)
+                _copy_equal_terms(dictionary, table.ids, source, target)
         yield table

@@ -5,18 +5,26 @@ import math
 from collections.abc import Iterator, Sequence
 from operator import or_
 
-from gnce.execute.evaluation import STEP_WORK, WHOLE, Evaluation
+from gnce.execute.evaluation import KEPT_BUDGETS, STEP_LOOKUPS, Evaluation
 from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.operators.base import Operator, Turn
 from gnce.execute.operators.patterns import Pattern, bind_each
 from gnce.execute.operators.values import reconcile
 from gnce.execute.samples import Step
 from gnce.execute.tables import Table, columns_of
+from gnce.logical_plan.nodes import Group, Node
 
 _MOST_CONSIDERED = 64
+"""Operators among which the next is chosen. More may find a better one, and costs a guess at each one's fan-out."""
 _CROSS_PRODUCT_PENALTY, _CLOSING_BONUS = 4.0, 2.0
+"""Factors on a fan-out, for what it does not show: a cross product repeats every later step, and rows merge once a
+branch is finished. Larger ones override more real differences in fan-out."""
 _SELECTIVE = 0.5
-_WORTH_NARROWING = 4096  # Rows, in an exact count.
+"""A join with a smaller fan-out runs before the filters. A higher value delays filters that might drop more."""
+_WORTH_NARROWING = 4096
+"""The rows from which an exact count tries to start from a filter. Below that, listing its terms costs more."""
+_CHOICE_LOOKUPS, _GUESS_LOOKUPS = 4, 20
+"""What it takes to consider one pending operator, and to guess its fan-out."""
 
 
 class Join(Operator):
@@ -28,19 +36,14 @@ class Join(Operator):
 
     kind = ""
 
-    def __init__(self, operators: Sequence[Operator]) -> None:
-        self.operators = list(operators)
-        self.hides = 0
+    def __init__(self, node: Group, operators: Sequence[Operator]) -> None:
+        super().__init__(node)
+        self.operators = operators
+        self.hides = node.sensitive
         """The columns that must not be passed in, but by the row outside an EXISTS. They are compared afterwards."""
         self._waits_for = [0] * len(operators)
-        self._bounds: dict[int, float] = {}
         self._is_compound = [type(operator) is not Pattern for operator in operators]
         for place, operator in enumerate(operators):
-            self.uses |= operator.uses
-            self.binds |= operator.binds
-            self.certain |= operator.certain
-            self.hides |= operator.sensitive & ~operator.sees
-            self.is_set &= operator.is_set
             for other, binder in enumerate(operators if operator.sensitive else ()):
                 if other != place and binder.binds & operator.sensitive:
                     self._waits_for[max(place, other)] |= 1 << min(place, other)
@@ -53,12 +56,15 @@ class Join(Operator):
         columns = columns_of(hidden)
         wide = table.widened(table.ids.take(columns, axis=1))
         wide.ids[:, columns] = UNBOUND
-        copies, wide = wide.bound & ~table.bound, wide._replace(bound=wide.bound & ~hidden, sure=wide.sure & ~hidden)
+        copies, wide = (
+            wide.bound & ~table.bound,
+            wide._replace(bound=wide.bound & ~hidden, certain=wide.certain & ~hidden),
+        )
         for result in self._run(evaluation, wide, needed | hidden | copies):
             for place, column in enumerate(columns.tolist(), table.width):
                 result = result._replace(ids=result.ids.copy())
                 result = result.where(reconcile(result.ids, column, result.ids[:, place]))
-            yield result.narrowed(table.width).binding(hidden, table.sure & hidden)
+            yield result.narrowed(table.width).binding(hidden, table.certain & hidden)
 
     def _run(self, evaluation: Evaluation, start: Table, needed: int) -> Iterator[Table]:
         """Depth first, so that an exact count holds one chunk for each operator."""
@@ -68,25 +74,27 @@ class Join(Operator):
             table = next(tables, None)
             if table is None:
                 stack.pop()
-            elif table.size and not pending:
-                yield table
-            elif table.size:
+            elif not table.size:
+                continue
+            elif pending:
                 stack.append(self._step(evaluation, table, pending, needed))
+            else:
+                yield table
 
     def _step(
         self, evaluation: Evaluation, table: Table, pending: list[int], needed: int
     ) -> tuple[Iterator[Table], list[int]]:
         """Start the next operator. Returns its tables, and the places of the operators after it."""
-        evaluation.spend(STEP_WORK + 4 * len(pending))
+        evaluation.spend(STEP_LOOKUPS + _CHOICE_LOOKUPS * len(pending))
         used = shared = 0
         for place in pending:
             uses = self.operators[place].uses
             used, shared = used | uses, shared | used & uses
         if table.size > 1 and table.bound & ~(needed | used):
             table = table.merged(needed | used)
-        table = evaluation.thinned(table)
+        table = evaluation.subsampled(table)
         chosen, rows = self._choose(evaluation, table, pending, needed | shared)
-        is_large = rows > (WHOLE * evaluation.budget if evaluation.budget else _WORTH_NARROWING)
+        is_large = rows > (KEPT_BUDGETS * evaluation.budget if evaluation.budget else _WORTH_NARROWING)
         if is_large and (narrowed := self._narrow(evaluation, table, pending, rows)):
             return narrowed
         operator = self.operators[chosen]
@@ -112,7 +120,7 @@ class Join(Operator):
                 best = min(best, (operator.turn, cost, place, 0.0))
                 continue
             cost = fan_out = operator.fan_out(evaluation, table, rival)
-            grows = operator.binds & kept & ~table.sure
+            grows = operator.binds & kept & ~table.certain
             is_cheap = not grows and not self._is_compound[place]
             turn = Turn.SHRINK if fan_out < _SELECTIVE or is_cheap else Turn.GROW
             if not operator.uses & table.bound:
@@ -146,62 +154,41 @@ class Join(Operator):
             others = [operator for operator in kept if operator is not optional]
             read = functools.reduce(or_, (operator.uses for operator in others), keys)
             kept = kept if optional.binds & ~optional.requires & read else others
-        return self if len(kept) == len(self.operators) else Join(kept)
+        if len(kept) == len(self.operators):
+            return self
+        dropped = {
+            optional.node for optional in self.operators if optional.turn == Turn.OPTIONAL and optional not in kept
+        }
+        return Join(Group([step for step in self.node.children if step not in dropped]), kept)
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         joined = [operator for operator in self.operators[:_MOST_CONSIDERED] if operator.turn is None]
-        evaluation.spend(20 * len(joined))
+        evaluation.spend(_GUESS_LOOKUPS * len(joined))
         return min((operator.fan_out(evaluation, table, rival) for operator in joined), default=1.0)
-
-    def most(self, sure: int) -> float:
-        """Nested groups ask for it over and over. So after two answers, it is the looser one for no binding."""
-        sure &= self.uses
-        sure = sure if sure in self._bounds or len(self._bounds) < 2 else 0
-        if sure not in self._bounds:
-            self._bounds[sure] = self._greedy_bound(sure)
-        return self._bounds[sure]
-
-    def _greedy_bound(self, sure: int) -> float:
-        """The product of the joins' bounds in a greedy order, and then of the other operators'."""
-        product, left = 1.0, [operator for operator in self.operators if operator.turn is None]
-        bounds = [operator.most(sure) for operator in left]
-        while left:
-            least = min(bounds)
-            if least == 0:
-                return 0.0
-            chosen, _ = left.pop(place := bounds.index(least)), bounds.pop(place)
-            product, new, sure = product * least, chosen.certain & ~sure, sure | chosen.certain
-            for place, operator in enumerate(left[:_MOST_CONSIDERED]):
-                if operator.uses & new and (isinstance(operator, Pattern) or len(left) == 1):
-                    bounds[place] = operator.most(sure)
-        return product * math.prod(operator.most(sure) for operator in self.operators if operator.turn is not None)
 
 
 def _recorded(evaluation: Evaluation, kind: str, table: Table, tables: Iterator[Table]) -> Iterator[Table]:
     """A sample's step runs to its end at once, and is noted for the network."""
     if evaluation.budget is None:
         return tables
-    outer, evaluation.step_thinning = evaluation.step_thinning, 1.0
+    outer, evaluation.step_reduction = evaluation.step_reduction, 1.0
     results = list(tables)
     if kind:
-        evaluation.steps.append(Step(kind, table.size, sum(part.size for part in results), evaluation.step_thinning))
-    evaluation.step_thinning = outer
+        evaluation.steps.append(Step(kind, table.size, sum(part.size for part in results), evaluation.step_reduction))
+    evaluation.step_reduction = outer
     return iter(results)
 
 
 class InOrder(Operator):
     """Operators that run as they are written, so that a volatile one sees just the solutions of those before it."""
 
-    kind, is_volatile = "", True
+    kind = ""
 
-    def __init__(self, operators: Sequence[Operator]) -> None:
+    def __init__(self, node: Group, operators: Sequence[Operator]) -> None:
+        super().__init__(node)
         self._operators, self._used_later = operators, [0] * len(operators)
-        for place, operator in reversed(list(enumerate(operators))):
-            self._used_later[place] = self.uses
-            self.uses |= operator.uses
-            self.binds |= operator.binds
-            self.certain |= operator.certain
-            self.is_set &= operator.is_set
+        for place in reversed(range(len(operators) - 1)):
+            self._used_later[place] = self._used_later[place + 1] | operators[place + 1].uses
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         stack = [iter([table])]
@@ -219,35 +206,22 @@ class InOrder(Operator):
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         return self._operators[0].fan_out(evaluation, table, rival)
 
-    def most(self, sure: int) -> float:
-        product = 1.0
-        for operator in self._operators:
-            bound, sure = operator.most(sure), sure | operator.certain
-            product = product and bound and product * bound
-        return product
 
+class Union(Operator):
+    kind = "union"
 
-class Alternation(Operator):
-    """UNION."""
-
-    kind, is_set = "union", False
-
-    def __init__(self, branches: Sequence[Operator]) -> None:
-        self._branches, self.certain = branches, -1
-        for branch in branches:
-            self.uses |= branch.uses
-            self.binds |= branch.binds
-            self.certain &= branch.certain
+    def __init__(self, node: Node, branches: Sequence[Operator]) -> None:
+        super().__init__(node)
+        self._branches = branches
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         tables = (
-            result for branch in self._branches for result in branch.run(evaluation, evaluation.thinned(table), needed)
+            result
+            for branch in self._branches
+            for result in branch.run(evaluation, evaluation.subsampled(table), needed)
         )
         return evaluation.gathered(tables, needed)
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         tried = self._branches[:_MOST_CONSIDERED]
         return sum(branch.fan_out(evaluation, table, rival) for branch in tried) * len(self._branches) / len(tried)
-
-    def most(self, sure: int) -> float:
-        return sum(branch.most(sure) for branch in self._branches)

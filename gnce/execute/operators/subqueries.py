@@ -1,9 +1,8 @@
-"""What the operators share that need all of their input, such as GROUP BY and a subquery's LIMIT."""
+"""The operators that need all of their input: GROUP BY, DISTINCT, a subquery's LIMIT, and what must run only once."""
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -16,17 +15,32 @@ from gnce.execute.operators.base import Operator
 from gnce.execute.operators.joins import Join
 from gnce.execute.operators.values import Rows, join_rows
 from gnce.execute.tables import REPLICATE, Table, blank_table, columns_of
+from gnce.logical_plan import nodes
+from gnce.logical_plan.nodes import Aggregation, Node, variables_in
 from gnce.numeric import EXACT_BELOW, Array
-from gnce.sparql.algebra import Aggregate
-from gnce.sparql.order_dependence import FIRST_COME_AGGREGATES
+from gnce.sparql.algebra import FIRST_COME_AGGREGATES, Aggregate
+
+_SURELY_SEEN = 5.0
+"""A key with so many expected hits is taken to be in every sample. Fewer lowers the variance, and adds bias."""
+_RECOUNT_BUDGETS = 4
+"""For looking up the sampled keys again. More leaves fewer groups incomplete, and takes that much longer."""
+_SORTED_BUDGETS = 16
+"""For the input of ORDER BY with LIMIT. More sees the true first rows more often, and takes that much longer."""
+_SEEN_BEFORE_CHOOSING = 10_000
+"""A count reads so many solutions before an unordered LIMIT stops it. Among fewer, it chooses as an estimate does, so
+more makes the two agree more often, and a count under a small LIMIT slower."""
+_VALUE_LOOKUPS = 40
+"""What it takes to read one term's value, in order to sort or add it."""
+_LARGEST = 1e200  # Of weights, so that their sums stay finite.
 
 
 class Subquery(Operator):
     """Its body runs apart from the table, and the result is then joined with it."""
 
-    def __init__(self, body: Join, correlated: int) -> None:
+    def __init__(self, node: Node, body: Join, correlated: int) -> None:
         """Within EXISTS, it has a result of its own for each binding that the outer row gives to `correlated`."""
-        self._body, self._correlated, self.uses = body, correlated, correlated
+        super().__init__(node)
+        self._body, self._correlated = body, correlated
         self._passed = 0
         """The columns whose bindings may restrict the body."""
 
@@ -36,22 +50,27 @@ class Subquery(Operator):
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         given = self._correlated & evaluation.given
-        passed, wanted = self._passed & table.sure | given, self.binds & (needed | table.bound) | given | 1 << REPLICATE
+        passed, wanted = (
+            self._passed & table.certain | given,
+            self.binds & (needed | table.bound) | given | 1 << REPLICATE,
+        )
         key = self, wanted, evaluation.budget
         with evaluation.apart():
-            thinnings, (result, was_thinned) = evaluation.thinnings, evaluation.results.get(key, (None, False))
+            subsamplings, (result, was_subsampled) = evaluation.subsamplings, evaluation.results.get(key, (None, False))
             if passed or result is None:
                 result = self._result(evaluation, distinct_rows(evaluation, table, passed), wanted).merged(wanted)
                 if not passed:
-                    evaluation.results[key] = result, evaluation.thinnings > thinnings
-            elif was_thinned:
-                evaluation.thinnings += 1
+                    evaluation.results[key] = result, evaluation.subsamplings > subsamplings
+            elif was_subsampled:
+                evaluation.subsamplings += 1
         columns = columns_of(wanted & (result.bound | 1 << REPLICATE))
-        rows = Rows(columns.tolist(), result.ids.take(columns, axis=1), result.sure & wanted, result.weights)
+        rows = Rows(columns.tolist(), result.ids.take(columns, axis=1), result.certain & wanted, result.weights)
         return join_rows(evaluation, table, rows, needed)
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
-        return 1.0 if self.binds & table.sure else self._body.fan_out(evaluation, evaluation.start(table.width), rival)
+        return (
+            1.0 if self.binds & table.certain else self._body.fan_out(evaluation, evaluation.start(table.width), rival)
+        )
 
 
 def distinct_rows(evaluation: Evaluation, table: Table, columns: int) -> Table:
@@ -73,57 +92,42 @@ def in_fixed_order(rows: Table, columns: int, terms: Terms) -> Table:
     return rows.take(np.lexsort(keys.T)) if keys.size else rows
 
 
-# MERGED: GROUP BY and DISTINCT.
-
-_SURELY_SEEN = 5.0  # Expected hits.
-_RECOUNT_BUDGETS = 4
-
-
-class Aggregation(NamedTuple):
-    node: Aggregate
-    reads: int
-    """The column of its argument or, for COUNT(DISTINCT *), all of the body's. It is 0 for COUNT(*)."""
-    column: int
-
-
 class Grouping(Subquery):
     """One row for each binding of the keys. With no aggregates, that is DISTINCT."""
 
     kind = "group"
 
-    def __init__(
-        self, body: Join, correlated: int, keys: int, aggregations: Sequence[Aggregation], has_empty_group: bool
-    ) -> None:
-        """`has_empty_group` is for aggregates with no GROUP BY, which give a row even of no input."""
-        super().__init__(body, correlated)
-        self._keys, self._aggregations, self._has_empty_group = keys & body.binds, aggregations, has_empty_group
-        self.binds = self._keys | sum(1 << aggregation.column for aggregation in aggregations)
-        self.uses |= self.binds
-        self._passed = self.certain = keys & body.certain
-        self.is_set = self._keys == self.certain  # A row with an unbound key joins like the rows that bind it.
+    def __init__(self, node: nodes.Grouping | nodes.Distinct, body: Join, correlated: int) -> None:
+        super().__init__(node, body, correlated)
+        self._aggregations = () if isinstance(node, nodes.Distinct) else node.aggregations
+        self._keys = node.binds & ~variables_in([aggregation.variable for aggregation in self._aggregations])
+        self._has_empty_group = isinstance(node, nodes.Grouping) and not node.keys
+        self._passed = node.certain
 
     def _result(self, evaluation: Evaluation, start: Table, needed: int) -> Table:
-        aggregations = [aggregation for aggregation in self._aggregations if needed >> aggregation.column & 1]
+        aggregations = [aggregation for aggregation in self._aggregations if needed >> aggregation.variable & 1]
         if self._has_empty_group and not aggregations:
             return start
-        columns, thinnings = self._keys | start.sure, evaluation.thinnings
+        columns, subsamplings = self._keys | start.certain, evaluation.subsamplings
         body = self._body if aggregations else self._body.for_distinct(columns)
         for aggregation in aggregations:
             columns |= aggregation.reads
         rows = evaluation.collected(body.run(evaluation, start, columns | 1), columns | 1, start.width)
-        can_look_up = self.certain and not start.sure & ~self.certain
-        if evaluation.thinnings > thinnings and can_look_up and evaluation.work_left > 0:
+        can_look_up = self.certain and not start.certain & ~self.certain
+        if evaluation.subsamplings > subsamplings and can_look_up and evaluation.work_left > 0:
             return self._from_sample(evaluation, body, rows, columns, aggregations)
-        evaluation.is_cut_short |= evaluation.thinnings > thinnings
+        evaluation.is_truncated |= evaluation.subsamplings > subsamplings
         return self._groups(evaluation, rows, aggregations, start)
 
     def _groups(self, evaluation: Evaluation, rows: Table, aggregations: Sequence[Aggregation], start: Table) -> Table:
         """Apart for each of the rows `start`."""
-        if any(aggregation.node.name in FIRST_COME_AGGREGATES for aggregation in aggregations):
-            rows = in_fixed_order(rows, sum({own.reads for own in aggregations if own.node.argument}), evaluation.terms)
+        if any(aggregation.function.name in FIRST_COME_AGGREGATES for aggregation in aggregations):
+            rows = in_fixed_order(
+                rows, sum({own.reads for own in aggregations if own.function.argument}), evaluation.terms
+            )
         empty_groups = start.size if self._has_empty_group else 0
         ids = np.concatenate([start.ids, rows.ids]) if empty_groups else rows.ids
-        groups, firsts = group_rows(ids, columns_of(self._keys & rows.bound | start.sure))
+        groups, firsts = group_rows(ids, columns_of(self._keys & rows.bound | start.certain))
         groups, ids = groups[empty_groups:], ids.take(firsts, axis=0)
         ids[:, REPLICATE] = UNBOUND
         if aggregations:
@@ -136,9 +140,9 @@ class Grouping(Subquery):
             else:
                 values = rows.ids[:, reads.bit_length() - 1].copy() if reads else None
                 weights, owners = rows.weights, groups
-            evaluation.spend(rows.size * (1 if node.name == "COUNT" else 40))
+            evaluation.spend(rows.size * (1 if node.name == "COUNT" else _VALUE_LOOKUPS))
             ids[:, column] = aggregate(node, values, weights, owners, len(ids), evaluation.terms)
-        return Table(ids, np.ones(len(ids), evaluation.dtype), self.binds | start.sure, self.certain | start.sure)
+        return Table(ids, np.ones(len(ids), evaluation.dtype), self.binds | start.certain, self.certain | start.certain)
 
     def _from_sample(
         self, evaluation: Evaluation, body: Join, sample: Table, columns: int, aggregations: Sequence[Aggregation]
@@ -148,7 +152,7 @@ class Grouping(Subquery):
         A key that the sample gives the weight W, and that has f rows, stands for W / f keys, which is unbiased. One
         that any sample would have held stands for itself.
         """
-        sample = evaluation.thinned(sample.merged(self.certain | 1), max((evaluation.budget or 0) // 2, 1))
+        sample = evaluation.subsampled(sample.merged(self.certain | 1), max((evaluation.budget or 0) // 2, 1))
         if not sample.size:
             return sample
         owners, firsts = group_rows(sample.ids, columns_of(self.certain))
@@ -156,7 +160,7 @@ class Grouping(Subquery):
         columns |= 1 << sample.width
         with evaluation.tracing(keys, is_fair=True) as has_lost, evaluation.budget_times(_RECOUNT_BUDGETS):
             rows = evaluation.collected(body.run(evaluation, keys, columns), columns, keys.width)
-        evaluation.is_cut_short |= bool(has_lost.any() and (aggregations or self._keys != self.certain))
+        evaluation.is_truncated |= bool(has_lost.any() and (aggregations or self._keys != self.certain))
         frequencies = np.bincount(rows.ids[:, -1], rows.weights, keys.size)
         weights, hits = np.bincount(owners, sample.weights), np.bincount(owners)
         is_certain = np.bincount(owners, sample.ids[:, REPLICATE] == UNBOUND) > 0
@@ -173,30 +177,11 @@ class Grouping(Subquery):
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         return super().fan_out(evaluation, table, rival) if self._keys else 1.0
 
-    def most(self, sure: int) -> float:
-        if self._has_empty_group or not self._keys & ~(sure & self.certain):
-            return 1.0
-        return self._body.most(sure & self.certain)
-
-
-# MERGED: What must give the same rows whenever it is asked: a subquery's LIMIT and OFFSET, and random values.
-
-_SORTED_BUDGETS = 16
-_LARGEST = 1e200  # Of weights, so that their sums stay finite.
-_SEEN_BEFORE_CHOOSING = 10_000
-"""Solutions. A count reads so many before an unordered LIMIT stops it. Among fewer, it chooses as an estimate does."""
-
 
 class Once(Subquery):
     """Solutions with a value such as UUID()'s. What is joined with them must not make them anew."""
 
-    kind, is_set = "", False
-
-    def __init__(self, body: Join, correlated: int, columns: int = -1) -> None:
-        """It gives only `columns`."""
-        super().__init__(body, correlated)
-        self.binds, self.certain = columns & body.binds, columns & body.certain
-        self.uses |= self.binds
+    kind = ""
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         if table is evaluation.origin:  # It runs only this once, so its rows need not be kept.
@@ -211,9 +196,6 @@ class Once(Subquery):
     def _result(self, evaluation: Evaluation, start: Table, needed: int) -> Table:
         return evaluation.collected(self._body.run(evaluation, start, needed), needed, start.width)
 
-    def most(self, sure: int) -> float:
-        return self._body.most(sure & self.binds)
-
 
 class Slice(Once):
     """Where ORDER BY leaves it a choice, it takes the first rows by their terms."""
@@ -221,26 +203,25 @@ class Slice(Once):
     kind = "slice"
 
     def __init__(
-        self,
-        body: Join,
-        correlated: int,
-        columns: int,
-        order: Sequence[tuple[int, bool]],
-        window: tuple[int, float],
-        is_distinct: bool,
+        self, node: nodes.Slice, body: Join, correlated: int, is_distinct: bool, body_bound: Callable[[], float]
     ) -> None:
-        """`order` has the column of each key, and whether it descends. `window` is the offset and the limit."""
-        super().__init__(body, correlated, columns)
-        self._order, (self._offset, self._limit), self._is_distinct = order, window, is_distinct
+        """`body_bound` gives an upper bound on the body's solutions."""
+        super().__init__(node, body, correlated)
+        self._order, self._window, self._is_distinct, self._body_bound = (
+            node.input.order,
+            node.window,
+            is_distinct,
+            body_bound,
+        )
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         return self._run_kept(evaluation, table, needed | self.binds if self._is_distinct else needed)
 
     def _result(self, evaluation: Evaluation, start: Table, needed: int) -> Table:
-        is_read = bool(needed & self.binds & ~start.sure)  # If not, any rows will do.
-        order, thinnings = self._order if is_read else (), evaluation.thinnings
-        columns, enough = needed | sum({1 << column for column, _ in order}), self._offset + self._limit
-        if order or start.sure or self._is_distinct:
+        is_read = bool(needed & self.binds & ~start.certain)  # If not, any rows will do.
+        order, subsamplings = self._order if is_read else (), evaluation.subsamplings
+        columns, enough = needed | sum({1 << column for column, _ in order}), self._window.end
+        if order or start.certain or self._is_distinct:
             enough = math.inf
         elif is_read:
             enough = max(enough, _SEEN_BEFORE_CHOOSING)
@@ -248,24 +229,24 @@ class Slice(Once):
             rows = evaluation.collected(
                 _up_to(enough, self._body.run(evaluation, start, columns)), columns, start.width
             )
-        is_sample, total = evaluation.thinnings > thinnings, rows.weights.sum()
-        if self._offset + self._limit >= EXACT_BELOW / 2:
+        is_sample, total = evaluation.subsamplings > subsamplings, rows.weights.sum()
+        if self._window.end >= EXACT_BELOW / 2:
             evaluation.require_exact_weights(total)
         if evaluation.budget is not None and (is_sample or total >= enough):
-            evaluation.is_cut_short |= self._is_distinct or (is_sample and self._offset > 0)
-            evaluation.is_cut_short |= is_read and (self._offset > 0 or self._body.most(0) > self._limit)
-        if not is_sample or order or start.sure or self._is_distinct:
-            return self._window(evaluation, self._in_order(evaluation, rows, order), start.sure)
-        wanted = min(max(total - self._offset, 1.0), self._limit)
+            evaluation.is_truncated |= self._is_distinct or (is_sample and self._window.offset > 0)
+            evaluation.is_truncated |= is_read and (self._window.offset > 0 or self._body_bound() > self._window.limit)
+        if not is_sample or order or start.certain or self._is_distinct:
+            return self._windowed(evaluation, self._in_order(evaluation, rows, order), start.certain)
+        wanted = max(self._window.kept_of(total), min(self._window.limit, 1.0))  # A sample may have missed rows.
         rows, is_filled = _so_many(rows, wanted)
-        if is_filled and wanted == self._limit:  # No larger sample would give more.
-            evaluation.thinnings = thinnings
+        if is_filled and wanted == self._window.limit:  # No larger sample would give more.
+            evaluation.subsamplings = subsamplings
         return rows
 
     def _in_order(self, evaluation: Evaluation, rows: Table, order: Sequence[tuple[int, bool]]) -> Table:
         rows = in_fixed_order(rows, self.binds, evaluation.terms)
         if order:
-            evaluation.spend(40 * rows.size)
+            evaluation.spend(_VALUE_LOOKUPS * rows.size)
             keys: list[tuple[Array, bool]] = [(rows.ids[:, column].copy(), descends) for column, descends in order]
             rows = rows.take(order_rows(keys, evaluation.terms))
         if self._is_distinct:
@@ -273,11 +254,11 @@ class Slice(Once):
             rows = rows.weighted(np.ones(rows.size, evaluation.dtype))
         return rows
 
-    def _window(self, evaluation: Evaluation, rows: Table, given: int) -> Table:
+    def _windowed(self, evaluation: Evaluation, rows: Table, given: int) -> Table:
         """OFFSET and LIMIT, apart for each binding of the given columns."""
-        offset, end = self._offset, self._offset + self._limit
+        offset, end = self._window.offset, self._window.end
         if evaluation.dtype is float:
-            offset, end = float(offset), min(float(end), _LARGEST)  # type: ignore[assignment]
+            offset, end = float(offset), min(float(end), _LARGEST)
         groups = group_rows(rows.ids, columns_of(given))[0]
         rows = rows.take(order := groups.argsort(kind="stable"))
         groups, weights = groups.take(order), np.minimum(rows.weights, end)
@@ -289,10 +270,7 @@ class Slice(Once):
         return rows.weighted(kept).where(kept > 0)
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
-        return min(super().fan_out(evaluation, table, rival), self._limit)
-
-    def most(self, sure: int) -> float:
-        return min(super().most(sure), self._limit)
+        return min(super().fan_out(evaluation, table, rival), self._window.limit)
 
 
 def _up_to(enough: float, tables: Iterator[Table]) -> Iterator[Table]:

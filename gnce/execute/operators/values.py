@@ -10,6 +10,7 @@ from gnce.execute.filters.rows import group_rows
 from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.operators.base import Operator
 from gnce.execute.tables import REPLICATE, Table
+from gnce.logical_plan.nodes import Values
 from gnce.numeric import Array
 
 
@@ -17,7 +18,7 @@ class Rows(NamedTuple):
     columns: list[int]
     ids: Array
     """int32 (rows, len(columns))."""
-    sure: int
+    certain: int
     weights: Array | None = None
 
 
@@ -30,7 +31,7 @@ def reconcile(ids: Array, column: int, values: Array) -> Array:
 
 
 def _matching_ranges(table: Table, rows: Rows, keys: list[int]) -> tuple[Array, Array, Array]:
-    """An order of the rows, and the start and size of the stretch in it that matches each of the table's."""
+    """An order of the rows, and the start and size of the range in it that matches each of the table's."""
     count = len(rows.ids)
     if not keys:
         return np.arange(count), np.zeros(table.size, np.int64), np.full(table.size, count, np.int64)
@@ -44,7 +45,7 @@ def _matching_ranges(table: Table, rows: Rows, keys: list[int]) -> tuple[Array, 
 def join_rows(evaluation: Evaluation, table: Table, rows: Rows, needed: int) -> Iterator[Table]:
     """A hash join on the columns that both sides always bind. The others are checked row by row."""
     evaluation.spend(table.size + len(rows.ids))
-    shared = table.sure & rows.sure
+    shared = table.certain & rows.certain
     keys = [place for place, column in enumerate(rows.columns) if shared >> column & 1]
     wanted = (needed | table.bound) & ~shared
     others = [(place, column) for place, column in enumerate(rows.columns) if wanted >> column & 1]
@@ -61,24 +62,19 @@ def join_rows(evaluation: Evaluation, table: Table, rows: Rows, needed: int) -> 
                 is_kept &= is_compatible
         if rows.weights is not None:
             children = children.weighted(children.weights * rows.weights.take(chosen))
-        yield (children if is_kept.all() else children.where(is_kept)).binding(bound, rows.sure & bound)
+        yield (children if is_kept.all() else children.where(is_kept)).binding(bound, rows.certain & bound)
 
 
 class InlineData(Operator):
-    kind, is_set = "values", False
+    kind = "values"
 
-    def __init__(self, columns: list[int], ids: Array) -> None:
-        is_sure = (ids != UNBOUND).all(axis=0).tolist()
-        self.uses = self.binds = sum(1 << column for column in columns)
-        self.certain = sum(1 << column for column, always in zip(columns, is_sure, strict=True) if always)
-        self._rows = Rows(columns, ids, self.certain)
+    def __init__(self, node: Values, ids: Array) -> None:
+        """`ids` are the node's rows, as int32 (rows, variables)."""
+        super().__init__(node)
+        self._rows = Rows(list(node.variables), ids, node.certain)
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         return join_rows(evaluation, table, self._rows, needed)
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
-        return 0.25 if self.certain & table.sure else len(self._rows.ids)
-
-    def most(self, sure: int) -> float:
-        keys = [place for place, column in enumerate(self._rows.columns) if (sure & self.certain) >> column & 1]
-        return float(np.bincount(group_rows(self._rows.ids, np.array(keys, np.int64))[0]).max(initial=0))
+        return 0.25 if self.certain & table.certain else len(self._rows.ids)

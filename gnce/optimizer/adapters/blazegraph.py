@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from gnce.optimizer.constructs import Construct
+from gnce.optimizer.hazards import Construct
 from gnce.optimizer.rewriting import Rewriter
 from gnce.optimizer.servers import ServerAdapter
 from gnce.sparql.algebra import Group, Triple

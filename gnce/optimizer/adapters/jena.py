@@ -3,8 +3,8 @@
 from itertools import groupby
 from typing import cast
 
-from gnce.optimizer.constructs import Construct
 from gnce.optimizer.engine_models import given_positions, lightest_first
+from gnce.optimizer.hazards import NO_VARIABLES, Construct, Variables
 from gnce.optimizer.ordering import Context, Strategy
 from gnce.optimizer.rewriting import LateralRewriter
 from gnce.optimizer.servers import ServerAdapter
@@ -12,7 +12,6 @@ from gnce.optimizer.sizes import Sizes
 from gnce.optimizer.steps import Step
 from gnce.rdf.terms import RDF_TYPE
 from gnce.sparql.algebra import Triple, Values
-from gnce.sparql.bindings import NO_VARIABLES, Variables
 
 _WEIGHTS = {"spo": 1, "sp": 2, "so": 2, "po": 3, "s": 10, "o": 20, "p": 30, "": 100}
 _OF_TYPE = _WEIGHTS | {"po": 5, "p": 50}
@@ -28,7 +27,7 @@ def _ordered(triples: list[Step], bound: Variables) -> list[Step]:
     return lightest_first(lightest_first(triples, NO_VARIABLES, _weight), bound, _weight)
 
 
-class _Habit(Strategy):
+class _OwnOptimizer(Strategy):
     def order(self, joins: list[Step], later: list[Step], context: Context, sizes: Sizes) -> list[Step]:
         """VALUES first. Triple patterns move only within a run of them."""
         order = [step for step in joins if isinstance(step.node, Values)]
@@ -44,7 +43,7 @@ class _Rewriter(LateralRewriter):
 
 ADAPTER = ServerAdapter(
     rewriter=_Rewriter,
-    habit=_Habit(),
+    own_optimizer=_OwnOptimizer(),
     row_seconds=2e-6,
     least_gain=2.0,
     unsafe=(Construct.OVERLAPPING_CHOICE, Construct.UNDEF),

@@ -7,6 +7,7 @@ from gnce.errors import QueryError
 from gnce.estimator.estimate import Estimate
 from gnce.estimator.estimator import Estimator
 from gnce.optimizer.engine_models import given_positions, lightest_first
+from gnce.optimizer.hazards import NO_VARIABLES, Variables
 from gnce.optimizer.ordering import Context, Strategy
 from gnce.optimizer.planner import read_query
 from gnce.optimizer.rewriting import LateralRewriter
@@ -16,7 +17,6 @@ from gnce.optimizer.steps import Kind, Step
 from gnce.optimizer.subqueries import Estimates
 from gnce.rdf.terms import RDF_TYPE
 from gnce.sparql.algebra import Repetition, Triple, Values
-from gnce.sparql.bindings import NO_VARIABLES, Variables
 from gnce.sparql.query import QueryLike
 
 _WEIGHTS = {"spo": 1, "so": 2, "sp": 10, "s": 100, "po": 1e3, "o": 1e4, "p": 1e6, "": 1e9}
@@ -58,7 +58,7 @@ def _is_one_chain(steps: list[Step], given: Variables) -> bool:
     return True
 
 
-class _Habit(Strategy):
+class _OwnOptimizer(Strategy):
     def order(self, joins: list[Step], later: list[Step], context: Context, sizes: Sizes) -> list[Step]:
         return _ordered(joins, context.certain)
 
@@ -70,7 +70,7 @@ class _Habit(Strategy):
         return known if step.kind is Kind.JOIN else context.certain
 
 
-ADAPTER = ServerAdapter(rewriter=LateralRewriter, habit=_Habit(), row_seconds=2e-6, least_gain=2.0)
+ADAPTER = ServerAdapter(rewriter=LateralRewriter, own_optimizer=_OwnOptimizer(), row_seconds=2e-6, least_gain=2.0)
 
 
 def for_oxigraph(estimator: Estimates, query: QueryLike, *, cautious: bool = False) -> str:

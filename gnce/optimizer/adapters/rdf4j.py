@@ -1,6 +1,6 @@
 """RDF4J 4 moves no pattern across a BIND."""
 
-from gnce.optimizer.constructs import Construct
+from gnce.optimizer.hazards import Construct
 from gnce.optimizer.ordering import Move
 from gnce.optimizer.rewriting import Rewriter
 from gnce.optimizer.servers import ServerAdapter

@@ -37,7 +37,7 @@ class SparkAdapter(Adapter["DataFrame"]):
         for step, position in enumerate(order.positions):
             bounds = joined[step - 1].upper_bound, sides[step].upper_bound
             rows = self._join(rows, scans[position], *bounds) if step else scans[position]
-        return self._spelled(order.query, rows)
+        return self._with_texts(order.query, rows)
 
     def scans(self, query: Query) -> list["DataFrame"]:
         """Each pattern's rows. Variable n is the column vn, since Spark's names would not tell ?a from ?A."""
@@ -64,7 +64,7 @@ class SparkAdapter(Adapter["DataFrame"]):
             right = right.hint("broadcast")
         return left.join(right, shared) if shared else left.crossJoin(right)
 
-    def _spelled(self, query: Query, rows: "DataFrame") -> "DataFrame":
+    def _with_texts(self, query: Query, rows: "DataFrame") -> "DataFrame":
         """The solutions get no hint: broadcast once for each column, they would take longer than all the joins."""
         from pyspark.sql import functions as F
 

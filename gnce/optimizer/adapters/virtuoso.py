@@ -1,6 +1,6 @@
 """Virtuoso 7 joins in the written order under a pragma."""
 
-from gnce.optimizer.constructs import Construct
+from gnce.optimizer.hazards import Construct
 from gnce.optimizer.rewriting import Rewriter
 from gnce.optimizer.servers import ServerAdapter
 

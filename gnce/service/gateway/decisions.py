@@ -2,9 +2,11 @@
 
 import logging
 import threading
-from collections import OrderedDict
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
+
+from cachetools import LRUCache
 
 from gnce.errors import QueryError
 from gnce.estimator.estimate import Estimate
@@ -20,6 +22,7 @@ logger = logging.getLogger(__name__)
 Found = TypeVar("Found")
 
 _MOST_CHARACTERS = 1 << 23
+"""Of the queries that are remembered. More plans a rare query again less often, and takes that much memory."""
 _CHARACTERS_AN_ENTRY = 300  # What an entry takes beside its texts.
 
 
@@ -27,7 +30,7 @@ class Decision:
     """Each half is worked out when it is first asked for, so that the estimate can wait until the query is sent."""
 
     def __init__(self, estimator: Estimator, adapter: ServerAdapter, open_world: bool, query: str) -> None:
-        self._estimator, self._adapter, self._is_open, self._query = estimator, adapter, open_world, query
+        self._estimator, self._adapter, self._is_open, self.query = estimator, adapter, open_world, query
         self._tree: WholeQuery | None = None
         self._rows: Estimate | None = None
         self._verdict: Verdict | None = None
@@ -46,7 +49,7 @@ class Decision:
 
     def verdict(self) -> Verdict:
         if self._verdict is None:
-            self._verdict = self._tried(self._judge, lambda reason: Verdict(None, reason))
+            self._verdict = self._tried(self._decide, lambda reason: Verdict(None, reason))
             self._forget_tree()
         return self._verdict
 
@@ -56,17 +59,17 @@ class Decision:
     def _estimate(self, tree: WholeQuery) -> Estimate | None:
         return self._estimator.estimate(tree, open_world=self._is_open, rows=True)  # type: ignore[arg-type]
 
-    def _judge(self, tree: WholeQuery) -> Verdict:
-        return self._adapter.verdict(self._estimator, self._query, tree, self.rows)
+    def _decide(self, tree: WholeQuery) -> Verdict:
+        return self._adapter.verdict(self._estimator, self.query, tree, self.rows)
 
     def _tried(self, work: Callable[[WholeQuery], Found], failed: Callable[[str], Found]) -> Found:
         try:
-            tree = self._tree = self._tree or parse_whole(self._query, self._estimator.prefixes)
+            tree = self._tree = self._tree or parse_whole(self.query, self._estimator.prefixes)
             return work(tree)
         except (QueryError, UnicodeError) as error:
             return failed(str(error))
         except Exception:  # Whatever it is, the store can still answer.
-            logger.exception("a query goes through untouched, since planning it failed: %.200r", self._query)
+            logger.exception("a query goes through untouched, since planning it failed: %.200r", self.query)
             return failed("Planning it failed.")
 
     def _forget_tree(self) -> None:
@@ -79,19 +82,17 @@ class Decisions:
 
     def __init__(self, model: LiveModel, adapter: ServerAdapter, open_world: bool) -> None:
         self._model, self._adapter, self._is_open = model, adapter, open_world
-        self._known, self._characters = OrderedDict[str, Decision](), 0
+        self._known = LRUCache[str, Decision](_MOST_CHARACTERS, lambda own: len(own.query) + _CHARACTERS_AN_ENTRY)
         self._estimator, self._lock = model.estimator, threading.Lock()
         warm_up(model.estimator)
 
     def about(self, query: str) -> Decision:
         with self._lock:
             if self._estimator is not self._model.estimator:
-                self._known, self._characters, self._estimator = OrderedDict(), 0, self._model.estimator
-            if decision := self._known.get(query):
-                self._known.move_to_end(query)
-                return decision
-            decision = self._known[query] = Decision(self._estimator, self._adapter, self._is_open, query)
-            self._characters += len(query) + _CHARACTERS_AN_ENTRY
-            while self._characters > _MOST_CHARACTERS:
-                self._characters -= len(self._known.popitem(last=False)[0]) + _CHARACTERS_AN_ENTRY
+                self._known.clear()
+                self._estimator = self._model.estimator
+            if (decision := self._known.get(query)) is None:
+                decision = Decision(self._estimator, self._adapter, self._is_open, query)
+                with suppress(ValueError):  # It is larger than the whole cache.
+                    self._known[query] = decision
             return decision

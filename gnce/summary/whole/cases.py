@@ -1,7 +1,8 @@
-"""A case, and its size according to the summary."""
+"""A case, and its size according to the summary. A variable is named by its number in the plan, as in ?3."""
 
 import math
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numba
@@ -10,8 +11,9 @@ import numpy as np
 from gnce.bgp.bounds import degree_bound, profile_patterns
 from gnce.config.limits import MAX_PATTERNS
 from gnce.index.dictionary import UNKNOWN
-from gnce.index.statistics import ANY_PREDICATE, OBJECTS, SUBJECTS, Statistics
+from gnce.index.statistics import ANY_PREDICATE, Statistics, distinct_nodes
 from gnce.jit.compiling import bind, kernel
+from gnce.logical_plan import nodes
 from gnce.numeric import Array
 from gnce.sparql.algebra import Expression
 from gnce.sparql.query import Query
@@ -19,7 +21,8 @@ from gnce.summary.counting import reckon
 from gnce.summary.graph import ColouredGraph
 from gnce.summary.links import Summary
 
-CEILING = 1e150
+LARGEST = 1e150
+"""Of a weight or a size, so that the product of the two stays below CEILING."""
 Pattern = tuple[str, str, str]
 
 
@@ -54,7 +57,7 @@ class Case(NamedTuple):
             yield self._replace(computed=(*self.computed, (variable, other)))
 
     def times(self, factor: float) -> "Case":
-        return self._replace(weight=min(self.weight * factor, CEILING))
+        return self._replace(weight=min(self.weight * factor, LARGEST))
 
     def plain_patterns(self) -> list[Pattern]:
         return list(dict.fromkeys((self.atom(s), self.atom(p), self.atom(o)) for s, p, o in self.patterns))
@@ -77,10 +80,26 @@ def _connected(patterns: Iterable[Pattern]) -> list[list[Pattern]]:
 
 @kernel
 def _sizes(summary: Summary, statistics: Statistics, patterns: Array, counted: int) -> tuple[float, float]:
+    """Return the expected solutions of connected patterns, and their expectation given that there is at least one.
+
+    With `counted` at 0 or more, it is their distinct values of those variables, which have a bit each.
+    """
     found = reckon(summary, statistics, patterns, counted)
     if found.is_empty:
         return 0.0, 0.0
-    return min(math.exp(found.expected), CEILING), min(math.exp(found.given_one), CEILING)
+    return min(math.exp(found.expected), LARGEST), min(math.exp(found.given_one), LARGEST)
+
+
+@dataclass
+class _BoundedPattern:
+    """A summary bounds a basic graph pattern as a whole, whatever is bound before it."""
+
+    bound: float
+    uses: int = 0
+    certain: int = 0
+
+    def upper_bound(self, given: int) -> float:
+        return self.bound
 
 
 class Sizer:
@@ -88,8 +107,10 @@ class Sizer:
 
     def __init__(self, graph: ColouredGraph, open_world: bool) -> None:
         self.graph, self._is_open = graph, open_world
-        self.most_nodes = float(graph.statistics.predicates[ANY_PREDICATE, [SUBJECTS, OBJECTS]].sum())
-        self._reckon = bind(_sizes, graph.summary, graph.statistics, then=(numba.int32[:, ::1], numba.int64))
+        self._node_bound = float(sum(distinct_nodes(graph.statistics, ANY_PREDICATE, side) for side in (0, 1)))
+        self._estimate = bind(_sizes, graph.summary, graph.statistics, then=(numba.int32[:, ::1], numba.int64))
+        self.opaque: set[str] = set()
+        """The variables of whose values a summary knows nothing: those of aggregates and of EXISTS."""
         self._known: dict[tuple[tuple[Pattern, ...], int], tuple[float, float]] = {}
 
     def encode(self, patterns: Iterable[Pattern]) -> Array | None:
@@ -100,7 +121,7 @@ class Sizer:
             encoded.flat[places] = self.graph.term_count
         return None if places and not self._is_open else encoded
 
-    def most(self, patterns: list[Pattern]) -> float:
+    def upper_bound(self, patterns: list[Pattern]) -> float:
         """An upper bound on their solutions."""
         graph, bound = self.graph, 1.0
         for part in (patterns[first : first + MAX_PATTERNS] for first in range(0, len(patterns), MAX_PATTERNS)):
@@ -111,16 +132,23 @@ class Sizer:
                 bound = own and bound * own
         return bound
 
+    def factors(self, node: nodes.Bgp) -> list[_BoundedPattern]:
+        return [_BoundedPattern(self.upper_bound(node.query.patterns))]
+
+    def closure_bound(self, node: nodes.Closure, given: int) -> float:
+        """An empty path may start at either constant, which need not be a node."""
+        return (self._node_bound + 2) ** sum(isinstance(end, int) for end in (node.subject, node.object))
+
     def _of_part(self, part: list[Pattern], counted: Collection[str] | None) -> tuple[float, float]:
         if part[0][0][0] != "?" and part[0][2][0] != "?":
-            return (holds := min(self.most(part), 1.0)), holds
+            return (holds := min(self.upper_bound(part), 1.0)), holds
         names = list(dict.fromkeys(atom for pattern in part for atom in pattern if atom[0] == "?"))
         ends = {atom for pattern in part for atom in pattern[::2] if counted is None or atom in counted}
         chosen = sum({1 << min(number, 62) for number, name in enumerate(names) if name in ends})
         key = tuple(part), chosen if chosen and counted is not None else -1
         if key not in self._known:
             encoded = self.encode(part)
-            self._known[key] = (0.0, 0.0) if encoded is None else self._reckon(encoded, key[1])
+            self._known[key] = (0.0, 0.0) if encoded is None else self._estimate(encoded, key[1])
         expected, given_one = self._known[key]
         return (expected, given_one) if chosen else (min(expected, 1.0), min(given_one, 1.0))
 
@@ -128,14 +156,14 @@ class Sizer:
         """The expected solutions of its patterns, without its weight; or else their distinct values of `counted`."""
         patterns, size = case.plain_patterns(), 1.0
         for part in _connected(patterns):
-            size = min(size * self._of_part(part, counted)[given_one], CEILING)
+            size = min(size * self._of_part(part, counted)[given_one], LARGEST)
         for node in {case.atom(node) for node in case.nodes} - {atom for pattern in patterns for atom in pattern}:
             if node[0] == "?" and (counted is None or node in counted):
-                size = min(size * self.graph.summary.sizes.sum(), CEILING)
+                size = min(size * self.graph.summary.sizes.sum(), LARGEST)
         return size
 
     def total(self, cases: Iterable[Case]) -> float:
-        return min(sum(case.weight * self.size(case) for case in cases), CEILING)
+        return min(sum(case.weight * self.size(case) for case in cases), LARGEST)
 
     def distinct(self, case: Case, counted: Collection[str]) -> float:
         """With its weight: each of a value's solutions passes the filters by itself."""

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from gnce.index.dictionary import UNKNOWN
-from gnce.index.statistics import ANY_PREDICATE, OBJECTS, PREDICATE_ROW, SUBJECTS
+from gnce.index.statistics import ANY_PREDICATE, distinct_nodes, row_of_term
 from gnce.rdf.terms import iri
 from gnce.rdf.values.comparing import truth
 from gnce.rdf.values.value import BLANK, IRI, ExpressionError, Value, spell_value, value_of
-from gnce.sparql.algebra import Aggregate, Call, Exists, Expression
+from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.closures import Solution, compile_expression, constant_string, outline
 from gnce.sparql.expressions.context import Context
 from gnce.sparql.expressions.regexes import compile_regex
@@ -19,9 +19,12 @@ from gnce.sparql.scopes import subexpressions
 from gnce.summary.sketches import END, MASK, START, Sketch, share_with
 from gnce.summary.whole.cases import Case, Sizer
 
-UNJUDGED = 0.4
+DEFAULT_SHARE = 0.4
 """The share that passes a condition of which the sketches know nothing."""
-_DRAWS, _MOST_SUBSTITUTIONS = 64, 4
+_DRAWS = 64
+"""Solutions on which a filter of several variables is tried. More resolves a smaller share, in that much more time."""
+_MOST_SUBSTITUTIONS = 4
+"""How deep a BIND of a BIND is followed. Each level may multiply an expression's size."""
 _MARKS = {"CONTAINS": ("", ""), "STRSTARTS": (START, ""), "STRENDS": ("", END), "=": (START, END), "REGEX": ("", "")}
 _ANY_NODE = Sketch([iri("http://" + MASK * 40)], np.zeros(0, np.uint8))
 _value_of = functools.lru_cache(1 << 14)(value_of)
@@ -40,10 +43,6 @@ def _substituted(case: Case, expression: Expression, depth: int = _MOST_SUBSTITU
     return _substituted(case, found, depth - 1) if depth and isinstance(found, Call) else case.atom(expression)
 
 
-def _is_opaque(expression: Expression) -> bool:
-    return any(isinstance(inner, Exists | Aggregate) for inner in subexpressions([expression]))
-
-
 def _needle(call: Call, text: str, context: Context) -> str:
     """The longest text that a passing value holds, with START and END where it is anchored."""
     if call.name != "REGEX":
@@ -58,11 +57,12 @@ def _text_share(sketch: Sketch, piece: str) -> float:
     return max(0.4 ** len(piece.strip(START + END)), 0.02) if share is None else share
 
 
-class Draws:
-    """Solutions of stand-ins, in which the variables are independent."""
+class SampledSolutions:
+    """Solutions made of the sketches' value samples, in which the variables are independent."""
 
     def __init__(self, sizer: Sizer, case: Case, expressions: Iterable[Expression]) -> None:
         self._graph, self._patterns, self._context = sizer.graph, case.plain_patterns(), Context()
+        self._opaque = sizer.opaque
         self.expressions = [_substituted(case, expression) for expression in expressions]
         named = dict.fromkeys(name for expression in self.expressions for name in outline(expression).variables)
         self._sources = {name: self._source(name) for name in named if name in case.variables()}
@@ -75,26 +75,29 @@ class Draws:
             for draw in range(draws)
         ]
 
+    def _is_opaque(self, expression: Expression) -> bool:
+        return bool(self._opaque) and not self._opaque.isdisjoint(outline(expression).variables)
+
     def _source(self, variable: str) -> tuple[Sketch, float]:
         """Its sketch, and its number of distinct values."""
         graph, found = self._graph, []
         for subject, predicate, target in self._patterns:
             term = UNKNOWN if predicate[0] == "?" else graph.term_id(predicate)
-            row = ANY_PREDICATE if term == UNKNOWN else graph.statistics.terms[term, PREDICATE_ROW]
+            row = ANY_PREDICATE if term == UNKNOWN else row_of_term(graph.statistics, term)
             if variable == target:
-                found.append((0, graph.statistics.predicates[row, OBJECTS], graph.sketches[row]))
+                found.append((0, distinct_nodes(graph.statistics, row, 1), graph.sketches[row]))
             elif variable == subject:
-                found.append((1, graph.statistics.predicates[row, SUBJECTS], _ANY_NODE))
+                found.append((1, distinct_nodes(graph.statistics, row, 0), _ANY_NODE))
             elif variable == predicate:
                 names = range(len(graph.sketches) - 2)
-                stand_ins = [graph.term_text(name) for name in names[:: len(names) // _DRAWS + 1]]
-                found.append((2, len(names), _ANY_NODE._replace(stand_ins=stand_ins)))
+                samples = [graph.term_text(name) for name in names[:: len(names) // _DRAWS + 1]]
+                found.append((2, len(names), _ANY_NODE._replace(stand_ins=samples)))
         _, distinct, sketch = min(found, key=lambda own: own[:2], default=(0, 1.0, _ANY_NODE))
         return sketch, float(distinct)
 
     def distinct_values(self, expression: Expression) -> float:
-        """Infinity, unless the stand-ins repeat enough to tell."""
-        if _is_opaque(expression):
+        """Infinity, unless the sampled values repeat enough to tell."""
+        if self._is_opaque(expression):
             return math.inf
         closure, values = compile_expression(expression, self._places, self._context), set()
         for solution in self.solutions:
@@ -106,7 +109,7 @@ class Draws:
         return len(values) if is_clear or not self._varies else math.inf
 
     def share(self) -> float:
-        """That passes all the expressions. Where no stand-in does, it is the share of a few values."""
+        """That passes all the expressions. Where no sampled solution does, it is the share of a few values."""
         chances = [self._chance(expression) for expression in self.expressions]
         share = sum(math.prod(chance(own) for chance in chances) for own in self.solutions) / len(self.solutions)
         if not self._sources:
@@ -117,8 +120,8 @@ class Draws:
     def _chance(self, expression: Expression) -> Chance:
         if isinstance(expression, Call) and expression.name in ("&&", "||", "!", "IN", "NOT IN", "!="):
             return self._combined(expression.name, expression.arguments)
-        if _is_opaque(expression):
-            return lambda _: UNJUDGED
+        if self._is_opaque(expression):
+            return lambda _: DEFAULT_SHARE
         closure, guess = compile_expression(expression, self._places, self._context), self._guess(expression)
 
         def chance(solution: Solution) -> float:
@@ -141,7 +144,7 @@ class Draws:
         return lambda solution: 1 - math.prod(1 - chance(solution) for chance in chances)
 
     def _guess(self, expression: Expression) -> Chance:
-        """For a stand-in that fails: the chance that the term behind it, or one beside it, passes."""
+        """For a sampled value that fails: the chance that the term behind it, or one beside it, passes."""
         if not (isinstance(expression, Call) and len(expression.arguments) >= 2):
             return lambda _: 0.0
         subject, other = expression.arguments[:2]
@@ -160,7 +163,7 @@ class Draws:
                 1 / max(distinct, 1.0) if is_own and (distinct > _DRAWS or _is_masked(own[place])) else 0.0
             )
         if name not in _MARKS:
-            share = UNJUDGED if isinstance(value.data, str) else 0.0
+            share = DEFAULT_SHARE if isinstance(value.data, str) else 0.0
         else:
             share = max(_text_share(sketch, _needle(expression, value.lexical, self._context)), 1 / max(distinct, 1.0))
         return lambda solution: share if _is_masked(solution[place]) else 0.0

@@ -8,16 +8,18 @@ from gnce.config.limits import MAX_PATTERNS
 from gnce.errors import QueryError
 from gnce.estimator.estimate import Estimate
 from gnce.estimator.estimator import Estimator
-from gnce.evaluation.batches import estimate_or_refusal
-from gnce.evaluation.explaining.labels import prefixes_of, shortened
-from gnce.evaluation.explaining.operators import operators_of
+from gnce.estimator.whole_answers import answer_plan
 from gnce.execute.counting import count_query
 from gnce.execute.graph import Graph
-from gnce.sparql.algebra import Service, WholeQuery
+from gnce.logical_plan.bounds import without_last_extends
+from gnce.logical_plan.lowering import lower
+from gnce.logical_plan.nodes import Plan, Service, Window, basic_pattern, members
+from gnce.logical_plan.outputs import Output, operators_of
+from gnce.sparql.algebra import HIDDEN, WholeQuery
+from gnce.sparql.labels import prefixes_of, shortened
 from gnce.sparql.outlines import Block, left_out, outline_of
 from gnce.sparql.parsing import parse_any, parse_whole
 from gnce.sparql.query import Query
-from gnce.sparql.scopes import descendants
 
 Json = dict[str, Any]
 MAX_FIGURES = 64
@@ -57,45 +59,54 @@ class Explainer:
         return described | _fields(self.estimator.estimate(query, open_world=self.open_world))
 
     def _tree(self, query: WholeQuery, prefix_of: dict[str, str]) -> Json:
-        top, tops = operators_of(query, self.rows), list[Json]()
-        pending, known, figures_left = deque([(top, tops, False)]), dict[WholeQuery, Json](), MAX_FIGURES
+        plan, tops = lower(query, self.rows), list[Json]()
+        top = operators_of(plan, is_ask=self.rows and query.form == "ASK")
+        pending, known, figures_left = deque([(top, tops, False)]), dict[Output, Json](), MAX_FIGURES
         while pending:
             operator, siblings, is_remote = pending.popleft()
+            output = operator.output
             if is_remote:
                 figure = {"skipped": _REMOTE}
-            elif operator.needs:
-                figure = {"skipped": f"It reads {', '.join(sorted(operator.needs))} from outside its group."}
+            elif needs := sorted(name for own in members(operator.needs) if HIDDEN not in (name := plan.names[own])):
+                figure = {"skipped": f"It reads {', '.join(needs)} from outside its group."}
             elif not figures_left:
                 figure = {"skipped": f"Only the {MAX_FIGURES} operators nearest to the top get a figure."}
-            elif operator is top:  # So that the figure is the one that `gnce estimate` gives.
-                figure = known[WholeQuery(top.output(), dropped=query.dropped)] = self._figure(query, self.rows)
-                figures_left -= 1
             else:
-                output = WholeQuery(operator.output(), dropped=query.dropped)
-                figure = known[output] = known.get(output) or self._figure(output, rows=True)
+                part = plan if operator is top else Plan(output.root, output.window, plan.names)
+                figure = known[output] = known.get(output) or self._figure(part, query if operator is top else None)
                 figures_left -= 1
             details, children = [shortened(line, prefix_of) for line in operator.details], list[Json]()
             siblings.append({"operator": operator.name, "details": details, **figure, "children": children})
             pending += ((child, children, is_remote or operator.name == "SERVICE") for child in operator.children)
         return tops[0]
 
-    def _figure(self, query: WholeQuery, rows: bool) -> Json:
-        if any(isinstance(part, Service) for part in descendants(query.select if rows else query.select.where)):
+    def _figure(self, plan: Plan, query: WholeQuery | None) -> Json:
+        """The plan of a whole `query` gets the figure that `gnce estimate` gives."""
+        if plan.root.contains(Service):
             return {"skipped": "It builds on SERVICE, whose graph gnce does not have."}
-        parsed = parse_any(query, rows=rows)
-        if isinstance(parsed, Query) or self.estimator.model.preset.needs_index:
-            answer = estimate_or_refusal(self.estimator, parsed, self.open_world, rows)
-            figure = _fields(answer) if isinstance(answer, Estimate) else {"skipped": str(answer)}
+        if query is not None:
+            parsed = parse_any(query, rows=self.rows)
+            pattern = parsed if isinstance(parsed, Query) else None
         else:
-            figure = {
-                "skipped": f"The preset {self.estimator.preset} takes one basic graph pattern. Use probe or compact."
-            }
+            pattern = basic_pattern(without_last_extends(plan.root)) if plan.window == Window() else None
+        figure = self._estimate(pattern, plan)
         if self.graph is None:
             return figure
         try:
-            return figure | {"count": count_query(self.graph, parsed, rows)}
+            return figure | {"count": count_query(self.graph, plan if pattern is None else pattern, True)}
         except QueryError as error:
             return {"skipped": str(error)} | figure
+
+    def _estimate(self, pattern: Query | None, plan: Plan) -> Json:
+        estimator = self.estimator
+        if pattern is None and not estimator.model.preset.needs_index:
+            return {"skipped": f"The preset {estimator.preset} takes one basic graph pattern. Use probe or compact."}
+        try:
+            if pattern is None:
+                return _fields(answer_plan(estimator.model, plan, self.open_world))
+            return _fields(estimator.estimate(pattern, open_world=self.open_world))
+        except QueryError as error:
+            return {"skipped": str(error)}
 
 
 def _fields(estimate: Estimate) -> Json:

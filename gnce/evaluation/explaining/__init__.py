@@ -1,1 +1,0 @@
-"""Any query as a tree of operators, each with an estimate."""

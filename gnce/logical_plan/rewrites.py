@@ -1,0 +1,233 @@
+"""Rules that make a plan cheaper to run, and keep its solutions. Any of them can be left out.
+
+A rule is a function from one node to its replacement, or to the same node. `rewrite` offers it each node of one type,
+from the leaves up, and only where the node contains what the rule looks for.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+from gnce.logical_plan.nodes import (
+    Bgp,
+    Closure,
+    Distinct,
+    Equality,
+    Exists,
+    Filter,
+    Group,
+    Minus,
+    Node,
+    Path,
+    Project,
+    Scalar,
+    Values,
+)
+from gnce.sparql import algebra
+from gnce.sparql.algebra import Call, Expression
+from gnce.sparql.scopes import allowed_iris, conjuncts
+
+
+class Rule(NamedTuple):
+    apply: Callable[[Any], Node]
+    to: type[Node]
+    needs: int
+    """The types of node, as bits, of which there must be one within it."""
+
+
+def _rule(to: type[Node], *needs: type[Node]) -> Callable[[Callable[[Any], Node]], Rule]:
+    return lambda apply: Rule(apply, to, sum(kind.types for kind in needs or (to,)))
+
+
+def _with_condition(step: Filter, condition: Expression, written: object = None) -> Filter:
+    scalar = Scalar.of(condition, step.scalar.variables)
+    return Filter(scalar, outer=step.outer, tested_row=step.tested_row, written=written)
+
+
+@_rule(Group, Filter)
+def split_conjunctions(group: Group) -> Node:
+    """FILTER(a && b) becomes two filters, each of which can run as soon as its own variables are bound."""
+    split = {}
+    for step in group.steps:
+        if isinstance(step, Filter) and isinstance(whole := step.scalar.expression, Call) and whole.name == "&&":
+            parts = zip(conjuncts([whole]), conjuncts([step.written or whole]), strict=True)
+            split[step] = [_with_condition(step, part, written) for part, written in parts]
+    return _replacing(group, split)
+
+
+@_rule(Group, Exists)
+def exists_to_semi_join(group: Group) -> Node:
+    """A filter that is only EXISTS, or only its negation, becomes a semi-join, which needs no variable."""
+    tests = {step.variable: step for step in group.steps if isinstance(step, Exists)}
+    replacements: dict[Node, list[Node]] = {}
+    for step in group.steps:
+        if isinstance(step, Filter):
+            condition = step.scalar.expression
+            is_negation = isinstance(condition, Call) and condition.name == "!"
+            name = condition.arguments[0] if isinstance(condition, Call) and is_negation else condition
+            if isinstance(name, str) and (test := tests.get(step.scalar.variables.get(name, 0))):
+                replacements |= {test: [_as_semi_join(test, is_negation)], step: []}
+    return _replacing(group, replacements)
+
+
+def _as_semi_join(test: Exists, is_negation: bool) -> Exists:
+    is_negated = test.is_negated != is_negation
+    written = algebra.Exists(test.written.group, is_negated)
+    return Exists(test.input, test.visible, is_negated, None, test.outer, test.is_volatile, written=written)
+
+
+def _settled_filters(group: Group) -> dict[Filter, int]:
+    """The filters that read a certainly bound variable and none that the group binds only at times, with the former."""
+    settled, binds, certain = {}, 0, 0
+    for step in group.steps:
+        if isinstance(step, Filter) and step.reads & certain and not step.reads & binds & ~certain:
+            settled[step] = step.reads & certain
+        binds, certain = binds | step.binds, certain | step.certain
+    return settled
+
+
+def _replacing(group: Group, replacements: Mapping[Any, Sequence[Node]]) -> Group:
+    """The group with each of some steps replaced by any number of others."""
+    if not replacements:
+        return group
+    return group.with_children([new for step in group.steps for new in replacements.get(step, (step,))])
+
+
+def implied_values(step: Filter) -> Values | None:
+    """Where a filter says only that a variable is one of some IRIs: those, as VALUES."""
+    if len(step.scalar.variables) == 1:
+        [(name, variable)] = step.scalar.variables.items()
+        if (iris := allowed_iris(step.scalar.expression, name)) is not None:
+            rows = tuple((iri,) for iri in dict.fromkeys(iris))
+            return Values([variable], rows, is_implied=True, written=algebra.Values((name,), rows))
+    return None
+
+
+@_rule(Group, Filter)
+def iri_filter_to_values(group: Group) -> Node:
+    """FILTER(?x IN (<a>, <b>)) on a certainly bound variable becomes VALUES, from which a join can start."""
+    return _replacing(group, {step: [values] for step in _settled_filters(group) if (values := implied_values(step))})
+
+
+@_rule(Group, Filter)
+def equality_to_lookup(group: Group) -> Node:
+    """FILTER(?a = ?b) gains an `Equality` before it, so that one side is looked up from the other."""
+    hinted = {}
+    for step, certain in _settled_filters(group).items():
+        test, variables, _ = step.scalar
+        is_equality = (
+            isinstance(test, Call) and test.name in ("=", "SAMETERM") and {*test.arguments} == variables.keys()
+        )
+        if is_equality and len(variables) == 2:
+            first, second = variables.values()
+            hinted[step] = Equality(first, second, certain), step
+    return _replacing(group, hinted)
+
+
+def is_condition(step: Node) -> bool:
+    """Whether the step comes from a FILTER. Such steps may run in any order among themselves."""
+    return isinstance(step, Filter | Exists | Equality) or (isinstance(step, Values) and step.is_implied)
+
+
+@_rule(Group, Filter)
+def merge_filters(group: Group) -> Node:
+    """Neighbouring filters on the same variables become one, which reads each term once for all of them."""
+    if sum(isinstance(step, Filter) for step in group.steps) < 2:
+        return group
+    steps: list[Node] = []
+    for _, neighbours in groupby(group.steps, is_condition):
+        together: dict[int, list[Filter]] = {}
+        for step in neighbours:
+            if isinstance(step, Filter):
+                together.setdefault(step.reads, []).append(step)
+            else:
+                steps.append(step)
+        steps += map(_merged, together.values())
+    return group if steps == group.steps else group.with_children(steps)
+
+
+def _merged(filters: list[Filter]) -> Filter:
+    if len(filters) == 1:
+        return filters[0]
+    whole = Call("&&", tuple(step.scalar.expression for step in filters))
+    return _with_condition(max(filters, key=lambda step: step.tested_row), whole)
+
+
+@_rule(Group, Minus)
+def drop_unrelated_minus(group: Group) -> Node:
+    """A MINUS that shares no variable with the steps before it removes nothing."""
+    return _replacing(group, {step: () for step in group.steps if isinstance(step, Minus) and not step.pairs})
+
+
+@_rule(Distinct)
+def drop_redundant_distinct(distinct: Distinct) -> Node:
+    """DISTINCT removes nothing where its variables include a key of its input."""
+    key = distinct.input.key
+    return distinct if key is None or key & ~distinct.variables else distinct.input
+
+
+@_rule(Project)
+def inline_subquery(subquery: Project) -> Node:
+    """What a subquery does not select has numbers of its own, so its input can stand in its place."""
+    return subquery.input
+
+
+@_rule(Path)
+def inline_path(path: Path) -> Node:
+    """The same holds for the nodes that a path passes through."""
+    return path.input
+
+
+@_rule(Group)
+def inline_groups(group: Group) -> Node:
+    """An inner group's steps join those around it, so that all can be ordered together.
+
+    That is safe unless one of them is volatile, or would see a value that was out of its scope. Nothing comes before
+    a WHERE clause, so it always joins the HAVING, VALUES and AS that follow it.
+    """
+    inlined: dict[Node, Sequence[Node]] = {}
+    for inner in group.steps:
+        if isinstance(inner, Group) and not inner.has_volatile_step:
+            is_where_clause = inner is group.steps[0] and isinstance(group.written, algebra.Select)
+            inlined |= {inner: inner.steps} if is_where_clause or not inner.sensitive else {}
+    return _replacing(group, inlined)
+
+
+@_rule(Group)
+def inline_plain_groups(group: Group) -> Node:
+    """As `inline_groups`, but only for braces around triple patterns and paths, which every engine ignores."""
+    braces = (inner for inner in group.steps if isinstance(inner.written, algebra.Group))
+    plain = (inner for inner in braces if all(isinstance(step, Bgp | Closure | Path) for step in inner.children))
+    return _replacing(group, {inner: inner.children for inner in plain})
+
+
+SEPARATE_CONDITIONS = (split_conjunctions, exists_to_semi_join)
+"""For an evaluator that takes a group's conditions one at a time."""
+FOR_EXECUTION = (
+    *SEPARATE_CONDITIONS,
+    iri_filter_to_values,
+    equality_to_lookup,
+    merge_filters,
+    drop_unrelated_minus,
+    drop_redundant_distinct,
+    inline_subquery,
+    inline_path,
+    inline_groups,
+)
+
+
+def rewrite(root: Node, rules: Sequence[Rule]) -> Node:
+    """Apply the rules once each, in their order, to every node."""
+    return _rewritten(root, [rule for rule in rules if rule.needs & root.types])
+
+
+def _rewritten(node: Node, rules: list[Rule]) -> Node:
+    if not (children := list(node.children)):
+        return node
+    rewritten = [_rewritten(child, rules) for child in children]
+    node = node if rewritten == children else node.with_children(rewritten)
+    kind = type(node)
+    for rule in rules:
+        if rule.to is kind and node.types & rule.needs and type(node := rule.apply(node)) is not kind:
+            break
+    return node

@@ -1,0 +1,134 @@
+"""Each rule on small examples, and all of them against the plan as it was written."""
+
+import os
+
+import pytest
+
+from gnce.execute.counting import count_translated
+from gnce.execute.translation import Translation
+from gnce.logical_plan import rewrites
+from gnce.logical_plan.rewrites import FOR_EXECUTION, Rule, rewrite
+from tests.any_order import JoinDrawer
+from tests.logical_plan.shapes import plan_of, shape_of
+from tests.plain_graph import plain_graph
+from tests.random_queries import CornerDrawer, timed_graph
+
+RULES = {name: rule for name, rule in vars(rewrites).items() if isinstance(rule, Rule)}
+QUERIES_A_GRAPH = 100
+GRAPHS = int(os.environ.get("GNCE_RANDOM_QUERIES", 500)) // QUERIES_A_GRAPH
+UNCHANGED = None
+
+EXAMPLES = {
+    "split_conjunctions": [
+        ("?a :p0 ?b FILTER(?a && (?b && ?c))", "{?a :p0 ?b; filter ?a; filter ?b; filter ?c}"),
+        ("?a :p0 ?b FILTER(?a || ?b && ?c)", UNCHANGED),
+    ],
+    "exists_to_semi_join": [
+        ("?a :p0 ?b FILTER EXISTS { ?b :p1 ?c }", "{?a :p0 ?b; semi-join {?b :p1 ?c}}"),
+        ("?a :p0 ?b FILTER(!EXISTS { ?b :p1 ?c })", "{?a :p0 ?b; anti-join {?b :p1 ?c}}"),
+        ("?a :p0 ?b FILTER(!NOT EXISTS { ?b :p1 ?c })", "{?a :p0 ?b; semi-join {?b :p1 ?c}}"),
+        ("?a :p0 ?b FILTER(?a = ?b || EXISTS { ?b :p1 ?c })", UNCHANGED),
+        ("?a :p0 ?b BIND(EXISTS { ?b :p1 ?c } AS ?has) FILTER(?has)", UNCHANGED),
+    ],
+    "iri_filter_to_values": [
+        ("?a :p0 ?b FILTER(?a IN (:n0, :n1, :n0))", "{?a :p0 ?b; values ?a}"),
+        ("?a :p0 ?b FILTER(:n0 = ?a || ?a = :n1)", "{?a :p0 ?b; values ?a}"),
+        ("?a :p0 ?b FILTER(?b = 1)", UNCHANGED),  # 1.0 passes too.
+        ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(?c = :n0)", UNCHANGED),  # VALUES would join with an unbound ?c.
+    ],
+    "equality_to_lookup": [
+        ("?a :p0 ?b . ?c :p1 ?d FILTER(?b = ?c)", "{?a :p0 ?b . ?c :p1 ?d; equality ?b ?c; filter ?b = ?c}"),
+        ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(?a = ?c)", UNCHANGED),
+        ("?a :p0 ?b FILTER(STR(?a) = ?b)", UNCHANGED),
+    ],
+    "merge_filters": [
+        ("?a :p0 ?b FILTER(?b > 1) FILTER(?a) FILTER(?b < 3)", "{?a :p0 ?b; filter ?b > 1 && ?b < 3; filter ?a}"),
+        ("?a :p0 ?b FILTER(?a) FILTER(?b)", UNCHANGED),
+    ],
+    "drop_unrelated_minus": [
+        ("?a :p0 ?b MINUS { ?c :p1 ?d }", "{?a :p0 ?b}"),
+        ("MINUS { ?a :p1 ?d } ?a :p0 ?b", "{?a' :p0 ?b}"),
+        ("?a :p0 ?b MINUS { ?a :p1 ?d }", UNCHANGED),
+    ],
+    "drop_redundant_distinct": [
+        ("SELECT DISTINCT ?b ?a { ?a :p0 ?b }", "{?a :p0 ?b}"),
+        ("SELECT DISTINCT ?a { ?a :p0 ?b } GROUP BY ?a", "grouping({?a :p0 ?b})"),
+        ("SELECT DISTINCT ?a { ?a :p0 ?b }", UNCHANGED),
+        ("SELECT DISTINCT * { ?a :p0|:p0 ?b }", UNCHANGED),
+        ("SELECT DISTINCT * { ?a :p0 [] }", UNCHANGED),
+        ("SELECT DISTINCT (COUNT(*) AS ?n) { ?a :p0 ?b } GROUP BY ?a", UNCHANGED),
+    ],
+    "inline_subquery": [("?a :p0 ?b { SELECT ?a { ?a :p1 ?b } }", "{?a :p0 ?b; {?a :p1 ?b'}}")],
+    "inline_path": [("?a :p0|:p1/^:p2 ?b", "{{union({?a :p0 ?b}; {?a :p1 ?_; ?b :p2 ?_})}}")],
+    "inline_groups": [
+        ("?a :p0 ?b { ?b :p1 ?c FILTER(?c) }", "{?a :p0 ?b; ?b :p1 ?c; filter ?c}"),
+        ("?a :p0 ?b { ?c :p1 ?d OPTIONAL { ?d :p2 ?a } }", UNCHANGED),  # The OPTIONAL would see the outer ?a.
+        ("?a :p0 ?b { ?c :p1 ?d FILTER(RAND() < 2) }", UNCHANGED),
+        (
+            "SELECT * { ?a :p0 ?b OPTIONAL { ?b :p1 ?c } } VALUES ?c { :n0 }",
+            "{?a :p0 ?b; left_join({?b :p1 ?c}); values ?c}",
+        ),
+    ],
+    "inline_plain_groups": [
+        ("?a :p0 ?b { { ?b :p1+ ?c } }", "{?a :p0 ?b; closure ?b ?c}"),
+        ("?a :p0 ?b { ?b :p1 ?c FILTER(?c) }", UNCHANGED),
+        ("?a :p0 ?b GRAPH ?g { ?b :p1 ?c }", UNCHANGED),
+    ],
+}
+
+
+class RuleDrawer(CornerDrawer):
+    """With more of what the rules look for, and with | and ! outside a repetition, which pyoxigraph counts wrongly."""
+
+    def condition(self, depth):
+        tests = f"{self.variable()} = {self.variable()}", f"{self.variable()} = <urn:n1>", super().condition(depth)
+        return f"({' && '.join(self._draw.sample(tests, self._draw.randint(1, 2)))})"
+
+    def triple(self):
+        return f"{self.end()} {self.inner_path()} {self.end()} ." if self._draw.random() < 0.1 else super().triple()
+
+
+def solutions(graph, plan, rules):
+    return plan.window.kept_of(count_translated(Translation(graph, plan, rules)))
+
+
+@pytest.fixture(scope="module")
+def graph():
+    return plain_graph(timed_graph(0, 70)).opened
+
+
+def test_each_rule_has_examples():
+    assert EXAMPLES.keys() == RULES.keys()
+
+
+@pytest.mark.parametrize(
+    ("rule", "text", "expected"), [(rule, *example) for rule, examples in EXAMPLES.items() for example in examples]
+)
+def test_a_rule_on_its_examples(graph, rule, text, expected):
+    plan = plan_of(text)
+    rewritten = rewrite(plan.root, [RULES[rule]])
+    assert rewritten is plan.root if expected is UNCHANGED else shape_of(plan, rewritten) == expected
+    assert solutions(graph, plan, [RULES[rule]]) == solutions(graph, plan, [])
+
+
+@pytest.mark.parametrize("seed", range(GRAPHS))
+def test_no_rule_changes_a_count_alone_or_with_the_others(seed):
+    graph = plain_graph(timed_graph(seed, 30)).opened
+    for number in range(seed * QUERIES_A_GRAPH, (seed + 1) * QUERIES_A_GRAPH):
+        drawer = RuleDrawer(number)
+        text = drawer.select(1 + number % 3) if number % 4 else JoinDrawer(number).query(2)
+        if drawer.unordered:  # The standard allows it several counts.
+            continue
+        plan = plan_of(text)
+        expected, changing = solutions(graph, plan, []), [own for own in RULES.values() if _changes(own, plan)]
+        for rules in FOR_EXECUTION, FOR_EXECUTION * 2, FOR_EXECUTION[::-1], *([rule] for rule in changing):
+            assert solutions(graph, plan, rules) == expected, (text, [rule.apply.__name__ for rule in rules])
+
+
+def _changes(rule, plan):
+    return rewrite(plan.root, [rule]) is not plan.root
+
+
+def test_the_random_queries_meet_every_rule():
+    plans = [plan_of(RuleDrawer(number).select(1 + number % 3)) for number in range(500) if number % 4]
+    assert [name for name, rule in RULES.items() if not any(_changes(rule, plan) for plan in plans)] == []
