@@ -14,5 +14,6 @@ answering        the kernels from a basic graph pattern to its answer
 open_world       basic graph patterns with new entities
 whole_answers    the answer to a whole query; `new_entities` handles its unknown terms
 whole_network    the features and the network for whole queries
+explain          a query's operators, each with its estimate
 pyfunc           the model as MLflow loads it
 """
