@@ -8,9 +8,9 @@ from gnce.errors import require_extras
 
 require_extras("plots")
 
-from gnce.evaluation.answers import answers
 from gnce.evaluation.figures import (
     accuracy_against_time,
+    answers,
     estimate_against_truth,
     interval_coverage,
     q_error,

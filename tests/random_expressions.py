@@ -3,7 +3,7 @@
 import pyoxigraph
 
 from gnce.rdf.terms import literal
-from gnce.rdf.values.value import ExpressionError, spell_value, xsd
+from gnce.rdf.values.value import ExpressionError, term_of, xsd
 from gnce.sparql.algebra import Call
 from gnce.sparql.expressions.closures import compile_expression, outline
 from gnce.sparql.expressions.context import Context
@@ -140,7 +140,7 @@ def evaluate(expression):
     """Return gnce's result as N-Triples text, or None for an error."""
     outline(expression)
     try:
-        return spell_value(compile_expression(expression, {}, Context())(()))
+        return term_of(compile_expression(expression, {}, Context())(()))
     except ExpressionError:
         return None
 

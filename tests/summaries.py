@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gnce.index.statistics import ALL, row_of_term
-from gnce.pipeline.summarizing.byte_budget import Allowance, summary_files
+from gnce.pipeline.summarizing.byte_budget import ByteBudget, summary_files
 from gnce.pipeline.summarizing.passes import Passes
 from gnce.summary.graph import open_summary
 from gnce.summary.links import Counts
@@ -24,7 +24,7 @@ class LocalPasses(Passes):
 
 
 def files_of(plain, limit, ranges=2):
-    return summary_files(LocalPasses(plain.opened, ranges), Allowance(limit, 0, 1))
+    return summary_files(LocalPasses(plain.opened, ranges), ByteBudget(limit, 0, 1))
 
 
 def summarized(plain, limit=1 << 20):

@@ -38,7 +38,7 @@ def estimate(
 ) -> None:
     """Estimate a query's solutions, with an interval and a bound."""
     from gnce.cli.answers import describe_estimate, print_lines, read_queries
-    from gnce.evaluation.batches import estimate_each
+    from gnce.evaluation.labelled import estimate_each
     from gnce.workload.files import parse_record
 
     records = read_queries(query, flags)

@@ -15,7 +15,7 @@ from gnce.numeric import CEILING, Array
 COVERAGE = 0.9
 """The share of inexact answers whose interval is to hold the count. More widens every interval."""
 LOG_CEILING = math.log(CEILING)
-FEWEST_FOR_A_KIND = 30
+MIN_EXAMPLES_PER_KIND = 30
 """The examples that a kind needs for a width of its own. More gives steadier widths, and to fewer kinds."""
 
 _COVERAGE_OF = {KINDS[OPEN_WORLD]: 0.99}
@@ -62,7 +62,7 @@ def calibrate(scores: Array, kinds: Array, names: Sequence[str] = KINDS) -> dict
     overall = _quantile(scores, COVERAGE) if len(scores) else _DEFAULT_WIDTH
     by_kind = {name: scores[kinds == kind] for kind, name in enumerate(names)}
     return {
-        name: _quantile(own, _COVERAGE_OF.get(name, COVERAGE)) if len(own) >= FEWEST_FOR_A_KIND else overall
+        name: _quantile(own, _COVERAGE_OF.get(name, COVERAGE)) if len(own) >= MIN_EXAMPLES_PER_KIND else overall
         for name, own in by_kind.items()
     }
 

@@ -30,7 +30,7 @@ from gnce.index.statistics import (
     predicate_triples,
 )
 from gnce.jit.compiling import copy_into, inline, kernel, loop
-from gnce.numeric import Array
+from gnce.numeric import CEILING, Array
 
 _DRAWS = 9
 """How many sets of peers are counted. More steadies their features, at a probe each."""
@@ -226,7 +226,7 @@ def describe_peers(view: GraphView, patterns: Array, baseline: float, scale: flo
         with_peers, log_count, place = _draw_peers(view, patterns, freed, random), 0.0, draw
         for part in canonical_components(with_peers):
             count = probe(view.triples, view.statistics, view.workspace, part, _ROUGH).estimate
-            log_count += math.log(min(max(count, 1.0), 1e300))
+            log_count += math.log(min(max(count, 1.0), CEILING))
         while place and logs[place - 1] > log_count:  # numba's own sort takes seconds to compile.
             logs[place], place = logs[place - 1], place - 1
         logs[place], left_out = log_count, left_out + len(patterns) - len(with_peers)

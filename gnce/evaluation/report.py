@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from gnce.estimator.estimator import Estimator
 from gnce.evaluation import figures
-from gnce.evaluation.answers import answers_of, is_tested
 from gnce.evaluation.comparison import Comparison, comparison_rows
+from gnce.evaluation.figures import answers_of, is_tested
 from gnce.evaluation.metrics import figure, rounded, score
 from gnce.execute.graph import Graph
 from gnce.index.statistics import distinct_nodes, max_degree, predicate_ids, predicate_triples, row_of_term

@@ -27,7 +27,7 @@ from gnce.index.opening import Locate, folder_of, map_arrays
 from gnce.index.orders import SPO, Index, order_columns, triple_count
 from gnce.index.statistics import Degrees, Statistics, are_nodes, node_ids, term_id_count
 from gnce.numeric import Array
-from gnce.rdf.values.equalities import respelled
+from gnce.rdf.values.equalities import canonical_literal
 from gnce.sparql.query import Query
 from gnce.storage.catalog import read_catalog
 
@@ -83,7 +83,11 @@ class Graph:
 
     def atoms_of(self, query: Query) -> list[str]:
         """Return the query's atoms, with each literal in the lexical form that the graph uses."""
-        return [respelled(atom, self.equal_literals) for atom in query.atoms] if self.equal_literals else query.atoms
+        return (
+            [canonical_literal(atom, self.equal_literals) for atom in query.atoms]
+            if self.equal_literals
+            else query.atoms
+        )
 
     def encode(self, query: Query) -> Array:
         """Return int32 (patterns, 3): a term's id, UNKNOWN for one that the graph lacks, or -1 - k for variable k."""

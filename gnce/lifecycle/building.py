@@ -14,13 +14,13 @@ from gnce.config.settings import Settings
 from gnce.errors import GnceError
 from gnce.evaluation.metrics import SHOWN, figure
 from gnce.evaluation.tables import aligned
+from gnce.ingest.fetching import fetched
 from gnce.ingest.sources import Source, names_of
 from gnce.lifecycle.failures import failure_recorded
 from gnce.lifecycle.runs import Run, open_run
 from gnce.lifecycle.stored_settings import amended, kept_by_run
 from gnce.lifecycle.versions import rollback_stands, upgraded
 from gnce.pipeline.backends.choice import CHOSEN_BY_SETTING, check_preset
-from gnce.pipeline.fetching import fetched
 from gnce.pipeline.settings import resolve_settings
 from gnce.pipeline.sources import GraphSource, find_sources, spark_needs
 from gnce.pipeline.stage import Stage

@@ -25,8 +25,7 @@ from gnce.estimator.model import Model
 from gnce.estimator.model_directory import read_manifest
 from gnce.estimator.whole_network import WholeQueryModel
 from gnce.evaluation.metrics import figure, score
-from gnce.evaluation.scoring import answer_columns
-from gnce.evaluation.whole_scoring import whole_answer_columns
+from gnce.evaluation.scoring import answer_columns, whole_answer_columns
 from gnce.execute.graph import Graph
 from gnce.lifecycle.failures import failure_recorded
 from gnce.lifecycle.refreshing import shares_vectors

@@ -16,6 +16,7 @@ from gnce.config.logs import messages_shown
 from gnce.config.settings import IngestSettings
 from gnce.errors import GnceError
 from gnce.index.triple_blocks import POSITIONS, Triples
+from gnce.ingest.fetching import fetched
 from gnce.ingest.formats.ntriples import DEFAULT_GRAPH
 from gnce.ingest.listing import MissingGraphError
 from gnce.ingest.sources import Source
@@ -25,7 +26,6 @@ from gnce.lifecycle.runs import Run, open_run
 from gnce.lifecycle.stored_settings import amended
 from gnce.lifecycle.versions import upgraded
 from gnce.pipeline.changes import CHANGES, CHANGES_SCHEMA, TRIPLES_SCHEMA, Outcome, rank_of, stored_groups
-from gnce.pipeline.fetching import fetched
 from gnce.pipeline.reading import REJECTS_SCHEMA, read_sources
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.settings import resolve_settings

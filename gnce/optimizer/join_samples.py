@@ -46,7 +46,7 @@ class JoinedSample(NamedTuple):
     """The sum of the weights: an unbiased estimate of the join's solutions."""
     variance: float
     """That estimate's variance, divided by its square."""
-    is_whole: bool
+    is_exhaustive: bool
     """Whether no solution was left out."""
     bindings: Array
     """int32 (rows, variables). A variable that occurs only once stays FREE, and its values count in the weight."""
@@ -180,12 +180,12 @@ def _join_pattern(
         count = _take_some(index, atoms, uses, sample, ranges, into, uniform(random))
     else:
         count = _take_all(index, atoms, uses, sample, ranges, into) if binds else _reweigh(sample, ranges, into)
-    variance = 0.0 if sample.is_whole else sample.variance + added
+    variance = 0.0 if sample.is_exhaustive else sample.variance + added
     if binds and count < room:  # A repeated variable refused some matches.
         size = into.weights[:count].sum()
         variance += 1 / count - 1 / room if is_subsampled else 0.0
     return JoinedSample(
-        size, variance, sample.is_whole and not is_subsampled, into.bindings[:count], into.weights[:count]
+        size, variance, sample.is_exhaustive and not is_subsampled, into.bindings[:count], into.weights[:count]
     )
 
 
@@ -236,6 +236,6 @@ class SharedSamples:
 
 def _coarseness(sample: JoinedSample) -> float:
     """Return how many solutions each row stands for, raised by the variance. The lower, the better to extend."""
-    if sample.is_whole or not len(sample.weights):
-        return 0.0 if sample.is_whole else math.inf
+    if sample.is_exhaustive or not len(sample.weights):
+        return 0.0 if sample.is_exhaustive else math.inf
     return sample.size / len(sample.weights) * (1 + 10 * sample.variance)

@@ -172,7 +172,7 @@ class JoinSizes:
         self.rows_before = max(sizes.rows(before), 1.0)
         self._are_plain = sizes.are_plain(before | sum(step.bit for step in joins))
         self.estimate_seconds = _PATTERN_SECONDS if self._are_plain else _WHOLE_SECONDS
-        self._is_whole_query = not (before or self._filters) and all(s.bit == 1 << n for n, s in enumerate(joins))
+        self._is_all_of_query = not (before or self._filters) and all(s.bit == 1 << n for n, s in enumerate(joins))
 
     def __len__(self) -> int:
         return round(len(self._sizes) * _PATTERN_SECONDS / self.estimate_seconds)
@@ -190,7 +190,7 @@ class JoinSizes:
         return sum(bit for bit, needs in self._filters if needs <= bound)
 
     def sizes(self, subsets: Iterable[int]) -> dict[int, float]:
-        if self._is_whole_query:
+        if self._is_all_of_query:
             return self._sizes.subqueries.sizes(subsets)
         return {each: self._sizes.rows(self._joined(each) | self._ready(each)) / self.rows_before for each in subsets}
 

@@ -93,7 +93,7 @@ class Subqueries:
     def confirm(self, subsets: list[int]) -> None:
         """Take the estimator's word for each size that was only sampled."""
         if self._samples:
-            self.estimates([subset for subset in subsets if not self._samples.of(subset).is_whole])
+            self.estimates([subset for subset in subsets if not self._samples.of(subset).is_exhaustive])
 
     def estimates(self, subsets: list[int]) -> list[Estimate]:
         if new := [subset for subset in subsets if subset not in self._estimates]:
@@ -107,8 +107,8 @@ class Subqueries:
         # A large query's samples are nearly all poor, and no quick estimate of so many patterns is better.
         poor, most_variance = [], _MOST_VARIANCE if len(self._patterns) <= MOST_PATTERNS_OF_SMALL else math.inf
         for subset in subsets:
-            size, variance, is_whole, _, _ = samples.of(subset)
-            if variance < most_variance and (size or is_whole):
+            size, variance, is_exhaustive, _, _ = samples.of(subset)
+            if variance < most_variance and (size or is_exhaustive):
                 self._sizes[subset] = size * (1 + self._is_cautious * _STANDARD_ERRORS * math.sqrt(variance))
             else:
                 poor.append(subset)

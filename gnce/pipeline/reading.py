@@ -16,17 +16,17 @@ import pyarrow.compute as pc
 from gnce.config.settings import IngestSettings
 from gnce.index.triple_blocks import POSITIONS, TEXT, Triples, joined_texts
 from gnce.ingest.detection import LINES_OF_TURTLE
+from gnce.ingest.fetching import unpacked
 from gnce.ingest.formats.turtle import may_be_turtle
 from gnce.ingest.reports import NONCONFORMING, READ, REJECTED, SET_ASIDE, Problem, ReadReport, SplitReport
 from gnce.ingest.sources import SMALL, Source, condensed_notices
 from gnce.ingest.splits import Bundle, Member, Split
 from gnce.pipeline.changes import BASE, Outcome, claims_of, outcome_of, send_claims, settle_claims
-from gnce.pipeline.fetching import unpacked
 from gnce.pipeline.jobs import DRIVER, ROWS_A_PART, Sent, of_kind
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.splitting import TURTLE_FALLBACK, split_sources
 from gnce.rdf.terms import XSD
-from gnce.rdf.values.equalities import respelled
+from gnce.rdf.values.equalities import canonical_literal
 from gnce.storage.delta import DataFile, write_file
 from gnce.storage.local import Store
 from gnce.storage.parquet import RowGroup
@@ -60,7 +60,9 @@ class _Reader(NamedTuple):
     def _claims(self, triples: Triples, rank: int) -> Iterator[Sent]:
         """Send triples on as claims, once their literals are normalized under an endpoint's rules."""
         if self.equal_literals and pc.any(is_typed := pc.match_substring(triples.terms, f"^^<{XSD}")).as_py():
-            canonical = [respelled(term, self.equal_literals) for term in triples.terms.filter(is_typed).to_pylist()]
+            canonical = [
+                canonical_literal(term, self.equal_literals) for term in triples.terms.filter(is_typed).to_pylist()
+            ]
             terms, [places] = joined_texts([pc.replace_with_mask(triples.terms, is_typed, pa.array(canonical, TEXT))])
             triples = Triples(terms, places[triples.places])
         return send_claims(triples, rank, self.parts)

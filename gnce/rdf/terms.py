@@ -59,7 +59,7 @@ def _resolve_escape(match: re.Match[str]) -> str:
     return chr(int(body[1:], 16)) if len(body) > 1 else _ESCAPED[body]
 
 
-def spell(term: str) -> str:
+def canonical_term(term: str) -> str:
     """Bring an IRI or a literal in N-Triples form into canonical form."""
     if term.startswith("<") and term.endswith(">") and ">" not in term[:-1]:
         return iri(unescape(term[1:-1]))

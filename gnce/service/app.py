@@ -13,7 +13,7 @@ from starlette.routing import Route
 from gnce.config.version import VERSION
 from gnce.errors import QueryError
 from gnce.estimator.estimator import Estimator
-from gnce.evaluation.batches import estimate_each
+from gnce.evaluation.labelled import estimate_each
 from gnce.service import messages
 from gnce.service.explanations import explanation_of
 from gnce.service.gateway.route import METHODS, Gateway

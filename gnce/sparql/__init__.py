@@ -1,7 +1,7 @@
 """SPARQL text to a syntax tree and back, and the functions of its expressions.
 
 parsing      the way in: whatever a caller gives, as a basic graph pattern (`query`) or a tree (`algebra`)
-quick        the fast path for a plain SELECT; `syntax` has the full parser, and `tokens` what both need
+fast_path    the fast path for a plain SELECT; `syntax` has the full parser, and `tokens` what both need
 dialects     what endpoints add to SPARQL; `updates` tells an update from a query
 scopes       walks of a tree, and the variables written in it
 outlines     a tree's basic graph patterns, and the names of what an answer leaves out

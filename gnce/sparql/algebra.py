@@ -1,6 +1,6 @@
 """A SPARQL 1.1 query as a tree of frozen nodes.
 
-An atom is a string: `?name` for a variable, or a term in its one spelling. A blank node of the query is a variable
+An atom is a string: `?name` for a variable, or a term in N-Triples form. A blank node of the query is a variable
 whose name starts with HIDDEN, which `SELECT *` leaves out.
 
 A group keeps its parts in their written order, where the standard's algebra nests them to the left. So the tree is

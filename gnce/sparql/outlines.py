@@ -56,7 +56,7 @@ class Outline(NamedTuple):
 
 
 def left_out(query: WholeQuery, rows: bool) -> tuple[str, ...]:
-    """What the query has and an answer does not reckon with. With `rows`, the answer applies the modifiers."""
+    """What the query has and an answer leaves out. With `rows`, the answer applies the modifiers."""
     select = query.select
     if rows:
         names: list[str] = [query.form] if query.form in ("CONSTRUCT", "DESCRIBE") else []

@@ -8,12 +8,12 @@ from gnce.config.limits import MAX_PATTERNS
 from gnce.config.prefixes import checked_prefixes
 from gnce.errors import GnceError, QueryError
 from gnce.sparql.algebra import WholeQuery
+from gnce.sparql.fast_path import parse_plain
 from gnce.sparql.outlines import as_basic_pattern, outline_of
 from gnce.sparql.query import NO_PREFIXES, Query, QueryLike, from_patterns
-from gnce.sparql.quick import parse_plain
 from gnce.sparql.syntax.queries import read_query, tree_of
 
-_MAX_QUICK_CHARACTERS = 50_000  # The quick lane does not bound what prefixed names come to.
+_MAX_FAST_CHARACTERS = 50_000  # The fast path does not bound what prefixed names come to.
 _DECLARATION = re.compile(r"(?i)@?prefix\s+([^\s:]*):\s*<([^<>\s]*)>\s*\.?|#.*|(\S+)")
 
 
@@ -38,8 +38,8 @@ def parse_any(
     (('DISTINCT',), 'DISTINCT')
     """
     if isinstance(source, str):
-        # These tests spare the quick lane most of the queries that it would give up on halfway.
-        if len(source) <= _MAX_QUICK_CHARACTERS and "FILTER" not in source and source.find("{") == source.rfind("{"):
+        # These tests spare the fast path most of the queries that it would give up on halfway.
+        if len(source) <= _MAX_FAST_CHARACTERS and "FILTER" not in source and source.find("{") == source.rfind("{"):
             query = parse_plain(source, prefixes)
             if query and len(query.atoms) <= 3 * MAX_PATTERNS and not (rows and query.left_out):
                 return query

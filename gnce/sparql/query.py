@@ -71,4 +71,4 @@ def _atom(text: str) -> str:
         return "?" + text[1:]
     if text.startswith("_:") and text.isprintable():
         return "?" + text  # In a pattern, a blank node is a variable.
-    return terms.spell(text)
+    return terms.canonical_term(text)

@@ -26,7 +26,7 @@ class Total(NamedTuple):
     """The same, given that the query was drawn from one of its matches."""
     skew: float
     """The mean square of a value's matches, over the square of their mean."""
-    doubt: float
+    variance: float
     """The variance of the number of values, over its mean, plus 0.01."""
 
 
@@ -69,7 +69,7 @@ def log_count(total: Total) -> float:
     return total.expected - total.nodes + total.given_one
 
 
-class Reckoning(NamedTuple):
+class SummaryEstimate(NamedTuple):
     """The estimate of a connected query, with what the network reads of how it came about."""
 
     is_empty: bool
@@ -82,14 +82,14 @@ class Reckoning(NamedTuple):
     nested: Total
     """This and `independent` describe the tree alone, in which a closing pattern leads to any node."""
     closure: CycleEstimate
-    is_thinned: bool
+    is_subsampled: bool
     tree: Tree
-    notes: Array
+    sums: Array
     """`Messages.sums`."""
 
 
 @kernel
-def reckon(summary: Summary, statistics: Statistics, patterns: Array, counted: int) -> Reckoning:
+def estimate_count(summary: Summary, statistics: Statistics, patterns: Array, counted: int) -> SummaryEstimate:
     """Estimate the solutions of a connected query, of which those that agree on the set `counted` count once.
 
     It passes messages over a spanning tree, and then closes any cycles. If the beam closes none but was not exhaustive,
@@ -100,7 +100,7 @@ def reckon(summary: Summary, statistics: Statistics, patterns: Array, counted: i
     messages, closure = pass_counts(summary, tree, counted), CycleEstimate(0, False, 0.0, 0.0, 0.0)
     if not has_matches(messages.values[0]):
         nothing = Total(0.0, 0.0, 0.0, 0.0, 0.0)
-        return Reckoning(True, 0.0, 0.0, nothing, nothing, closure, False, tree, messages.sums)
+        return SummaryEstimate(True, 0.0, 0.0, nothing, nothing, closure, False, tree, messages.sums)
     independent = _total_of(summary, tree, messages.colours[0], messages.values[0], CHANCE)
     nested = _total_of(summary, tree, messages.colours[0], messages.values[0], NESTED_CHANCE)
     expected, given_one = independent.expected, log_count(independent)
@@ -110,7 +110,7 @@ def reckon(summary: Summary, statistics: Statistics, patterns: Array, counted: i
             expected, given_one = closure.expected, closure.expected - min(closure.matches, 0.0)
         else:
             expected = given_one = given_one / 2
-    is_empty = closure.is_whole and not closure.hits
-    return Reckoning(
+    is_empty = closure.is_exhaustive and not closure.hits
+    return SummaryEstimate(
         is_empty, expected, given_one, independent, nested, closure, messages.is_subsampled[0], tree, messages.sums
     )

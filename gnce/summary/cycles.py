@@ -31,7 +31,7 @@ class CycleEstimate(NamedTuple):
 
     hits: int
     """The number of choices that close all cycles."""
-    is_whole: bool
+    is_exhaustive: bool
     """Whether every choice was tried."""
     matches: float
     """The expected matches of the cycles alone."""
@@ -117,7 +117,7 @@ def _extended(summary: Summary, messages: Messages, place: int, incoming: Array,
     """
     colours, values, most = messages.colours[place], messages.values[place], _MOST_TRIED // len(beam.rows)
     longer = _Beam(np.empty((_MOST_TRIED, beam.rows.shape[1]), np.int64), np.empty((_MOST_TRIED, 3)))
-    groups, count, is_whole, branches = (
+    groups, count, is_exhaustive, branches = (
         np.empty(len(incoming), np.int64),
         0,
         True,
@@ -136,7 +136,7 @@ def _extended(summary: Summary, messages: Messages, place: int, incoming: Array,
             summary.first_links[groups[source]],
             rows[incoming[0, _PLACE]],
         )
-        is_whole &= step == 1
+        is_exhaustive &= step == 1
         before = branches[parent, CHANCE] * summary.sizes[messages.colours[incoming[0, _PLACE]][parent]]
         for link in range(first + choice % step, first + fewest, step):
             colour = far_colour(summary, incoming[source, _LIST], link)
@@ -163,7 +163,7 @@ def _extended(summary: Summary, messages: Messages, place: int, incoming: Array,
                 )
             weights[_RANDOM] = max(weights[_RANDOM], 1e-150) if weights[_ALIGNED] > 0 else 0.0
             count += weights[_RANDOM] > 0
-    return _subsampled(longer, count), is_whole and count <= _BEAM
+    return _subsampled(longer, count), is_exhaustive and count <= _BEAM
 
 
 @kernel
@@ -186,13 +186,13 @@ def close_cycles(summary: Summary, tree: Tree, messages: Messages) -> CycleEstim
         for edge in incoming:
             _weigh_closing(summary, edge[_LIST], colour, colour, weights)
         count += weights[_RANDOM] > 0
-    beam, is_whole = _subsampled(beam, count), count <= _BEAM and not messages.is_subsampled[0]
+    beam, is_exhaustive = _subsampled(beam, count), count <= _BEAM and not messages.is_subsampled[0]
     for place in range(1, len(tree.variables)):
         if len(beam.rows) and is_among(on_cycles, -1 - tree.variables[place]):
             beam, was_exhaustive = _extended(summary, messages, place, _incoming(tree, place), beam)
-            is_whole &= was_exhaustive
+            is_exhaustive &= was_exhaustive
     matches = expected = aligned = 1e-300
     for weights in beam.weights:
         matches, expected = matches + weights[_RANDOM], expected + weights[_RANDOM] * weights[_MATCHES]
         aligned += weights[_ALIGNED] * weights[_MATCHES]
-    return CycleEstimate(len(beam.rows), is_whole, math.log(matches), math.log(expected), math.log(aligned))
+    return CycleEstimate(len(beam.rows), is_exhaustive, math.log(matches), math.log(expected), math.log(aligned))

@@ -60,7 +60,7 @@ def _amounts(columns: Mapping[str, Array], name: str) -> Array:
 
 
 def pack_predicates(predicates: Predicates) -> bytes:
-    text = json.dumps([predicates.names, [sketch.stand_ins for sketch in predicates.sketches]], ensure_ascii=False)
+    text = json.dumps([predicates.names, [sketch.value_samples for sketch in predicates.sketches]], ensure_ascii=False)
     trigrams = [sketch.trigrams for sketch in predicates.sketches]
     columns = {"text": np.frombuffer(text.encode(), np.uint8), "statistics": predicates.statistics.T}
     return _pack(columns | {"trigrams": np.concatenate(trigrams)}, buckets=np.array(list(map(len, trigrams))))
@@ -68,9 +68,9 @@ def pack_predicates(predicates: Predicates) -> bytes:
 
 def read_predicates(folder: Path) -> Predicates:
     columns = unpack_columns((folder / PREDICATES).read_bytes())
-    names, stand_ins = json.loads(columns["text"].tobytes())
+    names, value_samples = json.loads(columns["text"].tobytes())
     trigrams = np.split(columns["trigrams"], columns["buckets"][:-1])
-    return Predicates(names, columns["statistics"].T, list(map(Sketch, stand_ins, trigrams)))
+    return Predicates(names, columns["statistics"].T, list(map(Sketch, value_samples, trigrams)))
 
 
 def pack_links(counts: Counts, first_follower: int) -> bytes:

@@ -14,12 +14,12 @@ from gnce.index.searching import gallop
 from gnce.jit.compiling import inline, kernel, loop
 from gnce.numeric import Array
 from gnce.summary.links import NO_GROUP, Summary, find_group, list_size
-from gnce.summary.trees import CHILD, CLOSING, CONSTANT, LEAF, VAGUE, Tree, is_among, place_of, with_parents
+from gnce.summary.trees import CHILD, CLOSING, CONSTANT, LEAF, UNCOLOURED, Tree, is_among, place_of, with_parents
 
 CHANCE, MEAN, NESTED_CHANCE, NESTED_MEAN, SAMPLE_WEIGHT = range(5)
 """The columns of a variable's `values`, float64 (colours, 5). SAMPLE_WEIGHT is 1 unless the colours were subsampled. A
 branch has only the first four."""
-BEFORE, KEPT, DOUBT, MATCHES, WIDTH = range(5)
+BEFORE, KEPT, VARIANCE, MATCHES, WIDTH = range(5)
 """The columns of a pattern's `sums`: the expected nodes that matched before it, those that it keeps, the variance of
 that number, their expected matches of the pattern, and the number of colours that it keeps."""
 _TINY, _HUGE = 1e-150, 1e150
@@ -72,7 +72,7 @@ def _multiply_branch(
     nodes = size * values[place, CHANCE] * values[place, SAMPLE_WEIGHT]
     sums[BEFORE] += nodes
     sums[KEPT] += nodes * chance
-    sums[DOUBT] += nodes * chance * (1 - chance)
+    sums[VARIANCE] += nodes * chance * (1 - chance)
     sums[MATCHES] += nodes * chance * mean
     sums[WIDTH] += chance > 0
     values[place, CHANCE] = max(values[place, CHANCE] * chance, _TINY) if chance > 0 and nodes > 0 else 0.0
@@ -277,7 +277,7 @@ def _add_variable(
     """
     (colours, arrivals), variable, sums = found, tree.variables[len(messages.colours)], messages.sums
     values, groups, count = np.ones((len(colours), SAMPLE_WEIGHT + 1)), np.zeros(len(colours), np.int64), len(colours)
-    for kind in (CONSTANT, LEAF, CLOSING, CHILD, VAGUE):
+    for kind in (CONSTANT, LEAF, CLOSING, CHILD, UNCOLOURED):
         if kind == LEAF and count > 2 * most:
             _subsample(summary, colours[:count], most, values)
             messages.is_subsampled[0], count = True, _drop_unmatched(colours[:count], arrivals, values, groups)
@@ -336,7 +336,7 @@ def _pass(summary: Summary, tree: Tree, counted: int, most: int) -> Messages:
     _add_variable(summary, tree, counted, most, _root_colours(summary, tree), messages)
     for place, variable in enumerate(tree.variables):
         for pattern in patterns:
-            if tree.near[pattern] == variable and tree.kinds[pattern] in (CHILD, VAGUE):
+            if tree.near[pattern] == variable and tree.kinds[pattern] in (CHILD, UNCOLOURED):
                 groups[pattern] = np.empty(len(messages.colours[place]), np.int64)
                 _find_groups(summary, tree.lists[pattern], messages.colours[place], groups[pattern])
             if tree.near[pattern] == variable and tree.kinds[pattern] == CHILD:
@@ -344,7 +344,7 @@ def _pass(summary: Summary, tree: Tree, counted: int, most: int) -> Messages:
                 _add_variable(summary, tree, counted, most, (colours, messages.reached[pattern].copy()), messages)
     for variable in tree.variables[::-1]:
         for pattern in patterns:
-            if tree.near[pattern] == variable and tree.kinds[pattern] in (CHILD, VAGUE):
+            if tree.near[pattern] == variable and tree.kinds[pattern] in (CHILD, UNCOLOURED):
                 _pass_up(summary, tree, counted, pattern, groups[pattern], messages)
     return messages
 

@@ -18,7 +18,7 @@ from gnce.jit.compiling import kernel
 from gnce.numeric import Array
 from gnce.rdf.terms import iri, literal
 from gnce.rdf.values.comparing import sort_key
-from gnce.rdf.values.value import BLANK, IRI, LANGUAGE_STRING, OTHER, STRING, Value, spell_value, value_of
+from gnce.rdf.values.value import BLANK, IRI, LANGUAGE_STRING, OTHER, STRING, Value, term_of, value_of
 
 _BUCKETS = 2048
 """The buckets of trigrams, at a byte each before compression. More of them collide less. Stored sketches rest on it."""
@@ -33,7 +33,7 @@ _NAMESPACE = re.compile(r"[^:/]*://[^/]*/([^/#]*[/#])?|[^:/]*:|")
 
 
 class Sketch(NamedTuple):
-    stand_ins: list[str]
+    value_samples: list[str]
     """The value samples, as terms."""
     trigrams: Array
     """uint8 (_BUCKETS,): 1 - _LEVELS_A_DOUBLING * log2(share), or 0 for no object. It is empty where not kept."""
@@ -51,7 +51,7 @@ def _value_sample(value: Value, is_shared: bool) -> str:
         kept = _namespace(value) if is_shared else ""
         return iri(kept + _masked(value.data[len(kept) :]))
     if value.kind not in (STRING, LANGUAGE_STRING, OTHER) or _NUMBER_OR_DATE.fullmatch(value.lexical):
-        return spell_value(value)
+        return term_of(value)
     if value.kind == LANGUAGE_STRING:
         return literal(_masked(value.lexical), language=value.tag)
     return literal(_masked(value.lexical), datatype=value.datatype)

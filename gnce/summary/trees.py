@@ -10,7 +10,7 @@ from gnce.jit.compiling import inline, kernel
 from gnce.numeric import Array
 from gnce.summary.links import NO_GROUP, Summary, find_group, list_size
 
-CONSTANT, VAGUE, LEAF, CHILD, CLOSING = range(5)
+CONSTANT, UNCOLOURED, LEAF, CHILD, CLOSING = range(5)
 """The kinds of a pattern's far end, in order: a constant with a colour; a constant with none, which has no fingerprint
 or is a new entity; a variable that joins nothing; a child in the tree; and a variable that the tree reaches by another
 way, so that the pattern closes a cycle."""
@@ -135,5 +135,5 @@ def tree_of(summary: Summary, statistics: Statistics, patterns: Array, counted: 
     tree = _spanning_tree(statistics, patterns, root, seed, seed_side)
     for pattern in range(len(patterns)):
         if tree.kinds[pattern] == CONSTANT and not has_colour(summary, tree.far[pattern]):
-            tree.kinds[pattern] = VAGUE
+            tree.kinds[pattern] = UNCOLOURED
     return tree

@@ -15,7 +15,7 @@ from gnce.execute.counting import count_rows
 from gnce.execute.graph import Graph
 from gnce.execute.sampling import sample_rows
 from gnce.index.orders import Index
-from gnce.index.statistics import Statistics
+from gnce.index.statistics import Statistics, term_id_count
 from gnce.jit.compiling import bind
 from gnce.logical_plan.lowering import lower
 from gnce.numeric import EXACT_BELOW, Array
@@ -46,7 +46,7 @@ class Labeller:
 
     def __init__(self, index: Index, statistics: Statistics, work_limit: int, max_error: float) -> None:
         # A shared neighbour list costs a pass over all terms, which no count that keeps the limit could win back.
-        self._counter = Counter(index, statistics, work_limit, shares_work=len(statistics.terms) <= work_limit)
+        self._counter = Counter(index, statistics, work_limit, shares_work=term_id_count(statistics) <= work_limit)
         self._graph, self._max_error = (index, statistics, new_workspace(index)), max_error
 
     def label_each(self, patterns: Array, offsets: Array) -> Iterator[Label]:

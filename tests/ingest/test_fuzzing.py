@@ -1,4 +1,4 @@
-"""Damaged input gives an answer or gnce's own error, and a quick lane never says what the complete parser does not."""
+"""Damaged input gives an answer or gnce's own error, and a fast path never says what the complete parser does not."""
 
 import json
 import os

@@ -133,7 +133,9 @@ def test_a_shared_sample_that_is_whole_has_the_true_count(triples, patterns):
         samples = SharedSamples(graph.index, graph.encode(patterns), JoinGraph.of(parse_query(patterns)))
         for subset in reversed(range(1, 1 << len(patterns))):
             sample = samples.of(subset)
-            assert not sample.is_whole or sample.size == oxigraph_count(store, [patterns[n] for n in members(subset)])
+            assert not sample.is_exhaustive or sample.size == oxigraph_count(
+                store, [patterns[n] for n in members(subset)]
+            )
 
 
 def test_shared_samples_are_close_and_lead_to_nearly_the_best_order(first_run, graph):
@@ -141,7 +143,7 @@ def test_shared_samples_are_close_and_lead_to_nearly_the_best_order(first_run, g
     for query in drawn_queries(graph, range(200), ("path", "tree", "cycle", "open"), (5, 8)):
         patterns = spelled(graph, query)
         sample = SharedSamples(graph.index, query, JoinGraph.of(parse_query(patterns))).of((1 << len(query)) - 1)
-        errors += [] if sample.is_whole else [sample.size / oracle.count(patterns)]
+        errors += [] if sample.is_exhaustive else [sample.size / oracle.count(patterns)]
         ratios.append(cost(oracle, patterns, gnce.plan(estimator, patterns).order) / gnce.plan(oracle, patterns).cost)
     assert len(errors) > 50
     assert statistics.mean(errors) == pytest.approx(1, abs=0.15)

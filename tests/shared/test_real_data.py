@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from gnce.sparql.fast_path import parse_plain
 from gnce.sparql.query import from_patterns
-from gnce.sparql.quick import parse_plain
 from tests.helpers import gnce_command
 from tests.sparql.oracles import assert_the_lanes_agree, assert_written_back
 

@@ -7,10 +7,10 @@ import pyoxigraph
 from rdflib.plugins.sparql.parser import parseQuery
 
 from gnce import QueryError
+from gnce.sparql.fast_path import parse_plain
 from gnce.sparql.outlines import as_basic_pattern
 from gnce.sparql.parsing import parse_whole
 from gnce.sparql.query import NO_PREFIXES
-from gnce.sparql.quick import parse_plain
 from gnce.sparql.writer import write_query
 
 BASE = "http://example.org/"

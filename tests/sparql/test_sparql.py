@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from gnce import QueryError
 from gnce.bgp.counting.exact import Counter
-from gnce.rdf.terms import XSD, iri, literal, spell
+from gnce.rdf.terms import XSD, canonical_term, iri, literal
 from gnce.sparql.parsing import parse_query
 from tests.helpers import PREFIX, oxigraph_store
 from tests.sparql.oracles import assert_the_lanes_agree
@@ -111,5 +111,5 @@ def test_modifiers_that_are_left_out_are_named():
 @given(st.text())
 def test_a_spelled_term_spells_to_itself_and_stays_one_term_in_a_query(text):
     for term in (literal(text), literal(text, "en"), iri("urn:" + text)):
-        assert spell(term) == term
+        assert canonical_term(term) == term
         assert parse_query(f"SELECT * {{ ?s ?p {term} }}").atoms == ["?s", "?p", term]

@@ -16,7 +16,7 @@ from gnce.estimator.graph_view import view_of
 from gnce.estimator.presets import preset_named
 from gnce.index.dictionary import UNKNOWN, pack_atoms
 from gnce.sparql.parsing import parse_query
-from gnce.summary.counting import ALL_VARIABLES, reckon
+from gnce.summary.counting import ALL_VARIABLES, estimate_count
 from gnce.summary.files import HEADER
 from gnce.summary.links import unfold
 from gnce.summary.term_table import colour_atoms, fingerprints, make_table
@@ -55,12 +55,12 @@ def test_with_a_colour_for_each_term_a_query_is_counted_exactly(graph):
     counts = plain_counts(graph, np.arange(len(graph.terms)))
     summary, checked = unfold(counts, len(graph.statistics.predicates), counts.sizes > 0), collections.Counter()
     for query in drawn_queries(graph, range(400), ["star", "path", "tree", "cycle"], (2, 6)):
-        found = reckon(summary, graph.statistics, query, ALL_VARIABLES)
-        if not found.is_thinned and (found.closure.is_whole or not found.closure.hits):
+        found = estimate_count(summary, graph.statistics, query, ALL_VARIABLES)
+        if not found.is_subsampled and (found.closure.is_exhaustive or not found.closure.hits):
             count = Counter(graph.index, graph.statistics).count(query)
-            assert math.exp(found.expected) == pytest.approx(count) or not found.closure.is_whole
+            assert math.exp(found.expected) == pytest.approx(count) or not found.closure.is_exhaustive
             assert math.exp(found.independent.expected) >= count * (1 - 1e-6)
-            checked[found.closure.is_whole] += math.exp(found.expected) == pytest.approx(count)
+            checked[found.closure.is_exhaustive] += math.exp(found.expected) == pytest.approx(count)
     assert checked[False] > 250 and checked[True] > 20
 
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from gnce.estimator.whole_network import WholeQueryModel
-from gnce.evaluation.whole_scoring import score_by_whole_shape
+from gnce.evaluation.scoring import score_by_whole_shape
 from gnce.training.whole_examples import calibrated
 from gnce.training.whole_network import WholeBatchCutter, WholeNetwork, fit_whole_network
 from tests.whole_samples import made_up_examples

@@ -24,10 +24,10 @@ from gnce.estimator.presets.correcting import (
 from gnce.index.statistics import Statistics, predicate_row
 from gnce.jit.compiling import copy_into, inline, kernel, loop
 from gnce.numeric import Array
-from gnce.summary.counting import ALL_VARIABLES, Reckoning, log_count, reckon
+from gnce.summary.counting import ALL_VARIABLES, SummaryEstimate, estimate_count, log_count
 from gnce.summary.links import NO_GROUP, Summary, find_group, triples_to
-from gnce.summary.passing import BEFORE, DOUBT, KEPT, MATCHES, WIDTH
-from gnce.summary.trees import CHILD, CLOSING, CONSTANT, NO_VARIABLE, VAGUE, Tree, has_colour
+from gnce.summary.passing import BEFORE, KEPT, MATCHES, VARIANCE, WIDTH
+from gnce.summary.trees import CHILD, CLOSING, CONSTANT, NO_VARIABLE, UNCOLOURED, Tree, has_colour
 
 
 class BranchFeatures(NamedTuple):
@@ -99,10 +99,10 @@ def _describe_branch(summary: Summary, tree: Tree, pattern: int, notes: Array) -
     return BranchFeatures(
         hangs_on_object=float(tree.lists[pattern] & 1),
         is_seed=1.0 if pattern == tree.seed else 0.0,
-        is_vague=1.0 if tree.kinds[pattern] == VAGUE else 0.0,
+        is_vague=1.0 if tree.kinds[pattern] == UNCOLOURED else 0.0,
         is_closing=1.0 if tree.kinds[pattern] == CLOSING else 0.0,
         kept=clipped(math.log(kept / (notes[BEFORE] + 1e-30)), 15.0) / 3,
-        variance=notes[DOUBT] / kept,
+        variance=notes[VARIANCE] / kept,
         matches=min(math.log((notes[MATCHES] + 1e-30) / kept), 30.0) / 3,
         colours=math.log1p(notes[WIDTH]) / 4,
         nodes_before=clipped(math.log(notes[BEFORE] + 1e-30), 20.0) / 5,
@@ -114,7 +114,7 @@ def _describe_branch(summary: Summary, tree: Tree, pattern: int, notes: Array) -
 
 
 @inline
-def _describe_summary(found: Reckoning, baseline: float) -> SummaryFeatures:
+def _describe_summary(found: SummaryEstimate, baseline: float) -> SummaryFeatures:
     """Return the `SummaryFeatures` of a pass over the summary, clipped and scaled. `baseline` is a logarithm."""
     tree, nested, closure = found.independent, found.nested, found.closure
     return SummaryFeatures(
@@ -123,10 +123,10 @@ def _describe_summary(found: Reckoning, baseline: float) -> SummaryFeatures:
         nested_expected_gap=clipped(nested.expected - tree.expected, 15.0) / 3,
         roots=clipped(tree.nodes, 20.0) / 5,
         skew=min(tree.skew, 15.0) / 3,
-        variance=tree.doubt / 2,
-        nested_variance=nested.doubt / 2,
-        is_subsampled=1.0 if found.is_thinned else 0.0,
-        is_sampled=1.0 if CLOSING in found.tree.kinds and not closure.is_whole else 0.0,
+        variance=tree.variance / 2,
+        nested_variance=nested.variance / 2,
+        is_subsampled=1.0 if found.is_subsampled else 0.0,
+        is_sampled=1.0 if CLOSING in found.tree.kinds and not closure.is_exhaustive else 0.0,
         tree_gap=clipped(log_count(tree) - baseline, 20.0) / 5,
         aligned_gap=clipped(closure.aligned - baseline, 15.0) / 3 if closure.hits else 0.0,
         closing_hits=math.log1p(closure.hits) / 3,
@@ -179,14 +179,14 @@ def featurize(view: GraphView, patterns: Array) -> Features:
         LARGE if len(patterns) > MAX_USUAL_PATTERNS and not is_open else kind_of(patterns, is_open),
     )
     if free_ends:
-        found = reckon(summary, statistics, patterns, ALL_VARIABLES)
+        found = estimate_count(summary, statistics, patterns, ALL_VARIABLES)
         is_disproved |= found.is_empty
         if not found.is_empty:
             guess = found.given_one if _spans_query(found.tree, patterns) else independence
             baseline = max(min(guess, math.log(bound)), 0.0)
             write_features(_describe_summary(found, baseline), of_query, _FIRST_OF_SUMMARY)
             for pattern in range(len(patterns)):
-                branch = _describe_branch(summary, found.tree, pattern, found.notes[pattern])
+                branch = _describe_branch(summary, found.tree, pattern, found.sums[pattern])
                 write_features(branch, of_patterns[pattern], _FIRST_OF_BRANCH)
             kind = NO_HITS if CLOSING in found.tree.kinds and not (found.closure.hits or is_open) else kind
     if is_disproved and not is_open:

@@ -10,7 +10,7 @@ from gnce.execute.filters.rows import group_rows
 from gnce.execute.filters.terms import MAX_NEW_TEXT, Terms, too_much_text
 from gnce.numeric import Array
 from gnce.rdf.values.comparing import truth
-from gnce.rdf.values.value import ExpressionError, Value, spell_value
+from gnce.rdf.values.value import ExpressionError, Value, term_of
 from gnce.sparql.algebra import Expression
 from gnce.sparql.expressions.closures import compile_expression, outline
 
@@ -76,7 +76,7 @@ class Scalar:
 
         def to_text(value: Value) -> str | None:
             nonlocal length
-            length += len(text := spell_value(value))
+            length += len(text := term_of(value))
             if length > MAX_NEW_TEXT:
                 raise too_much_text()
             return text

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from gnce.errors import QueryError
 from gnce.index.dictionary import UNKNOWN, Dictionary, dictionary_size, term_id, term_reader
-from gnce.rdf.values.equalities import respelled
-from gnce.rdf.values.value import Value, spell_value, value_of
+from gnce.rdf.values.equalities import canonical_literal
+from gnce.rdf.values.value import Value, term_of, value_of
 from gnce.sparql.expressions.context import Context
 
 UNBOUND = -1
@@ -36,7 +36,7 @@ class Terms:
 
     def id_of(self, text: str) -> int:
         if (term := self._ids.get(text)) is None:
-            term = term_id(self.dictionary, respelled(text, self._equal_literals))
+            term = term_id(self.dictionary, canonical_literal(text, self._equal_literals))
             term = self._ids[text] = self._add(text) if term == UNKNOWN else term
         return term
 
@@ -63,7 +63,7 @@ class Terms:
         return value
 
     def id_of_value(self, value: Value) -> int:
-        return self.id_of(spell_value(value))
+        return self.id_of(term_of(value))
 
     def ids_of_texts(self, texts: Sequence[str | None]) -> list[int]:
         """Like `ids_of`, but None gives UNBOUND."""

@@ -16,7 +16,7 @@ from gnce.config.version import VERSION
 from gnce.estimator.answering import FeatureTable, errors_in_spreads
 from gnce.estimator.features import DENSE, KINDS
 from gnce.estimator.graph_view import view_of
-from gnce.estimator.intervals import FEWEST_FOR_A_KIND, calibrate
+from gnce.estimator.intervals import MIN_EXAMPLES_PER_KIND, calibrate
 from gnce.estimator.model import Model
 from gnce.estimator.model_directory import WEIGHTS, WHOLE_WEIGHTS, read_weights, write_manifest
 from gnce.estimator.presets import preset_named
@@ -69,7 +69,7 @@ def _work_intervals(model: Model, queries: pa.Table) -> WorkIntervals:
             view._replace(budget=budget), *flat_patterns(queries["patterns"])
         )
         is_left = ~features.is_settled
-        if is_left.sum() < FEWEST_FOR_A_KIND:
+        if is_left.sum() < MIN_EXAMPLES_PER_KIND:
             break
         widths[str(work)] = calibrate(_errors(model, queries, features)[is_left], features.kind[is_left])
         queries = queries.filter(is_left)

@@ -13,8 +13,7 @@ import pyarrow.compute as pc
 from gnce.config.limits import ALL_SHAPES
 from gnce.estimator.model import Model
 from gnce.evaluation.metrics import score
-from gnce.evaluation.scoring import answer_columns
-from gnce.evaluation.whole_scoring import score_by_whole_shape
+from gnce.evaluation.scoring import answer_columns, score_by_whole_shape
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.stages.publish import CANDIDATE

@@ -49,7 +49,7 @@ _TRIALS, _FULL_ENOUGH = 5, 0.92
 bytes, and cost passes over the graph."""
 
 
-class Allowance(NamedTuple):
+class ByteBudget(NamedTuple):
     """A model's byte budget."""
 
     limit: int
@@ -62,7 +62,7 @@ class Allowance(NamedTuple):
 
 def _shrunk(sketch: Sketch, step: int, has_trigrams: bool) -> Sketch:
     """Return the sketch with only every step-th value sample, and perhaps without its trigrams."""
-    samples = sketch.stand_ins[min(step, len(sketch.stand_ins)) // 2 :: step]
+    samples = sketch.value_samples[min(step, len(sketch.value_samples)) // 2 :: step]
     return Sketch(samples, sketch.trigrams if has_trigrams else sketch.trigrams[:0])
 
 
@@ -145,7 +145,7 @@ def _packed_files(passes: Passes, room: int) -> tuple[dict[str, bytes], Colourin
     return files, colouring, bits
 
 
-def summary_files(passes: Passes, budget: Allowance) -> dict[str, bytes]:
+def summary_files(passes: Passes, budget: ByteBudget) -> dict[str, bytes]:
     """Return a summary's files by name. With vectors for `Header.vectors` colours, they fit into the budget."""
     predicates = predicate_count(passes.graph.statistics)
     room = budget.limit - budget.reserved - predicates * budget.a_vector

@@ -19,7 +19,7 @@ from gnce.estimator.vectors import Vectors
 from gnce.execute.graph import Graph
 from gnce.index.opening import Locate
 from gnce.pipeline.resources import Resources
-from gnce.pipeline.summarizing.byte_budget import Allowance, summary_files
+from gnce.pipeline.summarizing.byte_budget import ByteBudget, summary_files
 from gnce.pipeline.summarizing.passes import Passes
 from gnce.storage.delta import write_file
 from gnce.storage.facts import StatisticsFacts
@@ -67,7 +67,7 @@ class GraphOfModel:
     max_bytes: int | None
     reserved: int
     a_vector: int
-    """This and `reserved` are as in `Allowance`."""
+    """This and `reserved` are as in `ByteBudget`."""
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:
@@ -79,12 +79,12 @@ class GraphOfModel:
             settings.preset, settings.model.max_bytes, reserved + 400 * train.layers, 2 * architecture.vector_width + 1
         )
 
-    def allowance(self, resources: Resources) -> Allowance | None:
+    def allowance(self, resources: Resources) -> ByteBudget | None:
         """Return the byte budget, or None for a preset with no summary."""
         if not preset_named(self.preset).has_summary:
             return None
         limit = self.max_bytes or BYTES_A_TRIPLE * resources.state.facts(StatisticsFacts).triples
-        return Allowance(limit, self.reserved, self.a_vector)
+        return ByteBudget(limit, self.reserved, self.a_vector)
 
     def folder(self, resources: Resources) -> str:
         """Return the folder, within the work directory, of the index or the summary.

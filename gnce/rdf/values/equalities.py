@@ -24,11 +24,13 @@ MOMENT = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(\.\d+)?(Z|[+-]\d\d:\d\d)?
 _TYPED = f'"^^<{XSD}'
 
 
-def respelled(term: str, rules: Collection[str]) -> str:
+def canonical_literal(term: str, rules: Collection[str]) -> str:
     """Return the canonical form of a term under the rules. Both terms are N-Triples text.
 
-    >>> respelled(f'"1"^^{xsd("boolean")}', ["boolean"])[:7], respelled(f'"05.0"^^{xsd("decimal")}', [NUMBERS])[:4]
-    ('"true"^', '"5"^')
+    >>> canonical_literal(f'"1"^^{xsd("boolean")}', ["boolean"])[:7]
+    '"true"^'
+    >>> canonical_literal(f'"05.0"^^{xsd("decimal")}', [NUMBERS])[:4]
+    '"5"^'
     """
     if not rules or _TYPED not in term or term[-1] != ">":
         return term

@@ -89,7 +89,7 @@ class Value:
         self.tag = tag
 
     def __repr__(self) -> str:
-        return f"Value({spell_value(self)})"
+        return f"Value({term_of(self)})"
 
     @property
     def lexical(self) -> str:
@@ -209,7 +209,7 @@ def value_of(term: str) -> Value:
     return Value(BLANK, term, term)
 
 
-def spell_value(value: Value) -> str:
+def term_of(value: Value) -> str:
     """Return a value's term as N-Triples text. This is the inverse of `value_of`."""
     if value.kind == LANGUAGE_STRING:
         return literal(value.data, language=value.tag)

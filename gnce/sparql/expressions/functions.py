@@ -27,8 +27,8 @@ from gnce.rdf.values.value import (
     ExpressionError,
     Value,
     refuse_oversized,
-    spell_value,
     string,
+    term_of,
     type_error,
     typed,
     value_of,
@@ -115,7 +115,7 @@ def _with_language(value: Value, language: Value) -> Value:
 
 
 def _with_datatype(value: Value, datatype: Value) -> Value:
-    if datatype.kind != IRI or (iri := spell_value(datatype)) == DATATYPES[LANGUAGE_STRING]:
+    if datatype.kind != IRI or (iri := term_of(datatype)) == DATATYPES[LANGUAGE_STRING]:
         raise ExpressionError
     return typed(_simple_text_of(value), iri)
 

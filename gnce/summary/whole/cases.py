@@ -17,7 +17,7 @@ from gnce.logical_plan import nodes
 from gnce.numeric import Array
 from gnce.sparql.algebra import Expression
 from gnce.sparql.query import Query
-from gnce.summary.counting import reckon
+from gnce.summary.counting import estimate_count
 from gnce.summary.graph import ColouredGraph
 from gnce.summary.links import Summary
 
@@ -84,7 +84,7 @@ def _sizes(summary: Summary, statistics: Statistics, patterns: Array, counted: i
 
     With `counted` at 0 or more, it is their distinct values of those variables, which have a bit each.
     """
-    found = reckon(summary, statistics, patterns, counted)
+    found = estimate_count(summary, statistics, patterns, counted)
     if found.is_empty:
         return 0.0, 0.0
     return min(math.exp(found.expected), LARGEST), min(math.exp(found.given_one), LARGEST)

@@ -10,7 +10,7 @@ from gnce.index.dictionary import UNKNOWN
 from gnce.index.statistics import ANY_PREDICATE, distinct_nodes, row_of_term
 from gnce.rdf.terms import iri
 from gnce.rdf.values.comparing import truth
-from gnce.rdf.values.value import BLANK, IRI, ExpressionError, Value, spell_value, value_of
+from gnce.rdf.values.value import BLANK, IRI, ExpressionError, Value, term_of, value_of
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.closures import Solution, compile_expression, constant_string, outline
 from gnce.sparql.expressions.context import Context
@@ -67,7 +67,7 @@ class SampledSolutions:
         named = dict.fromkeys(name for expression in self.expressions for name in outline(expression).variables)
         self._sources = {name: self._source(name) for name in named if name in case.variables()}
         self._places = {name: place for place, name in enumerate(self._sources)}
-        columns = [list(map(_value_of, sketch.stand_ins)) for sketch, _ in self._sources.values()]
+        columns = [list(map(_value_of, sketch.value_samples)) for sketch, _ in self._sources.values()]
         self._varies = bool(columns) or any(outline(expression).is_volatile for expression in self.expressions)
         draws = len(columns[0]) if len(columns) == 1 else _DRAWS if self._varies else 1
         self.solutions = [
@@ -91,7 +91,7 @@ class SampledSolutions:
             elif variable == predicate:
                 names = range(len(graph.sketches) - 2)
                 samples = [graph.term_text(name) for name in names[:: len(names) // _DRAWS + 1]]
-                found.append((2, len(names), _ANY_NODE._replace(stand_ins=samples)))
+                found.append((2, len(names), _ANY_NODE._replace(value_samples=samples)))
         _, distinct, sketch = min(found, key=lambda own: own[:2], default=(0, 1.0, _ANY_NODE))
         return sketch, float(distinct)
 
@@ -102,7 +102,7 @@ class SampledSolutions:
         closure, values = compile_expression(expression, self._places, self._context), set()
         for solution in self.solutions:
             try:
-                values.add(spell_value(closure(solution)))
+                values.add(term_of(closure(solution)))
             except ExpressionError:
                 values.add("")
         is_clear = 2 * len(values) <= len(self.solutions) and not any(MASK in value for value in values)
