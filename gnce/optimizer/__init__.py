@@ -6,6 +6,6 @@ ordering       the search for the cheapest order; `join_graph` says which steps 
 sizes          the rows of a set of steps, from `subqueries` and `join_samples` where they are triple patterns
 rewriting      the query's text in another order
 adapter        how an engine is made to follow an order; `adapters` has one for each engine
-servers        whether a query is better left to an engine's own optimizer, which `engine_models` foresee
+servers        models of engines' own optimizers, and whether a query is better left to those
 hazards        what may give other rows in another order
 """

@@ -1,4 +1,4 @@
-"""Engines that take SPARQL text, and when a query is better left to their own optimizer."""
+"""Engines that take SPARQL text: models of their own optimizers, and when a query is better left to those."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,30 +7,59 @@ from typing import NamedTuple
 from gnce.errors import QueryError
 from gnce.estimator.estimate import Estimate
 from gnce.optimizer.adapter import Adapter, JoinOrder
-from gnce.optimizer.engine_models import BySize
 from gnce.optimizer.hazards import (
     NO_VARIABLES,
     Construct,
+    Variables,
     constructs_of,
     has_unsafe_join,
     takes_what_comes_first,
     with_anchored_path,
 )
-from gnce.optimizer.ordering import Strategy
+from gnce.optimizer.join_graph import JoinGraph
+from gnce.optimizer.ordering import Context, Strategy
 from gnce.optimizer.rewriting import Rewriter
-from gnce.optimizer.sizes import takes_whole_queries
-from gnce.optimizer.steps import Kind
+from gnce.optimizer.sizes import Sizes, takes_whole_queries
+from gnce.optimizer.steps import Kind, Step
 from gnce.optimizer.subqueries import Estimates
-from gnce.sparql.algebra import Select, WholeQuery
+from gnce.sparql.algebra import Select, Triple, WholeQuery
 from gnce.sparql.query import Query
 from gnce.sparql.scopes import descendants, is_grouped
 
 _ROWS_A_RESULT = 2
 """Writing a result takes about as long as finding so many intermediate rows."""
 _DEPENDS_ON_ORDER = "Which rows it returns depends on the order."
-
 Rows = Callable[[], Estimate | None]
 """Gives those that a query returns. Most verdicts do without."""
+
+
+class BySize(Strategy):
+    """An optimizer that knows each pattern's size, but not how they join: the smallest first, among those that join."""
+
+    def order(self, joins: list[Step], later: list[Step], context: Context, sizes: Sizes) -> list[Step]:
+        own = [sizes.rows(step.bit | (context.steps if step.binds & context.certain else 0)) for step in joins]
+        parts = JoinGraph((step.binds for step in joins), context.certain).parts(own)
+        return [joins[position] for part in parts for position in part]
+
+
+def given_positions(triple: Triple, bound: Variables) -> str:
+    """Those of subject, predicate and object that are constant or bound.
+
+    >>> given_positions(Triple("?s", "<urn:p>", "?o"), frozenset({"?o"}))
+    'po'
+    """
+    atoms = zip("spo", (triple.subject, triple.predicate, triple.object), strict=True)
+    return "".join([name for name, atom in atoms if not isinstance(atom, str) or atom[0] != "?" or atom in bound])
+
+
+def lightest_first(steps: list[Step], bound: Variables, weight: Callable[[Step, Variables], object]) -> list[Step]:
+    """As an optimizer with fixed weights orders them. Of equal ones it takes the first."""
+    order, pending = list[Step](), list(steps)
+    while pending:
+        order.append(min(pending, key=lambda step: weight(step, bound)))  # type: ignore[arg-type, return-value]
+        pending.remove(order[-1])
+        bound |= order[-1].certain
+    return order
 
 
 class Verdict(NamedTuple):

@@ -4,7 +4,7 @@
   that are out of date, with the `settings` of the run.
 - `resources` gives a stage the locked work directory, Spark (`session`, `jars`, `daemon`, `spark_internals`), the
   Delta `tables`, and `jobs` that shuffle blocks of columns. `migration` brings an older work directory up to date.
-- `sources`, `splitting` and `reading` turn what the user names into triples, and `changes` applies
+- `sources` and `reading` turn what the user names into triples, and `changes` applies
   additions and removals to them.
 - `backends` draws, counts and walks basic graph patterns, and `whole_queries` does so for queries with operators.
   `splits` assigns each query to a split, and `audit` checks a few counts independently.

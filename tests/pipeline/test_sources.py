@@ -146,7 +146,7 @@ def test_many_small_files_keep_their_own_blank_nodes_and_line_numbers(
     """On a cluster, the files are out of the tasks' reach, and a large one is past the limit of an upload."""
     if is_on_a_cluster:
         monkeypatch.setattr(Resources, "job", lambda *_: Job(spark.sparkContext, 3))
-        monkeypatch.setattr("gnce.pipeline.splitting._is_reachable", lambda *_: False)
+        monkeypatch.setattr("gnce.pipeline.reading._is_reachable", lambda *_: False)
         monkeypatch.setattr("gnce.storage.remote.MAX_FILE_BYTES", 1000)
     monkeypatch.setattr("gnce.ingest.splits._BYTES_PER_PIECE", 100_000)
     monkeypatch.setattr("gnce.ingest.splits._FILES_PER_BUNDLE", 25)

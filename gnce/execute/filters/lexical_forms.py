@@ -10,7 +10,7 @@ import numpy as np
 from gnce.index.dictionary import Dictionary, dictionary_size, term_bytes, term_span
 from gnce.jit.compiling import as_int64, inline, loop
 from gnce.jit.intrinsics import word_at
-from gnce.numeric import Array
+from gnce.numeric import EXACT_BELOW, Array
 from gnce.rdf.terms import XSD
 from gnce.rdf.values.times import DAY, MAX_ZONE_OFFSET, day_number
 from gnce.rdf.values.value import (
@@ -40,9 +40,6 @@ QUOTE, BACKSLASH, _OPENING, _CLOSING = b'"\\<>'
 _MAX_TERM_BYTES = 4_096
 """Longer terms are UNPARSED. Kernels are faster than Python, but read a term again for each row that has it."""
 
-
-LARGEST_EXACT = 2.0**53
-"""A float64 holds every integer below this exactly."""
 SMALLEST, LARGEST = 1e-30, 1e30
 """Kernels handle only zero and the magnitudes between these, where not even an xsd:float overflows or underflows."""
 RELATIVE_ERROR, ABSOLUTE_ERROR = 1e-6, 1e-17
@@ -191,7 +188,7 @@ def read_number(text: Array, start: int, end: int, kind: int) -> tuple[float, fl
         return math.inf, 0.0
     sign, start = _sign(text, start)
     value, place = _digits(text, start)
-    digits, is_exact = place - start, value < LARGEST_EXACT
+    digits, is_exact = place - start, value < EXACT_BELOW
     if kind >= DECIMAL and byte_at(text, place) == _POINT:
         fraction, after = _digits(text, place + 1)
         digits += after - place - 1

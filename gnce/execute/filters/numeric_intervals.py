@@ -21,7 +21,6 @@ from gnce.execute.filters.lexical_forms import (
     DATATYPE_RANGES,
     FAILED,
     LARGEST,
-    LARGEST_EXACT,
     RELATIVE_ERROR,
     SMALLEST,
     TYPED,
@@ -38,7 +37,7 @@ from gnce.execute.filters.lexical_forms import (
 from gnce.execute.filters.predicates import ERROR, FALSE, TRUE, UNDECIDED
 from gnce.index.dictionary import as_dictionary, term_bytes
 from gnce.jit.compiling import inline, kernel
-from gnce.numeric import Array
+from gnce.numeric import EXACT_BELOW, Array
 from gnce.rdf.values.comparing import EQUAL, GREATER, LESS
 from gnce.rdf.values.times import MAX_ZONE_OFFSET
 from gnce.rdf.values.value import (
@@ -75,9 +74,9 @@ def constant_interval(value: Value) -> Interval | None:
         number = to_double(value.data)
         if value.data and not SMALLEST <= abs(number) <= LARGEST:
             return None
-        is_exact = value.kind != FLOAT and abs(number) < LARGEST_EXACT and value.data == int(number)
+        is_exact = value.kind != FLOAT and abs(number) < EXACT_BELOW and value.data == int(number)
         return number, 0.0 if is_exact else abs(number) * RELATIVE_ERROR + ABSOLUTE_ERROR, NUMBER
-    if value.kind in (DATE_TIME, DATE) and abs(instant := value.data.instant) < LARGEST_EXACT:
+    if value.kind in (DATE_TIME, DATE) and abs(instant := value.data.instant) < EXACT_BELOW:
         radius = (MAX_ZONE_OFFSET if value.data.zone is None else 0) + (1 if instant % 1 else 0)
         return float(instant // 1), float(radius), value.kind
     return None
@@ -233,7 +232,7 @@ def calculate_intervals(operator: int, left: Array, right: Array, rows: int) -> 
         else:
             value = first / second
             radius = (first_radius + abs(value) * second_radius) / max(abs(second) - second_radius, 0.0)
-        if not is_exact or abs(value) >= LARGEST_EXACT:
+        if not is_exact or abs(value) >= EXACT_BELOW:
             radius += abs(value) * RELATIVE_ERROR + ABSOLUTE_ERROR
         if kind == other == NUMBER:
             kind = NUMBER if abs(value) + radius <= LARGEST else UNPARSED

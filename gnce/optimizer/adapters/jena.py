@@ -3,11 +3,10 @@
 from itertools import groupby
 from typing import cast
 
-from gnce.optimizer.engine_models import given_positions, lightest_first
 from gnce.optimizer.hazards import NO_VARIABLES, Construct, Variables
 from gnce.optimizer.ordering import Context, Strategy
 from gnce.optimizer.rewriting import LateralRewriter
-from gnce.optimizer.servers import ServerAdapter
+from gnce.optimizer.servers import ServerAdapter, given_positions, lightest_first
 from gnce.optimizer.sizes import Sizes
 from gnce.optimizer.steps import Step
 from gnce.rdf.terms import RDF_TYPE

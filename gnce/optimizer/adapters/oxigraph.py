@@ -6,12 +6,11 @@ from typing import cast
 from gnce.errors import QueryError
 from gnce.estimator.estimate import Estimate
 from gnce.estimator.estimator import Estimator
-from gnce.optimizer.engine_models import given_positions, lightest_first
 from gnce.optimizer.hazards import NO_VARIABLES, Variables
 from gnce.optimizer.ordering import Context, Strategy
 from gnce.optimizer.planner import read_query
 from gnce.optimizer.rewriting import LateralRewriter
-from gnce.optimizer.servers import ServerAdapter
+from gnce.optimizer.servers import ServerAdapter, given_positions, lightest_first
 from gnce.optimizer.sizes import Sizes, takes_whole_queries
 from gnce.optimizer.steps import Kind, Step
 from gnce.optimizer.subqueries import Estimates

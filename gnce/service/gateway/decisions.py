@@ -11,19 +11,39 @@ from cachetools import LRUCache
 from gnce.errors import QueryError
 from gnce.estimator.estimate import Estimate
 from gnce.estimator.estimator import Estimator
+from gnce.index.statistics import predicate_ids
+from gnce.optimizer import planner
 from gnce.optimizer.servers import ServerAdapter, Verdict
-from gnce.service.gateway.warming import warm_up
+from gnce.optimizer.sizes import takes_whole_queries
 from gnce.service.live_model import LiveModel
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.parsing import parse_whole
 
+_JOIN = "SELECT * { ?a ?p ?b . ?b ?p ?c . ?c ?q ?d . ?d ?q ?a }"
+_CLAUSES = (
+    "?a P ?b OPTIONAL { ?b ?p ?c } MINUS { ?a P ?a } FILTER NOT EXISTS { ?b P ?a }",
+    "?a P* ?b { ?b P+ ?c } UNION { ?c P? ?b } VALUES ?c { P }",
+    '?a ?p ?b FILTER(?b > 1 || CONTAINS(LCASE(STR(?b)), "a") || REGEX(?b, "a.b") || LANG(?b) = "en" || ?a != ?b)',
+    '?a P ?b FILTER(STRSTARTS(STR(?b), "a")) BIND(STRLEN(STR(?b)) AS ?c)',
+    "?a ?p ?b . ?a ?q ?c FILTER(YEAR(?b) - YEAR(?c) < 0 || ?b IN (1, 2))",
+    "{ SELECT ?a (COUNT(DISTINCT ?b) AS ?n) { ?a ?p ?b } GROUP BY ?a }",
+)
+
 logger = logging.getLogger(__name__)
-
 Found = TypeVar("Found")
-
 _MOST_CHARACTERS = 1 << 23
 """Of the queries that are remembered. More plans a rare query again less often, and takes that much memory."""
 _CHARACTERS_AN_ENTRY = 300  # What an entry takes beside its texts.
+
+
+def warm_up(estimator: Estimator) -> None:
+    """Plan one cyclic query, and estimate a query with each kind of operator, under a small budget."""
+    quick, graph = estimator.with_budget(work_budget=100_000), estimator.model.graph
+    planner.plan_of(planner.order_of(quick, _JOIN, False, False))
+    if takes_whole_queries(estimator):
+        predicate = graph.term_text(int(predicate_ids(graph.statistics)[0])) if graph.has_triples else "<urn:p>"
+        for clause in _CLAUSES:
+            quick.estimate(f"SELECT DISTINCT ?a {{ {clause.replace(' P', f' {predicate}')} }}", rows=True)
 
 
 class Decision:
