@@ -154,7 +154,10 @@ def compile_preset(
 
     @kernel
     def featurize_each(view: GraphView, patterns: Array, offsets: Array) -> FeatureTable:
-        """Return the features of many queries, each of which must be connected. A settled query's are 0."""
+        """Return the features of many queries, each of which must be connected.
+
+        A settled query has its count in `upper_bound`, and 0 for its baseline, scale, kind and network inputs.
+        """
         queries = len(offsets) - 1
         table = FeatureTable(
             np.empty(queries, np.bool_),

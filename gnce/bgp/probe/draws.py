@@ -158,7 +158,8 @@ def add_hub_rows(
     """Add a row for each hub in each entry's range, if that range is only sampled. Returns the number of rows.
 
     A hub is visited for certain, so its weight is 1, times its rows in the driver if it closes that pattern. Such an
-    entry gets HAS_HUBS, so that its draws skip the hubs. It stops at `room` rows, or after four times as many lookups.
+    entry gets HAS_HUBS, so that its draws skip the hubs. The hubs are the first `hub_count` of `frontiers.hubs`. It
+    stops before an entry whose hubs might take it past `room` rows, or once it has made 4 * `room` lookups.
     """
     links, rows, variable = frontiers.links[step], frontiers.rows[step], steps[step, VARIABLE]
     hubs, count, lookups = frontiers.hubs, 0, 4 * room

@@ -151,7 +151,8 @@ def _search_values(
         estimate = sum of c(hub) + n * the mean over the draws of c(v) / k(v), where a drawn hub counts as 0
 
     `arrays` are the search's cache, the hubs, room for a batch of values, and the work left. `turn` is a uniform draw.
-    The estimate is NaN if one value used up all the work, or if there were fewer than _MIN_DRAWS draws.
+    The estimate is NaN if one value used up all the work or had a SATURATED count, or if there were fewer than
+    _MIN_DRAWS draws. Its relative variance is the draws' own, plus 1 / (1 + hits)^2 for what few hits may have missed.
     """
     (cache, hubs, values, work_left), root, bindings = arrays, steps[0, VARIABLE], stack.bindings
     allowed, rows, certain = work_left[0], find_bound(index, patterns, driver, bindings), 0.0

@@ -87,6 +87,9 @@ def further_run(
 
     As a rule, it repeats the best run with more rows, and is averaged with it. A search is tried once instead, as soon
     as that work would pay for one. If the search beats the best run, later rounds repeat the search.
+
+    A repeat that had to draw nothing is exact, and replaces the best run. A search that gives up adds only its work,
+    and none follows it. If the best run was itself a search, the other run then takes its place.
     """
     best, other, start, search_root, search_threshold, largest, work = series
     root, was_search = search_root, search_root != NONE

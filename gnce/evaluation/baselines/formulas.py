@@ -26,6 +26,7 @@ _MOST_SECONDS = 10.0  # Of one exact count.
 
 @kernel
 def _assume_independence(index: Index, statistics: Statistics, degrees: Degrees, patterns: Array) -> float:
+    """Return exp(`log_independence_estimate`), capped so that a float holds it, or 0 if a pattern has no match."""
     profiles = profile_patterns(index, statistics, degrees, patterns)
     if profiles[:, SIZE].min() == 0:
         return 0.0
@@ -34,6 +35,7 @@ def _assume_independence(index: Index, statistics: Statistics, degrees: Degrees,
 
 @kernel
 def _probe_alone(view: GraphView, patterns: Array) -> float:
+    """Return a connected query's count if the probe settles it, and otherwise its baseline, up to its upper bound."""
     features = featurize(view, patterns)
     return features.upper_bound if features.is_settled else min(math.exp(features.baseline), features.upper_bound)
 

@@ -130,8 +130,10 @@ def search(
 ) -> tuple[Array, Array, int]:
     """Breadth first from each start in turn, over pairs of a node and a state. Returns (ends, sizes, work).
 
-    Start i reaches sizes[i] distinct nodes, which are listed end to end. No new start is begun once the work has passed
-    `enough`. Once it passes `limit`, the search ends where it is. Work counts the lookups and the triples followed.
+    Start i reaches sizes[i] distinct nodes in the accepting state, which `ends` lists end to end. No new start is begun
+    once the work has passed `enough`, and `sizes` covers only those begun. Once it passes `limit`, the search ends
+    where it is, so the last start may lack some of its nodes. Work counts the starts, lookups and triples followed.
+
     `arrays` are an Index's. The queue holds each pair as node << _STATE_BITS | state, and `slots` is a hash set of it.
     """
     index, sizes = as_index(arrays), np.zeros(len(starts), np.int64)
