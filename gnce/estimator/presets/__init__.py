@@ -1,4 +1,11 @@
-"""The presets. Each is a module here with a `PRESET`, which says what its model holds, sees and learns."""
+"""The presets. Each is a module here with a `PRESET`, which says what its model holds, sees and learns.
+
+probe       the default: a sample of the index gives the baseline
+compact     a few bytes a triple: a summary of colours gives the baseline
+summary     no triples: each pattern's statistics give the baseline
+paper       no baseline: the network predicts the count from the terms' vectors and occurrence counts
+correcting  not a preset: the features, architecture and loss of those whose network corrects a baseline
+"""
 
 import importlib
 

@@ -1,4 +1,12 @@
-"""One module a query engine. Those that take SPARQL text have an `ADAPTER`, and are listed here for `--engine`."""
+"""One module a query engine. Those that take SPARQL text have an `ADAPTER`, and are listed here for `--engine`.
+
+oxigraph, jena  follow a chain of LATERAL groups
+virtuoso        joins in the written order under a pragma
+blazegraph      joins in the written order under a hint
+rdf4j           moves no pattern across a BIND
+rdflib          follows an order through a custom evaluation
+spark           keeps the order in which joins are written
+"""
 
 import importlib
 

@@ -1,4 +1,7 @@
-"""The pipeline's stages, in order. Each has a module here, with a class named like it: `walk` has `WalkStage`."""
+"""The pipeline's stages, in order. Each has a module here, with a class named like it: `walk` has `WalkStage`.
+
+`STAGE_NAMES` lists them. The one other module, `active_learning`, is a part of the stage `train`.
+"""
 
 STAGE_NAMES = (
     "ingest",
