@@ -26,6 +26,7 @@ logger = logging.getLogger(__name__)
 _SUBJECTS_AT_ONCE = 1 << 14
 """The subjects whose triples are written in one go. More need fewer calls, and more memory."""
 _REASONS_SHOWN = 10
+"""The commonest reasons for leaving a query out that are logged. More show rarer ones, in a longer log."""
 
 
 class Conversion:

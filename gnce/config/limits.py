@@ -5,7 +5,7 @@ MAX_PATTERNS = 64
 MAX_PROBE_BUDGET = 4096
 """The highest `probe.budget`. A higher one would allow closer estimates, for more time and memory."""
 MAX_WORK_BUDGET = 10**12
-"""The highest budget of work that a caller may give."""
+"""The highest budget of work that a caller may give. A higher one would let a single query run for longer."""
 
 FEWEST_PATTERNS = {
     "star": 1,

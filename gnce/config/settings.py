@@ -22,6 +22,7 @@ from gnce.config.prefixes import checked_prefixes
 _SHAPE_WEIGHTS = dict(zip(SHAPES, (20.0, 24.0, 6.0, 6.0, 14.0, 14.0, 8.0, 8.0), strict=True))
 """The default mix of shapes. More of one shape trains the model better on it, at the cost of the others."""
 _DEFAULT_MAX_PATTERNS, _HARD_SHARE = 8, 0.03
+"""Larger and harder training queries prepare the model for such queries, and take longer to label."""
 
 Positive = Annotated[int, Field(ge=1)]
 Column = Annotated[str | None, BeforeValidator(lambda name: str(name) if type(name) is int else name)]

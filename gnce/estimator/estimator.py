@@ -26,6 +26,7 @@ from gnce.storage.stores import open_store
 from gnce.storage.workdir import STATE, Workdir
 
 _CHUNK = 128
+"""The queries that a thread estimates in one go. More need fewer calls, and share the work less evenly."""
 
 
 class Estimator:

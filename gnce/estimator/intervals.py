@@ -24,6 +24,7 @@ coverage makes up for that, with wider intervals."""
 _DEFAULT_WIDTH = 3.0
 """In spreads, where there are no examples at all. More is safer, and says less."""
 _MAX_LOG_SPREAD = 10.0
+"""Clamps the log spread on both sides. Higher trusts more extreme outputs, and lets a spread come nearer to 0."""
 
 
 def log_estimate(

@@ -27,6 +27,7 @@ from gnce.workload.files import read_workload
 
 _OURS, _OTHERS, _GUIDE = "#1f6feb", "#8a5a00", "#8c959f"
 _MOST_BUCKETS = 12
+"""Of counts, by powers of 5. The last takes all the rest. More tell large counts apart, on a fuller axis."""
 
 
 def is_tested(workdir: Workdir, estimator: Estimator) -> bool:

@@ -22,6 +22,7 @@ from gnce.storage.manifest import Manifest, Scores
 from gnce.storage.workdir import COMPARISON, REPORT, TESTED, Workdir
 
 _LISTED = 10
+"""The rows in the lists of the worst answers and the largest predicates. More show more, in a longer report."""
 
 
 def write_report(workdir: Workdir) -> None:

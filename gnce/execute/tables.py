@@ -14,6 +14,7 @@ REPLICATE = 0
 """The column that deals the rows of a sample into REPLICATES groups, whose totals show its variance. It is UNBOUND in a
 row that was kept for certain."""
 REPLICATES = 16
+"""More groups give a steadier variance, but need more drawn rows to fill them all."""
 
 
 class Table(NamedTuple):

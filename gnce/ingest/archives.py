@@ -23,6 +23,7 @@ _MAX_RATIO, _ALWAYS_ALLOWED_BYTES, _MAX_DEPTH = 500, 1 << 28, 3
 _BYTES_PER_MEMBER = 4096
 """Charged for each member beside its content, so that empty ones count toward the limit too."""
 _BLOCK = 1 << 20
+"""The bytes unpacked at a time. More need fewer calls, and more memory."""
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError)
 
 _Members = Iterator[tuple[str, IO[bytes] | None]]

@@ -21,7 +21,7 @@ from gnce.sparql.query import Query
 
 MOST_PATTERNS_OF_SMALL = 10
 """Up to here, the search tries every subset that could pay. One more pattern can double its estimates."""
-_STANDARD_ERRORS = 1.645  # To the upper end of a 90% interval.
+_STANDARD_ERRORS = 1.645  # To the upper end of a 90% interval. More shuns uncertain subsets, even small ones.
 _HURRIED_WORK = 1 << 17
 """For a subset whose shared sample is poor. More gives closer sizes, and a slower search."""
 _MOST_VARIANCE = 0.25

@@ -44,7 +44,7 @@ _OWN_FOLDERS |= {"index", "models", "tables", "weights"}
 _LIGHT_ROWS = 20_000_000
 """Below this many rows, an embedded Spark is tuned to start quickly. Above it, the tuning for throughput pays."""
 _ROWS_A_QUERY = 20
-"""As how many rows a training query counts towards that limit."""
+"""As how many rows a training query counts towards that limit. More tunes for throughput at fewer queries."""
 _QUERIES_A_TASK = 5000
 """More queries in a task spare overhead for each task, and let one slow task hold up a stage for longer."""
 _MAX_TASKS = 10_000

@@ -22,6 +22,8 @@ from gnce.numeric import CEILING
 from gnce.sparql.algebra import Call, Expression, WholeQuery
 from gnce.sparql.query import Query
 
+# The shares of rows that pass a test, and a variable's distinct values, where nothing better is known. Higher numbers
+# overestimate more queries, and underestimate fewer, except that more distinct values make an equality more selective.
 _EQUALITY = 0.005
 _INEQUALITY = _OTHER_TEST = 1 / 3
 _UNKNOWN_SHARE = 0.5

@@ -21,7 +21,8 @@ from gnce.numeric import CEILING, Array
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.query import Query
 
-_MOST_SECONDS = 10.0  # Of one exact count.
+_MOST_SECONDS = 10.0
+"""Of one exact count. More lets harder queries finish, and makes a comparison take longer."""
 
 
 @kernel

@@ -52,6 +52,7 @@ _DOUBLE_ERROR = 1e-13
 
 _PLUS, _MINUS, _POINT, _ZERO, _COLON, _T, _Z, _E = b"+-.0:TZe"
 _LONGEST_DATATYPE = 56
+"""In bytes: a multiple of 8 that holds the text of each of KNOWN_DATATYPES."""
 _LENGTHS = np.array([len(datatype) for datatype in KNOWN_DATATYPES])
 _WORDS = np.array(
     [np.frombuffer((name.ljust(_LONGEST_DATATYPE) + name[-8:]).encode(), np.int64) for name in KNOWN_DATATYPES]

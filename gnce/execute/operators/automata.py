@@ -16,6 +16,7 @@ SOURCE, TARGET, ORDER, PREDICATE, FIRST_EXCLUDED, LAST_EXCLUDED = range(6)
 STAY = -1
 _START, _ACCEPT = 0, 1
 _STATE_BITS = 24
+"""The low bits of a queued pair, which hold its state. More allow larger automata, and leave fewer for the node."""
 _MULTIPLIER = 0x2545F4914F6CDD1D  # For multiplicative hashing.
 
 

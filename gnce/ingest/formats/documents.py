@@ -43,6 +43,7 @@ _LABELS_IN_MEMORY = 100_000
 _RECENT_REIFIERS = 1000
 """More recognize a quoted triple's blank node at a greater distance, and take more memory."""
 _BLOCK = 1 << 16
+"""How much text is read at a time, and searched for a relative declaration. More needs fewer calls, and more memory."""
 
 
 class _Utf8(io.RawIOBase):

@@ -16,6 +16,7 @@ from gnce.rdf import terms
 from gnce.sparql.query import Query
 
 _REMEMBERED = 1024
+"""The orders kept for reuse, before all are forgotten. More spare planning again, and take more memory."""
 
 
 class _Rdflib(Adapter[list[int]]):

@@ -29,7 +29,7 @@ A higher limit admits larger values, but exact arithmetic on them takes more tha
 """
 TOO_LARGE = 10**MAX_DIGITS
 QUOTIENT_PLACES = 18
-"""The decimal places of a quotient of integers or decimals."""
+"""The decimal places of a quotient of integers or decimals. More are closer, and make longer numbers to work on."""
 
 
 def xsd(name: str) -> str:

@@ -13,9 +13,12 @@ from gnce.errors import QueryError
 from gnce.rdf.values.value import DATATYPES, DATE_TIME, Value, typed
 
 MAX_STRING_LENGTH = 1 << 20
-"""The most characters in a computed string."""
+"""The most characters in a computed string. A higher limit refuses fewer queries, and lets one take more memory."""
 MAX_TABLE_WORK = 2.5e8
-"""The most work that one expression may spend on one table. That is about ten seconds."""
+"""The most work that one expression may spend on one table. That is about ten seconds.
+
+A higher limit refuses fewer queries, and lets one hold its thread for longer.
+"""
 CHARACTERS_PER_LOOKUP = 16
 """So many characters of a function's argument are charged as one lookup."""
 MAX_TABLE_SECONDS = 10.0

@@ -13,6 +13,7 @@ from gnce.rdf import terms
 from gnce.sparql.algebra import Select, Triple, Values
 from gnce.sparql.tokens import COMMENT, IRI, LANGUAGE, NAME_CHARACTER, NAME_LETTER, NAME_START, NUMBER, STRING, VARIABLE
 
+# Higher limits refuse fewer queries, but let one take more time, memory or stack to read.
 _MAX_CHARACTERS = 1_000_000
 """The most characters in a query."""
 _MAX_TOKENS = 100_000

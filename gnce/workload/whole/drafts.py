@@ -12,7 +12,7 @@ from gnce.workload.whole.survey import Edge, Survey
 
 _STAR, _PATH, _TREE, _CYCLE = range(4)
 _SHAPE_WEIGHTS = (40, 20, 33, 7)
-"""How often a subgraph is a star, a path, a tree or a cycle."""
+"""How often a subgraph is a star, a path, a tree or a cycle. More of one leaves fewer examples of the others."""
 
 
 class NoQueryError(Exception):
