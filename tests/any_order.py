@@ -33,5 +33,17 @@ class JoinDrawer(QueryDrawer):
             parts.insert(self._draw.randint(self._draw.random() < 0.85, len(parts)), self.part(depth))
         return f"{{ {' '.join(parts)} }}"
 
+    def select(self, depth=3, is_inner=False):
+        """At times with what a SELECT computes or joins after its WHERE clause."""
+        if self._draw.random() < 0.75:
+            return super().select(depth, is_inner)
+        where, key, value, name = self.group(depth), self.variable(), self.variable(), self.new_variable()
+        return self._one_of(
+            f"SELECT {key} (isIRI({value}) AS {name}) {where}",
+            f"SELECT {key} (COUNT(STR({value})) AS {name}) {where} GROUP BY {key}",
+            f"SELECT {name} {where} GROUP BY (isIRI({value}) AS {name})",
+            f"SELECT * {where} {self.values()}",
+        )
+
     def query(self, depth):
         return self._one_of(lambda: self.select(depth), lambda: f"SELECT * {self.group(depth)}")

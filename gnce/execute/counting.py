@@ -15,7 +15,7 @@ from gnce.execute.graph import Graph
 from gnce.execute.translation import Translation
 from gnce.logical_plan.bounds import without_last_extends
 from gnce.logical_plan.lowering import lower
-from gnce.logical_plan.nodes import Bgp, Extend, Filter, Group, Node, Plan, Project, members
+from gnce.logical_plan.nodes import Bgp, Extend, Filter, Group, Node, Plan, Project, members, refusing_deep_plans
 from gnce.numeric import EXACT_BELOW
 from gnce.sparql.algebra import Call, WholeQuery
 from gnce.sparql.query import Query
@@ -48,6 +48,7 @@ def count_query(graph: Graph, query: Query | WholeQuery | Plan, rows: bool, time
         ) from None
 
 
+@refusing_deep_plans
 def count_rows(graph: Graph, plan: Plan, work_limit: float | None = None, deadline: float = NO_DEADLINE) -> int | None:
     """None where the work limit ran out."""
     query, total = Translation(graph, plan), None

@@ -12,7 +12,7 @@ from gnce.execute.graph import Graph
 from gnce.execute.samples import Sample
 from gnce.execute.tables import REPLICATE, REPLICATES
 from gnce.execute.translation import Translation
-from gnce.logical_plan.nodes import Plan
+from gnce.logical_plan.nodes import Plan, refusing_deep_plans
 from gnce.numeric import CEILING, EXACT_BELOW
 
 _ROWS_A_BUDGET = 8
@@ -82,6 +82,7 @@ def _effort(budget: Budget) -> tuple[int, float, tuple[float, ...]]:
     return min(max(int(work / _GIVEN_WORK_A_ROW), _FEWEST_ROWS), _MOST_ROWS), max(work, _LEAST_GIVEN_WORK), (0.0,)
 
 
+@refusing_deep_plans
 def sample_rows(graph: Graph, plan: Plan, budget: Budget) -> Sample:
     """`budget` is the probe's. The draws have a fixed seed, so a query always gets the same answer."""
     query = Translation(graph, plan)

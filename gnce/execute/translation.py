@@ -21,6 +21,7 @@ from gnce.execute.operators.values import InlineData
 from gnce.execute.tables import Table
 from gnce.logical_plan import nodes
 from gnce.logical_plan.bounds import UpperBound
+from gnce.logical_plan.lowering import checked_variable
 from gnce.logical_plan.nodes import Evaluator, Group, Node, Plan, Scalar
 from gnce.logical_plan.rewrites import FOR_EXECUTION, Rule, rewrite
 from gnce.sparql.algebra import Call
@@ -69,7 +70,9 @@ class Translation(Evaluator[int, Operators]):
     # Groups
 
     def group(self, node: Group, given: int) -> Operators:
-        return [self._join(node, given)]
+        join = self._join(node, given)
+        # A volatile group is not inlined in the plan. By now its volatile steps are fenced in, and it can be.
+        return list(join.operators) if node.has_volatile_step and not join.hides else [join]
 
     def _join(self, node: Node, given: int) -> Join:
         group = node if isinstance(node, Group) else Group([node])
@@ -143,7 +146,7 @@ class Translation(Evaluator[int, Operators]):
         checks: Operators = []
         for position, atom in enumerate(atoms):
             if isinstance(atom, int) and atom in atoms[:position]:
-                atoms[position] = copy = self.width
+                atoms[position] = copy = checked_variable(self.width)
                 self.width += 1
                 same_term = nodes.Filter(Scalar.of(Call("SAMETERM", ("?a", "?b")), {"?a": atom, "?b": copy}))
                 checks += Equality(nodes.Equality(atom, copy, same_term.reads)), Filter(same_term, self.terms)

@@ -3,6 +3,9 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from itertools import dropwhile, takewhile
+from operator import or_
 from typing import Protocol
 
 from gnce.logical_plan import nodes
@@ -28,8 +31,8 @@ class Factor(Protocol):
     uses: int
     certain: int
 
-    def upper_bound(self, given: int) -> float:
-        """On its solutions for one row that binds the `given` variables."""
+    def upper_bound(self, fixed: int) -> float:
+        """On its solutions for one row that binds the `fixed` variables."""
 
 
 class Leaves(Protocol):
@@ -38,11 +41,11 @@ class Leaves(Protocol):
     def factors(self, node: nodes.Bgp) -> Sequence[Factor]:
         """The basic graph pattern is their join."""
 
-    def closure_bound(self, node: nodes.Closure, given: int) -> float: ...
+    def closure_bound(self, node: nodes.Closure, fixed: int) -> float: ...
 
 
 class UpperBound(Evaluator[int, float]):
-    """Each method bounds a node's solutions for one row that binds the `given` variables. `of` is for a whole plan."""
+    """Each method bounds a node's solutions for one row that binds the `fixed` variables. `of` is for a whole plan."""
 
     def __init__(self, leaves: Leaves) -> None:
         self._leaves = leaves
@@ -51,76 +54,77 @@ class UpperBound(Evaluator[int, float]):
     def of(self, node: Node) -> float:
         return rounded_up(float(self.evaluate(node, 0)))
 
-    def bgp(self, node: nodes.Bgp, given: int) -> float:
-        return self._greedy_product([node], given)
+    def bgp(self, node: nodes.Bgp, fixed: int) -> float:
+        return self._greedy_product([node], fixed)
 
-    def closure(self, node: nodes.Closure, given: int) -> float:
-        return self._leaves.closure_bound(node, given)
+    def closure(self, node: nodes.Closure, fixed: int) -> float:
+        return self._leaves.closure_bound(node, fixed)
 
-    def group(self, node: Group, given: int) -> float:
+    def group(self, node: Group, fixed: int) -> float:
         """Nested groups are asked over and over. So after two answers, a group gives the looser one for no binding."""
-        known, given = self._known.setdefault(node, {}), given & node.uses
-        given = given if given in known or len(known) < 2 else 0
-        if given not in known:
-            joined = self._greedy_product([step for step in node.steps if step.is_joined], given)
-            others = (self.evaluate(step, given | node.certain) for step in node.steps if not step.is_joined)
-            known[given] = joined and joined * math.prod(others)
-        return known[given]
+        known, fixed = self._known.setdefault(node, {}), fixed & node.uses
+        fixed = fixed if fixed in known or len(known) < 2 else 0
+        if fixed not in known:
+            joined = self._greedy_product([step for step in node.steps if step.is_joined], fixed)
+            others = (self.evaluate(step, fixed | node.certain) for step in node.steps if not step.is_joined)
+            known[fixed] = joined and joined * math.prod(others)
+        return known[fixed]
 
-    def _greedy_product(self, joined: Iterable[Node], given: int) -> float:
+    def _greedy_product(self, joined: Iterable[Node], fixed: int) -> float:
         """The product of the joins' bounds, always taking next the least, given the variables bound so far."""
         left: list[Node | Factor] = []
         for step in joined:
             left += self._leaves.factors(step) if isinstance(step, nodes.Bgp) else [step]
-        product, bounds = 1.0, [self._bound(own, given) for own in left]
+        product, bounds = 1.0, [self._bound(own, fixed) for own in left]
         while left:
             if (least := min(bounds)) == 0:
                 return 0.0
             chosen, _ = left.pop(place := bounds.index(least)), bounds.pop(place)
-            product, new, given = product * least, chosen.certain & ~given, given | chosen.certain
+            product, new, fixed = product * least, chosen.certain & ~fixed, fixed | chosen.certain
             for place, own in enumerate(left[:_MOST_UPDATED]):  # A node is dear to ask again, so only the last one is.
                 if own.uses & new and (not isinstance(own, Node) or len(left) == 1):
-                    bounds[place] = self._bound(own, given)
+                    bounds[place] = self._bound(own, fixed)
         return product
 
-    def _bound(self, own: Node | Factor, given: int) -> float:
-        return self.evaluate(own, given) if isinstance(own, Node) else own.upper_bound(given)
+    def _bound(self, own: Node | Factor, fixed: int) -> float:
+        return self.evaluate(own, fixed) if isinstance(own, Node) else own.upper_bound(fixed)
 
-    def values(self, node: nodes.Values, given: int) -> float:
-        keys = [place for place, variable in enumerate(node.variables) if (given & node.certain) >> variable & 1]
+    def values(self, node: nodes.Values, fixed: int) -> float:
+        keys = [place for place, variable in enumerate(node.variables) if (fixed & node.certain) >> variable & 1]
         if not keys:
             return len(node.rows)
         return max(Counter(tuple([row[place] for place in keys]) for row in node.rows).values(), default=0)
 
-    def union(self, node: nodes.Union, given: int) -> float:
-        return sum(self.evaluate(branch, given) for branch in node.branches)
+    def union(self, node: nodes.Union, fixed: int) -> float:
+        return sum(self.evaluate(branch, fixed) for branch in node.branches)
 
-    def project(self, node: nodes.Project | nodes.Path | nodes.Sort, given: int) -> float:
-        return self.evaluate(node.input, given)
+    def project(self, node: nodes.Project | nodes.Path | nodes.Sort, fixed: int) -> float:
+        return self.evaluate(node.input, fixed)
 
     path = sort = project
 
-    def grouping(self, node: nodes.Grouping, given: int) -> float:
-        return self._one_for_each(nodes.variables_in(node.keys), node, given)
+    def grouping(self, node: nodes.Grouping, fixed: int) -> float:
+        return self._one_for_each(nodes.variables_in(node.keys), node, fixed) if node.keys else 1.0
 
-    def distinct(self, node: nodes.Distinct, given: int) -> float:
-        return self._one_for_each(node.variables, node, given)
+    def distinct(self, node: nodes.Distinct, fixed: int) -> float:
+        return self._one_for_each(node.variables, node, fixed)
 
-    def _one_for_each(self, keys: int, node: nodes.Grouping | nodes.Distinct, given: int) -> float:
-        given &= node.certain
-        return self.evaluate(node.input, given) if keys & node.input.binds & ~given else 1.0
+    def _one_for_each(self, keys: int, node: nodes.Grouping | nodes.Distinct, fixed: int) -> float:
+        fixed &= node.certain
+        bound = self.evaluate(node.input, fixed)
+        return bound if keys & node.input.binds & ~fixed else min(bound, 1.0)
 
-    def slice(self, node: nodes.Slice, given: int) -> float:
+    def slice(self, node: nodes.Slice, fixed: int) -> float:
         """The offset counts against all of the input, and not against the rows that agree with one binding."""
-        given &= node.binds
-        bound = self.evaluate(node.input, given)
-        window = node.window if not given and bound < EXACT_BELOW else node.window._replace(offset=0)
+        fixed &= node.binds
+        bound = self.evaluate(node.input, fixed)
+        window = node.window if not fixed and bound < EXACT_BELOW else node.window._replace(offset=0)
         return window.kept_of(float(bound))
 
-    def left_join(self, node: LeftJoin, given: int) -> float:
-        return max(self.evaluate(node.input, given), 1.0)
+    def left_join(self, node: LeftJoin, fixed: int) -> float:
+        return max(self.evaluate(node.input, fixed), 1.0)
 
-    def filter(self, node: Node, given: int) -> float:
+    def filter(self, node: Node, fixed: int) -> float:
         return 1.0
 
     minus = exists = extend = equality = filter
@@ -128,8 +132,10 @@ class UpperBound(Evaluator[int, float]):
 
 # Lower bounds. An OPTIONAL drops no row, and nor does a UNION.
 
-Droppable = list[tuple[Node, int]]
-"""OPTIONALs and BINDs, each with the variables that it may be the first to bind."""
+
+def _may_drop_rows(extends: Sequence[Node], earlier: int) -> bool:
+    """AS can name a variable that is bound already, such as by a trailing VALUES. It then acts as a filter."""
+    return any(step.binds & earlier for step in extends) or len({step.binds for step in extends}) < len(extends)
 
 
 def without_last_extends(node: Node) -> Node:
@@ -139,8 +145,9 @@ def without_last_extends(node: Node) -> Node:
             node = node.input
             continue
         steps = list(node.steps)
-        while steps and isinstance(steps[-1], Extend):
-            steps.pop()
+        last = list(takewhile(lambda step: isinstance(step, Extend), reversed(steps)))
+        if last and not _may_drop_rows(last, Group(steps[: -len(last)]).binds):
+            del steps[-len(last) :]
         if len(steps) != 1 or not isinstance(steps[0], nodes.Project | Group | nodes.Grouping):
             return node if len(steps) == len(node.steps) else node.with_children(steps)
         node = steps[0]
@@ -148,11 +155,11 @@ def without_last_extends(node: Node) -> Node:
 
 
 def _droppable(node: Node) -> Iterator[tuple[Node, int]]:
-    """Those whose rows reach the top of the node."""
+    """Each OPTIONAL and BIND whose rows reach the top, with the variables that it may be the first to bind."""
     if isinstance(node, Group):
         certain = earlier = 0
         for step in node.steps:
-            if isinstance(step, LeftJoin | Extend):
+            if isinstance(step, LeftJoin) or (isinstance(step, Extend) and not _may_drop_rows([step], earlier)):
                 yield step, step.binds & ~certain
             else:  # Its join with an earlier OPTIONAL drops the rows on which the two disagree.
                 yield from ((inner, new) for inner, new in _droppable(step) if not earlier & new)
@@ -183,17 +190,17 @@ def without_optionals(root: Node, only_last: bool = False) -> Node | None:
 
 
 def _without_unread(node: Node, only_last: bool, are_rows_merged: bool) -> Node | None:
-    candidates = list(_droppable(node))
-    if only_last:
-        del candidates[: max((at for at, (step, _) in enumerate(candidates) if isinstance(step, LeftJoin)), default=0)]
-    # What the steps before the last OPTIONAL use matters only where rows may turn out equal.
-    is_suffix = only_last and not are_rows_merged and candidates and candidates[0][0] in node.children
-    unaffected = node.children.index(candidates[0][0]) if is_suffix else 0
+    candidates, first_reader = list(_droppable(node)), 0
+    if only_last and (optionals := [step for step, _ in candidates if isinstance(step, LeftJoin)]):
+        candidates = list(dropwhile(lambda candidate: candidate[0] is not optionals[-1], candidates))
+        if not are_rows_merged and optionals[-1] in node.children:
+            # The steps before it cannot read what it binds. That they bind the same matters only to DISTINCT or a key.
+            first_reader = node.children.index(optionals[-1])
     for _ in range(_MOST_PASSES):  # An OPTIONAL that must stay may read the variables of another.
         if not any(isinstance(step, LeftJoin) for step, _ in candidates):
             break
         simpler = _without(node, {step for step, _ in candidates})
-        read = Group(simpler.children[unaffected:]).uses
+        read = reduce(or_, (step.uses for step in simpler.children[first_reader:]), 0)
         unread = [(step, new) for step, new in candidates if not read & new]
         if len(unread) == len(candidates):
             return simpler

@@ -34,6 +34,12 @@ def lower(query: WholeQuery, rows: bool) -> Plan:
     return Plan(root, window, names, select)
 
 
+def checked_variable(number: int) -> int:
+    if number > MAX_VARIABLES:
+        raise QueryError(f"The query has more variables than the limit of {MAX_VARIABLES:,}. Split it.")
+    return number
+
+
 def window_of(select: Select) -> Window:
     return Window(select.offset or 0, math.inf if select.limit is None else select.limit)
 
@@ -105,9 +111,7 @@ class _Scope:
 
     def new_variable(self, name: str = "") -> int:
         """With no name, it gets one that no query can write."""
-        number = len(self.names)
-        if number > MAX_VARIABLES:
-            raise QueryError(f"The query has more variables than the limit of {MAX_VARIABLES:,}. Split it.")
+        number = checked_variable(len(self.names))
         self.names.append(name := name or f"{HIDDEN} {number}")
         self.numbers[name] = number
         return number
@@ -255,10 +259,11 @@ class _Steps:
         """All of a SELECT before its OFFSET and LIMIT, in the standard's order. ORDER BY counts only if `is_sliced`."""
         scope, body = self._scope, _Steps(self._scope, self.group(select.where))
         computed = [column for column in select.columns or () if column.expression != column.variable]
-        columns, having = [column.expression for column in computed], list(select.having)
-        order = [ordering.expression for ordering in select.order_by]
-        if (computed or having or order or select.group_by) and is_grouped(select):
-            body = _Steps(scope, body._grouping(select, columns, having, order))
+        clauses = [own.expression for own in computed], [*select.having], [own.expression for own in select.order_by]
+        if (any(clauses) or select.group_by) and is_grouped(select):
+            grouping, clauses = body._grouped(select, clauses)
+            body = _Steps(scope, grouping)
+        columns, having, order = clauses
         if having:
             body._add_filters(having, written=select.having)
         if select.values:
@@ -275,8 +280,8 @@ class _Steps:
             node = nodes.Distinct(node, variables, scope.given, written=select)
         return node
 
-    def _grouping(self, select: Select, *clauses: list[Expression]) -> Node:
-        """Groups the steps so far. In the `clauses`, each aggregate is replaced by the variable that has its value."""
+    def _grouped(self, select: Select, clauses: Any) -> tuple[Node, Any]:
+        """The steps so far in groups, and the lists of expressions `clauses` with a variable for each aggregate."""
         scope, aggregations = self._scope, dict[Aggregate, nodes.Aggregation]()
         keys = [self._as_variable(key.expression, key.variable) for key in select.group_by]
 
@@ -286,9 +291,10 @@ class _Steps:
                 aggregations[function] = nodes.Aggregation(function, reads, scope.new_variable())
             return scope.names[aggregations[function].variable]
 
-        for clause in clauses:
-            clause[:] = [_replaced(expression, Aggregate, name_of) for expression in clause]
-        return nodes.Grouping(self._finished(select), keys, [*aggregations.values()], scope.given, written=select)
+        clauses = [[_replaced(expression, Aggregate, name_of) for expression in clause] for clause in clauses]
+        return nodes.Grouping(
+            self._finished(select), keys, [*aggregations.values()], scope.given, written=select
+        ), clauses
 
     def _arguments(self, function: Aggregate) -> Sequence[int]:
         if function.argument is not None:
@@ -297,7 +303,7 @@ class _Steps:
         return [number for name, number in visible.items() if not name.startswith(HIDDEN)]
 
     def _finished(self, select: Select) -> Node:
-        return self._steps[0] if len(self._steps) == 1 else Group(self._steps, written=select)
+        return self._steps[0] if len(self._steps) == 1 else Group(self._steps, is_select=True, written=select)
 
 
 def _replaced(expression: Expression, kind: type, name_of: Callable[..., str]) -> Expression:

@@ -6,11 +6,12 @@ A `Group` is a sequence of steps. Most steps are joined with the rows before the
 
 from __future__ import annotations
 
+import functools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 from gnce.config.limits import MAX_PATTERNS
 from gnce.errors import QueryError
@@ -21,6 +22,7 @@ from gnce.sparql.query import Query
 Atom = int | str
 """A variable's number, or a term in N-Triples form."""
 Pattern = tuple[Atom, Atom, Atom]
+Function = TypeVar("Function", bound=Callable[..., Any])
 Count = TypeVar("Count", int, float)
 
 
@@ -244,6 +246,8 @@ class Group(Node):
     """Steps in their written order. With none, it has one solution, which binds nothing."""
 
     steps: Sequence[Node]
+    is_select: bool = False
+    """Whether it is no group in braces, but a WHERE clause or a grouping, and then what a SELECT adds to that."""
 
     sensitive = 0
     """The variables that a step reads where they may be unbound. A value from outside the group would change what
@@ -274,7 +278,7 @@ class Group(Node):
         return self.steps
 
     def with_children(self, children: Sequence[Node]) -> Group:
-        return Group(children, written=self.written)
+        return Group(children, self.is_select, written=self.written)
 
 
 @dataclass(eq=False)
@@ -443,7 +447,10 @@ class Filter(_Computation):
 
 @dataclass(eq=False)
 class Extend(_Computation):
-    """BIND, or AS. Where the expression fails, the variable stays unbound."""
+    """BIND, or AS. Where the expression fails, the variable stays unbound.
+
+    A row that binds the variable already is kept only if it has the same term.
+    """
 
     variable: int
 
@@ -504,6 +511,19 @@ class Evaluator(Generic[Before, Result]):
             f"The query uses SERVICE {node.name}, whose graph gnce does not have. "
             "Estimate the parts apart; `gnce explain` shows each."
         )
+
+
+def refusing_deep_plans(function: Function) -> Function:
+    """For a function that runs a plan. Within the parser's limits, some still need more frames than Python allows."""
+
+    @functools.wraps(function)
+    def guarded(*arguments: Any, **options: Any) -> Any:
+        try:
+            return function(*arguments, **options)
+        except RecursionError:
+            raise QueryError("The query's groups and subqueries are nested too deeply to run. Flatten it.") from None
+
+    return cast(Function, guarded)
 
 
 def basic_pattern(node: Node) -> Query | None:

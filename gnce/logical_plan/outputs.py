@@ -143,7 +143,7 @@ class _Describer(Evaluator[int, Operator]):
     def _modified(self, node: Node, given: int) -> Operator:
         if not isinstance(node, Group):
             return self.evaluate(node, given)
-        if not isinstance(node.written, algebra.Select):
+        if not node.is_select:
             return self._whole("WHERE", node, given)
         top, steps = self._modified(node.steps[0], given), self._steps(node, given, first=1)
         if having := [step for step in steps if step.name == "FILTER"]:

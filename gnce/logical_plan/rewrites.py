@@ -21,6 +21,7 @@ from gnce.logical_plan.nodes import (
     Path,
     Project,
     Scalar,
+    Service,
     Values,
 )
 from gnce.sparql import algebra
@@ -155,8 +156,9 @@ def _merged(filters: list[Filter]) -> Filter:
 
 @_rule(Group, Minus)
 def drop_unrelated_minus(group: Group) -> Node:
-    """A MINUS that shares no variable with the steps before it removes nothing."""
-    return _replacing(group, {step: () for step in group.steps if isinstance(step, Minus) and not step.pairs})
+    """A MINUS that shares no variable with the steps before it removes nothing. SERVICE stays, to be refused."""
+    unrelated = (step for step in group.steps if isinstance(step, Minus) and not step.pairs)
+    return _replacing(group, {step: () for step in unrelated if not step.contains(Service)})
 
 
 @_rule(Distinct)
@@ -188,7 +190,7 @@ def inline_groups(group: Group) -> Node:
     inlined: dict[Node, Sequence[Node]] = {}
     for inner in group.steps:
         if isinstance(inner, Group) and not inner.has_volatile_step:
-            is_where_clause = inner is group.steps[0] and isinstance(group.written, algebra.Select)
+            is_where_clause = group.is_select and inner is group.steps[0]
             inlined |= {inner: inner.steps} if is_where_clause or not inner.sensitive else {}
     return _replacing(group, inlined)
 
@@ -196,7 +198,7 @@ def inline_groups(group: Group) -> Node:
 @_rule(Group)
 def inline_plain_groups(group: Group) -> Node:
     """As `inline_groups`, but only for braces around triple patterns and paths, which every engine ignores."""
-    braces = (inner for inner in group.steps if isinstance(inner.written, algebra.Group))
+    braces = (inner for inner in group.steps if not group.is_select and isinstance(inner.written, algebra.Group))
     plain = (inner for inner in braces if all(isinstance(step, Bgp | Closure | Path) for step in inner.children))
     return _replacing(group, {inner: inner.children for inner in plain})
 

@@ -73,7 +73,7 @@ class Rewriter:
     def text(self) -> str | None:
         """None where the order cannot be written."""
         order, is_plain = self._order, type(self) is Rewriter
-        found = _where_clause(self._text)
+        found = _where_clause(self._text, has_values=order.tree.select.values is not None)
         if found is None or set(order.tree.dropped if isinstance(order.source, str) else ()) - {DEFINE}:
             return None
         start, end, is_template = found
@@ -176,7 +176,7 @@ def _inverted(path: PropertyPath) -> PropertyPath:
     return Inverse(path)
 
 
-def _where_clause(text: str) -> tuple[int, int, bool] | None:
+def _where_clause(text: str, has_values: bool) -> tuple[int, int, bool] | None:
     """Where its braces start and end, and whether it is CONSTRUCT's template too. None if escapes may hide them."""
     groups, depth, start, previous, constructs = [], 0, 0, "", False
     for match in _LANDMARK.finditer(text):
@@ -189,4 +189,5 @@ def _where_clause(text: str) -> tuple[int, int, bool] | None:
         if mark == "}" and depth == 0 and start >= 0:
             groups.append((start, match.end()))
         previous, constructs = mark or previous, constructs or mark == "CONSTRUCT"
+    groups = groups[:-1] if has_values else groups  # The last braces are those of the trailing VALUES.
     return (*groups[-1], constructs and len(groups) == 1) if groups else None

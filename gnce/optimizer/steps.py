@@ -118,7 +118,7 @@ class Steps(Evaluator[None, list[Step]]):
 
     def project(self, node: nodes.Project, _: None) -> list[Step]:
         where = node.input
-        while where.written is node.written:
+        while where.written is not node.written.where:
             where = where.children[0]
         return [self._add(Kind.JOIN, node, [] if depends_on_order(node.written) else [where])]
 

@@ -2,6 +2,7 @@
 
 import itertools
 import statistics
+from contextlib import nullcontext, suppress
 
 import pytest
 
@@ -135,17 +136,29 @@ def test_a_count_stops_at_its_work_limit(larger):
     assert count_rows(larger, plan_of(f"SELECT * {{ {HARD['values']} }}"), work_limit=100_000) is None
 
 
-@pytest.mark.parametrize("opening", ["{", "OPTIONAL { ?s ?p ?o", "FILTER EXISTS {", "{ SELECT * {", "MINUS { ?s ?p ?o"])
-def test_any_depth_is_answered_or_refused(larger, opening):
+@pytest.mark.parametrize(
+    ("opening", "must_be_answered"),
+    [
+        *((own, True) for own in ("{", "OPTIONAL { ?s ?p ?o", "FILTER EXISTS {", "{ SELECT * {", "MINUS { ?s ?p ?o")),
+        *((f"{own} FILTER(RAND() < 2)", False) for own in ("{", "OPTIONAL { ?s ?p ?o", "FILTER EXISTS {")),
+    ],
+)
+def test_any_depth_is_answered_or_refused(larger, opening, must_be_answered):
     def nested(depth):
         return plan_of(f"SELECT * {{ ?s ?p ?o {f'{opening} ' * depth}{'}' * depth * opening.count('{')} }}")
 
     with pytest.raises(QueryError, match="nest"):
-        nested(10_000)
+        nested(1000)
     deepest = 1
     while True:
         try:
             query, deepest = nested(deepest), deepest + 1
         except QueryError:
             break
-    assert sample_rows(larger, query, Budget(64)).upper_bound >= 0
+    with nullcontext() if must_be_answered else suppress(QueryError):
+        assert sample_rows(larger, query, Budget(64)).upper_bound >= 0
+
+
+def test_repeated_variables_count_towards_the_limit(larger):
+    with pytest.raises(QueryError, match="more variables than the limit"):
+        count_rows(larger, plan_of(f"SELECT * {{ {'?a :p0 ?a . ' * 2500} }}"))

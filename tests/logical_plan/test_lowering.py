@@ -77,6 +77,17 @@ def test_simpler_plans_drop_only_what_nothing_reads():
     assert [shape_of(plan, own) for own in union_branches(plan.root)] == [f"{{?a :p ?b; {{?b :{p} ?c}}}}" for p in "qr"]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SELECT ?a { ?a :p ?b OPTIONAL { ?b :q ?c } } GROUP BY (isIRI(?c) AS ?a)",
+        "SELECT (?c AS ?d) { ?a :p ?b OPTIONAL { ?b :q ?c } } VALUES ?d { :x }",
+    ],
+)
+def test_as_stays_where_it_may_drop_rows(text):
+    assert without_optionals(plan_of(text).root) is None
+
+
 def test_a_term_is_sought_where_it_can_reach_a_pattern():
     plan = plan_of("?s :p+ ?o FILTER(?s = :a && ?o = 5 && ?elsewhere = :b) VALUES ?unused { :c 'text' }")
     assert sought_terms(plan.root).keys() == {"<urn:p>", "<urn:a>", "<urn:c>"}

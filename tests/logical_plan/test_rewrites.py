@@ -72,6 +72,7 @@ EXAMPLES = {
     "inline_plain_groups": [
         ("?a :p0 ?b { { ?b :p1+ ?c } }", "{?a :p0 ?b; closure ?b ?c}"),
         ("?a :p0 ?b { ?b :p1 ?c FILTER(?c) }", UNCHANGED),
+        ("SELECT (STR(?b) AS ?c) { ?a :p0 ?b }", UNCHANGED),
         ("?a :p0 ?b GRAPH ?g { ?b :p1 ?c }", UNCHANGED),
     ],
 }

@@ -5,7 +5,7 @@ import pytest
 import gnce
 from gnce.optimizer.adapters import adapter_named
 from gnce.service.gateway.decisions import Decision
-from tests.helpers import PREFIX
+from tests.helpers import PREFIX, oxigraph_store
 
 CROSSED = "?a :cites ?b . ?c :cites ?d . ?d :year ?d"
 
@@ -32,6 +32,21 @@ def test_no_join_passes_an_optional_that_may_bind_its_variable(first_run):
 def test_a_comparison_is_not_taken_for_an_engines_own_function(first_run, operator):
     text = PREFIX + f"SELECT * {{ ?a :cites ?b OPTIONAL {{ ?b :year ?y FILTER(?y {operator} 2010) }} }}"
     assert gnce.plan(gnce.load(first_run.workdir), text).order == (0, 1)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SELECT * { ?a :cites ?b { SELECT ?b (STR(?y) AS ?text) { ?b :year ?y } } }",
+        "SELECT * { ?a :cites ?b { SELECT ?b (SUM(?y + 1) AS ?sum) { ?b :year|:name ?y } GROUP BY ?b } }",
+        "SELECT * { ?a :cites ?b { SELECT * { ?b :year ?y } VALUES ?y { UNDEF UNDEF } } }",
+        "SELECT * { ?a :cites ?b . ?b :year ?y } VALUES ?other { 1 2 }",
+    ],
+)
+def test_what_follows_a_where_clause_is_kept_with_it(first_run, triples, text):
+    store, planned = oxigraph_store(triples), gnce.plan(gnce.load(first_run.workdir), PREFIX + text)
+    assert len(planned.order) == 2
+    assert len(list(store.query(planned.sparql))) == len(list(store.query(PREFIX + text))) > 0
 
 
 def test_service_is_refused_by_name(first_run):

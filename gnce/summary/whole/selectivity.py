@@ -20,7 +20,7 @@ from gnce.summary.sketches import END, MASK, START, Sketch, share_with
 from gnce.summary.whole.cases import Case, Sizer
 
 DEFAULT_SHARE = 0.4
-"""The share that passes a condition of which the sketches know nothing."""
+"""The share that passes a condition of which the sketches know nothing. More errs high, and less errs low."""
 _DRAWS = 64
 """Solutions on which a filter of several variables is tried. More resolves a smaller share, in that much more time."""
 _MOST_SUBSTITUTIONS = 4

@@ -9,8 +9,18 @@ from gnce.execute.samples import Sample, Step
 from gnce.logical_plan import nodes
 from gnce.logical_plan.bounds import UpperBound, has_one_row
 from gnce.logical_plan.lowering import lower_path
-from gnce.logical_plan.nodes import Evaluator, Group, Node, Plan, Scalar, Window, atom_text, members
-from gnce.logical_plan.rewrites import SEPARATE_CONDITIONS, is_condition, rewrite
+from gnce.logical_plan.nodes import (
+    Evaluator,
+    Group,
+    Node,
+    Plan,
+    Scalar,
+    Window,
+    atom_text,
+    members,
+    refusing_deep_plans,
+)
+from gnce.logical_plan.rewrites import SEPARATE_CONDITIONS, drop_redundant_distinct, is_condition, rewrite
 from gnce.sparql.algebra import Call, Chain, Expression
 from gnce.sparql.expressions.closures import check_calls, outline
 from gnce.sparql.expressions.context import Context
@@ -34,6 +44,7 @@ _STANDARD_ERROR = 1.0
 Cases = list[Case]
 
 
+@refusing_deep_plans
 def estimate_whole(graph: ColouredGraph, plan: Plan, open_world: bool) -> Sample:
     _refuse_unsupported(plan.root)
     sizer = Sizer(graph, open_world)
@@ -236,6 +247,8 @@ class _Spreader(Evaluator[Cases, Cases]):
         return self._one_for_each(node.keys, node.input, cases)
 
     def distinct(self, node: nodes.Distinct, cases: Cases) -> Cases:
+        if _merges_rows(node.input) and drop_redundant_distinct.apply(node) is not node:
+            return self.evaluate(node.input, cases)  # The cases' weights no longer tell that its rows are distinct.
         return self._one_for_each(members(node.variables), node.input, cases)
 
     def _one_for_each(self, keys: Sequence[int], source: Node, cases: Cases) -> Cases:
