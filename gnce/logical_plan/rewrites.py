@@ -226,7 +226,7 @@ def rewrite(root: Node, rules: Sequence[Rule]) -> Node:
 def _rewritten(node: Node, rules: list[Rule]) -> Node:
     if not (children := list(node.children)):
         return node
-    rewritten = [_rewritten(child, rules) for child in children]
+    rewritten = [child if child.types == Bgp.types else _rewritten(child, rules) for child in children]
     node = node if rewritten == children else node.with_children(rewritten)
     kind = type(node)
     for rule in rules:

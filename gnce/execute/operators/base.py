@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from enum import IntEnum
 from typing import ClassVar, NamedTuple
 
 from gnce.execute.evaluation import Evaluation
@@ -10,15 +9,8 @@ from gnce.execute.tables import Table
 from gnce.logical_plan.nodes import Node
 from gnce.numeric import Array
 
-
-class Turn(IntEnum):
-    """Of the operators that may run, those of the earliest turn go first."""
-
-    SHRINK = 0
-    FILTER = 1
-    NEGATION = 2
-    GROW = 3
-    OPTIONAL = 4
+SHRINK, FILTER, NEGATION, GROW, OPTIONAL = range(5)
+"""An operator's turn. Of those that may run, the ones of the earliest turn go first."""
 
 
 class Candidates(NamedTuple):
@@ -36,7 +28,7 @@ class Operator(ABC):
 
     kind: ClassVar[str]
     """One of `samples.OPERATORS`, or empty for one that only runs others."""
-    turn: ClassVar[Turn | None] = None
+    turn: ClassVar[int | None] = None
     """None for a join, whose turn follows from its fan-out."""
     requires = 0
     """The columns that must be bound in every row before it runs."""

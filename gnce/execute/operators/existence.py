@@ -11,7 +11,7 @@ import numpy as np
 
 from gnce.execute.evaluation import Evaluation
 from gnce.execute.filters.terms import UNBOUND
-from gnce.execute.operators.base import Candidates, Operator, Turn
+from gnce.execute.operators.base import NEGATION, OPTIONAL, Candidates, Operator
 from gnce.execute.operators.joins import Join
 from gnce.execute.operators.patterns import Pattern
 from gnce.execute.tables import Table
@@ -67,7 +67,7 @@ def settle(evaluation: Evaluation, table: Table, matches: Matches) -> tuple[Tabl
 class LeftJoin(Operator):
     """OPTIONAL. The right side's filters see the left side's variables."""
 
-    kind, turn = "optional", Turn.OPTIONAL
+    kind, turn = "optional", OPTIONAL
 
     def __init__(self, node: nodes.LeftJoin, right: Join) -> None:
         super().__init__(node)
@@ -100,7 +100,7 @@ class LeftJoin(Operator):
 class SemiJoin(Operator):
     """EXISTS or NOT EXISTS: as a filter or, within an expression, as a column of true and false."""
 
-    kind, turn = "negation", Turn.NEGATION
+    kind, turn = "negation", NEGATION
 
     def __init__(self, node: nodes.Exists, group: Join, correlated: int) -> None:
         """`correlated` are the visible columns for which it matters to the group whether the outer row binds them."""
@@ -146,7 +146,7 @@ class SemiJoin(Operator):
 class AntiJoin(Operator):
     """MINUS. Its right side has columns of its own. A row there removes those that agree with it on some variable."""
 
-    kind, turn = "negation", Turn.NEGATION
+    kind, turn = "negation", NEGATION
 
     def __init__(self, node: nodes.Minus, right: Join) -> None:
         super().__init__(node)

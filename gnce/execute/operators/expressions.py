@@ -7,7 +7,7 @@ import numpy as np
 from gnce.execute.evaluation import Evaluation
 from gnce.execute.filters.conditions import Computation, Condition
 from gnce.execute.filters.terms import UNBOUND, Terms
-from gnce.execute.operators.base import Candidates, Operator, Turn
+from gnce.execute.operators.base import FILTER, SHRINK, Candidates, Operator
 from gnce.execute.operators.patterns import Pattern
 from gnce.execute.operators.values import reconcile
 from gnce.execute.tables import Table
@@ -34,7 +34,7 @@ def _affordable(evaluation: Evaluation, table: Table, code: Condition | Computat
 
 
 class Filter(Operator):
-    kind, turn = "filter", Turn.FILTER
+    kind, turn = "filter", FILTER
 
     def __init__(self, node: nodes.Filter, terms: Terms) -> None:
         super().__init__(node)
@@ -89,7 +89,7 @@ class Filter(Operator):
 class Extend(Operator):
     """BIND. Where the expression fails, the column stays as it is."""
 
-    kind, turn = "bind", Turn.FILTER
+    kind, turn = "bind", FILTER
 
     def __init__(self, node: nodes.Extend, terms: Terms) -> None:
         super().__init__(node)
@@ -126,7 +126,7 @@ def _copy_equal_terms(arrays: tuple[Array, ...], ids: Array, source: int, target
 class Equality(Operator):
     """Beside FILTER(?a = ?b): gives one variable the other's term, so that a lookup replaces a cross product."""
 
-    kind, turn = "", Turn.SHRINK
+    kind, turn = "", SHRINK
 
     def __init__(self, node: nodes.Equality) -> None:
         super().__init__(node)

@@ -7,7 +7,7 @@ from operator import or_
 
 from gnce.execute.evaluation import KEPT_BUDGETS, STEP_LOOKUPS, Evaluation
 from gnce.execute.filters.terms import UNBOUND
-from gnce.execute.operators.base import Operator, Turn
+from gnce.execute.operators.base import FILTER, GROW, OPTIONAL, SHRINK, Operator
 from gnce.execute.operators.patterns import Pattern, bind_each
 from gnce.execute.operators.values import reconcile
 from gnce.execute.samples import Step
@@ -47,6 +47,7 @@ class Join(Operator):
             for other, binder in enumerate(operators if operator.sensitive else ()):
                 if other != place and binder.binds & operator.sensitive:
                     self._waits_for[max(place, other)] |= 1 << min(place, other)
+        self._has_waits = any(self._waits_for)
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         hidden = table.bound & self.hides & ~evaluation.given
@@ -105,24 +106,24 @@ class Join(Operator):
         """The operator to run, and a guess at the rows that it makes. `kept` are the columns that outlive any one."""
         if len(pending) == 1:
             return pending[0], 0.0
-        waiting = sum(1 << place for place in pending)
+        waiting = sum([1 << place for place in pending]) if self._has_waits else 0
         ready = [
             place
             for place in pending[:_MOST_CONSIDERED]
             if not self._waits_for[place] & waiting and self.operators[place].is_ready(table)
         ]
         ready.sort(key=self._is_compound.__getitem__)  # A path's guess needs a rival.
-        best, rival = (Turn.OPTIONAL + 1, 0.0, 0, 0.0), math.inf
+        best, rival = (OPTIONAL + 1, 0.0, 0, 0.0), math.inf
         for place in ready:
             operator = self.operators[place]
             if operator.turn is not None:
-                cost = operator.fan_out(evaluation, table, rival) if operator.turn == Turn.FILTER else 1.0
+                cost = operator.fan_out(evaluation, table, rival) if operator.turn == FILTER else 1.0
                 best = min(best, (operator.turn, cost, place, 0.0))
                 continue
             cost = fan_out = operator.fan_out(evaluation, table, rival)
             grows = operator.binds & kept & ~table.certain
             is_cheap = not grows and not self._is_compound[place]
-            turn = Turn.SHRINK if fan_out < _SELECTIVE or is_cheap else Turn.GROW
+            turn = SHRINK if fan_out < _SELECTIVE or is_cheap else GROW
             if not operator.uses & table.bound:
                 cost *= _CROSS_PRODUCT_PENALTY
             elif operator.uses & table.bound & ~kept:  # It finishes a branch, whose rows then merge.
@@ -150,15 +151,13 @@ class Join(Operator):
     def for_distinct(self, keys: int) -> "Join":
         """Without each OPTIONAL that only repeats the bindings of the keys."""
         kept = list(self.operators)
-        for optional in reversed([operator for operator in kept if operator.turn == Turn.OPTIONAL][:_MOST_CONSIDERED]):
+        for optional in reversed([operator for operator in kept if operator.turn == OPTIONAL][:_MOST_CONSIDERED]):
             others = [operator for operator in kept if operator is not optional]
             read = functools.reduce(or_, (operator.uses for operator in others), keys)
             kept = kept if optional.binds & ~optional.requires & read else others
         if len(kept) == len(self.operators):
             return self
-        dropped = {
-            optional.node for optional in self.operators if optional.turn == Turn.OPTIONAL and optional not in kept
-        }
+        dropped = {optional.node for optional in self.operators if optional.turn == OPTIONAL and optional not in kept}
         return Join(Group([step for step in self.node.children if step not in dropped]), kept)
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:

@@ -13,14 +13,27 @@ from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.graph import Graph
 from gnce.execute.operators.base import Operator
 from gnce.execute.tables import Table
-from gnce.index.orders import FREE, Index, as_index, find, term_at, term_count
+from gnce.index.orders import (
+    FREE,
+    OPS,
+    SPO,
+    Index,
+    as_index,
+    find,
+    prefetch_offsets,
+    prefetch_rows,
+    term_at,
+    term_count,
+)
 from gnce.index.statistics import ANY_PREDICATE, distinct_nodes, max_degree, row_of_term
-from gnce.jit.compiling import as_int64, inline, kernel
+from gnce.jit.compiling import as_int64, inline, kernel, loop
 from gnce.numeric import Array
 
 Atoms = tuple[int, int, int]
 _ROWS_TRIED = 16
 """The rows from which a fan-out is guessed. More gives better join orders, at one lookup each for each guess."""
+_ROWS_AHEAD = 8
+"""How far ahead memory is prefetched. More hides a longer wait, and leaves more rows at a table's start without."""
 _LISTED_BUDGETS = 8
 """So many budgets of terms are listed, and then subsampled by their triples. More meets more hubs, and takes longer."""
 _MOST_ROWS_TO_INDEX = 1 << 21
@@ -49,11 +62,26 @@ def _find_ranges(
     arrays: tuple[Array, ...], ids: Array, subject: int, predicate: int, target: int
 ) -> tuple[Array, Array]:
     """Where each row's matches start in the index, and how many they are."""
-    index, starts, sizes = as_index(arrays), np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
+    starts, sizes = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
+    _write_ranges(as_index(arrays), ids, subject, predicate, target, starts, sizes)
+    return starts, sizes
+
+
+@loop
+def _write_ranges(
+    index: Index, ids: Array, subject: int, predicate: int, target: int, starts: Array, sizes: Array
+) -> None:
+    """Fill `starts` and `sizes` for `_find_ranges`. A lookup mostly waits for memory, so later ones are begun early."""
+    is_forward = subject >= 0 or (len(ids) > 0 and ids[0, np.uint64(-1 - subject)] != UNBOUND)
+    order, node = (SPO, subject) if is_forward else (OPS, target)
+    column, last_begun = np.uint64(-1 - node), len(ids) - 2 * _ROWS_AHEAD if node < 0 else 0
     for row in range(len(ids)):
+        if row < last_begun:
+            prefetch_offsets(index, order, ids[row + 2 * _ROWS_AHEAD, column])
+            if 0 <= ids[row + _ROWS_AHEAD, column] < term_count(index):
+                prefetch_rows(index, order, ids[row + _ROWS_AHEAD, column])
         starts[row], end = _find_row(index, ids, row, subject, predicate, target)
         sizes[row] = end - starts[row]
-    return starts, sizes
 
 
 @kernel
