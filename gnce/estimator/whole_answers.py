@@ -75,9 +75,10 @@ def _lower_bound(model: Model, plan: Plan, open_world: bool) -> float:
         return sample_whole(model.graph, Plan(part, Window(), plan.names), model.budget)
 
     root, least = plan.root, 0.0
-    simpler, left_side = without_optionals(root), without_optionals(root, only_last=True)
+    simpler = without_optionals(root)
+    left_side = without_optionals(root, only_last=True) if model.graph.has_triples else None
     is_other = left_side is not None and (simpler is None or _size(left_side) != _size(simpler))
-    if is_other and model.graph.has_triples and (sample := sampled(left_side)) and sample.is_exact:
+    if is_other and (sample := sampled(left_side)) and sample.is_exact:
         return sample.lower_bound
     if simpler:
         if (counted := _exact_or_zero(model, simpler)) is not None:

@@ -14,8 +14,9 @@ from gnce.execute.evaluation import BeyondFloatError, Evaluation, OutOfWorkError
 from gnce.execute.graph import Graph
 from gnce.execute.translation import Translation
 from gnce.logical_plan.bounds import without_last_extends
+from gnce.logical_plan.evaluator import refusing_deep_plans
 from gnce.logical_plan.lowering import lower
-from gnce.logical_plan.nodes import Bgp, Extend, Filter, Group, Node, Plan, Project, members, refusing_deep_plans
+from gnce.logical_plan.nodes import Atom, Bgp, Extend, Filter, Group, Node, Plan, Project, atom_text, members
 from gnce.numeric import EXACT_BELOW
 from gnce.sparql.algebra import Call, WholeQuery
 from gnce.sparql.query import Query
@@ -117,8 +118,8 @@ def count_by_exclusion(graph: Graph, inequalities: Inequalities, deadline: float
     @functools.cache
     def count(partition: tuple[int, ...]) -> int:
         """A partition names the least variable of each variable's block."""
-        block = dict(zip(variables, partition, strict=True))
-        atoms = [atom if isinstance(atom, str) else f"?{block[atom]}" for pattern in bgp.patterns for atom in pattern]
+        block: dict[Atom, Atom] = dict(zip(variables, partition, strict=True))
+        atoms = [atom_text(block.get(atom, atom)) for pattern in bgp.patterns for atom in pattern]
         return graph.count(Query(atoms), deadline)
 
     signs = Counter({tuple(variables): 1})

@@ -12,7 +12,8 @@ from gnce.execute.graph import Graph
 from gnce.execute.samples import Sample
 from gnce.execute.tables import REPLICATE, REPLICATES
 from gnce.execute.translation import Translation
-from gnce.logical_plan.nodes import Plan, refusing_deep_plans
+from gnce.logical_plan.evaluator import refusing_deep_plans
+from gnce.logical_plan.nodes import Plan
 from gnce.numeric import CEILING, EXACT_BELOW
 
 _ROWS_A_BUDGET = 8

@@ -8,6 +8,7 @@ import numpy as np
 
 from gnce.execute.filters.rows import group_rows, sum_by
 from gnce.execute.filters.terms import UNBOUND
+from gnce.logical_plan.nodes import members
 from gnce.numeric import Array
 
 REPLICATE = 0
@@ -112,4 +113,4 @@ def concatenated(tables: Sequence[Table]) -> Table:
 
 @functools.lru_cache(4096)
 def columns_of(columns: int) -> Array:
-    return np.array([column for column in range(columns.bit_length()) if columns >> column & 1], np.int64)
+    return np.array(members(columns), np.int64)

@@ -21,8 +21,9 @@ from gnce.execute.operators.values import InlineData
 from gnce.execute.tables import Table
 from gnce.logical_plan import nodes
 from gnce.logical_plan.bounds import UpperBound
+from gnce.logical_plan.evaluator import Evaluator
 from gnce.logical_plan.lowering import checked_variable
-from gnce.logical_plan.nodes import Evaluator, Group, Node, Plan, Scalar
+from gnce.logical_plan.nodes import Group, Node, Plan, Scalar
 from gnce.logical_plan.rewrites import FOR_EXECUTION, Rule, rewrite
 from gnce.sparql.algebra import Call
 
@@ -129,13 +130,17 @@ class Translation(Evaluator[int, Operators]):
 
     # What has solutions by itself
 
+    def _encoded(self, atom: nodes.Atom) -> int:
+        """As kernels take it: a term's id, or -1 - a variable's column."""
+        return self.terms.id_of(atom) if isinstance(atom, str) else -1 - atom
+
     def bgp(self, node: nodes.Bgp, given: int) -> Operators:
         self._count(len(node.patterns) - 1)
         operators: Operators = []
-        patterns, id_of = self._leaves.patterns.setdefault(node, []), self.terms.id_of
+        patterns = self._leaves.patterns.setdefault(node, [])
         for pattern in node.patterns:
             pattern, checks = (pattern, []) if len(set(pattern)) == 3 else self._without_repeats(pattern)
-            subject, predicate, target = [id_of(atom) if isinstance(atom, str) else -1 - atom for atom in pattern]
+            subject, predicate, target = map(self._encoded, pattern)
             patterns.append(Pattern(self.graph, (subject, predicate, target)))
             operators += patterns[-1], *checks
         return operators
@@ -154,10 +159,8 @@ class Translation(Evaluator[int, Operators]):
         return atoms, checks
 
     def closure(self, node: nodes.Closure, given: int) -> Operators:
-        start, end = [
-            self.terms.id_of(own) if isinstance(own, str) else -1 - own for own in (node.subject, node.object)
-        ]
-        closure = self._leaves.closures[node] = Closure(node, self.graph, self.terms, (start, end), given)
+        ends = self._encoded(node.subject), self._encoded(node.object)
+        closure = self._leaves.closures[node] = Closure(node, self.graph, self.terms, ends, given)
         return [closure]
 
     def values(self, node: nodes.Values, given: int) -> Operators:

@@ -9,7 +9,8 @@ from operator import or_
 from typing import Protocol
 
 from gnce.logical_plan import nodes
-from gnce.logical_plan.nodes import Evaluator, Extend, Group, LeftJoin, Node
+from gnce.logical_plan.evaluator import Evaluator
+from gnce.logical_plan.nodes import Extend, Group, LeftJoin, Node
 from gnce.numeric import EXACT_BELOW
 
 _MOST_UPDATED = 64

@@ -6,27 +6,24 @@ A `Group` is a sequence of steps. Most steps are joined with the rows before the
 
 from __future__ import annotations
 
-import functools
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from gnce.config.limits import MAX_PATTERNS
-from gnce.errors import QueryError
 from gnce.sparql.algebra import Aggregate, Expression, PropertyPath, Repetition, Select
-from gnce.sparql.expressions.functions import VOLATILE
+from gnce.sparql.expressions.closures import outline
 from gnce.sparql.query import Query
 
 Atom = int | str
 """A variable's number, or a term in N-Triples form."""
 Pattern = tuple[Atom, Atom, Atom]
-Function = TypeVar("Function", bound=Callable[..., Any])
 Count = TypeVar("Count", int, float)
 
 
-def variables_in(atoms: Sequence[Atom]) -> int:
+def variables_in(atoms: Iterable[Atom]) -> int:
     variables = 0
     for atom in atoms:
         if type(atom) is int:
@@ -60,18 +57,13 @@ class Scalar(NamedTuple):
     @classmethod
     def of(cls, expression: Expression, numbers: Mapping[str, int], visible: int = -1) -> Scalar:
         """Of the variables in `numbers`, those in the set `visible` are in scope."""
-        variables, is_volatile, pending = {}, False, [expression]
-        for node in pending:
-            if not isinstance(node, str):
-                pending += node.arguments  # type: ignore[union-attr]
-                is_volatile |= node.name in VOLATILE  # type: ignore[union-attr]
-            elif node in numbers and visible >> numbers[node] & 1:
-                variables[node] = numbers[node]
+        names, _, is_volatile = outline(expression)
+        variables = {name: numbers[name] for name in names if name in numbers and visible >> numbers[name] & 1}
         return cls(expression, variables, is_volatile)
 
     @property
     def reads(self) -> int:
-        return sum([1 << variable for variable in self.variables.values()])
+        return variables_in(self.variables.values())
 
 
 class Window(NamedTuple):
@@ -94,7 +86,7 @@ class Window(NamedTuple):
         return type(rows)(min(max(rows - self.offset, 0), self.limit))
 
 
-_NODE_TYPES: list[type[Node]] = []
+NODE_TYPES: list[type[Node]] = []
 
 
 @dataclass(eq=False)
@@ -130,8 +122,8 @@ class Node:
 
     def __init_subclass__(cls) -> None:
         if not cls.__name__.startswith("_"):
-            cls.method, cls.types = re.sub(r"\B(?=[A-Z])", "_", cls.__name__).lower(), 1 << len(_NODE_TYPES)
-            _NODE_TYPES.append(cls)
+            cls.method, cls.types = re.sub(r"\B(?=[A-Z])", "_", cls.__name__).lower(), 1 << len(NODE_TYPES)
+            NODE_TYPES.append(cls)
 
     @property
     def children(self) -> Sequence[Node]:
@@ -485,45 +477,6 @@ class Plan(NamedTuple):
     names: Sequence[str]
     """Each variable's name in the query, by its number."""
     written: Select | None = None
-
-
-Before = TypeVar("Before")
-Result = TypeVar("Result")
-
-
-class Evaluator(Generic[Before, Result]):
-    """A reader of plans. It has a method for each type of node, such as `left_join(node, before)`.
-
-    `before` is whatever the evaluator knows of the rows that reach the node. A subclass that lacks a method fails when
-    it is imported.
-    """
-
-    def __init_subclass__(cls) -> None:
-        if missing := [kind.method for kind in _NODE_TYPES if not hasattr(cls, kind.method)]:
-            raise TypeError(f"{cls.__name__} must have a method for each type of node, but lacks {', '.join(missing)}.")
-
-    def evaluate(self, node: Node, before: Before) -> Result:
-        result: Result = getattr(self, node.method)(node, before)
-        return result
-
-    def service(self, node: Service, before: Before) -> Result:
-        raise QueryError(
-            f"The query uses SERVICE {node.name}, whose graph gnce does not have. "
-            "Estimate the parts apart; `gnce explain` shows each."
-        )
-
-
-def refusing_deep_plans(function: Function) -> Function:
-    """For a function that runs a plan. Within the parser's limits, some still need more frames than Python allows."""
-
-    @functools.wraps(function)
-    def guarded(*arguments: Any, **options: Any) -> Any:
-        try:
-            return function(*arguments, **options)
-        except RecursionError:
-            raise QueryError("The query's groups and subqueries are nested too deeply to run. Flatten it.") from None
-
-    return cast(Function, guarded)
 
 
 def basic_pattern(node: Node) -> Query | None:

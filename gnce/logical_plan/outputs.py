@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gnce.logical_plan import nodes
+from gnce.logical_plan.evaluator import Evaluator
 from gnce.logical_plan.lowering import window_of
-from gnce.logical_plan.nodes import Evaluator, Group, Node, Plan, Window
+from gnce.logical_plan.nodes import Group, Node, Plan, Window
 from gnce.sparql import algebra
 from gnce.sparql.labels import columns_label, expression_label, triple_label, values_label
 

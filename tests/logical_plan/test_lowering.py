@@ -4,7 +4,8 @@ import pytest
 
 from gnce import QueryError
 from gnce.logical_plan.bounds import union_branches, without_optionals
-from gnce.logical_plan.nodes import Evaluator, Window, members
+from gnce.logical_plan.evaluator import Evaluator
+from gnce.logical_plan.nodes import Window, members
 from gnce.logical_plan.terms import sought_terms
 from tests.helpers import oxigraph_store
 from tests.logical_plan.shapes import names_of, plan_of, shape_of

@@ -16,8 +16,9 @@ from gnce.evaluation.baselines.formulas import Independence
 from gnce.execute.graph import Graph
 from gnce.index.statistics import ANY_PREDICATE, distinct_nodes, predicate_count, row_of_term
 from gnce.logical_plan import nodes
+from gnce.logical_plan.evaluator import Evaluator
 from gnce.logical_plan.lowering import lower, lower_path
-from gnce.logical_plan.nodes import Evaluator, Group, Node, members
+from gnce.logical_plan.nodes import Group, Node, members
 from gnce.numeric import CEILING
 from gnce.sparql.algebra import Call, Expression, WholeQuery
 from gnce.sparql.query import Query

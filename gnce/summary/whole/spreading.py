@@ -8,18 +8,9 @@ from contextlib import contextmanager
 from gnce.execute.samples import Sample, Step
 from gnce.logical_plan import nodes
 from gnce.logical_plan.bounds import UpperBound, has_one_row
+from gnce.logical_plan.evaluator import Evaluator, refusing_deep_plans
 from gnce.logical_plan.lowering import lower_path
-from gnce.logical_plan.nodes import (
-    Evaluator,
-    Group,
-    Node,
-    Plan,
-    Scalar,
-    Window,
-    atom_text,
-    members,
-    refusing_deep_plans,
-)
+from gnce.logical_plan.nodes import Group, Node, Plan, Scalar, Window, atom_text, members
 from gnce.logical_plan.rewrites import SEPARATE_CONDITIONS, drop_redundant_distinct, is_condition, rewrite
 from gnce.sparql.algebra import Call, Chain, Expression
 from gnce.sparql.expressions.closures import check_calls, outline
@@ -111,22 +102,21 @@ class _Spreader(Evaluator[Cases, Cases]):
 
     def group(self, node: Group, cases: Cases) -> Cases:
         """The triple patterns first, then the other joins, then OPTIONAL and MINUS, and then the conditions."""
-        patterns, others, filters = list[nodes.Pattern](), list[Node](), list[nodes.Filter]()
-        for step in node.steps:
-            if isinstance(step, nodes.Bgp):
-                patterns += step.patterns
-            elif isinstance(step, nodes.Filter) and not self._compares_nodes(step):
-                filters.append(step)
-            else:
-                others.append(step)
-        if patterns:
-            cases = self.bgp(nodes.Bgp(patterns), cases)
+        bgps = [step for step in node.steps if isinstance(step, nodes.Bgp)]
+        filters = [step for step in node.steps if isinstance(step, nodes.Filter) and not self._compares_nodes(step)]
+        together = {*bgps, *filters}
+        others = [step for step in node.steps if step not in together]
+        if bgps:
+            cases = self._with_patterns(bgps, cases)
         for step in sorted(others, key=lambda own: (is_condition(own), isinstance(own, nodes.LeftJoin | nodes.Minus))):
             cases = self.evaluate(step, cases)
         return self._filtered(filters, cases) if filters else cases
 
     def bgp(self, node: nodes.Bgp, cases: Cases) -> Cases:
-        patterns = tuple(node.query.patterns)
+        return self._with_patterns([node], cases)
+
+    def _with_patterns(self, bgps: Sequence[nodes.Bgp], cases: Cases) -> Cases:
+        patterns = tuple([pattern for node in bgps for pattern in node.query.patterns])
         return self._step("pattern", cases, (case._replace(patterns=case.patterns + patterns) for case in cases))
 
     def union(self, node: nodes.Union, cases: Cases) -> Cases:
