@@ -1,11 +1,9 @@
-"""The unit of work, what each operation is charged in it, and deadlines.
+"""What each operation on a basic graph pattern is charged, in the unit of `gnce.metering`, and how a kernel is stopped.
 
-One unit is one row of a sequential scan, which takes a nanosecond or two. Work is counted and never timed, so that a
-query always gets the same answer. Raising a charge makes the probe avoid that operation and reach its limits sooner;
-lowering it lets a budget take more time than it stands for.
+Raising a charge makes the probe avoid that operation and reach its limits sooner; lowering it lets a budget take more
+time than it stands for.
 """
 
-import math
 import threading
 import time
 from collections.abc import Iterator
@@ -13,8 +11,6 @@ from contextlib import contextmanager
 
 from gnce.numeric import Array
 
-LOOKUP = 24
-"""One search in the index, among many whose waits for memory overlap."""
 PAIR = 4
 """Turning one end of a row that pruning has read into a candidate."""
 PARTIAL_MATCH = 40
@@ -46,14 +42,8 @@ COUNT_LOOKUP = COUNT_SEARCH_ROW = 8
 """A lookup and a row of a search, as an exact count charges them against `label.work_limit`. They are lower than the
 probe's charges, and raising them would leave fewer training queries with exact labels."""
 
-NO_DEADLINE = math.inf
-"""A deadline is a value of `time.monotonic`, or this."""
 _RETRY_SECONDS = 0.001
 """Between attempts to stop a kernel. A shorter wait stops it sooner, and wakes the watching thread more often."""
-
-
-class OutOfTimeError(Exception):
-    """A count passed its deadline."""
 
 
 @contextmanager

@@ -7,16 +7,16 @@ from collections import Counter
 
 import numpy as np
 
-from gnce.bgp.work import LOOKUP, NO_DEADLINE, OutOfTimeError
 from gnce.config.limits import MAX_PATTERNS
 from gnce.errors import QueryError
-from gnce.execute.evaluation import BeyondFloatError, Evaluation, OutOfWorkError
+from gnce.execute.evaluation import BeyondFloatError, Evaluation
 from gnce.execute.graph import Graph
 from gnce.execute.translation import Translation
 from gnce.logical_plan.bounds import without_last_extends
 from gnce.logical_plan.evaluator import refusing_deep_plans
 from gnce.logical_plan.lowering import lower
 from gnce.logical_plan.nodes import Atom, Bgp, Extend, Filter, Group, Node, Plan, Project, atom_text, members
+from gnce.metering import LOOKUP, NO_DEADLINE, OutOfTimeError, OutOfWorkError
 from gnce.numeric import EXACT_BELOW
 from gnce.sparql.algebra import Call, WholeQuery
 from gnce.sparql.query import Query

@@ -7,13 +7,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from gnce.bgp.work import LOOKUP, NO_DEADLINE, OutOfTimeError
 from gnce.execute.filters.terms import UNBOUND, Terms
 from gnce.execute.graph import Graph
 from gnce.execute.samples import Step
 from gnce.execute.tables import REPLICATE, REPLICATES, Table, blank_table, concatenated
 from gnce.index.hashing import uniform
 from gnce.jit.compiling import inline, kernel, loop
+from gnce.metering import LOOKUP, NO_DEADLINE, OutOfTimeError, OutOfWorkError
 from gnce.numeric import EXACT_BELOW, Array
 
 STEP_LOOKUPS = 500
@@ -121,10 +121,6 @@ def draw_children(
                 copies[child, REPLICATE] = child % REPLICATES
             child += 1
     return (copies, parents, positions), stand_for, has_lost
-
-
-class OutOfWorkError(Exception):
-    """A count passed its work limit."""
 
 
 class BeyondFloatError(Exception):

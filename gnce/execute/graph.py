@@ -10,7 +10,6 @@ import numpy as np
 from gnce.bgp.candidates.workspace import Workspace, new_workspace
 from gnce.bgp.canonical import canonical_components
 from gnce.bgp.counting.exact import Counter
-from gnce.bgp.work import NO_DEADLINE
 from gnce.execute.filters.value_index import ValueIndex
 from gnce.index.arrays import no_rows
 from gnce.index.dictionary import (
@@ -26,6 +25,7 @@ from gnce.index.dictionary import (
 from gnce.index.opening import Locate, folder_of, map_arrays
 from gnce.index.orders import SPO, Index, order_columns, triple_count
 from gnce.index.statistics import Degrees, Statistics, are_nodes, node_ids, term_id_count
+from gnce.metering import NO_DEADLINE
 from gnce.numeric import Array
 from gnce.rdf.values.equalities import canonical_literal
 from gnce.sparql.query import Query

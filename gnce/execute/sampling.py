@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gnce.bgp.probe.effort import ADAPTIVE, Budget
-from gnce.bgp.work import LOOKUP
 from gnce.execute.evaluation import Evaluation
 from gnce.execute.graph import Graph
 from gnce.execute.samples import Sample
@@ -14,6 +13,7 @@ from gnce.execute.tables import REPLICATE, REPLICATES
 from gnce.execute.translation import Translation
 from gnce.logical_plan.evaluator import refusing_deep_plans
 from gnce.logical_plan.nodes import Plan
+from gnce.metering import LOOKUP
 from gnce.numeric import CEILING, EXACT_BELOW
 
 _ROWS_A_BUDGET = 8

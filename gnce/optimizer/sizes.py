@@ -5,13 +5,13 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, cast
 
-from gnce.bgp.work import LOOKUP
 from gnce.config.limits import MAX_PATTERNS
 from gnce.estimator.estimate import Estimate, checked
 from gnce.estimator.estimator import Estimator
 from gnce.estimator.whole_answers import answer_plan
 from gnce.logical_plan.lowering import lower_path
 from gnce.logical_plan.nodes import Group, Plan, Window, members
+from gnce.metering import LOOKUP
 from gnce.numeric import CEILING
 from gnce.optimizer.hazards import Variables
 from gnce.optimizer.join_graph import JoinGraph

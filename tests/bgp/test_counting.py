@@ -16,8 +16,8 @@ from gnce.bgp.counting.exact import UNLIMITED, Counter
 from gnce.bgp.counting.pruned import count_by_pruning
 from gnce.bgp.counting.scratch import MIN_LISTS, new_scratch
 from gnce.bgp.structure import cycle_count, is_plain, patterns_by_join_variable
-from gnce.bgp.work import OutOfTimeError
 from gnce.index.dictionary import UNKNOWN
+from gnce.metering import OutOfTimeError
 from tests.helpers import (
     clique,
     dense_queries,

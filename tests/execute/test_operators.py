@@ -7,13 +7,13 @@ from contextlib import nullcontext, suppress
 import pytest
 
 from gnce.bgp.probe.effort import Budget
-from gnce.bgp.work import NO_DEADLINE
 from gnce.errors import QueryError
 from gnce.execute.counting import as_inequalities, count_by_exclusion, count_rows
 from gnce.execute.evaluation import Evaluation
 from gnce.execute.sampling import sample_rows
 from gnce.execute.translation import Translation
 from gnce.logical_plan.lowering import lower
+from gnce.metering import NO_DEADLINE
 from gnce.sparql.parsing import parse_whole
 from tests.helpers import oxigraph_store
 from tests.plain_graph import plain_graph

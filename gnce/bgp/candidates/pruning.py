@@ -26,7 +26,7 @@ from gnce.bgp.candidates.workspace import (
 )
 from gnce.bgp.outcomes import capped
 from gnce.bgp.structure import lowest, set_size
-from gnce.bgp.work import LOOKUP, PAIR
+from gnce.bgp.work import PAIR
 from gnce.index.orders import (
     FREE,
     OPS,
@@ -45,6 +45,7 @@ from gnce.index.orders import (
     third_at,
 )
 from gnce.jit.compiling import as_int64, inline, loop
+from gnce.metering import LOOKUP
 from gnce.numeric import Array
 
 UNFINISHED, FINISHED, EMPTY = range(3)

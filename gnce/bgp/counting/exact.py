@@ -23,13 +23,14 @@ from gnce.bgp.structure import (
     patterns_by_variable,
     select,
 )
-from gnce.bgp.work import OutOfTimeError, work_ends_at
+from gnce.bgp.work import work_ends_at
 from gnce.index.arrays import no_rows
 from gnce.index.dictionary import has_unknown
 from gnce.index.opening import Locate, map_arrays
 from gnce.index.orders import Index, triple_count
 from gnce.index.statistics import Degrees, Statistics
 from gnce.jit.compiling import bind, kernel
+from gnce.metering import OutOfTimeError
 from gnce.numeric import Array
 
 UNLIMITED = 1 << 62

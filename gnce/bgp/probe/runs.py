@@ -36,10 +36,11 @@ from gnce.bgp.probe.frontiers import (
     new_frontiers,
 )
 from gnce.bgp.structure import set_size
-from gnce.bgp.work import LOOKUP, RUN_ROW, RUN_STEP
+from gnce.bgp.work import RUN_ROW, RUN_STEP
 from gnce.index.orders import FREE, Index
 from gnce.index.statistics import Statistics
 from gnce.jit.compiling import inline, kernel, loop
+from gnce.metering import LOOKUP
 from gnce.numeric import Array
 
 _EXHAUSTIVE_BUDGETS = 2
