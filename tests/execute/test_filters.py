@@ -1,6 +1,8 @@
 """The fast paths and the value index, checked against scalar evaluation."""
 
 import collections
+import contextlib
+import itertools
 import os
 from random import Random
 
@@ -9,11 +11,15 @@ import pytest
 
 from gnce.errors import QueryError
 from gnce.execute.filters.conditions import Computation, Condition
+from gnce.execute.filters.join_keys import equality_keys
 from gnce.execute.filters.ordering import order_rows
 from gnce.execute.filters.predicates import TRUE, Scalar, Scope
 from gnce.execute.filters.terms import Terms
 from gnce.execute.filters.value_index import ValueIndex
 from gnce.index.orders import OBJECT, SUBJECT
+from gnce.metering import Meter, OutOfWorkError
+from gnce.rdf.values.comparing import is_equal
+from gnce.rdf.values.value import ExpressionError
 from tests.plain_graph import plain_graph
 from tests.random_expressions import (
     COMPARISONS,
@@ -72,7 +78,7 @@ def test_scalar_evaluation_runs_once_for_equal_rows_unless_it_is_volatile(graph)
     terms, table = Terms(graph.dictionary), np.zeros((1000, 2), np.int32)
     steady = Computation(call("MD5", call("STR", "?x")), COLUMNS, terms)
     assert len(set(steady.ids(table))) == 1
-    assert steady.work < len(table)
+    assert terms.meter.work < 24 * len(table)
     for expression in call("RAND"), call("UUID"), call("STRUUID"), call("BNODE"), call("BNODE", '"a"'):
         volatile = Computation(expression, COLUMNS, terms)
         assert volatile.is_volatile
@@ -88,6 +94,21 @@ def test_an_unknown_function_is_refused_wherever_it_stands(graph, unknown):
     for expression in unknown, call("<", "?x", unknown), call("||", "?x", call("IN", "?x", unknown)):
         with pytest.raises(QueryError, match="<urn:f>"):
             Condition(expression, COLUMNS, Terms(graph.dictionary))
+
+
+def test_equal_values_have_equal_keys(graph):
+    terms = Terms(graph.dictionary)
+    ids = np.array(terms.ids_of(TERMS + NEW_TERMS + typed("decimal", "7.0", "16777217.0")), np.int32)
+    keys, is_exact = equality_keys(ids, terms)
+    assert not is_exact
+    assert len(set(keys)) > len(ids) / 2
+    for (first, key), (second, other) in itertools.combinations(zip(ids.tolist(), keys, strict=True), 2):
+        with contextlib.suppress(ExpressionError):
+            assert key == other or not is_equal(terms.value(first), terms.value(second))
+    nodes = np.array([-1, *terms.ids_of(NODES + NEW_TERMS[:2])], np.int32)
+    keys, is_exact = equality_keys(nodes, terms)
+    assert is_exact
+    assert keys.tolist() == nodes.tolist()
 
 
 def random_range(random, depth=2):
@@ -125,11 +146,10 @@ def test_the_index_gives_the_same_whatever_it_keeps(max_bytes):
     assert len(index.distinct(len(graph.terms), SUBJECT)[0]) == len(index.in_range(0, between, "?x")) == 0
 
 
-def test_a_pattern_that_defeats_re2s_automaton_is_stopped(monkeypatch):
-    monkeypatch.setattr("gnce.sparql.expressions.context.MAX_TABLE_SECONDS", 0.0)
+def test_a_pattern_that_defeats_re2s_automaton_is_stopped():
     graph = plain_graph([(NODES[0], NODES[1], f'"{f"{n:b}" * 200}"') for n in range(1024, 1224)])
-    condition = Condition(call("REGEX", "?x", '"1.{900}x"'), {"?x": 0}, Terms(graph.dictionary))
-    with pytest.raises(QueryError, match="too long"):
+    condition = Condition(call("REGEX", "?x", '"1.{900}x"'), {"?x": 0}, Terms(graph.dictionary, (), Meter(5e6)))
+    with pytest.raises(OutOfWorkError):
         condition.holds(np.arange(200, dtype=np.int32).reshape(-1, 1))
 
 

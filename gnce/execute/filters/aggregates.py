@@ -43,6 +43,7 @@ def aggregate(
     Weights are float64, or Python's ints. `ids` is None for COUNT(*), and for COUNT(DISTINCT *), whose rows must be
     distinct already.
     """
+    terms.meter.spend(len(groups) * (24 if node.name == "COUNT" else 200))
     if node.is_distinct:
         if ids is not None:
             firsts, _ = _distinct_pairs(groups, ids)

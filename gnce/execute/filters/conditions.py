@@ -5,6 +5,7 @@ that ends in scalar evaluation.
 """
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from gnce.execute.filters.operands import NumericOperand, numeric_operand
 from gnce.execute.filters.predicates import ERROR, FALSE, TRUE, UNDECIDED, Predicate, Scalar, Scope
 from gnce.execute.filters.rows import first_rows_if_few, spread_by_id
 from gnce.execute.filters.terms import UNBOUND, Terms
+from gnce.execute.filters.value_index import ValueIndex
 from gnce.numeric import Array
 from gnce.rdf.terms import literal
 from gnce.rdf.values.comparing import OUTCOMES
@@ -22,7 +24,7 @@ from gnce.rdf.values.value import BOOLEAN, DATATYPES, INTEGER
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.closures import outline
 
-_CALL_WORK = 50
+_CALL_WORK = 1_200
 """The fixed work of one call of a fast path."""
 _MANY_ROWS = 256
 """From this many rows, an extra call is spent on having fewer rows to test. Below it, that costs more than it saves."""
@@ -62,12 +64,7 @@ class _Compiled:
     def __init__(self, expression: Expression, columns: Mapping[str, int], terms: Terms) -> None:
         self.is_volatile = outline(expression).is_volatile
         """Whether equal rows may have different results."""
-        self._scope = Scope(columns, terms)
-
-    @property
-    def work(self) -> float:
-        """The work that it has done so far, on all tables."""
-        return self._scope.work
+        self._expression, self._scope = expression, Scope(columns, terms)
 
 
 class Condition(_Compiled):
@@ -82,6 +79,30 @@ class Condition(_Compiled):
         self._scope.intervals.clear()  # The caller may have refilled the last table's array.
         return self._truths(table) == TRUE
 
+    def holds_for(self, ids: Array) -> Array:
+        """For a condition on one variable: return a bool for each of the int32 ids, as that variable's term."""
+        return self._alone.holds(np.array(ids, np.int32).reshape(-1, 1))
+
+    def listing_work(self, values: ValueIndex, predicate: int, position: int) -> float:
+        """Return a guess at the work of `passing`."""
+        return _CALL_WORK + values.distinct_count(predicate, position) * self.row_cost
+
+    def passing(self, values: ValueIndex, predicate: int, position: int) -> tuple[Array, Array]:
+        """For a condition on one variable: return the terms that pass, among a predicate's at SUBJECT or OBJECT.
+
+        They are distinct int32 ids, in no order, and come with their numbers of triples, as int64.
+        """
+        ids, triples = values.distinct(predicate, position)
+        holds = self.holds_for(ids)
+        return ids[holds], triples[holds]
+
+    @cached_property
+    def _alone(self) -> "Condition":
+        columns = dict.fromkeys(outline(self._expression).variables, 0)
+        return Condition(
+            self._expression, {name: 0 for name in columns if name in self._scope.columns}, self._scope.terms
+        )
+
 
 class Computation(_Compiled):
     """An expression whose value is needed, as in BIND."""
@@ -93,7 +114,7 @@ class Computation(_Compiled):
     def ids(self, table: Array) -> Array:
         """Return the int32 id of each row's result, or UNBOUND on an error."""
         self._scope.intervals.clear()
-        self._scope.work += len(table) / 20
+        self._scope.terms.meter.spend(len(table))
         return self._ids(table)
 
 
@@ -101,7 +122,7 @@ class Computation(_Compiled):
 
 
 def _compile_predicate(expression: Expression, scope: Scope) -> Predicate:
-    """Return a predicate that leaves no row UNDECIDED, and adds its work to the scope's."""
+    """Return a predicate that leaves no row UNDECIDED."""
     if not isinstance(expression, Call):
         return _Cascade(expression, [], scope).predicate()
     name, arguments = expression.name, expression.arguments
@@ -136,10 +157,10 @@ def _connective(name: str, operands: list[Predicate]) -> Predicate:
     def run(table: Array) -> Array:
         truths = first.run(table)
         for operand in others:
-            if operand.row_cost * len(table) >= _MANY_ROWS:
+            if operand.row_cost * len(table) >= 24 * _MANY_ROWS:
                 is_open = truths != decisive
                 open_rows = np.count_nonzero(is_open)
-                if operand.row_cost * (len(table) - open_rows) > len(table):
+                if operand.row_cost * (len(table) - open_rows) > 24 * len(table):
                     rows = is_open.nonzero()[0]
                     truths[rows] = combine(truths[rows], operand.run(table.take(rows, 0)))
                     continue
@@ -166,13 +187,13 @@ class _Cascade:
         if self._scalar is None:
             return Predicate(self._run, self._fast_paths[0].row_cost)
         # A bare variable or a constant usually has few distinct values.
-        return Predicate(self._run, 1.0 if isinstance(self._expression, str) else self._scalar.row_cost)
+        return Predicate(self._run, 24.0 if isinstance(self._expression, str) else self._scalar.row_cost)
 
     def _run(self, table: Array) -> Array:
         if len(table) >= _MANY_ROWS and (column := self._only_column()) is not None:
             firsts = first_rows_if_few(table, column)
             if len(firsts):
-                self._scope.work += len(table) / 20
+                self._scope.terms.meter.spend(len(table))
                 return spread_by_id(table, column, firsts, self._decide(table.take(firsts, 0), 0))
         return self._decide(table, 0)
 
@@ -190,7 +211,7 @@ class _Cascade:
             self._scalar = self._scalar or Scalar(self._expression, self._scope)
             return self._scalar.truths(table)
         run, row_cost = self._fast_paths[step]
-        self._scope.work += _CALL_WORK + row_cost * len(table)
+        self._scope.terms.meter.spend(_CALL_WORK + row_cost * len(table))
         truths = run(table)
         if UNDECIDED in truths.tobytes():
             rows = (truths == UNDECIDED).nonzero()[0]
@@ -211,16 +232,16 @@ def _compile(expression: Expression, scope: Scope) -> _Compute:
         if name == "IF" and len(constants := [a for a in arguments[1:] if isinstance(a, str) and a[0] != "?"]) == 2:
             return _choice(arguments[0], constants, scope)
         if name in _INTEGER_FUNCTIONS and (operand := numeric_operand(expression, scope)) and operand.row_cost:
-            return lambda table: _integers(expression, operand, table, scope), 3.0
+            return lambda table: _integers(expression, operand, table, scope), 72.0
     scalar = Scalar(expression, scope)
     return scalar.ids, scalar.row_cost
 
 
 def _atom(atom: str, scope: Scope) -> _Compute:
     if (column := scope.columns.get(atom)) is not None:
-        return lambda table: table[:, column].copy(), 0.05
+        return lambda table: table[:, column].copy(), 1.0
     term = UNBOUND if atom[0] == "?" else scope.terms.id_of(atom)
-    return lambda table: np.full(len(table), term, np.int32), 0.05
+    return lambda table: np.full(len(table), term, np.int32), 1.0
 
 
 def _choice(condition: Expression, constants: list[str], scope: Scope) -> _Compute:
@@ -228,7 +249,7 @@ def _choice(condition: Expression, constants: list[str], scope: Scope) -> _Compu
     truths, row_cost = _compile_predicate(condition, scope)
     ids = np.empty(3, np.int32)
     ids[TRUE], ids[FALSE], ids[ERROR] = *scope.terms.ids_of(constants), UNBOUND
-    return lambda table: ids.take(truths(table)), row_cost + 0.05
+    return lambda table: ids.take(truths(table)), row_cost + 1.0
 
 
 def _integers(expression: Expression, operand: NumericOperand, table: Array, scope: Scope) -> Array:
@@ -238,7 +259,7 @@ def _integers(expression: Expression, operand: NumericOperand, table: Array, sco
     numbers, places = np.unique(intervals[is_known, MIDPOINT], return_inverse=True)
     texts = [f'"{int(number)}"^^{DATATYPES[INTEGER]}' for number in numbers.tolist()]
     ids[is_known] = np.array(scope.terms.ids_of(texts), np.int32)[places]
-    scope.work += 3 * len(table) + 25 * len(texts)
+    scope.terms.meter.spend(72 * len(table) + 600 * len(texts))
     if len(rows := (~is_known & (intervals[:, KIND] != FAILED)).nonzero()[0]):
         ids[rows] = Scalar(expression, scope).ids(table.take(rows, 0))
     return ids

@@ -36,7 +36,7 @@ FAILED, UNPARSED = OTHER + 1, OTHER + 2
 """In place of a term type: an unbound variable or an error, and a term that is left to scalar evaluation."""
 TYPE_COUNT = UNPARSED + 1
 
-QUOTE, BACKSLASH, _OPENING, _CLOSING = b'"\\<>'
+QUOTE, BACKSLASH, _OPENING, CLOSING = b'"\\<>'
 _MAX_TERM_BYTES = 4_096
 """Longer terms are UNPARSED. Kernels are faster than Python, but read a term again for each row that has it."""
 
@@ -47,7 +47,7 @@ RELATIVE_ERROR, ABSOLUTE_ERROR = 1e-6, 1e-17
 
 Wider bounds would be as correct, but leave more near ties to scalar evaluation.
 """
-_DOUBLE_ERROR = 1e-13
+DOUBLE_ERROR = 1e-13
 """This bounds the relative error with which `read_number` computes a float64 from digits."""
 
 _PLUS, _MINUS, _POINT, _ZERO, _COLON, _T, _Z, _E = b"+-.0:TZe"
@@ -95,7 +95,7 @@ def locate(dictionary: Dictionary, term: int) -> tuple[int, int, int]:
     if first != QUOTE:
         return IRI if first == _OPENING else BLANK, start, end
     last = byte_at(text, end - 1)
-    return STRING if last == QUOTE else TYPED if last == _CLOSING else LANGUAGE_STRING, start, end
+    return STRING if last == QUOTE else TYPED if last == CLOSING else LANGUAGE_STRING, start, end
 
 
 @inline
@@ -208,7 +208,7 @@ def read_number(text: Array, start: int, end: int, kind: int) -> tuple[float, fl
         return math.inf, 0.0
     if kind == FLOAT:
         return sign * value, value * RELATIVE_ERROR + ABSOLUTE_ERROR
-    return sign * value, 0.0 if is_exact else value * _DOUBLE_ERROR
+    return sign * value, 0.0 if is_exact else value * DOUBLE_ERROR
 
 
 @inline

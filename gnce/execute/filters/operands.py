@@ -16,6 +16,7 @@ from gnce.execute.filters.numeric_intervals import (
     read_intervals,
 )
 from gnce.execute.filters.predicates import Scope
+from gnce.execute.filters.terms import Terms
 from gnce.execute.filters.text_matching import LANG, PLAIN, STR
 from gnce.numeric import Array
 from gnce.rdf.values.value import DATATYPES, NUMBERS
@@ -86,18 +87,22 @@ def numeric_operand(expression: Expression, scope: Scope) -> NumericOperand | No
     return None
 
 
+def column_intervals(terms: Terms, table: Array, column: int, function: int, is_str: bool) -> Array:
+    """Apply `read_intervals`, and charge for it."""
+    return read_intervals(terms.arrays, table, column, function, is_str)
+
+
 def numeric_column(column: int, function: int, is_str: bool, scope: Scope) -> NumericOperand:
     """Return the operand that applies `read_intervals` to a column, at most once for each table."""
-    arrays = scope.terms.arrays
     key = column, function, is_str
 
     def read(table: Array) -> Array:
         kept = scope.intervals.get(key)
         if kept is None or kept[0] is not table:
-            kept = scope.intervals[key] = table, read_intervals(arrays, table, column, function, is_str)
+            kept = scope.intervals[key] = table, column_intervals(scope.terms, table, column, function, is_str)
         return kept[1]
 
-    return NumericOperand(read, 1.0)
+    return NumericOperand(read, 24.0)
 
 
 def _arithmetic(operator: int, operands: list[NumericOperand | None]) -> NumericOperand | None:
@@ -107,5 +112,5 @@ def _arithmetic(operator: int, operands: list[NumericOperand | None]) -> Numeric
         return None
     return NumericOperand(
         lambda table: calculate_intervals(operator, left.read(table), right.read(table), len(table)),
-        left.row_cost + right.row_cost + 0.25,
+        left.row_cost + right.row_cost + 6,
     )

@@ -48,6 +48,7 @@ def _ranks_by_interval(ids: Array, terms: Terms) -> Array | None:
 
 def order_rows(keys: Sequence[tuple[Array, bool]], terms: Terms) -> Array:
     """Return the permutation that sorts rows by one or more keys, each (ids, is_descending). The sort is stable."""
+    terms.meter.spend(200 * len(keys) * len(keys[0][0]))
     return np.lexsort(
         [-_ranks(ids, terms) if is_descending else _ranks(ids, terms) for ids, is_descending in keys[::-1]]
     )

@@ -7,10 +7,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from gnce.execute.filters.rows import group_rows
-from gnce.execute.filters.terms import MAX_NEW_TEXT, Terms, too_much_text
+from gnce.execute.filters.terms import Terms
 from gnce.numeric import Array
 from gnce.rdf.values.comparing import truth
-from gnce.rdf.values.value import ExpressionError, Value, term_of
+from gnce.rdf.values.value import ExpressionError, Value
 from gnce.sparql.algebra import Expression
 from gnce.sparql.expressions.closures import compile_expression, outline
 
@@ -22,10 +22,8 @@ UNDECIDED = 3
 
 Result = TypeVar("Result")
 
-_ROW_COST, _NODE_COST = 40, 8
+_ROW_COST, _NODE_COST = 1_000, 200
 """The work of evaluating one row in Python, and what each node of the expression adds to that."""
-_ROWS_BETWEEN_CHECKS = 256
-"""How often the clock is read. Fewer rows stop a slow expression sooner, but each reading is a system call."""
 
 
 class Predicate(NamedTuple):
@@ -44,8 +42,6 @@ class Scope:
     columns: Mapping[str, int]
     """The table's column for each variable. Any other variable is unbound."""
     terms: Terms
-    work: float = 0.0
-    """The work that all the parts have done so far."""
     intervals: dict[tuple[int, int, bool], tuple[Array, Array]] = field(default_factory=dict)
     """The last table and its intervals for each `numeric_column`, so that both ends of a range share one parse."""
 
@@ -72,18 +68,9 @@ class Scalar:
 
     def ids(self, table: Array) -> Array:
         """Return the int32 id of each row's result, or UNBOUND on an error."""
-        length = 0
-
-        def to_text(value: Value) -> str | None:
-            nonlocal length
-            length += len(text := term_of(value))
-            if length > MAX_NEW_TEXT:
-                raise too_much_text()
-            return text
-
-        texts, groups = self._run(table, to_text, None)
-        self._scope.work += _ROW_COST * len(texts) + length / 8
-        return np.array(self._scope.terms.ids_of_texts(texts), np.int32)[groups]
+        terms = self._scope.terms
+        ids, groups = self._run(table, terms.id_of_value, -1)
+        return np.array(ids, np.int32)[groups]
 
     def _run(self, table: Array, convert: Callable[[Value], Result], failure: Result) -> tuple[list[Result], Array]:
         """Return the converted result for each group of equal rows, or `failure` on an error, and each row's group."""
@@ -92,18 +79,14 @@ class Scalar:
         else:
             groups, firsts = group_rows(table, self._columns)
         closure, value, context = self._closure, self._scope.terms.value, self._scope.terms.context
-        context.start_table()
         context.solution = self._solutions
-        context.charge(len(firsts) * self.row_cost)
+        context.meter.spend(6 * len(table) + len(firsts) * self.row_cost)
         results = []
         for row in table.take(firsts, 0).take(self._columns, 1).tolist():
             context.solution += 1
-            if not context.solution % _ROWS_BETWEEN_CHECKS:
-                context.check_clock()
             try:
                 results.append(convert(closure([value(term) if term >= 0 else None for term in row])))
             except ExpressionError:
                 results.append(failure)
         self._solutions = context.solution
-        self._scope.work += len(table) / 4 + context.table_work
         return results, groups

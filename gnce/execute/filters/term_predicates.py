@@ -49,7 +49,7 @@ from gnce.rdf.values.value import BLANK, DATATYPES, IRI, LANGUAGE_STRING, STRING
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.closures import constant_string
 
-_ID_COST = 0.05
+_ID_COST = 1.0
 """The work for each row of a test that reads only ids, and no text."""
 _LITERALS = (STRING, LANGUAGE_STRING, TYPED)
 _EVERY_ID = 0, 1 << 31
@@ -166,7 +166,7 @@ def _is_constant(expression: Expression) -> bool:
 
 def _type_predicate(column: int, by_type: bytes, scope: Scope) -> Predicate:
     arrays = scope.terms.arrays
-    return Predicate(lambda table: _look_up_types(arrays, table, column, by_type), 0.25)
+    return Predicate(lambda table: _look_up_types(arrays, table, column, by_type), 6.0)
 
 
 def type_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
@@ -195,7 +195,7 @@ def same_term_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
 def _membership_predicate(column: int, members: list[str], has_string: bool, scope: Scope) -> Predicate:
     arrays = scope.terms.arrays
     ids = np.array(sorted(scope.terms.ids_of(members)), np.int64)
-    row_cost = 0.25 if has_string or len(members) > 1 else _ID_COST
+    row_cost = 6.0 if has_string or len(members) > 1 else _ID_COST
     return Predicate(lambda table: _test_membership(arrays, table, column, ids, has_string), row_cost)
 
 
@@ -228,7 +228,7 @@ def comparison_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
         return needle_fast_paths(text_operand(left, scope), outcomes, constant_string(right), scope)
     fast_paths = [] if _is_constant(right) else _pair_fast_paths(left, right, outcomes, scope)
     if (first := numeric_operand(left, scope)) and (second := numeric_operand(right, scope)):
-        row_cost = first.row_cost + second.row_cost + 0.25
+        row_cost = first.row_cost + second.row_cost + 6.0
         fast_paths.append(
             Predicate(
                 lambda table: compare_intervals(first.read(table), second.read(table), outcomes, len(table)), row_cost
@@ -255,7 +255,7 @@ def _pair_fast_paths(left: Expression, right: Expression, outcomes: int, scope: 
         return [_equality_predicate(first.column, second.column, scope)]
     arrays = scope.terms.arrays
     arguments = first.column, second.column, first.selector, outcomes
-    return [Predicate(lambda table: compare_texts(arrays, table, *arguments), 1.0)]
+    return [Predicate(lambda table: compare_texts(arrays, table, *arguments), 24.0)]
 
 
 def membership_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
@@ -290,7 +290,7 @@ def membership_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
                 np.maximum(truths, compare_intervals(intervals, neighbours, EQUAL, len(table)), out=truths)
         return truths
 
-    return [Predicate(run, 1.0 + 2 * len(lists))]
+    return [Predicate(run, 24.0 + 48 * len(lists))]
 
 
 def _with_even_radii(constants: list[Interval]) -> Array:

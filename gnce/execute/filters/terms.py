@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-from gnce.errors import QueryError
 from gnce.index.dictionary import UNKNOWN, Dictionary, dictionary_size, term_id, term_reader
+from gnce.metering import Meter
 from gnce.rdf.values.equalities import canonical_literal
 from gnce.rdf.values.value import Value, term_of, value_of
 from gnce.sparql.expressions.context import Context
 
 UNBOUND = -1
-MAX_NEW_TEXT = 1 << 29
-"""The most characters in all the terms that one evaluation adds. More refuses fewer queries, but costs memory."""
+VALUE_WORK = 1_000
+"""The work of parsing one term in Python."""
 _MAX_CACHED_VALUES = 1 << 17
 """The cache of parsed values is emptied at this size. A larger one parses less often, but costs memory."""
 
@@ -22,15 +22,16 @@ class Terms:
     count as the same term (see `gnce.rdf.values.equalities`).
     """
 
-    def __init__(self, dictionary: Dictionary, equal_literals: Sequence[str] = ()) -> None:
+    def __init__(self, dictionary: Dictionary, equal_literals: Sequence[str] = (), meter: Meter | None = None) -> None:
         self.dictionary, self._equal_literals = dictionary, equal_literals
         self.arrays = tuple(dictionary)
         """The dictionary as kernels take it."""
         self.term_count = dictionary_size(dictionary)
-        self.context = Context()
+        self.meter = meter or Meter()
+        """What all the expressions of the query charge."""
+        self.context = Context(self.meter)
         self._ids: dict[str, int] = {}
         self._new_texts: list[str] = []
-        self._new_length = 0
         self._values: dict[int, Value] = {}
         self._read_text = term_reader(dictionary)
 
@@ -44,9 +45,7 @@ class Terms:
         return list(map(self.id_of, texts))
 
     def _add(self, text: str) -> int:
-        self._new_length += len(text)
-        if self._new_length > MAX_NEW_TEXT:
-            raise too_much_text()
+        self.meter.hold(len(text) + 100)
         self._new_texts.append(text)
         return self.term_count + len(self._new_texts) - 1
 
@@ -68,7 +67,3 @@ class Terms:
     def ids_of_texts(self, texts: Sequence[str | None]) -> list[int]:
         """Like `ids_of`, but None gives UNBOUND."""
         return [UNBOUND if text is None else self.id_of(text) for text in texts]
-
-
-def too_much_text() -> QueryError:
-    return QueryError(f"The query computes over {MAX_NEW_TEXT:,} characters of text. Build fewer or shorter strings.")

@@ -24,13 +24,13 @@ from gnce.numeric import Array
 from gnce.rdf.values.comparing import GREATER
 from gnce.sparql.algebra import Call
 from gnce.sparql.expressions.closures import constant_string
-from gnce.sparql.expressions.context import STEPS_BETWEEN_CHECKS, Context
+from gnce.sparql.expressions.context import Context
 from gnce.sparql.expressions.regexes import CALL_WORK, Program, Regex, compile_regex
 
 _LONGEST_NEEDLE = 256
 """A higher limit keeps more tests on the fast path, whose search takes the product of both lengths at worst."""
-_BYTES_PER_LOOKUP = 64
-"""Searching so many bytes for a needle is charged as one lookup."""
+_PIECE_WORK = 1e6
+"""The work of one call into RE2 on many lines. Less stops a slow search sooner, but takes more calls."""
 _MOST_ALTERNATIVES = 4
 """A pattern a|b|... of up to so many words avoids RE2. More avoid it oftener, but each is a pass over the table."""
 _TESTS = {"CONTAINS": CONTAINS, "STRSTARTS": STARTS, "STRENDS": ENDS}
@@ -50,10 +50,10 @@ def needle_fast_paths(operand: TextOperand | None, test: int, needle: str | None
 
     def run(table: Array) -> Array:
         truths, size = match_texts(arrays, table, column, selector, test, wanted, fold_case)
-        scope.work += size / _BYTES_PER_LOOKUP
+        scope.terms.meter.spend(size / 2)
         return truths
 
-    return [Predicate(run, 1.0)]
+    return [Predicate(run, 24.0)]
 
 
 def substring_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
@@ -79,7 +79,7 @@ def regex_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
         return plain
     if operand.fold_case or (regex := compile_regex(pattern, flags, scope.terms.context)) is None:
         return []
-    return [Predicate(lambda table: _scan(regex, operand, table, scope), 3.0)]
+    return [Predicate(lambda table: _scan(regex, operand, table, scope), 72.0)]
 
 
 def _plain_pattern_fast_paths(operand: TextOperand, pattern: str, flags: str, scope: Scope) -> list[Predicate]:
@@ -102,7 +102,7 @@ def _plain_pattern_fast_paths(operand: TextOperand, pattern: str, flags: str, sc
         return []
     if len(fast_paths) == 1:
         return fast_paths
-    return [Predicate(lambda table: np.maximum.reduce([path.run(table) for path in fast_paths]), len(fast_paths))]
+    return [Predicate(lambda table: np.maximum.reduce([path.run(table) for path in fast_paths]), 24 * len(fast_paths))]
 
 
 def _scan(regex: Regex, operand: TextOperand, table: Array, scope: Scope) -> Array:
@@ -128,7 +128,7 @@ def _scan_terms(program: Program, on_hit: int, ids: Array, selector: int, scope:
     buffer, ends, truths = gather_lines(arrays, ids, selector)
     if hits := _search_lines(program, buffer.tobytes(), scope.terms.context):
         truths[ends.searchsorted(hits, "right")] = on_hit
-    scope.work += len(buffer) * program.work_per_byte + CALL_WORK * len(hits)
+    scope.terms.meter.spend(CALL_WORK * len(hits))
     return truths, buffer, ends
 
 
@@ -136,10 +136,9 @@ def _search_lines(program: Program, lines: bytes, context: Context) -> list[int]
     """Return a position in each line that matches. The search goes in pieces, so that a slow one can be stopped."""
     search, find, position = program.search, lines.find, 0
     hits = []
-    context.start_table()
     while position < len(lines):
-        last = find(b"\n", min(position + STEPS_BETWEEN_CHECKS // program.size, len(lines) - 1))
-        context.allow_search((last - position) * program.size)
+        last = find(b"\n", min(position + int(_PIECE_WORK / program.work_per_byte), len(lines) - 1))
+        program.charge(last - position, context)
         while position <= last and (hit := search(lines, position, last)[0][0]) >= 0:
             hits.append(hit)
             position = find(b"\n", hit) + 1

@@ -11,7 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from cachetools import LRUCache
 
-from gnce.execute.filters.lexical_forms import ABSOLUTE_ERROR, RELATIVE_ERROR, TYPE_COUNT, UNPARSED
+from gnce.execute.filters.lexical_forms import (
+    ABSOLUTE_ERROR,
+    CLOSING,
+    QUOTE,
+    RELATIVE_ERROR,
+    TYPE_COUNT,
+    UNPARSED,
+    Arrays,
+)
 from gnce.execute.filters.numeric_intervals import (
     AS_IS,
     KIND,
@@ -22,7 +30,7 @@ from gnce.execute.filters.numeric_intervals import (
     read_intervals,
 )
 from gnce.execute.filters.operands import argument_of
-from gnce.index.dictionary import Dictionary
+from gnce.index.dictionary import Dictionary, as_dictionary, term_bytes, term_span
 from gnce.index.orders import OBJECT, POS, SECOND, THIRD, Index, column_slice, term_count, term_range
 from gnce.jit.compiling import kernel
 from gnce.numeric import Array
@@ -54,6 +62,18 @@ def _count_runs(terms: Array) -> tuple[Array, Array]:
     return ids[:count].copy(), counts[:count].copy()
 
 
+@kernel
+def _has_typed_literal(arrays: Arrays, ids: Array) -> bool:
+    """Return whether any of the graph's terms `ids` starts with a quote and ends with an angle bracket."""
+    dictionary = as_dictionary(arrays)
+    text = term_bytes(dictionary)
+    for term in ids:
+        start, end = term_span(dictionary, term)
+        if text[start] == QUOTE and text[end - 1] == CLOSING:
+            return True
+    return False
+
+
 class ValueIndex:
     """Builds each entry when it is first needed, and keeps the most recently used ones within `max_bytes`.
 
@@ -65,6 +85,7 @@ class ValueIndex:
         self._index = index
         self._entries: LRUCache[tuple[int, int], _Entry] = LRUCache(max_bytes, getsizeof=_size)
         self._lock = threading.Lock()
+        self._has_typed: dict[int, bool] = {}
 
     def distinct(self, predicate: int, position: int) -> tuple[Array, Array]:
         """Return a predicate's distinct terms at SUBJECT or OBJECT, and the number of its triples that each has.
@@ -73,6 +94,16 @@ class ValueIndex:
         """
         ids, counts = self._cached((predicate, position), lambda: self._find_distinct(predicate, position))
         return ids, counts
+
+    def distinct_count(self, predicate: int, position: int) -> int:
+        return len(self.distinct(predicate, position)[0])
+
+    def has_typed_literals(self, predicate: int) -> bool:
+        """Return whether any object of a predicate is a literal with a datatype, and so may equal another term."""
+        if (found := self._has_typed.get(predicate)) is None:
+            objects = self.distinct(predicate, OBJECT)[0]
+            found = self._has_typed[predicate] = _has_typed_literal(tuple(self._dictionary), objects)
+        return found
 
     def in_range(self, predicate: int, expression: Expression, variable: str) -> Array | None:
         """Return all the objects of a predicate that pass a condition on `variable`, and perhaps some more.

@@ -14,6 +14,7 @@ from gnce.execute.tables import Table
 from gnce.index.dictionary import as_dictionary, dictionary_size, term_bytes, term_span
 from gnce.jit.compiling import kernel
 from gnce.logical_plan import nodes
+from gnce.metering import LOOKUP
 from gnce.numeric import Array
 
 _LOOKUPS_A_BUDGET = 16
@@ -30,7 +31,9 @@ def _affordable(evaluation: Evaluation, table: Table, code: Condition | Computat
     elif evaluation.budget is None:
         yield table
     else:
-        yield evaluation.subsampled(table, max(int(evaluation.budget * _LOOKUPS_A_BUDGET / max(code.row_cost, 1)), 1))
+        yield evaluation.subsampled(
+            table, max(int(evaluation.budget * _LOOKUPS_A_BUDGET / max(code.row_cost / LOOKUP, 1)), 1)
+        )
 
 
 class Filter(Operator):
@@ -47,13 +50,13 @@ class Filter(Operator):
             yield part.where(self._holds(evaluation, self._condition, part.ids))
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
-        return self._condition.row_cost
+        return self._condition.row_cost / LOOKUP
 
     @staticmethod
     def _holds(evaluation: Evaluation, condition: Condition, ids: Array) -> Array:
-        before = condition.work
+        before = evaluation.terms.meter.work
         holds = condition.holds(ids)
-        evaluation.spend(condition.work - before)
+        evaluation.spend((evaluation.terms.meter.work - before) / LOOKUP)
         return holds
 
     def candidates(self, evaluation: Evaluation, others: Sequence[Operator], width: int) -> Candidates | None:
@@ -73,12 +76,12 @@ class Filter(Operator):
         count, predicate, end = min(ends)
         in_range = values.in_range(predicate, self._expression, variable) if end else None
         allowance = np.inf if evaluation.budget is None else evaluation.budget * _LOOKUPS_A_BUDGET
-        if count * self._condition.row_cost > allowance and (in_range is None or len(in_range) > allowance):
+        if count * self._condition.row_cost / LOOKUP > allowance and (in_range is None or len(in_range) > allowance):
             return None
         terms, triples = values.distinct(predicate, end)
         if in_range is not None:
             terms, triples = in_range, triples.take(terms.searchsorted(in_range))
-        if len(terms) * self._condition.row_cost > allowance:
+        if len(terms) * self._condition.row_cost / LOOKUP > allowance:
             return Candidates(terms, triples, have_passed=False)
         alone = Condition(self._expression, {variable: 0}, evaluation.terms)
         holds = self._holds(evaluation, alone, np.array(terms, np.int32).reshape(-1, 1))
@@ -101,9 +104,9 @@ class Extend(Operator):
             yield table
             return
         for part in _affordable(evaluation, table, self._computation):
-            before, bound = self._computation.work, part._replace(ids=part.ids.copy()).binding(self.binds)
+            before, bound = evaluation.terms.meter.work, part._replace(ids=part.ids.copy()).binding(self.binds)
             is_compatible = reconcile(bound.ids, self._column, self._computation.ids(part.ids))
-            evaluation.spend(self._computation.work - before)
+            evaluation.spend((evaluation.terms.meter.work - before) / LOOKUP)
             yield bound.where(is_compatible) if table.bound & self.binds else bound
 
 

@@ -12,7 +12,7 @@ from gnce.rdf.values.casts import can_cast_to, cast
 from gnce.rdf.values.comparing import is_equal, truth
 from gnce.rdf.values.value import FALSE, STRING, TRUE, ExpressionError, Value, value_of
 from gnce.sparql.algebra import Call, Expression
-from gnce.sparql.expressions.context import CHARACTERS_PER_LOOKUP, Context
+from gnce.sparql.expressions.context import Context
 from gnce.sparql.expressions.functions import BY_ARITY, VOLATILE, WITH_CONTEXT, Function, concatenate
 from gnce.sparql.expressions.regexes import compile_regex
 from gnce.sparql.scopes import subexpressions
@@ -152,7 +152,7 @@ def constant_of(expression: Expression, context: Context) -> Value | None:
 def _call(function: Function, arguments: list[Closure], context: Context) -> Closure:
     def charged(value: Value) -> Value:
         if value.written is not None and len(value.written) > _LONG_TEXT:
-            context.charge(len(value.written) / CHARACTERS_PER_LOOKUP)
+            context.meter.spend(len(value.written))
         return value
 
     if len(arguments) == 1:

@@ -11,8 +11,8 @@ from collections.abc import Iterator, Mapping
 
 from gnce.errors import QueryError
 from gnce.rdf.values.value import ExpressionError
-from gnce.sparql.expressions.character_sets import WORD, CharacterSet, ranges_of
-from gnce.sparql.expressions.context import CHARACTERS_PER_LOOKUP, Context, check_length
+from gnce.sparql.expressions.character_sets import WORD, CharacterSet
+from gnce.sparql.expressions.context import Context, check_length, too_slow
 from gnce.sparql.expressions.re2_binding import Search, compile_re2
 from gnce.sparql.expressions.regex_translation import (
     BOUNDARIES,
@@ -24,12 +24,12 @@ from gnce.sparql.expressions.regex_translation import (
     translate,
 )
 
-CALL_WORK = 30
-"""The work of one call into RE2, in index lookups like all work on expressions."""
+CALL_WORK = 700
+"""The work of one call into RE2."""
+_MAX_STEPS = 2 * 10**9
+"""The most worst-case steps of one search, which cannot be stopped once it has begun."""
 _MAX_RESCANNED = 2e9
 """The most bytes that the searches of one REPLACE may read. More refuses fewer queries, but lets one run longer."""
-_STEPS_TO_COMPILE = 100
-"""Compiling one instruction, or one character of a pattern, counts as so many steps of a search."""
 _REPLACEMENT_PART = re.compile(r"\\([\\$])|\$([0-9]{1,9})|\$\{(\w{1,99})\}|([^\\$]+)|(..?)", re.DOTALL)
 _BY_LINE = {TEXT_START: LINE_START, TEXT_END: LINE_END}
 _FLANK = r"[w \n]"
@@ -58,11 +58,17 @@ class Program:
             raise refusal(pattern, "too many repetitions")
         self.groups = compiled.groups - is_flanked
         self.size = compiled.size
-        self.work_per_byte = (1 + self.groups) / CHARACTERS_PER_LOOKUP
+        self.work_per_byte = 1.5 * (1 + self.groups) + self.size / 100
         self.width = 3 if is_flanked else 1
         """The number of characters that stand for each character of the original text."""
         search = compiled.search
         self.search: Search = (lambda *window: search(*window)[1:]) if is_flanked else search
+
+    def charge(self, size: int, context: Context) -> None:
+        """Charge a search through so many bytes."""
+        if size * self.size > _MAX_STEPS:
+            raise too_slow()
+        context.meter.spend(CALL_WORK + size * self.work_per_byte)
 
     def encode(self, text: str) -> bytes:
         return (text if self.width == 1 else text.translate(_FLANKED)).encode()
@@ -74,7 +80,6 @@ class Program:
         """Yield the spans of each match in turn, except an empty match where the one before ended."""
         position, last_end, rescanned = 0, -1, 0
         while position <= len(data):
-            context.allow_search((len(data) - position) * self.size)
             if (spans := self.search(data, position, len(data)))[0][0] < 0:
                 return
             rescanned += len(data) - position  # Each search may read to the end, so all together are not linear.
@@ -139,8 +144,7 @@ class Regex:
     def matches(self, text: str, context: Context) -> bool:
         program = self.program if text.isascii() else self._flanked
         data = program.encode(text)
-        context.charge(CALL_WORK + len(data) * program.work_per_byte)
-        context.allow_search(len(data) * program.size)
+        program.charge(len(data), context)
         return bool(program.search(data, 0, len(data))[0][0] >= 0)
 
     def replace(self, text: str, replacement: str, context: Context) -> str:
@@ -149,9 +153,9 @@ class Regex:
             program.encode(part) if isinstance(part, str) else part for part in self.parse_replacement(replacement)
         ]
         data, result, done = program.encode(text), bytearray(), 0
-        context.charge(CALL_WORK + len(data) * program.work_per_byte)
+        program.charge(len(data), context)
         for spans in program.each_match(data, context):
-            context.charge(CALL_WORK + 4 * len(parts))
+            context.meter.spend(CALL_WORK + 100 * len(parts))
             result += data[done : spans[0][0]]
             done = spans[0][1]
             for part in parts:
@@ -192,10 +196,8 @@ class Regex:
 
 def compile_regex(pattern: str, flags: str, context: Context) -> Regex | None:
     """Return the compiled pattern, from a cache if possible, or None if the pattern or the flags are invalid."""
-    listed, regex = ranges_of.cache_info().misses, _compile(pattern, flags)
-    if ranges_of.cache_info().misses > listed:  # Listing a set's ranges is slow, however short the pattern.
-        context.check_clock()
-    context.allow_search(_STEPS_TO_COMPILE * (len(pattern) + (regex.program.size if regex else 0)))
+    context.meter.spend(10 * len(pattern))
+    regex = _compile(pattern, flags)
     return regex
 
 
