@@ -2,10 +2,12 @@ from collections import Counter
 
 import pytest
 
+from gnce.execute.counting import count_rows
 from gnce.execute.graph import Graph
+from gnce.logical_plan.lowering import lower
 from gnce.rdf.terms import XSD, literal
 from gnce.sparql.parsing import parse_whole
-from gnce.workload.whole.drawing import WHOLE_SHAPES, draw_whole_query, training_text
+from gnce.workload.whole.drawing import IDIOMS, WHOLE_SHAPES, draw_whole_query, training_text
 from gnce.workload.whole.survey import Survey
 from tests.helpers import PREFIX, oxigraph_store
 from tests.plain_graph import plain_graph
@@ -59,8 +61,24 @@ def test_a_graph_needs_no_literals(node):
     triples = [(node.format(n), f"<urn:p{n % 3}>", node.format(n * k % 41)) for n in range(90) for k in (2, 7)]
     rows, _ = rows_by_shape(triples, 160)
     assert {shape for shape, own in rows.items() if any(own)} >= set(WHOLE_SHAPES) - (
-        {"range"} if "_" in node else set()
+        {"range", "needle"} if "_" in node else set()  # They need a constant.
     )
+
+
+@pytest.mark.parametrize("shape", IDIOMS)
+def test_an_idiom_has_one_count_whatever_the_engine_and_the_order_of_triples(triples, shape):
+    survey, store, counts = survey_of(triples), oxigraph_store(sorted(triples, reverse=True)), []
+    for number in range(50):
+        text = training_text(draw_whole_query(survey, 3, number, [shape]).query)
+        counts.append(count_rows(survey.graph, lower(parse_whole(text, {}), True)))
+        assert min(counts[-1], 3000) == sum(1 for _ in store.query(f"{text} LIMIT 3000")), text
+    assert sum(map(bool, counts)) > len(counts) / 2
+
+
+@pytest.mark.parametrize("term", ["<urn:a>", "_:a", '""'])
+def test_one_triple_gives_valid_queries_or_none(term):
+    rows, _ = rows_by_shape([("<urn:a>", "<urn:p>", term)], 150)
+    assert any(rows["absence"] + rows["distinct"])
 
 
 def test_a_draw_depends_on_the_seed_and_its_number_alone(triples):

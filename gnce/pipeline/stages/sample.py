@@ -26,6 +26,7 @@ from gnce.pipeline.whole_queries import draw_whole_queries
 from gnce.sparql.query import Query
 from gnce.storage.facts import SampleFacts, StatisticsFacts
 from gnce.workload.files import read_workload, workload_digest
+from gnce.workload.whole.drawing import GENERATOR_VERSION
 
 _log = logging.getLogger(__name__)
 
@@ -79,7 +80,8 @@ class SampleStage(Stage):
 
     def depends_on(self, resources: Resources) -> object:
         workloads = sorted(map(workload_digest, self.settings.exclude))
-        return [self.settings.model_dump(exclude={"exclude"}), workloads, self.seed]
+        generator = [GENERATOR_VERSION] if self.settings.whole_query_count else []
+        return [self.settings.model_dump(exclude={"exclude"}), workloads, self.seed, *generator]
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
         state, wanted, backend = resources.state, self.settings.queries, resources.backend_choice()

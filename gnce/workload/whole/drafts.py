@@ -1,5 +1,6 @@
 """A whole query under construction, together with one subgraph that matches it."""
 
+from collections.abc import Collection
 from random import Random
 from typing import NamedTuple
 
@@ -61,6 +62,8 @@ class Draft:
         self.parts: list[Part] = []
         self.filters: list[Expression] = []
         self.nodes: list[Node] = []
+        self.favours_large = False
+        """Whether predicates are drawn in proportion to their sizes, as people pick them."""
         self._variables = 0
 
     def group(self) -> Group:
@@ -68,6 +71,19 @@ class Draft:
 
     def chance(self, probability: float) -> bool:
         return self.random.random() < probability
+
+    def take_group(self) -> Group:
+        """Return the group so far, and start an empty one whose variables are new."""
+        group = self.group()
+        self.parts, self.filters, self.nodes = [], [], []
+        return group
+
+    def predicate(self, use: str) -> int:
+        return self.survey.predicate(self.random, use, self.favours_large)
+
+    def edge(self, use: str) -> Edge:
+        """Draw a triple whose predicate suits the use."""
+        return self.survey.edge_with(self.random, self.predicate(use))
 
     def variable(self) -> str:
         self._variables += 1
@@ -86,6 +102,49 @@ class Draft:
         subject, target = self.node(edge.subject, edge.predicate, True), self.node(edge.object, edge.predicate, False)
         self.parts.append(Triple(subject.variable, self.text(edge.predicate), target.variable))
         return subject, target
+
+    def edge_at(self, term: int, order: int = SPO, predicate: int | None = None) -> Edge:
+        """Draw a triple out of the term (SPO) or into it (OPS). The draft fails if there is none."""
+        edge = self.survey.edge_at(self.random, term, order, predicate)
+        if edge is None:
+            raise NoQueryError
+        return edge
+
+    def add_step(self, node: Node, order: int | None = None) -> Node:
+        """Add a pattern out of the node (SPO), into it (OPS) or either way, and return its new variable's node."""
+        if order is None:
+            is_forward = self.survey.edge_at(self.random, node.term) is not None
+            is_backward = self.survey.edge_at(self.random, node.term, OPS) is not None
+            order = SPO if is_forward and (not is_backward or self.chance(0.6)) else OPS
+        edge = self.edge_at(node.term, order)
+        far = self.node(edge.object if order == SPO else edge.subject, edge.predicate, order == OPS)
+        subject, target = (node, far) if order == SPO else (far, node)
+        self.parts.append(Triple(subject.variable, self.text(edge.predicate), target.variable))
+        return far
+
+    def add_class(self, node: Node) -> None:
+        """Add a pattern with a constant object that the node shares with many others, as a class would be."""
+        edges = [self.edge_at(node.term) for _ in range(self.random.randint(1, 4))]
+        edge = max(edges, key=lambda own: self.survey.subjects_of(own.predicate, own.object))
+        self.parts.append(Triple(node.variable, self.text(edge.predicate), self.atom(edge.object, 1)))
+
+    def add_context(self, node: Node) -> None:
+        """Add up to two patterns on the node, of the kinds that people put beside the heart of a query."""
+        for _ in range(self.random.choice((0, 0, 1, 1, 1, 2))):
+            if self.chance(0.55) and self.survey.edge_at(self.random, node.term):
+                self.add_class(node)
+            else:
+                self.add_step(node)
+
+    def copy_of_patterns(self, shared: Collection[str] = ()) -> tuple[list[Part], dict[str, str]]:
+        """Return the triple patterns so far with new variables but for the `shared`, and each variable's new name."""
+        triples = [part for part in self.parts if isinstance(part, Triple)]
+        variables = dict.fromkeys(atom for own in triples for atom in (own.subject, own.object) if atom[0] == "?")
+        names = {name: name if name in shared else self.variable() for name in variables}
+        return [
+            Triple(names.get(own.subject, own.subject), own.predicate, names.get(own.object, own.object))
+            for own in triples
+        ], names
 
     def add_subgraph(self, size: int, root: Node | None = None) -> None:
         """Add up to `size` patterns, grown from the root or from a random subject. Some leaves stay constants."""

@@ -1,6 +1,7 @@
 """Drawing whole queries. Draw number n of a seed gives the same query on any machine and in any batch."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from random import Random
@@ -9,6 +10,8 @@ from typing import NamedTuple
 from gnce.sparql.algebra import Select, WholeQuery
 from gnce.sparql.writer import write_query
 from gnce.workload.whole.drafts import Draft, NoQueryError
+from gnce.workload.whole.groups import distinct, grouping
+from gnce.workload.whole.idioms import absence, hierarchy, needle, value_join
 from gnce.workload.whole.operators import (
     add_comparison,
     add_near_miss,
@@ -23,7 +26,20 @@ from gnce.workload.whole.operators import (
 )
 from gnce.workload.whole.survey import Survey
 
-WHOLE_SHAPES = ("range", "text", "optional", "union", "negation", "paths", "distinct", "mixed")
+GENERATOR_VERSION = 2
+"""Raise it when the queries that are drawn change, so that work directories draw theirs again."""
+IDIOMS = {
+    "hierarchy": hierarchy,
+    "grouping": grouping,
+    "distinct": distinct,
+    "value_join": value_join,
+    "needle": needle,
+    "absence": absence,
+}
+"""The families of queries that people write. Each gives a SELECT from an empty draft."""
+WHOLE_SHAPES = ("range", "text", "optional", "union", "negation", "paths", "mixed", *IDIOMS)
+_LARGE_PREDICATES = 0.6
+"""The share of idioms that favour the largest predicates. More are closer to people's, and cover less of the graph."""
 _STARTS = {"range": start_with_range, "text": start_with_text, "paths": start_with_path}
 _ADDITIONS = {"optional": add_optional, "union": add_union, "negation": add_negation, "comparison": add_comparison}
 _ATTEMPTS = 20
@@ -43,22 +59,25 @@ class DrawnQuery(NamedTuple):
     """Whether its label is the number of rows that it returns, and not of its WHERE clause's solutions."""
 
 
-def draw_whole_query(survey: Survey, seed: int, number: int) -> DrawnQuery | None:
+def draw_whole_query(survey: Survey, seed: int, number: int, shapes: Sequence[str] = WHOLE_SHAPES) -> DrawnQuery | None:
     """Return a draw's query, or None if the graph has nothing of the shape that was drawn.
 
     Only subqueries get a LIMIT, since the network never sees the outermost one.
     """
     random = Random(f"{seed} {number}")
-    shape = random.choice(WHOLE_SHAPES)
+    shape = random.choice(shapes)
     for _ in range(_ATTEMPTS):
         with suppress(NoQueryError):
             select = _select(Draft(survey, random), shape)
-            return DrawnQuery(WholeQuery(select), shape, shape == "distinct" or random.random() < 0.85)
+            return DrawnQuery(WholeQuery(select), shape, shape in ("distinct", "grouping") or random.random() < 0.85)
     return None
 
 
 def _select(draft: Draft, shape: str) -> Select:
     random = draft.random
+    if shape in IDIOMS and (shape != "distinct" or draft.chance(0.7)):  # The rest group a random subgraph.
+        draft.favours_large = draft.chance(_LARGE_PREDICATES)
+        return IDIOMS[shape](draft)
     start = random.choice((*_STARTS, "plain")) if shape == "mixed" else shape
     if start in _STARTS:
         root = _STARTS[start](draft)

@@ -34,21 +34,21 @@ from gnce.workload.whole.survey import TEXT_KEYS, VALUE_KEYS, call, integer, tex
 
 _MOST_COMPARED = 200
 """The most values from which a range's ends are picked. More give more selective ranges, but slower draws."""
-_LONGEST_NEEDLE = 40
+LONGEST_NEEDLE = 40
 """The longest word or suffix that a filter searches for. Longer ones are more selective, but less realistic."""
-_WORD = re.compile(r"\w+")
+WORD = re.compile(r"\w+")
 _SPECIAL = re.compile(r"[\\.?*+{}()\[\]^$|]")
-_COUNT = Aggregate("COUNT", None)
+COUNT_ALL = Aggregate("COUNT", None)
 
 
-def start_with_range(draft: Draft) -> Node:
+def start_with_range(draft: Draft, most_compared: int = _MOST_COMPARED) -> Node:
     """Add a pattern and a filter on a range of its object, and return its subject.
 
     The range holds one or two of n random values, where log n is uniform. So it passes about one triple in n.
     """
     random, survey = draft.random, draft.survey
-    predicate = survey.predicate(random, "values")
-    edges = [survey.edge_with(random, predicate) for _ in range(round(_MOST_COMPARED ** random.random()) + 1)]
+    predicate = draft.predicate("values")
+    edges = [survey.edge_with(random, predicate) for _ in range(round(most_compared ** random.random()) + 1)]
     first = draft.text(edges[0].object)
     sort_keys = [m for m in VALUE_KEYS if m.fits.fullmatch(first)] or [m for m in TEXT_KEYS if m.fits.fullmatch(first)]
     if not sort_keys:
@@ -77,18 +77,17 @@ def start_with_range(draft: Draft) -> Node:
 
 def start_with_text(draft: Draft) -> Node:
     """Add a pattern and a filter on its object's text, or sometimes its subject's, and return its subject."""
-    predicate = draft.survey.predicate(draft.random, "strings" if draft.chance(0.85) else "any")
-    subject, target = draft.add_edge(draft.survey.edge_with(draft.random, predicate))
+    subject, target = draft.add_edge(draft.edge("strings" if draft.chance(0.85) else "any"))
     node = target if draft.chance(0.9) else subject
-    condition = _text_condition(draft, node.variable, node.term)
+    condition = text_condition(draft, node.variable, node.term)
     if draft.chance(0.25):  # Also admit, or rule out, what a peer passes.
-        other = _text_condition(draft, node.variable, draft.peer(node))
+        other = text_condition(draft, node.variable, draft.peer(node))
         condition = call("||", condition, other) if draft.chance(0.5) else call("&&", condition, call("!", other))
     draft.filters.append(condition)
     return subject
 
 
-def _text_condition(draft: Draft, variable: str, term: int) -> Expression:
+def text_condition(draft: Draft, variable: str, term: int) -> Expression:
     """Return a random condition on the variable that the term passes."""
     term_text, random = draft.text(term), draft.random
     if term_text[0] == "_":
@@ -101,18 +100,16 @@ def _text_condition(draft: Draft, variable: str, term: int) -> Expression:
         return kind if draft.chance(0.7) else call("!", call("ISLITERAL" if suffix is None else "ISIRI", variable))
     is_string = suffix is not None and not suffix.startswith("^")
     string = variable if is_string and draft.chance(0.5) else call("STR", variable)
-    word, size = _word(draft, text), round(min(len(text), _LONGEST_NEEDLE) ** random.random())
+    word, size = _word(draft, text), round(min(len(text), LONGEST_NEEDLE) ** random.random())
     start = text[: size if suffix is not None else random.randint(min(12, len(text)), len(text))]
     conditions = (
         call("CONTAINS", string, literal(word)),
         call("CONTAINS", call("LCASE", string), literal(word.lower())),
         call("STRSTARTS", string, literal(start)),
         call("STRENDS", string, literal(text[-size:])),
-        call("REGEX", string, literal(_escaped(word)), literal("i")),
-        call("REGEX", string, literal("^" + _escaped(start))),
-        call(
-            "REGEX", string, literal(re.sub("[0-9]+", "[0-9]+", _escaped(start[:3]) + ".*" + _escaped(text[3:][-3:])))
-        ),
+        call("REGEX", string, literal(escaped(word)), literal("i")),
+        call("REGEX", string, literal("^" + escaped(start))),
+        call("REGEX", string, literal(re.sub("[0-9]+", "[0-9]+", escaped(start[:3]) + ".*" + escaped(text[3:][-3:])))),
         call(random.choice(("<=", ">=", "=")), call("STRLEN", string), integer(len(text))),
         call("=", call("STR", variable), literal(text)) if len(text) < 200 else call("ISLITERAL", variable),
     )
@@ -129,19 +126,19 @@ def _language_condition(draft: Draft, variable: str, suffix: str) -> Expression:
 
 def _word(draft: Draft, text: str) -> str:
     """Return a random word of the text, or the start of one."""
-    word: str = draft.random.choice(_WORD.findall(text[:1000]) or [text])[:_LONGEST_NEEDLE]
+    word: str = draft.random.choice(WORD.findall(text[:1000]) or [text])[:LONGEST_NEEDLE]
     return word if draft.chance(0.7) else word[: draft.random.randint(2, 5)]
 
 
-def _escaped(text: str) -> str:
+def escaped(text: str) -> str:
     return _SPECIAL.sub(r"\\\g<0>", text)
 
 
-def _side(draft: Draft, node: Node, term: int, constant_chance: float) -> tuple[Group, str]:
+def side_group(draft: Draft, node: Node, term: int, constant_chance: float) -> tuple[Group, str]:
     """Return a group on the node's variable that the term matches, sometimes with a filter, and its last atom."""
     triples, far, far_term = draft.branch(node.variable, term, constant_chance)
     is_filtered = far[0] == "?" and draft.chance(0.2)
-    return Group(tuple(triples), (_text_condition(draft, far, far_term),) if is_filtered else ()), far
+    return Group(tuple(triples), (text_condition(draft, far, far_term),) if is_filtered else ()), far
 
 
 def add_optional(draft: Draft) -> None:
@@ -149,9 +146,9 @@ def add_optional(draft: Draft) -> None:
     for _ in range(draft.random.choice((1, 1, 1, 2, 2, 3))):
         node = draft.entity()
         term = node.term if draft.chance(0.5) else draft.peer(node)
-        group, _ = _side(draft, node, term, 0.1)
+        group, _ = side_group(draft, node, term, 0.1)
         if draft.chance(0.12):
-            group = Group((*group.parts, Optional(_side(draft, node, term, 0.0)[0])), group.filters)
+            group = Group((*group.parts, Optional(side_group(draft, node, term, 0.0)[0])), group.filters)
         draft.parts.append(Optional(group))
 
 
@@ -159,7 +156,7 @@ def add_negation(draft: Draft) -> None:
     """Add NOT EXISTS, EXISTS, MINUS, or an OPTIONAL with !BOUND."""
     node, form = draft.entity(), draft.random.choice(("not exists", "not exists", "minus", "exists", "unbound"))
     term = node.term if form == "exists" else draft.peer(node)
-    group, far = _side(draft, node, term, 0.0 if form == "unbound" else 0.6)
+    group, far = side_group(draft, node, term, 0.0 if form == "unbound" else 0.6)
     if form == "minus":
         draft.parts.append(Minus(group))
     elif form == "unbound":
@@ -180,7 +177,7 @@ def add_union(draft: Draft) -> None:
         draft.parts.insert(0, Values((node.variable,), tuple((text,) for text in named)))
     else:
         terms = [node.term, *(draft.peer(node) for _ in range(random.choice((1, 1, 1, 2, 3))))]
-        branches, tag = [_side(draft, node, term, 0.5)[0] for term in terms], draft.variable()
+        branches, tag = [side_group(draft, node, term, 0.5)[0] for term in terms], draft.variable()
         if draft.chance(0.2):
             branches = [Group((*b.parts, Bind(integer(n), tag)), b.filters) for n, b in enumerate(branches)]
         draft.parts.append(Union(tuple(branches)))
@@ -194,9 +191,7 @@ def add_union(draft: Draft) -> None:
 def add_comparison(draft: Draft) -> None:
     """Pair a variable with the other terms that share a neighbour with it, as in a query for co-authors."""
     node = draft.entity()
-    edge = draft.survey.edge_at(draft.random, node.term)
-    if edge is None:
-        raise NoQueryError
+    edge = draft.edge_at(node.term)
     shared, other, predicate = draft.variable(), draft.variable(), draft.text(edge.predicate)
     draft.parts += [Triple(node.variable, predicate, shared), Triple(other, predicate, shared)]
     is_ordered = draft.chance(0.3)
@@ -206,7 +201,7 @@ def add_comparison(draft: Draft) -> None:
 
 def add_near_miss(draft: Draft) -> None:
     """Add a pattern that asks of a variable what is true of some other term. That usually leaves no row."""
-    edge = draft.survey.edge_with(draft.random, draft.survey.predicate(draft.random, "any"))
+    edge = draft.edge("any")
     draft.parts.insert(0, Triple(draft.entity().variable, draft.text(edge.predicate), draft.atom(edge.object, 0.8)))
 
 
@@ -214,7 +209,7 @@ def start_with_path(draft: Draft) -> Node:
     """Add a property path that follows a random walk, and return a node at one of its ends."""
     random, survey = draft.random, draft.survey
     repeats = draft.chance(0.7)
-    edge = survey.edge_with(random, survey.predicate(random, "chains" if repeats else "any"))
+    edge = draft.edge("chains" if repeats else "any")
     end = edge.object
     for _ in range(random.randrange(6) if repeats else 0):
         end = step.object if (step := survey.edge_at(random, end, SPO, edge.predicate)) else end
@@ -252,9 +247,9 @@ def grouped(draft: Draft) -> Select:
     if draft.chance(0.5):
         return Select(draft.group(), keys, "DISTINCT")
     counted = draft.random.choice(draft.nodes).variable
-    count = _COUNT if draft.chance(0.6) else Aggregate("COUNT", counted, is_distinct=draft.chance(0.5))
+    count = COUNT_ALL if draft.chance(0.6) else Aggregate("COUNT", counted, is_distinct=draft.chance(0.5))
     comparison, threshold = draft.random.choice((">", ">", ">=", "=", "<=")), int(12 ** draft.random.random() ** 2)
-    having = (call(comparison, count, integer(threshold)),) if count == _COUNT and draft.chance(0.6) else ()
+    having = (call(comparison, count, integer(threshold)),) if count == COUNT_ALL and draft.chance(0.6) else ()
     return Select(draft.group(), (*keys, Column(count, draft.variable())), group_by=keys, having=having)
 
 
@@ -265,7 +260,7 @@ def nest(draft: Draft) -> None:
     if form == "distinct":
         inner = Select(draft.group(), key, "DISTINCT")
     elif form == "counted":
-        inner = Select(draft.group(), (*key, Column(_COUNT, draft.variable())), group_by=key)
+        inner = Select(draft.group(), (*key, Column(COUNT_ALL, draft.variable())), group_by=key)
     else:  # Without an order, the rows that a LIMIT keeps would not be defined, and nor would the count.
         limit = draft.random.choice((10, 100, 1000))
         inner = Select(draft.group(), key, order_by=(Ordering(node.variable),), limit=limit)

@@ -1,6 +1,5 @@
 """Sampling a graph's triples, and finding which predicates suit a range, a search for text or a property path."""
 
-import math
 import re
 from collections.abc import Callable
 from random import Random
@@ -10,7 +9,7 @@ import numpy as np
 
 from gnce.execute.graph import Graph
 from gnce.index.orders import POS, SPO, prefix_range, second_at, term_range, third_at
-from gnce.index.statistics import predicate_ids
+from gnce.index.statistics import degree_squares, predicate_ids, row_of_term
 from gnce.rdf import terms
 from gnce.rdf.values.value import value_of
 from gnce.sparql.algebra import Call, Expression
@@ -80,25 +79,28 @@ def _cast(datatype: str, expression: Expression) -> Call:
     return call(f"<{terms.XSD}{datatype}>", expression)
 
 
+NUMBER_KEY = SortKey(re.compile(rf'{_NUMBER}"{_XSD}({_NUMERIC_TYPES})>'), _as_float, _as_is, _as_number)
+YEAR_KEY = SortKey(re.compile(_DATE_TIME), text_of, lambda variable: call("YEAR", variable), _year)
+_DIGITS_KEY = SortKey(re.compile(r'"[0-9]{1,18}".*'), _as_float, lambda v: _cast("integer", call("STR", v)), _as_number)
+_LENGTH_KEY = SortKey(
+    re.compile(r'["<].*'),
+    lambda term: len(text_of(term)),
+    lambda variable: call("STRLEN", call("STR", variable)),
+    lambda term: integer(len(text_of(term))),
+)
 VALUE_KEYS = (
-    SortKey(re.compile(rf'{_NUMBER}"{_XSD}({_NUMERIC_TYPES})>'), _as_float, _as_is, _as_number),
+    NUMBER_KEY,
     SortKey(re.compile(rf'{_DATE}[^"]*"{_XSD}date(Time)?>'), text_of, _as_is, _as_is),
-    SortKey(re.compile(_DATE_TIME), text_of, lambda variable: call("YEAR", variable), _year),
-    SortKey(re.compile(r'"[0-9]{1,18}".*'), _as_float, lambda v: _cast("integer", call("STR", v)), _as_number),
+    YEAR_KEY,
+    _DIGITS_KEY,
     SortKey(re.compile(rf'{_NUMBER}".*'), _as_float, lambda v: _cast("decimal", call("STR", v)), _as_number),
     SortKey(re.compile(rf"{_DATE}.*"), text_of, lambda variable: call("STR", variable), _as_string),
 )
 """The sort keys of numbers and dates, simplest first."""
-TEXT_KEYS = (
-    SortKey(re.compile(r'["<].*'), text_of, lambda variable: call("STR", variable), _as_string),
-    SortKey(
-        re.compile(r'["<].*'),
-        lambda term: len(text_of(term)),
-        lambda variable: call("STRLEN", call("STR", variable)),
-        lambda term: integer(len(text_of(term))),
-    ),
-)
+TEXT_KEYS = (SortKey(re.compile(r'["<].*'), text_of, lambda variable: call("STR", variable), _as_string), _LENGTH_KEY)
 """The sort keys for predicates whose objects are neither numbers nor dates."""
+NUMERIC_KEYS = (NUMBER_KEY, YEAR_KEY, _DIGITS_KEY, _LENGTH_KEY)
+"""The sort keys whose expressions give numbers, simplest first."""
 
 
 class Edge(NamedTuple):
@@ -118,19 +120,31 @@ class Survey:
         for predicate in self._all:
             for use in self._uses_of(predicate):
                 self._suited[use].append(predicate)
-        # Weighted by the square root of their sizes, large predicates are the most frequent but small ones still occur.
         self._weights = {
-            use: np.cumsum([math.sqrt(len(self._rows(POS, predicate))) for predicate in suited]).tolist()
+            (use, power): np.cumsum([len(self._rows(POS, predicate)) ** power for predicate in suited]).tolist()
             for use, suited in self._suited.items()
+            for power in (0.5, 1.0)
         }
 
-    def predicate(self, random: Random, use: str) -> int:
+    def predicate(self, random: Random, use: str, favours_large: bool = False) -> int:
         """Draw a predicate whose objects are "values" or "strings", or whose triples form "chains", or "any" one.
 
-        If none suits the use, any predicate is drawn.
+        If none suits the use, any predicate is drawn. Its chance follows its size with `favours_large`, and otherwise
+        the square root of that, so that small ones still occur.
         """
         use = use if self._suited[use] else "any"
-        return random.choices(self._suited[use], cum_weights=self._weights[use])[0]
+        return random.choices(self._suited[use], cum_weights=self._weights[use, 1.0 if favours_large else 0.5])[0]
+
+    def subjects_of(self, predicate: int, target: int) -> int:
+        """Return how many subjects have this object under the predicate."""
+        return len(self._rows(POS, predicate, target))
+
+    def mean_peers(self, predicate: int) -> float:
+        """Return the mean number of a predicate's triples that have the same object as one of them."""
+        statistics = self.graph.statistics
+        return float(degree_squares(statistics, row_of_term(statistics, predicate), 1)) / len(
+            self._rows(POS, predicate)
+        )
 
     def edge_with(self, random: Random, predicate: int) -> Edge:
         """Draw a triple that has the predicate."""
