@@ -32,7 +32,7 @@ def posing_queries(graph: Graph, draws: int) -> Iterator[tuple[str, bool, int]]:
     for query, _, rows in filter(None, (draw_whole_query(survey, _SEED, number) for number in range(draws))):
         plan = lower(query, rows)
         places = sought_terms(plan.root).items()
-        entities = [term for term, at in places if term[0] == "<" and at and at.holder in at.link[::2]]
+        entities = [term for term, at in places if term[0] == "<" and at and at[1] in at[0][::2]]
         if entities and (count := count_rows(graph, plan, _WORK_LIMIT)):
             yield (
                 write_query(replace(query, select=substituted(query.select, {entities[0]: "<urn:new>"}.get))),

@@ -5,9 +5,9 @@ Oxigraph.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import pairwise
 from typing import Any, assert_never
 
 from gnce.errors import QueryError
@@ -20,6 +20,7 @@ from gnce.sparql.scopes import in_scope, is_grouped
 MAX_VARIABLES = 2000
 """Every table of rows has a column for each variable, and every node a few sets of them."""
 _NEW_BLANK_NODE = Scalar(Call("BNODE", ()), {}, is_volatile=True)
+_ALL_ROWS = Window()
 
 
 def lower(query: WholeQuery, rows: bool) -> Plan:
@@ -27,7 +28,7 @@ def lower(query: WholeQuery, rows: bool) -> Plan:
     select, names = query.select, [""]
     if not rows:
         select = Select(select.where, values=select.values if select.values and not is_grouped(select) else None)
-    root = _Steps(_Scope(names, {})).select(select, is_sliced=False)
+    root = _Steps(_Scope(names, {}, None, {})).select(select, is_sliced=False)
     window = window_of(select)
     if rows and query.form == "ASK":
         window = window._replace(limit=min(window.limit, 1))
@@ -41,11 +42,9 @@ def checked_variable(number: int) -> int:
 
 
 def window_of(select: Select) -> Window:
+    if select.limit is None and not select.offset:
+        return _ALL_ROWS
     return Window(select.offset or 0, math.inf if select.limit is None else select.limit)
-
-
-def _is_plain_triple(part: algebra.Part) -> bool:
-    return type(part) is algebra.Triple and type(part.predicate) is str
 
 
 def _selected(select: Select) -> list[str]:
@@ -101,9 +100,14 @@ class _Test:
 class _Scope:
     """Where each name means one variable: a query, a subquery, the right side of a MINUS, or an EXISTS."""
 
-    def __init__(self, names: list[str], numbers: dict[str, int], test: _Test | None = None) -> None:
-        """`names` is the whole plan's. `numbers` has the variables that the scope shares with the one around it."""
-        self.names, self.numbers, self.test = names, numbers, test
+    __slots__ = ("constants", "names", "numbers", "test")
+
+    def __init__(
+        self, names: list[str], numbers: dict[str, int], test: _Test | None, constants: dict[str, int]
+    ) -> None:
+        """`names` is the whole plan's. `numbers` has the variables that the scope shares with the one around it, and
+        `constants` those of them that the `test` gives."""
+        self.names, self.numbers, self.test, self.constants = names, numbers, test, constants
 
     @property
     def given(self) -> int:
@@ -136,6 +140,8 @@ class _Scope:
 class _Steps:
     """The steps of one group, as they are added."""
 
+    __slots__ = ("_binds", "_scope", "_steps")
+
     def __init__(self, scope: _Scope, first: Node | None = None) -> None:
         self._scope, self._steps, self._binds = scope, [first] if first else [], first.binds if first else 0
 
@@ -145,18 +151,33 @@ class _Steps:
 
     def group(self, group: algebra.Group, left_side: int = 0, written: object = None) -> Group:
         """In an OPTIONAL, the filters also see the variables of the `left_side`."""
-        for is_plain, parts in groupby(group.parts, _is_plain_triple):
-            for step in [self._bgp(list(parts))] if is_plain else map(self._part, parts):
-                self._add(step)
-        if group.filters:
-            self._add_filters(group.filters, left_side)
+        triples: list[Any] = []
+        for part in group.parts:
+            if type(part) is algebra.Triple and type(part.predicate) is str:
+                triples.append(part)
+                continue
+            if triples:
+                self._add_bgp(triples)
+                triples = []
+            self._add(self._part(part))
+        if triples:
+            self._add_bgp(triples)
+        for condition in group.filters:
+            self._add_filter(condition, left_side, condition)
         return Group(self._steps, written=written or group)
 
-    def _bgp(self, triples: list[Any]) -> Node:
-        atom = self._scope.atom
-        return nodes.Bgp(
-            [(atom(own.subject), atom(own.predicate), atom(own.object)) for own in triples], written=triples
-        )
+    def _add_bgp(self, triples: list[Any]) -> None:
+        number, new, patterns = self._scope.numbers.get, self._scope.new_variable, []
+        for triple in triples:
+            subject, predicate, target = triple.subject, triple.predicate, triple.object
+            patterns.append(
+                (
+                    number(subject) or new(subject) if subject[0] == "?" else subject,
+                    number(predicate) or new(predicate) if predicate[0] == "?" else predicate,
+                    number(target) or new(target) if target[0] == "?" else target,
+                )
+            )
+        self._add(nodes.Bgp(patterns, written=triples))
 
     def _part(self, part: algebra.Part) -> Node:
         scope = self._scope
@@ -196,23 +217,22 @@ class _Steps:
     def _minus(self, minus: algebra.Minus) -> Node:
         """Within EXISTS, an outer variable that both sides bind is still a shared one, and no constant."""
         scope = self._scope
-        left = scope.named(self._binds)
-        shared = left.keys() & in_scope(minus.group)
-        constants = {name: number for name, number in scope.named(scope.given).items() if name not in shared}
-        inner = _Scope(scope.names, constants, scope.test)
+        numbers, constants = scope.numbers, dict(scope.constants)
+        shared = [name for name in in_scope(minus.group) if name in numbers and self._binds >> numbers[name] & 1]
+        for name in shared:
+            constants.pop(name, None)
+        inner = _Scope(scope.names, dict(constants), scope.test, constants)
         right = _Steps(inner).group(minus.group)
-        pairs = [(left[name], number) for name, number in inner.named(right.binds).items() if name in shared]
+        shared = [name for name in shared if name in inner.numbers and right.binds >> inner.numbers[name] & 1]
+        pairs = [(numbers[name], inner.numbers[name]) for name in sorted(shared, key=inner.numbers.__getitem__)]
         return nodes.Minus(right, pairs, scope.given, written=minus)
 
     # Expressions
 
-    def _add_filters(
-        self, conditions: Iterable[Expression], outer: int = 0, written: Iterable[Expression] = ()
-    ) -> None:
-        for condition, source in zip(conditions, written or conditions, strict=True):
-            scalar = self._scalar(condition, outer)
-            tested_row = self._scope.tested_row() if scalar.is_volatile else 0
-            self._add(nodes.Filter(scalar, outer=outer, tested_row=tested_row, written=source))
+    def _add_filter(self, condition: Expression, outer: int, written: Expression) -> None:
+        scalar = self._scalar(condition, outer)
+        tested_row = self._scope.tested_row() if scalar.is_volatile else 0
+        self._add(nodes.Filter(scalar, outer=outer, tested_row=tested_row, written=written))
 
     def _extend(self, expression: Expression, name: str | None, written: object = None) -> nodes.Extend:
         scope, scalar = self._scope, self._scalar(expression, 0)
@@ -236,7 +256,8 @@ class _Steps:
         """Returns the name of the variable that has the result."""
         scope = self._scope
         test = _Test(self._binds | scope.given | outer)
-        group = _Steps(_Scope(scope.names, scope.named(test.visible), test)).group(exists.group)
+        constants = scope.named(test.visible)
+        group = _Steps(_Scope(scope.names, dict(constants), test, constants)).group(exists.group)
         if test.row:
             self._add(nodes.Extend(_NEW_BLANK_NODE, test.row, outer=outer, tested_row=scope.tested_row()))
         variable = scope.new_variable()
@@ -250,22 +271,33 @@ class _Steps:
         outer = self._scope
         selected = {name: outer.variable(name) for name in _selected(select)}
         variables, is_sliced = variables_in([*selected.values()]), select.limit is not None or bool(select.offset)
-        body = _Steps(_Scope(outer.names, selected, outer.test)).select(select, is_sliced)
+        constants = {name: number for name, number in selected.items() if name in outer.constants}
+        body = _Steps(_Scope(outer.names, selected, outer.test, constants)).select(select, is_sliced)
         if is_sliced:
             body = nodes.Slice(body, variables, window_of(select), outer.given, written=select)
         return nodes.Project(body, variables, written=select)
 
     def select(self, select: Select, is_sliced: bool) -> Node:
         """All of a SELECT before its OFFSET and LIMIT, in the standard's order. ORDER BY counts only if `is_sliced`."""
-        scope, body = self._scope, _Steps(self._scope, self.group(select.where))
-        computed = [column for column in select.columns or () if column.expression != column.variable]
+        node: Node = self.group(select.where)
+        computed = select.columns and [own for own in select.columns if own.expression != own.variable]
+        if computed or select.group_by or select.having or select.order_by or select.values:
+            node = _Steps(self._scope, node).modified(select, computed or [], is_sliced)
+        if select.duplicates == "DISTINCT":  # REDUCED may keep any duplicates, and here it keeps all.
+            variables = variables_in(map(self._scope.variable, _selected(select)))
+            node = nodes.Distinct(node, variables, self._scope.given, written=select)
+        return node
+
+    def modified(self, select: Select, computed: Sequence[algebra.Column], is_sliced: bool) -> Node:
+        """The WHERE clause, which is the only step so far, after grouping, HAVING, VALUES, AS and ORDER BY."""
+        body = self
         clauses = [own.expression for own in computed], [*select.having], [own.expression for own in select.order_by]
         if (any(clauses) or select.group_by) and is_grouped(select):
-            grouping, clauses = body._grouped(select, clauses)
-            body = _Steps(scope, grouping)
+            grouping, clauses = self._grouped(select, clauses)
+            body = _Steps(self._scope, grouping)
         columns, having, order = clauses
-        if having:
-            body._add_filters(having, written=select.having)
+        for condition, written in zip(having, select.having, strict=True):
+            body._add_filter(condition, 0, written)
         if select.values:
             body._add(body._part(select.values))
         for expression, column in zip(columns, computed, strict=True):
@@ -275,9 +307,6 @@ class _Steps:
         if keys:
             directions = (ordering.is_descending for ordering in select.order_by)
             node = nodes.Sort(node, tuple(zip(keys, directions, strict=True)), written=select)
-        if select.duplicates == "DISTINCT":  # REDUCED may keep any duplicates, and here it keeps all.
-            variables = variables_in(list(map(scope.variable, _selected(select))))
-            node = nodes.Distinct(node, variables, scope.given, written=select)
         return node
 
     def _grouped(self, select: Select, clauses: Any) -> tuple[Node, Any]:
@@ -308,7 +337,11 @@ class _Steps:
 
 def _replaced(expression: Expression, kind: type, name_of: Callable[..., str]) -> Expression:
     """With a variable's name in the place of each EXISTS, or of each aggregate."""
-    if isinstance(expression, Call):
-        arguments = tuple([own if type(own) is str else _replaced(own, kind, name_of) for own in expression.arguments])
-        return expression if arguments == expression.arguments else Call(expression.name, arguments)
-    return name_of(expression) if isinstance(expression, kind) else expression
+    if type(expression) is not Call:
+        return name_of(expression) if type(expression) is kind else expression
+    arguments = None
+    for place, own in enumerate(expression.arguments):
+        if type(own) is not str and (new := _replaced(own, kind, name_of)) is not own:
+            arguments = arguments or list(expression.arguments)
+            arguments[place] = new
+    return Call(expression.name, tuple(arguments)) if arguments else expression

@@ -10,6 +10,8 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
+from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from gnce.config.limits import MAX_PATTERNS
@@ -58,7 +60,10 @@ class Scalar(NamedTuple):
     def of(cls, expression: Expression, numbers: Mapping[str, int], visible: int = -1) -> Scalar:
         """Of the variables in `numbers`, those in the set `visible` are in scope."""
         names, _, is_volatile = outline(expression)
-        variables = {name: numbers[name] for name in names if name in numbers and visible >> numbers[name] & 1}
+        variables = {}
+        for name in names:
+            if name in numbers and visible >> numbers[name] & 1:
+                variables[name] = numbers[name]
         return cls(expression, variables, is_volatile)
 
     @property
@@ -143,7 +148,8 @@ class Node:
             if node.types & types:
                 if type(node).types & types:
                     yield node
-                pending += node.children[::-1]
+                if type(node) is not Bgp:
+                    pending += node.children[::-1]
 
 
 @dataclass(eq=False)
@@ -180,7 +186,7 @@ class Bgp(Node):
     patterns: Sequence[Pattern]
 
     def __post_init__(self) -> None:
-        variables = variables_in([atom for pattern in self.patterns for atom in pattern])
+        variables = variables_in(chain.from_iterable(self.patterns))
         self.binds = self.certain = self.uses = self.key = variables
 
     @property
@@ -210,7 +216,9 @@ class Values(Node):
 
     def __post_init__(self) -> None:
         self.binds = self.uses = variables_in(self.variables)
-        self.certain = variables_in([own for at, own in enumerate(self.variables) if all(r[at] for r in self.rows)])
+        for place, variable in enumerate(self.variables):
+            if all(map(itemgetter(place), self.rows)):
+                self.certain |= 1 << variable
 
 
 @dataclass(eq=False)
@@ -255,12 +263,10 @@ class Group(Node):
                 self.has_volatile_step = True
             elif step.reads:
                 sensitive |= step.reads & ~certain & ~step.outer
-            binds, certain, uses, types = (
-                binds | step.binds,
-                certain | step.certain,
-                uses | step.uses,
-                types | step.types,
-            )
+            binds |= step.binds
+            certain |= step.certain
+            uses |= step.uses
+            types |= step.types
             key = None if key is None or step.key is None else key | step.key
         self.binds, self.certain, self.uses, self.key, self.types = binds, certain, uses, key, types
         self.sensitive = sensitive
@@ -382,7 +388,9 @@ class LeftJoin(_Unary):
         right = self.input
         self.binds, self.uses, self.reads = right.binds, right.uses, right.uses
         self.types |= right.types
-        self.is_volatile = any(step.is_volatile and step.outer for step in right.children)
+        for step in right.children:
+            if step.is_volatile and step.outer:
+                self.is_volatile = True
 
 
 @dataclass(eq=False)

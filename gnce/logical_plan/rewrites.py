@@ -5,8 +5,9 @@ from the leaves up, and only where the node contains what the rule looks for.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any
 
 from gnce.logical_plan.nodes import (
     Bgp,
@@ -29,15 +30,16 @@ from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.scopes import allowed_iris, conjuncts
 
 
-class Rule(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Rule:
     apply: Callable[[Any], Node]
     to: type[Node]
     needs: int
-    """The types of node, as bits, of which there must be one within it."""
+    """The types of node, as bits, of which there must be one below it. -1 is any."""
 
 
 def _rule(to: type[Node], *needs: type[Node]) -> Callable[[Callable[[Any], Node]], Rule]:
-    return lambda apply: Rule(apply, to, sum(kind.types for kind in needs or (to,)))
+    return lambda apply: Rule(apply, to, sum(kind.types for kind in needs) or -1)
 
 
 def _with_condition(step: Filter, condition: Expression, written: object = None) -> Filter:
@@ -77,13 +79,17 @@ def _as_semi_join(test: Exists, is_negation: bool) -> Exists:
     return Exists(test.input, test.visible, is_negated, None, test.outer, test.is_volatile, written=written)
 
 
-def _settled_filters(group: Group) -> dict[Filter, int]:
-    """The filters that read a certainly bound variable and none that the group binds only at times, with the former."""
+def _settled_filters(group: Group, operators: tuple[str, ...]) -> dict[Filter, int]:
+    """The filters with one of the operators at their top that read a certainly bound variable, and none that the group
+    binds only at times. Each comes with the certainly bound variables that it reads."""
     settled, binds, certain = {}, 0, 0
     for step in group.steps:
-        if isinstance(step, Filter) and step.reads & certain and not step.reads & binds & ~certain:
-            settled[step] = step.reads & certain
-        binds, certain = binds | step.binds, certain | step.certain
+        if type(step) is not Filter:
+            binds, certain = binds | step.binds, certain | step.certain
+        elif type(test := step.scalar.expression) is Call and test.name in operators:
+            known = step.reads & certain
+            if known and not step.reads & binds & ~certain:
+                settled[step] = known
     return settled
 
 
@@ -107,19 +113,18 @@ def implied_values(step: Filter) -> Values | None:
 @_rule(Group, Filter)
 def iri_filter_to_values(group: Group) -> Node:
     """FILTER(?x IN (<a>, <b>)) on a certainly bound variable becomes VALUES, from which a join can start."""
-    return _replacing(group, {step: [values] for step in _settled_filters(group) if (values := implied_values(step))})
+    if not (filters := _settled_filters(group, ("=", "SAMETERM", "IN", "||"))):
+        return group
+    return _replacing(group, {step: [values] for step in filters if (values := implied_values(step))})
 
 
 @_rule(Group, Filter)
 def equality_to_lookup(group: Group) -> Node:
     """FILTER(?a = ?b) gains an `Equality` before it, so that one side is looked up from the other."""
     hinted = {}
-    for step, certain in _settled_filters(group).items():
+    for step, certain in _settled_filters(group, ("=", "SAMETERM")).items():
         test, variables, _ = step.scalar
-        is_equality = (
-            isinstance(test, Call) and test.name in ("=", "SAMETERM") and {*test.arguments} == variables.keys()
-        )
-        if is_equality and len(variables) == 2:
+        if len(variables) == 2 and isinstance(test, Call) and {*test.arguments} == variables.keys():
             first, second = variables.values()
             hinted[step] = Equality(first, second, certain), step
     return _replacing(group, hinted)
@@ -127,13 +132,13 @@ def equality_to_lookup(group: Group) -> Node:
 
 def is_condition(step: Node) -> bool:
     """Whether the step comes from a FILTER. Such steps may run in any order among themselves."""
-    return isinstance(step, Filter | Exists | Equality) or (isinstance(step, Values) and step.is_implied)
+    return isinstance(step, (Filter, Exists, Equality)) or (isinstance(step, Values) and step.is_implied)
 
 
 @_rule(Group, Filter)
 def merge_filters(group: Group) -> Node:
     """Neighbouring filters on the same variables become one, which reads each term once for all of them."""
-    if sum(isinstance(step, Filter) for step in group.steps) < 2:
+    if [*map(type, group.steps)].count(Filter) < 2:
         return group
     steps: list[Node] = []
     for _, neighbours in groupby(group.steps, is_condition):
@@ -180,7 +185,7 @@ def inline_path(path: Path) -> Node:
     return path.input
 
 
-@_rule(Group)
+@_rule(Group, Group)
 def inline_groups(group: Group) -> Node:
     """An inner group's steps join those around it, so that all can be ordered together.
 
@@ -195,7 +200,7 @@ def inline_groups(group: Group) -> Node:
     return _replacing(group, inlined)
 
 
-@_rule(Group)
+@_rule(Group, Group)
 def inline_plain_groups(group: Group) -> Node:
     """As `inline_groups`, but only for braces around triple patterns and paths, which every engine ignores."""
     braces = (inner for inner in group.steps if not group.is_select and isinstance(inner.written, algebra.Group))
@@ -220,16 +225,15 @@ FOR_EXECUTION = (
 
 def rewrite(root: Node, rules: Sequence[Rule]) -> Node:
     """Apply the rules once each, in their order, to every node."""
-    return _rewritten(root, [rule for rule in rules if rule.needs & root.types])
-
-
-def _rewritten(node: Node, rules: list[Rule]) -> Node:
-    if not (children := list(node.children)):
-        return node
-    rewritten = [child if child.types == Bgp.types else _rewritten(child, rules) for child in children]
-    node = node if rewritten == children else node.with_children(rewritten)
-    kind = type(node)
-    for rule in rules:
-        if rule.to is kind and node.types & rule.needs and type(node := rule.apply(node)) is not kind:
-            break
+    children, below, is_changed = [], 0, False
+    for child in root.children:
+        new = child if type(child) is Bgp or type(child) is Filter else rewrite(child, rules)
+        children.append(new)
+        below |= new.types
+        is_changed |= new is not child
+    node, kind = root.with_children(children) if is_changed else root, type(root)
+    if kind is not Group or below != Bgp.types:
+        for rule in rules:
+            if rule.to is kind and below & rule.needs and type(node := rule.apply(node)) is not kind:
+                break
     return node

@@ -1,44 +1,56 @@
 """The terms that a plan looks for in the graph."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 from gnce.logical_plan.nodes import Atom, Bgp, Closure, Extend, Filter, Minus, Node, Path, Scalar, Values
 from gnce.rdf.terms import XSD
 from gnce.rdf.values.value import value_of
-from gnce.sparql.algebra import Call, PropertyPath
-from gnce.sparql.scopes import nodes_of, subexpressions, substituted
+from gnce.sparql.algebra import Call, Chain, Expression, Inverse, NegatedSet, PropertyPath, Repetition
+from gnce.sparql.scopes import substituted
 
 _EQUALITIES = ("=", "!=", "SAMETERM", "IN", "NOT IN")
 _TEXT_TESTS = ("CONTAINS", "STRSTARTS", "STRENDS", "REGEX")
-_WITH_TERMS = Bgp.types | Path.types | Closure.types | Values.types | Filter.types | Extend.types | Minus.types
+_COMPUTATIONS = Filter.types | Extend.types
+_WITH_TERMS = Bgp.types | Path.types | Closure.types | Values.types | Minus.types | _COMPUTATIONS
 
 Link = tuple[Atom, Atom | PropertyPath, Atom]
 """A triple pattern, or a path with its ends."""
 
 
-class Place(NamedTuple):
-    """Where a term stands in a pattern: either itself, or a variable that is given the term."""
-
-    link: Link
-    holder: Atom
+Place = tuple[Link, Atom]
+"""A pattern in which a term stands, and its atom there: the term itself, or a variable that is given the term."""
 
 
 def _link_of(path: Path | Closure) -> Link:
     return path.subject, path.path, path.object
 
 
-def _compared(scalar: Scalar) -> Iterator[tuple[int, Atom]]:
-    """(variable, atom) of each equality. A number or a date is compared by value, and so is left out."""
-    for test in subexpressions([scalar.expression]):
-        if isinstance(test, Call) and test.name in _EQUALITIES and isinstance(first := test.arguments[0], str):
+def _calls(expression: Expression, names: tuple[str, ...]) -> list[Call]:
+    """The calls of these functions or operators within an expression, in order."""
+    if type(expression) is not Call:
+        return []
+    found = [expression] if expression.name in names else []
+    for argument in expression.arguments:
+        if type(argument) is Call:
+            found += _calls(argument, names)
+    return found
+
+
+def _compared(step: Filter | Extend) -> list[tuple[int, Atom]]:
+    """(variable, atom) of an AS, or of each equality. A number or a date is compared by value, and so is left out."""
+    scalar, found = step.scalar, []
+    if isinstance(step, Extend) and isinstance(scalar.expression, str):
+        return _equated(step.variable, scalar.expression, scalar)
+    for test in _calls(scalar.expression, _EQUALITIES):
+        if isinstance(first := test.arguments[0], str):
             for other in test.arguments[1:]:
                 if isinstance(other, str):
                     name, term = (first, other) if first[0] == "?" else (other, first)
                     is_value = test.name != "SAMETERM" and f'"^^<{XSD}' in term
                     if name in scalar.variables and not is_value:
-                        yield from _equated(scalar.variables[name], term, scalar)
+                        found += _equated(scalar.variables[name], term, scalar)
+    return found
 
 
 def _equated(variable: int, atom: str, scalar: Scalar) -> list[tuple[int, Atom]]:
@@ -47,39 +59,71 @@ def _equated(variable: int, atom: str, scalar: Scalar) -> list[tuple[int, Atom]]
     return [(variable, scalar.variables[atom])] if atom in scalar.variables else []
 
 
+def equates_a_term(root: Node) -> bool:
+    """Whether an AS or an equality has a term. If not, all of `sought_terms` are in patterns, paths and VALUES."""
+    for step in root.walk(_COMPUTATIONS) if root.types & _COMPUTATIONS else ():
+        assert isinstance(step, (Filter, Extend))
+        for _, atom in _compared(step):
+            if isinstance(atom, str):
+                return True
+    return False
+
+
 def sought_terms(root: Node) -> dict[str, Place | None]:
     """Each term, with the first pattern in which it stands.
 
     They are the terms of patterns and paths, and what VALUES, AS or an equality gives to a pattern's variable. An IRI
     is one also where it goes through another variable, and in VALUES even with no such pattern.
     """
-    links, listed, equated = dict[Atom, Link](), list[tuple[int, Atom]](), list[tuple[int, Atom]]()
+    links: dict[Atom, Link] = {}
+    listed: list[tuple[int, Atom]] = []
+    equated: list[tuple[int, Atom]] = []
     for node in root.walk(_WITH_TERMS):
-        if isinstance(node, Bgp):
+        if type(node) is Bgp:
             for pattern in node.patterns:
                 for atom in pattern:
-                    links.setdefault(atom, pattern)
-        elif isinstance(node, Path | Closure):
-            predicates = (own for own in nodes_of(node.path) if isinstance(own, str) and own[0] == "<")
-            for atom in node.subject, *predicates, node.object:
-                links.setdefault(atom, _link_of(node))
+                    if atom not in links:
+                        links[atom] = pattern
+        elif isinstance(node, (Filter, Extend)):
+            equated += _compared(node)
+        elif isinstance(node, (Path, Closure)):
+            link = _link_of(node)
+            for atom in node.subject, *_predicates(node.path), node.object:
+                links.setdefault(atom, link)
         elif isinstance(node, Values):
             listed += (pair for row in node.rows for pair in zip(node.variables, row, strict=True) if pair[1])  # type: ignore[misc]
         elif isinstance(node, Minus):
             equated += node.pairs
-        elif isinstance(node, Extend) and isinstance(node.scalar.expression, str):
-            equated += _equated(node.variable, node.scalar.expression, node.scalar)
-        elif isinstance(node, Filter | Extend):
-            equated += _compared(node.scalar)
-    found: dict[str, Place | None] = {}
-    if listed or equated:
-        given = [(variable, term) for variable, term in (*listed, *equated) if isinstance(term, str)]
-        pairs = (pair for one, other in equated if isinstance(other, int) for pair in ((one, other), (other, one)))
-        aliases = {alias: Place(links[variable], variable) for alias, variable in pairs if variable in links}
-        found |= {term: None for _, term in given[: len(listed)] if term[0] == "<"}
-        found |= {term: aliases[variable] for variable, term in given if variable in aliases and term[0] == "<"}
-        found |= {term: Place(links[variable], variable) for variable, term in given if variable in links}
-    return found | {atom: Place(link, atom) for atom, link in links.items() if isinstance(atom, str)}
+    found = _given_terms(links, listed, equated) if listed or equated else {}
+    for atom, link in links.items():
+        if type(atom) is str:
+            found[atom] = link, atom
+    return found
+
+
+def _predicates(path: PropertyPath) -> list[str]:
+    match path:
+        case str():
+            return [path]
+        case Repetition() | Inverse():
+            return _predicates(path.path)
+        case NegatedSet():
+            return [*path.forward, *path.backward]
+    return [iri for inner in (path.steps if isinstance(path, Chain) else path.paths) for iri in _predicates(inner)]
+
+
+def _given_terms(
+    links: dict[Atom, Link], listed: list[tuple[int, Atom]], equated: list[tuple[int, Atom]]
+) -> dict[str, Place | None]:
+    """The terms that VALUES lists for a variable, or that one is equated with. `links` has each variable's pattern."""
+    given = [(variable, term) for variable, term in (*listed, *equated) if isinstance(term, str)]
+    if not given:
+        return {}
+    pairs = (pair for one, other in equated if isinstance(other, int) for pair in ((one, other), (other, one)))
+    aliases = {alias: (links[variable], variable) for alias, variable in pairs if variable in links}
+    found: dict[str, Place | None] = {term: None for _, term in given[: len(listed)] if term[0] == "<"}
+    found |= {term: aliases[variable] for variable, term in given if variable in aliases and term[0] == "<"}
+    return found | {term: (links[variable], variable) for variable, term in given if variable in links}
 
 
 def with_terms_replaced(node: Node, new_term: Callable[[str, Link | None], str]) -> Node:
@@ -106,6 +150,10 @@ def with_terms_replaced(node: Node, new_term: Callable[[str, Link | None], str])
 
 def longest_needle(root: Node) -> int:
     """The length of the longest text that a filter searches for."""
-    filters = [node.scalar.expression for node in root.walk(Filter.types) if isinstance(node, Filter)]
-    needles = (own.arguments[1] for own in subexpressions(filters) if isinstance(own, Call) and own.name in _TEXT_TESTS)
-    return max((len(value_of(own).lexical) for own in needles if isinstance(own, str) and own[0] == '"'), default=0)
+    longest = 0
+    for node in root.walk(Filter.types) if root.types & Filter.types else ():
+        assert isinstance(node, Filter)
+        for test in _calls(node.scalar.expression, _TEXT_TESTS):
+            if isinstance(needle := test.arguments[1], str) and needle[0] == '"':
+                longest = max(longest, len(value_of(needle).lexical))
+    return longest

@@ -1,4 +1,4 @@
-"""A SPARQL 1.1 query as a tree of frozen nodes.
+"""A SPARQL 1.1 query as a tree of nodes, which are never changed.
 
 An atom is a string: `?name` for a variable, or a term in N-Triples form. A blank node of the query is a variable
 whose name starts with HIDDEN, which `SELECT *` leaves out.
@@ -11,14 +11,23 @@ is joined.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal, TypeVar, dataclass_transform
 
 HIDDEN = "?_:"
+
+_Node = TypeVar("_Node")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
+def _node(cls: type[_Node]) -> type[_Node]:
+    """A hashable dataclass that only the type checker keeps frozen: a frozen one takes three times as long to make."""
+    return dataclass(slots=True, unsafe_hash=True)(cls)
+
 
 # Expressions
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Call:
     name: str
     """A built-in function in upper case, with URI as IRI and isURI as ISIRI; a function's IRI in angle brackets; or
@@ -28,13 +37,13 @@ class Call:
     arguments: tuple[Expression, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Exists:
     group: Group
     is_negated: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Aggregate:
     name: str
     """COUNT, SUM, MIN, MAX, AVG, SAMPLE or GROUP_CONCAT."""
@@ -52,32 +61,32 @@ Expression = str | Call | Exists | Aggregate
 # Property paths. A plain predicate is its IRI.
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Inverse:
     path: PropertyPath
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Chain:
     """a/b"""
 
     steps: tuple[PropertyPath, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Alternatives:
     """a|b"""
 
     paths: tuple[PropertyPath, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Repetition:
     path: PropertyPath
     modifier: Literal["?", "*", "+"]
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class NegatedSet:
     """!(a|^b)"""
 
@@ -90,7 +99,7 @@ PropertyPath = str | Inverse | Chain | Alternatives | Repetition | NegatedSet
 # The parts of a group
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Triple:
     """Of `a/b` and `^a` at a path's top the parser makes plain triples, with hidden variables between them.
 
@@ -102,62 +111,62 @@ class Triple:
     object: str
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Optional:
     group: Group
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Minus:
     group: Group
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Lateral:
     """Jena's and Oxigraph's join that evaluates a group under each row so far. Only the planner makes one."""
 
     group: Group
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Union:
     branches: tuple[Group, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Bind:
     expression: Expression
     variable: str
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Values:
     variables: tuple[str, ...]
     rows: tuple[tuple[str | None, ...], ...]
     """None stands for UNDEF."""
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class NamedGraph:
     name: str
     group: Group
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Service:
     name: str
     group: Group
     is_silent: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Group:
     parts: tuple[Part, ...] = ()
     filters: tuple[Expression, ...] = ()
     """They hold for the whole group, wherever they were written."""
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Column:
     """An item of SELECT or of GROUP BY. For a plain ?x, both fields are ?x."""
 
@@ -166,13 +175,13 @@ class Column:
     """None only in GROUP BY, for an expression with no AS."""
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Ordering:
     expression: Expression
     is_descending: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class Select:
     """A WHERE clause with its modifiers. As a group's part, it is a subquery."""
 
@@ -191,7 +200,8 @@ class Select:
 Part = Triple | Optional | Minus | Lateral | Union | Bind | Values | NamedGraph | Service | Group | Select
 
 
-class Notes(NamedTuple):
+@_node
+class Notes:
     """What the parser saw, and the tree does not tell or tells only after a walk."""
 
     has_graph: bool
@@ -203,7 +213,7 @@ class Notes(NamedTuple):
     @en from @EN, or resolve escapes at another time."""
 
 
-@dataclass(frozen=True, slots=True)
+@_node
 class WholeQuery:
     select: Select
     form: Literal["SELECT", "ASK", "CONSTRUCT", "DESCRIBE"] = "SELECT"

@@ -102,9 +102,12 @@ def _ordered(select: Select) -> list[Expression]:
 
 def as_basic_pattern(query: WholeQuery, rows: bool) -> Query | None:
     """The query as one basic graph pattern, if that has the same answer and is within the limit."""
-    where, atoms = query.select.where, list[str]()
-    if where.filters or query.select.values or query.default_graphs or query.named_graphs or _lacks_where(query):
+    where = query.select.where
+    if where.filters or query.select.values or query.default_graphs or query.named_graphs:
         return None
+    if (rows and query.select.duplicates) or _lacks_where(query):
+        return None
+    atoms: list[str] = []
     if not _gather(_parts_but_labels(where, query), atoms) or len(atoms) > 3 * MAX_PATTERNS:
         return None
     names = (*_form_and_modifiers(query), *query.dropped)

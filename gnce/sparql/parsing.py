@@ -39,7 +39,8 @@ def parse_any(
     """
     if isinstance(source, str):
         # These tests spare the fast path most of the queries that it would give up on halfway.
-        if len(source) <= _MAX_FAST_CHARACTERS and "FILTER" not in source and source.find("{") == source.rfind("{"):
+        is_whole = "FILTER" in source or source.find("{") != source.rfind("{") or (rows and "DISTINCT" in source)
+        if not is_whole and len(source) <= _MAX_FAST_CHARACTERS:
             query = parse_plain(source, prefixes)
             if query and len(query.atoms) <= 3 * MAX_PATTERNS and not (rows and query.left_out):
                 return query

@@ -129,26 +129,38 @@ def descendants(part: Part) -> Iterator[Part]:
 
 def in_scope(part: Part) -> list[str]:
     """The variables that a part's solutions may bind, in order of appearance. Hidden ones are among them."""
-    found: list[object] = []
+    atoms: list[object] = []
+    _add_atoms(part, atoms)
+    return [atom for atom in dict.fromkeys(atoms) if type(atom) is str and atom[0] == "?"]
+
+
+def _add_atoms(part: Part, atoms: list[object]) -> None:
     match part:
-        case Triple():
-            found += part.subject, part.predicate, part.object
-        case Group() | Union():
-            inner = part.parts if isinstance(part, Group) else part.branches
-            found += (variable for child in inner for variable in in_scope(child))
-        case Optional():
-            found += in_scope(part.group)
-        case NamedGraph() | Service():
-            found += part.name, *in_scope(part.group)
-        case Bind():
-            found.append(part.variable)
-        case Values():
-            found += part.variables
+        case Group():
+            for inner in part.parts:
+                if type(inner) is not Triple:
+                    _add_atoms(inner, atoms)
+                else:  # As below, but without a call for each.
+                    atoms += inner.subject, inner.predicate, inner.object
         case Select() if part.columns is not None:
-            found += (column.variable for column in part.columns)
+            atoms += [column.variable for column in part.columns]
         case Select():
-            found += (*in_scope(part.where), *(part.values.variables if part.values else ()))
-    return list(dict.fromkeys(atom for atom in found if isinstance(atom, str) and atom[0] == "?"))
+            _add_atoms(part.where, atoms)
+            atoms += part.values.variables if part.values else ()
+        case Triple():
+            atoms += part.subject, part.predicate, part.object
+        case Union():
+            for branch in part.branches:
+                _add_atoms(branch, atoms)
+        case Optional():
+            _add_atoms(part.group, atoms)
+        case NamedGraph() | Service():
+            atoms.append(part.name)
+            _add_atoms(part.group, atoms)
+        case Bind():
+            atoms.append(part.variable)
+        case Values():
+            atoms += part.variables
 
 
 def mentioned(tree: Part | Expression) -> frozenset[str]:

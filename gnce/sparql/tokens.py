@@ -2,7 +2,8 @@
 
 from gnce.rdf.terms import IRI_CHARACTER
 
-IRI = rf"<(?:{IRI_CHARACTER}++|\\u[0-9A-Fa-f]{{4}}|\\U[0-9A-Fa-f]{{8}})*+>"
+# Most IRIs end after the first class, which is quicker to test than IRI_CHARACTER.
+IRI = rf"<[!#-;=?-\[\]_a-z~]*+(?:>|(?:{IRI_CHARACTER}++|\\u[0-9A-Fa-f]{{4}}|\\U[0-9A-Fa-f]{{8}})++>)"
 SHORT_STRING = r'"(?:[^"\\\n\r]++|\\.)*+"'
 STRING = "|".join(
     [

@@ -27,7 +27,9 @@ class AtomReader(Cursor):
         super().__init__(text)
         self.base = ""
         self.dropped: dict[str, None] = {}
-        self.is_standard = "\\u" not in text and "\\U" not in text
+        self.is_verbatim = "\\" not in self.text
+        """Whether each IRI in angle brackets and each short string is its own N-Triples text: no escape, no BASE."""
+        self.is_standard = "\\" not in text or ("\\u" not in text and "\\U" not in text)
         self._given = prefixes
         self._namespaces: dict[str, str] = {}  # Each prefix's IRI as N-Triples text, without the closing bracket.
 
@@ -49,6 +51,7 @@ class AtomReader(Cursor):
             elif keyword == "BASE":
                 self.at += 1
                 self.base = terms.unescape(self._declared_iri()[1:-1])
+                self.is_verbatim = False
             elif keyword == "DEFINE":
                 self.at += 1
                 self._define()
@@ -78,10 +81,10 @@ class AtomReader(Cursor):
 
     def variable(self) -> str:
         token = self.tokens[self.at]
-        if not is_variable(token):
+        if token[0] not in "?$" or token == "?":
             self.fail("a variable")
         self.at += 1
-        return "?" + token[1:]
+        return token if token[0] == "?" else "?" + token[1:]
 
     def variable_or_iri(self) -> str:
         return self.variable() if is_variable(self.tokens[self.at]) else self.iri("a variable or an IRI")
@@ -136,7 +139,11 @@ class AtomReader(Cursor):
         return terms.unescape(token[3:-3] if token.startswith(('"""', "'''")) else token[1:-1])
 
     def _literal(self) -> str:
-        value, suffix = self.string(), self.tokens[self.at]
+        token, suffix = self.tokens[self.at], self.tokens[self.at + 1]
+        if self.is_verbatim and token[0] == '"' != token[1] and suffix[0] not in "@^":
+            self.at += 1
+            return token
+        value = self.string()
         if suffix[0] == "@":
             self.at += 1
             self.is_standard &= suffix.islower()

@@ -35,6 +35,8 @@ MAX_DIGITS = 100
 
 
 END, _NO_TOKEN = "\0", "\1"
+_PADDING = (_NO_TOKEN,) * 3
+"""It follows the tokens, so that the parser can always look three tokens ahead."""
 
 _NAME_REST = rf"{NAME_CHARACTER}*+(?:\.++{NAME_CHARACTER}++)*+"
 _LOCAL_EXTRA = r":|%[0-9A-Fa-f]{2}|\\[_~.!$&'()*+,;=/?#@%-]"
@@ -123,9 +125,14 @@ class Cursor:
         if len(tokens) > _MAX_TOKENS:
             _check_tokens(tokens[:-1])
         tokens[-1] = tokens[-1] or _NO_TOKEN
-        tokens.append(_NO_TOKEN)  # So that there is always a next token to look at.
+        tokens += _PADDING
         self.text, self.tokens = text, tokens
         self.at = self.nesting = self._repeated = 0
+
+    @property
+    def last(self) -> int:
+        """The index of the last token: END, or the text that is no token."""
+        return len(self.tokens) - len(_PADDING) - 1
 
     def take(self, token: str) -> bool:
         """Consume the next token if it is this punctuation, or this keyword in any case. Return whether it was."""

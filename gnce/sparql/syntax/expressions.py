@@ -27,8 +27,6 @@ _COMPARISONS = frozenset({"=", "!=", "<", ">", "<=", ">="})
 
 def _joined(operator: str, operands: list[Expression]) -> Expression:
     """Join operands with && or ||, and flatten those that have the same operator."""
-    if len(operands) == 1:
-        return operands[0]
     flat: list[Expression] = []
     for operand in operands:
         flat += operand.arguments if isinstance(operand, Call) and operand.name == operator else (operand,)
@@ -57,38 +55,40 @@ class ExpressionReader(TripleReader):
         token = self.tokens[self.at]
         if token == "(":
             return self.bracketed()
-        if token.upper() in _CALL_WORDS:
-            return self.built_in(token.upper())
+        if (word := token.upper()) in _CALL_WORDS:
+            return self.built_in(word)
         return self._function(self.iri("an expression in brackets, or a function"))
 
     def expression(self) -> Expression:
         """Read an expression. To keep the stack shallow, this one method reads ||, && and the comparisons."""
         tokens = self.tokens
-        alternatives, conditions = list[Expression](), list[Expression]()
+        alternatives: list[Expression] = []
+        conditions: list[Expression] = []
         while True:
-            value = self._sum()
-            token = tokens[self.at]
+            value = self._operand()
+            if (token := tokens[self.at])[0] in "+-*/":
+                value, token = self._sum(value), tokens[self.at]
             if token in _COMPARISONS:
                 self.at += 1
-                value = Call(token, (value, self._sum()))
-            elif token != ")" and (word := token.upper()) in ("IN", "NOT"):
+                value = Call(token, (value, self._sum(self._operand())))
+            elif token not in ")," and (word := token.upper()) in ("IN", "NOT"):
                 self.take("NOT")
                 self.expect("IN")
                 value = Call("IN" if word == "IN" else "NOT IN", (value, *self._arguments()))
             token = tokens[self.at]
-            conditions.append(value)
-            if token == "||":
-                alternatives.append(_joined("&&", conditions))
-                conditions = []
-            elif token != "&&":
-                value = _joined("&&", conditions)
-                return _joined("||", [*alternatives, value]) if alternatives else value
+            if token == "&&":
+                conditions.append(value)
+            else:
+                if conditions:
+                    value, conditions = _joined("&&", [*conditions, value]), []
+                if token != "||":
+                    return _joined("||", [*alternatives, value]) if alternatives else value
+                alternatives.append(value)
             self.at += 1
 
-    def _sum(self) -> Expression:
-        """Read a chain of + - * and /."""
+    def _sum(self, value: Expression) -> Expression:
+        """Read the rest of a chain of + - * and /, if one follows its first operand."""
         tokens = self.tokens
-        value = self._operand()
         if tokens[self.at][0] not in "+-*/":
             return value
         earlier: tuple[str, Expression] | None = None  # The sum so far, and the sign after it.
@@ -112,6 +112,9 @@ class ExpressionReader(TripleReader):
     def _operand(self) -> Expression:
         tokens, operator = self.tokens, ""
         token = tokens[self.at]
+        if token[0] == "?" != token:
+            self.at += 1
+            return token
         if token in ("!", "+", "-"):
             self.at += 1
             operator, token = token, tokens[self.at]

@@ -43,6 +43,9 @@ class _Projection:
     """Whether an aggregate lacks its brackets or its name, as Virtuoso allows."""
 
 
+_ALL_COLUMNS = _Projection()
+
+
 @dataclass(slots=True)
 class _NamedSubquery:
     start: int
@@ -61,22 +64,19 @@ class _QueryReader(GroupReader):
 
     def query(self) -> WholeQuery:
         self.prologue()
-        form: Any = self.tokens[self.at].upper()
+        tokens = self.tokens
+        form: Any = tokens[self.at].upper()
         if form not in ("SELECT", "ASK", "CONSTRUCT", "DESCRIBE"):
             self.fail("SELECT, ASK, CONSTRUCT or DESCRIBE")
         self.at += 1
         projection = self._projection() if form == "SELECT" else None
         described = self._described() if form == "DESCRIBE" else ()
-        is_short = form == "CONSTRUCT" and self.tokens[self.at] != "{"
+        is_short = form == "CONSTRUCT" and tokens[self.at] != "{"
         template = self._template(is_matched=False) if form == "CONSTRUCT" and not is_short else ()
-        default_graphs, named_graphs = list[str](), list[str]()
-        while self.take("FROM"):
-            (named_graphs if self.take("NAMED") else default_graphs).append(self.iri())
-        while self.take("WITH"):
-            self._pass_named_subquery()
+        default_graphs, named_graphs = self._dataset() if tokens[self.at].upper() in ("FROM", "WITH") else ((), ())
 
         self.scope.clear()
-        has_where = self.take("WHERE") or form != "DESCRIBE" or self.tokens[self.at] == "{"
+        has_where = self.take("WHERE") or form != "DESCRIBE" or tokens[self.at] == "{"
         if is_short:
             if self.tokens[self.at - 1].upper() != "WHERE":
                 self.fail("a template in braces, or WHERE")
@@ -94,7 +94,16 @@ class _QueryReader(GroupReader):
                 self._read_named(named)  # Only to report its syntax errors.
         if self._named or len(self.tokens) > MAX_DEPTH:  # Each level of the tree takes a token.
             check_depth(select)
-        return WholeQuery(select, form, template, described, tuple(default_graphs), tuple(named_graphs), dropped, notes)
+        return WholeQuery(select, form, template, described, default_graphs, named_graphs, dropped, notes)
+
+    def _dataset(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Read the clauses FROM and WITH. Return the graphs of FROM, and those of FROM NAMED."""
+        default_graphs, named_graphs = list[str](), list[str]()
+        while self.take("FROM"):
+            (named_graphs if self.take("NAMED") else default_graphs).append(self.iri())
+        while self.take("WITH"):
+            self._pass_named_subquery()
+        return tuple(default_graphs), tuple(named_graphs)
 
     def _described(self) -> tuple[str, ...]:
         if self.take("*"):
@@ -133,6 +142,9 @@ class _QueryReader(GroupReader):
         return select
 
     def _projection(self) -> _Projection:
+        if self.tokens[self.at] == "*":
+            self.at += 1
+            return _ALL_COLUMNS
         tokens, projection = self.tokens, _Projection()
         if (word := tokens[self.at].upper()) in ("DISTINCT", "REDUCED"):
             self.at += 1
@@ -201,7 +213,8 @@ class _QueryReader(GroupReader):
 
     def _modifiers(self) -> dict[str, Any]:
         """Read the solution modifiers and a trailing VALUES, and return them as keyword arguments of Select."""
-        tokens, found = self.tokens, dict[str, Any]()
+        tokens = self.tokens
+        found: dict[str, Any] = {}
         if self.take("GROUP"):
             self.expect("BY")
             keys = [self._group_key()]
@@ -268,7 +281,7 @@ class _QueryReader(GroupReader):
         self.expect("{")
         self.expect("SELECT")
         while depth:
-            if self.at >= len(tokens) - 2:
+            if self.at >= self.last:
                 self.fail("'}'")
             depth += (tokens[self.at] == "{") - (tokens[self.at] == "}")
             self.at += 1

@@ -19,7 +19,7 @@ class TripleReader(AtomReader):
     def __init__(self, text: str, prefixes: Mapping[str, str]) -> None:
         super().__init__(text, prefixes)
         self.scope: list[str] = []
-        """The variables in scope so far. A group's own are those that were added since it began."""
+        """The variables in scope so far, among other atoms. A group's own are those that were added since it began."""
         self.block = 0
         """The index of the first token of the basic graph pattern that is being read."""
         self.labels: dict[str, tuple[str, int]] = {}
@@ -31,7 +31,20 @@ class TripleReader(AtomReader):
 
     def triples(self, parts: list[Any]) -> None:
         """Read the triple patterns of one subject, and append them to `parts`."""
-        if self._is_at_nested_node():
+        subject, predicate, target, after = self.tokens[self.at : self.at + 4]
+        if (
+            predicate in ORDINARY_PREDICATES
+            and self.is_verbatim
+            and predicate[0] == "<"
+            and (subject[0] == "?" != subject or (subject[0] == "<" and subject[-1] == ">"))
+            and (target[0] == "?" != target or (target[0] == "<" and target[-1] == ">"))
+            and after not in ",;"
+        ):  # Most patterns are three tokens that are atoms as they stand.
+            self.at += 3
+            self.scope += subject, target
+            parts.append(Triple(subject, predicate, target))
+            return
+        if subject in _CLOSING and self._is_at_nested_node():
             subject = self._new_hidden()
             self._nested_node(subject, parts)
             if not self._is_at_predicate():
@@ -177,7 +190,8 @@ class TripleReader(AtomReader):
         return Inverse(path) if is_inverse else path
 
     def _negated_set(self) -> NegatedSet:
-        forward, backward = list[str](), list[str]()
+        forward: list[str] = []
+        backward: list[str] = []
         is_list = self.take("(")
         if is_list and self.take(")"):
             return NegatedSet(())
