@@ -19,7 +19,9 @@ from gnce.sparql.query import Query
 def measure(estimator: gnce.Estimator, queries: list[Query], counts: list[int]) -> dict[str, np.ndarray]:
     answers = estimator.estimate_many(queries)
     for query, answer, count in zip(queries, answers, counts, strict=True):
-        if answer.upper_bound < count or (answer.exact and answer.value != count) or (count and not answer.value):
+        if not answer.lower_bound <= count <= answer.upper_bound or (
+            (answer.exact or not answer.value) and answer.value != count
+        ):
             raise SystemExit(f"A guarantee is broken: {query.to_sparql()} has {count} solutions, but got {answer}")
     columns = {key: np.array([getattr(a, key) for a in answers]) for key in ("value", "low", "high", "upper_bound")}
     columns |= {"exact": np.array([a.exact for a in answers]), "count": np.array(counts, np.float64)}

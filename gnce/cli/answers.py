@@ -91,10 +91,14 @@ def describe_count(value: float | None) -> str:
     return rounded(None if value is None or value > CEILING else value)
 
 
+def _describe_bounds(estimate: Answer) -> str:
+    return f"at least {rounded(estimate['lower_bound'])} and at most {rounded(estimate['upper_bound'])}"
+
+
 def describe_estimate(estimate: Answer) -> str:
-    """Return an estimate as one line, with its interval and its bound."""
-    value, low, high, bound = (rounded(estimate[key]) for key in ("value", "low", "high", "upper_bound"))
-    notes = ["exact"] if estimate["exact"] else [f"90% within {low} to {high}", f"at most {bound}"]
+    """Return an estimate as one line, with its interval and its bounds."""
+    value, low, high = (rounded(estimate[key]) for key in ("value", "low", "high"))
+    notes = ["exact"] if estimate["exact"] else [f"90% within {low} to {high}", _describe_bounds(estimate)]
     if estimate["unknown_terms"]:
         notes.append(f"not in the graph: {' '.join(estimate['unknown_terms'])}")
     return f"{value}  ({'; '.join(notes)})"
@@ -119,6 +123,8 @@ def describe_explanation(explanation: Answer) -> str:
     notes = [f"{mark} {reason}" for reason, mark in marks.items()]
     if any(node["operator"] in ("WHERE", "GROUP") and len(node["children"]) > 1 for node in nodes):
         notes.insert(0, "Down a group, each figure is the rows so far. What is nested in a step is taken by itself.")
+    if "skipped" not in tree and not tree["exact"]:
+        notes.append(f"The query's count is {_describe_bounds(tree)}.")
     if unknown := sorted({term for node in nodes for term in node.get("unknown_terms", ())}):
         notes.append(f"Not in the graph: {' '.join(unknown)}")
     if tree["left_out"]:

@@ -41,17 +41,13 @@ def evaluate(
     estimation: EstimationFlags = EstimationFlags(),
 ) -> None:
     """Score the model on queries with their true count, "y"."""
-    import numpy as np
-
-    from gnce.evaluation.labelled import answered
-    from gnce.evaluation.metrics import score
+    from gnce.evaluation.labelled import answered, score_answers
     from gnce.workload.files import read_workload
 
     estimator = estimation.load(workdir, read_prefixes(prefixes))
     entries = read_workload(queries, estimator.prefixes, rows)
     workload, answers = answered(estimator, entries, queries, estimation.open_world, rows)
-    columns = (np.array([getattr(answer, name) for answer in answers]) for name in ("value", "low", "high", "exact"))
-    scores = score(workload.counts, *columns) | {"failed": len(entries) - len(answers)}
+    scores = score_answers(workload.counts, answers) | {"failed": len(entries) - len(answers)}
     print(json.dumps(scores) if as_json else _describe_scores(scores))
 
 
@@ -65,7 +61,10 @@ def _describe_scores(scores: dict[str, Any]) -> str:
     certainty = f"{scores['exact']:.1%} are exact"
     if scores["coverage"] is not None:
         certainty += f"; the interval holds the count for {scores['coverage']:.1%} of the rest"
-    return "\n".join([size, errors, certainty])
+    lines = [size, errors, certainty]
+    if scores["outside_bounds"]:
+        lines.append(f"counts outside the bounds: {scores['outside_bounds']:,}. Check their graph, and --rows.")
+    return "\n".join(lines)
 
 
 def compare(

@@ -13,7 +13,7 @@ from gnce.optimizer import planner
 from gnce.optimizer.adapter import Adapter
 from gnce.optimizer.subqueries import Estimates
 
-_STEP_KEYS = ("value", "low", "high", "upper_bound", "exact", "unknown_terms")
+_STEP_KEYS = ("value", "low", "high", "upper_bound", "exact", "unknown_terms", "lower_bound")
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ def estimate(
     rows: RowsFlag = False,
     estimation: EstimationFlags = EstimationFlags(),
 ) -> None:
-    """Estimate a query's solutions, with an interval and a bound."""
+    """Estimate a query's solutions, with an interval and bounds."""
     from gnce.cli.answers import describe_estimate, print_lines, read_queries
     from gnce.evaluation.labelled import estimate_each
     from gnce.workload.files import parse_record

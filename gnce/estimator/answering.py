@@ -1,4 +1,4 @@
-"""The kernels that turn a basic graph pattern into its estimate, interval and upper bound.
+"""The kernels that turn a basic graph pattern into its estimate, interval and bounds.
 
 Where a kernel takes `patterns` and `offsets`, query i is patterns[offsets[i]:offsets[i + 1]].
 """
@@ -21,12 +21,14 @@ from gnce.index.statistics import Statistics
 from gnce.jit.compiling import copy_into, inline, kernel
 from gnce.numeric import CEILING, EXACT_BELOW, Array
 
-VALUE, LOW, HIGH, UPPER_BOUND, STATUS = range(5)
+VALUE, LOW, HIGH, UPPER_BOUND, LOWER_BOUND, STATUS = range(6)
 """The columns of an answer."""
 ESTIMATED, EXACT, HAS_UNKNOWN_TERMS = 0.0, 1.0, 2.0
 """The values of STATUS."""
+_ROUNDED_DOWN = 1 - 1e-12
+"""Keeps a product of counts a lower bound where float64 may have rounded it up, as `rounded_up` does an upper one."""
 
-Answer = tuple[float, float, float, float, float]
+Answer = tuple[float, float, float, float, float, float]
 
 _log_estimate, _interval = inline(log_estimate), inline(interval)
 
@@ -117,35 +119,39 @@ def compile_preset(
 
     @kernel
     def answer(model: ModelArrays, view: GraphView, patterns: Array) -> Answer:
-        """Return a query's (VALUE, LOW, HIGH, UPPER_BOUND, STATUS), each figure a product over its connected parts.
+        """Return a query's answer, from VALUE to STATUS. Each figure is a product over its connected parts.
 
         A settled part contributes its count, and any other exp(log value -+ its kind's width * spread), within its
-        bound. The parts share a work budget by their numbers of patterns.
+        bounds. Its lower bound is 1 if a solution was seen. The parts share a work budget by their numbers of patterns.
         """
         if has_unknown(patterns):
-            return 0.0, 0.0, 0.0, 0.0, HAS_UNKNOWN_TERMS
-        value = low = high = bound = 1.0
+            return 0.0, 0.0, 0.0, 0.0, 0.0, HAS_UNKNOWN_TERMS
+        value = low = high = bound = least = 1.0
         status = EXACT
         for part in canonical_components(patterns):
             features = featurize(_share_of(view, len(part) / len(patterns)), part)
             part_bound = features.upper_bound
             if part_bound == 0:
-                return 0.0, 0.0, 0.0, 0.0, EXACT
+                return 0.0, 0.0, 0.0, 0.0, 0.0, EXACT
             bound = rounded_up(bound * part_bound)
             if features.is_settled:
                 value, low, high = value * part_bound, low * part_bound, high * part_bound
+                least = min(least * part_bound, CEILING)
                 continue
             log_value, spread = _predict(model, view.statistics, part, features)
             status, margin = ESTIMATED, spread * model.widths[features.kind]
             lower_bound = 1.0 if features.has_solutions else 0.0
             part_value, part_low, part_high = _interval(log_value, margin, lower_bound, part_bound, math.inf)
             value, low, high = value * part_value, min(low, CEILING) * part_low, high * part_high
+            least *= lower_bound
         value = min(value, CEILING)
-        return value, min(low, value), high, bound, status if value < EXACT_BELOW else ESTIMATED
+        if least >= EXACT_BELOW:
+            least *= _ROUNDED_DOWN
+        return value, min(low, value), high, bound, least, status if value < EXACT_BELOW else ESTIMATED
 
     @kernel
     def answer_each(model: ModelArrays, view: GraphView, patterns: Array, offsets: Array) -> Array:
-        """Return float64 (queries, 5): each query's `answer`."""
+        """Return float64 (queries, 6): each query's `answer`."""
         answers = np.empty((len(offsets) - 1, STATUS + 1))
         for query in range(len(answers)):
             for column, number in enumerate(answer(model, view, patterns[offsets[query] : offsets[query + 1]])):

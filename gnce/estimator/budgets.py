@@ -1,7 +1,7 @@
 """Check a caller's budget, and turn a budget of time into one of work."""
 
-import math
 import statistics
+import sys
 import time
 from numbers import Integral, Real
 
@@ -26,14 +26,19 @@ _MARGIN = 1.25
 time budget, and leaves more of it unused."""
 
 
+def check_seconds(name: str, value: object, example: float) -> None:
+    """Raise GnceError unless the value is None, or a finite time above 0."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if value is not None and not (is_number and 0 < value <= sys.float_info.max):  # type: ignore[operator]
+        raise GnceError(f"{name} is {value!r}, but it must be a number of seconds above 0, such as {example}.")
+
+
 def check_budgets(probe_budget: object, time_budget: object, work_budget: object) -> None:
     """Raise GnceError if a budget is out of range, or if more than one is given."""
     for name, value, limit in (("probe", probe_budget, MAX_PROBE_BUDGET), ("work", work_budget, MAX_WORK_BUDGET)):
         if value is not None and not (isinstance(value, Integral) and 1 <= int(value) <= limit):
             raise GnceError(f"{name}_budget is {value!r}, but it must be a whole number from 1 to {limit}.")
-    is_number = isinstance(time_budget, Real) and not isinstance(time_budget, bool)
-    if time_budget is not None and not (is_number and 0 < time_budget < math.inf):  # type: ignore[operator]
-        raise GnceError(f"time_budget is {time_budget!r}, but it must be a number of seconds above 0, such as 0.001.")
+    check_seconds("time_budget", time_budget, 0.001)
     if [probe_budget, time_budget, work_budget].count(None) < 2:
         raise GnceError("More than one of probe_budget, time_budget and work_budget is given. Give only one of them.")
 

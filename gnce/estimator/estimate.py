@@ -26,6 +26,8 @@ class Estimate:
     """The query's terms that the graph lacks."""
     left_out: tuple[str, ...] = ()
     """Modifiers, such as DISTINCT or LIMIT, that the estimate leaves out: it is for the WHERE clause."""
+    lower_bound: float = 0.0
+    """The count in the model's graph is never below this. It is the count where the answer is exact."""
 
     def to_json(self) -> dict[str, Any]:
         """As the commands and the service give it. JSON has no infinity, so that becomes None.
@@ -53,11 +55,11 @@ def checked(
     Figures that contradict each other are a fault in gnce. They are logged, and the answer is inexact with no bound.
 
     >>> checked(512.0, 512.0, 512.0, 3.0, False)
-    Estimate(value=3.0, low=0.0, high=inf, upper_bound=inf, exact=False, unknown_terms=(), left_out=())
+    Estimate(value=3.0, low=0.0, high=inf, upper_bound=inf, exact=False, unknown_terms=(), left_out=(), lower_bound=0.0)
     """
     is_ordered = 0 <= lower_bound <= low <= value <= high <= upper_bound and value < math.inf  # NaN fails.
     if is_ordered and (low == high or not exact):
-        return Estimate(value, low, high, upper_bound, exact, unknown_terms, left_out)
+        return Estimate(value, low, high, upper_bound, exact, unknown_terms, left_out, lower_bound)
     _log.warning(
         f"an answer failed gnce's own check, so it is given with no bound: {value} within {low} to {high}, for bounds "
         f"of {lower_bound} and {upper_bound}. Please report the query."

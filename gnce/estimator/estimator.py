@@ -10,7 +10,7 @@ from pathlib import Path
 from gnce.config.prefixes import checked_prefixes
 from gnce.errors import GnceError, QueryError
 from gnce.estimator.answering import EXACT, HAS_UNKNOWN_TERMS
-from gnce.estimator.budgets import check_budgets, work_for
+from gnce.estimator.budgets import check_budgets, check_seconds, work_for
 from gnce.estimator.estimate import Estimate, checked
 from gnce.estimator.model import Model
 from gnce.estimator.model_directory import WEIGHTS
@@ -91,10 +91,10 @@ class Estimator:
         if not isinstance(parsed, Query):
             return answer_whole(self.model, parsed, rows, open_world)
         patterns = self.model.graph.encode(parsed)
-        value, low, high, bound, status = self.model.answer(patterns)
+        value, low, high, bound, least, status = self.model.answer(patterns)
         if status == HAS_UNKNOWN_TERMS:
             return self._with_unknown_terms(parsed, patterns, open_world)
-        return checked(value, low, high, bound, status == EXACT, (), parsed.left_out)
+        return checked(value, low, high, bound, status == EXACT, (), parsed.left_out, least)
 
     def estimate_many(
         self, queries: Iterable[QueryLike], *, open_world: bool = False, rows: bool = False
@@ -130,20 +130,24 @@ class Estimator:
         of_basic = (estimate for chunk in pending for estimate in chunk.result())
         return [answer or next(of_basic) for answer in answers]
 
-    def count(self, query: QueryLike, rows: bool = False) -> int:
-        """The exact number that `estimate` estimates, however long it takes. The model must hold the graph.
+    def count(self, query: QueryLike, rows: bool = False, timeout: float | None = None) -> int:
+        """The exact number that `estimate` estimates. The model must hold the graph.
+
+        A count that takes more than `timeout` seconds raises a `QueryError`. With no timeout, it may take hours.
 
         Examples:
             >>> query = "SELECT DISTINCT ?paper { ?paper <http://example.org/author> ?who FILTER(isIRI(?who)) }"
-            >>> gnce.load("work").count(query, rows=True)
+            >>> gnce.load("work").count(query, rows=True, timeout=600)
             32
         """
+        check_seconds("timeout", timeout, 2.0)
         if not self.model.graph.has_triples:
             raise GnceError(
                 f"A model of the preset {self.preset} holds no triples, so it cannot count. "
                 "Use the preset probe, or run `gnce count` on the work directory."
             )
-        return count_query(self.model.graph, parse_any(query, self.prefixes, rows), rows)
+        seconds = None if timeout is None else float(timeout)
+        return count_query(self.model.graph, parse_any(query, self.prefixes, rows), rows, seconds)
 
     def _estimate_chunk(self, queries: list[Query], open_world: bool) -> list[Estimate]:
         patterns, offsets = self.model.graph.encode_each(queries)
@@ -151,8 +155,8 @@ class Estimator:
         return [
             self._with_unknown_terms(query, patterns[start:end], open_world)
             if status == HAS_UNKNOWN_TERMS
-            else checked(value, low, high, bound, status == EXACT, (), query.left_out)
-            for query, (value, low, high, bound, status), start, end in zip(
+            else checked(value, low, high, bound, status == EXACT, (), query.left_out, least)
+            for query, (value, low, high, bound, least, status), start, end in zip(
                 queries, answers, offsets[:-1], offsets[1:], strict=True
             )
         ]
@@ -161,7 +165,7 @@ class Estimator:
         unknown = number_new_entities(self.model.graph, query, patterns)
         if not open_world:
             return checked(0.0, 0.0, 0.0, 0.0, True, unknown, query.left_out)
-        value, low, high, bound, _ = self.model.answer(patterns)
+        value, low, high, bound, *_ = self.model.answer(patterns)
         return checked(value, low, high, bound, False, unknown, query.left_out)
 
 

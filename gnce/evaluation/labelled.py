@@ -11,6 +11,7 @@ import numpy as np
 from gnce.errors import GnceError, QueryError
 from gnce.estimator.estimate import Estimate
 from gnce.estimator.estimator import Estimator
+from gnce.evaluation.metrics import score
 from gnce.numeric import Array
 from gnce.sparql.algebra import WholeQuery
 from gnce.sparql.query import Query
@@ -67,6 +68,16 @@ def answered(
         for entry, outcome in zip(entries, outcomes, strict=True)
     ]
     return _labelled(entries, where), [outcome for outcome in outcomes if isinstance(outcome, Estimate)]
+
+
+def score_answers(counts: Array, answers: Sequence[Estimate]) -> dict[str, Any]:
+    """Return the answers' `score`, and how many counts lie outside their bounds. No true count does."""
+    values, lows, highs, is_exact, least, most = (
+        np.array([getattr(answer, name) for answer in answers])
+        for name in ("value", "low", "high", "exact", "lower_bound", "upper_bound")
+    )
+    outside = int(np.count_nonzero((counts < least) | (counts > most)))
+    return score(counts, values, lows, highs, is_exact) | {"outside_bounds": outside}
 
 
 def _labelled(entries: list[Entry], where: Location) -> LabelledWorkload[AnyQuery]:

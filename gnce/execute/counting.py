@@ -45,7 +45,7 @@ def count_query(graph: Graph, query: Query | WholeQuery | Plan, rows: bool, time
         return count_rows(graph, query if isinstance(query, Plan) else lower(query, rows), deadline=deadline) or 0
     except OutOfTimeError:
         raise CountTimeoutError(
-            f"The count did not end within the timeout of {timeout:g} s. Raise --timeout, or ask for an estimate."
+            f"The count did not end within the timeout of {timeout:g} s. Raise the timeout, or ask for an estimate."
         ) from None
 
 

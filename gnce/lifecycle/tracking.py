@@ -50,6 +50,7 @@ def _signature() -> Any:
     outputs = [ColSpec(DataType.double, name) for name in ("value", "low", "high", "upper_bound")]
     outputs += [ColSpec(DataType.boolean, "exact")]
     outputs += [ColSpec(Array(DataType.string), name) for name in ("unknown_terms", "left_out")]
+    outputs += [ColSpec(DataType.double, "lower_bound")]
     signature = ModelSignature(Schema([ColSpec(DataType.string, "query")]), Schema(outputs))
     # This tells MLflow that the model checks its own input. It would otherwise refuse a plain list of queries.
     signature._is_signature_from_type_hint = True  # noqa: SLF001

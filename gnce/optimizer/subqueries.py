@@ -59,7 +59,8 @@ def _takes_open_world(estimator: Estimates) -> bool:
 def _as_estimate(answer: Any) -> Estimate:
     value, low, high = (float(getattr(answer, name, answer.value)) for name in ("value", "low", "high"))
     bound, is_exact = float(getattr(answer, "upper_bound", np.inf)), bool(getattr(answer, "exact", False))
-    return Estimate(value, low, high, bound, is_exact, tuple(getattr(answer, "unknown_terms", ())))
+    unknown, least = tuple(getattr(answer, "unknown_terms", ())), float(getattr(answer, "lower_bound", 0.0))
+    return Estimate(value, low, high, bound, is_exact, unknown, (), least)
 
 
 class Subqueries:
@@ -133,6 +134,6 @@ class Subqueries:
         return [
             cast(Estimator, self._estimator).estimate(self._patterns_of(subset), **self._options)
             if status == HAS_UNKNOWN_TERMS
-            else checked(value, low, high, bound, status == EXACT)
-            for subset, (value, low, high, bound, status) in zip(subsets, answers, strict=True)
+            else checked(value, low, high, bound, status == EXACT, (), (), least)
+            for subset, (value, low, high, bound, least, status) in zip(subsets, answers, strict=True)
         ]

@@ -57,6 +57,7 @@ class Answer(BaseModel):
     exact: bool
     unknown_terms: list[str]
     left_out: list[str] = Field(description="Modifiers, such as DISTINCT, that the estimate leaves out.")
+    lower_bound: float = Field(description="Never above the count.")
 
 
 class Failure(BaseModel):

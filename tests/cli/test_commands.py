@@ -37,7 +37,7 @@ def test_count_takes_text_or_a_file(ask, true_count, tmp_path):
 def test_a_batch_has_a_line_a_query_even_where_one_fails(ask, true_count, tmp_path):
     workload = write_workload(tmp_path / "w.jsonl", [QUERY, "SELECT", {"triples": [["?s", "<urn:none>", "?o"]]}])
     first, failed, unknown = map(json.loads, ask("estimate", "--queries", workload, "--json").splitlines())
-    assert first.keys() >= {"value", "low", "high", "upper_bound", "exact"}
+    assert first.keys() >= {"value", "low", "high", "upper_bound", "lower_bound", "exact"}
     assert first["value"] == pytest.approx(true_count, rel=0.7)
     assert list(failed) == ["error"]
     assert (unknown["value"], unknown["exact"], unknown["unknown_terms"]) == (0, True, ["<urn:none>"])

@@ -93,7 +93,7 @@ def test_each_operator_is_counted_as_the_query_that_ends_there(ask, true_rows):
     [explained] = ask("explain", PREFIX + query, "--rows", "--analyze", "--json")
     found = nodes(explained["tree"])
     assert [(node["operator"], node["count"]) for node in found] == [(name, true_rows(q)) for name, q in expected]
-    assert all(node["upper_bound"] >= node["count"] for node in found)
+    assert all(node["lower_bound"] <= node["count"] <= node["upper_bound"] for node in found)
     assert found[-1]["details"] == ["?who a :Student"]
 
 

@@ -21,7 +21,10 @@ def test_the_intervals_are_calibrated_for_the_work(estimator, graph, work):
     queries, counter = drawn_queries(graph, range(2000), seed=5), Counter(graph.index, graph.statistics)
     answers = estimator.with_budget(work_budget=work).estimate_many([spelled(graph, query) for query in queries])
     pairs = [(answer, counter.count(query)) for answer, query in zip(answers, queries, strict=True)]
-    assert all(answer.upper_bound >= count and (answer.value == count or not answer.exact) for answer, count in pairs)
+    assert all(
+        answer.lower_bound <= count <= answer.upper_bound and (answer.value == count or not answer.exact)
+        for answer, count in pairs
+    )
     is_held = [answer.low <= count <= answer.high for answer, count in pairs if not answer.exact]
     assert len(is_held) > 100
     assert 0.82 < np.mean(is_held) < 0.97

@@ -42,7 +42,7 @@ def assert_answers(models, text, count):
     assert models["probe"].count(PREFIX + text, rows=True) == count
     for model in models.values():
         estimate = model.estimate(PREFIX + text, rows=True)
-        assert estimate.low <= estimate.value <= estimate.high <= estimate.upper_bound >= count
+        assert estimate.low <= estimate.value <= estimate.high <= estimate.upper_bound >= count >= estimate.lower_bound
         assert estimate.value == count if estimate.exact else estimate.value >= 1
 
 

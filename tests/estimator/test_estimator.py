@@ -35,8 +35,8 @@ def fresh(graph):
 def test_the_guarantees_hold_and_the_interval_is_calibrated(estimator, fresh):
     covered = []
     for answer, count in zip(estimator.estimate_many(fresh[0]), fresh[1], strict=True):
-        assert answer.low <= answer.value <= answer.high <= answer.upper_bound >= count
-        assert answer.value == count if answer.exact else answer.value >= 1
+        assert answer.low <= answer.value <= answer.high <= answer.upper_bound >= count >= answer.lower_bound
+        assert answer.lower_bound == answer.value == count if answer.exact else answer.value >= 1
         covered += [] if answer.exact else [answer.low <= count <= answer.high]
     assert 0.84 < np.mean(covered) < 0.97
 
@@ -73,7 +73,7 @@ def test_an_unknown_term_gives_zero_unless_the_world_is_open(estimator):
     unknown = ("<http://example.org/newPaper>",)
     assert estimator.estimate(query) == gnce.Estimate(0, 0, 0, 0, True, unknown, ("DISTINCT",))
     answer = estimator.estimate(query, open_world=True)
-    assert (answer.exact, answer.unknown_terms) == (False, unknown)
+    assert (answer.exact, answer.unknown_terms, answer.lower_bound) == (False, unknown, 0)
     assert 1 <= answer.value <= answer.upper_bound
     assert estimator.estimate_many([query.replace("newPaper", "another")], open_world=True)[0].value == answer.value
 

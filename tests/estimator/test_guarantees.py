@@ -4,12 +4,10 @@ import collections
 import itertools
 import math
 import os
-from unittest.mock import Mock
 
 import pytest
 
 import gnce
-from gnce.estimator import whole_answers
 from tests.helpers import oxigraph_store
 from tests.plain_graph import plain_graph
 from tests.random_queries import NODES, CornerDrawer, timed_graph
@@ -73,17 +71,14 @@ def long_path_query(triples, drawer):
 
 
 def assert_promises(estimate, count, allowed, text):
-    assert 0 <= estimate.low <= estimate.value <= estimate.high <= estimate.upper_bound, text
-    assert math.isfinite(estimate.value) and estimate.upper_bound >= count, text
-    assert estimate.value == count if estimate.exact else estimate.value >= 1, text
+    assert 0 <= estimate.lower_bound <= estimate.low <= estimate.value <= estimate.high <= estimate.upper_bound, text
+    assert math.isfinite(estimate.value) and estimate.lower_bound <= count <= estimate.upper_bound, text
+    assert estimate.lower_bound == estimate.value == count if estimate.exact else estimate.value >= 1, text
     assert estimate.exact or estimate.upper_bound >= max(allowed), text
 
 
 @pytest.mark.parametrize("seed", range(GRAPHS))
-def test_counts_are_allowed_by_the_standard_and_estimates_keep_their_promises(
-    seed, released_format2, caplog, monkeypatch
-):
-    monkeypatch.setattr(whole_answers, "checked", guard := Mock(wraps=whole_answers.checked))
+def test_counts_are_allowed_by_the_standard_and_estimates_keep_their_promises(seed, released_format2, caplog):
     triples = timed_graph(seed, 30 if seed % 2 else 70)
     store, estimators, judged = oxigraph_store(triples), estimators_over(triples, released_format2), 0
     for number in range(seed * QUERIES_A_GRAPH, (seed + 1) * QUERIES_A_GRAPH):
@@ -99,6 +94,4 @@ def test_counts_are_allowed_by_the_standard_and_estimates_keep_their_promises(
         for estimator in estimators:
             assert_promises(estimator.estimate(text, rows=True), count, allowed or {count}, text)
             assert not caplog.records, text  # The last guard never has to act.
-        assert all(lower_bound <= count for *_, lower_bound in (call.args for call in guard.call_args_list)), text
-        guard.reset_mock()
     assert judged > 0.9 * QUERIES_A_GRAPH

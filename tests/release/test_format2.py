@@ -41,7 +41,7 @@ def test_models_keep_their_guarantees_and_are_no_less_exact(released_format2, pr
     probe = model_of(released_format2, "probe")
     counts = [probe.count(query, rows=True) for query in queries]
     for estimate, count in zip(estimates, counts, strict=True):
-        assert estimate.low <= estimate.value <= estimate.high <= estimate.upper_bound >= count
+        assert estimate.low <= estimate.value <= estimate.high <= estimate.upper_bound >= count >= estimate.lower_bound
         assert estimate.value == count if estimate.exact else estimate.value >= 1
     assert sum(estimate.exact for estimate in estimates) >= sum(exact for *_, exact in recorded)
     assert model.model.whole_queries.weights is not None

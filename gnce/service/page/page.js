@@ -39,7 +39,8 @@ function show({ tree, plan, gateway, version }) {
   const unit = Math.round(tree.value) === 1 ? "row" : "rows";
   byId("total").textContent = tree.skipped ? "No estimate" : `${tree.exact ? "Exactly" : "About"} ${amount(tree.value)} ${unit}`;
   byId("notes").textContent = [
-    tree.skipped ?? (!tree.exact && `90% within ${interval(tree)}, and at most ${amount(tree.upper_bound)}.`),
+    tree.skipped ?? (!tree.exact &&
+      `90% within ${interval(tree)}; at least ${amount(tree.lower_bound)} and at most ${amount(tree.upper_bound)}.`),
     tree.unknown_terms?.length && `Not in the graph: ${tree.unknown_terms.join(" ")}.`,
     tree.left_out.length && `Left out: ${tree.left_out.join(", ")}.`,
     version && `Model ${version}.`,
