@@ -71,7 +71,7 @@ class Graph:
 
     @cached_property
     def values(self) -> ValueIndex:
-        return ValueIndex(self.dictionary, self.index)
+        return ValueIndex(self.dictionary, self.index, self.statistics)
 
     @cached_property
     def nodes(self) -> Array:

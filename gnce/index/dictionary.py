@@ -9,6 +9,7 @@ from gnce.errors import QueryError
 from gnce.index.arrays import frozen
 from gnce.index.hashing import mix
 from gnce.jit.compiling import accessor, array_accessor, inline, kernel, loop
+from gnce.jit.intrinsics import prefetch
 from gnce.numeric import Array
 
 UNKNOWN = np.iinfo(np.int32).max
@@ -16,6 +17,8 @@ UNKNOWN = np.iinfo(np.int32).max
 
 _LINE_BREAK, _QUESTION_MARK, _UNDERSCORE = b"\n?_"
 _NAME_START, _NAME_LENGTH = range(2)
+_AHEAD = 8
+"""The lookups between two stages of `find_terms`. More hide longer waits for memory."""
 
 
 class Dictionary(NamedTuple):
@@ -60,6 +63,12 @@ def term_span(dictionary: Dictionary, term: int) -> tuple[int, int]:
     return dictionary.offsets[np.uint64(term)], dictionary.offsets[np.uint64(term + 1)]
 
 
+@inline
+def prefetch_span(dictionary: Dictionary, term: int) -> None:
+    """Start to load what `term_span` reads. The term may lie outside the dictionary."""
+    prefetch(dictionary.offsets, term)
+
+
 def term_text(dictionary: Dictionary, term: int) -> str:
     """Return a term in N-Triples syntax, or "" if it has left the graph."""
     return dictionary.text[dictionary.offsets[term] : dictionary.offsets[term + 1]].tobytes().decode()
@@ -96,12 +105,12 @@ def _hash_text(text: Array, start: int, end: int) -> int:
     """Hash the bytes text[start:end], as state = 33 * state + byte, mixed with the length."""
     state = 0
     for position in range(start, end):
-        state = state * 33 + text[position]
+        state = state * 33 + text[np.uint64(position)]
     return mix(end - start, state)
 
 
 @inline
-def _same_text(first: Array, first_start: int, second: Array, second_start: int, length: int) -> bool:
+def same_text(first: Array, first_start: int, second: Array, second_start: int, length: int) -> bool:
     """Return whether two byte arrays agree on `length` bytes from their starts. With no early exit, it vectorises."""
     difference = 0
     for step in range(length):
@@ -120,15 +129,20 @@ def fill_slots(text: Array, offsets: Array, slots: Array) -> None:
             slots[slot] = term + 1
 
 
-@loop
+@inline
 def _find_term(dictionary: Dictionary, text: Array, start: int, end: int) -> int:
-    """Return the id of the term whose UTF-8 is text[start:end], or UNKNOWN, by linear probing."""
+    """Return the id of the term whose UTF-8 is text[start:end], or UNKNOWN."""
+    return _probe(dictionary, _hash_text(text, start, end) & (len(dictionary.slots) - 1), text, start, end)
+
+
+@loop
+def _probe(dictionary: Dictionary, slot: int, text: Array, start: int, end: int) -> int:
+    """Do what `_find_term` does, by linear probing from the text's own slot."""
     slots, offsets = dictionary.slots, dictionary.offsets
-    slot = _hash_text(text, start, end) & (len(slots) - 1)
     while slots[slot] != 0:
         term = slots[slot] - 1
         is_as_long = offsets[term + 1] - offsets[term] == end - start
-        if is_as_long and _same_text(dictionary.text, offsets[term], text, start, end - start):
+        if is_as_long and same_text(dictionary.text, offsets[term], text, start, end - start):
             return term
         slot = (slot + 1) & (len(slots) - 1)
     return UNKNOWN
@@ -138,6 +152,31 @@ def _find_term(dictionary: Dictionary, text: Array, start: int, end: int) -> int
 def _find_packed(text: Array, offsets: Array, slots: Array, packed: bytes) -> int:
     """Return the id of one packed atom, or UNKNOWN. Three arrays pass into a kernel quicker than a tuple of them."""
     return _find_term(Dictionary(text, offsets, slots), np.frombuffer(packed, np.uint8), 0, len(packed) - 1)
+
+
+@kernel
+def find_terms(arrays: tuple[Array, ...], lines: Array, starts: Array) -> Array:
+    """Return the int32 id, or UNKNOWN, of each text lines[starts[k]:starts[k + 1] - 1].
+
+    A lookup reads a slot, an offset and a text in turn. Each is prefetched a stage earlier, so that the waits overlap.
+    """
+    dictionary, count = as_dictionary(arrays), len(starts) - 1
+    slots, offsets, last = dictionary.slots, dictionary.offsets, len(dictionary.slots) - 1
+    ids, homes = np.empty(count, np.int32), np.empty(count, np.int64)
+    for line in range(-3 * _AHEAD, count):
+        if line + 3 * _AHEAD < count:
+            homes[line + 3 * _AHEAD] = (
+                _hash_text(lines, starts[line + 3 * _AHEAD], starts[line + 3 * _AHEAD + 1] - 1) & last
+            )
+            prefetch(slots, homes[line + 3 * _AHEAD])
+        if 0 <= line + 2 * _AHEAD < count:
+            for step in range(3):
+                prefetch(offsets, slots[homes[line + 2 * _AHEAD] + step & last])
+        if 0 <= line + _AHEAD < count:
+            prefetch(dictionary.text, offsets[max(slots[homes[line + _AHEAD]] - 1, 0)])
+        if line >= 0:
+            ids[line] = _probe(dictionary, homes[line], lines, starts[line], starts[line + 1] - 1)
+    return ids
 
 
 def term_id(dictionary: Dictionary, term: str) -> int:
@@ -161,7 +200,7 @@ def _encode(dictionary: Dictionary, text: Array) -> Array:
         if text[start] == _QUESTION_MARK:
             names[variables, _NAME_START], names[variables, _NAME_LENGTH] = start, end - start
             variable = 0
-            while names[variable, _NAME_LENGTH] != end - start or not _same_text(
+            while names[variable, _NAME_LENGTH] != end - start or not same_text(
                 text, names[variable, _NAME_START], text, start, end - start
             ):
                 variable += 1

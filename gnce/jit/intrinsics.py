@@ -10,6 +10,8 @@ from numba.extending import intrinsic
 WINDOW = 16
 """The elements that `count_window_below` compares at once. A wider window saves binary search steps, and loads more
 cache lines."""
+BLOCK = 64
+"""The bytes that `equal_bytes` compares at once, one for each bit of its result."""
 
 
 def _data(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -63,6 +65,21 @@ def _generate_word_at(context: Any, builder: Any, signature: Any, arguments: Any
 def word_at(typing_context: Any, text: Any, position: Any) -> Any:
     """Return the eight bytes text[position:position + 8] of a uint8 array as one int64."""
     return numba.int64(text, numba.int64), _generate_word_at
+
+
+def _generate_equal_bytes(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    block, int32 = ir.VectorType(ir.IntType(8), BLOCK), ir.IntType(32)
+    address = builder.gep(_data(context, builder, signature, arguments), [arguments[1]])
+    loaded = builder.load(builder.bitcast(address, block.as_pointer()), align=1)
+    first = builder.insert_element(block(None), arguments[2], int32(0))
+    wanted = builder.shuffle_vector(first, block(None), ir.VectorType(int32, BLOCK)(None))
+    return builder.bitcast(builder.icmp_unsigned("==", loaded, wanted), ir.IntType(BLOCK))
+
+
+@intrinsic
+def equal_bytes(typing_context: Any, text: Any, position: Any, byte: Any) -> Any:
+    """Return an int64 whose bit i says whether text[position + i] is the byte. It loads BLOCK uint8 elements."""
+    return numba.int64(text, numba.int64, numba.uint8), _generate_equal_bytes
 
 
 def _generate_trailing_zeros(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

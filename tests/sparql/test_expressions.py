@@ -123,7 +123,7 @@ def nested(depth, step, expression):
         (call("REGEX", "?x", '"[a-z-[aeiou]]"'), "subtraction"),
         (call("REGEX", "?x", '"(a{900}){900}"'), "repetitions"),
         (nested(30, lambda inner: call("REPLACE", inner, '".+"', '"$0$0"'), '"a"'), "REPLACE builds"),
-        (call("REPLACE", literal("a" * 500_000), '"a"', '""'), "too many matches"),
+        (call("REPLACE", literal("a" * 500_000), '"a|b"', '""'), "too many matches"),
         (call("CONCAT", *[literal("a" * 100_000)] * 11), "CONCAT builds"),
         (call("*", *typed("integer", 10**600, 10**600)), "digits"),
         (call("*", *typed("decimal", *["0." + "1" * 600] * 2)), "digits"),
@@ -148,7 +148,7 @@ def terms():
 
 
 def aggregated(terms, node, values, weights, groups, group_count):
-    ids = None if node.argument is None else np.array(terms.ids_of_texts(values), np.int32)
+    ids = None if node.argument is None else terms.ids_of_results(values)
     results = aggregate(node, ids, weights, np.array(groups, np.int64), group_count, terms)
     return [terms.text(term) if term >= 0 else None for term in results]
 
@@ -186,6 +186,6 @@ def test_concatenation_and_samples(terms):
 
 def test_rows_are_ordered_by_value_and_then_by_the_next_key(terms):
     ordered = [None, "_:b", NODES[0], '"a"', '"b"', *typed("double", "-INF"), TWO, *typed("decimal", 2.0, 10)]
-    ids = np.array(terms.ids_of_texts(ordered[::-1]), np.int32)
+    ids = terms.ids_of_results(ordered[::-1])
     places = np.array(terms.ids_of(typed("integer", *range(len(ids)))), np.int32)
     assert order_rows([(ids, False), (places, True)], terms).tolist() == list(range(len(ids)))[::-1]

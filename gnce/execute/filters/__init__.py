@@ -3,17 +3,20 @@
 The arguments that recur throughout this package:
 
 - A `table` is a C-contiguous int32 array (rows, columns) of term ids, with -1 where a variable is unbound.
-- `arrays` is the graph's dictionary as a plain tuple, which passes into a kernel faster than a named one.
-- `text` is the dictionary's uint8 array of all terms as N-Triples text. Kernels find a term in it with `locate`.
+- `arrays` is `Terms.arrays`: the texts of the graph's terms and of the computed ones, as kernels take them.
+- `text` is the uint8 array that holds a term as N-Triples text. Kernels find one by `text_of` and `locate`.
 - Truth values are uint8 arrays (rows,) of FALSE, ERROR, TRUE or UNDECIDED, which `predicates` defines.
-- Work and costs are counted in index lookups, each of which is `LOOKUP` units of gnce/bgp/work.py, or about 40 ns.
+- Work and costs are in the units of `gnce.metering`. Each step charges `Terms.meter` itself, and may be begun again
+  after the meter has stopped it.
 
-A condition is compiled to a tree of predicates. A common test, such as `?x < 5`, has a fast path: a kernel that decides
-most rows from the dictionary's bytes. The rows that it leaves UNDECIDED, and all other expressions, are evaluated one
-at a time by `gnce.sparql.expressions`.
+An expression is compiled to a tree of steps on whole columns. A common one, such as `?x < 5` or `LCASE(?x)`, has a fast
+path: a kernel that decides most rows from the terms' bytes. The rows that it leaves, and all other expressions, are
+evaluated one at a time by `gnce.sparql.expressions`.
 
-- For the operators: `conditions` (FILTER and BIND), `aggregates`, `ordering`, `rows` (grouping), `terms` (ids for
-  computed terms) and `value_index` (an RDF predicate's objects, sorted by value).
-- Compiling a condition: `predicates`, `operands`, `term_predicates` and `text_predicates`.
-- Kernels on terms: `lexical_forms`, `numeric_intervals` and `text_matching`.
+- For the operators: `conditions` (FILTER and BIND), `aggregates`, `ordering`, `join_keys`, `rows` (grouping), `terms`
+  (ids for computed terms) and `value_index` (an RDF predicate's distinct terms).
+- Compiling an expression: `compiling`, `predicates`, `operands`, `term_predicates` and `text_predicates`.
+- Finding the terms that pass a condition: `listing` and `needles`.
+- Kernels on terms: `computed_terms`, `lexical_forms`, `numeric_intervals`, `decimals`, `sums`, `text_matching` and
+  `text_functions`.
 """

@@ -5,6 +5,7 @@ import numpy as np
 from gnce.execute.filters.lexical_forms import DOUBLE_ERROR, UNPARSED
 from gnce.execute.filters.numeric_intervals import AS_IS, KIND, MIDPOINT, NUMBER, ORDERED_KINDS, RADIUS
 from gnce.execute.filters.operands import column_intervals
+from gnce.execute.filters.rows import PIECE_ROWS
 from gnce.execute.filters.terms import VALUE_WORK, Terms
 from gnce.index.hashing import mix
 from gnce.jit.compiling import as_int64, kernel
@@ -23,8 +24,12 @@ def equality_keys(ids: Array, terms: Terms) -> tuple[Array, bool]:
     """
     terms.meter.spend(_KEY_WORK * len(ids))
     keys = np.array(ids, np.int32)
-    intervals = column_intervals(terms, keys.reshape(-1, 1), 0, AS_IS, False)
-    if len(rows := _hash_values(intervals, keys).nonzero()[0]):
+    is_left = np.empty(len(keys), bool)
+    for start in range(0, len(keys), PIECE_ROWS):
+        piece = keys[start : start + PIECE_ROWS]
+        intervals = column_intervals(terms, piece.reshape(-1, 1), 0, AS_IS, False)
+        is_left[start : start + PIECE_ROWS] = _hash_values(intervals, piece)
+    if len(rows := is_left.nonzero()[0]):
         distinct, places = np.unique(keys[rows], return_inverse=True)
         terms.meter.spend(VALUE_WORK * len(distinct))
         _hash_values(np.array([_hashed_part(terms.value(term)) for term in distinct.tolist()], float), distinct)

@@ -1,13 +1,13 @@
 """Reading a term's N-Triples text in a kernel: its type, its lexical form, and the number or date that it stands for.
 
-All positions are indexes into `text`, the uint8 array of all the dictionary's terms.
+All positions are indexes into `text`, the uint8 array that `text_of` gives for the term.
 """
 
 import math
 
 import numpy as np
 
-from gnce.index.dictionary import Dictionary, dictionary_size, term_bytes, term_span
+from gnce.execute.filters.computed_terms import Arrays, span_of, text_of
 from gnce.jit.compiling import as_int64, inline, loop
 from gnce.jit.intrinsics import word_at
 from gnce.numeric import EXACT_BELOW, Array
@@ -27,17 +27,17 @@ from gnce.rdf.values.value import (
     kind_of_datatype,
 )
 
-Arrays = tuple[Array, ...]
-"""`tuple(dictionary)`, which `as_dictionary` undoes."""
-
 TYPED = OTHER
 """The term type of any literal with a datatype. The other term types are BLANK, IRI, STRING and LANGUAGE_STRING."""
 FAILED, UNPARSED = OTHER + 1, OTHER + 2
 """In place of a term type: an unbound variable or an error, and a term that is left to scalar evaluation."""
 TYPE_COUNT = UNPARSED + 1
 
-QUOTE, BACKSLASH, _OPENING, CLOSING = b'"\\<>'
-_MAX_TERM_BYTES = 4_096
+QUOTE, BACKSLASH, OPENING, CLOSING = b'"\\<>'
+ESCAPED, UNESCAPED = np.zeros((2, 256), np.uint8)
+"""For each byte, the one that follows the backslash in a literal's escape for it, and the reverse. Otherwise 0."""
+ESCAPED[list(b'"\\\n\r')], UNESCAPED[list(b'"\\nr')] = list(b'"\\nr'), list(b'"\\\n\r')
+MAX_TERM_BYTES = 4_096
 """Longer terms are UNPARSED. Kernels are faster than Python, but read a term again for each row that has it."""
 
 SMALLEST, LARGEST = 1e-30, 1e30
@@ -77,23 +77,21 @@ def byte_at(text: Array, position: int) -> int:
 
 
 @inline
-def locate(dictionary: Dictionary, term: int) -> tuple[int, int, int]:
+def locate(arrays: Arrays, term: int) -> tuple[int, int, int]:
     """Return (term type, start, end) for a term id, where text[start:end] is the term's N-Triples text.
 
     The type follows from the first and the last byte. It is FAILED for an unbound variable, and UNPARSED for a term
-    that is not in the graph or is longer than _MAX_TERM_BYTES. Both come with an empty range.
+    that has left the graph or is longer than MAX_TERM_BYTES. Both come with an empty range.
     """
     if term < 0:
         return FAILED, 0, 0
-    if term >= dictionary_size(dictionary):
-        return UNPARSED, 0, 0
-    text = term_bytes(dictionary)
-    start, end = term_span(dictionary, term)
-    if end == start or end - start > _MAX_TERM_BYTES:
+    text = text_of(arrays, term)
+    start, end = span_of(arrays, term)
+    if end == start or end - start > MAX_TERM_BYTES:
         return UNPARSED, 0, 0
     first = byte_at(text, start)
     if first != QUOTE:
-        return IRI if first == _OPENING else BLANK, start, end
+        return IRI if first == OPENING else BLANK, start, end
     last = byte_at(text, end - 1)
     return STRING if last == QUOTE else TYPED if last == CLOSING else LANGUAGE_STRING, start, end
 
@@ -117,12 +115,24 @@ def lexical_end(text: Array, term_type: int, start: int, end: int) -> int:
 
 
 @inline
-def has_escape(text: Array, start: int, end: int) -> bool:
-    """Return whether text[start:end] holds a backslash."""
-    found = False
-    for position in range(start, end):
-        found |= text[np.uint64(position)] == BACKSLASH
-    return found
+def copy_unescaped(text: Array, start: int, end: int, buffer: Array, top: int) -> int:
+    """Copy text[start:end] to buffer[top:], unescaped. Return where it ends, or -UNPARSED at an IRI's escape."""
+    has_escape = False
+    for step in range(end - start):
+        buffer[np.uint64(top + step)] = text[np.uint64(start + step)]
+        has_escape |= text[np.uint64(start + step)] == BACKSLASH
+    if not has_escape:
+        return top + end - start
+    while start < end:
+        byte = byte_at(text, start)
+        if byte == BACKSLASH:
+            start += 1
+            byte = UNESCAPED[byte_at(text, start)]
+            if byte == 0:
+                return -UNPARSED
+        buffer[top] = byte
+        start, top = start + 1, top + 1
+    return top
 
 
 @inline
@@ -212,6 +222,29 @@ def read_number(text: Array, start: int, end: int, kind: int) -> tuple[float, fl
 
 
 @inline
+def read_digits(text: Array, start: int, end: int, kind: int) -> tuple[int, int, bool]:
+    """Parse text[start:end] as a number of the `kind`, exactly. Return (digits, scale, True) for digits / 10**scale.
+
+    The last is False if the text is not such a number in at most 18 digits, or is a float's negative zero.
+    """
+    sign, place = _sign(text, start)
+    digits = count = scale = 0
+    point = -1
+    while 0 <= byte_at(text, place) - _ZERO <= 9 or (byte_at(text, place) == _POINT and point < 0 and kind >= DECIMAL):
+        if byte_at(text, place) == _POINT:
+            point = count
+        else:
+            digits, count = 10 * digits + byte_at(text, place) - _ZERO, count + 1
+        place += 1
+    if kind >= FLOAT and byte_at(text, place) | 32 == _E:
+        direction, start = _sign(text, place + 1)
+        exponent, place = _digits(text, start)
+        scale, count = -direction * int(min(exponent, 1_000.0)), count if place > start else 0
+    is_valid = place == end and 0 < count <= 18 and not (kind >= FLOAT and sign < 0 and digits == 0)
+    return sign * digits, scale + (count - point if point >= 0 else 0), is_valid
+
+
+@inline
 def _field(text: Array, start: int, mark: int) -> int:
     """Return the two digits after the separator `mark` at `start` as a number, or 100 if they are not there.
 
@@ -222,17 +255,17 @@ def _field(text: Array, start: int, mark: int) -> int:
 
 
 @loop
-def read_moment(text: Array, start: int, end: int, kind: int) -> tuple[float, float, int]:
-    """Parse the lexical form text[start:end] of the `kind` DATE or DATE_TIME, and return (instant, radius, year).
+def read_moment(text: Array, start: int, end: int, kind: int) -> tuple[float, float, tuple[int, int, int]]:
+    """Parse the lexical form text[start:end] of the `kind` DATE or DATE_TIME, and return (instant, radius, date).
 
-    The instant is in whole seconds, as in `Moment.instant`, and the true one is within the radius of it. The radius is
-    1 for a fraction of a second, plus MAX_ZONE_OFFSET if there is no time zone. The instant is NaN if the text is
-    ill-formed or is a rare case: a year of over 8 digits, the hour 24, or a zone of 14:00.
+    The date is (year, month, day). The instant is in whole seconds, as in `Moment.instant`, and the true one is within
+    the radius of it. The radius is 1 for a fraction of a second, plus MAX_ZONE_OFFSET if there is no time zone. The
+    instant is NaN if the text is ill-formed or rare: a year of over 8 digits, the hour 24, or a zone of 14:00.
     """
     first = start + 1 if byte_at(text, start) == _MINUS else start
     digits, place = _digits(text, first)
     if not 4 <= place - first <= 8 or (place - first > 4 and byte_at(text, first) == _ZERO):
-        return math.nan, 0.0, 0
+        return math.nan, 0.0, (0, 0, 0)
     year = int(-digits if first > start else digits)
     month, day = _field(text, place, _MINUS), _field(text, place + 3, _MINUS)
     days = _day_number(year, month, day)
@@ -254,4 +287,4 @@ def read_moment(text: Array, start: int, end: int, kind: int) -> tuple[float, fl
         seconds -= _sign(text, place)[0] * (hours * 3_600 + minutes * 60)
     else:
         is_valid &= place + 1 == end and byte_at(text, place) == _Z
-    return float(seconds) if is_valid else math.nan, radius, year
+    return float(seconds) if is_valid else math.nan, radius, (year, month, day)

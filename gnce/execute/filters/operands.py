@@ -7,23 +7,34 @@ import numpy as np
 
 from gnce.execute.filters.numeric_intervals import (
     AS_IS,
+    DAY_OF,
     LENGTH_OF,
+    MONTH_OF,
     NUMBER,
     OPERATORS,
     YEAR_OF,
+    Interval,
+    absolute_intervals,
     calculate_intervals,
     constant_interval,
     read_intervals,
 )
 from gnce.execute.filters.predicates import Scope
-from gnce.execute.filters.terms import Terms
+from gnce.execute.filters.rows import per_term
+from gnce.execute.filters.terms import CALL_WORK, Terms
 from gnce.execute.filters.text_matching import LANG, PLAIN, STR
 from gnce.numeric import Array
-from gnce.rdf.values.value import DATATYPES, NUMBERS
+from gnce.rdf.values.value import DATATYPES, NUMBERS, value_of
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.closures import constant_of
 
-_FUNCTIONS = {"YEAR": YEAR_OF, "STRLEN": LENGTH_OF} | {DATATYPES[kind]: kind for kind in NUMBERS}
+FUNCTIONS = {"YEAR": YEAR_OF, "MONTH": MONTH_OF, "DAY": DAY_OF, "STRLEN": LENGTH_OF}
+"""The functions that `read_intervals` applies, by their names."""
+FUNCTIONS |= {DATATYPES[kind]: kind for kind in NUMBERS}
+ARITHMETIC = (*OPERATORS, "ABS")
+INTERVAL_WORK = 2
+"""The work of one step of arithmetic on a row, or of one comparison."""
+_READ_WORK = 16
 _ZERO = np.array([(0.0, 0.0, NUMBER)])
 
 
@@ -37,11 +48,23 @@ class TextOperand(NamedTuple):
     """1 under LCASE, and otherwise 0."""
 
 
+class NumericSource(NamedTuple):
+    """The last arguments of `read_intervals`."""
+
+    column: int
+    function: int
+    is_str: bool
+
+
 class NumericOperand(NamedTuple):
     read: Callable[[Array], Array]
     """Takes a table, and returns its rows' numeric intervals."""
     row_cost: float
     """The estimated work for each row. It is 0 only for a constant."""
+
+
+def is_constant(expression: Expression) -> bool:
+    return isinstance(expression, str) and expression[0] != "?"
 
 
 def argument_of(expression: Expression, name: str) -> Expression | None:
@@ -66,51 +89,64 @@ def text_operand(expression: Expression, scope: Scope) -> TextOperand | None:
     return None
 
 
+def numeric_source(expression: Expression, scope: Scope) -> NumericSource | None:
+    """Recognize a variable, or one of the FUNCTIONS of a variable or of its STR."""
+    if isinstance(expression, str):
+        return None if (column := scope.columns.get(expression)) is None else NumericSource(column, AS_IS, False)
+    if isinstance(expression, Call) and (function := FUNCTIONS.get(expression.name)) and len(expression.arguments) == 1:
+        inner = argument_of(expression.arguments[0], "STR") if function >= LENGTH_OF else None
+        if (column := column_of(inner or expression.arguments[0], scope)) is not None:
+            return NumericSource(column, function, inner is not None)
+    return None
+
+
+def constant_operand(expression: Expression, scope: Scope) -> Interval | None:
+    """Return the interval of an expression that is the same number or date in every row."""
+    if isinstance(expression, str):
+        return constant_interval(value_of(expression)) if expression[0] == '"' else None
+    return constant_interval(value) if (value := constant_of(expression, scope.terms.context)) else None
+
+
 def numeric_operand(expression: Expression, scope: Scope) -> NumericOperand | None:
-    """Recognize a variable, its YEAR, STRLEN or cast to a number, a constant, or arithmetic on those."""
-    if (column := column_of(expression, scope)) is not None:
-        return numeric_column(column, AS_IS, False, scope)
-    if isinstance(expression, Call):
-        name, arguments = expression.name, expression.arguments
-        if name in OPERATORS:
-            operands = [numeric_operand(argument, scope) for argument in arguments]
-            if operand := _arithmetic(OPERATORS.index(name), operands):
-                return operand
-        if name in _FUNCTIONS and len(arguments) == 1:
-            inner = None if name == "YEAR" else argument_of(arguments[0], "STR")
-            if (column := column_of(inner or arguments[0], scope)) is not None:
-                return numeric_column(column, _FUNCTIONS[name], inner is not None, scope)
+    """Recognize a `numeric_source`, a constant, or arithmetic on those."""
+    if source := numeric_source(expression, scope):
+        return numeric_column(source, scope)
+    if isinstance(expression, Call) and expression.name in ARITHMETIC:
+        operands = [operand for argument in expression.arguments if (operand := numeric_operand(argument, scope))]
+        if len(operands) == len(expression.arguments):
+            return _arithmetic(expression.name, operands, scope)
     # A constant may have an interval although its parts have none, such as a date minus a duration.
-    if (value := constant_of(expression, scope.terms.context)) and (constant := constant_interval(value)):
-        intervals = np.array([constant])
+    if constant := constant_operand(expression, scope):
+        intervals = np.array(constant, float, ndmin=2)
         return NumericOperand(lambda table: intervals, 0.0)
     return None
 
 
 def column_intervals(terms: Terms, table: Array, column: int, function: int, is_str: bool) -> Array:
     """Apply `read_intervals`, and charge for it."""
-    return read_intervals(terms.arrays, table, column, function, is_str)
+    return per_term(read_intervals, _READ_WORK, terms, table, column, function, is_str)
 
 
-def numeric_column(column: int, function: int, is_str: bool, scope: Scope) -> NumericOperand:
+def numeric_column(source: NumericSource, scope: Scope) -> NumericOperand:
     """Return the operand that applies `read_intervals` to a column, at most once for each table."""
-    key = column, function, is_str
 
     def read(table: Array) -> Array:
-        kept = scope.intervals.get(key)
+        kept = scope.intervals.get(source)
         if kept is None or kept[0] is not table:
-            kept = scope.intervals[key] = table, column_intervals(scope.terms, table, column, function, is_str)
+            kept = scope.intervals[source] = table, column_intervals(scope.terms, table, *source)
         return kept[1]
 
-    return NumericOperand(read, 24.0)
+    return NumericOperand(read, _READ_WORK)
 
 
-def _arithmetic(operator: int, operands: list[NumericOperand | None]) -> NumericOperand | None:
-    """Combine the operands of + - * or /. A sign is read as 0 + x or 0 - x."""
+def _arithmetic(name: str, operands: list[NumericOperand], scope: Scope) -> NumericOperand:
+    """Combine the operands of one of ARITHMETIC. A sign is read as 0 + x or 0 - x."""
     left, right = operands if len(operands) == 2 else (NumericOperand(lambda table: _ZERO, 0.0), operands[0])
-    if left is None or right is None:
-        return None
-    return NumericOperand(
-        lambda table: calculate_intervals(operator, left.read(table), right.read(table), len(table)),
-        left.row_cost + right.row_cost + 6,
-    )
+
+    def read(table: Array) -> Array:
+        scope.terms.meter.spend(CALL_WORK + INTERVAL_WORK * len(table))
+        if name == "ABS":
+            return absolute_intervals(right.read(table))
+        return calculate_intervals(OPERATORS.index(name), left.read(table), right.read(table), len(table))
+
+    return NumericOperand(read, left.row_cost + right.row_cost + INTERVAL_WORK)

@@ -1,12 +1,23 @@
 """Grouping a table's equal rows, so that each is evaluated or kept only once."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
+from gnce.execute.filters.terms import CALL_WORK, Terms
 from gnce.jit.compiling import kernel
+from gnce.jit.intrinsics import prefetch
+from gnce.metering import Meter
 from gnce.numeric import Array
 
-_SLOTS = 256
-"""The size of the table of `first_rows_if_few`. A larger one has fewer collisions, but takes longer to clear."""
+PIECE_ROWS = 1 << 15
+"""An expression takes so many rows at a time. More find more repeats, but outgrow the processor's cache."""
+MANY_ROWS = 512
+"""From this many rows, an extra call is spent on having fewer to read. Below it, that costs more than it saves."""
+_REPEAT_WORK = 2
+_AHEAD = 16
+"""How many rows ahead `group_rows` prefetches. More hides longer waits for memory."""
 _MULTIPLIER = 0x2545F4914F6CDD1D
 """An odd number for multiplicative hashing."""
 
@@ -24,11 +35,14 @@ def group_rows(ids: Array, columns: Array) -> tuple[Array, Array]:
         bits += 1
     slots, last = np.full(1 << bits, -1, np.int32), (1 << bits) - 1
     groups, firsts, count = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64), 0
-    for row in range(len(ids)):
+    for row in range(len(ids)):  # Until a row's turn comes, `groups` has its slot, so that it can be prefetched.
         code = 0
         for place in range(len(columns)):
             code = (code + ids[row, columns[place]]) * _MULTIPLIER
-        slot = code >> (64 - bits) & last
+        groups[row] = code >> (64 - bits) & last
+    for row in range(len(ids)):
+        prefetch(slots, groups[min(row + _AHEAD, len(ids) - 1)])
+        slot = groups[row]
         while slots[slot] >= 0:
             first, is_same = firsts[slots[slot]], True
             for place in range(len(columns)):
@@ -52,37 +66,39 @@ def sum_by(groups: Array, weights: Array, count: int) -> Array:
     return sums
 
 
-@kernel
-def first_rows_if_few(table: Array, column: int) -> Array:
-    """Return the first row (int64) of each distinct id in a column, provided that the column has only a few.
+def without_repeats(table: Array, column: int, meter: Meter) -> tuple[Array, Array | None]:
+    """Return a table's rows without most of those whose term in a column came before, and the place of each row there.
 
-    Each id takes the slot id % _SLOTS. At the first collision, which comes early in a column of many ids, the search
-    gives up and returns an empty array.
+    The places are None if that would spare few rows, and the table is then the same.
     """
-    ids = np.empty(_SLOTS, np.int32)
-    for slot in range(_SLOTS):
-        ids[slot] = slot + 1  # This marks a free slot, since the id slot + 1 belongs in another.
-    firsts, count = np.empty(_SLOTS, np.int64), 0
+    meter.spend(CALL_WORK + _REPEAT_WORK * len(table))
+    firsts, places = _find_repeats(table, column)
+    return (table, None) if 8 * len(firsts) > 7 * len(table) else (table.take(firsts, 0), places)
+
+
+def per_term(read: Callable[..., Array], work: float, terms: Terms, table: Array, column: int, *others: Any) -> Array:
+    """Return read(arrays, table, column, *others), for a kernel that takes `work` a row. It skips repeated terms."""
+    table, places = (table, None) if len(table) < MANY_ROWS else without_repeats(table, column, terms.meter)
+    terms.meter.spend(CALL_WORK + work * len(table))
+    found = read(terms.arrays, table, column, *others)
+    return found if places is None else found.take(places, 0)
+
+
+@kernel
+def _find_repeats(table: Array, column: int) -> tuple[Array, Array]:
+    """Return int64 (firsts, places), such that row i has the same id in the column as the row firsts[places[i]].
+
+    Each id has one slot, which keeps only the latest. So an id may be in `firsts` again, but no row ever probes.
+    """
+    size = 2
+    while size < min(len(table), PIECE_ROWS):
+        size *= 2
+    ids, slots = np.full(size, -2, np.int32), np.empty(size, np.int32)
+    firsts, places, count = np.empty(len(table), np.int64), np.empty(len(table), np.int64), 0
     for row in range(len(table)):
         term = table[row, np.uint64(column)]
-        slot = term & (_SLOTS - 1)
+        slot = np.uint64(term & (size - 1))
         if ids[slot] != term:
-            if ids[slot] != slot + 1:
-                return firsts[:0]
-            ids[slot], firsts[count] = term, row
-            count += 1
-    return firsts[:count]
-
-
-@kernel
-def spread_by_id(table: Array, column: int, firsts: Array, truths: Array) -> Array:
-    """Return every row's truth value, given in `truths` those of the rows `firsts` from `first_rows_if_few`.
-
-    Each row gets the truth value of the one in `firsts` that has the same id in the column.
-    """
-    by_slot, result = np.empty(_SLOTS, np.uint8), np.empty(len(table), np.uint8)
-    for place in range(len(firsts)):
-        by_slot[table[firsts[place], column] & (_SLOTS - 1)] = truths[place]
-    for row in range(len(table)):
-        result[row] = by_slot[table[row, np.uint64(column)] & (_SLOTS - 1)]
-    return result
+            ids[slot], slots[slot], firsts[count], count = term, count, row, count + 1
+        places[row] = slots[slot]
+    return firsts[:count], places

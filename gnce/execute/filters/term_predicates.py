@@ -3,10 +3,14 @@
 Each function named `..._fast_paths` returns the predicates to try in turn, or none if the call has no fast path.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from gnce.execute.filters.computed_terms import Arrays, prefetch_terms
+from gnce.execute.filters.decimals import compare_decimals
 from gnce.execute.filters.lexical_forms import (
     ABSOLUTE_ERROR,
     FAILED,
@@ -15,7 +19,6 @@ from gnce.execute.filters.lexical_forms import (
     TYPE_COUNT,
     TYPED,
     UNPARSED,
-    Arrays,
     byte_at,
     locate,
 )
@@ -24,23 +27,28 @@ from gnce.execute.filters.numeric_intervals import (
     KIND,
     MIDPOINT,
     NUMBER,
+    ORDERED_KINDS,
     RADIUS,
     Interval,
     compare_intervals,
     constant_interval,
 )
 from gnce.execute.filters.operands import (
+    INTERVAL_WORK,
+    NumericSource,
     TextOperand,
     argument_of,
     column_of,
+    is_constant,
     numeric_column,
     numeric_operand,
     text_operand,
 )
 from gnce.execute.filters.predicates import ERROR, FALSE, TRUE, UNDECIDED, Predicate, Scope
+from gnce.execute.filters.terms import CALL_WORK
 from gnce.execute.filters.text_matching import DATATYPE, compare_texts
 from gnce.execute.filters.text_predicates import needle_fast_paths
-from gnce.index.dictionary import Dictionary, as_dictionary, dictionary_size, term_bytes, term_span
+from gnce.index.dictionary import as_dictionary, dictionary_size, term_bytes, term_span
 from gnce.index.searching import bisect
 from gnce.jit.compiling import inline, kernel
 from gnce.numeric import Array
@@ -49,8 +57,8 @@ from gnce.rdf.values.value import BLANK, DATATYPES, IRI, LANGUAGE_STRING, STRING
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.closures import constant_string
 
-_ID_COST = 1.0
-"""The work for each row of a test that reads only ids, and no text."""
+_ID_WORK, _TYPE_WORK, _TEXT_WORK = 1.0, 4.0, 20.0
+"""The work for each row of a test that reads only ids, that reads types, and that compares two texts."""
 _LITERALS = (STRING, LANGUAGE_STRING, TYPED)
 _EVERY_ID = 0, 1 << 31
 
@@ -66,6 +74,7 @@ def _by_type(true: Sequence[int], errors: Sequence[int] = ()) -> bytes:
 
 _TYPE_TESTS = {"ISIRI": _by_type([IRI]), "ISBLANK": _by_type([BLANK]), "ISLITERAL": _by_type(_LITERALS)}
 _DATATYPE_TESTS = {DATATYPES[term_type]: _by_type([term_type], [BLANK, IRI]) for term_type in (STRING, LANGUAGE_STRING)}
+_IS_ORDERED = np.isin(np.arange(TYPE_COUNT), ORDERED_KINDS)
 _IS_NUMERIC = np.frombuffer(_by_type([NUMBER]), np.uint8)
 
 
@@ -78,10 +87,10 @@ def _look_up_types(arrays: Arrays, table: Array, column: int, by_type: bytes) ->
 
     by_type[t] is the truth value for the term type t, as `locate` returns it.
     """
-    dictionary = as_dictionary(arrays)
     truths = np.empty(len(table), np.uint8)
     for row in range(len(table)):
-        truths[row] = by_type[locate(dictionary, table[row, column])[0]]
+        prefetch_terms(arrays, table, row, column)
+        truths[row] = by_type[locate(arrays, table[row, column])[0]]
     return truths
 
 
@@ -93,14 +102,13 @@ def _test_membership(arrays: Arrays, table: Array, column: int, members: Array, 
     unbound ?x is an ERROR. `has_string` says that a member is a string with no language. Comparing that with a typed
     literal may be an error, so such a row is UNDECIDED.
     """
-    dictionary = as_dictionary(arrays)
     truths = np.empty(len(table), np.uint8)
     for row in range(len(table)):
         term = table[row, column]
         place = bisect(members, 0, len(members), term) if len(members) > 1 else 0
         if place < len(members) and members[place] == term:
             truths[row] = TRUE
-        elif has_string and locate(dictionary, term)[0] in (TYPED, UNPARSED):
+        elif has_string and locate(arrays, term)[0] in (TYPED, UNPARSED):
             truths[row] = UNDECIDED
         else:
             truths[row] = ERROR if term < 0 else FALSE
@@ -108,15 +116,15 @@ def _test_membership(arrays: Arrays, table: Array, column: int, members: Array, 
 
 
 @inline
-def _is_equal_only_if_same(dictionary: Dictionary, first: int, second: int) -> bool:
+def _is_equal_only_if_same(arrays: Arrays, first: int, second: int) -> bool:
     """Return whether `=` on two terms is just the comparison of their ids.
 
     It is if either is a blank node, an IRI or a string with a language, or if both are strings.
     """
-    term_type = locate(dictionary, first)[0]
+    term_type = locate(arrays, first)[0]
     if term_type <= IRI or term_type == LANGUAGE_STRING:
         return True
-    other = locate(dictionary, second)[0]
+    other = locate(arrays, second)[0]
     return other <= IRI or other == LANGUAGE_STRING or term_type == other == STRING
 
 
@@ -128,13 +136,12 @@ def _test_equality(arrays: Arrays, table: Array, left: int, right: int, first_no
     [first_node, nodes_end) are known to be equal only to themselves, so their text is not read. With every id in that
     range, this is sameTerm.
     """
-    dictionary = as_dictionary(arrays)
     truths = np.empty(len(table), np.uint8)
     for row in range(len(table)):
         first, second = table[row, np.uint64(left)], table[row, np.uint64(right)]
         if first | second < 0:
             truths[row] = ERROR
-        elif first_node <= first < nodes_end or _is_equal_only_if_same(dictionary, first, second):
+        elif first_node <= first < nodes_end or _is_equal_only_if_same(arrays, first, second):
             truths[row] = TRUE if first == second else FALSE
         else:
             truths[row] = UNDECIDED
@@ -160,13 +167,23 @@ def _literals_end(arrays: Arrays) -> int:
 # Recognizing the calls that have a fast path
 
 
-def _is_constant(expression: Expression) -> bool:
-    return isinstance(expression, str) and expression[0] != "?"
+def _by_kernel(test: Callable[..., Array], row_cost: float, scope: Scope, *arguments: Any) -> Predicate:
+    """Return the predicate that charges for a table, and calls test(arrays, table, *arguments)."""
+    terms = scope.terms
+
+    def run(table: Array) -> Array:
+        terms.meter.spend(CALL_WORK + row_cost * len(table))
+        return test(terms.arrays, table, *arguments)
+
+    return Predicate(run, row_cost)
+
+
+def _test_bound(arrays: Arrays, table: Array, column: int) -> Array:
+    return (table[:, column] >= 0).view(np.uint8) * TRUE
 
 
 def _type_predicate(column: int, by_type: bytes, scope: Scope) -> Predicate:
-    arrays = scope.terms.arrays
-    return Predicate(lambda table: _look_up_types(arrays, table, column, by_type), 6.0)
+    return _by_kernel(_look_up_types, _TYPE_WORK, scope, column, by_type)
 
 
 def type_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
@@ -174,67 +191,71 @@ def type_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
     if (column := column_of(call.arguments[0], scope)) is None:
         return []
     if call.name == "BOUND":
-        return [Predicate(lambda table: (table[:, column] >= 0).view(np.uint8) * TRUE, _ID_COST)]
+        return [_by_kernel(_test_bound, _ID_WORK, scope, column)]
     if call.name == "ISNUMERIC":
-        read, row_cost = numeric_column(column, AS_IS, False, scope)
+        read, row_cost = numeric_column(NumericSource(column, AS_IS, False), scope)
         return [Predicate(lambda table: _IS_NUMERIC[read(table)[:, KIND].astype(np.intp)], row_cost)]
     return [_type_predicate(column, _TYPE_TESTS[call.name], scope)]
 
 
 def same_term_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
     """Return the fast path of sameTerm, of a variable and a variable or a constant."""
-    left, right = call.arguments[::-1] if _is_constant(call.arguments[0]) else call.arguments
+    left, right = call.arguments[::-1] if is_constant(call.arguments[0]) else call.arguments
     if (column := column_of(left, scope)) is None:
         return []
     if (other := column_of(right, scope)) is not None:
-        arrays = scope.terms.arrays
-        return [Predicate(lambda table: _test_equality(arrays, table, column, other, *_EVERY_ID), _ID_COST)]
-    return [_membership_predicate(column, [str(right)], False, scope)] if _is_constant(right) else []
+        return [_by_kernel(_test_equality, _ID_WORK, scope, column, other, *_EVERY_ID)]
+    return [_membership_predicate(column, [str(right)], False, scope)] if is_constant(right) else []
 
 
 def _membership_predicate(column: int, members: list[str], has_string: bool, scope: Scope) -> Predicate:
-    arrays = scope.terms.arrays
     ids = np.array(sorted(scope.terms.ids_of(members)), np.int64)
-    row_cost = 6.0 if has_string or len(members) > 1 else _ID_COST
-    return Predicate(lambda table: _test_membership(arrays, table, column, ids, has_string), row_cost)
+    row_cost = _TYPE_WORK * has_string + _ID_WORK * len(members).bit_length()
+    return _by_kernel(_test_membership, row_cost, scope, column, ids, has_string)
 
 
 def _equality_predicate(left: int, right: int, scope: Scope) -> Predicate:
     """Return the predicate `?a = ?b` for two columns."""
-    arrays = scope.terms.arrays
     first_node = rows_to_go = term_count = scope.terms.term_count
 
-    def run(table: Array) -> Array:
+    def run(arrays: Arrays, table: Array) -> Array:
         nonlocal first_node, rows_to_go
         if 0 <= rows_to_go < len(table):  # Reading each row's text has now cost as much as this one pass.
             first_node = _literals_end(arrays)
         rows_to_go -= len(table)
         return _test_equality(arrays, table, left, right, first_node, term_count)
 
-    return Predicate(run, _ID_COST)
+    return _by_kernel(run, _TYPE_WORK, scope)
 
 
 def comparison_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
     """Return the fast paths of = < <= >= or >: by id, by text or by numeric interval, as the operands allow."""
     symbol, (left, right) = call.name, call.arguments
-    if _is_constant(left):
+    if is_constant(left):
         symbol, left, right = MIRRORED[symbol], right, left
     outcomes, column = OUTCOMES[symbol], column_of(left, scope)
-    if isinstance(right, str) and _is_constant(right) and not (right[0] == '"' and right[-1] == ">"):
+    if isinstance(right, str) and is_constant(right) and not (right[0] == '"' and right[-1] == ">"):
         if symbol == "=" and column is not None:
             return [_membership_predicate(column, [right], right[-1] == '"', scope)]
         if symbol == "=" and right[0] == "<":
             return _datatype_fast_paths(column_of(argument_of(left, "DATATYPE"), scope), right, scope)
         return needle_fast_paths(text_operand(left, scope), outcomes, constant_string(right), scope)
-    fast_paths = [] if _is_constant(right) else _pair_fast_paths(left, right, outcomes, scope)
-    if (first := numeric_operand(left, scope)) and (second := numeric_operand(right, scope)):
-        row_cost = first.row_cost + second.row_cost + 6.0
-        fast_paths.append(
-            Predicate(
-                lambda table: compare_intervals(first.read(table), second.read(table), outcomes, len(table)), row_cost
-            )
-        )
-    return fast_paths
+    fast_paths = [] if is_constant(right) else _pair_fast_paths(left, right, outcomes, scope)
+    if not (first := numeric_operand(left, scope)) or not (second := numeric_operand(right, scope)):
+        return fast_paths
+    other = column_of(right, scope)
+
+    def run(table: Array) -> Array:
+        scope.terms.meter.spend(CALL_WORK + INTERVAL_WORK * len(table))
+        intervals = first.read(table)
+        truths = compare_intervals(intervals, second.read(table), outcomes, len(table))
+        if column is not None and other is not None and UNDECIDED in truths.tobytes():
+            rows = (table[:, column] == table[:, other]).nonzero()[0]
+            truths[rows[_IS_ORDERED.take(intervals[rows, KIND].astype(np.intp))]] = TRUE if outcomes & EQUAL else FALSE
+        return truths
+
+    by_interval = Predicate(run, first.row_cost + second.row_cost + INTERVAL_WORK)
+    return [*fast_paths, by_interval, Predicate(partial(compare_decimals, left, right, outcomes, scope), 0.0)]
 
 
 def _datatype_fast_paths(column: int | None, datatype: str, scope: Scope) -> list[Predicate]:
@@ -253,9 +274,7 @@ def _pair_fast_paths(left: Expression, right: Expression, outcomes: int, scope: 
         return []
     if outcomes == EQUAL and isinstance(left, str):
         return [_equality_predicate(first.column, second.column, scope)]
-    arrays = scope.terms.arrays
-    arguments = first.column, second.column, first.selector, outcomes
-    return [Predicate(lambda table: compare_texts(arrays, table, *arguments), 24.0)]
+    return [_by_kernel(compare_texts, _TEXT_WORK, scope, first.column, second.column, first.selector, outcomes)]
 
 
 def membership_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
@@ -264,7 +283,7 @@ def membership_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
     IRIs and strings are found by id. A number or a date is compared with the nearest constant of its kind on each side.
     """
     column, members = column_of(call.arguments[0], scope), call.arguments[1:]
-    if column is None or not members or not all(map(_is_constant, members)):
+    if column is None or not members or not all(map(is_constant, members)):
         return []
     by_id: list[str] = []
     by_kind: dict[int, list[Interval]] = {}
@@ -278,10 +297,11 @@ def membership_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
     among_ids = _membership_predicate(column, by_id, any(member[-1] == '"' for member in by_id), scope)
     if not by_kind:
         return [among_ids]
-    read, _ = numeric_column(column, AS_IS, False, scope)
+    read, _ = numeric_column(NumericSource(column, AS_IS, False), scope)
     lists = [_with_even_radii(constants) for constants in by_kind.values()]
 
     def run(table: Array) -> Array:
+        scope.terms.meter.spend(len(lists) * (6 * CALL_WORK + _TEXT_WORK * len(table)))
         truths, intervals = among_ids.run(table), read(table)
         for constants in lists:
             above = constants[:, MIDPOINT].searchsorted(intervals[:, MIDPOINT])
@@ -290,7 +310,7 @@ def membership_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
                 np.maximum(truths, compare_intervals(intervals, neighbours, EQUAL, len(table)), out=truths)
         return truths
 
-    return [Predicate(run, 24.0 + 48 * len(lists))]
+    return [Predicate(run, _TEXT_WORK * (1 + len(lists)))]
 
 
 def _with_even_radii(constants: list[Interval]) -> Array:

@@ -6,21 +6,22 @@ result is left UNDECIDED.
 
 import numpy as np
 
+from gnce.execute.filters.computed_terms import Arrays, prefetch_terms, text_of
 from gnce.execute.filters.lexical_forms import (
     BACKSLASH,
+    ESCAPED,
     FAILED,
     TYPED,
-    UNPARSED,
-    Arrays,
+    UNESCAPED,
     byte_at,
-    has_escape,
+    copy_unescaped,
     lexical_end,
     locate,
     type_as_string,
 )
 from gnce.execute.filters.predicates import ERROR, FALSE, TRUE, UNDECIDED
-from gnce.index.dictionary import Dictionary, as_dictionary, term_bytes
-from gnce.jit.compiling import inline, kernel, loop
+from gnce.jit.compiling import as_int64, inline, kernel, loop
+from gnce.jit.intrinsics import word_at
 from gnce.numeric import Array
 from gnce.rdf.values.comparing import EQUAL, GREATER, LESS
 from gnce.rdf.values.value import IRI, LANGUAGE_STRING, STRING
@@ -38,6 +39,8 @@ A test below 8 is a comparison, given as the bit mask of LESS, EQUAL and GREATER
 
 _LINE_BREAK, _HYPHEN = b"\n-"
 _LONGEST_ESCAPE = 6
+_ONES = 0x0101010101010101
+_BACKSLASHES = BACKSLASH * _ONES
 _FOLDED = np.array([list(range(256)), list(bytes(range(256)).lower())], np.uint8)
 """uint8 (2, 256): _FOLDED[0, byte] is the byte itself, and _FOLDED[1, byte] its ASCII lower case."""
 
@@ -69,14 +72,18 @@ def _common_length(text: Array, start: int, end: int, needle: Array, fold_case: 
 def _contains(text: Array, start: int, end: int, needle: Array, fold_case: int, stops: Array) -> int:
     """Return TRUE if text[start:end] contains the needle, and FALSE if not.
 
-    Return UNDECIDED if a character that needs decoding comes before the first match. `stops` is bool (256,), and marks
-    the bytes that may start the needle or such a character. All other positions are skipped.
+    Return UNDECIDED if a character that needs decoding comes before the first match. A literal's escape needs none
+    unless the needle has such a character. `stops` is bool (257,). It marks the bytes that may start the needle or
+    need decoding, and last whether the needle has a character that is escaped. All other positions are skipped.
     """
+    resume = start
     for position in range(start, end):
-        if stops[text[np.uint64(position)]]:
+        if stops[text[np.uint64(position)]] and position >= resume:
             if _needs_decoding(text, position, fold_case):
-                return UNDECIDED
-            if _common_length(text, position, end, needle, fold_case) == len(needle):
+                if text[position] != BACKSLASH or stops[256] or not UNESCAPED[text[position + 1]]:
+                    return UNDECIDED
+                resume = position + 2
+            elif _common_length(text, position, end, needle, fold_case) == len(needle):
                 return TRUE
     return FALSE if len(needle) else TRUE
 
@@ -108,14 +115,14 @@ def _match(text: Array, start: int, end: int, test: int, needle: Array, fold_cas
 
 
 @inline
-def _find_text(dictionary: Dictionary, term: int, selector: int) -> tuple[int, int, int]:
+def find_text(arrays: Arrays, term: int, selector: int) -> tuple[int, int, int]:
     """Return (type, start, end), where text[start:end] is what the selector gives for a term id.
 
     The type is STRING or LANGUAGE_STRING. It is FAILED where the selector is an error or gives no string, and UNPARSED
     for a term that kernels do not read. The range is then empty.
     """
-    text = term_bytes(dictionary)
-    term_type, start, end = locate(dictionary, term)
+    text = text_of(arrays, term)
+    term_type, start, end = locate(arrays, term)
     if selector <= STR:
         result = type_as_string(term_type, selector == STR)
         return result, start + 1, lexical_end(text, term_type, start, end) if result < FAILED else start + 1
@@ -128,6 +135,22 @@ def _find_text(dictionary: Dictionary, term: int, selector: int) -> tuple[int, i
     return STRING, start, start
 
 
+@inline
+def _match_term(
+    arrays: Arrays, term: int, selector: int, test: int, needle: Array, fold_case: int, stops: Array
+) -> tuple[int, int]:
+    """Return one row's truth value for `match_texts`, and the bytes that it may have searched."""
+    text = text_of(arrays, term)
+    term_type, start, end = find_text(arrays, term, selector)
+    if term_type >= FAILED:
+        return ERROR if term_type == FAILED else UNDECIDED, 0
+    if test == CONTAINS:
+        return _contains(text, start, end, needle, fold_case, stops), end - start
+    if term_type == LANGUAGE_STRING and test < CONTAINS:
+        return FALSE if test == EQUAL else ERROR, 0
+    return _match(text, start, end, test, needle, fold_case), 0
+
+
 @kernel
 def match_texts(
     arrays: Arrays, table: Array, column: int, selector: int, test: int, needle_bytes: bytes, fold_case: int
@@ -138,80 +161,102 @@ def match_texts(
     backslash. If `fold_case` is 1, the text is taken in lower case, and the needle must be lower-case ASCII. Return the
     truth values (rows,), and the total bytes of the texts that CONTAINS searched, for the caller to charge as work.
     """
-    dictionary = as_dictionary(arrays)
-    text, needle, stops = term_bytes(dictionary), np.frombuffer(needle_bytes, np.uint8), np.empty(256, np.bool_)
+    needle, stops = np.frombuffer(needle_bytes, np.uint8), np.zeros(257, np.bool_)
+    for byte in needle:
+        stops[256] |= ESCAPED[byte] != 0
     for byte in range(256 if test == CONTAINS else 0):
         starts_needle = len(needle) == 0 or _FOLDED[fold_case, byte] == needle[0]
         stops[byte] = starts_needle or byte == BACKSLASH or (fold_case == 1 and byte >= 0xC4)
     truths, size = np.empty(len(table), np.uint8), 0
     for row in range(len(table)):
-        term_type, start, end = _find_text(dictionary, table[row, column], selector)
-        if term_type >= FAILED:
-            truths[row] = ERROR if term_type == FAILED else UNDECIDED
-        elif test == CONTAINS:
-            truths[row] = _contains(text, start, end, needle, fold_case, stops)
-            size += end - start
-        elif term_type == LANGUAGE_STRING and test < CONTAINS:
-            truths[row] = FALSE if test == EQUAL else ERROR
-        else:
-            truths[row] = _match(text, start, end, test, needle, fold_case)
+        prefetch_terms(arrays, table, row, column)
+        truths[row], searched = _match_term(arrays, table[row, column], selector, test, needle, fold_case, stops)
+        size += searched
     return truths, size
+
+
+@inline
+def _unescaped_at(text: Array, position: int) -> tuple[int, int]:
+    """Return the byte that stands at a position, or that the escape there stands for, and the position after it."""
+    if byte_at(text, position) != BACKSLASH:
+        return byte_at(text, position), position + 1
+    if UNESCAPED[text[position + 1]]:
+        return as_int64(UNESCAPED[text[position + 1]]), position + 2
+    low = byte_at(text, position + 5)  # An IRI escapes only ASCII, as \u00XY with X below 8.
+    return (byte_at(text, position + 4) & 15) << 4 | (low & 15) + 9 * (low >> 6), position + _LONGEST_ESCAPE
+
+
+@loop
+def compare_spans(text: Array, start: int, end: int, other: Array, other_start: int, other_end: int) -> int:
+    """Return LESS, EQUAL or GREATER for two escaped texts, text[start:end] and other[other_start:other_end]."""
+    while start + 8 <= end and other_start + 8 <= other_end and word_at(text, start) == word_at(other, other_start):
+        flipped = word_at(text, start) ^ _BACKSLASHES
+        if (flipped - _ONES) & ~flipped & _ONES << 7:  # One of its bytes is 0.
+            break
+        start, other_start = start + 8, other_start + 8
+    while start < end and other_start < other_end:
+        mine, start = _unescaped_at(text, start)
+        theirs, other_start = _unescaped_at(other, other_start)
+        if mine != theirs:
+            return LESS if mine < theirs else GREATER
+    return GREATER if start < end else LESS if other_start < other_end else EQUAL
+
+
+@inline
+def _compare_terms(arrays: Arrays, term: int, other: int, selector: int, outcomes: int) -> int:
+    """Return one row's truth value for `compare_texts`."""
+    term_type, start, end = find_text(arrays, term, selector)
+    other_type, other_start, other_end = find_text(arrays, other, selector)
+    if term_type != STRING or other_type != STRING:
+        return ERROR if selector != PLAIN and FAILED in (term_type, other_type) else UNDECIDED
+    outcome = compare_spans(text_of(arrays, term), start, end, text_of(arrays, other), other_start, other_end)
+    return TRUE if outcome & outcomes else FALSE
 
 
 @kernel
 def compare_texts(arrays: Arrays, table: Array, left: int, right: int, selector: int, outcomes: int) -> Array:
     """Return the truth values (rows,) of `selector(?a) OP selector(?b)`, for the columns `left` and `right`.
 
-    `outcomes` is the bit mask of LESS, EQUAL and GREATER for which OP holds. The texts are compared byte by byte. A row
-    is UNDECIDED unless both are strings with no language, and have no escape up to their first difference.
+    `outcomes` is the bit mask of LESS, EQUAL and GREATER for which OP holds. A row is UNDECIDED unless both are strings
+    with no language.
     """
-    dictionary = as_dictionary(arrays)
-    text = term_bytes(dictionary)
     truths = np.empty(len(table), np.uint8)
     for row in range(len(table)):
-        term_type, first, first_end = _find_text(dictionary, table[row, left], selector)
-        other, second, second_end = _find_text(dictionary, table[row, right], selector)
-        truths[row] = UNDECIDED
-        while term_type == other == STRING:
-            mine = byte_at(text, first) if first < first_end else -1
-            theirs = byte_at(text, second) if second < second_end else -1
-            if mine == BACKSLASH or theirs == BACKSLASH:
-                break
-            if mine != theirs or mine < 0:
-                outcome = LESS if mine < theirs else GREATER if mine > theirs else EQUAL
-                truths[row] = TRUE if outcome & outcomes else FALSE
-                break
-            first, second = first + 1, second + 1
+        prefetch_terms(arrays, table, row, left)
+        prefetch_terms(arrays, table, row, right)
+        truths[row] = _compare_terms(arrays, table[row, left], table[row, right], selector, outcomes)
     return truths
 
 
-@kernel
-def gather_lines(arrays: Arrays, ids: Array, selector: int) -> tuple[Array, Array, Array]:
-    """Copy the text that the selector gives for each of the `ids` into one buffer, a line each, for RE2 to search.
+@inline
+def _copy_line(arrays: Arrays, term: int, selector: int, lines: Array, size: int) -> tuple[int, int]:
+    """Write a term's line for `gather_lines` to lines[size:]. Return its truth value, and where the lines then end."""
+    text = text_of(arrays, term)
+    term_type, start, end = find_text(arrays, term, selector)
+    if term_type >= FAILED:
+        return ERROR if term_type == FAILED else UNDECIDED, size
+    top = copy_unescaped(text, start, end, lines, size)
+    has_line_break = False
+    for position in range(size, top if top - size < end - start else size):
+        has_line_break |= lines[np.uint64(position)] == _LINE_BREAK
+    if top < 0 or has_line_break:
+        return UNDECIDED, size
+    lines[top] = _LINE_BREAK
+    return FALSE, top + 1
 
-    Return (lines, ends, truths). `lines` is the uint8 buffer, and ends[i] (int64) is the position after the line break
-    of term i. truths[i] is FALSE, for the caller to change where the line matches. A term that is no string (ERROR), or
-    that is unparsed or has an escape (UNDECIDED), gets no line, and has the end of the line before it.
+
+@kernel
+def gather_lines(arrays: Arrays, table: Array, selector: int, size: int) -> tuple[Array, Array, Array]:
+    """Copy the text that the selector gives for each term of a table's only column into a line, for RE2 to search.
+
+    The terms have `size` bytes in all. Return (lines, ends, truths): `lines` is uint8, and ends[i] (int64) is the
+    position after the line break of term i. truths[i] is FALSE, for the caller to change where the line matches. A term
+    that is no string (ERROR), or is unparsed or has a line break (UNDECIDED), gets no line, and so the last end.
     """
-    dictionary = as_dictionary(arrays)
-    text = term_bytes(dictionary)
+    lines, ends, truths = np.empty(size, np.uint8), np.empty(len(table), np.int64), np.empty(len(table), np.uint8)
     size = 0
-    for term in ids:
-        _, start, end = locate(dictionary, term)
-        size += end - start
-    lines, ends, truths = np.empty(size, np.uint8), np.empty(len(ids), np.int64), np.empty(len(ids), np.uint8)
-    size = 0
-    for row in range(len(ids)):
-        term_type, start, end = _find_text(dictionary, ids[row], selector)
-        if term_type == UNPARSED or has_escape(text, start, end):
-            truths[row] = UNDECIDED
-        elif term_type == FAILED:
-            truths[row] = ERROR
-        else:
-            truths[row] = FALSE
-            for step in range(end - start):
-                lines[np.uint64(size + step)] = text[np.uint64(start + step)]
-            size += end - start + 1
-            lines[size - 1] = _LINE_BREAK
+    for row in range(len(table)):
+        prefetch_terms(arrays, table, row, 0)
+        truths[row], size = _copy_line(arrays, table[row, 0], selector, lines, size)
         ends[row] = size
     return lines[:size], ends, truths

@@ -7,9 +7,11 @@ import re
 
 import numpy as np
 
+from gnce.execute.filters.computed_terms import text_sizes
 from gnce.execute.filters.operands import TextOperand, text_operand
 from gnce.execute.filters.predicates import TRUE, UNDECIDED, Predicate, Scope
-from gnce.execute.filters.rows import group_rows
+from gnce.execute.filters.rows import without_repeats
+from gnce.execute.filters.terms import CALL_WORK
 from gnce.execute.filters.text_matching import (
     CONTAINS,
     ENDS,
@@ -25,10 +27,12 @@ from gnce.rdf.values.comparing import GREATER
 from gnce.sparql.algebra import Call
 from gnce.sparql.expressions.closures import constant_string
 from gnce.sparql.expressions.context import Context
-from gnce.sparql.expressions.regexes import CALL_WORK, Program, Regex, compile_regex
+from gnce.sparql.expressions.regexes import SEARCH_WORK, Program, Regex, compile_regex
 
 _LONGEST_NEEDLE = 256
 """A higher limit keeps more tests on the fast path, whose search takes the product of both lengths at worst."""
+_MATCH_WORK, _BYTE_WORK = 8, 0.4
+"""The work of testing one term, and of each byte that is searched for a needle or copied."""
 _PIECE_WORK = 1e6
 """The work of one call into RE2 on many lines. Less stops a slow search sooner, but takes more calls."""
 _MOST_ALTERNATIVES = 4
@@ -45,15 +49,17 @@ def needle_fast_paths(operand: TextOperand | None, test: int, needle: str | None
     column, selector, fold_case = operand
     if fold_case and not needle.isascii():
         return []
-    arrays = scope.terms.arrays
+    terms = scope.terms
     wanted = needle.encode(errors="surrogatepass")
 
     def run(table: Array) -> Array:
-        truths, size = match_texts(arrays, table, column, selector, test, wanted, fold_case)
-        scope.terms.meter.spend(size / 2)
+        terms.meter.spend(CALL_WORK + _MATCH_WORK * len(table))
+        truths, size = match_texts(terms.arrays, table, column, selector, test, wanted, fold_case)
+        if size:
+            terms.meter.spend(size * _BYTE_WORK)
         return truths
 
-    return [Predicate(run, 24.0)]
+    return [Predicate(run, _MATCH_WORK + (40 * _BYTE_WORK if test == CONTAINS else 0))]
 
 
 def substring_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
@@ -79,7 +85,7 @@ def regex_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
         return plain
     if operand.fold_case or (regex := compile_regex(pattern, flags, scope.terms.context)) is None:
         return []
-    return [Predicate(lambda table: _scan(regex, operand, table, scope), 72.0)]
+    return [Predicate(lambda table: _scan(regex, operand, table, scope), 40 * (1 + regex.program.work_per_byte))]
 
 
 def _plain_pattern_fast_paths(operand: TextOperand, pattern: str, flags: str, scope: Scope) -> list[Predicate]:
@@ -102,21 +108,21 @@ def _plain_pattern_fast_paths(operand: TextOperand, pattern: str, flags: str, sc
         return []
     if len(fast_paths) == 1:
         return fast_paths
-    return [Predicate(lambda table: np.maximum.reduce([path.run(table) for path in fast_paths]), 24 * len(fast_paths))]
+    row_cost = sum(path.row_cost for path in fast_paths)
+    return [Predicate(lambda table: np.maximum.reduce([path.run(table) for path in fast_paths]), row_cost)]
 
 
 def _scan(regex: Regex, operand: TextOperand, table: Array, scope: Scope) -> Array:
-    """Return the truth values of REGEX on a table, from one search through the lines of its distinct terms.
+    """Return the truth values of REGEX on a table, from one search through the lines of its terms.
 
     RE2's \\b is right only in ASCII. So where the pattern has one, the other lines are searched again without it, and
     those that then match are left UNDECIDED.
     """
-    groups, firsts = group_rows(table, np.array([operand.column]))
-    ids = table[firsts, operand.column]
+    ids, places = without_repeats(table.take([operand.column], 1), 0, scope.terms.meter)
     truths, buffer, ends = _scan_terms(regex.by_line, TRUE, ids, operand.selector, scope)
     if regex.has_boundaries and len(rows := np.unique(ends.searchsorted((buffer > 127).nonzero()[0], "right"))):
         truths[rows] = _scan_terms(regex.by_line_without_boundaries, UNDECIDED, ids[rows], operand.selector, scope)[0]
-    return truths[groups]
+    return truths if places is None else truths.take(places)
 
 
 def _scan_terms(program: Program, on_hit: int, ids: Array, selector: int, scope: Scope) -> tuple[Array, Array, Array]:
@@ -124,23 +130,27 @@ def _scan_terms(program: Program, on_hit: int, ids: Array, selector: int, scope:
 
     One search skips all the lines before the next match, so RE2 is called about once for each line that matches.
     """
-    arrays = scope.terms.arrays
-    buffer, ends, truths = gather_lines(arrays, ids, selector)
+    terms = scope.terms
+    size = int(text_sizes(terms.arrays, ids, 0).sum())
+    terms.meter.spend(4 * CALL_WORK + _MATCH_WORK * len(ids) + _BYTE_WORK * size)
+    terms.meter.require_room(2 * size)
+    buffer, ends, truths = gather_lines(terms.arrays, ids, selector, size)
     if hits := _search_lines(program, buffer.tobytes(), scope.terms.context):
         truths[ends.searchsorted(hits, "right")] = on_hit
-    scope.terms.meter.spend(CALL_WORK * len(hits))
     return truths, buffer, ends
 
 
 def _search_lines(program: Program, lines: bytes, context: Context) -> list[int]:
     """Return a position in each line that matches. The search goes in pieces, so that a slow one can be stopped."""
     search, find, position = program.search, lines.find, 0
-    hits = []
+    hits: list[int] = []
     while position < len(lines):
         last = find(b"\n", min(position + int(_PIECE_WORK / program.work_per_byte), len(lines) - 1))
         program.charge(last - position, context)
+        earlier = len(hits)
         while position <= last and (hit := search(lines, position, last)[0][0]) >= 0:
             hits.append(hit)
             position = find(b"\n", hit) + 1
+        context.meter.spend(SEARCH_WORK * (len(hits) - earlier))
         position = last + 1
     return hits

@@ -63,7 +63,7 @@ class Filter(Operator):
         """For a filter on one variable: from the value index, or by testing the distinct terms if there is time."""
         if self._passed is not None or len(self._columns) != 1 or self.requires != self.uses or self.node.is_volatile:
             return self._passed
-        values, [variable] = evaluation.graph.values, self._columns
+        values = evaluation.graph.values
         ends = [
             (pattern.distinct_terms(end), pattern.atoms[1], end)
             for pattern in others
@@ -73,19 +73,13 @@ class Filter(Operator):
         ]
         if not ends:
             return None
-        count, predicate, end = min(ends)
-        in_range = values.in_range(predicate, self._expression, variable) if end else None
+        _, predicate, end = min(ends)
         allowance = np.inf if evaluation.budget is None else evaluation.budget * _LOOKUPS_A_BUDGET
-        if count * self._condition.row_cost / LOOKUP > allowance and (in_range is None or len(in_range) > allowance):
+        if self._condition.listing_work(values, predicate, end) / LOOKUP > allowance:
             return None
-        terms, triples = values.distinct(predicate, end)
-        if in_range is not None:
-            terms, triples = in_range, triples.take(terms.searchsorted(in_range))
-        if len(terms) * self._condition.row_cost / LOOKUP > allowance:
-            return Candidates(terms, triples, have_passed=False)
-        alone = Condition(self._expression, {variable: 0}, evaluation.terms)
-        holds = self._holds(evaluation, alone, np.array(terms, np.int32).reshape(-1, 1))
-        self._passed = Candidates(terms[holds], triples[holds], have_passed=True)
+        before = evaluation.terms.meter.work
+        self._passed = Candidates(*self._condition.passing(values, predicate, end), have_passed=True)
+        evaluation.spend((evaluation.terms.meter.work - before) / LOOKUP)
         return self._passed
 
 

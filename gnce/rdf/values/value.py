@@ -132,7 +132,7 @@ def string(text: str, language: str = "") -> Value:
 
 def to_double(number: int | Decimal | float) -> float:
     try:
-        return float(number)
+        return float(number) if number or isinstance(number, float) else 0.0  # A decimal has no negative zero.
     except OverflowError:
         return math.inf if number > 0 else -math.inf
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from gnce.errors import QueryError
 from gnce.rdf.values.casts import can_cast_to, cast
 from gnce.rdf.values.comparing import is_equal, truth
-from gnce.rdf.values.value import FALSE, STRING, TRUE, ExpressionError, Value, value_of
+from gnce.rdf.values.value import DECIMAL, FALSE, INTEGER, STRING, TRUE, ExpressionError, Value, value_of
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.context import Context
 from gnce.sparql.expressions.functions import BY_ARITY, VOLATILE, WITH_CONTEXT, Function, concatenate
@@ -23,8 +23,11 @@ Closure = Callable[[Solution], Value]
 
 _MAX_DEPTH = 200
 """The deepest expression that is compiled. A higher limit risks overflowing Python's stack."""
-_LONG_TEXT = 256
+LONG_TEXT = 256
 """Longer arguments are charged by their length. A lower limit counts work more exactly, but slows more calls."""
+_CHARACTER_WORK = {"ENCODE_FOR_URI": 30, "IRI": 10, "LCASE": 2, "UCASE": 2, "MD5": 2}
+"""The work for each character of a long argument, where it is over 1."""
+_DIGIT_WORK = 10
 
 
 class Outline(NamedTuple):
@@ -75,7 +78,7 @@ def compile_expression(expression: Expression, places: Mapping[str, int], contex
 def check_calls(expression: Expression, context: Context) -> None:
     """Refuse an unknown function, or a constant pattern that gnce cannot run, even if no solution reaches it."""
     for call in subexpressions([expression]):
-        if isinstance(call, Call) and call.name not in _SPECIAL_FORMS:
+        if isinstance(call, Call) and call.name not in SPECIAL_FORMS:
             _function(call, context)
             if call.name in ("REGEX", "REPLACE"):
                 _check_pattern(call, context)
@@ -98,9 +101,9 @@ def _compile(expression: Expression, places: Mapping[str, int], context: Context
     if not isinstance(expression, Call):
         raise TypeError(f"{type(expression).__name__} has to be replaced by a variable first.")
     arguments = [_compile(argument, places, context) for argument in expression.arguments]
-    if expression.name in _SPECIAL_FORMS:
-        return partial(_SPECIAL_FORMS[expression.name], arguments)
-    return _call(_function(expression, context), arguments, context)
+    if expression.name in SPECIAL_FORMS:
+        return partial(SPECIAL_FORMS[expression.name], arguments)
+    return _call(_function(expression, context), arguments, _CHARACTER_WORK.get(expression.name, 1), context)
 
 
 def _fail(solution: Solution) -> Value:
@@ -149,10 +152,11 @@ def constant_of(expression: Expression, context: Context) -> Value | None:
         return None
 
 
-def _call(function: Function, arguments: list[Closure], context: Context) -> Closure:
+def _call(function: Function, arguments: list[Closure], character_work: int, context: Context) -> Closure:
     def charged(value: Value) -> Value:
-        if value.written is not None and len(value.written) > _LONG_TEXT:
-            context.meter.spend(len(value.written))
+        size = len(value.written) if value.written is not None else 2 * value.data.__sizeof__()
+        if size > LONG_TEXT:
+            context.meter.spend(size * (_DIGIT_WORK if value.kind in (INTEGER, DECIMAL) else character_work))
         return value
 
     if len(arguments) == 1:
@@ -217,7 +221,7 @@ def _bound(arguments: list[Closure], solution: Solution) -> Value:
     return TRUE
 
 
-_SPECIAL_FORMS: dict[str, Callable[[list[Closure], Solution], Value]] = {
+SPECIAL_FORMS: dict[str, Callable[[list[Closure], Solution], Value]] = {
     "||": partial(_connective, True),
     "&&": partial(_connective, False),
     "IN": partial(_membership, TRUE, FALSE),

@@ -3,6 +3,7 @@
 import functools
 import random
 from datetime import UTC, datetime
+from typing import Any
 
 from gnce.errors import QueryError
 from gnce.metering import Meter
@@ -31,6 +32,8 @@ class Context:
         self.solution = 0
         """The number of the current solution, for BNODE."""
         self.blank_nodes = 0
+        self.regexes: dict[tuple[str, str], Any] = {}
+        """The patterns whose compilation has been charged, by their text and flags."""
 
     @functools.cached_property
     def random(self) -> random.Random:

@@ -63,6 +63,8 @@ class Translation(NamedTuple):
     group_names: dict[str, int]
     reads_past_match: bool
     """Whether a match includes the final line break, which Java's \\Z would only look at."""
+    listed_sets: int = 0
+    """How many of its sets took a pass over all of Unicode."""
 
 
 def refusal(pattern: str, feature: str, advice: str = _NOT_LINEAR) -> QueryError:
@@ -104,7 +106,7 @@ class _Parser:
             raise ExpressionError  # A bracket that closes nothing.
         if self._refusal:
             raise self._refusal
-        return Translation(self._pieces, self._group_names, self._reads_past_match)
+        return Translation(self._pieces, self._group_names, self._reads_past_match, self._listed_sets)
 
     def _refuse_if_valid(self, feature: str, advice: str = _NOT_LINEAR) -> None:
         """Note a refusal but read on, since a pattern that proves invalid is a SPARQL error and is not refused."""

@@ -12,8 +12,9 @@ from collections.abc import Iterator, Mapping
 from gnce.errors import QueryError
 from gnce.rdf.values.value import ExpressionError
 from gnce.sparql.expressions.character_sets import WORD, CharacterSet
-from gnce.sparql.expressions.context import Context, check_length, too_slow
+from gnce.sparql.expressions.context import MAX_STRING_LENGTH, Context, check_length, too_slow
 from gnce.sparql.expressions.re2_binding import Search, compile_re2
+from gnce.sparql.expressions.regex_analysis import may_read_far_past_match, overlapping_choices
 from gnce.sparql.expressions.regex_translation import (
     BOUNDARIES,
     LINE_END,
@@ -24,12 +25,19 @@ from gnce.sparql.expressions.regex_translation import (
     translate,
 )
 
-CALL_WORK = 700
+SEARCH_WORK = 700
 """The work of one call into RE2."""
 _MAX_STEPS = 2 * 10**9
 """The most worst-case steps of one search, which cannot be stopped once it has begun."""
 _MAX_RESCANNED = 2e9
 """The most bytes that the searches of one REPLACE may read. More refuses fewer queries, but lets one run longer."""
+_FREE_CHOICES, _CHOICE_WORK = 8, 2.0
+"""With up to so many `overlapping_choices`, RE2's automaton stays small. Each further one adds this work a byte."""
+_COMPILING_WORK, _CHARACTER_WORK, _INSTRUCTION_WORK, _LISTING_WORK = 20_000, 1_000, 150, 2e7
+"""The work of compiling any pattern, and what each character, each instruction and each listed set adds."""
+_MEMBER_WORK = 150
+_KEPT_PATTERNS = 32
+"""More are compiled again less often, but each may hold megabytes."""
 _REPLACEMENT_PART = re.compile(r"\\([\\$])|\$([0-9]{1,9})|\$\{(\w{1,99})\}|([^\\$]+)|(..?)", re.DOTALL)
 _BY_LINE = {TEXT_START: LINE_START, TEXT_END: LINE_END}
 _FLANK = r"[w \n]"
@@ -46,19 +54,24 @@ class _Flanked(dict[int, str]):
 
 
 _FLANKED = _Flanked()
+_is_member = functools.lru_cache(maxsize=4_096)(CharacterSet.has)
 
 
 class Program:
     """An expression in RE2's syntax, compiled to search UTF-8. `pattern` is the query's own text, for errors."""
 
-    def __init__(self, pattern: str, expression: str, by_line: bool = False, is_flanked: bool = False) -> None:
+    def __init__(
+        self, pattern: str, expression: str, choices: int, by_line: bool = False, is_flanked: bool = False
+    ) -> None:
         # A flanked match must start at a character's first flank, so the program itself skips what comes before.
         compiled = compile_re2(f"(?s:...)*?({expression})" if is_flanked else expression, by_line, is_flanked)
         if compiled is None:  # The translation is well-formed, so RE2 can only have met a limit.
             raise refusal(pattern, "too many repetitions")
         self.groups = compiled.groups - is_flanked
         self.size = compiled.size
-        self.work_per_byte = 1.5 * (1 + self.groups) + self.size / 100
+        self.work_per_byte = (1.0 + self.size / 2_000 + _CHOICE_WORK * max(choices - _FREE_CHOICES, 0)) * (
+            3 if self.groups else 1
+        )
         self.width = 3 if is_flanked else 1
         """The number of characters that stand for each character of the original text."""
         search = compiled.search
@@ -68,7 +81,7 @@ class Program:
         """Charge a search through so many bytes."""
         if size * self.size > _MAX_STEPS:
             raise too_slow()
-        context.meter.spend(CALL_WORK + size * self.work_per_byte)
+        context.meter.spend(SEARCH_WORK + size * self.work_per_byte)
 
     def encode(self, text: str) -> bytes:
         return (text if self.width == 1 else text.translate(_FLANKED)).encode()
@@ -76,8 +89,11 @@ class Program:
     def decode(self, data: bytearray) -> str:
         return data.decode()[self.width // 2 :: self.width]
 
-    def each_match(self, data: bytes, context: Context) -> Iterator[list[tuple[int, int]]]:
-        """Yield the spans of each match in turn, except an empty match where the one before ended."""
+    def each_match(self, data: bytes, rescan_work: float, context: Context) -> Iterator[list[tuple[int, int]]]:
+        """Yield the spans of each match in turn, except an empty match where the one before ended.
+
+        Each search is charged `rescan_work` for each byte that it may have read.
+        """
         position, last_end, rescanned = 0, -1, 0
         while position <= len(data):
             if (spans := self.search(data, position, len(data)))[0][0] < 0:
@@ -85,6 +101,7 @@ class Program:
             rescanned += len(data) - position  # Each search may read to the end, so all together are not linear.
             if rescanned > _MAX_RESCANNED:
                 raise QueryError(f"REPLACE has too many matches in a text of {len(data):,} bytes. Shorten the text.")
+            context.meter.spend((len(data) - position) * rescan_work)
             start, end = spans[0]
             if end != last_end:
                 yield spans
@@ -103,11 +120,20 @@ class Regex:
 
     def __init__(self, pattern: str, flags: str) -> None:
         self._pattern, self._is_literal = pattern, "q" in flags
-        self._pieces, self._group_names, self._reads_past_match = translate(pattern, flags)
+        self._pieces, self._group_names, self._reads_past_match, listed_sets = translate(pattern, flags)
+        self._choices = overlapping_choices(self._pieces)
         self.has_boundaries = any(boundary in self._pieces for boundary in BOUNDARIES)
-        self.program = self._flanked = Program(pattern, self._written({}))
+        self.program = self._flanked = Program(pattern, self._written({}), self._choices)
         if self.has_boundaries:
-            self._flanked = Program(pattern, self._written({}, _FLANK), is_flanked=True)
+            self._flanked = Program(pattern, self._written({}, _FLANK), 3 * self._choices, is_flanked=True)
+        self.compiling_work = _INSTRUCTION_WORK * (self.program.size + self._flanked.size) + _LISTING_WORK * listed_sets
+        self._may_rescan = may_read_far_past_match(self._pieces)
+        self._plain_text = self._only_set = None
+        sets = [piece for piece in self._pieces if isinstance(piece, CharacterSet)]
+        if sets and sets == self._pieces and all(own.literal and not own.ignores_case for own in sets):
+            self._plain_text = "".join(own.literal for own in sets)
+        elif len(self._pieces) == len(sets) == 1:
+            self._only_set = sets[0]
 
     def _written(self, replaced: Mapping[str, str], flank: str = "") -> str:
         layout = f"(?:{flank}%s{flank})" if flank else "%s"
@@ -118,12 +144,14 @@ class Regex:
     @functools.cached_property
     def by_line(self) -> Program:
         """The program that searches many strings at once, one a line. Its \\b is right only in lines of ASCII."""
-        return Program(self._pattern, self._written(_BY_LINE), by_line=True)
+        return Program(self._pattern, self._written(_BY_LINE), self._choices, by_line=True)
 
     @functools.cached_property
     def by_line_without_boundaries(self) -> Program:
         """`by_line` without \\b and \\B. It finds every line that matches, and perhaps some more."""
-        return Program(self._pattern, self._written(_BY_LINE | dict.fromkeys(BOUNDARIES, "(?:)")), by_line=True)
+        return Program(
+            self._pattern, self._written(_BY_LINE | dict.fromkeys(BOUNDARIES, "(?:)")), self._choices, by_line=True
+        )
 
     def literal_runs(self, start: str, end: str) -> list[str]:
         """Return the pattern's runs of plain characters, with `start` in place of ^ and `end` in place of $.
@@ -148,20 +176,40 @@ class Regex:
         return bool(program.search(data, 0, len(data))[0][0] >= 0)
 
     def replace(self, text: str, replacement: str, context: Context) -> str:
+        parsed = self.parse_replacement(replacement)
+        plain = [part for part in parsed if isinstance(part, str)]
+        if (self._plain_text or self._only_set) and plain == parsed:
+            return self._replace_plainly(text, "".join(plain), context)
         program = self.program if text.isascii() else self._flanked
-        parts = [
-            program.encode(part) if isinstance(part, str) else part for part in self.parse_replacement(replacement)
-        ]
+        parts = [program.encode(part) if isinstance(part, str) else part for part in parsed]
         data, result, done = program.encode(text), bytearray(), 0
         program.charge(len(data), context)
-        for spans in program.each_match(data, context):
-            context.meter.spend(CALL_WORK + 100 * len(parts))
+        for spans in program.each_match(data, program.work_per_byte * self._may_rescan, context):
+            context.meter.spend(SEARCH_WORK + 100 * len(parts))
             result += data[done : spans[0][0]]
             done = spans[0][1]
             for part in parts:
                 result += part if isinstance(part, bytes) else data[slice(*spans[part])]
                 check_length(len(result) // program.width, "REPLACE")
         return program.decode(result + data[done:])
+
+    def _replace_plainly(self, text: str, replacement: str, context: Context) -> str:
+        """Replace a plain text, or each character of a set, with no call into RE2 for each match."""
+        if self._only_set is None:
+            old = str(self._plain_text)
+            count = text.count(old)
+            length = len(text) + count * (len(replacement) - len(old))
+            check_length(length, "REPLACE")
+            context.meter.spend(SEARCH_WORK + length + 10 * count)
+            return text.replace(old, replacement)
+        is_quick = text.isascii() and replacement.isascii() and len(replacement) <= 1
+        context.meter.spend(2 * SEARCH_WORK + len(text) * (6 if is_quick else 40))
+        characters = set(text)
+        context.meter.spend(_MEMBER_WORK * len(characters))
+        members = [character for character in characters if _is_member(self._only_set, character)]
+        if len(text) * len(replacement) > MAX_STRING_LENGTH:
+            check_length(len(text) + sum(map(text.count, members)) * (len(replacement) - 1), "REPLACE")
+        return text.translate(dict.fromkeys(map(ord, members), replacement or None))
 
     def parse_replacement(self, replacement: str) -> list[str | int]:
         """Split REPLACE's replacement into plain texts and the numbers of groups."""
@@ -196,12 +244,18 @@ class Regex:
 
 def compile_regex(pattern: str, flags: str, context: Context) -> Regex | None:
     """Return the compiled pattern, from a cache if possible, or None if the pattern or the flags are invalid."""
-    context.meter.spend(10 * len(pattern))
-    regex = _compile(pattern, flags)
+    if (pattern, flags) not in context.regexes:  # The charge is the same if an earlier query compiled it.
+        context.meter.spend(_COMPILING_WORK + _CHARACTER_WORK * len(pattern))
+        compiled = _compile(pattern, flags)
+        context.meter.spend(compiled.compiling_work if compiled else 0)
+        if len(context.regexes) >= _KEPT_PATTERNS:
+            context.regexes.clear()
+        context.regexes[pattern, flags] = compiled
+    regex: Regex | None = context.regexes[pattern, flags]
     return regex
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=_KEPT_PATTERNS)
 def _compile(pattern: str, flags: str) -> Regex | None:
     try:
         return Regex(pattern, flags)
