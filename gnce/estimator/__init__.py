@@ -13,6 +13,7 @@ intervals        from a network's output to an interval, and the calibration of 
 answering        the kernels from a basic graph pattern to its answer
 open_world       basic graph patterns with new entities
 whole_answers    the answer to a whole query; `new_entities` handles its unknown terms
+whole_model      from its sample to its estimate and interval; `whole_widths` has the widths that gnce ships
 whole_network    the features and the network for whole queries
 explain          a query's operators, each with its estimate
 pyfunc           the model as MLflow loads it

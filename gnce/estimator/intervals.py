@@ -5,7 +5,6 @@ basic graph patterns. The widths come from split conformal prediction, for each 
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -54,20 +53,22 @@ def interval(
     return value, min(max(low, lower_bound), value), max(min(high, upper_bound), value)
 
 
-def calibrate(scores: Array, kinds: Array, names: Sequence[str] = KINDS) -> dict[str, float]:
+def calibrate(scores: Array, kinds: Array) -> dict[str, float]:
     """Return each kind's width in spreads: the conformal quantile of its examples' scores.
 
-    A score is |log estimate - log count| / spread, and `kinds` has each example's place in `names`. A kind with too few
+    A score is |log estimate - log count| / spread, and `kinds` has each example's place in KINDS. A kind with too few
     examples takes the width of all together.
     """
-    overall = _quantile(scores, COVERAGE) if len(scores) else _DEFAULT_WIDTH
-    by_kind = {name: scores[kinds == kind] for kind, name in enumerate(names)}
-    return {
-        name: _quantile(own, _COVERAGE_OF.get(name, COVERAGE)) if len(own) >= MIN_EXAMPLES_PER_KIND else overall
+    overall = conformal_quantile(scores, COVERAGE) if len(scores) else _DEFAULT_WIDTH
+    by_kind = {name: scores[kinds == kind] for kind, name in enumerate(KINDS)}
+    return dict.fromkeys(KINDS, overall) | {
+        name: conformal_quantile(own, _COVERAGE_OF.get(name, COVERAGE))
         for name, own in by_kind.items()
+        if len(own) >= MIN_EXAMPLES_PER_KIND
     }
 
 
-def _quantile(scores: Array, coverage: float) -> float:
+def conformal_quantile(scores: Array, coverage: float) -> float:
+    """Return the score that a new one is at most with this probability, or the highest if they are too few."""
     rank = min(math.ceil((len(scores) + 1) * coverage), len(scores))
     return float(np.sort(scores)[rank - 1])

@@ -18,7 +18,7 @@ from gnce.estimator.graph_view import GraphView, view_of
 from gnce.estimator.model_directory import read_manifest, read_weights
 from gnce.estimator.presets import preset_named
 from gnce.estimator.vectors import read_vectors
-from gnce.estimator.whole_network import WholeQueryModel
+from gnce.estimator.whole_model import WholeQueryModel
 from gnce.index.arrays import frozen
 from gnce.jit.compiling import bind, is_cached, types_of
 from gnce.jit.precompiling import Call, compiling_beside
@@ -62,6 +62,7 @@ class Model:
         model = copy.copy(self)
         model.budget = Budget(self.manifest.probe_budget, int(work))
         model.arrays = self.arrays._replace(widths=_interval_widths(self.manifest, work))
+        model.whole_queries = self.whole_queries.with_work(work)
         return model
 
     @property

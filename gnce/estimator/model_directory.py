@@ -22,7 +22,7 @@ _FIX = "Copy the model again, or publish a new one."
 
 
 def weight_files(manifest: Manifest) -> list[str]:
-    return [WEIGHTS, WHOLE_WEIGHTS] if manifest.whole_queries else [WEIGHTS]
+    return [WEIGHTS, WHOLE_WEIGHTS] if manifest.whole_queries and manifest.whole_queries.has_network else [WEIGHTS]
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:

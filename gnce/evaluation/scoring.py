@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from gnce.estimator.answering import EXACT, HIGH, LOW, STATUS, VALUE
 from gnce.estimator.model import Model
-from gnce.estimator.whole_network import WholeQueryModel
+from gnce.estimator.whole_model import WholeQueryModel
 from gnce.evaluation.metrics import score
 from gnce.numeric import Array
 from gnce.storage.manifest import Scores

@@ -23,7 +23,7 @@ from gnce.config.settings import Settings
 from gnce.errors import GnceError, QueryError
 from gnce.estimator.model import Model
 from gnce.estimator.model_directory import read_manifest
-from gnce.estimator.whole_network import WholeQueryModel
+from gnce.estimator.whole_model import WholeQueryModel
 from gnce.evaluation.metrics import figure, score
 from gnce.evaluation.scoring import answer_columns, whole_answer_columns
 from gnce.execute.graph import Graph
@@ -50,7 +50,8 @@ from gnce.storage.decisions import Decision, record_decision
 from gnce.storage.locations import Location
 from gnce.storage.manifest import Manifest, Scores
 from gnce.training.launching import check_training_libraries
-from gnce.training.whole_examples import WholeExample, calibrated, read_whole_examples, unsettled
+from gnce.training.whole_calibration import calibrated
+from gnce.training.whole_examples import WholeExample, read_whole_examples, unsettled
 from gnce.workload.files import read_records
 from gnce.workload.whole.drawing import training_text
 
@@ -222,7 +223,7 @@ def _train(resources: Resources, settings: Settings, live: Model, examples: Data
 def _tune_whole_network(live: WholeQueryModel, examples: Sequence[WholeExample], seed: int) -> WholeQueryModel | None:
     """Train the network for whole queries from the live weights.
 
-    Return None if the log has no inexact query to train on or to hold back, or if the examples are too few.
+    Return None if the log has no inexact query to train on or to hold back, or if no network is shown to help.
     """
     training = unsettled(examples, "train")
     taught = [example for example in training if example.shape == _LOGGED]
@@ -231,8 +232,9 @@ def _tune_whole_network(live: WholeQueryModel, examples: Sequence[WholeExample],
     from gnce.training.whole_network import fit_whole_network  # torch takes seconds to import.
 
     repeated = [*examples, *taught * (_repeats_of_log(len(taught), len(training)) - 1)]
-    weights = fit_whole_network(repeated, seed, live.weights)
-    return calibrated(WholeQueryModel(weights), examples) if weights else None
+    weights = fit_whole_network(repeated, seed, live.network.weights if live.network else None)
+    tuned = calibrated(live.has_summary, weights, examples)
+    return tuned if tuned.network else None
 
 
 def _score(model: Model, patterns: pa.Table, whole: Sequence[WholeExample]) -> Scores:

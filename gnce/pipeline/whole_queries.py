@@ -3,17 +3,17 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from math import ceil
 from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from gnce.bgp.probe.effort import Budget
 from gnce.config.settings import LabelSettings, SampleSettings
 from gnce.errors import QueryError
 from gnce.estimator.presets import preset_named
-from gnce.estimator.whole_answers import sample_whole
+from gnce.estimator.whole_model import WHOLE_BUDGETS
 from gnce.execute.graph import Graph
 from gnce.index.opening import Locate
 from gnce.logical_plan.lowering import lower
@@ -21,11 +21,12 @@ from gnce.pipeline.backends import LABELS
 from gnce.pipeline.backends.indexed import label_row
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.spark_internals import parse_schema
-from gnce.pipeline.splits import LEARNED_SPLITS, SPLIT_OF_PERCENTILE, text_percentile
+from gnce.pipeline.splits import SPLIT_OF_PERCENTILE, text_percentile
 from gnce.pipeline.summarizing.source import GraphOfModel
 from gnce.sparql.parsing import parse_whole
 from gnce.sparql.query import NO_PREFIXES
-from gnce.training.whole_examples import WHOLE_EXAMPLES, sample_columns
+from gnce.training.whole_calibration import CALIBRATING_SPLITS
+from gnce.training.whole_examples import WHOLE_EXAMPLES, sample_columns, samples_by_work
 from gnce.workload.files import read_records
 from gnce.workload.labels import WHOLE_WORK_LIMIT, Label, label_whole
 from gnce.workload.whole.drawing import draw_whole_query, training_text
@@ -34,8 +35,8 @@ from gnce.workload.whole.survey import Survey
 WHOLE_QUERIES = "id long, shape string, split string, text string, counts_rows boolean"
 _SPARE_DRAWS = 1.25
 """Draws for each query wanted, since some fail or repeat. More make a shortfall rarer, and take longer."""
-_SMALL_WORKS = (1 << 14, 1 << 17)
-"""Small budgets, in units of work. Each training query is also sampled under one, so the network sees rough samples."""
+_MEAN_WORK_A_BUDGET = 1 << 21
+"""A larger budget samples only a share of the queries. More gives it more examples, and takes longer."""
 
 Row = dict[str, Any]
 _RowMap = Callable[[Graph, Iterable[Row]], Iterable[Row]]
@@ -80,10 +81,11 @@ def _count(settings: LabelSettings, graph: Graph, rows: Iterable[Row]) -> Iterat
 def _sample(budget: int, graph: Graph, rows: Iterable[Row]) -> Iterator[Row]:
     for row in rows:
         plan = lower(parse_whole(row["text"], NO_PREFIXES), row["counts_rows"])
-        budgets = [Budget(budget)]
-        if graph.has_triples and row["split"] in LEARNED_SPLITS:  # A small budget leaves more to learn.
-            budgets.append(Budget(budget, _SMALL_WORKS[row["id"] % len(_SMALL_WORKS)]))
-        yield from (row | sample_columns(sample_whole(graph, plan, own)) for own in budgets)
+        is_budgeted = graph.has_triples and row["split"] in CALIBRATING_SPLITS
+        works = [work for work in WHOLE_BUDGETS if is_budgeted and row["id"] % ceil(work / _MEAN_WORK_A_BUDGET) == 0]
+        with suppress(QueryError):  # An estimate has less memory than a count, and may be refused.
+            for work, sample in samples_by_work(graph, plan, budget, works):
+                yield row | sample_columns(sample) | {"work": work}
 
 
 def _open_for_preset(preset: str, locate: Locate) -> Graph:

@@ -7,7 +7,9 @@ from gnce.storage.records import Record
 
 MANIFEST = "manifest.json"
 FORMAT_VERSION = 2
-WHOLE_QUERIES_FORMAT = 2
+WHOLE_QUERIES_FORMAT = 3
+SUMMARY_WHOLE_FORMATS = (2, 3)
+"""The formats in which a summary's samples mean what they do now. Those of the index differ from format to format."""
 WORK_INTERVALS_FORMAT = 1
 
 Scores = dict[str, Any]
@@ -48,12 +50,27 @@ class FileSummary(Record):
 
 
 @dataclass(kw_only=True)
-class WholeQueryIntervals(Record):
-    """The calibration of a model's network for whole queries."""
+class WholeWidths(Record):
+    """Half the widths of whole queries' intervals under one budget, by kind. Other kinds take the shipped ones."""
+
+    interval_widths: dict[str, float] = field(default_factory=dict)
+    """For the kinds that the network answers, in its spreads."""
+    plain_widths: dict[str, float] = field(default_factory=dict)
+    """For other kinds, in standard errors."""
+
+
+@dataclass(kw_only=True)
+class WholeQueryIntervals(WholeWidths):
+    """The calibration of a model for whole queries. Its own widths are for the default effort."""
 
     format_version: int = WHOLE_QUERIES_FORMAT
-    """The version of that network and its features alone. A reader that does not know it can still use the rest."""
-    interval_widths: dict[str, float] = field(default_factory=dict)
+    """The version of the samples and the network alone. A reader that does not know it can still use the rest."""
+    under_work: dict[str, WholeWidths] = field(default_factory=dict)
+    """The widths by amount of work."""
+
+    @property
+    def has_network(self) -> bool:
+        return any(widths.interval_widths for widths in (self, *self.under_work.values()))
 
 
 @dataclass(kw_only=True)

@@ -3,19 +3,19 @@ import shutil
 import pytest
 
 import gnce
-from gnce.bgp.probe.effort import Budget
+from gnce.bgp.probe.effort import ADAPTIVE, Budget
 from gnce.config.settings import SampleSettings
 from gnce.estimator.model_directory import WHOLE_WEIGHTS
 from gnce.estimator.whole_answers import sample_whole
 from gnce.logical_plan.lowering import lower
 from gnce.pipeline.splits import SPLIT_OF_PERCENTILE, SPLITS, text_percentile
-from gnce.pipeline.whole_queries import _SMALL_WORKS, _draw, _excluded_texts
+from gnce.pipeline.whole_queries import _draw, _excluded_texts
 from gnce.sparql.parsing import parse_whole
 from gnce.storage.workdir import Workdir
 from gnce.training.whole_examples import read_whole_examples
 from gnce.workload.whole.drawing import WHOLE_SHAPES, draw_whole_query, training_text
 from gnce.workload.whole.survey import Survey
-from tests.helpers import QUICK, write_workload
+from tests.helpers import COMPACT, QUICK, write_workload
 from tests.runs import table_rows
 
 
@@ -30,12 +30,11 @@ def test_they_are_drawn_counted_sampled_and_scored(first_run, tables):
     assert {row["shape"] for row in queries} == set(WHOLE_SHAPES)
     assert all(row["split"] == SPLIT_OF_PERCENTILE[text_percentile(row["text"], 0)] for row in queries)
     examples = read_whole_examples(tables.files("whole_examples"), SPLITS)
-    assert len(examples) > 0.95 * len(queries)
+    assert sum(example.work == ADAPTIVE for example in examples) > 0.95 * len(queries)
+    assert len({example.work for example in examples}) > 1
     for example in examples:
-        query, budgets = parse_whole(example.text, {}), (Budget(QUICK["probe.budget"], w) for w in (0, *_SMALL_WORKS))
-        assert (sample := example.sample) in (
-            sample_whole(model.graph, lower(query, example.counts_rows), b) for b in budgets
-        )
+        plan, sample = lower(parse_whole(example.text, {}), example.counts_rows), example.sample
+        assert sample == sample_whole(model.graph, plan, Budget(QUICK["probe.budget"], example.work))
         assert sample.lower_bound <= example.solutions <= sample.upper_bound
     assert model.manifest.scores["whole/all"]["n"] == sum(example.split == "test" for example in examples)
     assert "whole/all" in (first_run.workdir / "report.html").read_text()
@@ -55,7 +54,9 @@ def test_a_preset_without_the_graph_learns_none(workdirs):
 
 @pytest.mark.long
 def test_the_network_is_trained_carried_over_tuned_and_turned_off(first_run, graph_file, spark, tmp_path):
-    workdir, settings = shutil.copytree(first_run.workdir, tmp_path / "work"), QUICK | {"sample.whole_queries": 4000}
+    """With a summary, since the index counts nearly every query on so small a graph."""
+    workdir = shutil.copytree(first_run.workdir, tmp_path / "work")
+    settings = QUICK | COMPACT | {"preset": "compact", "sample.whole_queries": 4000}
 
     def weights():
         return (gnce.load(workdir).model.folder / WHOLE_WEIGHTS).read_bytes()
@@ -64,7 +65,7 @@ def test_the_network_is_trained_carried_over_tuned_and_turned_off(first_run, gra
     trained, model = weights(), gnce.load(workdir).model
     assert model.manifest.scores["whole/all"]["coverage"] > 0.75
 
-    survey = Survey(model.graph)
+    survey = Survey(gnce.load(first_run.workdir).model.graph)
     log = [training_text(draw_whole_query(survey, 77, number).query) for number in range(800)]
     log.append("SELECT * { ?s ?p ?o FILTER(<urn:unknown>(?o)) }")
     decision = gnce.finetune(workdir, write_workload(tmp_path / "log.jsonl", log), spark=spark)

@@ -44,7 +44,9 @@ def test_models_keep_their_guarantees_and_are_no_less_exact(released_format2, pr
         assert estimate.low <= estimate.value <= estimate.high <= estimate.upper_bound >= count >= estimate.lower_bound
         assert estimate.value == count if estimate.exact else estimate.value >= 1
     assert sum(estimate.exact for estimate in estimates) >= sum(exact for *_, exact in recorded)
-    assert model.model.whole_queries.weights is not None
+    # A summary's samples still mean what they did, and those of the index do not.
+    whole = model.model.whole_queries
+    assert (whole.network is not None, bool(whole.calibrated)) == (preset == "compact",) * 2
 
 
 def test_it_counts_with_the_change_that_was_given_by_hand(released_format2, capsys):

@@ -20,7 +20,7 @@ from gnce.config.settings import Settings
 from gnce.estimator.answering import HIGH, LOW
 from gnce.estimator.model import Model
 from gnce.estimator.presets import preset_named
-from gnce.estimator.whole_network import WholeQueryModel
+from gnce.estimator.whole_model import WholeQueryModel
 from gnce.execute.graph import Graph
 from gnce.index.opening import Locate, folder_of
 from gnce.pipeline.resources import Resources

@@ -21,7 +21,7 @@ from gnce.estimator.model import Model
 from gnce.estimator.model_directory import WEIGHTS, WHOLE_WEIGHTS, read_weights, write_manifest
 from gnce.estimator.presets import preset_named
 from gnce.estimator.vectors import save_vectors
-from gnce.estimator.whole_network import WholeQueryModel
+from gnce.estimator.whole_model import WholeQueryModel
 from gnce.numeric import Array
 from gnce.pipeline.resources import Resources
 from gnce.pipeline.stage import Attempt, Result, Stage
@@ -34,7 +34,8 @@ from gnce.storage.local import link_or_copy
 from gnce.storage.manifest import Architecture, Manifest, WorkIntervals
 from gnce.storage.parquet import first_rows, flat_patterns
 from gnce.storage.workdir import now
-from gnce.training.whole_examples import calibrated, read_whole_examples
+from gnce.training.whole_calibration import CALIBRATING_SPLITS, calibrated
+from gnce.training.whole_examples import read_whole_examples
 
 _MAX_EXAMPLES = 100_000
 """More examples give more precise widths, and take more of the driver's time and memory."""
@@ -76,12 +77,11 @@ def _work_intervals(model: Model, queries: pa.Table) -> WorkIntervals:
     return WorkIntervals(interval_widths=widths)
 
 
-def _whole_query_model(resources: Resources, weights: Path) -> WholeQueryModel:
-    """Return the calibrated network for whole queries, or the default model if training left none."""
-    if not (weights / WHOLE_WEIGHTS).exists():
-        return WholeQueryModel()
-    examples = read_whole_examples(whole_example_files(resources), ["calibration"])
-    return calibrated(WholeQueryModel(read_weights(weights, WHOLE_WEIGHTS)), examples)
+def _whole_query_model(resources: Resources, preset: str, weights: Path) -> WholeQueryModel:
+    """Return the calibrated model for whole queries. Training may have left no network for them."""
+    trained = read_weights(weights, WHOLE_WEIGHTS) if (weights / WHOLE_WEIGHTS).exists() else None
+    examples = read_whole_examples(whole_example_files(resources), CALIBRATING_SPLITS)
+    return calibrated(preset_named(preset).has_summary, trained, examples)
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class CalibrateStage(Stage):
     def run(self, resources: Resources, attempt: Attempt) -> Result:
         trained = resources.state.facts(TrainFacts)
         weights, examples = resources.store.fetch(trained.folder), resources.tables.files("examples")
-        whole = _whole_query_model(resources, weights)
+        whole = _whole_query_model(resources, self.settings.preset, weights)
         folder, rows = self.assemble(resources, weights, examples, trained.architecture, whole)
         resources.store.put(folder, CANDIDATE, originals_of(resources.workdir, folder))
         shutil.rmtree(folder)

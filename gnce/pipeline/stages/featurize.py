@@ -34,6 +34,7 @@ from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.summarizing.source import GraphOfModel, adopted
 from gnce.pipeline.whole_queries import sample_whole_queries
 from gnce.storage.facts import FeaturizeFacts
+from gnce.storage.manifest import WHOLE_QUERIES_FORMAT
 from gnce.storage.parquet import count_rows, flat_matrix, flat_patterns, list_column
 
 _OPEN_EVERY = 8
@@ -130,11 +131,10 @@ class FeaturizeStage(Stage):
         return cls(settings.featurize, settings.preset, settings.probe, GraphOfModel.from_settings(settings))
 
     def depends_on(self, resources: Resources) -> object:
-        return [
-            self.settings,
-            self.preset,
-            self.probe if preset_named(self.preset).probes else self.graph.allowance(resources),
-        ]
+        preset = preset_named(self.preset)
+        effort = self.probe if preset.probes else self.graph.allowance(resources)
+        samples = [WHOLE_QUERIES_FORMAT] if preset.needs_index and resources.state.has_table("whole_labels") else []
+        return [self.settings, self.preset, effort, *samples]
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
         tables, backend = resources.tables, resources.backend_choice()

@@ -16,6 +16,7 @@ from gnce.config.settings import RaySettings, Settings, TrainSettings
 from gnce.errors import GnceError
 from gnce.estimator.model_directory import WEIGHTS, WHOLE_WEIGHTS
 from gnce.estimator.presets import preset_named
+from gnce.estimator.whole_model import usable_intervals
 from gnce.index.opening import map_arrays
 from gnce.index.statistics import Statistics
 from gnce.pipeline.ray_on_spark import ray_on_spark
@@ -26,7 +27,7 @@ from gnce.pipeline.summarizing.source import GraphOfModel
 from gnce.pipeline.whole_queries import whole_example_files
 from gnce.storage.facts import Epoch, FeaturizeFacts, TrainFacts, WalkFacts
 from gnce.storage.local import SCRATCH
-from gnce.storage.manifest import WHOLE_QUERIES_FORMAT, Architecture
+from gnce.storage.manifest import Architecture
 from gnce.storage.parquet import count_rows, read_batches
 from gnce.storage.workdir import manifest_of, model_folder
 from gnce.summary.graph import open_summary
@@ -122,9 +123,8 @@ class TrainStage(Stage):
     def _initial_whole_weights(self, resources: Resources) -> str | None:
         if not self.start_from:
             return None
-        stored = manifest_of(resources.workdir, self.start_from).whole_queries
-        is_usable = stored is not None and stored.format_version == WHOLE_QUERIES_FORMAT
-        return f"{model_folder(self.start_from)}/{WHOLE_WEIGHTS}" if is_usable else None
+        stored = usable_intervals(manifest_of(resources.workdir, self.start_from))
+        return f"{model_folder(self.start_from)}/{WHOLE_WEIGHTS}" if stored and stored.has_network else None
 
     def _statistics_file(self, resources: Resources, example_files: list[str]) -> str:
         """Write the statistics that the workers need to scratch space, and return the file's name."""
