@@ -233,7 +233,7 @@ def test_a_listing_has_just_the_terms_that_pass(graph, monkeypatch):
 
 @pytest.mark.parametrize("max_bytes", [0, 100_000, 1 << 20])
 def test_the_index_gives_the_same_whatever_it_keeps(max_bytes):
-    graph = plain_graph([(NODES[n % 3], "<urn:p>", *typed("integer", n // 2)) for n in range(2_400)])
+    graph = plain_graph([(NODES[n % 3], "<urn:p>", *typed("integer", n // 2)) for n in range(4_200)])
     index = ValueIndex(graph.dictionary, graph.index, graph.statistics, max_bytes)
     predicate, charges = graph.terms.index("<urn:p>"), set()
     between = call("&&", call(">=", "?x", *typed("integer", 9)), call("<", "?x", *typed("decimal", 11.5)))

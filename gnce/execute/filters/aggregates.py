@@ -39,7 +39,7 @@ def aggregate(
     Weights are float64, or Python's ints. `ids` is None for COUNT(*), and for COUNT(DISTINCT *), whose rows must be
     distinct already.
     """
-    terms.meter.spend(6 * CALL_WORK + (_ROW_WORK + _PAIR_WORK * node.is_distinct) * len(groups) + group_count)
+    terms.meter.spend(6 * CALL_WORK + _ROW_WORK * (1 + 2 * node.is_distinct) * len(groups) + group_count)
     terms.meter.require_room(_ROW_BYTES * (len(groups) + group_count))
     if node.is_distinct:
         if ids is not None and node.name in ("COUNT", "SUM", "AVG"):
@@ -47,6 +47,7 @@ def aggregate(
             pairs = pairs[np.diff(pairs, prepend=-1) > 0]
             ids, groups = (pairs & _LOW_BITS).astype(np.int32) - 1, pairs >> 32
         elif ids is not None:
+            terms.meter.spend(_PAIR_WORK * len(ids))
             firsts, _ = _distinct_pairs(groups, ids)
             ids, groups = ids[firsts], groups[firsts]
         weights = np.ones(len(groups))

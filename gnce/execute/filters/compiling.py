@@ -40,6 +40,10 @@ _LONGEST_EXPANDED_LIST = 32
 
 A higher limit gives more lists a fast path, but each item is a pass over the table.
 """
+_MAX_SPLIT_SIZE = 96
+"""A larger call is not split into columns, but evaluated whole. Splitting takes time that is quadratic in its depth."""
+_COMPILING_WORK, _NODE_WORK = 8_000, 600
+"""The work of compiling one computed column, and what each node of its expression adds to that."""
 _NEGATIONS = {"!=": "=", "NOT IN": "IN"}
 _FAST_PATHS: dict[tuple[str, int], Callable[[Call, Scope], list[Predicate]]] = {
     **{(name, 1): term_predicates.type_fast_paths for name in ("BOUND", "ISIRI", "ISBLANK", "ISLITERAL", "ISNUMERIC")},
@@ -113,7 +117,9 @@ def _is_one_of(names: Collection[str], call: Call) -> bool:
 
 def _in_python(expression: Expression, scope: Scope, method: Callable[[Scalar, Array], Array]) -> Compute:
     """Compile scalar evaluation by `Scalar.ids` or `Scalar.truths`, after the _SUMMARIES within it."""
-    if isinstance(expression, Call) and expression.name not in SPECIAL_FORMS and not outline(expression).is_volatile:
+    _, size, is_volatile = outline(expression)
+    may_split = size <= _MAX_SPLIT_SIZE and not is_volatile
+    if isinstance(expression, Call) and expression.name not in SPECIAL_FORMS and may_split:
         columns = _Columns(scope)
         inner = columns.within(expression, lambda call: call.name not in _SUMMARIES and call.name not in SPECIAL_FORMS)
         if columns.computes_any:
@@ -144,10 +150,11 @@ def compile_test(expression: Expression, scope: Scope) -> Predicate:
     if find and not is_volatile:
         if name == "IN" and 1 < len(arguments) <= _LONGEST_EXPANDED_LIST and size <= len(arguments) + 3:
             return compile_test(Call("||", tuple(Call("=", (arguments[0], item)) for item in arguments[1:])), scope)
-        columns = _Columns(scope)
-        inner = columns.within(expression, partial(_is_one_of, _INTERVAL_FUNCTIONS if name in OUTCOMES else ()))
-        if fast_paths := find(inner, columns.scope):
-            return Predicate(*columns.before(_cascade(inner, fast_paths, columns.scope)))
+        if size <= _MAX_SPLIT_SIZE or name == "IN":
+            columns = _Columns(scope)
+            inner = columns.within(expression, partial(_is_one_of, _INTERVAL_FUNCTIONS if name in OUTCOMES else ()))
+            if fast_paths := find(inner, columns.scope):
+                return Predicate(*columns.before(_cascade(inner, fast_paths, columns.scope)))
     return Predicate(*_in_python(expression, scope, Scalar.truths))
 
 
@@ -198,9 +205,10 @@ def compile_value(expression: Expression, scope: Scope) -> Compute:
     """Return what computes each row's id, or UNBOUND on an error."""
     if not isinstance(expression, Call):
         return _atom(str(expression), scope)
-    variables, _, is_volatile = outline(expression)
+    variables, size, is_volatile = outline(expression)
+    scope.terms.meter.spend(_COMPILING_WORK + _NODE_WORK * size)
     columns = {scope.columns[name] for name in variables if name in scope.columns}
-    if is_volatile or not columns:
+    if is_volatile or not columns or size > _MAX_SPLIT_SIZE:
         return _in_python(expression, scope, Scalar.ids)
     run, row_cost = _call(expression, scope)
     if len(columns) > 1:

@@ -39,8 +39,6 @@ POWERS = 10 ** np.arange(MAX_SCALE + 1)
 ROUNDINGS = ("FLOOR", "CEIL", "ROUND")
 
 _READ_WORK, _STEP_WORK, _WRITE_WORK = 20, 10, 30
-_MANY_TIES = 8
-"""Fewer near ties are left to Python, which is slower for each but has less of a fixed cost."""
 _SUFFIXES = np.array([list(f'"^^{DATATYPES[kind]}\n'.encode()) for kind in (INTEGER, DECIMAL)], np.uint8)
 _LONGEST_LINE = 3 + 2 * QUOTIENT_PLACES + _SUFFIXES.shape[1]
 _QUOTE, _MINUS, _POINT, _ZERO = b'"-.0'
@@ -114,7 +112,7 @@ def decimal_computation(call: Call, scope: Scope) -> Compute | None:
 
 def compare_decimals(left: Expression, right: Expression, outcomes: int, scope: Scope, table: Array) -> Array:
     """Return the truth values of a comparison, for the near ties that intervals leave UNDECIDED."""
-    if len(table) < _MANY_TIES or not (first := _operand(left, scope)) or not (second := _operand(right, scope)):
+    if not (first := _operand(left, scope)) or not (second := _operand(right, scope)):
         return np.full(len(table), UNDECIDED, np.uint8)
     scope.terms.meter.spend(8 * CALL_WORK + _STEP_WORK * len(table))
     mine, theirs, _, kinds = _aligned(first(table), second(table))

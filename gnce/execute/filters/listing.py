@@ -20,7 +20,7 @@ from gnce.rdf.values.comparing import OUTCOMES
 from gnce.rdf.values.times import MAX_ZONE_OFFSET
 from gnce.sparql.algebra import Call, Expression
 
-MANY_TERMS = 1_000
+MANY_TERMS = 2_000
 """From this many terms, a search is tried. It is quicker for each, but has a fixed cost and fills the value index."""
 _BYTES_A_UNIT, _HIT_WORK = 24, 10
 """Searching so many bytes of packed text is one unit of work, and this is the work of each line that it finds."""
@@ -123,7 +123,7 @@ class _ByValue(Search):
             self._windows.setdefault(kind, []).extend((middle - radius, middle + radius))
 
     def passing(self, values: ValueIndex, predicate: int, position: int, test: _Test) -> tuple[Array, Array]:
-        self._meter.spend(CALL_WORK * (6 + sum(map(len, self._windows.values()))))
+        self._meter.spend(CALL_WORK * (12 + sum(map(len, self._windows.values()))))
         ids, triples, midpoints, kind_starts = values.by_value(predicate, position, *self._source[1:])
         starts = kind_starts.tolist()
         depths = dict.fromkeys(starts, 0)
@@ -193,6 +193,8 @@ class _ByText(Search):
         found = [find_needle(lines, ends, needle) for needle in self._needles] + [unsearched] * bool(len(unsearched))
         self._meter.spend(_HIT_WORK * sum(map(len, found)))
         if len(found) > 1:
-            places = np.sort(np.concatenate(found), kind="stable")
-            found = [places[np.diff(places, prepend=-1) > 0]]
+            is_found = np.zeros(len(ids), bool)
+            for places in found:
+                is_found[places] = True
+            found = [is_found.nonzero()[0]]
         return _tested(ids, triples, found[0], test)

@@ -115,15 +115,13 @@ def find_needle(lines: Array, ends: Array, needle_bytes: bytes) -> Array:
     needle, rows = np.frombuffer(needle_bytes, np.uint8), np.empty(len(ends), np.int32)
     middle, last = len(needle) // 2, len(needle) - 1
     first_byte, middle_byte, last_byte = needle[0], needle[middle], needle[last]
-    count = row = next_line = 0
-    for block in range(0, len(lines) - BLOCK - _LONGEST_NEEDLE, BLOCK):
+    count = row = block = 0
+    while block < len(lines) - BLOCK - _LONGEST_NEEDLE:
         bits = equal_bytes(lines, block, first_byte) & equal_bytes(lines, block + middle, middle_byte)
         bits &= equal_bytes(lines, block + last, last_byte)
+        next_block = block + BLOCK
         while bits:
-            start, length = block + trailing_zeros(bits), 1
-            bits &= bits - 1
-            if start + middle < next_line:
-                continue
+            start, length, bits = block + trailing_zeros(bits), 1, bits & bits - 1
             while length < last and byte_at(lines, start + length) == byte_at(needle, length):
                 length += 1
             if length >= last:
@@ -131,5 +129,6 @@ def find_needle(lines: Array, ends: Array, needle_bytes: bytes) -> Array:
                     row += BLOCK
                 while ends[row] < start + middle:
                     row += 1
-                rows[count], count, next_line = row, count + 1, ends[row] + 1
+                rows[count], count, next_block, bits = row, count + 1, ends[row], 0
+        block = next_block
     return rows[:count]

@@ -24,7 +24,7 @@ from gnce.execute.filters.rows import per_term
 from gnce.execute.filters.terms import CALL_WORK, Terms
 from gnce.execute.filters.text_matching import LANG, PLAIN, STR
 from gnce.numeric import Array
-from gnce.rdf.values.value import DATATYPES, NUMBERS, value_of
+from gnce.rdf.values.value import DATATYPES, INTEGER, NUMBERS, value_of
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.closures import constant_of
 
@@ -35,6 +35,7 @@ ARITHMETIC = (*OPERATORS, "ABS")
 INTERVAL_WORK = 2
 """The work of one step of arithmetic on a row, or of one comparison."""
 _READ_WORK = 16
+_AS_INTEGER, _EXACT_DIGITS = f'"^^{DATATYPES[INTEGER]}', 16
 _ZERO = np.array([(0.0, 0.0, NUMBER)])
 
 
@@ -103,7 +104,12 @@ def numeric_source(expression: Expression, scope: Scope) -> NumericSource | None
 def constant_operand(expression: Expression, scope: Scope) -> Interval | None:
     """Return the interval of an expression that is the same number or date in every row."""
     if isinstance(expression, str):
-        return constant_interval(value_of(expression)) if expression[0] == '"' else None
+        if expression[0] != '"':
+            return None
+        digits = expression[1 : -len(_AS_INTEGER)]
+        if expression.endswith(_AS_INTEGER) and len(digits) < _EXACT_DIGITS and digits.isascii() and digits.isdigit():
+            return float(digits), 0.0, NUMBER  # The usual constant needs no Value.
+        return constant_interval(value_of(expression))
     return constant_interval(value) if (value := constant_of(expression, scope.terms.context)) else None
 
 
@@ -117,7 +123,7 @@ def numeric_operand(expression: Expression, scope: Scope) -> NumericOperand | No
             return _arithmetic(expression.name, operands, scope)
     # A constant may have an interval although its parts have none, such as a date minus a duration.
     if constant := constant_operand(expression, scope):
-        intervals = np.array(constant, float, ndmin=2)
+        intervals = np.array((constant,))
         return NumericOperand(lambda table: intervals, 0.0)
     return None
 

@@ -23,7 +23,7 @@ from gnce.rdf.values.value import LANGUAGE_STRING, OTHER, STRING, refuse_oversiz
 
 _MANY_VALUES = 24
 """From this many distinct terms, kernels are used. They are faster for each term, but have a fixed cost."""
-_ROW_WORK, _TERM_WORK, _COMPARISON_WORK, _KEY_WORK = 10, 50, 10, 2 * VALUE_WORK
+_ROW_WORK, _TERM_WORK, _COMPARISON_WORK, _KEY_WORK = 10, 50, 20, 2 * VALUE_WORK
 """The work of grouping or sorting one row, of ranking one term, of comparing two texts, and of one `sort_key`."""
 _ROW_BYTES, _TERM_BYTES, _KEY_BYTES = 48, 120, 400
 _FIRST_COLUMN = np.zeros(1, np.int64)

@@ -20,7 +20,7 @@ UNDECIDED = 3
 UNKNOWN_RESULT = -2
 """The same in place of an id."""
 
-_ROW_WORK, _NODE_WORK = 1_000, 300
+_ROW_WORK, _NODE_WORK = 1_500, 400
 """The work of evaluating one row in Python, and what each node of the expression adds to that."""
 _GROUPING_WORK, _RECALL_WORK, _WRITING_WORK = 4, 150, 10
 """The work of grouping one row, of finding an earlier result, and of writing one character of a long result."""

@@ -4,7 +4,6 @@ Each function named `..._fast_paths` returns the predicates to try in turn, or n
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,8 +56,10 @@ from gnce.rdf.values.value import BLANK, DATATYPES, IRI, LANGUAGE_STRING, STRING
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.closures import constant_string
 
-_ID_WORK, _TYPE_WORK, _TEXT_WORK = 1.0, 4.0, 20.0
+_ID_WORK, _TYPE_WORK, _TEXT_WORK = 1.0, 6.0, 20.0
 """The work for each row of a test that reads only ids, that reads types, and that compares two texts."""
+_MANY_TIES = 8
+"""Fewer near ties are left to Python, which is slower for each but has less of a fixed cost."""
 _LITERALS = (STRING, LANGUAGE_STRING, TYPED)
 _EVERY_ID = 0, 1 << 31
 
@@ -104,6 +105,8 @@ def _test_membership(arrays: Arrays, table: Array, column: int, members: Array, 
     """
     truths = np.empty(len(table), np.uint8)
     for row in range(len(table)):
+        if has_string:
+            prefetch_terms(arrays, table, row, column)
         term = table[row, column]
         place = bisect(members, 0, len(members), term) if len(members) > 1 else 0
         if place < len(members) and members[place] == term:
@@ -141,10 +144,13 @@ def _test_equality(arrays: Arrays, table: Array, left: int, right: int, first_no
         first, second = table[row, np.uint64(left)], table[row, np.uint64(right)]
         if first | second < 0:
             truths[row] = ERROR
-        elif first_node <= first < nodes_end or _is_equal_only_if_same(arrays, first, second):
+        elif first_node <= first < nodes_end:
             truths[row] = TRUE if first == second else FALSE
         else:
-            truths[row] = UNDECIDED
+            prefetch_terms(arrays, table, row, left)
+            prefetch_terms(arrays, table, row, right)
+            is_by_id = _is_equal_only_if_same(arrays, first, second)
+            truths[row] = UNDECIDED if not is_by_id else TRUE if first == second else FALSE
     return truths
 
 
@@ -216,16 +222,20 @@ def _membership_predicate(column: int, members: list[str], has_string: bool, sco
 
 def _equality_predicate(left: int, right: int, scope: Scope) -> Predicate:
     """Return the predicate `?a = ?b` for two columns."""
-    first_node = rows_to_go = term_count = scope.terms.term_count
+    terms = scope.terms
+    first_node, rows_to_go = terms.term_count, terms.term_count * _ID_WORK / _TYPE_WORK
 
-    def run(arrays: Arrays, table: Array) -> Array:
+    def run(table: Array) -> Array:
         nonlocal first_node, rows_to_go
         if 0 <= rows_to_go < len(table):  # Reading each row's text has now cost as much as this one pass.
-            first_node = _literals_end(arrays)
+            terms.meter.spend(_ID_WORK * terms.term_count)
+            first_node = _literals_end(terms.arrays)
         rows_to_go -= len(table)
-        return _test_equality(arrays, table, left, right, first_node, term_count)
+        are_nodes = rows_to_go < 0 and table[:, left].min(initial=first_node) >= first_node
+        terms.meter.spend(CALL_WORK + (_ID_WORK if are_nodes else _TYPE_WORK) * len(table))
+        return _test_equality(terms.arrays, table, left, right, first_node, terms.term_count)
 
-    return _by_kernel(run, _TYPE_WORK, scope)
+    return Predicate(run, _TYPE_WORK)
 
 
 def comparison_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
@@ -243,19 +253,21 @@ def comparison_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
     fast_paths = [] if is_constant(right) else _pair_fast_paths(left, right, outcomes, scope)
     if not (first := numeric_operand(left, scope)) or not (second := numeric_operand(right, scope)):
         return fast_paths
-    other = column_of(right, scope)
 
     def run(table: Array) -> Array:
         scope.terms.meter.spend(CALL_WORK + INTERVAL_WORK * len(table))
-        intervals = first.read(table)
-        truths = compare_intervals(intervals, second.read(table), outcomes, len(table))
-        if column is not None and other is not None and UNDECIDED in truths.tobytes():
-            rows = (table[:, column] == table[:, other]).nonzero()[0]
-            truths[rows[_IS_ORDERED.take(intervals[rows, KIND].astype(np.intp))]] = TRUE if outcomes & EQUAL else FALSE
+        truths = compare_intervals(first.read(table), second.read(table), outcomes, len(table))
+        if len(table) >= _MANY_TIES and UNDECIDED in truths.tobytes():
+            rows = (truths == UNDECIDED).nonzero()[0]
+            if column is not None and (other := column_of(right, scope)) is not None:  # Only NaN differs from itself.
+                is_same = table[rows, column] == table[rows, other]
+                is_same &= _IS_ORDERED.take(first.read(table)[rows, KIND].astype(np.intp))
+                truths[rows[is_same]], rows = TRUE if outcomes & EQUAL else FALSE, rows[~is_same]
+            if len(rows) >= _MANY_TIES:
+                truths[rows] = compare_decimals(left, right, outcomes, scope, table.take(rows, 0))
         return truths
 
-    by_interval = Predicate(run, first.row_cost + second.row_cost + INTERVAL_WORK)
-    return [*fast_paths, by_interval, Predicate(partial(compare_decimals, left, right, outcomes, scope), 0.0)]
+    return [*fast_paths, Predicate(run, first.row_cost + second.row_cost + INTERVAL_WORK)]
 
 
 def _datatype_fast_paths(column: int | None, datatype: str, scope: Scope) -> list[Predicate]:

@@ -18,7 +18,7 @@ CALL_WORK = 1_000
 """The fixed work of one call of a kernel, with the Python around it."""
 VALUE_WORK = 1_000
 """The work of parsing one term in Python."""
-_LINE_WORK, _BYTE_WORK, _ESCAPE_WORK = 25, 1.0, 200
+_LINE_WORK, _BYTE_WORK, _ESCAPE_WORK = 45, 1.0, 200
 """The work of finding the id of one text, of each of its bytes, and of resolving one escape in Python."""
 _FEW_TEXTS = 8
 """Up to so many texts are looked up one by one. That is slower for each, but has no fixed cost."""

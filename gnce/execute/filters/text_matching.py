@@ -21,7 +21,7 @@ from gnce.execute.filters.lexical_forms import (
 )
 from gnce.execute.filters.predicates import ERROR, FALSE, TRUE, UNDECIDED
 from gnce.jit.compiling import as_int64, inline, kernel, loop
-from gnce.jit.intrinsics import word_at
+from gnce.jit.intrinsics import BLOCK, equal_bytes, trailing_zeros, word_at
 from gnce.numeric import Array
 from gnce.rdf.values.comparing import EQUAL, GREATER, LESS
 from gnce.rdf.values.value import IRI, LANGUAGE_STRING, STRING
@@ -69,23 +69,42 @@ def _common_length(text: Array, start: int, end: int, needle: Array, fold_case: 
 
 
 @inline
-def _contains(text: Array, start: int, end: int, needle: Array, fold_case: int, stops: Array) -> int:
+def _either_case(text: Array, position: int, byte: int, fold_case: int) -> int:
+    """Return `equal_bytes`, which with `fold_case` also marks the upper case of an ASCII letter."""
+    upper = byte - 32 if fold_case and 0x61 <= byte <= 0x7A else byte
+    return equal_bytes(text, position, np.uint8(byte)) | equal_bytes(text, position, np.uint8(upper))
+
+
+@inline
+def _contains(text: Array, start: int, end: int, needle: Array, fold_case: int, has_escaped: bool) -> int:
     """Return TRUE if text[start:end] contains the needle, and FALSE if not.
 
     Return UNDECIDED if a character that needs decoding comes before the first match. A literal's escape needs none
-    unless the needle has such a character. `stops` is bool (257,). It marks the bytes that may start the needle or
-    need decoding, and last whether the needle has a character that is escaped. All other positions are skipped.
+    unless the needle `has_escaped` characters. A block of positions is narrowed at once to those that may start such a
+    character, or that have the needle's first and last bytes.
     """
-    resume = start
-    for position in range(start, end):
-        if stops[text[np.uint64(position)]] and position >= resume:
+    if len(needle) == 0:
+        return TRUE
+    resume, last = start, len(needle) - 1
+    for block in range(start, end, BLOCK):
+        bits = -1
+        if block + last + BLOCK <= len(text):
+            bits = _either_case(text, block, byte_at(needle, 0), fold_case)
+            bits &= _either_case(text, block + last, byte_at(needle, last), fold_case)
+            for byte in (BACKSLASH, 0xC4, 0xC5, 0xE2):
+                bits |= equal_bytes(text, block, np.uint8(byte if fold_case else BACKSLASH))
+        bits &= -1 if end - block >= BLOCK else (1 << end - block) - 1
+        while bits:
+            position, bits = block + trailing_zeros(bits), bits & bits - 1
+            if position < resume:
+                continue
             if _needs_decoding(text, position, fold_case):
-                if text[position] != BACKSLASH or stops[256] or not UNESCAPED[text[position + 1]]:
+                if text[position] != BACKSLASH or has_escaped or not UNESCAPED[text[position + 1]]:
                     return UNDECIDED
                 resume = position + 2
             elif _common_length(text, position, end, needle, fold_case) == len(needle):
                 return TRUE
-    return FALSE if len(needle) else TRUE
+    return FALSE
 
 
 @loop
@@ -137,7 +156,7 @@ def find_text(arrays: Arrays, term: int, selector: int) -> tuple[int, int, int]:
 
 @inline
 def _match_term(
-    arrays: Arrays, term: int, selector: int, test: int, needle: Array, fold_case: int, stops: Array
+    arrays: Arrays, term: int, selector: int, test: int, needle: Array, fold_case: int, has_escaped: bool
 ) -> tuple[int, int]:
     """Return one row's truth value for `match_texts`, and the bytes that it may have searched."""
     text = text_of(arrays, term)
@@ -145,7 +164,7 @@ def _match_term(
     if term_type >= FAILED:
         return ERROR if term_type == FAILED else UNDECIDED, 0
     if test == CONTAINS:
-        return _contains(text, start, end, needle, fold_case, stops), end - start
+        return _contains(text, start, end, needle, fold_case, has_escaped), end - start
     if term_type == LANGUAGE_STRING and test < CONTAINS:
         return FALSE if test == EQUAL else ERROR, 0
     return _match(text, start, end, test, needle, fold_case), 0
@@ -161,16 +180,13 @@ def match_texts(
     backslash. If `fold_case` is 1, the text is taken in lower case, and the needle must be lower-case ASCII. Return the
     truth values (rows,), and the total bytes of the texts that CONTAINS searched, for the caller to charge as work.
     """
-    needle, stops = np.frombuffer(needle_bytes, np.uint8), np.zeros(257, np.bool_)
+    needle, has_escaped = np.frombuffer(needle_bytes, np.uint8), False
     for byte in needle:
-        stops[256] |= ESCAPED[byte] != 0
-    for byte in range(256 if test == CONTAINS else 0):
-        starts_needle = len(needle) == 0 or _FOLDED[fold_case, byte] == needle[0]
-        stops[byte] = starts_needle or byte == BACKSLASH or (fold_case == 1 and byte >= 0xC4)
+        has_escaped |= ESCAPED[byte] != 0
     truths, size = np.empty(len(table), np.uint8), 0
     for row in range(len(table)):
         prefetch_terms(arrays, table, row, column)
-        truths[row], searched = _match_term(arrays, table[row, column], selector, test, needle, fold_case, stops)
+        truths[row], searched = _match_term(arrays, table[row, column], selector, test, needle, fold_case, has_escaped)
         size += searched
     return truths, size
 

@@ -31,10 +31,8 @@ from gnce.sparql.expressions.regexes import SEARCH_WORK, Program, Regex, compile
 
 _LONGEST_NEEDLE = 256
 """A higher limit keeps more tests on the fast path, whose search takes the product of both lengths at worst."""
-_MATCH_WORK, _BYTE_WORK = 8, 0.4
+_MATCH_WORK, _BYTE_WORK = 10, 0.1
 """The work of testing one term, and of each byte that is searched for a needle or copied."""
-_PIECE_WORK = 1e6
-"""The work of one call into RE2 on many lines. Less stops a slow search sooner, but takes more calls."""
 _MOST_ALTERNATIVES = 4
 """A pattern a|b|... of up to so many words avoids RE2. More avoid it oftener, but each is a pass over the table."""
 _TESTS = {"CONTAINS": CONTAINS, "STRSTARTS": STARTS, "STRENDS": ENDS}
@@ -132,7 +130,7 @@ def _scan_terms(program: Program, on_hit: int, ids: Array, selector: int, scope:
     """
     terms = scope.terms
     size = int(text_sizes(terms.arrays, ids, 0).sum())
-    terms.meter.spend(4 * CALL_WORK + _MATCH_WORK * len(ids) + _BYTE_WORK * size)
+    terms.meter.spend(4 * CALL_WORK + _MATCH_WORK * len(ids) + 2 * _BYTE_WORK * size)
     terms.meter.require_room(2 * size)
     buffer, ends, truths = gather_lines(terms.arrays, ids, selector, size)
     if hits := _search_lines(program, buffer.tobytes(), scope.terms.context):
@@ -145,7 +143,7 @@ def _search_lines(program: Program, lines: bytes, context: Context) -> list[int]
     search, find, position = program.search, lines.find, 0
     hits: list[int] = []
     while position < len(lines):
-        last = find(b"\n", min(position + int(_PIECE_WORK / program.work_per_byte), len(lines) - 1))
+        last = find(b"\n", min(position + program.piece_size, len(lines) - 1))
         program.charge(last - position, context)
         earlier = len(hits)
         while position <= last and (hit := search(lines, position, last)[0][0]) >= 0:

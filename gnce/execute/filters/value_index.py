@@ -139,8 +139,10 @@ class ValueIndex:
     def _cached(self, build: Callable[..., _Entry], *arguments: Any) -> _Entry:
         key = build, *arguments
         with self._lock:
-            if key in self._entries:
+            try:
                 return self._entries[key]
+            except KeyError:
+                pass
         entry = build(self, *arguments)  # Outside the lock, so that other predicates do not wait.
         for array in entry:
             array.flags.writeable = False

@@ -31,8 +31,10 @@ _MAX_STEPS = 2 * 10**9
 """The most worst-case steps of one search, which cannot be stopped once it has begun."""
 _MAX_RESCANNED = 2e9
 """The most bytes that the searches of one REPLACE may read. More refuses fewer queries, but lets one run longer."""
-_FREE_CHOICES, _CHOICE_WORK = 8, 2.0
-"""With up to so many `overlapping_choices`, RE2's automaton stays small. Each further one adds this work a byte."""
+_FREE_CHOICES = 10
+"""With up to so many `overlapping_choices`, RE2's automaton stays small. More make each byte dearer."""
+_PIECE_WORK = 1e6
+"""The work of one search through many lines. Less stops a slow search sooner, but takes more calls."""
 _COMPILING_WORK, _CHARACTER_WORK, _INSTRUCTION_WORK, _LISTING_WORK = 20_000, 1_000, 150, 2e7
 """The work of compiling any pattern, and what each character, each instruction and each listed set adds."""
 _MEMBER_WORK = 150
@@ -69,9 +71,11 @@ class Program:
             raise refusal(pattern, "too many repetitions")
         self.groups = compiled.groups - is_flanked
         self.size = compiled.size
-        self.work_per_byte = (1.0 + self.size / 2_000 + _CHOICE_WORK * max(choices - _FREE_CHOICES, 0)) * (
-            3 if self.groups else 1
-        )
+        excess = max(choices - _FREE_CHOICES, 0)
+        self.work_per_byte = (1 + self.size / 2_000 + 30 * excess**0.5 + 1.5 * excess) * (3 if self.groups else 1)
+        """Fitted to the slowest patterns of each size on English text. Most take far less."""
+        self.piece_size = int(min(_PIECE_WORK / self.work_per_byte, _MAX_STEPS / self.size / 16))
+        """How many bytes of lines to search at once."""
         self.width = 3 if is_flanked else 1
         """The number of characters that stand for each character of the original text."""
         search = compiled.search
