@@ -32,17 +32,19 @@ def test_every_workload_is_counted_exactly(graph, tmp_path):
     assert report.items() >= (GRAPHS[graph] | {"rejected": 0}).items()
     workloads = sorted(SHARED.glob(f"workloads/{graph}/*.jsonl.gz"))
     assert workloads
-    for workload in (*workloads, *SHARED.glob(f"sparql/{graph}/*.jsonl.gz")):
+    idioms = SHARED.glob("idioms/swdf/*.jsonl.gz") if graph == "swdf" else ()  # The others' take longer.
+    for workload in (*workloads, *SHARED.glob(f"sparql/{graph}/*.jsonl.gz"), *idioms):
         command = "count", "--workdir", tmp_path, "--queries", workload, "--json", "--rows"
         lines = gnce_command(*command).stdout.splitlines()
         assert [json.loads(line)["count"] for line in lines] == [record["y"] for record in records(workload)]
 
 
-@pytest.mark.parametrize("graph", ["aids", "yeast"])
+@pytest.mark.parametrize("graph", ["aids", "yeast", "bsbm", "lsqb"])
 def test_every_public_benchmark_is_counted_exactly(graph, tmp_path):
     workload = SHARED / f"public/{graph}/queries.jsonl.gz"
-    assert gnce_command("ingest", SHARED / f"public/{graph}/graph.txt.gz", "--workdir", tmp_path).returncode == 0
-    lines = gnce_command("count", "--workdir", tmp_path, "--queries", workload, "--json").stdout.splitlines()
+    [source] = SHARED.glob(f"public/{graph}/graph.*")
+    assert gnce_command("ingest", source, "--workdir", tmp_path).returncode == 0
+    lines = gnce_command("count", "--workdir", tmp_path, "--queries", workload, "--json", "--rows").stdout.splitlines()
     assert [json.loads(line)["count"] for line in lines] == [record["y"] for record in records(workload)]
 
 
