@@ -37,7 +37,8 @@ class Runner:
     """Runs stages, and keeps their records in the work directory's state.
 
     A stage is up to date if its outputs exist and its fingerprint is the recorded one. The fingerprint is a hash of its
-    name, of the signatures of the stages that it needs, and of what its `depends_on` returns.
+    name, of the signatures of the stages that it needs, and of what its `depends_on` returns. A stage may also find its
+    record obsolete.
     """
 
     def __init__(self, resources: Resources, settings: Settings) -> None:
@@ -97,6 +98,7 @@ class Runner:
         return (
             record is not None
             and record.fingerprint == fingerprint
+            and not stage.is_obsolete(record)
             and all(latest_version(store, table) is not None for table in (*stage.tables, *record.tables))
             and ("folder" not in record.facts or bool(store.names(record.facts["folder"])))
         )

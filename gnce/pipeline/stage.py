@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 from gnce.config.settings import Settings
 from gnce.pipeline.resources import Resources
 from gnce.storage.facts import Facts
+from gnce.storage.state import StageRecord
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,10 @@ class Stage(ABC):
         Work directories hold a hash of this value, so a change to its form makes the stage run again in all of them.
         """
         return None
+
+    def is_obsolete(self, record: StageRecord) -> bool:
+        """Return whether an earlier release wrote something that must be made anew, though the inputs are the same."""
+        return False
 
     @abstractmethod
     def run(self, resources: Resources, attempt: Attempt) -> Result: ...

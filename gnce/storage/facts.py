@@ -62,6 +62,8 @@ class IndexFacts(FolderFacts):
 class SampleFacts(Facts):
     stage = "sample"
     draws: int
+    generator: int = 1
+    """The version of the generator of whole queries."""
 
 
 @dataclass(kw_only=True)

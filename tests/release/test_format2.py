@@ -2,12 +2,16 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 import gnce
 from gnce.cli import main
+from gnce.pipeline.settings import resolve_settings
+from gnce.pipeline.stages.sample import SampleStage
+from gnce.storage.workdir import Workdir
 from tests.release.test_workdir import counted, true_counts
 
 VERSIONS = {"paper": 1, "summary": 2, "compact": 3, "probe": 4}
@@ -60,6 +64,12 @@ def test_it_counts_with_the_change_that_was_given_by_hand(released_format2, caps
 def test_its_stages_are_still_up_to_date(released_format2, capsys):
     main(["stage", "index", "--workdir", str(released_format2)])
     assert re.search(r"index +1,964 +skipped", capsys.readouterr().out)
+
+
+def test_its_whole_queries_are_to_be_drawn_again(released_format2):
+    records, stage = Workdir.open(released_format2).state.stages, SampleStage.from_settings(resolve_settings({}))
+    assert stage.is_obsolete(records["sample"])
+    assert not stage.is_obsolete(replace(records["sample"], tables={"queries": 0}))
 
 
 def test_it_updates_and_rolls_back(released_format2, capsys):

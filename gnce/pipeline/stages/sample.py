@@ -25,6 +25,7 @@ from gnce.pipeline.stage import Attempt, Result, Stage
 from gnce.pipeline.whole_queries import draw_whole_queries
 from gnce.sparql.query import Query
 from gnce.storage.facts import SampleFacts, StatisticsFacts
+from gnce.storage.state import StageRecord
 from gnce.workload.files import read_workload, workload_digest
 from gnce.workload.whole.drawing import GENERATOR_VERSION
 
@@ -80,8 +81,10 @@ class SampleStage(Stage):
 
     def depends_on(self, resources: Resources) -> object:
         workloads = sorted(map(workload_digest, self.settings.exclude))
-        generator = [GENERATOR_VERSION] if self.settings.whole_query_count else []
-        return [self.settings.model_dump(exclude={"exclude"}), workloads, self.seed, *generator]
+        return [self.settings.model_dump(exclude={"exclude"}), workloads, self.seed]
+
+    def is_obsolete(self, record: StageRecord) -> bool:
+        return "whole_queries" in record.tables and SampleFacts.from_json(record.facts).generator != GENERATOR_VERSION
 
     def run(self, resources: Resources, attempt: Attempt) -> Result:
         state, wanted, backend = resources.state, self.settings.queries, resources.backend_choice()
@@ -108,7 +111,7 @@ class SampleStage(Stage):
         resources.tables.write("queries", with_splits(first_queries(distinct, wanted), state.split_seed))
         for drawn in rounds:
             drawn.unpersist()
-        result = Result(min(found, wanted), SampleFacts(draws=draws))
+        result = Result(min(found, wanted), SampleFacts(draws=draws, generator=GENERATOR_VERSION))
         # Whatever the preset, so that a change of preset draws and counts nothing anew.
         if backend.name != "index" or not self.settings.whole_query_count:
             return result
