@@ -2,6 +2,7 @@
 
     workspace  the arrays that hold a query's candidates, and the pairs of them that its patterns join
     pruning    reads the patterns, drops each candidate that lacks a partner, and sums the query's trees
+    weights    lets the caller weigh a variable's candidates, which is how operators take part
     core       what is left of a cyclic query, as sorted neighbour lists
     orders     the order in which to bind the core's variables
     beam       samples the core's solutions breadth first, guided by the mini-bucket bound

@@ -30,13 +30,13 @@ _LONG_LIST = 32
 fewer lists blindly, before priorities are known, and costs time and memory at hubs."""
 _HASH_MULTIPLIER = 0x2545F4914F6CDD1D
 
-# The columns of `_Beam.links`: a row's entry, and the value that it gives the step's variable.
+# The columns of `Beam.links`: a row's entry, and the value that it gives the step's variable.
 _ENTRY, _VALUE = range(2)
-# Of `_Beam.rows`: the weight, which becomes the row's count; the priority; and 1 - its inclusion probability.
+# Of `Beam.rows`: the weight, which becomes the row's count; the priority; and 1 - its inclusion probability.
 _WEIGHT, _PRIORITY, _LEFT_OUT = range(3)
-# Of `_Beam.entries`: the entry's count, and its priority before and after the step.
+# Of `Beam.entries`: the entry's count, and its priority before and after the step.
 _COUNT, _BEFORE, _AFTER = range(3)
-# Of `_Beam.sizes`: the entries and the rows in use, and how many values took part in a draw.
+# Of `Beam.sizes`: the entries and the rows in use, and how many values took part in a draw.
 _ENTRIES, _ROWS, _DRAWN = range(3)
 
 
@@ -53,7 +53,7 @@ class MiniBuckets(NamedTuple):
     """An upper bound on the count."""
 
 
-class _Beam(NamedTuple):
+class Beam(NamedTuple):
     """The arrays of one beam. A step keeps at most `room` rows.
 
     The arrays named `listed` hold the current step's values before they are subsampled, each with its entry and
@@ -79,6 +79,8 @@ class _Beam(NamedTuple):
     """int32 (4 * room,): a hash table for merging equal entries."""
     work: Array
     """int64 (1,)."""
+    lists_leaves: bool
+    """Whether a step with no child lists its values too, so that whole solutions can be drawn afterwards."""
 
 
 @loop
@@ -130,7 +132,7 @@ def mini_bucket_bound(core: Core, steps: Array, weights_of_candidates: Array) ->
 
 
 @loop
-def _gather_entries(steps: Array, step: int, beam: _Beam) -> None:
+def _gather_entries(steps: Array, step: int, beam: Beam) -> None:
     """Make an entry of each distinct context that the parent's rows give a step, skipping rows of weight 0.
 
     Fills in the step's `bindings` and `asked`, and each entry's _BEFORE: the sum of the priorities of the rows that
@@ -166,14 +168,14 @@ def _gather_entries(steps: Array, step: int, beam: _Beam) -> None:
 
 
 @loop
-def _list_values(core: Core, buckets: MiniBuckets, step: Array, number: int, beam: _Beam, random: Array) -> int:
+def _list_values(core: Core, buckets: MiniBuckets, step: Array, number: int, beam: Beam, random: Array) -> int:
     """List the values that fit all of each entry's edges to bound variables, and return how many were listed.
 
         priority(value) = the entry's _BEFORE / product of the messages of those edges * stride * potential(value)
 
     Of a very long list, only every stride-th value is taken, and the entry's _COUNT holds the stride until
-    `_subsample`. A step with no child lists nothing: the weights are summed into _COUNT at once. `step` is
-    steps[number].
+    `_subsample`. Unless the beam `lists_leaves`, a step with no child lists nothing: the weights are summed into _COUNT
+    at once. `step` is steps[number].
     """
     variable, entries, count = step[VARIABLE], beam.entries[number], 0
     weights, potentials = buckets.weights[core.firsts[variable] :], buckets.potentials[core.firsts[variable] :]
@@ -200,7 +202,7 @@ def _list_values(core: Core, buckets: MiniBuckets, step: Array, number: int, bea
             total += weights[value]
             beam.listed_entries[count + place] = entry
             beam.listed_priorities[count + place] = capped(priority * stride * potentials[value])
-        is_last = step[CHILD] == NONE
+        is_last = step[CHILD] == NONE and not beam.lists_leaves
         entries[entry, _COUNT] = capped(total * stride) if is_last else stride
         entries[entry, _AFTER] = capped(priority * stride * total) if is_last else 0.0
         count += 0 if is_last else size
@@ -228,7 +230,7 @@ def _threshold(priorities: Array, budget: int) -> float:
 
 
 @loop
-def _subsample(weights: Array, number: int, listed: int, beam: _Beam, random: Array) -> None:
+def _subsample(weights: Array, number: int, listed: int, beam: Beam, random: Array) -> None:
     """Turn the `listed` values into the rows of step `number`: all of them if they fit, or else a systematic sample.
 
         chance = min(priority / `_threshold`, 1)
@@ -262,14 +264,14 @@ def _subsample(weights: Array, number: int, listed: int, beam: _Beam, random: Ar
 
 
 @loop
-def _finish(steps: Array, step: int, beam: _Beam) -> None:
+def _finish(steps: Array, step: int, beam: Beam) -> None:
     """Sum a step's rows into its entries' counts, and multiply each of the parent's rows by its entry's count.
 
     The priorities of the parent's rows are scaled by _AFTER / _BEFORE, so that later siblings draw by what this step
     found.
     """
     entries, parent = beam.entries[step], steps[step, PARENT]
-    if steps[step, CHILD] != NONE:
+    if steps[step, CHILD] != NONE or beam.lists_leaves:
         entries[: beam.sizes[step, _ENTRIES], _COUNT] = 0.0
     for row in range(beam.sizes[step, _ROWS]):
         entry = np.uint32(beam.links[step, row, _ENTRY])
@@ -284,7 +286,7 @@ def _finish(steps: Array, step: int, beam: _Beam) -> None:
 
 
 @loop
-def _relative_variance(steps: Array, beam: _Beam) -> float:
+def _relative_variance(steps: Array, beam: Beam) -> float:
     """Return the variance of a finished beam's estimate, divided by the estimate's square.
 
     A row's share y is the fraction of the estimate that passes through it, and q is its _LEFT_OUT. Each step that drew
@@ -320,7 +322,7 @@ def _relative_variance(steps: Array, beam: _Beam) -> float:
 
 
 @loop
-def _run_beam(core: Core, buckets: MiniBuckets, steps: Array, beam: _Beam, random: Array) -> Outcome:
+def run_in(core: Core, buckets: MiniBuckets, steps: Array, beam: Beam, random: Array) -> Outcome:
     """Compute `run_beam` in arrays that are already allocated.
 
     The steps are visited parents first. Each gathers its entries, lists their values and subsamples them, and is
@@ -356,9 +358,15 @@ def run_beam(core: Core, buckets: MiniBuckets, steps: Array, budget: int, random
 
     `steps` is a binding order of the core, and `buckets` is its `mini_bucket_bound`.
     """
-    room, count = budget + 2, len(steps)
+    return run_in(core, buckets, steps, new_beam(core, len(steps), budget, False), random)
+
+
+@kernel
+def new_beam(core: Core, count: int, budget: int, lists_leaves: bool) -> Beam:
+    """Allocate the arrays of a beam with `count` steps, which keeps about `budget` rows at each."""
+    room = budget + 2
     listed = 2 * _LONG_LIST * room + len(core.candidates)
-    beam = _Beam(
+    return Beam(
         np.zeros((count, 3), np.int64),
         np.empty((count, room, len(core.edges)), np.int32),
         np.empty((count, room, 3)),
@@ -370,5 +378,5 @@ def run_beam(core: Core, buckets: MiniBuckets, steps: Array, budget: int, random
         np.empty(listed),
         np.empty(4 * room, np.int32),
         np.zeros(1, np.int64),
+        lists_leaves,
     )
-    return _run_beam(core, buckets, steps, beam, random)

@@ -55,20 +55,20 @@ _PREFETCH_DISTANCE = 8
 _READS_AHEAD = 8
 """For how many unread patterns `prune` keeps work in reserve. More wastes less work on counts that cannot finish, and
 gives up on more that could."""
-_WORTH_CHECKING = 0.6
+WORTH_CHECKING = 0.6
 """An edge is checked again once a variable is down to this share of the candidates that the edge last saw. More drops
 candidates sooner, which makes later reads cheaper, and takes more passes over the pairs."""
 
 
 @loop
-def _mark(workspace: Workspace, alive: Array, is_set: bool) -> None:
+def mark(workspace: Workspace, alive: Array, is_set: bool) -> None:
     """Set `workspace.slots[term]` to candidate + 1 for each candidate in `alive` or, without `is_set`, back to 0."""
     for candidate in alive:
         workspace.slots[np.uint32(workspace.terms[np.uint32(candidate)])] = candidate + 1 if is_set else 0
 
 
 @loop
-def _apply_factors(workspace: Workspace, progress: Progress, variable: int) -> None:
+def apply_factors(workspace: Workspace, progress: Progress, variable: int) -> None:
     """Multiply the weight of each of a variable's candidates by its factor, and drop those that fall to 0.
 
     The factors are reset to 0.
@@ -129,12 +129,12 @@ def _scan(index: Index, workspace: Workspace, progress: Progress, end: int, pair
             pairs[place, side], pairs[place, 1 - side] = column_at(index, row, near), column_at(index, row, far)
         return stop - start
     alive = workspace.alive[alive_of(progress, progress.ends[end])]
-    _mark(workspace, alive, True)
+    mark(workspace, alive, True)
     for row in range(start, stop):
         slot = workspace.slots[np.uint32(column_at(index, row, near))]
         pairs[np.uint64(count), side], pairs[np.uint64(count), 1 - side] = slot - 1, column_at(index, row, far)
         count += slot != 0
-    _mark(workspace, alive, False)
+    mark(workspace, alive, False)
     progress.totals[WORK] += 2 * len(alive)
     return count
 
@@ -160,12 +160,12 @@ def _number_terms(workspace: Workspace, progress: Progress, end: int, pairs: Arr
         progress.variables[variable, FIRST], progress.variables[variable, COUNT] = first, size - first
         progress.totals[CANDIDATES], kept = size, len(pairs)
     else:
-        _mark(workspace, workspace.alive[alive_of(progress, variable)], True)
+        mark(workspace, workspace.alive[alive_of(progress, variable)], True)
         for pair in range(len(pairs)):
             slot, other = slots[np.uint32(pairs[pair, side])], pairs[pair, 1 - side]
             pairs[np.uint64(kept), side], pairs[np.uint64(kept), 1 - side] = slot - 1, other
             kept += slot != 0
-    _mark(workspace, workspace.alive[alive_of(progress, variable)], False)
+    mark(workspace, workspace.alive[alive_of(progress, variable)], False)
     progress.totals[WORK] += PAIR * len(pairs) + 2 * progress.variables[variable, COUNT]
     return kept
 
@@ -199,7 +199,7 @@ def _read(index: Index, workspace: Workspace, progress: Progress, end: int, rows
     for pair in range(count):
         workspace.factors[np.uint32(pairs[pair, end & 1])] += 1.0
     progress.totals[WORK] += count
-    _apply_factors(workspace, progress, variable)
+    apply_factors(workspace, progress, variable)
 
 
 @loop
@@ -219,7 +219,7 @@ def _check(workspace: Workspace, progress: Progress, pattern: int) -> None:
     progress.totals[WORK] += 2 * len(pairs) + kept
     for side in range(2):
         variable = progress.ends[2 * pattern + side]
-        _apply_factors(workspace, progress, variable)
+        apply_factors(workspace, progress, variable)
         progress.edges[pattern, CHECKED + side] = progress.variables[variable, COUNT]
 
 
@@ -259,7 +259,7 @@ def _costs(atoms: Array, progress: Progress, end: int) -> tuple[float, float]:
 
 
 @loop
-def _cheapest_read(patterns: Array, progress: Progress) -> tuple[int, bool, float]:
+def cheapest_read(patterns: Array, progress: Progress) -> tuple[int, bool, float]:
     """Return the unread end with the least `_costs`, whether to scan it, and that cost.
 
     The end is NONE if no pattern can be read yet.
@@ -276,6 +276,15 @@ def _cheapest_read(patterns: Array, progress: Progress) -> tuple[int, bool, floa
     return best, is_scan, least
 
 
+@inline
+def work_ahead(progress: Progress, next_read: float) -> float:
+    """Return the work to keep in reserve, given that of the next read: a count that is left unfinished is of little use.
+
+    The next few patterns will cost about half as much each.
+    """
+    return next_read * (1 + min(set_size(progress.totals[UNREAD]), _READS_AHEAD)) / 2
+
+
 @loop
 def prune(index: Index, patterns: Array, workspace: Workspace, progress: Progress, work_limit: float) -> int:
     """Read the query's unread patterns, the cheapest first, dropping candidates on the way. It can be called again.
@@ -286,9 +295,8 @@ def prune(index: Index, patterns: Array, workspace: Workspace, progress: Progres
     """
     totals = progress.totals
     while totals[UNREAD]:
-        end, is_scan, cost = _cheapest_read(patterns, progress)
-        # The next few patterns will cost about half as much each, and a count that is left unfinished is of little use.
-        if end == NONE or totals[WORK] + cost * (1 + min(set_size(totals[UNREAD]), _READS_AHEAD)) / 2 > work_limit:
+        end, is_scan, cost = cheapest_read(patterns, progress)
+        if end == NONE or totals[WORK] + work_ahead(progress, cost) > work_limit:
             return UNFINISHED
         pattern, variable, is_edge = end >> 1, progress.ends[end], progress.ends[end ^ 1] != NONE
         rows = progress.ranges[pattern, RANGE_END] - progress.ranges[pattern, RANGE_START]
@@ -306,17 +314,17 @@ def prune(index: Index, patterns: Array, workspace: Workspace, progress: Progres
         if progress.variables[variable, COUNT] == 0:
             return EMPTY
         if totals[UNREAD]:
-            propagate(workspace, progress, _WORTH_CHECKING)
+            propagate(workspace, progress, WORTH_CHECKING)
     return FINISHED
 
 
 @loop
-def take_leaf(progress: Progress) -> int:
-    """Return the end of an edge whose variable has no other edge, or NONE if there is none.
+def take_leaf(progress: Progress, kept: int) -> int:
+    """Return the end of an edge whose variable has no other edge and is not in the set `kept`, or else NONE.
 
     The caller sums that variable into its neighbour, and then calls `drop_edge`.
     """
-    once = again = 0
+    once, again = 0, kept
     for end in range(len(progress.ends)):
         if progress.edges[end >> 1, COUNT] != NONE:
             again |= once & 1 << progress.ends[end]
@@ -334,22 +342,23 @@ def drop_edge(progress: Progress, leaf: int) -> None:
 
 
 @loop
-def sum_trees(workspace: Workspace, progress: Progress) -> float:
+def sum_trees(workspace: Workspace, progress: Progress, kept: int) -> float:
     """Sum the trees of a fully read query into their roots, leaf by leaf, and drop their edges:
 
         weight(candidate) *= sum of weight(partner) over its partners at the leaf
 
     Returns the sum of the last root's weights. That is the count if the query is a tree, which ends as one variable.
+    No variable of the set `kept` is summed out.
     """
-    root, leaf = 0, take_leaf(progress)
+    root, leaf = 0, take_leaf(progress, kept)
     while leaf != NONE:
         pairs, side, root = workspace.pairs[pairs_of(progress, leaf >> 1)], leaf & 1, progress.ends[leaf ^ 1]
         for pair in range(len(pairs)):
             workspace.factors[np.uint32(pairs[pair, 1 - side])] += workspace.weights[np.uint32(pairs[pair, side])]
         progress.totals[WORK] += 2 * len(pairs)
-        _apply_factors(workspace, progress, root)
+        apply_factors(workspace, progress, root)
         drop_edge(progress, leaf)
-        leaf = take_leaf(progress)
+        leaf = take_leaf(progress, kept)
     return _total(workspace.weights, workspace.alive[alive_of(progress, root)])
 
 

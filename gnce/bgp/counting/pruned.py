@@ -77,7 +77,7 @@ def _weigh(
             for candidate in workspace.alive[alive_of(progress, variable)]:
                 start, stop = rows_at(index, patterns[end >> 1], 2 * (end & 1), workspace.terms[candidate])
                 weights[0, candidate] = times(weights[0, candidate], stop - start, modulus)
-    leaf = take_leaf(progress)
+    leaf = take_leaf(progress, 0)
     while leaf != NONE:
         for pair in workspace.pairs[pairs_of(progress, leaf >> 1)]:
             root = pair[1 - (leaf & 1)]
@@ -85,7 +85,7 @@ def _weigh(
         for root in workspace.alive[alive_of(progress, progress.ends[leaf ^ 1])]:
             weights[0, root], weights[1, root] = times(weights[0, root], weights[1, root], modulus), 0
         drop_edge(progress, leaf)
-        leaf = take_leaf(progress)
+        leaf = take_leaf(progress, 0)
 
 
 @inline
@@ -152,7 +152,7 @@ def _search(core: Core, steps: Array, weights: Array, stack: _Stack, modulus: in
 
 
 @kernel
-def _count_core(core: Core, weights: Array, seed: int, modulus: int, work_left: Array) -> int:
+def count_core(core: Core, weights: Array, seed: int, modulus: int, work_left: Array) -> int:
     """Return a core's count, or GAVE_UP. Each `_search` that runs out is followed by one with _GROWTH times the work.
 
     Each takes a new order, from another root than the last. `weights` is int64 (values,), and `seed` varies the orders.
@@ -196,4 +196,4 @@ def count_by_pruning(
     weights = np.empty(len(core.candidates), np.int64)
     for value, candidate in enumerate(core.candidates):
         weights[value] = of_candidates[0, candidate]
-    return _count_core(core, weights, hash_patterns(patterns), modulus, work_left)
+    return count_core(core, weights, hash_patterns(patterns), modulus, work_left)

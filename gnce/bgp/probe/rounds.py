@@ -7,7 +7,7 @@ import numpy as np
 
 from gnce.bgp.binding_order import NONE, SizedQuery, narrowest_variable, pattern_sizes
 from gnce.bgp.candidates.beam import mini_bucket_bound, run_beam
-from gnce.bgp.candidates.core import build_core
+from gnce.bgp.candidates.core import Core, build_core
 from gnce.bgp.candidates.orders import VARIABLE, best_order, describe_shape
 from gnce.bgp.candidates.pruning import EMPTY, FINISHED, UNFINISHED, prune, sum_trees
 from gnce.bgp.candidates.workspace import PAIRS, WORK, Progress, Workspace, can_prune, start_pruning
@@ -64,19 +64,18 @@ least triples the beams' work on more queries."""
 
 
 @kernel
-def _probe_core(workspace: Workspace, progress: Progress, budget: Budget, spent: int, random: Array) -> ProbeResult:
+def probe_core(core: Core, weights: Array, budget: Budget, spent: int, random: Array) -> ProbeResult:
     """Estimate a pruned cyclic query's count by ever wider beams, until one is exact or `growth_factor` says to stop.
 
-    The result pools the best beam with one other. Its upper bound is the least mini-bucket bound of any round. `spent`
-    is the work done so far, apart from that in `progress`.
+    The result pools the best beam with one other. Its upper bound is the least mini-bucket bound of any round. `weights`
+    is `Workspace.weights`, and `spent` the work done so far.
     """
-    core = build_core(workspace, progress)
-    shape, spent = describe_shape(core), spent + progress.totals[WORK]
+    shape = describe_shape(core)
     best = other = Outcome(0.0, np.inf, 0, np.inf, 0)
     rows, rounds, bound, largest, avoided = _BEAM_WIDTH * budget.rows, 0, np.inf, 0.0, 0
     while True:
         steps = best_order(core, shape, _ORDERS, avoided, random)[0]
-        buckets = mini_bucket_bound(core, steps, workspace.weights)
+        buckets = mini_bucket_bound(core, steps, weights)
         spent += ORDER_STEP * _ORDERS * len(steps) + 2 * len(core.neighbours) + 4 * len(core.starts)
         if budget.work != ADAPTIVE and rounds == 0:
             rows = max(min(rows, int((max_work(budget) - spent) / (BEAM_ROW * len(steps)))), _MIN_BEAM_ROWS)
@@ -141,11 +140,12 @@ def _continue_pruning(
 def _from_candidates(
     workspace: Workspace, progress: Progress, status: int, cycles: int, budget: Budget, spent: int, random: Array
 ) -> ProbeResult:
-    """Return the result for a query whose pruning ended as FINISHED or EMPTY: 0, a tree's count, or `_probe_core`."""
-    total = 0.0 if status == EMPTY else sum_trees(workspace, progress)
+    """Return the result for a query whose pruning ended as FINISHED or EMPTY: 0, a tree's count, or `probe_core`."""
+    total = 0.0 if status == EMPTY else sum_trees(workspace, progress, 0)
     if status == EMPTY or not cycles:
         return exact_result(total, spent + progress.totals[WORK])
-    return _probe_core(workspace, progress, budget, spent, random)
+    core = build_core(workspace, progress)
+    return probe_core(core, workspace.weights, budget, spent + progress.totals[WORK], random)
 
 
 @kernel

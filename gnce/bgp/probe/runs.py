@@ -169,10 +169,18 @@ def run(
 
     A step that has too many values to visit draws about `budget` of them, and also visits the hubs among them.
     """
+    return run_and_keep(index, statistics, patterns, uses, steps, budget, random)[0]
+
+
+@kernel
+def run_and_keep(
+    index: Index, statistics: Statistics, patterns: Array, uses: Array, steps: Array, budget: int, random: Array
+) -> tuple[Outcome, Frontiers]:
+    """Return what `run` does, and the rows that it visited."""
     hub_room = budget // 2 + MAX_HUBS
     frontiers = new_frontiers(len(steps), _EXHAUSTIVE_BUDGETS * budget + hub_room + 2, len(uses))
     arrays = _RunArrays(frontiers, hub_room, np.zeros((len(steps), 2)), random)
-    return _run(index, statistics, patterns, uses, steps, budget, arrays)
+    return _run(index, statistics, patterns, uses, steps, budget, arrays), frontiers
 
 
 @loop
