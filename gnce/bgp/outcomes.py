@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gnce.jit.compiling import inline
+from gnce.jit.compiling import accessor, inline
 from gnce.numeric import CEILING
 
 RUNS, SEARCHES, BEAMS = range(3)
@@ -52,14 +52,14 @@ def capped(value: float) -> float:
     return value if value < CEILING else CEILING
 
 
-@inline
+@accessor
 def exact_result(count: float, work: int) -> ProbeResult:
     """Return the result of a probe that counted all solutions, with the work that this took."""
     outcome = Outcome(count, 0.0, 0, 0.0, 0)
     return ProbeResult(True, count, 0.0, 0, outcome, outcome, count, math.inf, RUNS, work)
 
 
-@inline
+@accessor
 def pool(best: Outcome, other: Outcome) -> tuple[float, float]:
     """Return two runs' inverse-variance mean, and the standard error of its logarithm.
 
@@ -79,7 +79,7 @@ def pool(best: Outcome, other: Outcome) -> tuple[float, float]:
     return best.estimate + share * (other.estimate - best.estimate), math.sqrt(first * (1 - share) + disagreement)
 
 
-@inline
+@accessor
 def is_better(outcome: Outcome, rival: Outcome) -> bool:
     """Return whether `outcome` is more trustworthy than `rival`.
 
@@ -97,7 +97,7 @@ def is_better(outcome: Outcome, rival: Outcome) -> bool:
     return outcome.variance < rival.variance
 
 
-@inline
+@accessor
 def averaged(earlier: Outcome, later: Outcome) -> Outcome:
     """Merge two runs of one binding order into one outcome, so that what the earlier one found is not lost.
 

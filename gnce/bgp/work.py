@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from gnce.metering import NO_DEADLINE
 from gnce.numeric import Array
 
 PAIR = 4
@@ -52,6 +53,9 @@ def work_ends_at(deadline: float, work_left: Array) -> Iterator[None]:
 
     A kernel cannot read the clock, so a second thread does this.
     """
+    if deadline == NO_DEADLINE:
+        yield
+        return
     is_done = threading.Event()
 
     def take_work() -> None:

@@ -1,11 +1,12 @@
 """The exact number of a plan's rows."""
 
-import functools
 import math
 import time
 from collections import Counter
-
-import numpy as np
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from typing import NamedTuple
 
 from gnce.config.limits import MAX_PATTERNS
 from gnce.errors import QueryError
@@ -15,21 +16,38 @@ from gnce.execute.translation import Translation
 from gnce.logical_plan.bounds import without_last_extends
 from gnce.logical_plan.evaluator import refusing_deep_plans
 from gnce.logical_plan.lowering import lower
-from gnce.logical_plan.nodes import Atom, Bgp, Extend, Filter, Group, Node, Plan, Project, atom_text, members
-from gnce.metering import LOOKUP, NO_DEADLINE, OutOfTimeError, OutOfWorkError
+from gnce.logical_plan.nodes import (
+    Bgp,
+    Filter,
+    Group,
+    Node,
+    Plan,
+    Scalar,
+    Slice,
+    Window,
+    atom_text,
+    members,
+    variables_in,
+)
+from gnce.logical_plan.rewrites import inline_groups, rewrite, split_conjunctions
+from gnce.metering import LOOKUP, NO_DEADLINE, Meter, OutOfTimeError, OutOfWorkError
 from gnce.numeric import EXACT_BELOW
 from gnce.sparql.algebra import Call, WholeQuery
 from gnce.sparql.query import Query
-from gnce.sparql.scopes import conjuncts
 
 _WORK_BEFORE_EXCLUSION = (1 << 20) * LOOKUP
 """What listing the solutions gets first. Where they are few, that is quicker than a count for each partition."""
 _MOST_PARTITIONS = 20_000
 """Each costs a count. With more, the solutions are listed after all."""
-_OF_INEQUALITIES = Bgp.types | Group.types | Filter.types | Extend.types | Project.types
+MEMORY_LIMIT = 4 << 30
+"""The bytes that a count's tables and computed terms may take. More refuses fewer queries, and risks the process."""
+_SAME_TERM = Call("SAMETERM", ("?a", "?b"))
 
-Inequalities = tuple[Bgp, list[tuple[int, int]]]
-"""A basic graph pattern, and the pairs of its variables that must differ."""
+
+class Inequalities(NamedTuple):
+    rest: Group
+    pairs: list[list[int]]
+    """Of the variables that must differ."""
 
 
 class CountTimeoutError(QueryError):
@@ -52,75 +70,80 @@ def count_query(graph: Graph, query: Query | WholeQuery | Plan, rows: bool, time
 @refusing_deep_plans
 def count_rows(graph: Graph, plan: Plan, work_limit: float | None = None, deadline: float = NO_DEADLINE) -> int | None:
     """None where the work limit ran out."""
-    query, total = Translation(graph, plan), None
+
+    def count(root: Node, window: Window, work: float = math.inf) -> int | None:
+        meter = Meter(work, MEMORY_LIMIT, deadline)
+        return count_translated(Translation(graph, Plan(root, window, plan.names), meter=meter))
+
+    def count_merged(group: Group, partition: dict[int, int]) -> int:
+        """Of the group with each variable made one with the least of its block."""
+        if len(group.steps) == 1 and isinstance(bgp := group.steps[0], Bgp) and len(bgp.patterns) <= MAX_PATTERNS:
+            atoms = [
+                partition.get(atom, atom) if isinstance(atom, int) else atom for own in bgp.patterns for atom in own
+            ]
+            return graph.count(Query(list(map(atom_text, atoms))), deadline)
+        same = [Scalar.of(_SAME_TERM, {"?a": one, "?b": other}) for one, other in partition.items() if one != other]
+        return count(Group([*group.steps, *map(Filter, same)]), Window()) or 0
+
+    total = None
     if work_limit is None and (inequalities := as_inequalities(plan.root)):
-        total = count_translated(query, _WORK_BEFORE_EXCLUSION, deadline)
-        total = count_by_exclusion(graph, inequalities, deadline) if total is None else total
+        total = count(plan.root, plan.window, _WORK_BEFORE_EXCLUSION)
+        if total is None:
+            total = count_by_exclusion(inequalities.pairs, partial(count_merged, inequalities.rest), deadline)
     if total is None:
-        total = count_translated(query, work_limit or math.inf, deadline)
+        total = count(plan.root, plan.window, work_limit or math.inf)
     return None if total is None else plan.window.kept_of(total)
 
 
-def count_translated(query: Translation, work_limit: float = math.inf, deadline: float = NO_DEADLINE) -> int | None:
-    """The solutions before OFFSET and LIMIT, as far as those look. None where the work limit ran out."""
-    try:
-        try:
-            return _total(query, work_limit, deadline, float)
-        except BeyondFloatError:
-            return _total(query, work_limit, deadline, object)
-    except OutOfWorkError:
-        return None
-
-
-def _total(query: Translation, work_limit: float, deadline: float, dtype: type) -> int:
-    evaluation, total = Evaluation(query.graph, query.terms, None, work_limit, dtype=dtype), 0
-    evaluation.deadline = deadline
-    with np.errstate(over="ignore", invalid="ignore"):
-        for table in query.run(evaluation, 0):
-            rows = np.add.reduce(table.weights)
-            if dtype is float and not rows < EXACT_BELOW:
-                raise BeyondFloatError
-            total += int(rows)
-            if total >= query.window.end:
-                break
-    return total
+def count_translated(query: Translation) -> int | None:
+    """The solutions before OFFSET and LIMIT, as far as those look. None where the meter's work ran out."""
+    with query, suppress(OutOfWorkError):
+        with suppress(BeyondFloatError):
+            if (total := query.total(Evaluation(query.setting))) < EXACT_BELOW:
+                return int(total)
+        return int(query.total(Evaluation(query.setting, dtype=object)))
+    return None
 
 
 def as_inequalities(root: Node) -> Inequalities | None:
-    """If the plan is a basic graph pattern under filters ?a != ?b. One side must be no literal, since 1 = 1.0."""
-    if root.types & ~_OF_INEQUALITIES or not (root := without_last_extends(root)).children:
+    """If the plan is a group with filters ?a != ?b on certainly bound variables. One must be no literal: 1 = 1.0."""
+    if not root.contains(Filter) or not isinstance(group := without_last_extends(root), Group):
         return None
-    (bgp, *filters), pairs = root.children, []
-    if not isinstance(bgp, Bgp) or len(bgp.patterns) > MAX_PATTERNS:
-        return None
-    for step in filters:
-        if not isinstance(step, Filter):
-            return None
-        for test in conjuncts([step.scalar.expression]):
-            if not isinstance(test, Call) or test.name != "!=":
-                return None
-            first, second = (step.scalar.variables.get(str(name), 0) for name in test.arguments)
-            if not (first and second and any({first, second} & {*pattern[:2]} for pattern in bgp.patterns)):
-                return None
-            pairs.append((first, second))
-    return bgp, pairs
+    group = rewrite(group, (split_conjunctions, inline_groups))
+    patterns = [pattern for step in group.children if isinstance(step, Bgp) for pattern in step.patterns]
+    no_literals, pairs, rest, certain = variables_in([atom for own in patterns for atom in own[:2]]), [], [], 0
+    for step in group.children:
+        test = step.scalar.expression if isinstance(step, Filter) else None
+        is_on_two = step.reads.bit_count() == 2 and not step.reads & ~certain and step.reads & no_literals
+        if (
+            is_on_two
+            and isinstance(test, Call)
+            and test.name == "!="
+            and all(type(own) is str for own in test.arguments)
+        ):
+            pairs.append(members(step.reads))
+        else:
+            rest.append(step)
+        certain |= step.certain
+    is_volatile = any(own.is_volatile for own in group.walk())
+    is_repeatable = not is_volatile and not group.contains(Slice)
+    return Inequalities(Group(rest), pairs) if pairs and is_repeatable else None
 
 
-def count_by_exclusion(graph: Graph, inequalities: Inequalities, deadline: float) -> int | None:
+def count_by_exclusion(
+    pairs: list[list[int]], count_merged: Callable[[dict[int, int]], int], deadline: float
+) -> int | None:
     """Count by inclusion and exclusion, without listing the solutions. None where there are too many partitions.
 
-    count(P with a != b) = count(P) - count(P with a and b as one variable). Applied to each filter in turn, that gives
-    a sum over partitions of the variables, each term of which is a plain count. Subgraph isomorphism is the usual case.
+    count(P with a != b) = count(P) - count(P with a and b as one variable). Applied to each pair in turn, that gives
+    a sum over partitions of the variables, each term of which is a count with no such filter.
     """
-    bgp, pairs = inequalities
-    variables = members(bgp.binds)
+    variables = sorted({variable for pair in pairs for variable in pair})
 
-    @functools.cache
+    @cache
     def count(partition: tuple[int, ...]) -> int:
         """A partition names the least variable of each variable's block."""
-        block: dict[Atom, Atom] = dict(zip(variables, partition, strict=True))
-        atoms = [atom_text(block.get(atom, atom)) for pattern in bgp.patterns for atom in pattern]
-        return graph.count(Query(atoms), deadline)
+        return count_merged(dict(zip(variables, partition, strict=True)))
 
     signs = Counter({tuple(variables): 1})
     for pair in pairs:

@@ -1,162 +1,118 @@
 """One pass of operators over a graph: its budget, its work, and what it had to leave out."""
 
 import functools
-import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from gnce.bgp.candidates.weights import Pruning
+from gnce.bgp.candidates.workspace import Workspace
+from gnce.bgp.probe.effort import Budget
+from gnce.execute.children import draw_children, list_children
 from gnce.execute.filters.terms import UNBOUND, Terms
 from gnce.execute.graph import Graph
 from gnce.execute.samples import Step
 from gnce.execute.tables import REPLICATE, REPLICATES, Table, blank_table, concatenated
-from gnce.index.hashing import uniform
-from gnce.jit.compiling import inline, kernel, loop
-from gnce.metering import LOOKUP, NO_DEADLINE, OutOfTimeError, OutOfWorkError
+from gnce.metering import OutOfMemoryError, OutOfWorkError
 from gnce.numeric import EXACT_BELOW, Array
 
-STEP_LOOKUPS = 500
+STEP_WORK = 10_000
 """What Python takes for one operator on one table."""
+ROW_WORK = 12
+"""Making, hashing or summing one row of a table. Each of its cells takes one unit more."""
 KEPT_BUDGETS = 2
 """A step keeps all its rows if they are at most this many budgets. More makes more answers exact, and steps dearer."""
-_CELLS_A_LOOKUP = 16
-"""Copying so many of a table's cells takes as long as a lookup."""
 _CHUNK_CELLS = 1 << 20
 """Of a table in an exact count. More needs fewer turns in Python, and more memory for each operator."""
+_MOST_CELLS = 1 << 21
+"""Of a table in a sample, whatever its budget. More lets a wide table have more rows, and takes memory."""
 _LEAST_BUDGET = 8
 """The rows with which a sample goes on once its work has run out. More is steadier, and overruns the limit further."""
 _MOST_BUDGETS = 16
 """Nested operators would otherwise multiply their shares of the budget without end."""
+_STEPS_AHEAD = 3
+"""A count with a work limit lists no rows unless it could afford so many steps on them. More wastes less on counts that
+cannot finish, and gives up on more that could."""
+_MERGE_BYTES = 40
+"""What merging takes for each row, beside two copies of the row itself."""
 
-
-Children = tuple[Array, Array, Array]
-"""The rows that a join makes, where row i of a table has a child at each position in starts[i] + range(sizes[i]).
-
-They are (a copy of each child's parent, as int32 (children, columns); the parent's row; the child's position, such as
-the row of the index that it is to be filled from). A plain tuple leaves a kernel sooner than a named one.
-"""
-
-
-@inline
-def _copy_row(source: Array, row: int, target: Array, child: int) -> None:
-    """Do target[child] = source[row], with no temporary array. Unsigned indices spare a check for negative ones."""
-    for column in range(np.uint64(source.shape[1])):
-        target[np.uint64(child), column] = source[np.uint64(row), column]
-
-
-@kernel
-def list_children(ids: Array, starts: Array, sizes: Array, skipped: int, count: int) -> Children:
-    """Return `count` of the `Children` of the table `ids`, in order, after the first `skipped`."""
-    children = np.empty((count, ids.shape[1]), np.int32), np.empty(count, np.int64), np.empty(count, np.int64)
-    _list_children(ids, starts, sizes, skipped, children)
-    return children
-
-
-@loop
-def _list_children(ids: Array, starts: Array, sizes: Array, skipped: int, children: Children) -> None:
-    """Fill `children` for `list_children`."""
-    copies, parents, positions = children
-    child = 0
-    for row in range(len(ids)):
-        start, size = starts[row], sizes[row]
-        for offset in range(skipped, min(size, skipped + len(parents) - child)):
-            _copy_row(ids, row, copies, child)
-            parents[np.uint64(child)], positions[np.uint64(child)] = row, start + offset
-            child += 1
-        skipped = max(skipped - size, 0)
-
-
-@loop
-def _threshold(importance: Array, sizes: Array, budget: int) -> float:
-    """Return about the t at which the sum of sizes * min(1, importance / t) is the budget, by fixed-point iteration.
-
-    It errs towards a larger t, and so towards fewer draws.
-    """
-    threshold = np.inf
-    for _ in range(6):
-        certain, mass = 0, 0.0
-        for row in range(len(sizes)):
-            if importance[row] >= threshold:
-                certain += sizes[row]
-            else:
-                mass += importance[row] * sizes[row]
-        if certain >= budget or mass == 0 or mass > 0.9 * threshold * (budget - certain):
-            break
-        threshold = mass / (budget - certain)
-    return threshold
-
-
-@kernel
-def draw_children(
-    ids: Array, starts: Array, sizes: Array, importance: Array, budget: int, random: Array
-) -> tuple[Children, Array, Array]:
-    """About `budget` children, how many each stands for, and whether each row lost any.
-
-    A child of row i is kept with the chance p = min(1, importance[i] / threshold). The row's number of draws is
-    p * sizes[i], rounded systematically, and each draw is from its own stratum of the row's children. A draw stands for
-    sizes[i] / draws where one is certain, and for 1 / p otherwise, so any weighted sum stays unbiased. A child that
-    stands for several, and has no replicate yet, is dealt into one.
-    """
-    threshold, carry = _threshold(importance, sizes, budget), uniform(random)
-    draws, factors, count = np.empty(len(ids), np.int64), np.empty(len(ids)), 0
-    for row in range(len(ids)):
-        due = min(importance[row] / threshold, 1.0) * sizes[row]
-        draws[row] = min(int(carry + due), sizes[row])
-        carry += due - int(carry + due)
-        factors[row] = sizes[row] / (draws[row] if due >= 1 else due)
-        count += draws[row]
-    copies = np.empty((count, ids.shape[1]), np.int32)
-    parents, positions = np.empty(count, np.int64), np.empty(count, np.int64)
-    stand_for, has_lost, child = np.empty(count), np.empty(len(ids), np.bool_), 0
-    for row in range(len(ids)):
-        has_lost[row] = draws[row] < sizes[row]
-        shift = uniform(random) if draws[row] and has_lost[row] else 0.5
-        for draw in range(draws[row]):
-            _copy_row(ids, row, copies, child)
-            offset = min(int((draw + shift) * sizes[row] / draws[row]), sizes[row] - 1)
-            parents[child], positions[child] = row, starts[row] + offset
-            stand_for[child] = factors[row]
-            if factors[row] > 1 and ids[row, REPLICATE] == UNBOUND:
-                copies[child, REPLICATE] = child % REPLICATES
-            child += 1
-    return (copies, parents, positions), stand_for, has_lost
+Result = TypeVar("Result")
 
 
 class BeyondFloatError(Exception):
     """A count needs weights that only Python's ints hold."""
 
 
+class Setting(NamedTuple):
+    """What all passes over one query share."""
+
+    graph: Graph
+    terms: Terms
+    workspace: Workspace
+    width: int
+    """Of each table."""
+    is_volatile: bool
+    """Whether equal rows may fare differently, so that no operator is a weight."""
+
+
+class Effort(NamedTuple):
+    """What one round of sampling may do."""
+
+    rows: int
+    """About how many a step draws."""
+    allowance: float
+    """The work for each attempt to count a part exactly."""
+    work_limit: float
+    """The meter's reading from which it goes on with very few rows."""
+    probe: Budget
+    seed: int = 0
+    takes_other_start: bool = False
+    """Whether to pass over the best way to start, for a second opinion."""
+
+
 class Evaluation:
-    """With no budget it is exact, and an operator gives its rows in chunks. With one, a table that outgrows the
+    """With no `effort` it is exact, and an operator gives its rows in chunks. With one, a table that outgrows the
     budget is subsampled, and its weights are scaled up.
     """
 
-    def __init__(
-        self, graph: Graph, terms: Terms, budget: int | None, work_limit: float, seed: int = 0, dtype: type = float
-    ) -> None:
-        self.graph, self.terms, self.budget, self.dtype = graph, terms, budget, dtype
-        self.work_left, self.deadline = work_limit, NO_DEADLINE
-        self.random = np.array([seed << 32], np.int64)
-        """The kernels' generator."""
-        self.subsamplings = 0
-        """How often rows were left out."""
-        self.step_reduction = 1.0
-        """The rows that the current operator would have given, for each that it kept."""
-        self.resolution = 1.0
-        """What one row stood for in the latest table that was subsampled."""
-        self.is_truncated = False
-        """Whether something that had to be whole was not, so that a row may be wrong or the estimate biased."""
+    budget: int | None = None
+    subsamplings = 0
+    """How often rows were left out."""
+    step_reduction = 1.0
+    """The rows that the current operator would have given, for each that it kept."""
+    resolution = 1.0
+    """What one row stood for in the latest table that was subsampled."""
+    is_truncated = False
+    """Whether something that had to be whole was not, so that a row may be wrong or the estimate biased."""
+    extrapolation_variance = probe_variance = 0.0
+    """Relative variances that the replicates do not show. Only the first falls in a larger round."""
+    rows_may_repeat = False
+    """Whether one solution may have been drawn several times."""
+    has_other_start = False
+    """Whether an `Effort` that `takes_other_start` would make a difference."""
+    origin: Table | None = None
+    """The row with which the whole query starts."""
+    given = 0
+    """Within EXISTS, the columns that the outer rows bind and that are therefore taken for constants."""
+    pruning: Pruning | None = None
+    """The innermost one that is under way."""
+    _fair_column: int | None = None
+
+    def __init__(self, setting: Setting, effort: Effort | None = None, dtype: type = float) -> None:
+        self.setting, self.effort, self.dtype = setting, effort, dtype
+        self.graph, self.terms, self.meter = setting.graph, setting.terms, setting.terms.meter
+        self.may_weigh = dtype is float and not setting.is_volatile
         self.steps: list[Step] = []
         self.results: dict[object, tuple[Table, bool]] = {}
         """Of the subqueries that take no bindings, and whether each was subsampled."""
-        self.origin: Table | None = None
-        """The row with which the whole query starts."""
-        self.given = 0
-        """Within EXISTS, the columns that the outer rows bind and that are therefore taken for constants."""
         self._traced: list[tuple[int, Array]] = []
-        self._fair_column: int | None = None
-        self._most_budget = _MOST_BUDGETS * (budget or 0)
+        if effort is not None:
+            self._most_budget = min(_MOST_BUDGETS * effort.rows, _MOST_CELLS // (KEPT_BUDGETS * setting.width))
+            self.budget = min(effort.rows, self._most_budget)
+            self.random = np.array([effort.seed << 32], np.int64)
+            """The kernels' generator."""
 
     @property
     def is_exhaustive(self) -> bool:
@@ -167,19 +123,41 @@ class Evaluation:
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(int(self.random[0]))
 
-    @property
-    def lookups_left(self) -> float:
-        return self.work_left / LOOKUP
+    # Work
 
-    def spend(self, lookups: float) -> None:
-        """Charge the work of so many lookups. Past the limit, a count ends, and a sample has the least budget."""
-        if self.deadline != NO_DEADLINE and time.monotonic() > self.deadline:
-            raise OutOfTimeError
-        self.work_left -= LOOKUP * lookups
-        if self.work_left < 0:
-            if self.budget is None:
-                raise OutOfWorkError
-            self.budget = min(self.budget, _LEAST_BUDGET)
+    @property
+    def work_left(self) -> float:
+        return self.meter.work_left if self.effort is None else self.effort.work_limit - self.meter.work
+
+    @property
+    def allowance(self) -> float:
+        """The work that one part may take, if it is to be exact."""
+        return self.work_left if self.effort is None else min(self.effort.allowance, self.work_left)
+
+    def spend(self, work: float) -> None:
+        """Past its own limit, a sample has the least budget. Past the meter's, it ends as a count does."""
+        self.meter.spend(work)
+        if self.effort is not None and self.meter.work > self.effort.work_limit:
+            self.budget = min(self.effort.rows, _LEAST_BUDGET)
+
+    def within(self, work: float, count: Callable[["Evaluation"], Result]) -> Result | None:
+        """What a function gives on an exact evaluation, or None if that takes more work, or is not certain."""
+        meter, limit, exact = self.meter, self.meter.work_limit, Evaluation(self.setting)
+        exact.given, exact.pruning, meter.work_limit = self.given, self.pruning, min(limit, meter.work + work)
+        try:
+            result = count(exact)
+        except (OutOfWorkError, OutOfMemoryError, BeyondFloatError):
+            return None
+        finally:
+            meter.work_limit = limit
+        return None if exact.is_truncated else result
+
+    def exactly(self, count: Callable[["Evaluation"], Result], allowances: float = 1) -> Result | None:
+        """What a function gives exactly. In a sample it is None if that takes more than so many allowances."""
+        if self.effort is None:
+            return count(self)
+        work = min(allowances * self.effort.allowance, self.work_left)
+        return self.within(work, count) if work > 0 and self.may_weigh else None
 
     def require_exact_weights(self, total: float) -> None:
         """For an operator whose rows depend on the weights' last digit, which a large float lacks."""
@@ -200,8 +178,12 @@ class Evaluation:
     @contextmanager
     def giving(self, columns: int) -> Iterator[None]:
         outer, self.given = self.given, columns
-        yield
-        self.given = outer
+        try:
+            yield
+        finally:
+            self.given = outer
+
+    # Which rows have lost descendants
 
     @contextmanager
     def tracing(self, table: Table, is_fair: bool) -> Iterator[Array]:
@@ -241,6 +223,11 @@ class Evaluation:
         for column, marks in self._traced:
             marks[table.ids[has_lost, column]] = True
 
+    # Tables
+
+    def start(self, width: int = 0) -> Table:
+        return blank_table(1, width or self.setting.width, self.dtype)
+
     def rescaled(self, table: Table, factors: Array) -> Table:
         """A sample of the rows, in which each stands for so many, and for none where its factor is 0."""
         if not (factors != 1).any():
@@ -251,35 +238,51 @@ class Evaluation:
         ids[drawn, REPLICATE] = np.arange(len(drawn)) % REPLICATES
         return Table(ids, table.weights, table.bound, table.certain).times(factors)
 
+    def must_draw(self, rows: int) -> bool:
+        return self.budget is not None and rows > KEPT_BUDGETS * self.budget
+
     def children(
         self, table: Table, starts: Array, sizes: Array, importance: Array | None = None, budget: int | None = None
-    ) -> Iterator[tuple[Table, Array]]:
+    ) -> Iterator[tuple[Table, Array, Array]]:
         """Row i has a child at each position from starts[i] to starts[i] + sizes[i]. Yields copies of the rows, one for
-        each child that is kept, and those children's positions.
+        each child that is kept, and those children's parents and positions. A sample is at most one table.
         """
-        total, cells = int(np.add.reduce(sizes)), 1 + table.width / _CELLS_A_LOOKUP
-        budget = budget or self.budget
+        total, row_work = int(np.add.reduce(sizes)), ROW_WORK + table.width
+        budget = budget and min(budget, self._most_budget) or self.budget
+        if budget is None and _STEPS_AHEAD * total * row_work > self.meter.work_left:
+            raise OutOfWorkError
         if budget is None or total <= KEPT_BUDGETS * budget:
             chunk = total if budget else max(_CHUNK_CELLS // table.width, 1)
             for skipped in range(0, total, chunk or 1):
                 count = min(chunk, total - skipped)
-                self.spend(count * cells)
+                self.spend(count * row_work)
                 ids, parents, positions = list_children(table.ids, starts, sizes, skipped, count)
-                yield Table(ids, table.weights.take(parents), table.bound, table.certain), positions
+                yield Table(ids, table.weights.take(parents), table.bound, table.certain), parents, positions
             return
-        importance = self._importance(table, sizes, importance)
+        self.spend(budget * row_work + table.size * ROW_WORK)
         (ids, parents, positions), factors, has_lost = draw_children(
-            table.ids, starts, sizes, importance, budget, self.random
+            table.ids, starts, sizes, self._importance(table, sizes, importance), budget, self.random
         )
-        self.spend(len(factors) * cells + table.size / 4)
         self.note_losses(table, has_lost, total / max(len(factors), 1))
         weights = table.weights.take(parents) * factors
         self.resolution = float(np.dot(table.weights, sizes)) / max(len(factors), 1)
-        yield Table(ids, weights, table.bound, table.certain), positions
+        yield Table(ids, weights, table.bound, table.certain), parents, positions
+
+    def drawn_by(self, row: Table, masses: Array, budget: int) -> tuple[Table, Array, Array]:
+        """As `children`, for one row with a child at each position of `masses`, which is drawn in proportion to that."""
+        masses = np.asarray(masses, float)
+        ones, blank = np.ones(len(masses), np.int64), np.full((len(masses), 1), row.ids[0, REPLICATE], np.int32)
+        (replicates, positions, _), factors, _ = draw_children(blank, ones, ones, masses, budget, self.random)
+        self.note_losses(row, np.ones(1, np.bool_), len(masses) / max(len(factors), 1))
+        self.resolution = float(row.weights[0] * masses.sum()) / max(len(factors), 1)
+        children = row.take(parents := np.zeros(len(factors), np.int64))
+        children.ids[:, REPLICATE] = replicates[:, 0]
+        return children.weighted(children.weights * factors), parents, positions
 
     def _importance(self, table: Table, sizes: Array, given: Array | None) -> Array:
+        """Of each of a row's children. The root favours light rows, since one may still lead to a hub."""
         weights = np.minimum(table.weights, 1e200)
-        importance = weights if given is None else weights * given
+        importance = np.sqrt(weights / np.maximum(sizes, 1)) if given is None else weights * given
         if self._fair_column is None:
             return importance
         owners = table.ids[:, self._fair_column]
@@ -287,7 +290,7 @@ class Evaluation:
 
     def subsampled(self, table: Table, budget: int | None = None, importance: Array | None = None) -> Table:
         budget = budget or self.budget
-        if budget is None or table.size <= KEPT_BUDGETS * budget:
+        if budget is None or table.size <= KEPT_BUDGETS * min(budget, self._most_budget):
             return table
         ones = np.ones(table.size, np.int64)
         return next(self.children(table, ones, ones, importance, budget))[0]
@@ -299,11 +302,13 @@ class Evaluation:
             return
         copies = np.rint(np.clip(table.weights, 1, 2.0**62 / table.size).astype(float)).astype(np.int64)
         shares = table.weights // copies if self.budget is None else table.weights / copies
-        for children, _ in self.children(table.weighted(shares), copies, copies):
+        for children, *_ in self.children(table.weighted(shares), copies, copies):
             yield children
 
-    def start(self, width: int) -> Table:
-        return blank_table(1, width, self.dtype)
+    def merged(self, table: Table, needed: int) -> Table:
+        self.meter.require_room(2 * table.ids.nbytes + _MERGE_BYTES * table.size)
+        self.spend(table.size * (ROW_WORK + table.width))
+        return table.merged(needed)
 
     def gathered(self, tables: Iterable[Table], needed: int) -> Iterator[Table]:
         """Small tables together, so that the operators after them run once. A sample is always one table."""
@@ -315,7 +320,7 @@ class Evaluation:
                 yield concatenated(waiting)
                 waiting, cells = [], 0
             elif cells > _CHUNK_CELLS and len(waiting) > 1:
-                waiting = [self.subsampled(concatenated(waiting).merged(needed))]
+                waiting = [self.subsampled(self.merged(concatenated(waiting), needed))]
                 cells = 0
         if waiting:
             yield concatenated(waiting)
@@ -327,6 +332,7 @@ class Evaluation:
             waiting.append(table)
             rows += table.size
             if rows > 2 * kept + _CHUNK_CELLS // width:
-                waiting = [concatenated(waiting).merged(needed)]
+                self.meter.require_room(rows * (8 * width + _MERGE_BYTES))
+                waiting = [self.merged(concatenated(waiting), needed)]
                 rows = kept = waiting[0].size
-        return concatenated(waiting).merged(needed) if waiting else blank_table(0, width, self.dtype)
+        return self.merged(concatenated(waiting), needed) if waiting else blank_table(0, width, self.dtype)

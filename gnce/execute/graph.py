@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gnce.bgp.candidates.weights import Kernels
 from gnce.bgp.candidates.workspace import Workspace, new_workspace
 from gnce.bgp.canonical import canonical_components
 from gnce.bgp.counting.exact import Counter
@@ -60,7 +61,7 @@ class Graph:
             equal_literals=catalog.equal_literals if catalog else (),
         )
 
-    @property
+    @cached_property
     def term_count(self) -> int:
         """The number of ids ever given out. Some may belong to terms that have since left the graph."""
         return term_id_count(self.statistics)
@@ -72,6 +73,15 @@ class Graph:
     @cached_property
     def values(self) -> ValueIndex:
         return ValueIndex(self.dictionary, self.index, self.statistics)
+
+    @cached_property
+    def index_arrays(self) -> tuple[Array, ...]:
+        """The index as the operators' kernels take it."""
+        return tuple(self.index)
+
+    @cached_property
+    def pruning_kernels(self) -> Kernels:
+        return Kernels(self.index, self.statistics, new_workspace(self.index))
 
     @cached_property
     def nodes(self) -> Array:
@@ -117,9 +127,12 @@ class Graph:
 
     def count(self, query: Query, deadline: float = NO_DEADLINE) -> int:
         """Return the exact number of solutions, or raise OutOfTimeError at the deadline."""
+        return self.count_patterns(self.encode(query), deadline)
+
+    def count_patterns(self, patterns: Array, deadline: float = NO_DEADLINE) -> int:
         if not hasattr(self._of_thread, "counter"):
             self._of_thread.counter = Counter(self.index, self.statistics)
-        counter, patterns = self._of_thread.counter, self.encode(query)
+        counter = self._of_thread.counter
         return int(counter.count(patterns) if deadline == NO_DEADLINE else counter.count_until(patterns, deadline))
 
     def borrow_workspace(self) -> Workspace:

@@ -102,6 +102,13 @@ def blank_table(rows: int, width: int, dtype: type) -> Table:
     return Table(ids, weights, 0, 0)
 
 
+def table_of(column: int, terms: Array, width: int) -> Table:
+    """A row of weight 1 for each of the terms, which it has in the column. That is given as a bit."""
+    table = blank_table(len(terms), width, float)
+    table.ids[:, column.bit_length() - 1] = terms
+    return Table(table.ids, table.weights, column, column)
+
+
 def concatenated(tables: Sequence[Table]) -> Table:
     if len(tables) == 1:
         return tables[0]

@@ -1,30 +1,33 @@
 """From a logical plan to the operators that run it over an index. A variable's number is its column."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gnce.errors import QueryError
-from gnce.execute.evaluation import Evaluation
+from gnce.execute.evaluation import Effort, Evaluation, Setting
 from gnce.execute.filters.terms import UNBOUND, Terms
 from gnce.execute.graph import Graph
 from gnce.execute.operators.base import Operator
 from gnce.execute.operators.closures import Closure
+from gnce.execute.operators.equalities import Equality
 from gnce.execute.operators.existence import AntiJoin, LeftJoin, SemiJoin
-from gnce.execute.operators.expressions import Equality, Extend, Filter
+from gnce.execute.operators.expressions import Extend, Filter
+from gnce.execute.operators.groups import Grouping
 from gnce.execute.operators.joins import InOrder, Join, Union
-from gnce.execute.operators.patterns import Pattern
-from gnce.execute.operators.subqueries import Grouping, Once, Slice
+from gnce.execute.operators.patterns import Neighbours, Pattern
+from gnce.execute.operators.subqueries import Once, Slice
 from gnce.execute.operators.values import InlineData
-from gnce.execute.tables import Table
+from gnce.execute.tables import REPLICATE, Table
 from gnce.logical_plan import nodes
 from gnce.logical_plan.bounds import UpperBound
 from gnce.logical_plan.evaluator import Evaluator
 from gnce.logical_plan.lowering import checked_variable
 from gnce.logical_plan.nodes import Group, Node, Plan, Scalar
 from gnce.logical_plan.rewrites import FOR_EXECUTION, Rule, rewrite
+from gnce.metering import Meter
 from gnce.sparql.algebra import Call
 
 MAX_OPERATORS = 10_000
@@ -50,8 +53,9 @@ class _Leaves(NamedTuple):
 class Translation(Evaluator[int, Operators]):
     """A plan that is ready to run. Each method takes the variables that an EXISTS around the node gives it."""
 
-    def __init__(self, graph: Graph, plan: Plan, rules: Sequence[Rule] = FOR_EXECUTION) -> None:
-        self.graph, self.terms, self.window = graph, Terms(graph.dictionary, graph.equal_literals), plan.window
+    def __init__(self, graph: Graph, plan: Plan, rules: Sequence[Rule] = FOR_EXECUTION, meter: Meter | None = None):
+        self.graph, self.terms, self.window = graph, Terms(graph.dictionary, graph.equal_literals, meter), plan.window
+        self.is_volatile, self._neighbours = False, Neighbours()
         self.width = len(plan.names)
         """Of each table."""
         self._correlated = 0
@@ -61,9 +65,27 @@ class Translation(Evaluator[int, Operators]):
         self._root = rewrite(plan.root, rules)
         self._operator = self._join(self._root, 0)
 
-    def run(self, evaluation: Evaluation, needed: int) -> Iterator[Table]:
-        evaluation.origin = evaluation.start(self.width)
-        return self._operator.run(evaluation, evaluation.origin, needed)
+    def __enter__(self) -> "Translation":
+        """It runs only within a `with`, for which it borrows the graph's memory for pruning."""
+        self.setting = Setting(self.graph, self.terms, self.graph.borrow_workspace(), self.width, self.is_volatile)
+        self._quiet = np.errstate(over="ignore", invalid="ignore")
+        self._quiet.__enter__()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._quiet.__exit__(*error)
+        self.graph.spare_workspaces.append(self.setting.workspace)
+
+    def total(self, evaluation: Evaluation) -> float:
+        """The solutions before OFFSET and LIMIT, as far as those look. The evaluation must be exact."""
+        evaluation.origin = evaluation.start() if self.is_volatile else None
+        return self._operator.total(evaluation, self.window.end)
+
+    def sample(self, effort: Effort) -> tuple[Evaluation, list[Table]]:
+        """One round, and the rows that it ends with. Only their replicates are right."""
+        evaluation = Evaluation(self.setting, effort)
+        evaluation.origin = evaluation.start()
+        return evaluation, list(self._operator.run(evaluation, evaluation.origin, 1 << REPLICATE))
 
     def upper_bound(self) -> float:
         return self._bounds.of(self._root)
@@ -78,8 +100,13 @@ class Translation(Evaluator[int, Operators]):
     def _join(self, node: Node, given: int) -> Join:
         group = node if isinstance(node, Group) else Group([node])
         steps = self._steps(group, given)
+        operators = _operators_of(steps)
+        for operator in operators if group.types & nodes.Equality.types else ():
+            if type(operator) is Equality:
+                operator.beside = operators
         if not group.has_volatile_step:
-            return Join(group, _operators_of(steps))
+            return Join(group, operators)
+        self.is_volatile = True
         for sees_outer in (False, True):
             steps = self._up_to_last_volatile(steps, sees_outer, given)
         return _join_of(steps)
@@ -141,8 +168,9 @@ class Translation(Evaluator[int, Operators]):
         for pattern in node.patterns:
             pattern, checks = (pattern, []) if len(set(pattern)) == 3 else self._without_repeats(pattern)
             subject, predicate, target = map(self._encoded, pattern)
-            patterns.append(Pattern(self.graph, (subject, predicate, target)))
+            patterns.append(Pattern(self.graph, (subject, predicate, target), self._neighbours))
             operators += patterns[-1], *checks
+            self._neighbours.patterns.append(patterns[-1])
         return operators
 
     def _without_repeats(self, pattern: nodes.Pattern) -> tuple[Any, Operators]:
@@ -154,7 +182,11 @@ class Translation(Evaluator[int, Operators]):
                 atoms[position] = copy = checked_variable(self.width)
                 self.width += 1
                 same_term = nodes.Filter(Scalar.of(Call("SAMETERM", ("?a", "?b")), {"?a": atom, "?b": copy}))
-                checks += Equality(nodes.Equality(atom, copy, same_term.reads)), Filter(same_term, self.terms)
+                sides = Scalar.of_variable(atom), Scalar.of_variable(copy)
+                checks += (
+                    Equality(nodes.Equality(sides, same_term.reads, True), self.terms),
+                    Filter(same_term, self.terms),
+                )
                 checks[-1].requires = same_term.reads
         return atoms, checks
 
@@ -213,7 +245,8 @@ class Translation(Evaluator[int, Operators]):
         return [Extend(node, self.terms)]
 
     def equality(self, node: nodes.Equality, given: int) -> Operators:
-        return [Equality(node)]
+        self._neighbours.aliases.append(node.uses)
+        return [Equality(node, self.terms)]
 
 
 def _operators_of(steps: Sequence[_Step]) -> Operators:

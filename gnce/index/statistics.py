@@ -149,13 +149,13 @@ def degree_squares(statistics: Statistics, row: Any, side: int) -> Any:
 
 
 @accessor
-def hub_term(statistics: Statistics, row: int, side: int, rank: int) -> int:
+def hub_term(statistics: Statistics, row: int, side: int, rank: Any) -> Any:
     """Return the node of a predicate row and side that has the rank-th highest degree, for a rank below HUBS."""
     return statistics.hubs[row, side, rank, HUB_TERM]
 
 
 @accessor
-def hub_degree(statistics: Statistics, row: int, side: int, rank: int) -> int:
+def hub_degree(statistics: Statistics, row: int, side: int, rank: Any) -> Any:
     """Return the degree of `hub_term`, or 0 where the predicate has too few nodes for that rank."""
     return statistics.hubs[row, side, rank, HUB_DEGREE]
 

@@ -66,6 +66,10 @@ class Scalar(NamedTuple):
                 variables[name] = numbers[name]
         return cls(expression, variables, is_volatile)
 
+    @classmethod
+    def of_variable(cls, variable: int) -> Scalar:
+        return cls(name := atom_text(variable), {name: variable}, is_volatile=False)
+
     @property
     def reads(self) -> int:
         return variables_in(self.variables.values())
@@ -462,19 +466,22 @@ class Extend(_Computation):
 
 @dataclass(eq=False)
 class Equality(Node):
-    """A hint that changes no solution: a filter after it keeps only rows in which the two variables are equal.
+    """A hint that changes no solution: a FILTER or a BIND beside it keeps only rows in which the two sides are equal.
 
-    So where one is bound first, its term may be given to the other, and a lookup replaces a cross product.
+    So where one side's value is known first, the other's variable may be looked up, in the place of a cross product.
     """
 
-    first: int
-    second: int
+    sides: tuple[Scalar, Scalar]
     targets: int
-    """Those of the two that may be given a term: the ones that the group certainly binds."""
+    """The variables that may be looked up: each is the only one of its side, and the group certainly binds it."""
+    compares_terms: bool = False
+    """Whether the sides must be the same term, and not just have the same value."""
+    is_bind: bool = False
+    """Whether a row passes if the first side fails."""
     is_joined, key = False, 0
 
     def __post_init__(self) -> None:
-        self.uses, self.binds = 1 << self.first | 1 << self.second, self.targets
+        self.uses, self.binds = self.sides[0].reads | self.sides[1].reads, self.targets
 
 
 class Plan(NamedTuple):

@@ -6,7 +6,9 @@ from the leaves up, and only where the node contains what the rule looks for.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from functools import reduce
+from itertools import groupby, takewhile
+from operator import or_
 from typing import Any
 
 from gnce.logical_plan.nodes import (
@@ -15,15 +17,19 @@ from gnce.logical_plan.nodes import (
     Distinct,
     Equality,
     Exists,
+    Extend,
     Filter,
     Group,
+    LeftJoin,
     Minus,
     Node,
     Path,
     Project,
     Scalar,
     Service,
+    Union,
     Values,
+    members,
 )
 from gnce.sparql import algebra
 from gnce.sparql.algebra import Call, Expression
@@ -120,14 +126,36 @@ def iri_filter_to_values(group: Group) -> Node:
 
 @_rule(Group, Filter)
 def equality_to_lookup(group: Group) -> Node:
-    """FILTER(?a = ?b) gains an `Equality` before it, so that one side is looked up from the other."""
+    """FILTER(f(?a) = g(?b)) gains an `Equality` before it, so that one side is looked up from the other."""
     hinted = {}
     for step, certain in _settled_filters(group, ("=", "SAMETERM")).items():
-        test, variables, _ = step.scalar
-        if len(variables) == 2 and isinstance(test, Call) and {*test.arguments} == variables.keys():
-            first, second = variables.values()
-            hinted[step] = Equality(first, second, certain), step
+        test, variables, is_volatile = step.scalar
+        if len(variables) > 1 and isinstance(test, Call) and not is_volatile:
+            first, second = (Scalar.of(side, variables) for side in test.arguments)
+            targets = sum(side.reads & certain for side in (first, second) if len(side.variables) == 1)
+            if targets and first.reads and second.reads and not first.reads & second.reads:
+                hinted[step] = Equality((first, second), targets, test.name == "SAMETERM"), step
     return _replacing(group, hinted)
+
+
+@_rule(Group, Extend)
+def bind_to_lookup(group: Group) -> Node:
+    """Where another step joins on a BIND's variable, either can come first. So BIND(<a> AS ?b) becomes VALUES, and
+    BIND(f(?a) AS ?b) gains an `Equality`.
+    """
+    once = again = certain = 0
+    for step in group.steps:
+        once, again = once | step.binds, again | once & step.binds
+    replacements: dict[Node, Sequence[Node]] = {}
+    for step in group.steps if again and not group.has_volatile_step else ():
+        if isinstance(step, Extend) and step.binds & again:
+            if isinstance(term := step.scalar.expression, str) and term[0] != "?":
+                replacements[step] = [Values([step.variable], [[term]])]
+            elif step.reads.bit_count() == 1 and step.reads & certain & ~step.binds:
+                sides = step.scalar, Scalar.of_variable(step.variable)
+                replacements[step] = Equality(sides, step.reads, compares_terms=True, is_bind=True), step
+        certain |= step.certain
+    return _replacing(group, replacements)
 
 
 def is_condition(step: Node) -> bool:
@@ -171,6 +199,43 @@ def drop_redundant_distinct(distinct: Distinct) -> Node:
     """DISTINCT removes nothing where its variables include a key of its input."""
     key = distinct.input.key
     return distinct if key is None or key & ~distinct.variables else distinct.input
+
+
+@_rule(Distinct, Extend)
+def distinct_before_computing(distinct: Distinct) -> Node:
+    """DISTINCT f(?a) computes f on the distinct terms of ?a, which can be sampled evenly, as f's values cannot."""
+    group = distinct.input
+    if not isinstance(group, Group) or group.has_volatile_step or distinct.given:
+        return distinct
+    last = list(takewhile(lambda step: isinstance(step, Extend), reversed(group.steps)))[::-1]
+    before = Group(group.steps[: len(group.steps) - len(last)])
+    kept = before.binds & reduce(or_, (step.uses for step in last), distinct.variables)
+    is_redundant = before.key is not None and not before.key & ~kept
+    if is_redundant or kept & ~before.certain or not any(step.binds & distinct.variables for step in last):
+        return distinct
+    return distinct.with_children([Group([Distinct(before, kept), *last])])
+
+
+@_rule(Distinct, LeftJoin)
+def split_distinct_by_optional(distinct: Distinct) -> Node:
+    """DISTINCT on the variables of one OPTIONAL is that of the rows with a match, and that of the rows with none.
+
+    In each of the two, every key is certainly bound, and so can be looked up.
+    """
+    group, optional = distinct.input, distinct.binds & ~distinct.certain
+    binders = [step for step in group.children if step.binds & optional] if isinstance(group, Group) else []
+    if len(binders) != 1 or not isinstance(step := binders[0], LeftJoin) or distinct.given:
+        return distinct
+    assert isinstance(group, Group)
+    place, right = group.steps.index(step), step.input
+    left, later = Group(group.steps[:place]), Group(group.steps[place + 1 :])
+    is_plain = not right.types & ~(Group.types | Bgp.types) and not group.has_volatile_step
+    if not is_plain or step.binds & ~left.certain & (left.binds | later.binds):
+        return distinct
+    unbound = Scalar.of_variable(members(optional)[0])
+    is_unbound = Filter(unbound._replace(expression=Call("!", (Call("BOUND", (unbound.expression,)),))))
+    matched = Distinct(_replacing(group, {step: right.children}), distinct.variables)
+    return Union([matched, Distinct(_replacing(group, {step: [step, is_unbound]}), distinct.variables & ~optional)])
 
 
 @_rule(Project)
@@ -217,9 +282,12 @@ FOR_EXECUTION = (
     merge_filters,
     drop_unrelated_minus,
     drop_redundant_distinct,
+    distinct_before_computing,
+    split_distinct_by_optional,
     inline_subquery,
     inline_path,
     inline_groups,
+    bind_to_lookup,
 )
 
 

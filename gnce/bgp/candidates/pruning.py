@@ -278,7 +278,7 @@ def cheapest_read(patterns: Array, progress: Progress) -> tuple[int, bool, float
 
 @inline
 def work_ahead(progress: Progress, next_read: float) -> float:
-    """Return the work to keep in reserve, given that of the next read: a count that is left unfinished is of little use.
+    """Return the work to keep in reserve, given that of the next read. An unfinished count is of little use.
 
     The next few patterns will cost about half as much each.
     """

@@ -61,7 +61,7 @@ from gnce.index.statistics import (
 from gnce.jit.compiling import as_int64, inline, loop
 from gnce.numeric import Array
 
-_HUB_FACTOR = 4.0
+HUB_FACTOR = 4.0
 """A hub has at least this many times the mean degree. Less visits more nodes for certain, at a lookup for each."""
 
 
@@ -85,7 +85,7 @@ def is_hub(hubs: Array, count: int, value: int) -> bool:
 def find_hubs(statistics: Statistics, patterns: Array, step: Array, bindings: Array, limit: int, hubs: Array) -> int:
     """List the values of the step's variable that have far more rows than usual in a pattern with a free far end.
 
-    They are those of the predicate's `limit` highest degrees that reach _HUB_FACTOR times its mean. Up to MAX_HUBS go
+    They are those of the predicate's `limit` highest degrees that reach HUB_FACTOR times its mean. Up to MAX_HUBS go
     into `hubs`, in ascending order. Returns their number. `bindings` are those of any one of the step's entries.
     """
     count, ahead = 0, step[OWN] & ~step[SORTED]
@@ -96,7 +96,7 @@ def find_hubs(statistics: Statistics, patterns: Array, step: Array, bindings: Ar
         far = atoms[2 - 2 * side]
         if atoms[2 * side] != -1 - step[VARIABLE] or far >= 0 or bindings[-1 - far] != FREE:
             continue
-        least = _HUB_FACTOR * predicate_triples(statistics, row) / distinct_nodes(statistics, row, side)
+        least = HUB_FACTOR * predicate_triples(statistics, row) / distinct_nodes(statistics, row, side)
         for rank in range(min(limit, HUBS)):
             term, degree = hub_term(statistics, row, side, rank), hub_degree(statistics, row, side, rank)
             if degree >= least and count < MAX_HUBS and not is_hub(hubs, count, term):

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gnce.jit.compiling import inline
+from gnce.jit.compiling import accessor, inline
 
 ADAPTIVE = 0
 """The value of `Budget.work` with which the probe stops once its standard error is small enough."""
@@ -33,7 +33,7 @@ class Budget(NamedTuple):
     """The work to spend in full, unless the answer is exact sooner. `gnce.bgp.work` defines its unit."""
 
 
-@inline
+@accessor
 def max_work(budget: Budget) -> float:
     """Return the most work that a probe may do: the budget's own or, if that is ADAPTIVE, a limit set by its rows."""
     return float(_MAX_WORK_PER_ROW * budget.rows if budget.work == ADAPTIVE else budget.work)

@@ -21,7 +21,7 @@ from gnce.bgp.work import BEAM_ROW, CORE_PAIR, ORDER_STEP, PATTERN, QUERY, RUN_R
 from gnce.index.hashing import hash_patterns
 from gnce.index.orders import Index, triple_count
 from gnce.index.statistics import Statistics
-from gnce.jit.compiling import inline, kernel, loop
+from gnce.jit.compiling import accessor, inline, kernel, loop
 from gnce.numeric import Array
 
 MANY_CYCLES = 3
@@ -67,8 +67,8 @@ least triples the beams' work on more queries."""
 def probe_core(core: Core, weights: Array, budget: Budget, spent: int, random: Array) -> ProbeResult:
     """Estimate a pruned cyclic query's count by ever wider beams, until one is exact or `growth_factor` says to stop.
 
-    The result pools the best beam with one other. Its upper bound is the least mini-bucket bound of any round. `weights`
-    is `Workspace.weights`, and `spent` the work done so far.
+    The result pools the best beam with one other. Its upper bound is the least mini-bucket bound of any round.
+    `weights` is `Workspace.weights`, and `spent` the work done so far.
     """
     shape = describe_shape(core)
     best = other = Outcome(0.0, np.inf, 0, np.inf, 0)
@@ -97,8 +97,8 @@ def probe_core(core: Core, weights: Array, budget: Budget, spent: int, random: A
         avoided |= (latest.variance > 0.25) << steps[0, VARIABLE]  # An order that does well is kept.
 
 
-@inline
-def _first_allowance(budget: Budget, patterns: int, cycles: int) -> float:
+@accessor
+def first_allowance(budget: Budget, patterns: int, cycles: int) -> float:
     """Return the work that the first count may take, for a query with so many patterns and cycles.
 
     An adaptive budget allows _FIRST_COUNT * rows * patterns * max(cycles - 1, 1)^2, up to half of `max_work`. A fixed
@@ -152,7 +152,7 @@ def _from_candidates(
 def probe(index: Index, statistics: Statistics, workspace: Workspace, patterns: Array, budget: Budget) -> ProbeResult:
     """Count or estimate a connected query's solutions. "The probe" in docs/method.md lists the stages.
 
-    It prunes within `_first_allowance`, which counts most queries. Otherwise it makes two runs, and then alternates
+    It prunes within `first_allowance`, which counts most queries. Otherwise it makes two runs, and then alternates
     between further pruning and a larger run until `growth_factor` says to stop. A last count follows if the estimate is
     far below the upper bound. Pass the canonical form, since the draws are seeded from the patterns. `workspace` is
     overwritten.
@@ -165,7 +165,7 @@ def probe(index: Index, statistics: Statistics, workspace: Workspace, patterns: 
     query, is_prunable, cycles = SizedQuery(patterns, uses, sizes), can_prune(patterns, uses), cycle_count(patterns)
     progress, allowance = (
         start_pruning(index, statistics, patterns, uses),
-        _first_allowance(budget, len(patterns), cycles),
+        first_allowance(budget, len(patterns), cycles),
     )
     random, spent = np.full(1, hash_patterns(patterns), np.int64), QUERY + PATTERN * len(patterns)
     status = _continue_pruning(index, patterns, workspace, progress, cycles, allowance) if is_prunable else UNFINISHED

@@ -1,7 +1,8 @@
 """The operator for a path with ?, * or +. Unlike / and |, it gives each pair of ends once."""
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +11,8 @@ from gnce.execute.filters.rows import group_rows, sum_by
 from gnce.execute.filters.terms import UNBOUND, Terms
 from gnce.execute.graph import Graph
 from gnce.execute.operators.automata import ORDER, PREDICATE, STAY, Automaton, build_automaton, search
-from gnce.execute.operators.base import Operator
-from gnce.execute.operators.patterns import bind_each
-from gnce.execute.operators.values import Rows, join_rows
+from gnce.execute.operators.base import Listing, Operator
+from gnce.execute.operators.values import Rows, bind_each, join_rows
 from gnce.execute.tables import Table
 from gnce.index.orders import FREE, OPS, SPO
 from gnce.index.statistics import (
@@ -24,15 +24,34 @@ from gnce.index.statistics import (
     row_of_term,
 )
 from gnce.logical_plan import nodes
+from gnce.metering import LOOKUP, OutOfWorkError
 from gnce.numeric import Array
 
 _LOOKUPS_A_BUDGET = 16
 """What a sample's searches may cost for each row of the budget. More follows more starts, and takes longer."""
 _LOOKUPS_A_CHUNK = 1 << 20
 """Of an exact count's searches. More needs fewer turns in Python, and holds more pairs in memory."""
+_STARTS_A_CHUNK = 1 << 16
+"""The same trade, for the starts that are handed to one search."""
+_NEXT_TRY = 4
+"""A search from a constant that did not end is guessed to need so many times its work. More tries again later."""
 _LEAST_LOOKUPS = 256
 """What a search gets even once the work has run out, so that a small closure is still whole."""
+_LOOKUP_BYTES = 48
+"""The most that a search holds for each triple that it has followed."""
 _UNLIMITED = 1 << 62
+
+
+class _Ends(NamedTuple):
+    """Start i reaches ends[firsts[i] : firsts[i] + sizes[i]]."""
+
+    ends: Array
+    firsts: Array
+    sizes: Array
+
+
+def _lookups_left(evaluation: Evaluation) -> float:
+    return max(evaluation.work_left / LOOKUP, _LEAST_LOOKUPS)
 
 
 def _by_priority(evaluation: Evaluation, masses: Array) -> tuple[Array, Array]:
@@ -49,7 +68,7 @@ class Closure(Operator):
         super().__init__(node)
         self._graph, self._index, self._terms, self._ends, self._path = (
             graph,
-            tuple(graph.index),
+            graph.index_arrays,
             terms,
             ends,
             node.path,
@@ -85,13 +104,37 @@ class Closure(Operator):
 
     def _from_constant(self, evaluation: Evaluation, limit: float) -> Array | None:
         """All that the constant end reaches, if that takes no more work. It is kept from round to round."""
-        limit = int(min(max(limit, _LEAST_LOOKUPS), max(evaluation.lookups_left, _LEAST_LOOKUPS), _UNLIMITED))
+        limit = int(min(max(limit, _LEAST_LOOKUPS), _lookups_left(evaluation), _UNLIMITED))
         if self._reached is None and self._constant_side is not None and limit > 2 * self._tried_work:
             start = np.array([self._ends[self._constant_side]], np.int64)
             ends, _, work = search(self._index, self._automaton(self._constant_side), start, limit, limit)
-            evaluation.spend(work)
             self._reached, self._tried_work = ends if work <= limit else None, limit
+            evaluation.meter.work += LOOKUP * work
         return self._reached
+
+    def listing_work(self, evaluation: Evaluation, column: int, others: Sequence[Operator], rival: float) -> float:
+        if self._constant_side is None:
+            return super().listing_work(evaluation, column, others, rival)
+        reached = self._from_constant(evaluation, rival / LOOKUP)
+        return _NEXT_TRY * LOOKUP * self._tried_work if reached is None else len(reached)
+
+    def listed(self, evaluation: Evaluation, column: int, others: Sequence[Operator]) -> Listing:
+        if self._constant_side is None:
+            return super().listed(evaluation, column, others)
+        if (reached := self._from_constant(evaluation, _UNLIMITED)) is None:
+            raise OutOfWorkError
+        return Listing(reached)
+
+    def weights(self, evaluation: Evaluation, column: int, terms: Array) -> Array:
+        """With a free far end, it needs only the number of ends that each term reaches."""
+        if self._constant_side is not None or self.uses == column:
+            return super().weights(evaluation, column, terms)
+        side, counts = self._bits.index(column), np.zeros(len(terms))
+        rows = self._graph.are_nodes(terms).nonzero()[0] if self._is_between_variables else np.arange(len(terms))
+        while len(rows):
+            sizes = self._search(evaluation, side, terms.take(rows[:_STARTS_A_CHUNK]), _LOOKUPS_A_CHUNK)[1]
+            counts[rows[: len(sizes)]], rows = sizes, rows[len(sizes) :]
+        return counts
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         if not self.uses & ~table.bound:
@@ -129,9 +172,20 @@ class Closure(Operator):
 
     def _with_constant(self, evaluation: Evaluation, table: Table, needed: int, side: int) -> Iterator[Table]:
         far, is_far_bound = self._ends[1 - side], bool(self._bits[1 - side] & table.certain)
-        reached = self._from_constant(evaluation, 32 * table.size if is_far_bound else _UNLIMITED)
+        is_narrower_back = far < 0 and _NEXT_TRY * self._degree(1 - side) < self._degree(side)
+        lookups = evaluation.allowance / LOOKUP if is_narrower_back else _UNLIMITED
+        reached = self._from_constant(evaluation, 32 * table.size if is_far_bound else lookups)
         if reached is None and is_far_bound:
             yield from self._from_column(evaluation, table, needed, 1 - side)
+            return
+        if reached is None and evaluation.budget is None:
+            raise OutOfWorkError
+        if reached is None and is_narrower_back and not self.uses & table.bound:  # As up from a sample of subclasses.
+            starts, constant = self._starts(1 - side), self._ends[side]
+            starts = np.append(starts[starts != constant], np.int32(constant))
+            evaluation.spend(len(starts))
+            for rows in bind_each(evaluation, table, self.uses, Listing(starts)):
+                yield from self._from_column(evaluation, rows, needed, 1 - side)
             return
         if reached is None:
             start, limit = np.array([self._ends[side]], np.int64), max(self._tried_work, _LEAST_LOOKUPS)
@@ -143,23 +197,26 @@ class Closure(Operator):
         elif self.uses & table.bound or not self.uses & needed:
             yield from join_rows(evaluation, table, Rows([-1 - far], reached.reshape(-1, 1), self.uses), needed)
         else:
-            yield from bind_each(evaluation, table, self.uses, reached)
+            yield from bind_each(evaluation, table, self.uses, Listing(reached))
 
     def _between_free_ends(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         """The empty paths apart from the rest, which start at far fewer nodes."""
         side = int(self._degree(1) < self._degree(0))
-        steps, may_be_empty = self._automaton(side).first_steps()
-        for rows in bind_each(evaluation, table, self._bits[0], self._graph.nodes) if may_be_empty else ():
+        may_be_empty = self._automaton(side).first_steps()[1]
+        for rows in bind_each(evaluation, table, self._bits[0], Listing(self._graph.nodes)) if may_be_empty else ():
             rows.ids[:, -1 - self._ends[1]] = rows.ids[:, -1 - self._ends[0]]
             yield rows.binding(0, self.uses)
-        if any(step[PREDICATE] == FREE for step in steps):
-            starts = self._graph.nodes
-        else:
-            ends = {(step[PREDICATE], 2 if step[ORDER] == OPS else 0) for step in steps if self._triples(step)}
-            lists = [self._graph.values.distinct(*end)[0] for end in sorted(ends)]
-            starts = lists[0] if len(lists) == 1 else np.unique(np.concatenate([np.empty(0, np.int32), *lists]))
-        for rows in bind_each(evaluation, table, self._bits[side], starts):
+        for rows in bind_each(evaluation, table, self._bits[side], Listing(self._starts(side))):
             yield from self._from_column(evaluation, rows, needed, side, leaves_out_start=may_be_empty)
+
+    def _starts(self, side: int) -> Array:
+        """The nodes at which a path that is not empty can start."""
+        steps = self._automaton(side).first_steps()[0]
+        if any(step[PREDICATE] == FREE for step in steps):
+            return self._graph.nodes
+        ends = {(step[PREDICATE], 2 if step[ORDER] == OPS else 0) for step in steps if self._triples(step)}
+        lists = [self._graph.values.distinct(*end)[0] for end in sorted(ends)]
+        return lists[0] if len(lists) == 1 else np.unique(np.concatenate([np.empty(0, np.int32), *lists]))
 
     def _from_column(
         self, evaluation: Evaluation, table: Table, needed: int, side: int, leaves_out_start: bool = False
@@ -169,64 +226,91 @@ class Closure(Operator):
         if self._is_between_variables:  # Even an empty path between two variables starts at a node of the graph.
             table = table.where(self._graph.are_nodes(table.ids[:, near]))
         groups, firsts = group_rows(table.ids, np.array([near]))
-        starts = table.ids[firsts, near].astype(np.int64)
-        found: Iterable[Array] = self._all_pairs(evaluation, side, starts)
+        starts = table.ids[firsts, near]
         if evaluation.budget is not None and len(starts) > 1:
             masses = np.minimum(sum_by(groups, table.weights, len(starts)), 1e200)
-            pairs, factors = self._sampled_pairs(
-                evaluation, side, starts, masses, evaluation.budget * _LOOKUPS_A_BUDGET
-            )
-            found, table = [pairs], evaluation.rescaled(table, factors.take(groups))
-        for pairs in found:
-            yield from self._join_pairs(
-                evaluation, table, needed, side, pairs[pairs[:, 0] != pairs[:, 1]] if leaves_out_start else pairs
-            )
+            found, factors = self._sampled_ends(evaluation, side, starts, masses, evaluation.budget * _LOOKUPS_A_BUDGET)
+            table, groups = evaluation.rescaled(table, factors.take(groups)), groups[factors.take(groups) > 0]
+            yield from self._join_ends(evaluation, table, groups, found, needed, side, leaves_out_start)
+            return
+        done = 0
+        while done < len(starts):
+            ends, sizes = self._search(evaluation, side, starts[done : done + _STARTS_A_CHUNK], _LOOKUPS_A_CHUNK)
+            rows = ((groups >= done) & (groups < done + len(sizes))).nonzero()[0]
+            found, own = _Ends(ends, sizes.cumsum() - sizes, sizes), groups.take(rows) - done
+            yield from self._join_ends(evaluation, table.take(rows), own, found, needed, side, leaves_out_start)
+            done += len(sizes)
 
-    def _search(self, evaluation: Evaluation, side: int, starts: Array, enough: int) -> tuple[Array, int]:
-        """The pairs of a start and an end, for the first starts, and how many starts those are."""
-        limit = int(min(max(evaluation.lookups_left, _LEAST_LOOKUPS), _UNLIMITED))
-        ends, sizes, work = search(self._index, self._automaton(side), starts, enough, limit)
-        evaluation.spend(work)
+    def _search(self, evaluation: Evaluation, side: int, starts: Array, enough: int) -> tuple[Array, Array]:
+        """The ends of the first starts, end to end, and how many each of those has."""
+        limit = int(min(_lookups_left(evaluation), evaluation.meter.memory_limit / _LOOKUP_BYTES, _UNLIMITED))
+        ends, sizes, work = search(self._index, self._automaton(side), starts.astype(np.int64), enough, limit)
+        evaluation.meter.work += LOOKUP * work
+        evaluation.spend(0)
         if work > limit:
+            evaluation.meter.require_room(_LOOKUP_BYTES * work)
+            if evaluation.budget is None:
+                raise OutOfWorkError
             evaluation.is_truncated = True
             evaluation.lose_track()
-        return np.stack([starts[: len(sizes)].astype(np.int32).repeat(sizes), ends], axis=1), len(sizes)
+        return ends, sizes
 
-    def _all_pairs(self, evaluation: Evaluation, side: int, starts: Array) -> Iterator[Array]:
-        while len(starts):
-            pairs, done = self._search(evaluation, side, starts, _LOOKUPS_A_CHUNK)
-            starts = starts[done:]
-            yield pairs
-
-    def _sampled_pairs(
+    def _sampled_ends(
         self, evaluation: Evaluation, side: int, starts: Array, masses: Array, work: int
-    ) -> tuple[Array, Array]:
-        """The pairs of some starts, and how many starts each stands for.
+    ) -> tuple[_Ends, Array]:
+        """The ends of some starts, and how many starts each stands for.
 
         Those that the work suffices for stand for themselves. As many again are drawn from the rest by priority
         sampling (Duffield, Lund and Thorup), whose size must be fixed first: one that ends with the work favours the
         starts that reach far.
         """
         order, factors = _by_priority(evaluation, masses)[0], np.ones(len(starts))
-        pairs, done = self._search(evaluation, side, starts.take(order), work)
-        if done == len(starts):
-            return pairs, factors
-        rest = order[done:]
-        order, priorities = _by_priority(evaluation, masses.take(rest))
-        more, done = self._search(evaluation, side, starts[rest[order[: done + 1]]], _UNLIMITED)
-        if done < len(rest):
-            drawn, factors[rest] = rest[order[:done]], 0
-            factors[drawn] = np.maximum(priorities[order[done]] / masses[drawn], 1.0)
-        return np.concatenate([pairs, more]), factors
+        ends, sizes = self._search(evaluation, side, starts.take(order), work)
+        searched, rest = order[: len(sizes)], order[len(sizes) :]
+        if len(rest):
+            order, priorities = _by_priority(evaluation, masses.take(rest))
+            more = self._search(evaluation, side, starts[rest[order[: len(sizes) + 1]]], _UNLIMITED)
+            drawn = rest[order[: len(more[1])]]
+            if len(drawn) < len(rest):
+                factors[rest] = 0
+                factors[drawn] = np.maximum(priorities[order[len(drawn)]] / masses[drawn], 1.0)
+            ends, sizes, searched = (
+                np.concatenate(own) for own in zip((ends, sizes, searched), (*more, drawn), strict=True)
+            )
+        found = _Ends(ends, np.zeros(len(starts), np.int64), np.zeros(len(starts), np.int64))
+        found.firsts[searched], found.sizes[searched] = sizes.cumsum() - sizes, sizes
+        return found, factors
 
-    def _join_pairs(
-        self, evaluation: Evaluation, table: Table, needed: int, side: int, pairs: Array
+    def _join_ends(
+        self,
+        evaluation: Evaluation,
+        table: Table,
+        starts: Array,
+        found: _Ends,
+        needed: int,
+        side: int,
+        leaves_out_start: bool,
     ) -> Iterator[Table]:
-        near, far = self._ends[side], self._ends[1 - side]
-        if far >= 0 or far == near:
-            found = pairs[pairs[:, 1] == (far if far >= 0 else pairs[:, 0]), :1]
-            return join_rows(evaluation, table, Rows([-1 - near], found, self.uses), needed)
-        return join_rows(evaluation, table, Rows([-1 - near, -1 - far], pairs, self.uses), needed)
+        """`starts` has the number, in `found`, of each row's start."""
+        near, far, far_bit = -1 - self._ends[side], self._ends[1 - side], self._bits[1 - side]
+        sizes = found.sizes.take(starts)
+        if far < 0 and not far_bit & (needed | table.bound):
+            yield table.times(sizes - leaves_out_start)
+        elif far < 0 and not far_bit & table.bound:
+            for children, _, positions in evaluation.children(table, found.firsts.take(starts), sizes):
+                ends = children.ids[:, -1 - far] = found.ends.take(positions)
+                children = children.binding(0, far_bit)
+                yield children.where(ends != children.ids[:, near]) if leaves_out_start else children
+        else:
+            terms = np.zeros(len(found.sizes), np.int32)
+            terms[starts], order = table.ids[:, near], found.firsts.argsort(kind="stable")
+            pairs = np.stack([terms.take(order).repeat(found.sizes.take(order)), found.ends], axis=1)
+            pairs = pairs[pairs[:, 0] != pairs[:, 1]] if leaves_out_start else pairs
+            if far >= 0 or far_bit == self._bits[side]:
+                rows = Rows([near], pairs[pairs[:, 1] == (far if far >= 0 else pairs[:, 0]), :1], self.uses)
+            else:
+                rows = Rows([near, -1 - far], pairs, self.uses)
+            yield from join_rows(evaluation, table, rows, needed)
 
     @functools.cached_property
     def _end_bounds(self) -> list[float]:

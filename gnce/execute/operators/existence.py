@@ -11,9 +11,8 @@ import numpy as np
 
 from gnce.execute.evaluation import Evaluation
 from gnce.execute.filters.terms import UNBOUND
-from gnce.execute.operators.base import NEGATION, OPTIONAL, Candidates, Operator
+from gnce.execute.operators.base import NEGATION, OPTIONAL, Listing, Operator
 from gnce.execute.operators.joins import Join
-from gnce.execute.operators.patterns import Pattern
 from gnce.execute.tables import Table
 from gnce.logical_plan import nodes
 from gnce.numeric import Array
@@ -27,8 +26,6 @@ _GROWTH, _PASSES, _MOST_GROWTH = 4, 5, 16
 fewer rows that are wrongly taken to have no match, and each costs as much as the one before."""
 _FEWEST_ASKED_AGAIN = 8
 """Open rows. More lowers the variance, and splits the larger budget further."""
-_FEW_TRIPLES = 256
-"""An exact count may start from an EXISTS with so few matches. More finds more such starts, and lists more in vain."""
 _BOOLEANS = [terms.literal(text, datatype=f"<{terms.XSD}boolean>") for text in ("false", "true")]
 
 
@@ -67,7 +64,7 @@ def settle(evaluation: Evaluation, table: Table, matches: Matches) -> tuple[Tabl
 class LeftJoin(Operator):
     """OPTIONAL. The right side's filters see the left side's variables."""
 
-    kind, turn = "optional", OPTIONAL
+    kind, turn, can_list = "optional", OPTIONAL, False
 
     def __init__(self, node: nodes.LeftJoin, right: Join) -> None:
         super().__init__(node)
@@ -76,6 +73,10 @@ class LeftJoin(Operator):
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         parts = evaluation.one_row_a_solution(table) if self.node.is_volatile else [table]
         return evaluation.gathered((own for part in parts for own in self._tables(evaluation, part, needed)), needed)
+
+    def weights(self, evaluation: Evaluation, column: int, terms: Array) -> Array:
+        counts: Array = np.maximum(self._right.weights(evaluation, column, terms), 1.0)
+        return counts
 
     def _tables(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         numbered, has_match = table.numbered(), np.zeros(table.size, np.bool_)
@@ -111,21 +112,19 @@ class SemiJoin(Operator):
             node.is_negated,
             node.variable,
         )
+        self.can_list = not (node.is_negated or node.variable or correlated or group.hides)
 
-    def candidates(self, evaluation: Evaluation, others: Sequence[Operator], width: int) -> Candidates | None:
-        """For EXISTS over a few triples that shares one variable: its terms there."""
-        group, start = self._group, evaluation.start(width)
-        is_plain = all(isinstance(operator, Pattern) for operator in group.operators)
-        if self._is_negated or self.binds or not is_plain or self.uses.bit_count() != 1 or self.requires != self.uses:
-            return None
-        if group.fan_out(evaluation, start, math.inf) > (evaluation.budget or _FEW_TRIPLES):
-            return None
-        with evaluation.apart(is_settled_later=True):
-            subsamplings = evaluation.subsamplings
-            found = evaluation.collected(group.run(evaluation, start, self.uses), self.uses, width)
-            is_exhaustive = evaluation.subsamplings == subsamplings
-        terms = found.ids[:, self.uses.bit_length() - 1]
-        return Candidates(terms, np.ones(len(terms)), have_passed=True) if is_exhaustive else None
+    def weights(self, evaluation: Evaluation, column: int, terms: Array) -> Array:
+        if self._column is not None or self._correlated:
+            return super().weights(evaluation, column, terms)
+        counts = self._group.weights(evaluation, column, terms)
+        return counts == 0 if self._is_negated else counts > 0
+
+    def listing_work(self, evaluation: Evaluation, column: int, others: Sequence[Operator], rival: float) -> float:
+        return self._group.listing_work(evaluation, column, others, rival) if self.requires == column else math.inf
+
+    def listed(self, evaluation: Evaluation, column: int, others: Sequence[Operator]) -> Listing:
+        return Listing(self._group.listed(evaluation, column, others).terms)
 
     def _matches(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         for part in table.split_by_bound(self._correlated):
@@ -146,11 +145,17 @@ class SemiJoin(Operator):
 class AntiJoin(Operator):
     """MINUS. Its right side has columns of its own. A row there removes those that agree with it on some variable."""
 
-    kind, turn = "negation", NEGATION
+    kind, turn, can_list = "negation", NEGATION, False
 
     def __init__(self, node: nodes.Minus, right: Join) -> None:
         super().__init__(node)
-        self._right, self._pairs = right, node.pairs
+        self._right, self._pairs, self._is_correlated = right, node.pairs, bool(node.input.uses & node.given)
+
+    def weights(self, evaluation: Evaluation, column: int, terms: Array) -> Array:
+        if len(self._pairs) != 1 or self._is_correlated or not self._right.certain & (right := 1 << self._pairs[0][1]):
+            return super().weights(evaluation, column, terms)
+        is_kept: Array = self._right.weights(evaluation, right, terms) == 0
+        return is_kept
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         if not self._pairs:

@@ -3,16 +3,23 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from operator import or_
+from operator import length_hint, or_
 
-from gnce.execute.evaluation import KEPT_BUDGETS, STEP_LOOKUPS, Evaluation
+import numpy as np
+
+from gnce.execute.evaluation import KEPT_BUDGETS, STEP_WORK, Evaluation
 from gnce.execute.filters.terms import UNBOUND
-from gnce.execute.operators.base import FILTER, GROW, OPTIONAL, SHRINK, Operator
-from gnce.execute.operators.patterns import Pattern, bind_each
-from gnce.execute.operators.values import reconcile
+from gnce.execute.operators.base import FILTER, GROW, OPTIONAL, SHRINK, Listing, Operator
+from gnce.execute.operators.blocks import Block
+from gnce.execute.operators.patterns import Pattern
+from gnce.execute.operators.probing import probe_block
+from gnce.execute.operators.splitting import Split, Stage, split_into_blocks
+from gnce.execute.operators.values import bind_each, join_rows, reconcile
 from gnce.execute.samples import Step
 from gnce.execute.tables import Table, columns_of
-from gnce.logical_plan.nodes import Group, Node
+from gnce.logical_plan.nodes import Group, Node, members
+from gnce.metering import LOOKUP
+from gnce.numeric import CEILING, Array
 
 _MOST_CONSIDERED = 64
 """Operators among which the next is chosen. More may find a better one, and costs a guess at each one's fan-out."""
@@ -23,8 +30,20 @@ _SELECTIVE = 0.5
 """A join with a smaller fan-out runs before the filters. A higher value delays filters that might drop more."""
 _WORTH_NARROWING = 4096
 """The rows from which an exact count tries to start from a filter. Below that, listing its terms costs more."""
-_CHOICE_LOOKUPS, _GUESS_LOOKUPS = 4, 20
+_CHOICE_WORK, _GUESS_WORK = 1_000, 500
 """What it takes to consider one pending operator, and to guess its fan-out."""
+
+_NEIGHBOUR_PENALTY = 3.0
+"""On a second start that is next to the first. More makes the two see different rows, and accepts a costlier one."""
+_LISTING_ALLOWANCES = 2
+"""What a sample may spend to list the terms that pass a filter. More finds a needle in an earlier round."""
+_ROW_TO_END = 8 * LOOKUP
+"""A guess at what a row of an exact count takes, through all later steps. More lists more filters."""
+
+_Rank = tuple[int, float, int, float]
+"""An operator's turn, cost and place, and the rows that it would make."""
+_Step = tuple[Iterator[Table], int]
+"""The tables that some operators give, and the set of the places of those still to run."""
 
 
 class Join(Operator):
@@ -38,16 +57,65 @@ class Join(Operator):
 
     def __init__(self, node: Group, operators: Sequence[Operator]) -> None:
         super().__init__(node)
-        self.operators = operators
-        self.hides = node.sensitive
+        self.operators, self._all = operators, (1 << len(operators)) - 1
+        self.hides = self._sensitive = node.sensitive
         """The columns that must not be passed in, but by the row outside an EXISTS. They are compared afterwards."""
-        self._waits_for = [0] * len(operators)
-        self._is_compound = [type(operator) is not Pattern for operator in operators]
-        for place, operator in enumerate(operators):
-            for other, binder in enumerate(operators if operator.sensitive else ()):
+        self._splits: dict[Stage, Split] = {}
+        self._listings: dict[int, Listing] = {}
+        self._waits_for: list[int] = []
+        """For each operator, the set of those that must run before it. It is empty if none must wait."""
+        once = again = 0
+        for operator in operators:
+            once, again = once | operator.binds, again | once & operator.binds
+        if any(operator.sensitive & (again | once & ~operator.binds) for operator in operators):
+            self._order_by_sensitivity()
+
+    def _order_by_sensitivity(self) -> None:
+        self._waits_for = [0] * len(self.operators)
+        for place, operator in enumerate(self.operators):
+            for other, binder in enumerate(self.operators if operator.sensitive else ()):
                 if other != place and binder.binds & operator.sensitive:
                     self._waits_for[max(place, other)] |= 1 << min(place, other)
-        self._has_waits = any(self._waits_for)
+
+    def _split(self, evaluation: Evaluation, stage: Stage) -> Split:
+        if (split := self._splits.get(stage)) is None:
+            evaluation.spend(_CHOICE_WORK * stage.pending.bit_count())
+            split = self._splits[stage] = split_into_blocks(self.operators, self._waits_for, stage, _together)
+        return split
+
+    # As a weight
+
+    def total(self, evaluation: Evaluation, enough: float = math.inf) -> float:
+        if evaluation.may_weigh and (split := self._split(evaluation, Stage(self._all, 0, 0, 0))).is_whole:
+            product = 1.0
+            for block in split.blocks:
+                if (total := block.total(evaluation, enough)) is None:
+                    break
+                if not (product := min(product * total, CEILING)):
+                    return product
+            else:
+                return product
+        return super().total(evaluation, enough)
+
+    def weights(self, evaluation: Evaluation, column: int, terms: Array) -> Array:
+        if not column & self.hides and (split := self._split(evaluation, Stage(self._all, column, column, 0))).is_whole:
+            product = None
+            for block in split.blocks:
+                own = block.weights(evaluation, terms) if block.context else block.total(evaluation)
+                if own is None:
+                    break
+                own = own if block.context else np.full(len(terms), float(own))
+                product = own if product is None else np.minimum(np.multiply(product, own, dtype=float), CEILING)
+            else:
+                return np.ones(len(terms)) if product is None else np.asarray(product)
+        return super().weights(evaluation, column, terms)
+
+    def listed(self, evaluation: Evaluation, column: int, others: Sequence[Operator]) -> Listing:
+        blocks = self._split(evaluation, Stage(self._all, 0, 0, column)).blocks
+        is_one_block = len(blocks) == 1 and blocks[0].places == self._all and blocks[0].outward == column
+        return (is_one_block and blocks[0].listed(evaluation)) or super().listed(evaluation, column, others)
+
+    # On a table
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         hidden = table.bound & self.hides & ~evaluation.given
@@ -68,85 +136,113 @@ class Join(Operator):
             yield result.narrowed(table.width).binding(hidden, table.certain & hidden)
 
     def _run(self, evaluation: Evaluation, start: Table, needed: int) -> Iterator[Table]:
-        """Depth first, so that an exact count holds one chunk for each operator."""
-        stack = [(iter([start]), list(range(len(self.operators))))]
+        """Depth first, so that an exact count holds at most one chunk for each operator."""
+        stack = [(iter([start]), self._all)]
         while stack:
             tables, pending = stack[-1]
             table = next(tables, None)
-            if table is None:
+            if table is None or not length_hint(tables, 1):
                 stack.pop()
-            elif not table.size:
+            if table is None or not table.size:
                 continue
-            elif pending:
+            if pending:
+                evaluation.meter.require_room((len(stack) + 2) * table.ids.nbytes)
                 stack.append(self._step(evaluation, table, pending, needed))
             else:
                 yield table
 
-    def _step(
-        self, evaluation: Evaluation, table: Table, pending: list[int], needed: int
-    ) -> tuple[Iterator[Table], list[int]]:
-        """Start the next operator. Returns its tables, and the places of the operators after it."""
-        evaluation.spend(STEP_LOOKUPS + _CHOICE_LOOKUPS * len(pending))
+    def _step(self, evaluation: Evaluation, table: Table, pending: int, needed: int) -> _Step:
+        """Start the next operator, or all of its block."""
+        places = members(pending)
+        evaluation.spend(STEP_WORK + _CHOICE_WORK // 10 * len(places))
         used = shared = 0
-        for place in pending:
+        for place in places:
             uses = self.operators[place].uses
             used, shared = used | uses, shared | used & uses
         if table.size > 1 and table.bound & ~(needed | used):
-            table = table.merged(needed | used)
+            table = evaluation.merged(table, needed | used)
         table = evaluation.subsampled(table)
-        chosen, rows = self._choose(evaluation, table, pending, needed | shared)
-        is_large = rows > (KEPT_BUDGETS * evaluation.budget if evaluation.budget else _WORTH_NARROWING)
-        if is_large and (narrowed := self._narrow(evaluation, table, pending, rows)):
-            return narrowed
+        chosen, rows = self._choose(evaluation, table, places, needed | shared)
         operator = self.operators[chosen]
+        if evaluation.may_weigh and not (operator.is_simple and len(places) == 1):
+            stage = Stage(pending, table.bound & used, table.certain & used, needed & used)
+            for block in self._split(evaluation, stage).blocks:
+                is_more = block.places != 1 << chosen or not operator.is_simple
+                if block.places >> chosen & 1 and is_more and (step := _by_block(evaluation, table, block, pending)):
+                    return step
+        is_large = rows > (KEPT_BUDGETS * evaluation.budget if evaluation.budget else _WORTH_NARROWING)
+        if is_large and (narrowed := self._narrow(evaluation, table, places, rows)):
+            return narrowed[0], pending & ~narrowed[1]
         tables = operator.run(evaluation, table, needed | shared | used & ~operator.uses)
-        return _recorded(evaluation, operator.kind, table, tables), [place for place in pending if place != chosen]
+        return _recorded(evaluation, operator.kind, table, tables), pending & ~(1 << chosen)
 
     def _choose(self, evaluation: Evaluation, table: Table, pending: list[int], kept: int) -> tuple[int, float]:
         """The operator to run, and a guess at the rows that it makes. `kept` are the columns that outlive any one."""
         if len(pending) == 1:
             return pending[0], 0.0
-        waiting = sum([1 << place for place in pending]) if self._has_waits else 0
+        operators, waits_for = self.operators, self._waits_for
+        waiting = sum([1 << place for place in pending]) if waits_for else 0
         ready = [
             place
             for place in pending[:_MOST_CONSIDERED]
-            if not self._waits_for[place] & waiting and self.operators[place].is_ready(table)
+            if not (waits_for and waits_for[place] & waiting) and operators[place].is_ready(table)
         ]
-        ready.sort(key=self._is_compound.__getitem__)  # A path's guess needs a rival.
-        best, rival = (OPTIONAL + 1, 0.0, 0, 0.0), math.inf
+        ready.sort(key=lambda place: type(operators[place]) is not Pattern)  # A path's guess needs a rival.
+        evaluation.spend(_GUESS_WORK * len(ready))
+        ranked, rival = [], math.inf
         for place in ready:
-            operator = self.operators[place]
+            operator = operators[place]
             if operator.turn is not None:
                 cost = operator.fan_out(evaluation, table, rival) if operator.turn == FILTER else 1.0
-                best = min(best, (operator.turn, cost, place, 0.0))
+                ranked.append((operator.turn, cost, place, 0.0))
                 continue
             cost = fan_out = operator.fan_out(evaluation, table, rival)
             grows = operator.binds & kept & ~table.certain
-            is_cheap = not grows and not self._is_compound[place]
+            is_cheap = not grows and type(operator) is Pattern
             turn = SHRINK if fan_out < _SELECTIVE or is_cheap else GROW
             if not operator.uses & table.bound:
                 cost *= _CROSS_PRODUCT_PENALTY
             elif operator.uses & table.bound & ~kept:  # It finishes a branch, whose rows then merge.
                 cost /= _CLOSING_BONUS
-            best, rival = min(best, (turn, cost, place, fan_out * table.size if grows else 0.0)), min(rival, fan_out)
+            ranked.append((turn, cost, place, fan_out * table.size if grows else 0.0))
+            rival = min(rival, fan_out)
+        best = min(ranked)
+        if evaluation.effort is not None and not table.bound and evaluation.must_draw(int(min(best[3], 1e18))):
+            best = self._other_start(evaluation, ranked, best) or best
         return best[2], best[3]
 
-    def _narrow(
-        self, evaluation: Evaluation, table: Table, pending: list[int], rows: float
-    ) -> tuple[Iterator[Table], list[int]] | None:
-        """Start from the terms that pass a FILTER, if they lead to fewer rows."""
-        operators = {place: self.operators[place] for place in pending[:_MOST_CONSIDERED]}
-        best = None
-        for place, operator in operators.items():
-            if operator.turn is not None and not operator.uses & (table.bound | self.hides):
-                found = operator.candidates(evaluation, list(operators.values()), table.width)
-                if found is not None and (own := float(found.triples.sum()) * table.size) < rows:
-                    best, rows = (place, found), own
+    def _other_start(self, evaluation: Evaluation, ranked: list[_Rank], best: _Rank) -> _Rank | None:
+        """A hub that the draws from one end rarely reach is often plain from the other. So one far away is preferred."""
+        near = self.operators[best[2]].uses
+        others = [own for own in ranked if own[0] == GROW and own != best]
+        evaluation.has_other_start |= bool(others)
+        if not (others and evaluation.effort and evaluation.effort.takes_other_start):
+            return None
+        return min(others, key=lambda own: own[1] * (_NEIGHBOUR_PENALTY if self.operators[own[2]].uses & near else 1))
+
+    def _narrow(self, evaluation: Evaluation, table: Table, pending: list[int], rows: float) -> _Step | None:
+        """Start from the terms that pass a FILTER, if they lead to fewer rows. Returns the set of that one's place."""
+        operators, best = {place: self.operators[place] for place in pending[:_MOST_CONSIDERED]}, None
+        patterns = [operator for operator in operators.values() if type(operator) is Pattern]
+        for place, operator in operators.items() if evaluation.may_weigh else ():
+            column = operator.uses
+            is_test = operator.turn is not None and operator.can_list and column == operator.requires
+            if not is_test or column.bit_count() != 1 or column & (table.bound | self._sensitive):
+                continue
+            work = operator.listing_work(evaluation, column, patterns, math.inf)
+            if work > (_LISTING_ALLOWANCES * evaluation.allowance if evaluation.budget else _ROW_TO_END * rows):
+                continue
+            listing = self._listings.get(place) or evaluation.exactly(
+                functools.partial(operator.listed, column=column, others=patterns), 2 * _LISTING_ALLOWANCES
+            )
+            if listing is not None:
+                self._listings[place] = listing
+                own = table.size * float(len(listing.terms) if listing.triples is None else listing.triples.sum())
+                best, rows = ((place, listing), own) if own < rows else (best, rows)
         if best is None:
             return None
-        chosen, (terms, triples, have_passed) = best
-        tables = bind_each(evaluation, table, operators[chosen].uses, terms, triples)
-        return _recorded(evaluation, "filter", table, tables), [p for p in pending if p != chosen or not have_passed]
+        tables = bind_each(evaluation, table, operators[best[0]].uses, best[1])
+        return _recorded(evaluation, "filter", table, tables), 1 << best[0]
 
     def for_distinct(self, keys: int) -> "Join":
         """Without each OPTIONAL that only repeats the bindings of the keys."""
@@ -162,8 +258,24 @@ class Join(Operator):
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         joined = [operator for operator in self.operators[:_MOST_CONSIDERED] if operator.turn is None]
-        evaluation.spend(_GUESS_LOOKUPS * len(joined))
+        evaluation.spend(_GUESS_WORK * len(joined))
         return min((operator.fan_out(evaluation, table, rival) for operator in joined), default=1.0)
+
+
+def _together(operators: list[Operator]) -> Operator:
+    """Some of a group's operators. They see what they would see in the group."""
+    join = Join(Group([operator.node for operator in operators]), operators)
+    join.hides = 0
+    return join
+
+
+def _by_block(evaluation: Evaluation, table: Table, block: Block, pending: int) -> _Step | None:
+    if (tables := block.joined(evaluation, table)) is not None:
+        return _recorded(evaluation, "pattern", table, tables), pending & ~block.places
+    if (probed := probe_block(evaluation, block)) is None:
+        return None
+    tables = _recorded(evaluation, "pattern", table, join_rows(evaluation, table, probed.rows, -1))
+    return tables, pending & ~(block.places if probed.has_weighed else block.pattern_places)
 
 
 def _recorded(evaluation: Evaluation, kind: str, table: Table, tables: Iterator[Table]) -> Iterator[Table]:
@@ -220,6 +332,19 @@ class Union(Operator):
             for result in branch.run(evaluation, evaluation.subsampled(table), needed)
         )
         return evaluation.gathered(tables, needed)
+
+    def total(self, evaluation: Evaluation, enough: float = math.inf) -> float:
+        total = 0
+        for branch in self._branches:
+            total += branch.total(evaluation, enough) if total < enough else 0
+        return total
+
+    def weights(self, evaluation: Evaluation, column: int, terms: Array) -> Array:
+        sums = np.zeros(len(terms))
+        for branch in self._branches:
+            evaluation.spend(len(terms))
+            sums += branch.weights(evaluation, column, terms)
+        return sums
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         tried = self._branches[:_MOST_CONSIDERED]

@@ -4,15 +4,17 @@ Kernels take a pattern as three atoms, each a term's id or -1 - the variable's c
 `ids` are a table's. A variable that a row leaves unbound matches anything.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gnce.execute.evaluation import Evaluation
+from gnce.bgp.probe.draws import HUB_FACTOR
+from gnce.execute.evaluation import ROW_WORK, STEP_WORK, Evaluation
 from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.graph import Graph
-from gnce.execute.operators.base import Operator
-from gnce.execute.tables import Table
+from gnce.execute.operators.base import Listing, Operator
+from gnce.execute.operators.values import bind_each
+from gnce.execute.tables import Table, concatenated
 from gnce.index.orders import (
     FREE,
     OPS,
@@ -25,8 +27,17 @@ from gnce.index.orders import (
     term_at,
     term_count,
 )
-from gnce.index.statistics import ANY_PREDICATE, distinct_nodes, max_degree, row_of_term
+from gnce.index.statistics import (
+    ANY_PREDICATE,
+    distinct_nodes,
+    hub_degree,
+    hub_term,
+    max_degree,
+    predicate_triples,
+    row_of_term,
+)
 from gnce.jit.compiling import as_int64, inline, kernel, loop
+from gnce.metering import LOOKUP
 from gnce.numeric import Array
 
 Atoms = tuple[int, int, int]
@@ -34,10 +45,14 @@ _ROWS_TRIED = 16
 """The rows from which a fan-out is guessed. More gives better join orders, at one lookup each for each guess."""
 _ROWS_AHEAD = 8
 """How far ahead memory is prefetched. More hides a longer wait, and leaves more rows at a table's start without."""
-_LISTED_BUDGETS = 8
-"""So many budgets of terms are listed, and then subsampled by their triples. More meets more hubs, and takes longer."""
-_MOST_ROWS_TO_INDEX = 1 << 21
+_MOST_ROWS_TO_INDEX = 1 << 22
 """A predicate with more triples gets no value index, which takes a pass over them all to build, and memory to keep."""
+_FEW_TERMS = 256
+"""So many are looked up whatever the pattern's size, since a scan has a fixed cost of that much."""
+_HUB_LOOKUPS = 4
+"""For each row of the budget. More lets more rows look up the hubs, and slows each step that draws."""
+_MOST_NEIGHBOURS = 8
+"""The patterns whose hubs a draw looks up. More leaves fewer lookups for each hub."""
 
 
 @inline
@@ -115,93 +130,149 @@ def _free_matches(arrays: tuple[Array, ...], subject: int, predicate: int, targe
 class Pattern(Operator):
     """No variable stands in it twice. A basic graph pattern's node has one for each triple, so it has no node."""
 
-    kind = "pattern"
+    kind, is_simple, can_list = "pattern", True, False
+    _size: int | None = None
 
-    def __init__(self, graph: Graph, atoms: Atoms) -> None:
-        self._graph, self._index, self.atoms = graph, tuple(graph.index), atoms
-        self._columns = [0 if atom >= 0 else 1 << -1 - atom for atom in atoms]
-        self.uses = self.binds = self.certain = sum(self._columns)
-        self._size: int | None = None
+    def __init__(self, graph: Graph, atoms: Atoms, neighbours: "Neighbours | None" = None) -> None:
+        subject, predicate, target = self.atoms = atoms
+        self._graph, self._neighbours, self.has_unknown_term = graph, neighbours, max(atoms) >= graph.term_count
+        self.ends = 0 if subject >= 0 else 1 << -1 - subject, 0 if target >= 0 else 1 << -1 - target
+        self.predicate_column = 0 if predicate >= 0 else 1 << -1 - predicate
+        self.uses = self.binds = self.certain = self.ends[0] | self.predicate_column | self.ends[1]
 
     @property
     def size(self) -> int:
         if self._size is None:
-            self._size = _free_matches(self._index, *self.atoms)[1]
+            self._size = _free_matches(self._graph.index_arrays, *self.atoms)[1]
         return self._size
 
     def middle_match(self) -> list[int]:
         """Of its matches in the index, of which it must have some."""
-        start, size = _free_matches(self._index, *self.atoms)
+        start, size = _free_matches(self._graph.index_arrays, *self.atoms)
         triple = np.full((1, 3), UNBOUND, np.int32)
-        _fill(self._index, triple, np.array([start + size // 2]), -1, -2, -3)
+        _fill(self._graph.index_arrays, triple, np.array([start + size // 2]), -1, -2, -3)
         return triple[0].tolist()
 
     def lone_end(self, column: int) -> int | None:
         """The position of a column, where the value index lists its terms: it is one end of ?s p ?o."""
-        subject, predicate, target = self.atoms
-        if max(subject, target) >= 0 or predicate < 0 or not 0 < self.size <= _MOST_ROWS_TO_INDEX:
+        if column not in self.ends or not all(self.ends) or self.predicate_column:
             return None
-        return 0 if self._columns[0] == column else 2 if self._columns[2] == column else None
+        return 2 * self.ends.index(column) if 0 < self.size <= _MOST_ROWS_TO_INDEX else None
 
-    def distinct_terms(self, position: int) -> float:
-        """At one end of all its predicate's triples."""
-        statistics = self._graph.statistics
-        return float(distinct_nodes(statistics, row_of_term(statistics, self.atoms[1]), position // 2))
+    def distinct_count(self, column: int) -> float:
+        """At most how many terms it gives the column."""
+        if column not in self.ends or self.has_unknown_term:
+            return self.size
+        return min(self.size, distinct_nodes(self._graph.statistics, self._predicate_row, self.ends.index(column)))
+
+    @property
+    def _predicate_row(self) -> int:
+        return ANY_PREDICATE if self.predicate_column else int(row_of_term(self._graph.statistics, self.atoms[1]))
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         if not self.uses & table.bound:
             return self.size
-        return _mean_matches(self._index, table.ids, *self.atoms)
+        return _mean_matches(self._graph.index_arrays, table.ids, *self.atoms)
+
+    def prefers_lookups(self, column: int, count: int) -> bool:
+        """Whether `weights` for so many terms is no more work than to scan the pattern's triples."""
+        return count <= _FEW_TERMS or column == self.predicate_column or (LOOKUP - 8) * count < self.size
+
+    def weights(self, evaluation: Evaluation, column: int, terms: Array) -> Array:
+        evaluation.spend(LOOKUP * len(terms))
+        ids = np.empty((len(terms), 2), np.int32)
+        ids[:, 0], ids[:, 1], own = terms, UNBOUND, -column.bit_length()
+        atoms = [atom if atom >= 0 else -1 if atom == own else -2 for atom in self.atoms]
+        return _find_ranges(self._graph.index_arrays, ids, *atoms)[1].astype(float)
+
+    def listed(self, evaluation: Evaluation, column: int, others: Sequence[Operator]) -> Listing:
+        if (position := self.lone_end(column)) is None:
+            return super().listed(evaluation, column, others)
+        terms, triples = self._graph.values.distinct(self.atoms[1], position)
+        return Listing(terms, triples)
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         wanted = self.uses & needed & ~table.certain
-        evaluation.spend(table.size)
-        if wanted and not self.uses & table.bound and (position := self.lone_end(wanted)) is not None:
-            distinct = self.distinct_terms(position)
-            if distinct <= min(self.size / 2, _LISTED_BUDGETS * (evaluation.budget or self.size)):
-                terms, triples = self._graph.values.distinct(self.atoms[1], position)
-                yield from bind_each(evaluation, table, wanted, terms, triples, are_summed=True)
-                return
-        starts, sizes = _find_ranges(self._index, table.ids, *self.atoms)
+        evaluation.spend(LOOKUP * table.size)
+        if wanted and not self.uses & table.bound and self.lone_end(wanted) is not None:
+            distinct = self.distinct_count(wanted)
+            if distinct <= self.size / 2 and ROW_WORK * distinct <= evaluation.allowance:
+                return bind_each(evaluation, table, wanted, self.listed(evaluation, wanted, ()))
+        starts, sizes = _find_ranges(self._graph.index_arrays, table.ids, *self.atoms)
         if not wanted:
-            yield table.times(sizes)
-            return
-        for children, positions in evaluation.children(table, starts, sizes):
-            _fill(self._index, children.ids, positions, *self.atoms)
-            yield children.binding(0, self.uses)
+            return iter([table.times(sizes)])
+        if evaluation.budget is not None and evaluation.must_draw(sizes.sum()):
+            return iter([self._sample(evaluation, table, starts, sizes, wanted & ~table.bound)])
+        return (
+            self._filled(children, positions) for children, _, positions in evaluation.children(table, starts, sizes)
+        )
+
+    def _filled(self, children: Table, positions: Array) -> Table:
+        _fill(self._graph.index_arrays, children.ids, positions, *self.atoms)
+        return children.binding(0, self.uses)
+
+    def _sample(self, evaluation: Evaluation, table: Table, starts: Array, sizes: Array, wanted: int) -> Table:
+        """A few hubs often hold most of the solutions, and a draw would miss them. So the rows with the most children
+        look the hubs up, and those children are sampled apart.
+        """
+        assert evaluation.budget is not None
+        [(children, parents, positions)] = evaluation.children(table, starts, sizes)
+        strata, resolution = [(self._filled(children, positions), parents)], evaluation.resolution
+        for column in self.ends:
+            if not column & wanted or not len(hubs := self._hubs_ahead(column, evaluation.budget)):
+                continue
+            rows = np.argsort(-sizes * table.weights)[: max(_HUB_LOOKUPS * evaluation.budget // len(hubs), 1)]
+            owners, place = rows.repeat(len(hubs)), column.bit_length() - 1
+            at_hubs = table.take(owners).binding(0, column)
+            at_hubs.ids[:, place] = np.tile(hubs, len(rows))
+            evaluation.spend(STEP_WORK + (LOOKUP + ROW_WORK) * at_hubs.size)
+            has_looked = np.zeros(table.size, np.bool_)
+            has_looked[rows] = True
+            for number, (own, parents) in enumerate(strata):
+                terms = own.ids[:, place]
+                is_hub = hubs.take(hubs.searchsorted(terms), mode="clip") == terms
+                is_kept = ~(is_hub & has_looked.take(parents))
+                strata[number] = own.where(is_kept), parents[is_kept]
+            ranges = _find_ranges(self._graph.index_arrays, at_hubs.ids, *self.atoms)
+            for children, parents, positions in evaluation.children(
+                at_hubs, *ranges, budget=evaluation.budget // 4 + 1
+            ):
+                strata.append((self._filled(children, positions), owners.take(parents)))
+        evaluation.resolution = resolution
+        return concatenated([own for own, _ in strata])
+
+    def _hubs_ahead(self, column: int, budget: int) -> Array:
+        """The terms, ascending, that have far more triples than usual in another pattern on the column."""
+        others = [own for own in self._neighbours.of(column) if own[0] is not self] if self._neighbours else []
+        ranks, statistics, hubs = slice(budget // 4), self._graph.statistics, [np.zeros(0, np.int64)]
+        for pattern, side in others[:_MOST_NEIGHBOURS]:
+            row = pattern._predicate_row
+            least = HUB_FACTOR * predicate_triples(statistics, row) / max(distinct_nodes(statistics, row, side), 1)
+            hubs.append(hub_term(statistics, row, side, ranks)[hub_degree(statistics, row, side, ranks) >= least])
+        return np.unique(np.concatenate(hubs)).astype(np.int32)
 
     def upper_bound(self, given: int) -> float:
         """The least of its size, and of the largest degree at each end that is given."""
-        statistics, predicate, bound = self._graph.statistics, self.atoms[1], float(self.size)
+        bound = float(self.size)
         if not bound or not self.uses & ~given:
             return min(bound, 1.0)
         for side in (0, 1):
-            if not self._columns[2 * side] & ~given:
-                row = row_of_term(statistics, predicate) if predicate >= 0 else ANY_PREDICATE
-                bound = min(bound, float(max_degree(statistics, row, side)))
+            if not self.ends[side] & ~given:
+                bound = min(bound, float(max_degree(self._graph.statistics, self._predicate_row, side)))
         return bound
 
 
-def bind_each(
-    evaluation: Evaluation,
-    table: Table,
-    column: int,
-    terms: Array,
-    triples: Array | None = None,
-    are_summed: bool = False,
-) -> Iterator[Table]:
-    """Each row with each of the terms in a free column, which is given as a bit.
+class Neighbours:
+    """For each column, the ends of a query's patterns in which its terms will be looked up."""
 
-    A sample favours the terms that have many `triples`. With `are_summed`, a row stands for all of its term's.
-    """
-    sizes, budget = np.full(table.size, len(terms), np.int64), evaluation.budget
-    listed = budget * _LISTED_BUDGETS if budget and triples is not None else budget
-    for children, positions in evaluation.children(table, np.zeros_like(sizes), sizes, budget=listed):
-        children.ids[:, column.bit_length() - 1] = terms.take(positions)
-        children = children.binding(0, column)
-        if triples is None:
-            yield children
-        elif are_summed:
-            yield evaluation.subsampled(children.weighted(children.weights * triples.take(positions)))
-        else:
-            yield evaluation.subsampled(children, importance=triples.take(positions))
+    def __init__(self) -> None:
+        self.patterns: list[Pattern] = []
+        self.aliases: list[int] = []
+        """Sets of columns that tend to have the same term."""
+
+    def of(self, column: int) -> list[tuple[Pattern, int]]:
+        """Each as (pattern, side). Only a pattern between two variables has hubs."""
+        for columns in self.aliases:
+            column |= columns if columns & column else 0
+        edges = (own for own in self.patterns if own.uses & column and all(own.ends) and not own.has_unknown_term)
+        return [(own, side) for own in edges for side in (0, 1) if own.ends[side] & column]

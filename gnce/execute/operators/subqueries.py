@@ -1,4 +1,4 @@
-"""The operators that need all of their input: GROUP BY, DISTINCT, a subquery's LIMIT, and what must run only once."""
+"""The operators that need all of their input: a subquery's LIMIT, what must run only once, and the base of `groups`."""
 
 import math
 from abc import abstractmethod
@@ -7,30 +7,26 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from gnce.execute.evaluation import Evaluation
-from gnce.execute.filters.aggregates import aggregate
 from gnce.execute.filters.ordering import order_rows
 from gnce.execute.filters.rows import group_rows
-from gnce.execute.filters.terms import UNBOUND, Terms
+from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.operators.base import Operator
 from gnce.execute.operators.joins import Join
 from gnce.execute.operators.values import Rows, join_rows
 from gnce.execute.tables import REPLICATE, Table, blank_table, columns_of
 from gnce.logical_plan import nodes
-from gnce.logical_plan.nodes import Aggregation, Node, variables_in
+from gnce.logical_plan.nodes import Node
 from gnce.numeric import EXACT_BELOW, Array
-from gnce.sparql.algebra import FIRST_COME_AGGREGATES, Aggregate
 
-_SURELY_SEEN = 5.0
-"""A key with so many expected hits is taken to be in every sample. Fewer lowers the variance, and adds bias."""
-_RECOUNT_BUDGETS = 4
-"""For looking up the sampled keys again. More leaves fewer groups incomplete, and takes that much longer."""
+_EXACT_ALLOWANCES = 2
+"""What a sample may spend on the exact result. More has fewer results from a sample, and wastes more where it fails."""
 _SORTED_BUDGETS = 16
 """For the input of ORDER BY with LIMIT. More sees the true first rows more often, and takes that much longer."""
 _SEEN_BEFORE_CHOOSING = 10_000
 """A count reads so many solutions before an unordered LIMIT stops it. Among fewer, it chooses as an estimate does, so
 more makes the two agree more often, and a count under a small LIMIT slower."""
-_VALUE_LOOKUPS = 40
-"""What it takes to read one term's value, in order to sort or add it."""
+_SORT_WORK = 60
+"""What it takes to sort one row by one column of ids."""
 _LARGEST = 1e200  # Of weights, so that their sums stay finite.
 
 
@@ -43,6 +39,8 @@ class Subquery(Operator):
         self._body, self._correlated = body, correlated
         self._passed = 0
         """The columns whose bindings may restrict the body."""
+        self._exact: dict[tuple[int, type], Table] = {}
+        """Its exact results with no bindings, by their columns and type of weight. Later rounds reuse them."""
 
     @abstractmethod
     def _result(self, evaluation: Evaluation, start: Table, needed: int) -> Table:
@@ -54,18 +52,35 @@ class Subquery(Operator):
             self._passed & table.certain | given,
             self.binds & (needed | table.bound) | given | 1 << REPLICATE,
         )
-        key = self, wanted, evaluation.budget
         with evaluation.apart():
-            subsamplings, (result, was_subsampled) = evaluation.subsamplings, evaluation.results.get(key, (None, False))
-            if passed or result is None:
-                result = self._result(evaluation, distinct_rows(evaluation, table, passed), wanted).merged(wanted)
-                if not passed:
-                    evaluation.results[key] = result, evaluation.subsamplings > subsamplings
-            elif was_subsampled:
-                evaluation.subsamplings += 1
+            result = self._result_for(evaluation, table, passed, wanted)
         columns = columns_of(wanted & (result.bound | 1 << REPLICATE))
         rows = Rows(columns.tolist(), result.ids.take(columns, axis=1), result.certain & wanted, result.weights)
         return join_rows(evaluation, table, rows, needed)
+
+    def _result_for(self, evaluation: Evaluation, table: Table, passed: int, wanted: int) -> Table:
+        """Exact if that is affordable. One that takes no bindings is kept, so that all rows meet the same."""
+
+        def compute(own: Evaluation) -> Table:
+            return own.merged(self._result(own, distinct_rows(own, table, passed), wanted), wanted)
+
+        key, exact_key = (self, wanted, evaluation.budget), (wanted, evaluation.dtype)
+        if not passed and key in evaluation.results:
+            result, was_subsampled = evaluation.results[key]
+            evaluation.subsamplings += was_subsampled
+            return result
+        subsamplings, known = evaluation.subsamplings, None if passed else self._exact.get(exact_key)
+        result = exact = known or evaluation.exactly(compute, _EXACT_ALLOWANCES)
+        result = result or compute(evaluation)
+        if not passed:
+            evaluation.results[key] = result, evaluation.subsamplings > subsamplings
+            if exact and evaluation.may_weigh and not evaluation.is_truncated:
+                self._exact[exact_key] = exact
+        return result
+
+    def listing_work(self, evaluation: Evaluation, column: int, others: Sequence[Operator], rival: float) -> float:
+        self.is_listing_certain = not column & self._passed
+        return super().listing_work(evaluation, column, others, rival)
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         return (
@@ -82,100 +97,15 @@ def distinct_rows(evaluation: Evaluation, table: Table, columns: int) -> Table:
     return distinct
 
 
-def in_fixed_order(rows: Table, columns: int, terms: Terms) -> Table:
+def in_fixed_order(evaluation: Evaluation, rows: Table, columns: int) -> Table:
     """Sorted by their terms in these columns, so that an estimate and a count agree wherever they may choose."""
-    keys = rows.ids[:, columns_of(columns & rows.bound)]
+    keys, terms = rows.ids[:, columns_of(columns & rows.bound)], evaluation.terms
+    evaluation.spend(_SORT_WORK * keys.size)
     if (is_computed := keys >= terms.term_count).any():  # Their ids tell only which was computed first.
         computed, places = np.unique(keys[is_computed], return_inverse=True)
         texts = np.array([terms.text(term) for term in computed.tolist()], object)
         keys[is_computed] = terms.term_count + texts.argsort().argsort().take(places)
     return rows.take(np.lexsort(keys.T)) if keys.size else rows
-
-
-class Grouping(Subquery):
-    """One row for each binding of the keys. With no aggregates, that is DISTINCT."""
-
-    kind = "group"
-
-    def __init__(self, node: nodes.Grouping | nodes.Distinct, body: Join, correlated: int) -> None:
-        super().__init__(node, body, correlated)
-        self._aggregations = () if isinstance(node, nodes.Distinct) else node.aggregations
-        self._keys = node.binds & ~variables_in([aggregation.variable for aggregation in self._aggregations])
-        self._has_empty_group = isinstance(node, nodes.Grouping) and not node.keys
-        self._passed = node.certain
-
-    def _result(self, evaluation: Evaluation, start: Table, needed: int) -> Table:
-        aggregations = [aggregation for aggregation in self._aggregations if needed >> aggregation.variable & 1]
-        if self._has_empty_group and not aggregations:
-            return start
-        columns, subsamplings = self._keys | start.certain, evaluation.subsamplings
-        body = self._body if aggregations else self._body.for_distinct(columns)
-        for aggregation in aggregations:
-            columns |= aggregation.reads
-        rows = evaluation.collected(body.run(evaluation, start, columns | 1), columns | 1, start.width)
-        can_look_up = self.certain and not start.certain & ~self.certain
-        if evaluation.subsamplings > subsamplings and can_look_up and evaluation.work_left > 0:
-            return self._from_sample(evaluation, body, rows, columns, aggregations)
-        evaluation.is_truncated |= evaluation.subsamplings > subsamplings
-        return self._groups(evaluation, rows, aggregations, start)
-
-    def _groups(self, evaluation: Evaluation, rows: Table, aggregations: Sequence[Aggregation], start: Table) -> Table:
-        """Apart for each of the rows `start`."""
-        if any(aggregation.function.name in FIRST_COME_AGGREGATES for aggregation in aggregations):
-            rows = in_fixed_order(
-                rows, sum({own.reads for own in aggregations if own.function.argument}), evaluation.terms
-            )
-        empty_groups = start.size if self._has_empty_group else 0
-        ids = np.concatenate([start.ids, rows.ids]) if empty_groups else rows.ids
-        groups, firsts = group_rows(ids, columns_of(self._keys & rows.bound | start.certain))
-        groups, ids = groups[empty_groups:], ids.take(firsts, axis=0)
-        ids[:, REPLICATE] = UNBOUND
-        if aggregations:
-            evaluation.require_exact_weights(rows.weights.sum())
-        for node, reads, column in aggregations:
-            if node.argument is None and node.is_distinct:
-                distinct = group_rows(rows.ids, columns_of(reads & rows.bound))[1]
-                values, weights, owners = None, np.ones(len(distinct)), groups.take(distinct)
-                node = Aggregate("COUNT", None)
-            else:
-                values = rows.ids[:, reads.bit_length() - 1].copy() if reads else None
-                weights, owners = rows.weights, groups
-            evaluation.spend(rows.size * (1 if node.name == "COUNT" else _VALUE_LOOKUPS))
-            ids[:, column] = aggregate(node, values, weights, owners, len(ids), evaluation.terms)
-        return Table(ids, np.ones(len(ids), evaluation.dtype), self.binds | start.certain, self.certain | start.certain)
-
-    def _from_sample(
-        self, evaluation: Evaluation, body: Join, sample: Table, columns: int, aggregations: Sequence[Aggregation]
-    ) -> Table:
-        """Counting the sample's distinct keys would be far too low. So each sampled key is looked up again.
-
-        A key that the sample gives the weight W, and that has f rows, stands for W / f keys, which is unbiased. One
-        that any sample would have held stands for itself.
-        """
-        sample = evaluation.subsampled(sample.merged(self.certain | 1), max((evaluation.budget or 0) // 2, 1))
-        if not sample.size:
-            return sample
-        owners, firsts = group_rows(sample.ids, columns_of(self.certain))
-        keys = distinct_rows(evaluation, sample, self.certain).numbered()
-        columns |= 1 << sample.width
-        with evaluation.tracing(keys, is_fair=True) as has_lost, evaluation.budget_times(_RECOUNT_BUDGETS):
-            rows = evaluation.collected(body.run(evaluation, keys, columns), columns, keys.width)
-        evaluation.is_truncated |= bool(has_lost.any() and (aggregations or self._keys != self.certain))
-        frequencies = np.bincount(rows.ids[:, -1], rows.weights, keys.size)
-        weights, hits = np.bincount(owners, sample.weights), np.bincount(owners)
-        is_certain = np.bincount(owners, sample.ids[:, REPLICATE] == UNBOUND) > 0
-        is_certain |= (frequencies >= _SURELY_SEEN * weights / hits) | (frequencies == 0)
-        if not aggregations and self._keys == self.certain:
-            groups = keys
-        else:
-            groups = self._groups(evaluation, rows, aggregations, keys)
-        own = groups.ids[:, -1]
-        groups.ids[:, REPLICATE] = np.where(is_certain, UNBOUND, sample.ids[firsts, REPLICATE]).take(own)
-        stand_for = np.where(is_certain, 1.0, weights / np.maximum(frequencies, 1e-200))
-        return groups.weighted(stand_for.take(own)).narrowed(sample.width)
-
-    def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
-        return super().fan_out(evaluation, table, rival) if self._keys else 1.0
 
 
 class Once(Subquery):
@@ -232,7 +162,7 @@ class Slice(Once):
         is_sample, total = evaluation.subsamplings > subsamplings, rows.weights.sum()
         if self._window.end >= EXACT_BELOW / 2:
             evaluation.require_exact_weights(total)
-        if evaluation.budget is not None and (is_sample or total >= enough):
+        if is_sample or total >= enough:  # A count without a work limit may stop at other rows.
             evaluation.is_truncated |= self._is_distinct or (is_sample and self._window.offset > 0)
             evaluation.is_truncated |= is_read and (self._window.offset > 0 or self._body_bound() > self._window.limit)
         if not is_sample or order or start.certain or self._is_distinct:
@@ -244,9 +174,8 @@ class Slice(Once):
         return rows
 
     def _in_order(self, evaluation: Evaluation, rows: Table, order: Sequence[tuple[int, bool]]) -> Table:
-        rows = in_fixed_order(rows, self.binds, evaluation.terms)
+        rows = in_fixed_order(evaluation, rows, self.binds)
         if order:
-            evaluation.spend(_VALUE_LOOKUPS * rows.size)
             keys: list[tuple[Array, bool]] = [(rows.ids[:, column].copy(), descends) for column, descends in order]
             rows = rows.take(order_rows(keys, evaluation.terms))
         if self._is_distinct:
