@@ -248,7 +248,7 @@ class Evaluation:
         each child that is kept, and those children's parents and positions. A sample is at most one table.
         """
         total, row_work = int(np.add.reduce(sizes)), ROW_WORK + table.width
-        budget = budget and min(budget, self._most_budget) or self.budget
+        budget = min(budget, self._most_budget) if budget else self.budget
         if budget is None and _STEPS_AHEAD * total * row_work > self.meter.work_left:
             raise OutOfWorkError
         if budget is None or total <= KEPT_BUDGETS * budget:

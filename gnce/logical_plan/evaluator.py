@@ -41,7 +41,9 @@ def refusing_deep_plans(function: Function) -> Function:
     def guarded(*arguments: Any, **options: Any) -> Any:
         try:
             return function(*arguments, **options)
-        except RecursionError:
+        except (RecursionError, SystemError) as error:
+            if not isinstance(error.__cause__ or error, RecursionError):  # numba wraps one that a kernel's call meets.
+                raise
             raise QueryError("The query's groups and subqueries are nested too deeply to run. Flatten it.") from None
 
     return cast(Function, guarded)

@@ -8,12 +8,12 @@ import pytest
 
 from gnce.bgp.probe.effort import Budget
 from gnce.errors import QueryError
-from gnce.execute.counting import as_inequalities, count_by_exclusion, count_rows
-from gnce.execute.evaluation import Evaluation
+from gnce.execute import counting
+from gnce.execute.counting import as_inequalities, count_rows
+from gnce.execute.evaluation import Effort
 from gnce.execute.sampling import sample_rows
 from gnce.execute.translation import Translation
 from gnce.logical_plan.lowering import lower
-from gnce.metering import NO_DEADLINE
 from gnce.sparql.parsing import parse_whole
 from tests.helpers import oxigraph_store
 from tests.plain_graph import plain_graph
@@ -76,14 +76,13 @@ def test_a_count_beyond_a_float_is_exact(larger):
     assert (sample.is_exact, sample.upper_bound >= len(LARGER) ** 7) == (False, True)
 
 
-def test_inclusion_and_exclusion_counts_injective_matches(larger):
+@pytest.mark.parametrize("more", ["", "OPTIONAL { ?a :p2 ?e } FILTER NOT EXISTS { ?a :p1 ?d }"])
+def test_inclusion_and_exclusion_counts_injective_matches(larger, monkeypatch, more):
+    monkeypatch.setattr(counting, "_WORK_BEFORE_EXCLUSION", 1)
     tests = " ".join(f"FILTER(?{a} != ?{b})" for a, b in itertools.combinations("abcd", 2))
-    text = f"SELECT * {{ ?a :p0 ?b . ?c :p0 ?b . ?b :p1 ?a2 . ?d :p2 ?c {tests} }}"
-    assert (
-        count_by_exclusion(larger, as_inequalities(plan_of(text).root), NO_DEADLINE)
-        == true_rows(oxigraph_store(LARGER), text)
-        > 0
-    )
+    text = f"SELECT * {{ ?a :p0 ?b . ?c :p0 ?b . ?b :p1 ?a2 . ?d :p2 ?c {more} {tests} }}"
+    assert len(as_inequalities(plan_of(text).root).pairs) == 6
+    assert count_rows(larger, plan_of(text)) == true_rows(oxigraph_store(LARGER), text) > 0
 
 
 @pytest.mark.parametrize(
@@ -99,11 +98,12 @@ def test_inclusion_and_exclusion_counts_injective_matches(larger):
         "SELECT DISTINCT ?a ?c { ?a :p0 ?b . ?b ?p ?c OPTIONAL { ?c :p1 ?d } }",
     ],
 )
-def test_small_samples_average_to_the_count(larger, text):
+@pytest.mark.parametrize("allowance", [0, 20_000])
+def test_small_samples_average_to_the_count(larger, text, allowance):
     def estimate(seed):
-        query = Translation(larger, plan_of(text))
-        evaluation = Evaluation(larger, query.terms, 16, 1e12, seed)
-        return sum(t.weights.sum() for t in query.run(evaluation, 1))
+        with Translation(larger, plan_of(text)) as query:
+            effort = Effort(16, allowance, 1e12, Budget(2), seed)
+            return sum(table.weights.sum() for table in query.sample(effort)[1])
 
     expected = true_rows(oxigraph_store(LARGER), text)
     assert count_rows(larger, plan_of(text)) == expected

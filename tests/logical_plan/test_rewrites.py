@@ -39,7 +39,26 @@ EXAMPLES = {
     "equality_to_lookup": [
         ("?a :p0 ?b . ?c :p1 ?d FILTER(?b = ?c)", "{?a :p0 ?b . ?c :p1 ?d; equality ?b ?c; filter ?b = ?c}"),
         ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(?a = ?c)", UNCHANGED),
-        ("?a :p0 ?b FILTER(STR(?a) = ?b)", UNCHANGED),
+        ("?a :p0 ?b . ?c :p1 ?d FILTER(STR(?b) = ?a + ?d)", "{?a :p0 ?b . ?c :p1 ?d; equality ?b; filter STR(?b) = ?a + ?d}"),
+        ("?a :p0 ?b FILTER(?a + ?b = ?b)", UNCHANGED),
+    ],
+    "bind_to_lookup": [
+        ("?a :p0 ?b BIND(STR(?b) AS ?c) ?d :p1 ?c", "{?a :p0 ?b; equality ?b; extend ?c; ?d :p1 ?c}"),
+        ("?a :p0 ?b BIND(?b + 1 AS ?c) ?d :p1 ?c", "{?a :p0 ?b; equality ?b; extend ?c; ?d :p1 ?c}"),  # It may fail.
+        ("BIND(:n0 AS ?a) ?a :p0 ?b", "{values ?a; ?a :p0 ?b}"),
+        ("?a :p0 ?b BIND(?b AS ?c)", UNCHANGED),
+    ],
+    "distinct_before_computing": [
+        ("SELECT DISTINCT (STR(?b) AS ?c) { ?a :p0 ?b }", "distinct({distinct({{?a :p0 ?b}}); extend ?c})"),
+        ("SELECT DISTINCT ?a (STR(?b) AS ?c) { ?a :p0 ?b }", UNCHANGED),
+        ("SELECT DISTINCT (UUID() AS ?c) { ?a :p0 ?b }", UNCHANGED),
+    ],
+    "split_distinct_by_optional": [
+        (
+            "SELECT DISTINCT ?c { ?a :p0 ?b OPTIONAL { ?b :p1 ?c } }",
+            "union(distinct({?a :p0 ?b; ?b :p1 ?c}); distinct({?a :p0 ?b; left_join({?b :p1 ?c}); filter !BOUND(?3)}))",
+        ),
+        ("SELECT DISTINCT ?c { ?a :p0 ?b OPTIONAL { ?b :p1 ?c } OPTIONAL { ?b :p2 ?c } }", UNCHANGED),
     ],
     "merge_filters": [
         ("?a :p0 ?b FILTER(?b > 1) FILTER(?a) FILTER(?b < 3)", "{?a :p0 ?b; filter ?b > 1 && ?b < 3; filter ?a}"),
@@ -83,7 +102,14 @@ class RuleDrawer(CornerDrawer):
 
     def condition(self, depth):
         tests = f"{self.variable()} = {self.variable()}", f"{self.variable()} = <urn:n1>", super().condition(depth)
+        tests += (f"STR({self.variable()}) = {self._one_of('STR', '1 + ')}({self.variable()})",)
         return f"({' && '.join(self._draw.sample(tests, self._draw.randint(1, 2)))})"
+
+    def select(self, depth=3, is_inner=False):
+        if self._draw.random() < 0.9:
+            return super().select(depth, is_inner)
+        computed = f"({self._one_of('STR', 'isIRI', '1 + ')}({self.variable()}) AS {self.new_variable()})"
+        return f"SELECT DISTINCT {self._one_of('', self.variable)} {computed} {self.group(depth - 1)}"
 
     def triple(self):
         return f"{self.end()} {self.inner_path()} {self.end()} ." if self._draw.random() < 0.1 else super().triple()

@@ -7,11 +7,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from gnce.execute.evaluation import ROW_WORK, STEP_WORK, Evaluation
+from gnce.execute.evaluation import ROW_WORK, STEP_WORK, BeyondFloatError, Evaluation
 from gnce.execute.tables import Table, table_of
 from gnce.logical_plan.nodes import Node
 from gnce.metering import LOOKUP
-from gnce.numeric import Array
+from gnce.numeric import CEILING, Array
 
 SHRINK, FILTER, NEGATION, GROW, OPTIONAL = range(5)
 """An operator's turn. Of those that may run, the ones of the earliest turn go first."""
@@ -73,6 +73,8 @@ class Operator(ABC):
         total, start = 0, evaluation.origin or evaluation.start()
         for table in self.run(evaluation, start, 0):
             total += np.add.reduce(table.weights)
+            if evaluation.dtype is float and not total < CEILING:
+                raise BeyondFloatError
             if total >= enough:
                 break
         return total
