@@ -269,7 +269,7 @@ class Evaluation:
         yield Table(ids, weights, table.bound, table.certain), parents, positions
 
     def drawn_by(self, row: Table, masses: Array, budget: int) -> tuple[Table, Array, Array]:
-        """As `children`, for one row with a child at each position of `masses`, which is drawn in proportion to that."""
+        """As `children`, for one row with a child at each position of `masses`, drawn in proportion to that."""
         masses = np.asarray(masses, float)
         ones, blank = np.ones(len(masses), np.int64), np.full((len(masses), 1), row.ids[0, REPLICATE], np.int32)
         (replicates, positions, _), factors, _ = draw_children(blank, ones, ones, masses, budget, self.random)

@@ -40,7 +40,7 @@ how fast that grows with the work. Less gives smaller errors, for work that grow
 _COUNT_A_ROUND = 2.0
 """Before a further round, the count gets so many times that round's work. More makes more answers exact."""
 _SUSPECT, _LAST_COUNT = 1000, 1 << 18
-"""As for the probe: the ratio of bound to estimate at which a last count gets as much work as all before, and its limit."""
+"""The ratio of bound to estimate at which a last count gets as much work as all before it, and that count's limit."""
 _GIVEN_WORK_A_ROW = 2048
 """Where the caller gives the work. Less for each row gives a larger sample, which more often runs out."""
 _FEWEST_ROWS, _MOST_ROWS = 32, 1 << 17
@@ -158,7 +158,7 @@ class _Estimation:
         if self.try_count(_FIRST_COUNT * budget) or not self.add_round(rows):
             return
         assert self.best is not None
-        last = self.best.outcome.work
+        last: float = self.best.outcome.work
         if self.best.evaluation.has_other_start and not self.is_settled():
             self.add_round(rows, takes_other_start=True)
         while not (self.is_settled() or self.is_close_enough()):

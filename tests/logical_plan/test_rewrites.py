@@ -39,7 +39,7 @@ EXAMPLES = {
     "equality_to_lookup": [
         ("?a :p0 ?b . ?c :p1 ?d FILTER(?b = ?c)", "{?a :p0 ?b . ?c :p1 ?d; equality ?b ?c; filter ?b = ?c}"),
         ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(?a = ?c)", UNCHANGED),
-        ("?a :p0 ?b . ?c :p1 ?d FILTER(STR(?b) = ?a + ?d)", "{?a :p0 ?b . ?c :p1 ?d; equality ?b; filter STR(?b) = ?a + ?d}"),
+        ("?a ?c ?b . ?c :p1 ?d FILTER(?b = ?a + ?d)", "{?a ?c ?b . ?c :p1 ?d; equality ?b; filter ?b = ?a + ?d}"),
         ("?a :p0 ?b FILTER(?a + ?b = ?b)", UNCHANGED),
     ],
     "bind_to_lookup": [

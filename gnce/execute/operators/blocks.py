@@ -28,7 +28,7 @@ from gnce.numeric import CEILING, EXACT_BELOW, Array
 MOST_PATTERNS = 62
 """Pruning keeps a set of variables in an int64."""
 _LISTED_AT_ONCE = 2_000
-"""A listing that takes less work is made before any pruning. More lists more weights that no candidate would ask for."""
+"""A listing that takes less work is made before any pruning. More lists more that nothing would ask for."""
 _HEAD_START = 2.0
 """Before a weight is listed, pruning gets so many times that work. More lists fewer, and reads more rows in vain."""
 _LISTING_OVERRUN = 8.0

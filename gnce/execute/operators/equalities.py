@@ -128,7 +128,8 @@ class Equality(Operator):
         if listing is None:
             return None
         (terms, triples, _), term_work = listing, side.of_rows.row_cost + _KEY_WORK
-        affordable_terms, replicates, weights = _KEY_ALLOWANCES * evaluation.allowance / term_work, UNBOUND, None
+        affordable_terms, weights = _KEY_ALLOWANCES * evaluation.allowance / term_work, None
+        replicates: int | Array = UNBOUND
         if evaluation.budget is not None and triples is not None and len(terms) > affordable_terms:
             evaluation.spend(ROW_WORK * len(terms))
             with evaluation.apart():

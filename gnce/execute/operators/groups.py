@@ -191,7 +191,9 @@ class Grouping(Subquery):
                 _KEY_ALLOWANCES,
             )
             if rows is not None:
-                return _EvenDraw(column.bit_length() - 1, eligible, count / len(eligible), rows, is_eligible.all())
+                return _EvenDraw(
+                    column.bit_length() - 1, eligible, count / len(eligible), rows, bool(is_eligible.all())
+                )
             count /= _FEWER_KEYS
         return None
 

@@ -212,7 +212,7 @@ class Join(Operator):
         return best[2], best[3]
 
     def _other_start(self, evaluation: Evaluation, ranked: list[_Rank], best: _Rank) -> _Rank | None:
-        """A hub that the draws from one end rarely reach is often plain from the other. So one far away is preferred."""
+        """A hub that the draws from one end rarely reach is often plain from the other, so one far away is best."""
         near = self.operators[best[2]].uses
         others = [own for own in ranked if own[0] == GROW and own != best]
         evaluation.has_other_start |= bool(others)
@@ -334,7 +334,7 @@ class Union(Operator):
         return evaluation.gathered(tables, needed)
 
     def total(self, evaluation: Evaluation, enough: float = math.inf) -> float:
-        total = 0
+        total: float = 0
         for branch in self._branches:
             total += branch.total(evaluation, enough) if total < enough else 0
         return total

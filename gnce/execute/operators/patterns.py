@@ -163,10 +163,10 @@ class Pattern(Operator):
         """At most how many terms it gives the column."""
         if column not in self.ends or self.has_unknown_term:
             return self.size
-        return min(self.size, distinct_nodes(self._graph.statistics, self._predicate_row, self.ends.index(column)))
+        return min(self.size, distinct_nodes(self._graph.statistics, self.predicate_row, self.ends.index(column)))
 
     @property
-    def _predicate_row(self) -> int:
+    def predicate_row(self) -> int:
         return ANY_PREDICATE if self.predicate_column else int(row_of_term(self._graph.statistics, self.atoms[1]))
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
@@ -246,7 +246,7 @@ class Pattern(Operator):
         others = [own for own in self._neighbours.of(column) if own[0] is not self] if self._neighbours else []
         ranks, statistics, hubs = slice(budget // 4), self._graph.statistics, [np.zeros(0, np.int64)]
         for pattern, side in others[:_MOST_NEIGHBOURS]:
-            row = pattern._predicate_row
+            row = pattern.predicate_row
             least = HUB_FACTOR * predicate_triples(statistics, row) / max(distinct_nodes(statistics, row, side), 1)
             hubs.append(hub_term(statistics, row, side, ranks)[hub_degree(statistics, row, side, ranks) >= least])
         return np.unique(np.concatenate(hubs)).astype(np.int32)
@@ -258,7 +258,7 @@ class Pattern(Operator):
             return min(bound, 1.0)
         for side in (0, 1):
             if not self.ends[side] & ~given:
-                bound = min(bound, float(max_degree(self._graph.statistics, self._predicate_row, side)))
+                bound = min(bound, float(max_degree(self._graph.statistics, self.predicate_row, side)))
         return bound
 
 

@@ -70,8 +70,8 @@ class Subquery(Operator):
             evaluation.subsamplings += was_subsampled
             return result
         subsamplings, known = evaluation.subsamplings, None if passed else self._exact.get(exact_key)
-        result = exact = known or evaluation.exactly(compute, _EXACT_ALLOWANCES)
-        result = result or compute(evaluation)
+        exact = known or evaluation.exactly(compute, _EXACT_ALLOWANCES)
+        result = exact or compute(evaluation)
         if not passed:
             evaluation.results[key] = result, evaluation.subsamplings > subsamplings
             if exact and evaluation.may_weigh and not evaluation.is_truncated:

@@ -75,16 +75,14 @@ def bind_each(evaluation: Evaluation, table: Table, column: int, listing: Listin
     A sample favours the terms of high weight, and those that have many triples.
     """
     (terms, weights, triples), budget = listing, evaluation.budget
-    if table.size == 1 and not evaluation.must_draw(len(terms) // 2) or budget is None or triples is weights is None:
-        ranges = np.zeros(table.size, np.int64), np.full(table.size, len(terms), np.int64)
-        chosen = evaluation.children(table, *ranges, budget=budget and 2 * budget)
-    elif table.size == 1:  # Each term as a parent, so that the draw sees every weight.
+    is_even = budget is None or (weights is None and triples is None)
+    if budget is not None and not is_even and table.size == 1 and evaluation.must_draw(len(terms)):
         evaluation.spend(ROW_WORK * len(terms))
         masses = (1.0 if weights is None else np.minimum(weights, 1e200)) * (1.0 if triples is None else triples)
         chosen = iter([evaluation.drawn_by(table, np.asarray(masses), budget)])
     else:
         ranges = np.zeros(table.size, np.int64), np.full(table.size, len(terms), np.int64)
-        chosen = evaluation.children(table, *ranges, budget=budget * _LISTED_BUDGETS)
+        chosen = evaluation.children(table, *ranges, budget=budget if is_even else budget and budget * _LISTED_BUDGETS)
     for children, _, positions in chosen:
         children.ids[:, column.bit_length() - 1] = terms.take(positions)
         children = children.binding(0, column)
