@@ -15,6 +15,7 @@ from gnce.execute.filters.conditions import Computation, Condition
 from gnce.execute.filters.join_keys import equality_keys
 from gnce.execute.filters.ordering import order_rows
 from gnce.execute.filters.predicates import TRUE, Scalar, Scope
+from gnce.execute.filters.rows import group_rows
 from gnce.execute.filters.sums import average, total
 from gnce.execute.filters.terms import Terms
 from gnce.execute.filters.value_index import ValueIndex
@@ -150,6 +151,17 @@ def test_a_table_of_many_pieces_gives_what_its_rows_do(graph):
     for test in call("<", "?x", "?y"), call("CONTAINS", joined, '"1a"'), call(">", call("ABS", "?x"), INTEGERS[1]):
         expected = Scalar(test, Scope(COLUMNS, terms)).truths(rows) == TRUE
         assert (Condition(test, COLUMNS, terms).holds(rows[places]) == expected[places]).all()
+
+
+@pytest.mark.parametrize(
+    ("rows", "most", "width"), [(0, 1, 1), (1, 1, 0), (8, 99, 1), (50_000, 10**9, 1), (50_000, 300, 2)]
+)
+def test_equal_rows_share_a_group(rows, most, width):
+    table, numbers = np.random.default_rng(0).integers(-1, most, (rows, 2), np.int32), {}
+    expected = [numbers.setdefault(tuple(row[:width]), len(numbers)) for row in table.tolist()]
+    groups, firsts = group_rows(table, np.arange(width))
+    assert groups.tolist() == expected
+    assert firsts.tolist() == np.unique(expected, return_index=True)[1].tolist()
 
 
 def test_no_rows_give_no_results(graph):

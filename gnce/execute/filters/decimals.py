@@ -57,10 +57,12 @@ class Decimals(NamedTuple):
 _Read = Callable[[Array], Decimals]
 
 
-def column_decimals(terms: Terms, table: Array, column: int, cast: int = AS_IS, is_str: bool = False) -> Decimals:
-    """Return the numbers in a column, or the casts to the kind `cast` of its terms, or with `is_str` of their STR."""
-    found = per_term(_read_decimals, _READ_WORK, terms, table, column, cast, is_str)
-    return Decimals(found[:, 0], found[:, 1], found[:, 2])
+def decimal_rows(terms: Terms, table: Array, column: int, cast: int = AS_IS, is_str: bool = False) -> Array:
+    """Return the numbers in a column, or the casts to the kind `cast` of its terms, or with `is_str` of their STR.
+
+    The result is int64 (rows, 3), with the fields of `Decimals`.
+    """
+    return per_term(_read_decimals, _READ_WORK, terms, table, column, cast, is_str)
 
 
 def ids_of_quotients(numerators: Array, denominators: Array, kinds: Array, terms: Terms) -> Array:
@@ -126,14 +128,14 @@ def _operand(expression: Expression, scope: Scope) -> _Read | None:
     if source := numeric_source(expression, scope):
         column, function, is_str = source
         if function in (AS_IS, DECIMAL):
-            return lambda table: column_decimals(terms, table, column, function, is_str)
+            return lambda table: Decimals(*decimal_rows(terms, table, column, function, is_str).T)
         if function <= LENGTH_OF or function == INTEGER:
             return lambda table: _integers(column_intervals(terms, table, column, function, is_str))
         return None
     if isinstance(expression, str):
         if expression[0] == "?" or value_of(expression).kind not in (INTEGER, DECIMAL):
             return None
-        return lambda table: column_decimals(terms, np.array([[terms.id_of(expression)]], np.int32), 0)
+        return lambda table: Decimals(*decimal_rows(terms, np.array([[terms.id_of(expression)]], np.int32), 0).T)
     if not isinstance(expression, Call) or (expression.name, len(expression.arguments)) not in _CALLS:
         return None
     name, reads = expression.name, [read for argument in expression.arguments if (read := _operand(argument, scope))]
@@ -212,7 +214,7 @@ def _decimal_of(arrays: Arrays, term: int, cast: int, is_str: bool) -> tuple[int
 
 @kernel
 def _read_decimals(arrays: Arrays, table: Array, column: int, cast: int, is_str: bool) -> Array:
-    """Return int64 (rows, 3): the fields of `Decimals` for a column, as `column_decimals` describes them."""
+    """Do what `decimal_rows` does."""
     found = np.empty((len(table), 3), np.int64)
     for row in range(len(table)):
         prefetch_terms(arrays, table, row, column)

@@ -74,16 +74,17 @@ def _tested(ids: Array, triples: Array, places: Array, test: _Test) -> tuple[Arr
 
 
 class _ById(Search):
+    """For a condition that names the only terms that can pass."""
+
     term_work, _term_bytes = 0.0, 0
 
     def __init__(self, members: list[str], terms: Terms) -> None:
-        self._members, self._meter = np.array(sorted(set(terms.ids_of(members))), np.int32), terms.meter
+        self._members, self._meter = list(set(terms.ids_of(members))), terms.meter
 
     def passing(self, values: ValueIndex, predicate: int, position: int, test: _Test) -> tuple[Array, Array]:
-        self._meter.spend(4 * CALL_WORK + 50 * len(self._members))
-        ids, triples = values.distinct(predicate, position)
-        places = ids.searchsorted(self._members)
-        return _tested(ids, triples, places[ids.take(places, mode="clip") == self._members], test)
+        self._meter.spend(CALL_WORK * (3 + len(self._members)))
+        triples = np.array([values.triple_count(predicate, position, term) for term in self._members], np.int64)
+        return _tested(np.array(self._members, np.int32), triples, triples.nonzero()[0], test)
 
 
 def _members(expression: Expression, scope: Scope) -> list[str] | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gnce.execute.filters.terms import CALL_WORK, Terms
-from gnce.jit.compiling import kernel
+from gnce.jit.compiling import kernel, loop
 from gnce.jit.intrinsics import prefetch
 from gnce.metering import Meter
 from gnce.numeric import Array
@@ -18,7 +18,10 @@ MANY_ROWS = 512
 _REPEAT_WORK = 2
 _AHEAD = 16
 """How many rows ahead `group_rows` prefetches. More hides longer waits for memory."""
-_MULTIPLIER = 0x2545F4914F6CDD1D
+_FIRST_BITS = 14
+"""A hash table starts with at most 2 ** _FIRST_BITS slots. More spare it growing, but take longer to clear."""
+_LOW_BITS = (1 << 32) - 1
+_MULTIPLIER = 0x2545F4919E3779B1
 """An odd number for multiplicative hashing."""
 
 
@@ -27,34 +30,58 @@ def group_rows(ids: Array, columns: Array) -> tuple[Array, Array]:
     """Group the rows of a table that have the same ids in the `columns`, an int64 array of column numbers.
 
     Return int64 arrays (groups, firsts): row i is in the group groups[i], and firsts[g] is the first row of group g.
-    Groups are numbered in the order of their first rows. This takes one pass, with a linear-probing hash table that is
-    at most half full.
+    Groups are numbered in the order of their first rows. This takes one pass, with a linear-probing hash table that
+    grows with the groups, and is at most half full. A slot has 32 bits of a hash above g + 1, or 0 where it is free.
     """
-    bits = 2
-    while 1 << bits < 2 * len(ids):
-        bits += 1
-    slots, last = np.full(1 << bits, -1, np.int32), (1 << bits) - 1
-    groups, firsts, count = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64), 0
-    for row in range(len(ids)):  # Until a row's turn comes, `groups` has its slot, so that it can be prefetched.
+    groups, firsts = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
+    for row in range(len(ids)):  # Until a row's turn comes, `groups` has its hash, so that its slot can be prefetched.
         code = 0
         for place in range(len(columns)):
-            code = (code + ids[row, columns[place]]) * _MULTIPLIER
-        groups[row] = code >> (64 - bits) & last
-    for row in range(len(ids)):
-        prefetch(slots, groups[min(row + _AHEAD, len(ids) - 1)])
-        slot = groups[row]
-        while slots[slot] >= 0:
-            first, is_same = firsts[slots[slot]], True
-            for place in range(len(columns)):
-                is_same &= ids[first, columns[place]] == ids[row, columns[place]]
+            code = (code + ids[row, np.uint64(columns[place])]) * _MULTIPLIER
+        groups[row] = (code if len(columns) == 1 else code >> 32) & _LOW_BITS
+    slots, bits, row, count = np.zeros(0, np.int64), 1, 0, 0
+    while row < len(ids):
+        most = _FIRST_BITS if row == 0 else bits + 2
+        while bits < most and 1 << bits <= 2 * (count + len(ids) - row):
+            bits += 1
+        old, slots = slots, np.zeros(1 << bits, np.int64)
+        for entry in old:
+            if entry != 0:
+                slot = (entry >> 32 & _LOW_BITS) >> 32 - bits
+                while slots[slot] != 0:
+                    slot = (slot + 1) & (len(slots) - 1)
+                slots[slot] = entry
+        row, count = _fill_groups(ids, columns, slots, bits, groups, firsts, row, count)
+    return groups, firsts[:count]
+
+
+@loop
+def _fill_groups(
+    ids: Array, columns: Array, slots: Array, bits: int, groups: Array, firsts: Array, start: int, count: int
+) -> tuple[int, int]:
+    """Go on with `group_rows` from the row `start`, until the table is half full. Return the next row and the count."""
+    is_hash_enough = len(columns) == 1 and ids.itemsize == 4  # An odd multiplier then loses no bit.
+    for row in range(start, len(ids)):
+        if 2 * count >= len(slots):
+            return row, count
+        prefetch(slots, groups[np.uint64(min(row + _AHEAD, len(ids) - 1))] >> 32 - bits)
+        code = groups[np.uint64(row)]
+        slot = code >> 32 - bits
+        while True:
+            entry = slots[np.uint64(slot)]
+            if entry == 0:
+                firsts[count], count = row, count + 1
+                entry = slots[np.uint64(slot)] = code << 32 | count
+                break
+            is_same = entry >> 32 & _LOW_BITS == code
+            for place in range(len(columns) if is_same and not is_hash_enough else 0):
+                first, column = np.uint64(firsts[np.uint64((entry & _LOW_BITS) - 1)]), np.uint64(columns[place])
+                is_same &= ids[first, column] == ids[np.uint64(row), column]
             if is_same:
                 break
-            slot = (slot + 1) & last
-        if slots[slot] < 0:
-            slots[slot], firsts[count] = count, row
-            count += 1
-        groups[row] = slots[slot]
-    return groups, firsts[:count]
+            slot = (slot + 1) & (len(slots) - 1)
+        groups[np.uint64(row)] = (entry & _LOW_BITS) - 1
+    return len(ids), count
 
 
 def sum_by(groups: Array, weights: Array, count: int) -> Array:

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from gnce.execute.filters.decimals import LIMIT, MAX_SCALE, POWERS, column_decimals, ids_of_quotients
+from gnce.execute.filters.decimals import LIMIT, MAX_SCALE, POWERS, decimal_rows, ids_of_quotients
 from gnce.execute.filters.lexical_forms import FAILED, UNPARSED
 from gnce.execute.filters.predicates import UNKNOWN_RESULT
 from gnce.execute.filters.rows import PIECE_ROWS
@@ -39,8 +39,8 @@ def sum_ids(is_mean: bool, ids: Array, weights: Array, groups: Array, group_coun
     exact[:, _KIND] = INTEGER
     for start in range(0, len(ids), PIECE_ROWS):
         piece = slice(start, start + PIECE_ROWS)
-        numbers = column_decimals(terms, ids[piece].astype(np.int32).reshape(-1, 1), 0)
-        _add_up(*numbers, weights[piece].astype(float), groups[piece].astype(np.int64), exact, inexact)
+        numbers = decimal_rows(terms, ids[piece].astype(np.int32).reshape(-1, 1), 0)
+        _add_up(numbers, weights[piece].astype(float), groups[piece].astype(np.int64), exact, inexact)
     numerators, scales, kinds, has_fraction = exact.T
     counts = np.where(inexact[:, _WEIGHT] > 0, inexact[:, _WEIGHT], 1.0) if is_mean else np.ones(group_count)
     if is_mean:
@@ -62,27 +62,26 @@ def sum_ids(is_mean: bool, ids: Array, weights: Array, groups: Array, group_coun
 
 
 @kernel
-def _add_up(
-    digits: Array, scales: Array, kinds: Array, weights: Array, groups: Array, exact: Array, inexact: Array
-) -> None:
-    """Add rows of `Decimals`, each times its weight, to their groups' rows of `exact` and `inexact`.
+def _add_up(numbers: Array, weights: Array, groups: Array, exact: Array, inexact: Array) -> None:
+    """Add `decimal_rows`, each times its weight, to their groups' rows of `exact` and `inexact`.
 
     A group's kind becomes UNPARSED if its exact sum might overflow, or a number has no correctly rounded float64 here.
     """
-    for row in range(len(digits)):
-        group, weight, kind, scale = np.uint64(groups[row]), weights[row], kinds[row], scales[row]
-        if kind < FAILED and (abs(digits[row]) >= EXACT_BELOW or abs(scale) >= len(_TENS)):
+    for row in range(len(numbers)):
+        digits, scale, kind = numbers[row, _DIGITS], numbers[row, _SCALE], numbers[row, _KIND]
+        group, weight = np.uint64(groups[row]), weights[row]
+        if kind < FAILED and (abs(digits) >= EXACT_BELOW or abs(scale) >= len(_TENS)):
             kind = UNPARSED
         if kind < FAILED:
-            value = digits[row] / _TENS[scale] if scale > 0 else digits[row] * _TENS[-scale]
+            value = digits / _TENS[scale] if scale > 0 else digits * _TENS[-scale]
             inexact[group, _AS_DOUBLE] += weight * (np.float32(value) if kind == FLOAT else value)
             inexact[group, _AS_FLOAT] = np.float32(inexact[group, _AS_FLOAT]) + np.float32(weight) * np.float32(value)
         if kind <= DECIMAL:
             common = max(scale, exact[group, _SCALE])
             old, new = POWERS[common - exact[group, _SCALE]], POWERS[common - scale]
-            if abs(float(exact[group, _DIGITS])) * old + abs(float(digits[row])) * new * weight >= LIMIT:
+            if abs(float(exact[group, _DIGITS])) * old + abs(float(digits)) * new * weight >= LIMIT:
                 kind = UNPARSED
-            exact[group, _DIGITS] = exact[group, _DIGITS] * old + digits[row] * new * int(weight)
+            exact[group, _DIGITS] = exact[group, _DIGITS] * old + digits * new * int(weight)
             exact[group, _SCALE] = common
         exact[group, _KIND] = max(exact[group, _KIND], kind)
         exact[group, _HAS_FRACTION] |= weight != int(weight)

@@ -16,7 +16,20 @@ from gnce.execute.filters.needles import pack_text
 from gnce.execute.filters.numeric_intervals import KIND, MIDPOINT, read_intervals
 from gnce.execute.filters.terms import Terms
 from gnce.index.dictionary import Dictionary
-from gnce.index.orders import OBJECT, POS, SECOND, THIRD, Index, as_index, column_at, term_count, term_range
+from gnce.index.orders import (
+    OBJECT,
+    OPS,
+    POS,
+    SECOND,
+    SPO,
+    THIRD,
+    Index,
+    as_index,
+    column_at,
+    prefix_range,
+    term_count,
+    term_range,
+)
 from gnce.index.statistics import Statistics, distinct_nodes, row_of_term
 from gnce.jit.compiling import kernel, loop
 from gnce.numeric import Array
@@ -97,6 +110,13 @@ class ValueIndex:
         """Return a predicate's distinct terms (int32, ascending), and how many of its triples each has (int64)."""
         ids, triples = self._cached(ValueIndex._find_distinct, predicate, position)
         return ids, triples
+
+    def triple_count(self, predicate: int, position: int, term: int) -> int:
+        """Return how many of a predicate's triples have a term, which may be a computed one, at the position."""
+        if term >= term_count(self._index):
+            return 0
+        start, end = prefix_range(self._index, OPS if position == OBJECT else SPO, term, predicate)
+        return end - start
 
     def has_typed_literals(self, predicate: int) -> bool:
         """Return whether any object of a predicate is a literal with a datatype, and so may equal another term."""
