@@ -7,12 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gnce.bgp.binding_order import SizedQuery, order_from_root, pattern_sizes
+from gnce.bgp.candidates.pruning import EMPTY, UNFINISHED, prune, sum_trees
+from gnce.bgp.candidates.workspace import Workspace, new_workspace, start_pruning
 from gnce.bgp.canonical import canonical_components
 from gnce.bgp.counting.exact import Counter
 from gnce.bgp.outcomes import BEAMS
 from gnce.bgp.probe.effort import ADAPTIVE, Budget
 from gnce.bgp.probe.rounds import probe
 from gnce.bgp.probe.runs import run
+from gnce.bgp.probe.samples import copy_of, prune_a_sample
 from gnce.bgp.probe.searches import choose_search_root, search_exhaustively, search_run
 from gnce.bgp.structure import patterns_by_join_variable
 from gnce.estimator.presets import PRESET_NAMES, preset_named
@@ -149,6 +152,58 @@ def test_a_beam_is_unbiased(skewed):
 
 def test_rare_cycles_are_found(sparse):
     assert q_errors([probed(sparse, sparse.encode(ring(5))).estimate], [100]).max() < 2
+
+
+@pytest.fixture(scope="module")
+def classes():
+    """Chains of classes with a member each, of which one is a ring. All lie below a class of 20,000 members."""
+    links = [(3 * chain + link, 3 * chain + link + 1) for chain in range(2000) for link in range(2)] + [(2102, 2100)]
+    triples = [(f"<urn:c{lower}>", "<urn:below>", f"<urn:c{upper}>") for lower, upper in links]
+    triples += [(f"<urn:c{3 * chain}>", "<urn:within>", "<urn:top>") for chain in range(2000)]
+    members = [(f"<urn:m{n}>", f"<urn:c{n}>" if n < 6000 else "<urn:top>") for n in range(26_000)]
+    triples += [(member, "<urn:in>", own) for member, own in members]
+    triples += [(member, "<urn:is>", "<urn:person>") for member, _ in members]
+    return plain_graph(triples + [(member, "<urn:age>", f'"{n}"') for member, _ in members[::9] for n in range(3)])
+
+
+def test_a_large_class_behind_a_rare_cycle_is_found(classes):
+    """The workspace holds the classes but not their members, and the runs are too short to meet the ring."""
+    query = [(f"?c{n}", "<urn:below>", f"?c{(n + 1) % 3}") for n in range(3)] + [("?c0", "<urn:within>", "?top")]
+    for member in ("?m", "?n"):
+        query += (member, "<urn:in>", "?top"), (member, "<urn:is>", "<urn:person>")
+    slots, *arrays = new_workspace(classes.index)
+    workspace = Workspace(slots, *(array[:30_000] for array in arrays))
+    result = probe(classes.index, classes.statistics, workspace, classes.encode(query), Budget(1))
+    assert not result.is_settled and result.method == BEAMS
+    assert result.estimate == pytest.approx(20_000**2, rel=0.1)
+    assert result.upper_bound >= 20_000**2
+    assert not slots.any()
+
+
+@pytest.mark.parametrize(
+    ("rest", "work"),
+    [
+        ("?m in ?c . ?c below ?d", 0),
+        ("?m in ?c . ?m is person . ?n in ?c . ?n ?p person", 0),
+        ("?m in ?c . ?m is person . ?n in ?c . ?n is person", 500_000),
+        ("?m in ?c . ?n age ?age . ?n in ?d . ?d below ?e", 150_000),
+        ("?m ?p ?c . ?c below ?d", 0),
+    ],
+)
+def test_pruning_a_sample_is_unbiased(classes, rest, work):
+    """Each query is a tree, whose pruning has stalled after so much work."""
+    words = [own.split() for own in f"?m age ?age . {rest}".split(" . ")]
+    patterns = classes.encode([[word if word[0] == "?" else f"<urn:{word}>" for word in own] for own in words])
+    graph, workspace, seed = (classes.index, classes.statistics), new_workspace(classes.index), np.zeros(1, np.int64)
+    progress, found = start_pruning(*graph, patterns, patterns_by_join_variable(patterns)), []
+    assert prune(classes.index, patterns, workspace, progress, float(work)) == UNFINISHED
+    for _ in range(400):
+        state = copy_of(workspace, progress, 32)
+        status, variance = prune_a_sample(*graph, patterns, *state, 32, seed)
+        found.append(0.0 if status == EMPTY else sum_trees(*state, 0))
+        assert 0 < variance < math.inf
+    assert_unbiased(found, Counter(*graph).count(patterns))
+    assert np.std(found) < np.mean(found)
 
 
 def test_a_rare_value_that_is_no_hub_but_carries_most_solutions_is_found():

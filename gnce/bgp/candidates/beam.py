@@ -210,7 +210,7 @@ def _list_values(core: Core, buckets: MiniBuckets, step: Array, number: int, bea
 
 
 @inline
-def _threshold(priorities: Array, budget: int) -> float:
+def certain_from(priorities: Array, budget: int) -> float:
     """Return the priority t from which a value is kept for certain.
 
     The chances min(priority / t, 1) then sum to about `budget`, and never to more. It iterates
@@ -233,7 +233,7 @@ def _threshold(priorities: Array, budget: int) -> float:
 def _subsample(weights: Array, number: int, listed: int, beam: Beam, random: Array) -> None:
     """Turn the `listed` values into the rows of step `number`: all of them if they fit, or else a systematic sample.
 
-        chance = min(priority / `_threshold`, 1)
+        chance = min(priority / `certain_from`, 1)
         weight = the value's weight * its entry's stride / chance
 
     `weights` are those of the values of the step's variable.
@@ -246,7 +246,7 @@ def _subsample(weights: Array, number: int, listed: int, beam: Beam, random: Arr
             least = max(least, priority * 1e-30)
         for place in range(listed):
             priorities[place] = max(priorities[place], least)
-        threshold = _threshold(priorities, len(rows) - 2)
+        threshold = certain_from(priorities, len(rows) - 2)
         beam.sizes[number, _DRAWN] += listed
     for place in range(listed):
         chance = priorities[place] / threshold if priorities[place] < threshold else 1.0

@@ -7,6 +7,7 @@
     frontiers  the arrays that a run keeps for each step, and the lookups that fill them
     draws      picks a step's sample and its weights
     searches   a run that draws only the root's values, and counts each depth first
+    samples    where all runs miss: finishes the pruning on a sample of the largest variables' candidates
     solutions  draws whole solutions from a run or a beam
 
 Where a kernel takes `steps` and `step`, the latter is a row's number. Where it takes only `step`, that is the row.

@@ -81,6 +81,12 @@ def is_hub(hubs: Array, count: int, value: int) -> bool:
     return count > 0 and hubs[np.uint64(bisect(hubs, 0, count - 1, value))] == value
 
 
+@inline
+def least_hub_degree(statistics: Statistics, row: int, side: int) -> float:
+    """Return the degree from which a node is a hub on one side of a predicate row: HUB_FACTOR times the mean."""
+    return HUB_FACTOR * predicate_triples(statistics, row) / distinct_nodes(statistics, row, side)
+
+
 @loop
 def find_hubs(statistics: Statistics, patterns: Array, step: Array, bindings: Array, limit: int, hubs: Array) -> int:
     """List the values of the step's variable that have far more rows than usual in a pattern with a free far end.
@@ -96,7 +102,7 @@ def find_hubs(statistics: Statistics, patterns: Array, step: Array, bindings: Ar
         far = atoms[2 - 2 * side]
         if atoms[2 * side] != -1 - step[VARIABLE] or far >= 0 or bindings[-1 - far] != FREE:
             continue
-        least = HUB_FACTOR * predicate_triples(statistics, row) / distinct_nodes(statistics, row, side)
+        least = least_hub_degree(statistics, row, side)
         for rank in range(min(limit, HUBS)):
             term, degree = hub_term(statistics, row, side, rank), hub_degree(statistics, row, side, rank)
             if degree >= least and count < MAX_HUBS and not is_hub(hubs, count, term):

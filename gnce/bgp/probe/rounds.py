@@ -10,9 +10,10 @@ from gnce.bgp.candidates.beam import mini_bucket_bound, run_beam
 from gnce.bgp.candidates.core import Core, build_core
 from gnce.bgp.candidates.orders import VARIABLE, best_order, describe_shape
 from gnce.bgp.candidates.pruning import EMPTY, FINISHED, UNFINISHED, prune, sum_trees
-from gnce.bgp.candidates.workspace import PAIRS, WORK, Progress, Workspace, can_prune, start_pruning
+from gnce.bgp.candidates.workspace import CANDIDATES, PAIRS, WORK, Progress, Workspace, can_prune, start_pruning
 from gnce.bgp.outcomes import BEAMS, RUNS, SEARCHES, Outcome, ProbeResult, exact_result, is_better, pool
 from gnce.bgp.probe.effort import ADAPTIVE, MAX_GROWTH, MAX_ROWS, MIN_GROWTH, Budget, growth_factor, max_work
+from gnce.bgp.probe.samples import copy_of, prune_a_sample
 from gnce.bgp.probe.searches import exhaustive_work, search_exhaustively
 from gnce.bgp.probe.series import Start, first_runs, further_run
 from gnce.bgp.sequence_bound import sequence_bound
@@ -51,6 +52,15 @@ Less gives smaller graphs such longer counts too."""
 _MANY_MISSED = 1e6
 """If no run finds a solution but the upper bound is above this, the last count gets _WITHOUT_HITS times `max_work`.
 Less misses fewer large counts, and spends that work on more empty queries."""
+_FIRST_SAMPLE = 64
+"""If that count fails too: the candidates first drawn for a variable, for each row of the budget. More finds rarer
+solutions at once and varies less, and takes longer."""
+_SAMPLE_GROWTH = 4
+"""Multiplies that number after a sample with no solution. More takes fewer rounds, and overshoots further."""
+_LARGEST_SAMPLE = 1 << 14
+"""The limit on that number. More finds rarer solutions, and takes memory in proportion."""
+_MOST_SAMPLES = 4
+"""The limit on the samples of one query. More finds rarer solutions, and spends longer on a query that has none."""
 
 _BEAM_WIDTH = 3
 """The first beam's rows, for each row of the budget. More settles more cores in one round, and slows the easy ones."""
@@ -149,13 +159,47 @@ def _from_candidates(
 
 
 @kernel
+def _from_samples(
+    index: Index,
+    statistics: Statistics,
+    patterns: Array,
+    workspace: Workspace,
+    progress: Progress,
+    budget: Budget,
+    random: Array,
+) -> ProbeResult:
+    """Estimate the count from a stalled pruning, by finishing copies of it on ever larger samples of candidates.
+
+    It stops once two samples have found solutions, or else at _MOST_SAMPLES or _WITHOUT_HITS times `max_work`. The
+    result has no upper bound, and only the work done here.
+    """
+    best = other = Outcome(0.0, np.inf, 1, np.inf, 0)
+    size, rounds, largest, work = min(_FIRST_SAMPLE * budget.rows, _LARGEST_SAMPLE), 0, 0.0, 0
+    while other.estimate == 0 and rounds < _MOST_SAMPLES and work < _WITHOUT_HITS * max_work(budget):
+        copy, state = copy_of(workspace, progress, size)
+        status, variance = prune_a_sample(index, statistics, patterns, copy, state, size, random)
+        pruned = state.totals[WORK]  # The beams get a budget of their own.
+        found = _from_candidates(copy, state, status, cycle_count(patterns), budget, -pruned, random)
+        spent = pruned + found.work + progress.totals[CANDIDATES] + progress.totals[PAIRS] + size
+        work, rounds, largest = work + spent, rounds + 1, max(largest, found.estimate)
+        if variance == 0 and found.is_settled:
+            return exact_result(found.estimate, work)
+        variance = variance + found.standard_error**2 if found.estimate else np.inf
+        latest = Outcome(found.estimate, variance, found.best.sampled_steps + 1, found.best.log_subsampling, spent)
+        best, other = (latest, best) if is_better(latest, best) else (best, latest)
+        size = size if found.estimate else min(_SAMPLE_GROWTH * size, _LARGEST_SAMPLE)
+    estimate, standard_error = pool(best, other)
+    return ProbeResult(False, estimate, standard_error, rounds, best, other, largest, np.inf, BEAMS, work)
+
+
+@kernel
 def probe(index: Index, statistics: Statistics, workspace: Workspace, patterns: Array, budget: Budget) -> ProbeResult:
     """Count or estimate a connected query's solutions. "The probe" in docs/method.md lists the stages.
 
     It prunes within `first_allowance`, which counts most queries. Otherwise it makes two runs, and then alternates
     between further pruning and a larger run until `growth_factor` says to stop. A last count follows if the estimate is
-    far below the upper bound. Pass the canonical form, since the draws are seeded from the patterns. `workspace` is
-    overwritten.
+    far below the upper bound, and then `_from_samples` if nothing has found a solution. Pass the canonical form, since
+    the draws are seeded from the patterns. `workspace` is overwritten.
     """
     uses, sizes = patterns_by_join_variable(patterns), pattern_sizes(index, patterns)
     root = narrowest_variable(statistics, patterns, uses, sizes)
@@ -209,5 +253,13 @@ def probe(index: Index, statistics: Statistics, workspace: Workspace, patterns: 
         status = _continue_pruning(index, patterns, workspace, progress, cycles, allowance)
         if status != UNFINISHED:
             return _from_candidates(workspace, progress, status, cycles, budget, spent + series.work, random)
-    work = spent + series.work + progress.totals[WORK]
-    return ProbeResult(False, estimate, standard_error, rounds, best, other, series.largest, bound, method, work)
+    work, largest = spent + series.work + progress.totals[WORK], series.largest
+    if is_prunable and may_miss_many and budget.work == ADAPTIVE:
+        found = _from_samples(index, statistics, patterns, workspace, progress, budget, random)
+        work += found.work
+        if found.is_settled:
+            return exact_result(found.estimate, work)
+        if found.estimate:
+            estimate, standard_error, rounds, method = found.estimate, found.standard_error, found.rounds, BEAMS
+            best, other, largest = found.best, found.other, found.largest
+    return ProbeResult(False, estimate, standard_error, rounds, best, other, largest, bound, method, work)
