@@ -178,6 +178,7 @@ def _precompiled(view: GraphView) -> list[Call]:
     return [
         Call.like("gnce.bgp.probe.series:first_runs.twin", *graph, query, Start(0, 0), row),
         Call.like(f"{__name__}:describe.twin", view, patterns, result, False),
+        Call.like("gnce.bgp.probe.samples:prune_a_sample.twin", *graph, patterns, view.workspace, progress, 0, row),
         Call.like("gnce.bgp.sequence_bound:sequence_bound.twin", graph[1], patterns, view.workspace, progress),
         Call.like("gnce.bgp.probe.searches:search_run.twin", *graph, query, 0, 0, row),
     ]
