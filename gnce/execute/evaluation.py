@@ -119,6 +119,10 @@ class Evaluation:
         """Whether its rows are the true ones. What is truncated within EXISTS may leave no subsampling behind."""
         return not self.subsamplings and not self.is_truncated
 
+    @property
+    def is_biased(self) -> bool:
+        return self.is_truncated or self.extrapolation_variance > 0
+
     @functools.cached_property
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(int(self.random[0]))
@@ -140,17 +144,23 @@ class Evaluation:
         if self.effort is not None and self.meter.work > self.effort.work_limit:
             self.budget = min(self.effort.rows, _LEAST_BUDGET)
 
-    def within(self, work: float, count: Callable[["Evaluation"], Result]) -> Result | None:
-        """What a function gives on an exact evaluation, or None if that takes more work, or is not certain."""
-        meter, limit, exact = self.meter, self.meter.work_limit, Evaluation(self.setting)
-        exact.given, exact.pruning, meter.work_limit = self.given, self.pruning, min(limit, meter.work + work)
+    def attempt(self, work: float, count: Callable[["Evaluation"], Result]) -> Result | None:
+        """What a function gives on this exact evaluation, or None if that takes more work, or is not certain."""
+        meter, limit = self.meter, self.meter.work_limit
+        meter.work_limit = min(limit, meter.work + work)
         try:
-            result = count(exact)
+            result = count(self)
         except (OutOfWorkError, OutOfMemoryError, BeyondFloatError):
             return None
         finally:
             meter.work_limit = limit
-        return None if exact.is_truncated else result
+        return None if self.is_truncated else result
+
+    def within(self, work: float, count: Callable[["Evaluation"], Result]) -> Result | None:
+        """An `attempt` on a new exact evaluation, so that this one can go on whatever happens there."""
+        exact = Evaluation(self.setting)
+        exact.given, exact.pruning = self.given, self.pruning
+        return exact.attempt(work, count)
 
     def exactly(self, count: Callable[["Evaluation"], Result], allowances: float = 1) -> Result | None:
         """What a function gives exactly. In a sample it is None if that takes more than so many allowances."""

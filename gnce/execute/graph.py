@@ -4,6 +4,7 @@ import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,12 +26,31 @@ from gnce.index.dictionary import (
 )
 from gnce.index.opening import Locate, folder_of, map_arrays
 from gnce.index.orders import SPO, Index, order_columns, triple_count
-from gnce.index.statistics import Degrees, Statistics, are_nodes, node_ids, term_id_count
+from gnce.index.statistics import (
+    NO_PREDICATE,
+    Degrees,
+    Statistics,
+    are_nodes,
+    distinct_nodes,
+    node_ids,
+    predicate_triples,
+    row_of_term,
+    term_id_count,
+)
 from gnce.metering import NO_DEADLINE
 from gnce.numeric import Array
 from gnce.rdf.values.equalities import canonical_literal
 from gnce.sparql.query import Query
 from gnce.storage.catalog import read_catalog
+
+
+class Predicate(NamedTuple):
+    id: int
+    row: int
+    """In the statistics."""
+    triples: int
+    distinct_nodes: tuple[float, float]
+    """By side."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +66,8 @@ class Graph:
     degrees: Degrees
     equal_literals: Sequence[str] = field(default=(), kw_only=True)
     """The rules under which the graph's store takes two lexical forms for one literal."""
+    predicates: dict[str, Predicate] = field(default_factory=dict, init=False, repr=False)
+    """Those that `predicate` has found, by their text."""
     spare_workspaces: list[Workspace] = field(default_factory=list, init=False, repr=False)
     _of_thread: threading.local = field(default_factory=threading.local, init=False, repr=False)
 
@@ -116,6 +138,15 @@ class Graph:
 
     def term_id(self, term: str) -> int:
         return term_id(self.dictionary, term)
+
+    def predicate(self, text: str) -> Predicate | None:
+        """None unless the term is one of the graph's predicates. Every pattern asks, so the answers are kept."""
+        if (found := self.predicates.get(text)) is None and (term := self.term_id(text)) != UNKNOWN:
+            statistics = self.statistics
+            if (row := int(row_of_term(statistics, term))) != NO_PREDICATE:
+                nodes = float(distinct_nodes(statistics, row, 0)), float(distinct_nodes(statistics, row, 1))
+                found = self.predicates[text] = Predicate(term, row, int(predicate_triples(statistics, row)), nodes)
+        return found
 
     def term_text(self, term: int) -> str:
         return term_text(self.dictionary, term)

@@ -1,7 +1,7 @@
 """From a logical plan to the operators that run it over an index. A variable's number is its column."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,8 @@ from gnce.sparql.algebra import Call
 MAX_OPERATORS = 10_000
 """Choosing the next operator looks at all that are left, so a group's time grows with the square of their number."""
 
+_LOOKED_UP_LATE = nodes.Closure.types | nodes.Minus.types
+
 Operators = list[Operator]
 _Step = tuple[Node, Operators]
 
@@ -61,9 +63,10 @@ class Translation(Evaluator[int, Operators]):
         self._correlated = 0
         """The variables for which it matters, within an EXISTS, whether the outer row binds them."""
         self._leaves, self._operator_count = _Leaves({}, {}), 0
-        self._bounds = UpperBound(self._leaves)
         self._root = rewrite(plan.root, rules)
         self._operator = self._join(self._root, 0)
+        # A path looks its predicates up only once it runs, and a rule may have dropped a MINUS.
+        self.are_terms_known = not (self.terms.has_new_terms or plan.root.types & _LOOKED_UP_LATE)
 
     def __enter__(self) -> "Translation":
         """It runs only within a `with`, for which it borrows the graph's memory for pruning."""
@@ -87,6 +90,11 @@ class Translation(Evaluator[int, Operators]):
         evaluation.origin = evaluation.start()
         return evaluation, list(self._operator.run(evaluation, evaluation.origin, 1 << REPLICATE))
 
+    @cached_property
+    def _bounds(self) -> UpperBound:
+        return UpperBound(self._leaves)
+
+    @cached_property
     def upper_bound(self) -> float:
         return self._bounds.of(self._root)
 
@@ -159,18 +167,23 @@ class Translation(Evaluator[int, Operators]):
 
     def _encoded(self, atom: nodes.Atom) -> int:
         """As kernels take it: a term's id, or -1 - a variable's column."""
-        return self.terms.id_of(atom) if isinstance(atom, str) else -1 - atom
+        return -1 - atom if isinstance(atom, int) else self.terms.id_of(atom)
 
     def bgp(self, node: nodes.Bgp, given: int) -> Operators:
         self._count(len(node.patterns) - 1)
         operators: Operators = []
-        patterns = self._leaves.patterns.setdefault(node, [])
+        graph, encoded, patterns = self.graph, self._encoded, []
         for pattern in node.patterns:
-            pattern, checks = (pattern, []) if len(set(pattern)) == 3 else self._without_repeats(pattern)
-            subject, predicate, target = map(self._encoded, pattern)
-            patterns.append(Pattern(self.graph, (subject, predicate, target), self._neighbours))
+            subject, predicate, target = pattern
+            checks: Operators = []
+            if subject == target or predicate in (subject, target):
+                (subject, predicate, target), checks = self._without_repeats(pattern)
+            known = graph.predicate(predicate) if type(predicate) is str else None
+            atoms = encoded(subject), known.id if known else encoded(predicate), encoded(target)
+            patterns.append(Pattern(graph, atoms, known, self._neighbours))
             operators += patterns[-1], *checks
-            self._neighbours.patterns.append(patterns[-1])
+        self._leaves.patterns[node] = patterns
+        self._neighbours.patterns += patterns
         return operators
 
     def _without_repeats(self, pattern: nodes.Pattern) -> tuple[Any, Operators]:

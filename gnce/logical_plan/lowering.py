@@ -185,7 +185,7 @@ class _Steps:
             case algebra.Triple():
                 return self._path(part)
             case algebra.Optional():
-                return nodes.LeftJoin(_Steps(scope).group(part.group, left_side=self._binds), written=part)
+                return nodes.LeftJoin(_Steps(scope).group(part.group, left_side=self._binds), scope.given, written=part)
             case algebra.Union():
                 return nodes.Union([_Steps(scope).group(branch) for branch in part.branches], written=part)
             case algebra.Minus():

@@ -386,6 +386,7 @@ class Slice(_Unary):
 class LeftJoin(_Unary):
     """OPTIONAL. Its input is the right side, whose last steps are the filters that also see the left side."""
 
+    given: int = 0
     is_joined = False
 
     def __post_init__(self) -> None:

@@ -5,7 +5,7 @@ from the leaves up, and only where the node contains what the rule looks for.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import groupby, takewhile
 from operator import or_
@@ -29,11 +29,13 @@ from gnce.logical_plan.nodes import (
     Service,
     Union,
     Values,
-    members,
 )
 from gnce.sparql import algebra
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.scopes import allowed_iris, conjuncts
+
+_FORGIVING = frozenset(("||", "&&", "IF", "COALESCE", "BOUND", "IN", "NOT IN"))
+"""The functions that may have a value though an argument has none."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,6 +85,50 @@ def _as_semi_join(test: Exists, is_negation: bool) -> Exists:
     is_negated = test.is_negated != is_negation
     written = algebra.Exists(test.written.group, is_negated)
     return Exists(test.input, test.visible, is_negated, None, test.outer, test.is_volatile, written=written)
+
+
+def _needs_bound(condition: Expression, name: str) -> bool:
+    """Whether the condition surely fails where the variable is unbound."""
+    if not isinstance(condition, Call):
+        return condition == name
+    return condition.name not in _FORGIVING and any(_needs_bound(own, name) for own in condition.arguments)
+
+
+def _is_plain_optional(step: LeftJoin, left: Group) -> bool:
+    """Whether its right side means the same wherever it gets the left side's values: before, or after."""
+    right = step.input
+    if step.given or step.is_volatile or not isinstance(right, Group) or right.has_volatile_step:
+        return False
+    is_flat = all(isinstance(own, Bgp | Filter | Equality | Values | LeftJoin) for own in right.steps)
+    return is_flat and not right.sensitive & left.binds and not step.uses & left.binds & ~left.certain
+
+
+@_rule(Group, LeftJoin)
+def decide_optional(group: Group) -> Node:
+    """A filter on a variable of one OPTIONAL may keep only the rows with no match, as !BOUND does, or only those with
+    one. The OPTIONAL then becomes an anti-join, or a plain join.
+    """
+    for test in group.steps if not group.has_volatile_step else ():
+        for name, variable in test.scalar.variables.items() if type(test) is Filter else ():
+            binders = [step for step in group.steps if step.binds >> variable & 1]
+            if (
+                len(binders) != 1
+                or not isinstance(step := binders[0], LeftJoin)
+                or test.outer & step.binds & ~group.certain
+            ):
+                continue
+            condition, is_bound = test.scalar.expression, Call("BOUND", (name,))
+            right, left = step.input, Group(group.steps[: group.steps.index(step)])
+            if not right.certain >> variable & 1 or not _is_plain_optional(step, left):
+                continue
+            if condition == Call("!", (is_bound,)):
+                return decide_optional.apply(
+                    _replacing(group, {step: [Exists(right, step.uses, True, None)], test: ()})
+                )
+            if condition == is_bound or _needs_bound(condition, name):
+                inner = [replace(own, outer=0) if isinstance(own, Filter) else own for own in right.children]
+                return decide_optional.apply(_replacing(group, {step: inner}))
+    return group
 
 
 def _settled_filters(group: Group, operators: tuple[str, ...]) -> dict[Filter, int]:
@@ -229,13 +275,12 @@ def split_distinct_by_optional(distinct: Distinct) -> Node:
     assert isinstance(group, Group)
     place, right = group.steps.index(step), step.input
     left, later = Group(group.steps[:place]), Group(group.steps[place + 1 :])
-    is_plain = not right.types & ~(Group.types | Bgp.types) and not group.has_volatile_step
+    is_plain = all(isinstance(own, Bgp) for own in right.children) and not group.has_volatile_step
     if not is_plain or step.binds & ~left.certain & (left.binds | later.binds):
         return distinct
-    unbound = Scalar.of_variable(members(optional)[0])
-    is_unbound = Filter(unbound._replace(expression=Call("!", (Call("BOUND", (unbound.expression,)),))))
+    unmatched = _replacing(group, {step: [Exists(right, step.uses, True, None)]})
     matched = Distinct(_replacing(group, {step: right.children}), distinct.variables)
-    return Union([matched, Distinct(_replacing(group, {step: [step, is_unbound]}), distinct.variables & ~optional)])
+    return Union([matched, Distinct(unmatched, distinct.variables & ~optional)])
 
 
 @_rule(Project)
@@ -277,6 +322,7 @@ SEPARATE_CONDITIONS = (split_conjunctions, exists_to_semi_join)
 """For an evaluator that takes a group's conditions one at a time."""
 FOR_EXECUTION = (
     *SEPARATE_CONDITIONS,
+    decide_optional,
     iri_filter_to_values,
     equality_to_lookup,
     merge_filters,

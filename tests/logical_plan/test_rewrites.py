@@ -30,6 +30,13 @@ EXAMPLES = {
         ("?a :p0 ?b FILTER(?a = ?b || EXISTS { ?b :p1 ?c })", UNCHANGED),
         ("?a :p0 ?b BIND(EXISTS { ?b :p1 ?c } AS ?has) FILTER(?has)", UNCHANGED),
     ],
+    "decide_optional": [
+        ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(!BOUND(?c))", "{?a :p0 ?b; anti-join {?b :p1 ?c}}"),
+        ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(isIRI(?c))", "{?a :p0 ?b; ?b :p1 ?c; filter isIRI(?c)}"),
+        ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(isIRI(?c) || isIRI(?a))", UNCHANGED),
+        ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } OPTIONAL { ?b :p2 ?c } FILTER(!BOUND(?c))", UNCHANGED),
+        ("?a :p0 ?c FILTER EXISTS { ?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(!BOUND(?c)) }", UNCHANGED),
+    ],
     "iri_filter_to_values": [
         ("?a :p0 ?b FILTER(?a IN (:n0, :n1, :n0))", "{?a :p0 ?b; values ?a}"),
         ("?a :p0 ?b FILTER(:n0 = ?a || ?a = :n1)", "{?a :p0 ?b; values ?a}"),
@@ -56,7 +63,7 @@ EXAMPLES = {
     "split_distinct_by_optional": [
         (
             "SELECT DISTINCT ?c { ?a :p0 ?b OPTIONAL { ?b :p1 ?c } }",
-            "union(distinct({?a :p0 ?b; ?b :p1 ?c}); distinct({?a :p0 ?b; left_join({?b :p1 ?c}); filter !BOUND(?3)}))",
+            "union(distinct({?a :p0 ?b; ?b :p1 ?c}); distinct({?a :p0 ?b; anti-join {?b :p1 ?c}}))",
         ),
         ("SELECT DISTINCT ?c { ?a :p0 ?b OPTIONAL { ?b :p1 ?c } OPTIONAL { ?b :p2 ?c } }", UNCHANGED),
     ],
@@ -110,6 +117,13 @@ class RuleDrawer(CornerDrawer):
             return super().select(depth, is_inner)
         computed = f"({self._one_of('STR', 'isIRI', '1 + ')}({self.variable()}) AS {self.new_variable()})"
         return f"SELECT DISTINCT {self._one_of('', self.variable)} {computed} {self.group(depth - 1)}"
+
+    def part(self, depth):
+        if self._draw.random() < 0.9:
+            return super().part(depth)
+        inner, new = self.variable(), self._one_of(self.variable, self.new_variable)
+        test = self._one_of(f"!BOUND({new})", f"BOUND({new})", f"isIRI({new})", f"{new} != {self.variable()}")
+        return f"OPTIONAL {{ {inner} <urn:p1> {new} . {self._one_of('', lambda: self.part(0))} }} FILTER({test})"
 
     def triple(self):
         return f"{self.end()} {self.inner_path()} {self.end()} ." if self._draw.random() < 0.1 else super().triple()

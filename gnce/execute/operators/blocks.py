@@ -51,21 +51,20 @@ class Block:
     One with no patterns has a single factor: on the context, or on no column.
     """
 
-    __slots__ = (
-        *("_failed_with", "_joins", "context", "factors", "outward", "patterns", "places", "probed"),
-        *("_listing", "pattern_places", "shared", "uses"),
-    )
+    context = outward = pattern_places = cycles = 0
+    joins = 0
+    """The columns that get candidates."""
+    is_empty = can_prune = False
+    probed: Any = None
+    """What the probe found, which later rounds reuse."""
+    _listing: Listing | None = None
+    _failed_with = 0.0
+    """The most work with which an attempt on all of it has not finished."""
 
     def __init__(self, patterns: list[Pattern], places: int, uses: int = 0, shared: int = 0) -> None:
         """`places` is the set of its operators in their group. `shared` are the columns of several of its patterns."""
         self.patterns, self.places, self.uses, self.shared = patterns, places, uses, shared
         self.factors: list[Factor] = []
-        self.context = self.outward = self.pattern_places = 0
-        self.probed: Any = None
-        """What the probe found, which later rounds reuse."""
-        self._listing: Listing | None = None
-        self._failed_with = 0.0
-        """The most work with which an attempt on all of it has not finished."""
 
     def add(self, patterns: list[Pattern], places: int, uses: int, shared: int) -> None:
         self.patterns += patterns
@@ -78,39 +77,29 @@ class Block:
     def forget_failures(self) -> None:
         self._failed_with = 0.0
 
-    @property
-    def joins(self) -> int:
-        """The columns that get candidates."""
-        joins = self.shared | self.context | self.outward
+    def close(self, context: int, outward: int, pattern_places: int) -> None:
+        """Call it once all patterns and factors are there."""
+        self.context, self.outward, self.pattern_places = context, outward, pattern_places
+        joins, shared, predicates, has_repeats = self.shared | context | outward, self.shared, 0, False
         for column, _ in self.factors:
             joins |= column
-        return joins
-
-    @property
-    def cycles(self) -> int:
-        return sum([(own.uses & self.shared).bit_count() - 1 for own in self.patterns]) - self.shared.bit_count() + 1
-
-    @property
-    def is_cyclic(self) -> bool:
-        return len(self.patterns) > 1 and self.cycles > 0
+        links = 0
+        for pattern in self.patterns:
+            links += (pattern.uses & shared).bit_count()
+            self.is_empty |= pattern.has_unknown_term
+            if pattern.predicate_column:
+                predicates |= pattern.predicate_column
+                has_repeats |= (pattern.uses & joins).bit_count() > 1
+        self.joins, self.cycles = joins, shared and links - len(self.patterns) - shared.bit_count() + 1
+        self.can_prune = not (predicates & joins or (has_repeats and self.cycles) or len(self.patterns) > MOST_PATTERNS)
 
     @property
     def atoms(self) -> Array:
         return np.array([pattern.atoms for pattern in self.patterns], np.int32)
 
-    @property
-    def can_prune(self) -> bool:
-        joins, is_cyclic = self.joins, self.is_cyclic
-        for pattern in self.patterns:
-            if (free := pattern.predicate_column) & joins or (
-                free and is_cyclic and pattern.uses & ~free & ~joins == 0
-            ):
-                return False
-        return len(self.patterns) <= MOST_PATTERNS
-
     def place_of(self, column: int) -> int:
         """Among the variables of its pruning."""
-        return (self._joins & column - 1).bit_count()
+        return (self.joins & column - 1).bit_count()
 
     # Exact results. Each is None where only tables of rows can give it.
 
@@ -126,7 +115,7 @@ class Block:
         if pruning is None or status != FINISHED:
             return 0.0 if status == EMPTY else None
         total = pruning.sum_trees()
-        return self._count_core(evaluation, pruning) if self.is_cyclic else total
+        return self._count_core(evaluation, pruning) if self.cycles else total
 
     def weights(self, evaluation: Evaluation, terms: Array) -> Array | None:
         """Its count given each of the distinct terms in the context."""
@@ -134,7 +123,7 @@ class Block:
             return self.factors[0].operator.weights(evaluation, self.context, terms)
         if not self.factors and len(self.patterns) == 1 and self.patterns[0].prefers_lookups(self.context, len(terms)):
             return self.patterns[0].weights(evaluation, self.context, terms)
-        pruning, status = (None, TOO_LARGE) if self.is_cyclic else self.pruned(evaluation, terms)
+        pruning, status = (None, TOO_LARGE) if self.cycles else self.pruned(evaluation, terms)
         if pruning is None or status != FINISHED:
             return np.zeros(len(terms)) if status == EMPTY else None
         pruning.sum_trees(1 << (place := self.place_of(self.context)))
@@ -142,15 +131,11 @@ class Block:
 
     def listed(self, evaluation: Evaluation) -> Listing | None:
         """Its count for each term of its one outward column."""
-        pruning, status = (None, TOO_LARGE) if self.is_cyclic else self.pruned(evaluation)
+        pruning, status = (None, TOO_LARGE) if self.cycles else self.pruned(evaluation)
         if pruning is None or status != FINISHED:
             return Listing(_NO_TERMS) if status == EMPTY else None
         pruning.sum_trees(1 << (place := self.place_of(self.outward)))
         return Listing(pruning.candidates(place), pruning.weights(place))
-
-    @property
-    def is_empty(self) -> bool:
-        return any(pattern.has_unknown_term for pattern in self.patterns)
 
     def pruned(self, evaluation: Evaluation, seeds: Array | None = None) -> tuple[Pruning | None, int]:
         """Read all patterns and weigh all candidates. The status is FINISHED, EMPTY or TOO_LARGE."""
@@ -162,9 +147,8 @@ class Block:
         if seeds is None and work_left < 2 * self._failed_with:
             raise OutOfWorkError
         meter.spend(STEP_WORK)
-        self._joins = self.joins
         kernels, workspace = evaluation.graph.pruning_kernels, evaluation.setting.workspace
-        pruning = evaluation.pruning = Pruning(kernels, workspace, self.atoms, columns_of(self._joins), meter, outer)
+        pruning = evaluation.pruning = Pruning(kernels, workspace, self.atoms, columns_of(self.joins), meter, outer)
         try:
             if seeds is not None and not pruning.restrict(self.place_of(self.context), seeds):
                 return None, TOO_LARGE

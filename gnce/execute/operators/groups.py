@@ -47,6 +47,17 @@ class _EvenDraw(NamedTuple):
     """Whether no term had too many triples to be eligible."""
 
 
+def _has_no_duplicates(body: Join, columns: int) -> bool:
+    return body.node.key is not None and not body.node.key & ~columns
+
+
+def _noting_unseen(evaluation: Evaluation, groups: Table, resolution: float) -> Table:
+    """One more small group would stand for `resolution` of them. The large groups, all alike, show nothing of that."""
+    evaluation.resolution = resolution
+    evaluation.extrapolation_variance += min((resolution - 1) / max(groups.weights.sum(), 1.0), 1.0) ** 2
+    return groups
+
+
 def _in_order_for(evaluation: Evaluation, rows: Table, aggregations: Sequence[Aggregation]) -> Table:
     if not any(aggregation.function.name in FIRST_COME_AGGREGATES for aggregation in aggregations):
         return rows
@@ -74,9 +85,13 @@ class Grouping(Subquery):
     def total(self, evaluation: Evaluation, enough: float = math.inf) -> float:
         if self._has_empty_group:
             return 1
-        if self._keys != self.certain or self._keys.bit_count() != 1:
-            return super().total(evaluation, enough)
-        return len(self._distinct_body(self._keys).listed(evaluation, self._keys, ()).terms)
+        body, keys = self._distinct_body(self._keys), self._keys
+        if _has_no_duplicates(body, keys):
+            return body.total(evaluation, enough)
+        if keys == self.certain and keys.bit_count() == 1:
+            return len(body.listed(evaluation, keys, ()).terms)
+        start = evaluation.start()
+        return evaluation.collected(body.run(evaluation, start, keys), keys, start.width).size
 
     def _result(self, evaluation: Evaluation, start: Table, needed: int) -> Table:
         aggregations = [aggregation for aggregation in self._aggregations if needed >> aggregation.variable & 1]
@@ -87,6 +102,8 @@ class Grouping(Subquery):
         for aggregation in aggregations:
             columns |= aggregation.reads
         rows = evaluation.collected(body.run(evaluation, start, columns), columns, start.width)
+        if not aggregations and _has_no_duplicates(body, columns):
+            return rows
         if evaluation.subsamplings == subsamplings:
             return self._groups(evaluation, rows, aggregations, start)
         if self.certain and not start.certain & ~self.certain and evaluation.work_left > 0:
@@ -151,9 +168,8 @@ class Grouping(Subquery):
         if even is not None and even.chance == 1:  # No need to look those up again.
             sample = sample.where(~np.isin(sample.ids[:, even.place], even.eligible))
         groups, sizes = self._looked_up(evaluation, sample, wanted)
-        evaluation.resolution = row_weight
         if even is None:
-            return groups
+            return _noting_unseen(evaluation, groups, row_weight)
         is_large = (sizes >= least_large) | ~np.isin(groups.ids[:, even.place], even.eligible)
         owners = group_rows(even.rows.ids, columns_of(self.certain))[0]
         rows = even.rows.where(np.bincount(owners, even.rows.weights).take(owners) < least_large)
@@ -161,8 +177,9 @@ class Grouping(Subquery):
         if even.chance < 1:
             small.ids[:, REPLICATE] = even.eligible.searchsorted(small.ids[:, even.place]) * 7919 % 104_729 % REPLICATES
         is_covered = even.is_of_all or self.certain.bit_count() == 1
-        evaluation.resolution = min(row_weight, 1 / even.chance if is_covered else math.sqrt(row_weight / even.chance))
-        return concatenated([groups.where(is_large), small.weighted(small.weights / even.chance)])
+        resolution = min(row_weight, 1 / even.chance if is_covered else math.sqrt(row_weight / even.chance))
+        both = concatenated([groups.where(is_large), small.weighted(small.weights / even.chance)])
+        return _noting_unseen(evaluation, both, resolution)
 
     def _draw_evenly(self, evaluation: Evaluation, wanted: _Wanted) -> _EvenDraw | None:
         """By the key with the most terms, which cuts the rows finest. None if even a few terms take too long."""
@@ -211,17 +228,17 @@ class Grouping(Subquery):
         with evaluation.tracing(keys, is_fair=True) as has_lost, evaluation.budget_times(_RECOUNT_BUDGETS):
             rows = evaluation.collected(wanted.body.run(evaluation, keys, columns), columns, keys.width)
         evaluation.is_truncated |= bool(has_lost.any() and (aggregations or self._keys != self.certain))
-        frequencies = np.bincount(rows.ids[:, -1], rows.weights, keys.size)
         weights, hits = np.bincount(owners, sample.weights), np.bincount(owners)
+        frequencies = np.maximum(np.bincount(rows.ids[:, -1], rows.weights, keys.size), hits)  # A lookup may miss some.
         is_certain = np.bincount(owners, sample.ids[:, REPLICATE] == UNBOUND) > 0
-        is_certain |= (frequencies >= _SURELY_SEEN * weights / hits) | (frequencies == 0)
+        is_certain |= frequencies >= _SURELY_SEEN * weights / hits
         if not aggregations and self._keys == self.certain:
             groups = keys
         else:
             groups = self._groups(evaluation, rows, aggregations, keys)
         own = groups.ids[:, -1].copy()
         groups.ids[:, REPLICATE] = np.where(is_certain, UNBOUND, sample.ids[firsts, REPLICATE]).take(own)
-        stand_for = np.where(is_certain, 1.0, weights / np.maximum(frequencies, 1e-200))
+        stand_for = np.where(is_certain, 1.0, weights / frequencies)
         return groups.weighted(stand_for.take(own)).narrowed(sample.width), frequencies.take(own)
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from gnce.bgp.probe.draws import HUB_FACTOR
 from gnce.execute.evaluation import ROW_WORK, STEP_WORK, Evaluation
 from gnce.execute.filters.terms import UNBOUND
-from gnce.execute.graph import Graph
+from gnce.execute.graph import Graph, Predicate
 from gnce.execute.operators.base import Listing, Operator
 from gnce.execute.operators.values import bind_each
 from gnce.execute.tables import Table, concatenated
@@ -34,7 +34,6 @@ from gnce.index.statistics import (
     hub_term,
     max_degree,
     predicate_triples,
-    row_of_term,
 )
 from gnce.jit.compiling import as_int64, inline, kernel, loop
 from gnce.metering import LOOKUP
@@ -133,12 +132,18 @@ class Pattern(Operator):
     kind, is_simple, can_list = "pattern", True, False
     _size: int | None = None
 
-    def __init__(self, graph: Graph, atoms: Atoms, neighbours: "Neighbours | None" = None) -> None:
+    def __init__(
+        self, graph: Graph, atoms: Atoms, known: Predicate | None = None, neighbours: "Neighbours | None" = None
+    ) -> None:
+        """`known` describes its predicate. Without that, the predicate is taken for any."""
         subject, predicate, target = self.atoms = atoms
-        self._graph, self._neighbours, self.has_unknown_term = graph, neighbours, max(atoms) >= graph.term_count
-        self.ends = 0 if subject >= 0 else 1 << -1 - subject, 0 if target >= 0 else 1 << -1 - target
+        self._graph, self._known, self._neighbours = graph, known, neighbours
+        self.has_unknown_term = max(subject, predicate, target) >= graph.term_count
+        first, last = self.ends = 0 if subject >= 0 else 1 << -1 - subject, 0 if target >= 0 else 1 << -1 - target
         self.predicate_column = 0 if predicate >= 0 else 1 << -1 - predicate
-        self.uses = self.binds = self.certain = self.ends[0] | self.predicate_column | self.ends[1]
+        self.uses = self.binds = self.certain = first | self.predicate_column | last
+        if known and first and last:
+            self._size = known.triples
 
     @property
     def size(self) -> int:
@@ -155,19 +160,19 @@ class Pattern(Operator):
 
     def lone_end(self, column: int) -> int | None:
         """The position of a column, where the value index lists its terms: it is one end of ?s p ?o."""
-        if column not in self.ends or not all(self.ends) or self.predicate_column:
+        if column not in self.ends or not all(self.ends) or not self._known:
             return None
         return 2 * self.ends.index(column) if 0 < self.size <= _MOST_ROWS_TO_INDEX else None
 
     def distinct_count(self, column: int) -> float:
         """At most how many terms it gives the column."""
-        if column not in self.ends or self.has_unknown_term:
+        if column not in self.ends or not self._known:
             return self.size
-        return min(self.size, distinct_nodes(self._graph.statistics, self.predicate_row, self.ends.index(column)))
+        return min(self.size, self._known.distinct_nodes[self.ends.index(column)])
 
     @property
     def predicate_row(self) -> int:
-        return ANY_PREDICATE if self.predicate_column else int(row_of_term(self._graph.statistics, self.atoms[1]))
+        return self._known.row if self._known else ANY_PREDICATE
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         if not self.uses & table.bound:

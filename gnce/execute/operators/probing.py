@@ -44,12 +44,12 @@ def probe_block(evaluation: Evaluation, block: Block) -> Probed | None:
         return None
     if not is_plain:
         evaluation.has_other_start = True
-        if block.is_cyclic == effort.takes_other_start:
+        if bool(block.cycles) == effort.takes_other_start:
             return None
     budget = effort.probe
     if evaluation.work_left < _PROBE_OVERRUN * max_work(budget) and budget.work == ADAPTIVE:
         budget = Budget(budget.rows, int(max(evaluation.work_left / 4, 1)))
-    if not is_plain and block.is_cyclic and (found := _by_beams(evaluation, block, budget)):
+    if not is_plain and block.cycles and (found := _by_beams(evaluation, block, budget)):
         return found
     return _by_runs(evaluation, block, budget)
 

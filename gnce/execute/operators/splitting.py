@@ -59,8 +59,7 @@ def split_into_blocks(
         block.factors.append(factor)
     usable = []
     for block in blocks:
-        block.context, block.outward = block.uses & bound, block.uses & outward & ~bound
-        block.pattern_places = block.places & ~others
+        block.close(block.uses & bound, block.uses & outward & ~bound, block.places & ~others)
         is_tangled = block.context & (block.context - 1 | ~certain) or (block.context and block.outward)
         if not is_tangled and not _waits(waits_for, block.pattern_places, pending):
             usable.append(block)
