@@ -11,7 +11,7 @@ from gnce.execute.graph import Graph
 from gnce.execute.operators.patterns import Pattern
 from gnce.index.dictionary import UNKNOWN
 from gnce.logical_plan.nodes import Bgp, Closure, Group, Node, Path, Plan, atom_text
-from gnce.logical_plan.terms import Link, Place, equates_a_term, sought_terms, with_terms_replaced
+from gnce.logical_plan.terms import Link, Place, sought_terms, with_terms_replaced
 from gnce.numeric import Array
 from gnce.sparql.algebra import Alternatives, Chain, Inverse, PropertyPath, Repetition
 from gnce.sparql.query import Query
@@ -28,13 +28,8 @@ def number_new_entities(graph: Graph, query: Query, patterns: Array) -> tuple[st
     return unknown
 
 
-def unknown_terms(graph: Graph, root: Node, are_patterns_known: bool = False) -> dict[str, list[str]]:
-    """Each, with a triple pattern that shows its role.
-
-    With `are_patterns_known`, the caller has found every term of the patterns, paths and VALUES in the graph.
-    """
-    if are_patterns_known and not equates_a_term(root):
-        return {}
+def unknown_terms(graph: Graph, root: Node) -> dict[str, list[str]]:
+    """Each, with a triple pattern that shows its role."""
     places = sought_terms(root)
     terms = list(places)
     ids = graph.encode(Query(terms + ["?"] * (-len(terms) % 3))).ravel().tolist()

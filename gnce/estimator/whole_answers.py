@@ -35,11 +35,10 @@ def answer_whole(model: Model, query: WholeQuery, rows: bool, open_world: bool) 
 
 def answer_plan(model: Model, plan: Plan, open_world: bool, omitted: tuple[str, ...] = ()) -> Estimate:
     """The model's preset must take whole queries. `omitted` names what the query has and the plan lacks."""
-    unknown = unknown_terms(model.graph, plan.root) if open_world else {}
-    is_guess = bool(unknown)
+    unknown = unknown_terms(model.graph, plan.root)
+    is_guess = open_world and bool(unknown)
     sampled = with_peers(model.graph, plan, unknown) if is_guess and model.graph.has_triples else plan
     sample = sample_whole(model.graph, sampled, model.budget, is_guess)
-    unknown = unknown if open_world else unknown_terms(model.graph, plan.root, sample.are_terms_known)
     if sample.is_exact and not is_guess and (count := plan.window.kept_of(float(sample.estimate))) < EXACT_BELOW:
         return checked(count, count, count, count, True, tuple(sorted(unknown)), omitted, count)
     value, low, high = model.whole_queries.predict(sample)

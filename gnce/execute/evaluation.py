@@ -32,7 +32,7 @@ _LEAST_BUDGET = 8
 """The rows with which a sample goes on once its work has run out. More is steadier, and overruns the limit further."""
 _MOST_BUDGETS = 16
 """Nested operators would otherwise multiply their shares of the budget without end."""
-_STEPS_AHEAD = 3
+_STEPS_AHEAD = 2
 """A count with a work limit lists no rows unless it could afford so many steps on them. More wastes less on counts that
 cannot finish, and gives up on more that could."""
 _MERGE_BYTES = 40

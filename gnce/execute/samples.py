@@ -40,8 +40,6 @@ class Sample(NamedTuple):
     steps: tuple[Step, ...]
     needle: int = 0
     """The length of the longest text that a filter looks for. It hints at how many values pass, where none is seen."""
-    are_terms_known: bool = False
-    """Whether the graph is known to have every term of the patterns and of VALUES. It is not stored."""
 
     @property
     def window(self) -> Window:

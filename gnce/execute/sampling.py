@@ -19,13 +19,13 @@ from gnce.metering import Meter, OutOfMemoryError, OutOfWorkError
 from gnce.numeric import CEILING, EXACT_BELOW
 
 # Amounts of work are for each row of the probe's budget, which is 64 by default.
-_FIRST_COUNT = 1 << 13
+_FIRST_COUNT = 1 << 15
 """More answers more queries exactly, and delays those that need sampling anyway."""
 _MOST_WORK = 3 << 19
 """For all rounds. More helps the hardest queries, and lengthens the slowest."""
 _SUSPECT, _LAST_COUNT = 1000, 1 << 18
 """The ratio of bound to estimate at which a last count gets as much work as all before it, and that count's limit."""
-_SECOND_OPINION = 20
+_SECOND_OPINION = 200
 """The ratio of bound to estimate from which a round from another start always follows. Less misses fewer hubs."""
 _ROWS_A_BUDGET = 8
 """The first round's rows, for each of the probe's. Python's share of a step's time is fixed, so rows are cheap here."""
@@ -199,7 +199,7 @@ class _Estimation:
         (offset, limit), lower_bound = query.window, self._lower_bound
         if count is not None and count < query.window.end:
             bounds = count, count, float(offset), float(limit)
-            return Sample(True, count, 0.0, 1, self._rounds, False, *bounds, (), 0, query.are_terms_known)
+            return Sample(True, count, 0.0, 1, self._rounds, False, *bounds, ())
         if count is not None:  # It may have stopped at the LIMIT.
             estimate, error, lower_bound = count, _MOST_ERROR, count
         elif best is None:

@@ -33,8 +33,6 @@ from gnce.sparql.algebra import Call
 MAX_OPERATORS = 10_000
 """Choosing the next operator looks at all that are left, so a group's time grows with the square of their number."""
 
-_LOOKED_UP_LATE = nodes.Closure.types | nodes.Minus.types
-
 Operators = list[Operator]
 _Step = tuple[Node, Operators]
 
@@ -65,8 +63,6 @@ class Translation(Evaluator[int, Operators]):
         self._leaves, self._operator_count = _Leaves({}, {}), 0
         self._root = rewrite(plan.root, rules)
         self._operator = self._join(self._root, 0)
-        # A path looks its predicates up only once it runs, and a rule may have dropped a MINUS.
-        self.are_terms_known = not (self.terms.has_new_terms or plan.root.types & _LOOKED_UP_LATE)
 
     def __enter__(self) -> "Translation":
         """It runs only within a `with`, for which it borrows the graph's memory for pruning."""

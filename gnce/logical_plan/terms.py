@@ -11,8 +11,7 @@ from gnce.sparql.scopes import substituted
 
 _EQUALITIES = ("=", "!=", "SAMETERM", "IN", "NOT IN")
 _TEXT_TESTS = ("CONTAINS", "STRSTARTS", "STRENDS", "REGEX")
-_COMPUTATIONS = Filter.types | Extend.types
-_WITH_TERMS = Bgp.types | Path.types | Closure.types | Values.types | Minus.types | _COMPUTATIONS
+_WITH_TERMS = Bgp.types | Path.types | Closure.types | Values.types | Minus.types | Filter.types | Extend.types
 
 Link = tuple[Atom, Atom | PropertyPath, Atom]
 """A triple pattern, or a path with its ends."""
@@ -57,16 +56,6 @@ def _equated(variable: int, atom: str, scalar: Scalar) -> list[tuple[int, Atom]]
     if atom[0] != "?":
         return [(variable, atom)]
     return [(variable, scalar.variables[atom])] if atom in scalar.variables else []
-
-
-def equates_a_term(root: Node) -> bool:
-    """Whether an AS or an equality has a term. If not, all of `sought_terms` are in patterns, paths and VALUES."""
-    for step in root.walk(_COMPUTATIONS) if root.types & _COMPUTATIONS else ():
-        assert isinstance(step, (Filter, Extend))
-        for _, atom in _compared(step):
-            if isinstance(atom, str):
-                return True
-    return False
 
 
 def sought_terms(root: Node) -> dict[str, Place | None]:

@@ -260,7 +260,6 @@ def test_the_index_gives_the_same_whatever_it_keeps(max_bytes):
         charges.add(terms.meter.work)
         assert index._entries.currsize <= max_bytes
     assert len(charges) == 1
-    assert index.has_typed_literals(predicate)
     assert len(index.distinct(len(graph.terms), SUBJECT)[0]) == index.distinct_count(0, OBJECT) == 0
 
 

@@ -6,7 +6,7 @@ from gnce import QueryError
 from gnce.logical_plan.bounds import union_branches, without_optionals
 from gnce.logical_plan.evaluator import Evaluator
 from gnce.logical_plan.nodes import Window, members
-from gnce.logical_plan.terms import equates_a_term, sought_terms
+from gnce.logical_plan.terms import sought_terms
 from tests.helpers import oxigraph_store
 from tests.logical_plan.shapes import names_of, plan_of, shape_of
 from tests.random_queries import QueryDrawer, random_graph
@@ -107,17 +107,3 @@ def test_an_evaluator_that_lacks_a_method_cannot_be_defined():
         class Partial(Evaluator):
             def bgp(self, node, before):
                 return before
-
-
-@pytest.mark.parametrize(
-    ("step", "expected"),
-    [
-        ("FILTER(?o = <urn:a>)", True),
-        ("FILTER(!(?o IN ('a', ?s)))", True),
-        ("BIND(<urn:a> AS ?b)", True),
-        ("FILTER(?o = 5 || ?o = ?s || CONTAINS(?o, 'a'))", False),
-        ("VALUES ?o { <urn:a> }", False),
-    ],
-)
-def test_a_term_outside_patterns_and_values_is_noticed(step, expected):
-    assert equates_a_term(plan_of(f"?s :p ?o {step}").root) is expected

@@ -32,7 +32,7 @@ EXAMPLES = {
     ],
     "decide_optional": [
         ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(!BOUND(?c))", "{?a :p0 ?b; anti-join {?b :p1 ?c}}"),
-        ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(isIRI(?c))", "{?a :p0 ?b; ?b :p1 ?c; filter isIRI(?c)}"),
+        ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(isIRI(?c))", "{?a :p0 ?b; ?b :p1 ?c; filter ISIRI(?c)}"),
         ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(isIRI(?c) || isIRI(?a))", UNCHANGED),
         ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } OPTIONAL { ?b :p2 ?c } FILTER(!BOUND(?c))", UNCHANGED),
         ("?a :p0 ?c FILTER EXISTS { ?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(!BOUND(?c)) }", UNCHANGED),

@@ -47,10 +47,6 @@ class Terms:
         self._values: dict[int, Value] = {}
         self._cached_bytes = self._held_bytes = 0
 
-    @property
-    def has_new_terms(self) -> bool:
-        return self._computed.text is not ComputedTerms.text
-
     @cached_property
     def context(self) -> Context:
         return Context(self.meter)

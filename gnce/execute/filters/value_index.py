@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from cachetools import LRUCache
 
-from gnce.execute.filters.computed_terms import Arrays, span_of, text_of, text_sizes
-from gnce.execute.filters.lexical_forms import CLOSING, QUOTE, TYPE_COUNT
+from gnce.execute.filters.computed_terms import text_sizes
+from gnce.execute.filters.lexical_forms import TYPE_COUNT
 from gnce.execute.filters.needles import pack_text
 from gnce.execute.filters.numeric_intervals import KIND, MIDPOINT, read_intervals
 from gnce.execute.filters.terms import Terms
@@ -31,7 +31,7 @@ from gnce.index.orders import (
     term_range,
 )
 from gnce.index.statistics import Statistics, distinct_nodes, row_of_term
-from gnce.jit.compiling import kernel, loop
+from gnce.jit.compiling import kernel
 from gnce.numeric import Array
 
 _Entry = tuple[Array, ...]
@@ -64,16 +64,6 @@ def _count_runs(terms: Array) -> tuple[Array, Array]:
     return ids, counts
 
 
-@loop
-def _has_typed_literal(arrays: Arrays, ids: Array) -> bool:
-    """Return whether any of the terms `ids` starts with a quote and ends with an angle bracket."""
-    for place in range(len(ids)):
-        text, (start, end) = text_of(arrays, ids[place]), span_of(arrays, ids[place])
-        if text[start] == QUOTE and text[end - 1] == CLOSING:
-            return True
-    return False
-
-
 class ValueIndex:
     """Builds each entry when it is first needed, and keeps the most recently used ones within `max_bytes`.
 
@@ -88,7 +78,6 @@ class ValueIndex:
         self._max_bytes = max_bytes
         self._entries: LRUCache[tuple[Any, ...], _Entry] = LRUCache(max_bytes, getsizeof=_size)
         self._lock = threading.Lock()
-        self._has_typed: dict[int, bool] = {}
         self._counts: dict[tuple[int, int], int] = {}
 
     def has_room_for(self, size: float) -> bool:
@@ -117,12 +106,6 @@ class ValueIndex:
             return 0
         start, end = prefix_range(self._index, OPS if position == OBJECT else SPO, term, predicate)
         return end - start
-
-    def has_typed_literals(self, predicate: int) -> bool:
-        """Return whether any object of a predicate is a literal with a datatype, and so may equal another term."""
-        if (found := self._has_typed.get(predicate)) is None:
-            found = self._has_typed[predicate] = _has_typed_literal(self._arrays, self.distinct(predicate, OBJECT)[0])
-        return found
 
     def by_value(self, predicate: int, position: int, function: int, is_str: bool) -> _Entry:
         """Return the arrays of `distinct` and the midpoints of `read_intervals`, sorted by kind and then by midpoint.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnce.index.orders import FREE, OPS, SPO, Index, as_index, find, second_at, term_count, third_at
-from gnce.jit.compiling import inline, kernel
+from gnce.index.orders import FREE, OPS, SPO, Index, as_index, find, prefetch_offsets, second_at, term_count, third_at
+from gnce.jit.compiling import inline, kernel, loop
 from gnce.logical_plan.lowering import negated_directions
 from gnce.numeric import Array
 from gnce.sparql.algebra import Alternatives, Chain, Inverse, NegatedSet, PropertyPath, Repetition
@@ -17,6 +17,9 @@ STAY = -1
 _START, _ACCEPT = 0, 1
 _STATE_BITS = 24
 """The low bits of a queued pair, which hold its state. More allow larger automata, and leave fewer for the node."""
+_STATE_MASK = (1 << _STATE_BITS) - 1
+_AHEAD = 8
+"""How far ahead memory is prefetched. More hides a longer wait, and wastes more on a short search."""
 _MULTIPLIER = 0x2545F4914F6CDD1D  # For multiplicative hashing.
 
 
@@ -115,14 +118,67 @@ def _insert(slots: Array, queue: Array, first: int, place: int) -> bool:
 
 
 @inline
-def _moves(index: Index, transition: Array, node: int) -> tuple[int, int]:
+def _moves(index: Index, order: int, predicate: int, node: int) -> tuple[int, int]:
     """The rows of the index that a transition can follow. One that stays has a single move."""
-    if transition[ORDER] == STAY:
+    if order == STAY:
         return 0, 1
-    if max(node, transition[PREDICATE]) >= term_count(index):
+    if max(node, predicate) >= term_count(index):
         return 0, 0
-    is_forward = transition[ORDER] == SPO
-    return find(index, node if is_forward else FREE, transition[PREDICATE], FREE if is_forward else node)
+    return find(index, node if order == SPO else FREE, predicate, FREE if order == SPO else node)
+
+
+class _Search(NamedTuple):
+    queue: Array
+    """int64: each pair that was reached, as node << _STATE_BITS | state. The starts' pairs lie end to end."""
+    slots: Array
+    """int64, a power of two long: a hash set of the current start's places in the queue."""
+    sizes: Array
+    """int64 (starts,)."""
+    state: Array
+    """int64 (5,): the columns below."""
+
+
+# The starts that are done; where the current one's pairs begin, and the next to expand; the end of all; and the work.
+_DONE, _FIRST, _HEAD, _TAIL, _WORK = range(5)
+
+
+@loop
+def _go_on(index: Index, automaton: Automaton, starts: Array, enough: int, limit: int, search: _Search) -> int:
+    """Do the work of `search` until it ends, and return 0; or until a pair's moves do not fit, and return those."""
+    (queue, slots, sizes, state), transitions = search, automaton.transitions
+    done, first, head, tail, work = state[_DONE], state[_FIRST], state[_HEAD], state[_TAIL], state[_WORK]
+    wanted, first_order = 0, max(transitions[0, ORDER], 0)
+    while not wanted and (first < tail or (done < len(starts) and work <= min(enough, limit))):
+        if first == tail:
+            queue[tail] = starts[done] << _STATE_BITS | automaton.start
+            _insert(slots, queue, first, tail)
+            tail += 1
+            prefetch_offsets(index, first_order, starts[min(done + _AHEAD, len(starts) - 1)])
+        while not wanted and head < tail and work <= limit:
+            node, own = queue[head] >> _STATE_BITS, queue[head] & _STATE_MASK
+            prefetch_offsets(index, first_order, queue[min(head + _AHEAD, tail - 1)] >> _STATE_BITS)
+            for step in range(automaton.firsts[own], automaton.firsts[own + 1]):
+                order, target = transitions[step, ORDER], transitions[step, TARGET]
+                start, end = _moves(index, order, transitions[step, PREDICATE], node)
+                end = min(end, start + max(limit - work, 0) + 1)
+                if tail + end - start + 2 > len(queue) or 2 * (tail - first + end - start) > len(slots):
+                    wanted = end - start + 2  # The pair is expanded again, which adds nothing twice.
+                    break
+                work += 1 + end - start
+                for row in range(start, end):
+                    is_allowed = True
+                    for place in range(transitions[step, FIRST_EXCLUDED], transitions[step, LAST_EXCLUDED]):
+                        is_allowed &= automaton.excluded[place] != second_at(index, row)
+                    queue[tail] = (node if order == STAY else third_at(index, row)) << _STATE_BITS | target
+                    tail += is_allowed and _insert(slots, queue, first, tail)
+            head += wanted == 0
+        if not wanted:
+            for place in range(first, tail):
+                sizes[done] += queue[place] & _STATE_MASK == _ACCEPT
+            done, first, head, work = done + 1, tail, tail, work + 1
+            wanted = 2 if tail + 2 > len(queue) else 0
+    state[_DONE], state[_FIRST], state[_HEAD], state[_TAIL], state[_WORK] = done, first, head, tail, work
+    return wanted
 
 
 @kernel
@@ -134,45 +190,23 @@ def search(
     Start i reaches sizes[i] distinct nodes in the accepting state, which `ends` lists end to end. No new start is begun
     once the work has passed `enough`, and `sizes` covers only those begun. Once it passes `limit`, the search ends
     where it is, so the last start may lack some of its nodes. Work counts the starts, lookups and triples followed.
-
-    `arrays` are an Index's. The queue holds each pair as node << _STATE_BITS | state, and `slots` is a hash set of it.
+    `arrays` are an Index's.
     """
-    index, sizes = as_index(arrays), np.zeros(len(starts), np.int64)
     queue, slots = np.empty(256, np.int64), np.full(512, -1, np.int64)
-    done = tail = work = 0
-    while done < len(starts) and work <= min(enough, limit):
-        head = first = tail
-        queue[tail] = starts[done] << _STATE_BITS | automaton.start
-        _insert(slots, queue, first, tail)
-        tail += 1
-        while head < tail and work <= limit:
-            node, state = queue[head] >> _STATE_BITS, queue[head] & ((1 << _STATE_BITS) - 1)
-            head += 1
-            for transition in automaton.transitions[automaton.firsts[state] : automaton.firsts[state + 1]]:
-                start, end = _moves(index, transition, node)
-                end = min(end, start + max(limit - work, 0) + 1)
-                work += 1 + end - start
-                if tail + end - start + 2 > len(queue):
-                    queue = np.concatenate((queue, np.empty(len(queue) + end - start, np.int64)))
-                if 2 * (tail - first + end - start) > len(slots):
-                    slots = np.full(len(slots) << (1 + int(np.log2(2 * (tail - first + end - start) / len(slots)))), -1)
-                    for place in range(first, tail):
-                        _insert(slots, queue, first, place)
-                for row in range(start, end):
-                    is_allowed = True
-                    for place in range(transition[FIRST_EXCLUDED], transition[LAST_EXCLUDED]):
-                        is_allowed &= automaton.excluded[place] != second_at(index, row)
-                    reached = node if transition[ORDER] == STAY else third_at(index, row)
-                    queue[tail] = reached << _STATE_BITS | transition[TARGET]
-                    if is_allowed and _insert(slots, queue, first, tail):
-                        tail += 1
-        for place in range(first, tail):
-            sizes[done] += queue[place] & ((1 << _STATE_BITS) - 1) == _ACCEPT
-        if tail + 2 > len(queue):
-            queue = np.concatenate((queue, np.empty(len(queue), np.int64)))
-        done, work = done + 1, work + 1
+    sizes, state = np.zeros(len(starts), np.int64), np.zeros(_WORK + 1, np.int64)
+    while True:
+        wanted = _go_on(as_index(arrays), automaton, starts, enough, limit, _Search(queue, slots, sizes, state))
+        first, tail = state[_FIRST], state[_TAIL]
+        if not wanted:
+            break
+        if tail + wanted > len(queue):
+            queue = np.concatenate((queue, np.empty(len(queue) + wanted, np.int64)))
+        if 2 * (tail - first + wanted) > len(slots):
+            slots = np.full(len(slots) << (1 + int(np.log2(2 * (tail - first + wanted) / len(slots)))), -1)
+            for place in range(first, tail):
+                _insert(slots, queue, first, place)
     ends, count = np.empty(tail, np.int32), 0
     for pair in queue[:tail]:
         ends[count] = pair >> _STATE_BITS
-        count += pair & ((1 << _STATE_BITS) - 1) == _ACCEPT
-    return ends[:count], sizes[:done], work
+        count += pair & _STATE_MASK == _ACCEPT
+    return ends[:count], sizes[: state[_DONE]], state[_WORK]

@@ -120,7 +120,11 @@ class Closure(Operator):
 
     def listed(self, evaluation: Evaluation, column: int, others: Sequence[Operator]) -> Listing:
         if self._constant_side is None:
-            return super().listed(evaluation, column, others)
+            side = self._bits.index(column)
+            if self.uses == column or self._automaton(side).first_steps()[1]:
+                return super().listed(evaluation, column, others)
+            counts = self.weights(evaluation, column, starts := self._starts(side))
+            return Listing(starts[counts > 0], counts[counts > 0])
         if (reached := self._from_constant(evaluation, _UNLIMITED)) is None:
             raise OutOfWorkError
         return Listing(reached)
@@ -130,7 +134,8 @@ class Closure(Operator):
         if self._constant_side is not None or self.uses == column:
             return super().weights(evaluation, column, terms)
         side, counts = self._bits.index(column), np.zeros(len(terms))
-        rows = self._graph.are_nodes(terms).nonzero()[0] if self._is_between_variables else np.arange(len(terms))
+        may_be_no_node = self._is_between_variables and self._automaton(side).first_steps()[1]
+        rows = self._graph.are_nodes(terms).nonzero()[0] if may_be_no_node else np.arange(len(terms))
         while len(rows):
             sizes = self._search(evaluation, side, terms.take(rows[:_STARTS_A_CHUNK]), _LOOKUPS_A_CHUNK)[1]
             counts[rows[: len(sizes)]], rows = sizes, rows[len(sizes) :]

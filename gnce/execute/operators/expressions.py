@@ -91,6 +91,3 @@ class Extend(Operator):
             bound = part._replace(ids=part.ids.copy()).binding(self.binds)
             is_compatible = reconcile(bound.ids, self._column, self._computation.ids(part.ids))
             yield bound.where(is_compatible) if table.bound & self.binds else bound
-
-    def total(self, evaluation: Evaluation, enough: float = math.inf) -> float:
-        return 1

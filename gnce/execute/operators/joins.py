@@ -64,8 +64,11 @@ class Join(Operator):
         self._listings: dict[int, Listing] = {}
         self._waits_for: list[int] = []
         """For each operator, the set of those that must run before it. It is empty if none must wait."""
+        self._only_binding: list[int] = []
         once = again = 0
-        for operator in operators:
+        for place, operator in enumerate(operators):
+            if operator.only_binds and len(self._only_binding) < _MOST_CONSIDERED:
+                self._only_binding.insert(0, place)
             once, again = once | operator.binds, again | once & operator.binds
         if any(operator.sensitive & (again | once & ~operator.binds) for operator in operators):
             self._order_by_sensitivity()
@@ -77,6 +80,15 @@ class Join(Operator):
                 if other != place and binder.binds & operator.sensitive:
                     self._waits_for[max(place, other)] |= 1 << min(place, other)
 
+    def _live(self, columns: int) -> int:
+        """The set of the operators that matter, where only these columns are bound before or needed after."""
+        live = self._all
+        for place in self._only_binding:
+            others = (own.uses for other, own in enumerate(self.operators) if other != place and live >> other & 1)
+            if not self.operators[place].binds & functools.reduce(or_, others, columns):
+                live ^= 1 << place
+        return live
+
     def _split(self, evaluation: Evaluation, stage: Stage) -> Split:
         if (split := self._splits.get(stage)) is None:
             evaluation.spend(_CHOICE_WORK * stage.pending.bit_count())
@@ -86,7 +98,7 @@ class Join(Operator):
     # As a weight
 
     def total(self, evaluation: Evaluation, enough: float = math.inf) -> float:
-        if evaluation.may_weigh and (split := self._split(evaluation, Stage(self._all, 0, 0, 0))).is_whole:
+        if evaluation.may_weigh and (split := self._split(evaluation, Stage(self._live(0), 0, 0, 0))).is_whole:
             product = 1.0
             for block in split.blocks:
                 if (total := block.total(evaluation, enough)) is None:
@@ -98,7 +110,10 @@ class Join(Operator):
         return super().total(evaluation, enough)
 
     def weights(self, evaluation: Evaluation, column: int, terms: Array) -> Array:
-        if not column & self.hides and (split := self._split(evaluation, Stage(self._all, column, column, 0))).is_whole:
+        if (
+            not column & self.hides
+            and (split := self._split(evaluation, Stage(self._live(column), column, column, 0))).is_whole
+        ):
             product = None
             for block in split.blocks:
                 own = block.weights(evaluation, terms) if block.context else block.total(evaluation)
@@ -111,8 +126,8 @@ class Join(Operator):
         return super().weights(evaluation, column, terms)
 
     def listed(self, evaluation: Evaluation, column: int, others: Sequence[Operator]) -> Listing:
-        blocks = self._split(evaluation, Stage(self._all, 0, 0, column)).blocks
-        is_one_block = len(blocks) == 1 and blocks[0].places == self._all and blocks[0].outward == column
+        blocks = self._split(evaluation, Stage(live := self._live(column), 0, 0, column)).blocks
+        is_one_block = len(blocks) == 1 and blocks[0].places == live and blocks[0].outward == column
         return (is_one_block and blocks[0].listed(evaluation)) or super().listed(evaluation, column, others)
 
     # On a table
@@ -137,7 +152,7 @@ class Join(Operator):
 
     def _run(self, evaluation: Evaluation, start: Table, needed: int) -> Iterator[Table]:
         """Depth first, so that an exact count holds at most one chunk for each operator."""
-        stack = [(iter([start]), self._all)]
+        stack = [(iter([start]), self._live(needed | start.bound))]
         while stack:
             tables, pending = stack[-1]
             table = next(tables, None)

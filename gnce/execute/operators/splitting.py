@@ -43,8 +43,6 @@ def split_into_blocks(
     anchors, outward, is_whole = of_patterns | bound, needed, True
     for uses, places in _clusters(operators, others, anchors):
         column, own = uses & anchors, [operators[place] for place in members(places)]
-        if len(own) == 1 and own[0].only_binds and not own[0].binds & anchors:
-            column = 0
         is_weight = not (column & column - 1 or uses & needed & ~anchors or column & bound & ~certain)
         if not is_weight or _waits(waits_for, places, pending & ~places) or (len(own) > 1 and places == pending):
             outward, is_whole = outward | uses, False
