@@ -36,7 +36,7 @@ _GROWTH = 4
 _TOLERANCE, _TOLERANCE_POWER = 0.5, 0.4
 """The standard error at which it stops, times the root of the budget, after as much work as the first count gets; and
 how fast that grows with the work. Less gives smaller errors, for work that grows as 1 / error^2."""
-_FINE_RESOLUTION = 12
+_FINE_RESOLUTION = 4
 """With no hits, it stops once one hit would stand for so few rows. Less is closer to a count near 0, and slower."""
 _COUNT_A_ROUND = 2.0
 """Before a further round, the count gets so many times that round's work. More makes more answers exact."""
@@ -135,7 +135,8 @@ class _Estimation:
                 break
             work = self._add_round(rows, self._best.takes_other_start)
         if not self._is_settled():  # Far below the bound, a rare value may carry most solutions.
-            self._try_count(min(meter.work * math.sqrt(self._slack() / _SUSPECT), _LAST_COUNT * budget))
+            work = min(meter.work * math.sqrt(self._slack() / _SUSPECT), _LAST_COUNT * budget)
+            self._try_count(work if self._is_close_enough() else math.inf)
 
     def _try_count(self, work: float) -> bool:
         """An attempt starts anew, so none is made unless it has far more work than the last."""
@@ -159,7 +160,9 @@ class _Estimation:
             self._count = latest.outcome.estimate
         if best is None or latest.evaluation.is_exhaustive:
             self._best, self._other = latest, None
-        elif takes_other_start != best.takes_other_start or latest.evaluation.work_left < 0:
+        elif latest.evaluation.work_left < 0 and latest.evaluation.is_truncated:
+            return 0.0
+        elif takes_other_start != best.takes_other_start:
             self._best, self._other = (latest, best) if is_better(latest.outcome, best.outcome) else (best, latest)
         elif latest.hits and (
             best.evaluation.is_biased or 2 * _GROWTH * latest.outcome.variance < best.outcome.variance

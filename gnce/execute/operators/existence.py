@@ -44,6 +44,7 @@ def settle(evaluation: Evaluation, table: Table, matches: Matches) -> tuple[Tabl
     if not is_open.any():
         return table, has_match
     factors, rows = np.ones(table.size), is_open.nonzero()[0]
+    matched, unmatched = np.count_nonzero(has_match), np.count_nonzero(~(has_match | is_open))
     for attempt in range(1, _PASSES):
         if not len(rows) or evaluation.work_left < 0:
             break
@@ -54,8 +55,11 @@ def settle(evaluation: Evaluation, table: Table, matches: Matches) -> tuple[Tabl
             factors[kept], rows = scaled, kept
         with evaluation.budget_times(min(_GROWTH**attempt, _MOST_GROWTH)):
             has_match[rows], is_open = _ask(evaluation, table.take(rows), matches)
+        if not is_open.all():
+            matched, unmatched = np.count_nonzero(has_match[rows]), np.count_nonzero(~(has_match[rows] | is_open))
         rows = rows[is_open]
-    if len(rows):  # They are taken to have no match.
+    if len(rows):  # They are taken to be like the last that were settled.
+        has_match[rows] = evaluation.generator.random(len(rows)) * (matched + unmatched + 1) < matched
         evaluation.is_truncated = True
         evaluation.lose_track()
     return evaluation.rescaled(table, factors), has_match[factors > 0]

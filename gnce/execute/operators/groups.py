@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,13 @@ _SURELY_SEEN = 5.0
 _RECOUNT_BUDGETS = 4
 """For looking up the sampled keys again. More leaves fewer groups incomplete, and takes that much longer."""
 _KEY_ALLOWANCES, _KEY_TRIES, _FEWER_KEYS = 2, 3, 8
-"""The work for the evenly drawn keys, and how often it is tried again with so many times fewer of them."""
+"""The work for the evenly drawn keys; and how often keys are tried, each time with so many times fewer of them."""
+_MOSTLY_FOUND = 0.15
+"""The share of the keys whose lookups may find nothing. Less tries again sooner, with fewer keys and less bias."""
+_FEW_UNSEEN = 0.02
+"""Keys are drawn evenly once one row of the sample stands for this share of the groups. Less does so more often."""
+_CLUSTER_PENALTY = 4.0
+"""The groups of one drawn key are alike, and so tell less than as many from drawn rows. More relies more on rows."""
 _UNSEEN_ERROR = 0.25
 """The most relative error that is assumed of the number of unseen groups. More asks for larger rounds."""
 
@@ -37,18 +44,34 @@ class _Wanted(NamedTuple):
 
 
 class _EvenDraw(NamedTuple):
-    """All rows of some terms of one key. Each of the `eligible` terms, which ascend, had the same `chance`."""
+    """All rows of some terms of one key. Each of its terms with few triples had the same `chance`."""
 
     place: int
-    eligible: Array
+    terms: Array
+    """All that it can have, ascending."""
+    triples: Array
+    most_triples: int
     chance: float
     rows: Table
-    is_of_all: bool
-    """Whether no term had too many triples to be eligible."""
+
+    def is_eligible(self, table: Table) -> Array:
+        is_light: Array = self.triples.take(self.terms.searchsorted(table.ids[:, self.place])) <= self.most_triples
+        return is_light
 
 
 def _has_no_duplicates(body: Join, columns: int) -> bool:
     return body.node.key is not None and not body.node.key & ~columns
+
+
+def _rows_of_keys(evaluation: Evaluation, keys: Table, wanted: _Wanted) -> tuple[Table, Array]:
+    """For numbered keys, which share the budget equally: their rows, and whether each has lost any."""
+    columns = wanted.columns | 1 << keys.width - 1
+    with evaluation.tracing(keys, is_fair=True) as has_lost, evaluation.budget_times(_RECOUNT_BUDGETS):
+        return evaluation.collected(wanted.body.run(evaluation, keys, columns), columns, keys.width), has_lost
+
+
+def _all_rows(wanted: _Wanted, keys: Table, evaluation: Evaluation) -> Table:
+    return evaluation.collected(wanted.body.run(evaluation, keys, wanted.columns), wanted.columns, keys.width)
 
 
 def _noting_unseen(evaluation: Evaluation, groups: Table, resolution: float) -> Table:
@@ -101,16 +124,27 @@ class Grouping(Subquery):
         body = self._body if aggregations else self._distinct_body(columns)
         for aggregation in aggregations:
             columns |= aggregation.reads
+        wanted = _Wanted(body, columns, aggregations)
+        if evaluation.budget is not None and start.certain and not self._keys & ~start.certain:
+            rows, has_lost = _rows_of_keys(evaluation, start.numbered(), wanted)
+            is_open = has_lost if aggregations else has_lost & (np.bincount(rows.ids[:, -1], minlength=start.size) == 0)
+            evaluation.is_truncated |= bool(is_open.any())
+            return self._groups(evaluation, rows.narrowed(start.width), aggregations, start)
+        variance = evaluation.extrapolation_variance
         rows = evaluation.collected(body.run(evaluation, start, columns), columns, start.width)
         if not aggregations and _has_no_duplicates(body, columns):
             return rows
         if evaluation.subsamplings == subsamplings:
             return self._groups(evaluation, rows, aggregations, start)
         if self.certain and not start.certain & ~self.certain and evaluation.work_left > 0:
-            return self._from_sample(evaluation, rows, _Wanted(body, columns, aggregations), not start.certain)
+            return self._from_sample(evaluation, rows, wanted, not start.certain)
         evaluation.is_truncated |= bool(aggregations or start.certain)
         rows = _in_order_for(evaluation, rows, aggregations)  # So that the groups come in the order of these rows.
-        return self._with_unseen(evaluation, rows, self._groups(evaluation, rows, aggregations, start), start)
+        groups = self._with_unseen(evaluation, rows, self._groups(evaluation, rows, aggregations, start), start)
+        drawn = groups.weights[groups.ids[:, REPLICATE] != UNBOUND].sum() / max(groups.weights.sum(), 1.0)
+        if not aggregations:  # The body's error does not reach the groups that were seen several times.
+            evaluation.extrapolation_variance = variance + (evaluation.extrapolation_variance - variance) * drawn
+        return groups
 
     def _groups(self, evaluation: Evaluation, rows: Table, aggregations: Sequence[Aggregation], start: Table) -> Table:
         """Apart for each of the rows `start`."""
@@ -161,27 +195,32 @@ class Grouping(Subquery):
         """Drawing rows finds the large groups, and drawing keys evenly finds the small ones. Each group's size tells
         which of the two was likelier to find it, and only that one counts it. So the sum is unbiased.
         """
-        sample = evaluation.subsampled(sample.merged(self.certain | 1), max((evaluation.budget or 0) // 2, 1))
-        row_weight = float(sample.weights.mean()) if sample.size else evaluation.resolution
-        even = self._draw_evenly(evaluation, wanted) if is_free else None
-        least_large = 0.0 if even is None else math.inf if even.chance == 1 else row_weight / even.chance
-        if even is not None and even.chance == 1:  # No need to look those up again.
-            sample = sample.where(~np.isin(sample.ids[:, even.place], even.eligible))
-        groups, sizes = self._looked_up(evaluation, sample, wanted)
+        sample, budget = sample.merged(self.certain | 1 << REPLICATE), (evaluation.budget or 0) // 2
+        for attempt in range(_KEY_TRIES):
+            sample = evaluation.subsampled(
+                sample, max(budget // _FEWER_KEYS**attempt, REPLICATES), np.ones(sample.size)
+            )
+            row_weight = float(sample.weights.mean()) if sample.size else evaluation.resolution
+            groups, sizes, guessed = self._looked_up(evaluation, sample, wanted)
+            if guessed < _MOSTLY_FOUND or sample.size <= 2 * REPLICATES or evaluation.work_left < 0:
+                break
+        evaluation.extrapolation_variance += guessed**2
+        may_miss_many = row_weight > _FEW_UNSEEN * groups.weights.sum()
+        even = self._draw_evenly(evaluation, wanted, sample.width) if is_free and may_miss_many else None
         if even is None:
             return _noting_unseen(evaluation, groups, row_weight)
-        is_large = (sizes >= least_large) | ~np.isin(groups.ids[:, even.place], even.eligible)
+        least_large = math.inf if even.chance == 1 else row_weight * even.chance / _CLUSTER_PENALTY
         owners = group_rows(even.rows.ids, columns_of(self.certain))[0]
         rows = even.rows.where(np.bincount(owners, even.rows.weights).take(owners) < least_large)
         small = self._groups(evaluation, rows, wanted.aggregations, evaluation.start(rows.width))
         if even.chance < 1:
-            small.ids[:, REPLICATE] = even.eligible.searchsorted(small.ids[:, even.place]) * 7919 % 104_729 % REPLICATES
-        is_covered = even.is_of_all or self.certain.bit_count() == 1
-        resolution = min(row_weight, 1 / even.chance if is_covered else math.sqrt(row_weight / even.chance))
-        both = concatenated([groups.where(is_large), small.weighted(small.weights / even.chance)])
-        return _noting_unseen(evaluation, both, resolution)
+            small.ids[:, REPLICATE] = np.unique(small.ids[:, even.place], return_inverse=True)[1] % REPLICATES
+        large = groups.where((sizes >= least_large) | ~even.is_eligible(groups))
+        resolution = 1 / even.chance if self.certain.bit_count() == 1 else math.sqrt(row_weight / even.chance)
+        both = concatenated([large, small.weighted(small.weights / even.chance)])
+        return _noting_unseen(evaluation, both, min(resolution, row_weight) if least_large > 1 else row_weight)
 
-    def _draw_evenly(self, evaluation: Evaluation, wanted: _Wanted) -> _EvenDraw | None:
+    def _draw_evenly(self, evaluation: Evaluation, wanted: _Wanted, width: int) -> _EvenDraw | None:
         """By the key with the most terms, which cuts the rows finest. None if even a few terms take too long."""
         patterns = [own for own in wanted.body.operators if type(own) is Pattern]
         narrowest = {
@@ -189,47 +228,41 @@ class Grouping(Subquery):
             for place in members(self.certain & ~wanted.body.hides)
             if (own := [pattern for pattern in patterns if pattern.uses >> place & 1])
         }
-        if not narrowest or evaluation.budget is None:
+        if not narrowest or (budget := evaluation.budget) is None:
             return None
         column = max(narrowest, key=lambda own: narrowest[own].distinct_count(own))
         listing = evaluation.exactly(lambda exact: narrowest[column].listed(exact, column, ()), _KEY_ALLOWANCES)
-        if listing is None or listing.weights is None:
+        if listing is None or listing.weights is None or not len(listing.terms):
             return None
-        is_eligible = listing.weights <= evaluation.budget
-        eligible, triples = listing.terms[is_eligible], float(listing.weights[is_eligible].sum())
-        eligible = eligible if narrowest[column].lone_end(column) is not None else np.sort(eligible)
-        count = min(_RECOUNT_BUDGETS * evaluation.budget / max(triples, 1.0), 1.0) * len(eligible)
-        for _ in range(_KEY_TRIES if len(eligible) else 0):
+        terms, triples = listing.terms, listing.weights
+        tried = triples[:: len(triples) // budget + 1]
+        count = min(_RECOUNT_BUDGETS * budget / max(tried[tried <= budget].sum() / len(tried), 0.25), len(terms))
+        for _ in range(_KEY_TRIES):
             count, shift = max(int(count), 1), evaluation.generator.random()
-            terms = eligible.take(((np.arange(count) + shift) * (len(eligible) / count)).astype(np.int64))
-            keys, columns = table_of(column, terms, evaluation.setting.width), wanted.columns
-            rows = evaluation.exactly(
-                lambda exact: exact.collected(wanted.body.run(exact, keys, columns), columns, keys.width),  # noqa: B023
-                _KEY_ALLOWANCES,
-            )
+            drawn = ((np.arange(count) + shift) * (len(terms) / count)).astype(np.int64)
+            keys = table_of(column, terms.take(drawn[triples.take(drawn) <= budget]), width)
+            rows = evaluation.exactly(partial(_all_rows, wanted, keys), _KEY_ALLOWANCES)
             if rows is not None:
-                return _EvenDraw(
-                    column.bit_length() - 1, eligible, count / len(eligible), rows, bool(is_eligible.all())
-                )
+                return _EvenDraw(column.bit_length() - 1, terms, triples, budget, count / len(terms), rows)
             count /= _FEWER_KEYS
         return None
 
-    def _looked_up(self, evaluation: Evaluation, sample: Table, wanted: _Wanted) -> tuple[Table, Array]:
-        """The groups of a sample's keys, which are looked up again, and the number of each one's rows.
+    def _looked_up(self, evaluation: Evaluation, sample: Table, wanted: _Wanted) -> tuple[Table, Array, float]:
+        """The groups of a sample's keys, which are looked up again; the number of each one's rows; and the share of the
+        keys whose lookup was itself a sample, and found nothing.
 
         A key that the sample gives the weight W, and that has f rows, stands for W / f keys. One that any sample would
         have held stands for itself.
         """
         if not sample.size:
-            return sample, np.zeros(0)
+            return sample, np.zeros(0), 0.0
         owners, firsts = group_rows(sample.ids, columns_of(self.certain))
-        keys = distinct_rows(evaluation, sample, self.certain).numbered()
-        columns, aggregations = wanted.columns | 1 << sample.width, wanted.aggregations
-        with evaluation.tracing(keys, is_fair=True) as has_lost, evaluation.budget_times(_RECOUNT_BUDGETS):
-            rows = evaluation.collected(wanted.body.run(evaluation, keys, columns), columns, keys.width)
+        keys, aggregations = distinct_rows(evaluation, sample, self.certain).numbered(), wanted.aggregations
+        rows, has_lost = _rows_of_keys(evaluation, keys, wanted)
         evaluation.is_truncated |= bool(has_lost.any() and (aggregations or self._keys != self.certain))
         weights, hits = np.bincount(owners, sample.weights), np.bincount(owners)
-        frequencies = np.maximum(np.bincount(rows.ids[:, -1], rows.weights, keys.size), hits)  # A lookup may miss some.
+        found = np.bincount(rows.ids[:, -1], rows.weights, keys.size)
+        frequencies = np.maximum(np.where(found > 0, found, math.sqrt(evaluation.resolution)), hits)
         is_certain = np.bincount(owners, sample.ids[:, REPLICATE] == UNBOUND) > 0
         is_certain |= frequencies >= _SURELY_SEEN * weights / hits
         if not aggregations and self._keys == self.certain:
@@ -238,8 +271,9 @@ class Grouping(Subquery):
             groups = self._groups(evaluation, rows, aggregations, keys)
         own = groups.ids[:, -1].copy()
         groups.ids[:, REPLICATE] = np.where(is_certain, UNBOUND, sample.ids[firsts, REPLICATE]).take(own)
-        stand_for = np.where(is_certain, 1.0, weights / frequencies)
-        return groups.weighted(stand_for.take(own)).narrowed(sample.width), frequencies.take(own)
+        stand_for = np.where(is_certain, 1.0, np.maximum(weights / frequencies, 1.0 * (found == 0)))
+        guessed = float(stand_for[(found == 0) & ~is_certain].sum() / stand_for.sum())
+        return groups.weighted(stand_for.take(own)).narrowed(sample.width), frequencies.take(own), guessed
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         return super().fan_out(evaluation, table, rival) if self._keys else 1.0

@@ -191,8 +191,10 @@ class Pattern(Operator):
         return _find_ranges(self._graph.index_arrays, ids, *atoms)[1].astype(float)
 
     def listed(self, evaluation: Evaluation, column: int, others: Sequence[Operator]) -> Listing:
+        """The terms ascend."""
         if (position := self.lone_end(column)) is None:
-            return super().listed(evaluation, column, others)
+            terms, triples, _ = super().listed(evaluation, column, others)
+            return Listing(terms.take(order := terms.argsort()), triples if triples is None else triples.take(order))
         terms, triples = self._graph.values.distinct(self.atoms[1], position)
         return Listing(terms, triples)
 
