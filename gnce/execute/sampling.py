@@ -7,12 +7,14 @@ import numpy as np
 
 from gnce.bgp.outcomes import Outcome, averaged, is_better, pool
 from gnce.bgp.probe.effort import ADAPTIVE, Budget
+from gnce.bgp.probe.rounds import LARGE_GRAPH
 from gnce.errors import QueryError
 from gnce.execute.evaluation import Effort, Evaluation
 from gnce.execute.graph import Graph
 from gnce.execute.samples import Sample
 from gnce.execute.tables import REPLICATE, REPLICATES, Table
 from gnce.execute.translation import Translation
+from gnce.index.orders import triple_count
 from gnce.logical_plan.evaluator import refusing_deep_plans
 from gnce.logical_plan.nodes import Plan
 from gnce.metering import Meter, OutOfMemoryError, OutOfWorkError
@@ -21,7 +23,7 @@ from gnce.numeric import CEILING, EXACT_BELOW
 # Amounts of work are for each row of the probe's budget, which is 64 by default.
 _FIRST_COUNT = 1 << 15
 """More answers more queries exactly, and delays those that need sampling anyway."""
-_MOST_WORK = 3 << 19
+_MOST_WORK = 5 << 19
 """For all rounds. More helps the hardest queries, and lengthens the slowest."""
 _SUSPECT, _LAST_COUNT = 1000, 1 << 18
 """The ratio of bound to estimate at which a last count gets as much work as all before it, and that count's limit."""
@@ -49,11 +51,17 @@ _MOST_COMPILING = 1 << 27
 """The work for a query's regular expressions and constants, whatever the budget. More refuses fewer, and later."""
 _MEMORY_LIMIT = 48 << 20
 """In bytes. More lets more groups be counted exactly."""
+_MOST_SIZE_FACTOR = 4.0
+"""On a large graph, that memory and the last count grow up to so many times, since its hubs and groups are larger."""
 _FEWEST_ROWS, _MOST_ROWS = 32, 1 << 17
 """Fewer would leave replicates empty, and more would take too much memory."""
 _LEAST_ERROR, _MOST_ERROR = 0.01, 3.0
 _TRUNCATED_ERROR, _OUT_OF_WORK_ERROR = 0.2, 1.0
 """The standard errors that stand for a bias which the replicates cannot show. Stored networks rest on all four."""
+
+
+def _size_factor(graph: Graph) -> float:
+    return min(max(triple_count(graph.index) / LARGE_GRAPH, 1.0), _MOST_SIZE_FACTOR)
 
 
 class _Round(NamedTuple):
@@ -131,17 +139,21 @@ class _Estimation:
         while work and not (self._is_settled() or self._is_close_enough()):
             rows *= _GROWTH
             work = max(_GROWTH * work, rows * _ALLOWANCE_A_ROW)
-            if self._try_count(_COUNT_A_ROUND * work) or rows > _MOST_ROWS or meter.work + work / 2 > self._work_limit:
+            spare = self._work_limit - meter.work - work
+            is_last = rows * _GROWTH > _MOST_ROWS or _GROWTH * work > spare
+            if rows > _MOST_ROWS or spare < 0 or self._try_count(spare if is_last else _COUNT_A_ROUND * work):
                 break
             work = self._add_round(rows, self._best.takes_other_start)
         if not self._is_settled():  # Far below the bound, a rare value may carry most solutions.
-            work = min(meter.work * math.sqrt(self._slack() / _SUSPECT), _LAST_COUNT * budget)
+            work = min(
+                meter.work * math.sqrt(self._slack() / _SUSPECT), _LAST_COUNT * budget * _size_factor(self._query.graph)
+            )
             self._try_count(work if self._is_close_enough() else math.inf)
 
     def _try_count(self, work: float) -> bool:
         """An attempt starts anew, so none is made unless it has far more work than the last."""
         work = min(work, self._work_limit - self._meter.work)
-        if work > 2 * self._counted_with and not self._query.is_volatile:
+        if work > 1.5 * self._counted_with and not self._query.is_volatile:
             total, self._counted_with = Evaluation(self._query.setting).attempt(work, self._query.total), work
             self._count = float(total) if total is not None and total < EXACT_BELOW else None
         return self._count is not None
@@ -160,7 +172,7 @@ class _Estimation:
             self._count = latest.outcome.estimate
         if best is None or latest.evaluation.is_exhaustive:
             self._best, self._other = latest, None
-        elif latest.evaluation.work_left < 0 and latest.evaluation.is_truncated:
+        elif latest.evaluation.work_left < 0 and (best.hits or latest.evaluation.is_truncated or not latest.hits):
             return 0.0
         elif takes_other_start != best.takes_other_start:
             self._best, self._other = (latest, best) if is_better(latest.outcome, best.outcome) else (best, latest)
@@ -231,7 +243,7 @@ class _Estimation:
 def sample_rows(graph: Graph, plan: Plan, budget: Budget) -> Sample:
     """`budget` is the probe's. The draws have a fixed seed, so a query always gets the same answer."""
     work_limit = _MOST_WORK * budget.rows if budget.work == ADAPTIVE else max(budget.work, _LEAST_GIVEN_WORK)
-    meter = Meter(_MOST_COMPILING, _MEMORY_LIMIT)
+    meter = Meter(_MOST_COMPILING, _MEMORY_LIMIT * _size_factor(graph))
     try:
         query = Translation(graph, plan, meter=meter)
     except OutOfWorkError:

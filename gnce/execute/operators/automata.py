@@ -135,18 +135,23 @@ class _Search(NamedTuple):
     sizes: Array
     """int64 (starts,)."""
     state: Array
-    """int64 (5,): the columns below."""
+    """int64 (6,): the columns below."""
 
 
-# The starts that are done; where the current one's pairs begin, and the next to expand; the end of all; and the work.
-_DONE, _FIRST, _HEAD, _TAIL, _WORK = range(5)
+# The starts that are done, and those of them that were cut off; where the current one's pairs begin, and the next to
+# expand; the end of all; and the work.
+_DONE, _CUT, _FIRST, _HEAD, _TAIL, _WORK = range(6)
+
+Limits = tuple[int, int, int]
+"""The work after which no new start is begun; that at which a search ends where it is; and the most pairs of a start."""
 
 
 @loop
-def _go_on(index: Index, automaton: Automaton, starts: Array, enough: int, limit: int, search: _Search) -> int:
+def _go_on(index: Index, automaton: Automaton, starts: Array, limits: Limits, search: _Search) -> int:
     """Do the work of `search` until it ends, and return 0; or until a pair's moves do not fit, and return those."""
     (queue, slots, sizes, state), transitions = search, automaton.transitions
     done, first, head, tail, work = state[_DONE], state[_FIRST], state[_HEAD], state[_TAIL], state[_WORK]
+    enough, limit, most_pairs = limits
     wanted, first_order = 0, max(transitions[0, ORDER], 0)
     while not wanted and (first < tail or (done < len(starts) and work <= min(enough, limit))):
         if first == tail:
@@ -154,13 +159,13 @@ def _go_on(index: Index, automaton: Automaton, starts: Array, enough: int, limit
             _insert(slots, queue, first, tail)
             tail += 1
             prefetch_offsets(index, first_order, starts[min(done + _AHEAD, len(starts) - 1)])
-        while not wanted and head < tail and work <= limit:
+        while not wanted and head < tail and work <= limit and tail - first <= most_pairs:
             node, own = queue[head] >> _STATE_BITS, queue[head] & _STATE_MASK
             prefetch_offsets(index, first_order, queue[min(head + _AHEAD, tail - 1)] >> _STATE_BITS)
             for step in range(automaton.firsts[own], automaton.firsts[own + 1]):
                 order, target = transitions[step, ORDER], transitions[step, TARGET]
                 start, end = _moves(index, order, transitions[step, PREDICATE], node)
-                end = min(end, start + max(limit - work, 0) + 1)
+                end = min(end, start + min(max(limit - work, 0), most_pairs) + 1)
                 if tail + end - start + 2 > len(queue) or 2 * (tail - first + end - start) > len(slots):
                     wanted = end - start + 2  # The pair is expanded again, which adds nothing twice.
                     break
@@ -175,6 +180,7 @@ def _go_on(index: Index, automaton: Automaton, starts: Array, enough: int, limit
         if not wanted:
             for place in range(first, tail):
                 sizes[done] += queue[place] & _STATE_MASK == _ACCEPT
+            state[_CUT] += head < tail
             done, first, head, work = done + 1, tail, tail, work + 1
             wanted = 2 if tail + 2 > len(queue) else 0
     state[_DONE], state[_FIRST], state[_HEAD], state[_TAIL], state[_WORK] = done, first, head, tail, work
@@ -183,19 +189,18 @@ def _go_on(index: Index, automaton: Automaton, starts: Array, enough: int, limit
 
 @kernel
 def search(
-    arrays: tuple[Array, ...], automaton: Automaton, starts: Array, enough: int, limit: int
-) -> tuple[Array, Array, int]:
-    """Breadth first from each start in turn, over pairs of a node and a state. Returns (ends, sizes, work).
+    arrays: tuple[Array, ...], automaton: Automaton, starts: Array, limits: Limits
+) -> tuple[Array, Array, int, int]:
+    """Breadth first from each start in turn, over pairs of a node and a state. Returns (ends, sizes, work, cut).
 
-    Start i reaches sizes[i] distinct nodes in the accepting state, which `ends` lists end to end. No new start is begun
-    once the work has passed `enough`, and `sizes` covers only those begun. Once it passes `limit`, the search ends
-    where it is, so the last start may lack some of its nodes. Work counts the starts, lookups and triples followed.
-    `arrays` are an Index's.
+    Start i reaches sizes[i] distinct nodes in the accepting state, which `ends` lists end to end. `sizes` covers only
+    the starts that were begun, and `cut` of those may lack some nodes, because of the `limits`. Work counts the starts,
+    lookups and triples followed. `arrays` are an Index's.
     """
     queue, slots = np.empty(256, np.int64), np.full(512, -1, np.int64)
     sizes, state = np.zeros(len(starts), np.int64), np.zeros(_WORK + 1, np.int64)
     while True:
-        wanted = _go_on(as_index(arrays), automaton, starts, enough, limit, _Search(queue, slots, sizes, state))
+        wanted = _go_on(as_index(arrays), automaton, starts, limits, _Search(queue, slots, sizes, state))
         first, tail = state[_FIRST], state[_TAIL]
         if not wanted:
             break
@@ -209,4 +214,4 @@ def search(
     for pair in queue[:tail]:
         ends[count] = pair >> _STATE_BITS
         count += pair & _STATE_MASK == _ACCEPT
-    return ends[:count], sizes[: state[_DONE]], state[_WORK]
+    return ends[:count], sizes[: state[_DONE]], state[_WORK], state[_CUT]

@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from gnce.execute.evaluation import Evaluation
+from gnce.execute.evaluation import ROW_WORK, Evaluation
 from gnce.execute.filters.rows import group_rows, sum_by
 from gnce.execute.filters.terms import UNBOUND, Terms
 from gnce.execute.graph import Graph
@@ -35,6 +35,10 @@ _STARTS_A_CHUNK = 1 << 16
 """The same trade, for the starts that are handed to one search."""
 _NEXT_TRY = 4
 """A search from a constant that did not end is guessed to need so many times its work. More tries again later."""
+_SEARCH_ALLOWANCES = 8
+"""What a sample may spend on the search from a constant. More lists larger closures in an earlier round."""
+_FEWEST_PAIRS = 64
+"""That a search back may reach. More settles more terms, and overruns a small budget further."""
 _LEAST_LOOKUPS = 256
 """What a search gets even once the work has run out, so that a small closure is still whole."""
 _LOOKUP_BYTES = 48
@@ -50,8 +54,15 @@ class _Ends(NamedTuple):
     sizes: Array
 
 
-def _lookups_left(evaluation: Evaluation) -> float:
-    return max(evaluation.work_left / LOOKUP, _LEAST_LOOKUPS)
+def _most_lookups(evaluation: Evaluation) -> float:
+    affordable = min(evaluation.work_left / LOOKUP, evaluation.meter.memory_limit / _LOOKUP_BYTES, _UNLIMITED)
+    return max(affordable, _LEAST_LOOKUPS)
+
+
+def _give_up(evaluation: Evaluation, lookups: int) -> NoReturn:
+    """For an exact search that reached `_most_lookups`, for want of memory or of work."""
+    evaluation.meter.require_room(_LOOKUP_BYTES * (lookups + 1))
+    raise OutOfWorkError
 
 
 def _by_priority(evaluation: Evaluation, masses: Array) -> tuple[Array, Array]:
@@ -78,7 +89,7 @@ class Closure(Operator):
         self._constant_side = None if max(ends) < 0 else 0 if ends[0] >= 0 else 1
         self._automata: dict[int, Automaton] = {}
         self._reached: Array | None = None
-        self._tried_work = 0
+        self._partly_reached, self._tried_work = np.zeros(0, np.int32), 0
 
     def _automaton(self, side: int) -> Automaton:
         """For a search from the subject (0) or from the object (1)."""
@@ -102,13 +113,14 @@ class Closure(Operator):
             for step in self._automaton(side).first_steps()[0]
         )
 
-    def _from_constant(self, evaluation: Evaluation, limit: float) -> Array | None:
-        """All that the constant end reaches, if that takes no more work. It is kept from round to round."""
-        limit = int(min(max(limit, _LEAST_LOOKUPS), _lookups_left(evaluation), _UNLIMITED))
+    def _from_constant(self, evaluation: Evaluation, lookups: float) -> Array | None:
+        """All that the constant end reaches, if that takes no more lookups. It is kept from round to round."""
+        lookups = min(lookups, _SEARCH_ALLOWANCES * evaluation.allowance / LOOKUP, _most_lookups(evaluation))
+        limit = int(max(lookups, _LEAST_LOOKUPS))
         if self._reached is None and self._constant_side is not None and limit > 2 * self._tried_work:
-            start = np.array([self._ends[self._constant_side]], np.int64)
-            ends, _, work = search(self._index, self._automaton(self._constant_side), start, limit, limit)
-            self._reached, self._tried_work = ends if work <= limit else None, limit
+            start, automaton = np.array([self._ends[self._constant_side]]), self._automaton(self._constant_side)
+            self._partly_reached, _, work, _ = search(self._index, automaton, start, (limit, limit, _UNLIMITED))
+            self._reached, self._tried_work = self._partly_reached if work <= limit else None, limit
             evaluation.meter.work += LOOKUP * work
         return self._reached
 
@@ -126,7 +138,7 @@ class Closure(Operator):
             counts = self.weights(evaluation, column, starts := self._starts(side))
             return Listing(starts[counts > 0], counts[counts > 0])
         if (reached := self._from_constant(evaluation, _UNLIMITED)) is None:
-            raise OutOfWorkError
+            _give_up(evaluation, self._tried_work)
         return Listing(reached)
 
     def weights(self, evaluation: Evaluation, column: int, terms: Array) -> Array:
@@ -177,32 +189,50 @@ class Closure(Operator):
 
     def _with_constant(self, evaluation: Evaluation, table: Table, needed: int, side: int) -> Iterator[Table]:
         far, is_far_bound = self._ends[1 - side], bool(self._bits[1 - side] & table.certain)
-        is_narrower_back = far < 0 and _NEXT_TRY * self._degree(1 - side) < self._degree(side)
-        lookups = evaluation.allowance / LOOKUP if is_narrower_back else _UNLIMITED
-        reached = self._from_constant(evaluation, 32 * table.size if is_far_bound else lookups)
-        if reached is None and is_far_bound:
-            yield from self._from_column(evaluation, table, needed, 1 - side)
-            return
-        if reached is None and evaluation.budget is None:
-            raise OutOfWorkError
-        if reached is None and is_narrower_back and not self.uses & table.bound:  # As up from a sample of subclasses.
-            starts, constant = self._starts(1 - side), self._ends[side]
-            starts = np.append(starts[starts != constant], np.int32(constant))
-            evaluation.spend(len(starts))
-            for rows in bind_each(evaluation, table, self.uses, Listing(starts)):
-                yield from self._from_column(evaluation, rows, needed, 1 - side)
-            return
+        is_exact = evaluation.budget is None
+        reached = self._from_constant(evaluation, 32 * table.size if is_far_bound and is_exact else _UNLIMITED)
+        if reached is None and is_far_bound and is_exact:  # A few searches back may be enough.
+            work = _NEXT_TRY**2 * LOOKUP * max(self._tried_work, 32 * table.size)
+            found = evaluation.within(work, lambda own: list(self._from_column(own, table, needed, 1 - side)))
+            if found is not None:
+                yield from found
+                return
+            reached = self._from_constant(evaluation, _UNLIMITED)
+        if reached is None and is_exact:
+            _give_up(evaluation, self._tried_work)
         if reached is None:
-            start, limit = np.array([self._ends[side]], np.int64), max(self._tried_work, _LEAST_LOOKUPS)
-            reached = search(self._index, self._automaton(side), start, limit, limit)[0]
-            evaluation.is_truncated = True
-            evaluation.lose_track()
+            yield from self._meeting_halfway(evaluation, table, side)
+            return
         if far >= 0:
             yield table.where(np.full(table.size, far in reached))
         elif self.uses & table.bound or not self.uses & needed:
             yield from join_rows(evaluation, table, Rows([-1 - far], reached.reshape(-1, 1), self.uses), needed)
         else:
             yield from bind_each(evaluation, table, self.uses, Listing(reached))
+
+    def _meeting_halfway(self, evaluation: Evaluation, table: Table, side: int) -> Iterator[Table]:
+        """For a constant that reaches too much to list. A short search back from each term of the other end looks for
+        anything that the constant is known to reach, which is enough, since the path repeats.
+        """
+        far, column, constant = self._ends[1 - side], self._bits[1 - side], np.int32(self._ends[side])
+        known = np.append(self._partly_reached if self._path.modifier != "?" else np.zeros(0, np.int32), constant)
+        for part in table.split_by_bound(column):
+            if far < 0 and not column & part.bound:
+                starts = self._starts(1 - side)
+                evaluation.spend(len(starts))
+                [part] = bind_each(evaluation, part, column, Listing(np.append(starts[starts != constant], constant)))
+            terms = np.full(part.size, far, np.int32) if far >= 0 else part.ids[:, -1 - far]
+            starts, owners = np.unique(terms, return_inverse=True)
+            most_pairs = int(max(_SEARCH_ALLOWANCES * evaluation.allowance / LOOKUP / (len(starts) + 1), _FEWEST_PAIRS))
+            limits = _UNLIMITED, _UNLIMITED, min(most_pairs, int(_most_lookups(evaluation)) // (len(starts) + 1) + 1)
+            ends, sizes, work, cut = search(self._index, self._automaton(1 - side), starts.astype(np.int64), limits)
+            evaluation.spend(LOOKUP * work + ROW_WORK * (len(known) + len(ends)))
+            is_reached = sum_by(np.arange(len(starts)).repeat(sizes), np.isin(ends, known), len(starts)) > 0
+            if cut and not is_reached.all():  # A search that found very much is taken to reach the constant too.
+                is_reached |= sizes > limits[2] // 2
+                evaluation.is_truncated = True
+                evaluation.lose_track()
+            yield part.where(is_reached.take(owners))
 
     def _between_free_ends(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         """The empty paths apart from the rest, which start at far fewer nodes."""
@@ -248,14 +278,13 @@ class Closure(Operator):
 
     def _search(self, evaluation: Evaluation, side: int, starts: Array, enough: int) -> tuple[Array, Array]:
         """The ends of the first starts, end to end, and how many each of those has."""
-        limit = int(min(_lookups_left(evaluation), evaluation.meter.memory_limit / _LOOKUP_BYTES, _UNLIMITED))
-        ends, sizes, work = search(self._index, self._automaton(side), starts.astype(np.int64), enough, limit)
+        limits = enough, int(_most_lookups(evaluation)), _UNLIMITED
+        ends, sizes, work, _ = search(self._index, self._automaton(side), starts.astype(np.int64), limits)
         evaluation.meter.work += LOOKUP * work
         evaluation.spend(0)
-        if work > limit:
-            evaluation.meter.require_room(_LOOKUP_BYTES * work)
+        if work > limits[1]:
             if evaluation.budget is None:
-                raise OutOfWorkError
+                _give_up(evaluation, work)
             evaluation.is_truncated = True
             evaluation.lose_track()
         return ends, sizes

@@ -132,8 +132,10 @@ class Equality(Operator):
         replicates: int | Array = UNBOUND
         if evaluation.budget is not None and triples is not None and len(terms) > affordable_terms:
             evaluation.spend(ROW_WORK * len(terms))
+            resolution = evaluation.resolution
             with evaluation.apart():
                 drawn, _, positions = evaluation.drawn_by(evaluation.start(1), triples, max(int(affordable_terms), 1))
+            evaluation.resolution = resolution * float(drawn.weights.mean())
             terms, replicates, weights = terms.take(positions), drawn.ids[:, REPLICATE], drawn.weights
         elif term_work * len(terms) > evaluation.meter.work_left:
             evaluation.spend(term_work * len(terms))

@@ -137,7 +137,10 @@ class Grouping(Subquery):
         if evaluation.subsamplings == subsamplings:
             return self._groups(evaluation, rows, aggregations, start)
         if self.certain and not start.certain & ~self.certain and evaluation.work_left > 0:
-            return self._from_sample(evaluation, rows, wanted, not start.certain)
+            was_truncated = evaluation.is_truncated
+            if (groups := self._from_sample(evaluation, rows, wanted, not start.certain)) is not None:
+                return groups
+            evaluation.is_truncated = was_truncated
         evaluation.is_truncated |= bool(aggregations or start.certain)
         rows = _in_order_for(evaluation, rows, aggregations)  # So that the groups come in the order of these rows.
         groups = self._with_unseen(evaluation, rows, self._groups(evaluation, rows, aggregations, start), start)
@@ -186,14 +189,18 @@ class Grouping(Subquery):
             return groups
         left_out = max(float(sample.weights.take(firsts)[is_single].mean()) - 1, 1e-9)
         unseen = once * once / (2 * twice + once / left_out + (twice == 0) * (once < REPLICATES))
-        error = _UNSEEN_ERROR * min(math.log1p(left_out) / 3, 1.0) * unseen / (groups.size + unseen)
+        # The estimate is too low where a few groups are seen often, and a long tail of others once.
+        error = _UNSEEN_ERROR * unseen / (groups.size + unseen) + 2 * once / groups.size * np.mean(hits > 2)
+        error *= min(math.log1p(left_out) / 3, 1.0)
         evaluation.extrapolation_variance += error**2
         groups.ids[:, REPLICATE] = np.where(is_single, replicates, UNBOUND)
         return groups.weighted(np.where(is_single, 1 + unseen / once, 1.0))
 
-    def _from_sample(self, evaluation: Evaluation, sample: Table, wanted: _Wanted, is_free: bool) -> Table:
+    def _from_sample(self, evaluation: Evaluation, sample: Table, wanted: _Wanted, is_free: bool) -> Table | None:
         """Drawing rows finds the large groups, and drawing keys evenly finds the small ones. Each group's size tells
         which of the two was likelier to find it, and only that one counts it. So the sum is unbiased.
+
+        None where only some keys can be looked up, and those have too many rows to tell the other keys' values.
         """
         sample, budget = sample.merged(self.certain | 1 << REPLICATE), (evaluation.budget or 0) // 2
         for attempt in range(_KEY_TRIES):
@@ -202,6 +209,8 @@ class Grouping(Subquery):
             )
             row_weight = float(sample.weights.mean()) if sample.size else evaluation.resolution
             groups, sizes, guessed = self._looked_up(evaluation, sample, wanted)
+            if guessed >= _MOSTLY_FOUND and self._keys != self.certain:
+                return None
             if guessed < _MOSTLY_FOUND or sample.size <= 2 * REPLICATES or evaluation.work_left < 0:
                 break
         evaluation.extrapolation_variance += guessed**2
@@ -249,7 +258,7 @@ class Grouping(Subquery):
 
     def _looked_up(self, evaluation: Evaluation, sample: Table, wanted: _Wanted) -> tuple[Table, Array, float]:
         """The groups of a sample's keys, which are looked up again; the number of each one's rows; and the share of the
-        keys whose lookup was itself a sample, and found nothing.
+        keys whose lookup was itself a sample, and so left their groups unknown.
 
         A key that the sample gives the weight W, and that has f rows, stands for W / f keys. One that any sample would
         have held stands for itself.
@@ -272,7 +281,8 @@ class Grouping(Subquery):
         own = groups.ids[:, -1].copy()
         groups.ids[:, REPLICATE] = np.where(is_certain, UNBOUND, sample.ids[firsts, REPLICATE]).take(own)
         stand_for = np.where(is_certain, 1.0, np.maximum(weights / frequencies, 1.0 * (found == 0)))
-        guessed = float(stand_for[(found == 0) & ~is_certain].sum() / stand_for.sum())
+        is_guessed = has_lost if self._keys != self.certain else (found == 0) & ~is_certain
+        guessed = float(stand_for[is_guessed].sum() / stand_for.sum())
         return groups.weighted(stand_for.take(own)).narrowed(sample.width), frequencies.take(own), guessed
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
