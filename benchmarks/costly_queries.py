@@ -3,7 +3,8 @@
 python -m benchmarks.costly_queries WORKDIR [FOLDER] [--draws N] [--seed N] [--only FAMILY] [--keep FOLDER]
 
 Each is estimated in a child process under caps, at the default effort and with a budget of 1 s. It should be answered
-or refused within 1 s, or twice the budget, and 300 MB. The exit status is 1 if one is not. It needs Linux.
+or refused within 1 s, or twice the budget, and 300 MB. The exit status is 1 if one is not. Memory is the
+whole process's, but for mapped files: libraries and the graph, which processes share. It needs Linux.
 """
 
 import argparse
@@ -61,11 +62,11 @@ def _status_mib(field: str) -> float:
 
 
 def _estimate_in_child(estimator: gnce.Estimator, text: str, caps: Caps, parent_mib: float, pipe: Connection) -> None:
-    """A child has yet to touch the libraries that its parent has loaded. So its growth is added to the parent's."""
+    """Its growth is added to its parent's size, since it has yet to touch all of that."""
     size = int((_status_mib("VmData") + caps.mib) * 2**20)
     resource.setrlimit(resource.RLIMIT_DATA, (size, size))
     resource.setrlimit(resource.RLIMIT_CPU, (caps.seconds, caps.seconds))
-    before, started = _status_mib("VmRSS"), time.process_time()
+    before, files, started = _status_mib("VmRSS"), _status_mib("RssFile"), time.process_time()
     try:
         estimator.estimate(text, rows=True)
         outcome = "answered"
@@ -73,12 +74,13 @@ def _estimate_in_child(estimator: gnce.Estimator, text: str, caps: Caps, parent_
         outcome = f"refused: {error}"
     except Exception as error:
         outcome = f"failed: {error!r}"
-    pipe.send(Cost(time.process_time() - started, parent_mib + _status_mib("VmHWM") - before, outcome[:70]))
+    growth = _status_mib("VmHWM") - before - (_status_mib("RssFile") - files)
+    pipe.send(Cost(time.process_time() - started, parent_mib + growth, outcome[:70]))
 
 
 def measure(estimator: gnce.Estimator, text: str, caps: Caps) -> Cost:
     receiver, sender = _FORK.Pipe(duplex=False)
-    child = _FORK.Process(target=_estimate_in_child, args=(estimator, text, caps, _status_mib("VmRSS"), sender))
+    child = _FORK.Process(target=_estimate_in_child, args=(estimator, text, caps, _status_mib("RssAnon"), sender))
     child.start()
     sender.close()
     try:
@@ -135,7 +137,7 @@ def main() -> None:
     estimator = gnce.load(arguments.workdir)  # It has built no value index yet.
     estimators = {budget: estimator.with_budget(time_budget=budget) for budget in _TARGET_SECONDS}
     total, files = _status_mib("VmRSS"), _status_mib("RssFile")
-    print(f"The process alone takes {total:.0f} MiB, of which {files:.0f} are mapped files.\n", flush=True)
+    print(f"The process alone takes {total - files:.0f} MiB, beside {files:.0f} of mapped files.\n", flush=True)
 
     costs: dict[tuple[str, float | None], Cost] = {}
     for name, make_text in _queries(arguments).items():

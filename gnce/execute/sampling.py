@@ -44,12 +44,15 @@ _COUNT_A_ROUND = 2.0
 """Before a further round, the count gets so many times that round's work. More makes more answers exact."""
 _GIVEN_WORK_A_ROW, _LEAST_GIVEN_WORK = 1024, 1 << 19
 """Where the caller gives the work. Less for each row gives a larger sample, which more often runs out."""
+_SLOWEST_PACE = 8
+"""A unit of work on texts can take so many times as long as the probe's, by which a budget of time is converted. So of
+a budget beyond _MOST_WORK, only this share is used."""
 _OVERRUN, _LEAST_OVERRUN = 1.25, 1 << 22
 """A round that has run out of work goes on with few rows, up to so many times the limit and so much more. It is then
 abandoned. More loses fewer rounds, and overruns a budget further."""
 _MOST_COMPILING = 1 << 27
 """The work for a query's regular expressions and constants, whatever the budget. More refuses fewer, and later."""
-_MEMORY_LIMIT = 48 << 20
+_MEMORY_LIMIT = 96 << 20
 """In bytes. More lets more groups be counted exactly."""
 _MOST_SIZE_FACTOR = 4.0
 """On a large graph, that memory and the last count grow up to so many times, since its hubs and groups are larger."""
@@ -124,7 +127,7 @@ class _Estimation:
             rows = int((self._budget.work - self._meter.work) / _GIVEN_WORK_A_ROW)
             self._add_round(min(max(rows, _FEWEST_ROWS), _MOST_ROWS))
         if self._best is None and self._count is None:  # The round was abandoned, so the smallest is tried.
-            self._meter.work_limit = self._meter.work + self._work_limit / 2 + _LEAST_OVERRUN
+            self._meter.work_limit = self._meter.work + 4 * _LEAST_OVERRUN
             self._add_round(1)
         return self._sample()
 
@@ -242,7 +245,10 @@ class _Estimation:
 @refusing_deep_plans
 def sample_rows(graph: Graph, plan: Plan, budget: Budget) -> Sample:
     """`budget` is the probe's. The draws have a fixed seed, so a query always gets the same answer."""
-    work_limit = _MOST_WORK * budget.rows if budget.work == ADAPTIVE else max(budget.work, _LEAST_GIVEN_WORK)
+    work_limit = _MOST_WORK * budget.rows
+    if budget.work != ADAPTIVE:
+        budget = budget._replace(work=min(budget.work, work_limit + (budget.work - work_limit) // _SLOWEST_PACE))
+        work_limit = max(budget.work, _LEAST_GIVEN_WORK)
     meter = Meter(_MOST_COMPILING, _MEMORY_LIMIT * _size_factor(graph))
     try:
         query = Translation(graph, plan, meter=meter)

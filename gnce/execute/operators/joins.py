@@ -33,6 +33,8 @@ _WORTH_NARROWING = 4096
 _CHOICE_WORK, _GUESS_WORK = 1_000, 500
 """What it takes to consider one pending operator, and to guess its fan-out."""
 
+_COPIES = 3
+"""Of a table, while an operator runs on it: merged, numbered and so on."""
 _NEIGHBOUR_PENALTY = 3.0
 """On a second start that is next to the first. More makes the two see different rows, and accepts a costlier one."""
 _LISTING_ALLOWANCES = 2
@@ -151,25 +153,30 @@ class Join(Operator):
             yield result.narrowed(table.width).binding(hidden, table.certain & hidden)
 
     def _run(self, evaluation: Evaluation, start: Table, needed: int) -> Iterator[Table]:
-        """Depth first, so that an exact count holds at most one chunk for each operator."""
-        stack = [(iter([start]), self._live(needed | start.bound))]
-        while stack:
-            tables, pending = stack[-1]
-            table = next(tables, None)
-            if table is None or not length_hint(tables, 1):
-                stack.pop()
-            if table is None or not table.size:
-                continue
-            if pending:
-                evaluation.meter.require_room((len(stack) + 2) * table.ids.nbytes)
-                stack.append(self._step(evaluation, table, pending, needed))
-            else:
-                yield table
+        """Depth first, so that an exact count holds at most one chunk for each operator. With each entry of the stack
+        come the bytes that it and those below it hold.
+        """
+        stack, meter, held = [(iter([start]), self._live(needed | start.bound), 0)], evaluation.meter, 0
+        try:
+            while stack:
+                tables, pending, _ = stack[-1]
+                table = next(tables, None)
+                if table is None or not length_hint(tables, 1):
+                    stack.pop()
+                if table is not None and table.size and pending:
+                    size = (stack[-1][2] if stack else 0) + _COPIES * table.ids.nbytes
+                    meter.hold(size - held)
+                    held = size
+                    stack.append((*self._step(evaluation, table, pending, needed), size))
+                elif table is not None and table.size:
+                    yield table
+        finally:
+            meter.held -= held
 
     def _step(self, evaluation: Evaluation, table: Table, pending: int, needed: int) -> _Step:
         """Start the next operator, or all of its block."""
         places = members(pending)
-        evaluation.spend(STEP_WORK + _CHOICE_WORK // 10 * len(places))
+        evaluation.spend(STEP_WORK + _CHOICE_WORK // 10 * len(places) + table.ids.size / 2)
         used = shared = 0
         for place in places:
             uses = self.operators[place].uses

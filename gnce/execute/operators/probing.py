@@ -26,6 +26,8 @@ _PROBE_OVERRUN = 5
 """The most work that an adaptive probe takes, in its `max_work`."""
 _WIDENING = 4
 """A run that finds too few solutions to draw from is followed by one so many times as wide. More takes fewer tries."""
+_STEP_BYTES, _VARIABLE_BYTES = 300, 10
+"""What a run takes for each row of its budget at one step, and what each variable adds to that."""
 _ROUGH_VARIANCE = 0.5
 """Above this relative variance, a run has found too few solutions. Less gives more varied draws, from wider runs."""
 
@@ -71,7 +73,7 @@ def _by_beams(evaluation: Evaluation, block: Block, budget: Budget) -> Probed | 
     evaluation.meter.work += result.work
     if not (places and result.estimate):
         return Probed(_as_rows(evaluation, result), True)
-    solutions = _draw(evaluation, lambda rows, draws: draw_from_core(core, workspace, rows, draws, random))
+    solutions = _draw(evaluation, block, lambda rows, draws: draw_from_core(core, workspace, rows, draws, random))
     return (
         None if solutions is None else Probed(_as_rows(evaluation, result, block.outward, solutions[:, places]), True)
     )
@@ -91,21 +93,27 @@ def _by_runs(evaluation: Evaluation, block: Block, budget: Budget) -> Probed | N
     uses = uses_of(patterns, columns_of(block.shared | columns))
     root = narrowest_variable(graph.statistics, patterns, uses, pattern_sizes(graph.index, patterns))
     arguments = graph.index, graph.statistics, patterns, uses, root
-    solutions = _draw(evaluation, lambda rows, draws: draw_from_run(*arguments, rows, draws, evaluation.random))
+    solutions = _draw(evaluation, block, lambda rows, draws: draw_from_run(*arguments, rows, draws, evaluation.random))
     if solutions is None:
         return None
     return Probed(_as_rows(evaluation, block.probed, columns, solutions.take(columns_of(columns), axis=1)), False)
 
 
-def _draw(evaluation: Evaluation, draw: Callable[[int, int], tuple[Outcome, Array]]) -> Array | None:
+def _draw(evaluation: Evaluation, block: Block, draw: Callable[[int, int], tuple[Outcome, Array]]) -> Array | None:
     """A budget of solutions, from ever wider runs. None if they find none."""
-    rows = draws = min(evaluation.budget or 1, MAX_ROWS)
+    row_bytes = len(block.patterns) * (_STEP_BYTES + _VARIABLE_BYTES * block.uses.bit_length())
+    most_rows = max(min(int(evaluation.meter.memory_limit / row_bytes), MAX_ROWS), 1)
+    rows = draws = min(evaluation.budget or 1, most_rows)
     best = None
     while True:
         outcome, solutions = draw(rows, draws)
         evaluation.meter.work += outcome.work + ROW_WORK * solutions.size
         best, rows = solutions if len(solutions) else best, rows * _WIDENING
-        if outcome.variance < _ROUGH_VARIANCE or rows > MAX_ROWS or 2 * _WIDENING * outcome.work > evaluation.work_left:
+        if (
+            outcome.variance < _ROUGH_VARIANCE
+            or rows > most_rows
+            or 2 * _WIDENING * outcome.work > evaluation.work_left
+        ):
             return best
 
 

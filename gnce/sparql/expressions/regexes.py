@@ -189,7 +189,7 @@ class Regex:
         data, result, done = program.encode(text), bytearray(), 0
         program.charge(len(data), context)
         for spans in program.each_match(data, program.work_per_byte * self._may_rescan, context):
-            context.meter.spend(SEARCH_WORK + 100 * len(parts))
+            context.meter.spend(SEARCH_WORK + 400 * len(parts))
             result += data[done : spans[0][0]]
             done = spans[0][1]
             for part in parts:
