@@ -20,6 +20,8 @@ VALUE_WORK = 1_000
 """The work of parsing one term in Python."""
 _LINE_WORK, _BYTE_WORK, _ESCAPE_WORK = 45, 1.0, 200
 """The work of finding the id of one text, of each of its bytes, and of resolving one escape in Python."""
+_PARSING_COPIES = 12
+"""The bytes for each character while a text is parsed: it is copied a few times, at up to four bytes each."""
 _FEW_TEXTS = 8
 """Up to so many texts are looked up one by one. That is slower for each, but has no fixed cost."""
 _MAX_CACHED_BYTES, _VALUE_BYTES = 1 << 25, 250
@@ -116,6 +118,7 @@ class Terms:
         if (value := self._values.get(term)) is None:
             text = self.text(term)
             if len(text) > _VALUE_BYTES or "\\" in text:
+                self.meter.require_room(_PARSING_COPIES * len(text))
                 self.meter.spend(2 * len(text) + _ESCAPE_WORK * text.count("\\"))
             if self._cached_bytes > _MAX_CACHED_BYTES:
                 self._values, self._cached_bytes = {}, 0

@@ -73,6 +73,7 @@ class Subquery(Operator):
         exact = known or evaluation.exactly(compute, _EXACT_ALLOWANCES)
         result = exact or compute(evaluation)
         if not passed:
+            evaluation.meter.hold(0 if known else result.ids.nbytes + result.weights.nbytes)
             evaluation.results[key] = result, evaluation.subsamplings > subsamplings
             if exact and evaluation.may_weigh and not evaluation.is_truncated:
                 self._exact[exact_key] = exact
