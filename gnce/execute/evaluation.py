@@ -28,8 +28,11 @@ _CHUNK_CELLS = 1 << 20
 """Of a table in an exact count. More needs fewer turns in Python, and more memory for each operator."""
 _MOST_CELLS = 1 << 21
 """Of a table in a sample, whatever its budget. More lets a wide table have more rows, and takes memory."""
-_LEAST_BUDGET = 8
-"""The rows with which a sample goes on once its work has run out. More is steadier, and overruns the limit further."""
+_SMALL_BUDGET, _LEAST_BUDGET = 128, 8
+"""The rows with which a sample goes on once its work has run out, and once half of the overrun has too. More is
+steadier, and overruns the limit further."""
+_RESERVE = 12
+"""An allowance is at most this share of the work that is left. More keeps more for the sample itself."""
 _MOST_BUDGETS = 16
 """Nested operators would otherwise multiply their shares of the budget without end."""
 _STEPS_AHEAD = 2
@@ -136,13 +139,14 @@ class Evaluation:
     @property
     def allowance(self) -> float:
         """The work that one part may take, if it is to be exact."""
-        return self.work_left if self.effort is None else min(self.effort.allowance, self.work_left)
+        return self.work_left if self.effort is None else min(self.effort.allowance, self.work_left / _RESERVE)
 
     def spend(self, work: float) -> None:
         """Past its own limit, a sample has the least budget. Past the meter's, it ends as a count does."""
         self.meter.spend(work)
         if self.effort is not None and self.meter.work > self.effort.work_limit:
-            self.budget = min(self.effort.rows, _LEAST_BUDGET)
+            is_far_past = self.meter.work > (self.effort.work_limit + self.meter.work_limit) / 2
+            self.budget = min(self.effort.rows, _LEAST_BUDGET if is_far_past else _SMALL_BUDGET)
 
     def attempt(self, work: float, count: Callable[["Evaluation"], Result]) -> Result | None:
         """What a function gives on this exact evaluation, or None if that takes more work, or is not certain."""
@@ -166,7 +170,7 @@ class Evaluation:
         """What a function gives exactly. In a sample it is None if that takes more than so many allowances."""
         if self.effort is None:
             return count(self)
-        work = min(allowances * self.effort.allowance, self.work_left)
+        work = allowances * self.allowance
         return self.within(work, count) if work > 0 and self.may_weigh else None
 
     def require_exact_weights(self, total: float) -> None:

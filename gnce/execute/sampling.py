@@ -42,8 +42,10 @@ _FINE_RESOLUTION = 4
 """With no hits, it stops once one hit would stand for so few rows. Less is closer to a count near 0, and slower."""
 _COUNT_A_ROUND = 2.0
 """Before a further round, the count gets so many times that round's work. More makes more answers exact."""
-_GIVEN_WORK_A_ROW, _LEAST_GIVEN_WORK = 1024, 1 << 19
+_GIVEN_WORK_A_ROW, _LEAST_GIVEN_WORK = 1536, 1 << 20
 """Where the caller gives the work. Less for each row gives a larger sample, which more often runs out."""
+_LEAST_COUNT = 1 << 17
+"""However small that is: a round takes longer than so much counting."""
 _SLOWEST_PACE = 8
 """A unit of work on texts can take so many times as long as the probe's, by which a budget of time is converted. So of
 a budget beyond _MOST_WORK, only this share is used."""
@@ -56,7 +58,7 @@ _MEMORY_LIMIT = 96 << 20
 """In bytes. More lets more groups be counted exactly."""
 _MOST_SIZE_FACTOR = 4.0
 """On a large graph, that memory and the last count grow up to so many times, since its hubs and groups are larger."""
-_FEWEST_ROWS, _MOST_ROWS = 32, 1 << 17
+_FEWEST_ROWS, _MOST_ROWS = 64, 1 << 17
 """Fewer would leave replicates empty, and more would take too much memory."""
 _LEAST_ERROR, _MOST_ERROR = 0.01, 3.0
 _TRUNCATED_ERROR, _OUT_OF_WORK_ERROR = 0.2, 1.0
@@ -123,7 +125,7 @@ class _Estimation:
     def run(self) -> Sample:
         if self._budget.work == ADAPTIVE:
             self._adapt()
-        elif not self._try_count(self._budget.work / 2):  # The rest goes into one round.
+        elif not self._try_count(max(self._budget.work / 3, _LEAST_COUNT)):  # The rest goes into one round.
             rows = int((self._budget.work - self._meter.work) / _GIVEN_WORK_A_ROW)
             self._add_round(min(max(rows, _FEWEST_ROWS), _MOST_ROWS))
         if self._best is None and self._count is None:  # The round was abandoned, so the smallest is tried.
@@ -165,7 +167,8 @@ class _Estimation:
         """Returns its work, or 0 if it was abandoned."""
         self._rounds, began = self._rounds + 1, self._meter.work
         probe = self._budget._replace(work=self._budget.work and max(int(self._budget.work - began) // 2, 1))
-        effort = Effort(rows, _ALLOWANCE_A_ROW * rows, self._work_limit, probe, self._rounds, takes_other_start)
+        allowance = _ALLOWANCE_A_ROW * max(rows, 4 * _FEWEST_ROWS)
+        effort = Effort(rows, allowance, self._work_limit, probe, self._rounds, takes_other_start)
         try:
             latest, best = _summarized(*self._query.sample(effort), self._meter.work - began), self._best
         except (OutOfWorkError, OutOfMemoryError):
@@ -248,7 +251,7 @@ def sample_rows(graph: Graph, plan: Plan, budget: Budget) -> Sample:
     work_limit = _MOST_WORK * budget.rows
     if budget.work != ADAPTIVE:
         budget = budget._replace(work=min(budget.work, work_limit + (budget.work - work_limit) // _SLOWEST_PACE))
-        work_limit = max(budget.work, _LEAST_GIVEN_WORK)
+        work_limit = budget.work + _LEAST_GIVEN_WORK
     meter = Meter(_MOST_COMPILING, _MEMORY_LIMIT * _size_factor(graph))
     try:
         query = Translation(graph, plan, meter=meter)

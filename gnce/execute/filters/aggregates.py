@@ -26,7 +26,7 @@ _ROW_WORK, _PAIR_WORK, _ROW_BYTES = 3, 15, 40
 """The work of one pass over a row, and of finding it among the distinct (group, id). And a row's temporary bytes."""
 _MEMBER_WORK, _MEMBER_BYTES = 300, 150
 """The work and the bytes of listing one value of a group in Python."""
-_JOINING_WORK, _TEXT_COPIES = 1, 4
+_JOINING_WORK, _TEXT_COPIES = 1, 10
 """The work of each byte of GROUP_CONCAT, and how many copies of the results exist at once."""
 
 
