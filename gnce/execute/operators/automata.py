@@ -143,7 +143,7 @@ class _Search(NamedTuple):
 _DONE, _CUT, _FIRST, _HEAD, _TAIL, _WORK = range(6)
 
 Limits = tuple[int, int, int]
-"""The work after which no new start is begun; that at which a search ends where it is; and the most pairs of a start."""
+"""The work after which no start is begun; that at which a search ends where it is; and the most pairs of a start."""
 
 
 @loop

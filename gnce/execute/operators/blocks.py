@@ -16,6 +16,7 @@ from gnce.bgp.candidates.weights import TOO_LARGE, Pruning
 from gnce.bgp.counting.arithmetic import GAVE_UP
 from gnce.bgp.counting.pruned import count_core
 from gnce.bgp.work import work_ends_at
+from gnce.config.limits import MAX_PATTERNS
 from gnce.execute.evaluation import ROW_WORK, STEP_WORK, BeyondFloatError, Evaluation
 from gnce.execute.filters.rows import group_rows
 from gnce.execute.operators.base import GROW, Listing, Operator
@@ -25,7 +26,7 @@ from gnce.execute.tables import Table, columns_of
 from gnce.metering import NO_DEADLINE, OutOfTimeError, OutOfWorkError
 from gnce.numeric import CEILING, EXACT_BELOW, Array
 
-MOST_PATTERNS = 62
+_MOST_JOINS = 63
 """Pruning keeps a set of variables in an int64."""
 _LISTED_AT_ONCE = 2_000
 """A listing that takes less work is made before any pruning. More lists more that nothing would ask for."""
@@ -91,7 +92,8 @@ class Block:
                 predicates |= pattern.predicate_column
                 has_repeats |= (pattern.uses & joins).bit_count() > 1
         self.joins, self.cycles = joins, shared and links - len(self.patterns) - shared.bit_count() + 1
-        self.can_prune = not (predicates & joins or (has_repeats and self.cycles) or len(self.patterns) > MOST_PATTERNS)
+        is_too_long = len(self.patterns) > MAX_PATTERNS or joins.bit_count() > _MOST_JOINS
+        self.can_prune = not (predicates & joins or (has_repeats and self.cycles) or is_too_long)
 
     @property
     def atoms(self) -> Array:
@@ -108,7 +110,7 @@ class Block:
             return self.factors[0].operator.total(evaluation, enough)
         if not self.factors and len(self.patterns) == 1:
             return self.patterns[0].size
-        if not self.factors and evaluation.meter.work_limit == math.inf and len(self.patterns) <= MOST_PATTERNS:
+        if not self.factors and evaluation.meter.work_limit == math.inf and len(self.patterns) <= MAX_PATTERNS:
             count = 0 if self.is_empty else evaluation.graph.count_patterns(self.atoms, evaluation.meter.deadline)
             return float(min(count, CEILING))
         pruning, status = self.pruned(evaluation)

@@ -15,8 +15,9 @@ from gnce.bgp.probe.effort import ADAPTIVE, MAX_ROWS, Budget, max_work
 from gnce.bgp.probe.rounds import first_allowance, probe, probe_core
 from gnce.bgp.probe.solutions import draw_from_core, draw_from_run
 from gnce.bgp.structure import first_patterns, select
+from gnce.config.limits import MAX_PATTERNS
 from gnce.execute.evaluation import ROW_WORK, Evaluation
-from gnce.execute.operators.blocks import MOST_PATTERNS, Block
+from gnce.execute.operators.blocks import Block
 from gnce.execute.operators.values import Rows
 from gnce.execute.tables import REPLICATE, REPLICATES, columns_of
 from gnce.logical_plan.nodes import members
@@ -42,7 +43,7 @@ class Probed(NamedTuple):
 def probe_block(evaluation: Evaluation, block: Block) -> Probed | None:
     """None where a block is better sampled pattern by pattern: a tree with weights, whose listings give a start."""
     effort, is_plain = evaluation.effort, not (block.factors or block.outward)
-    if effort is None or block.context or not 1 < len(block.patterns) <= MOST_PATTERNS or block.is_empty:
+    if effort is None or block.context or not 1 < len(block.patterns) <= MAX_PATTERNS or block.is_empty:
         return None
     if not is_plain:
         evaluation.has_other_start = True
