@@ -252,7 +252,7 @@ class Evaluation:
         ids[drawn, REPLICATE] = np.arange(len(drawn)) % REPLICATES
         return Table(ids, table.weights, table.bound, table.certain).times(factors)
 
-    def must_draw(self, rows: int) -> bool:
+    def must_draw(self, rows: float) -> bool:
         return self.budget is not None and rows > KEPT_BUDGETS * self.budget
 
     def children(

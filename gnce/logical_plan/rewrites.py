@@ -108,8 +108,8 @@ def decide_optional(group: Group) -> Node:
     """A filter on a variable of one OPTIONAL may keep only the rows with no match, as !BOUND does, or only those with
     one. The OPTIONAL then becomes an anti-join, or a plain join.
     """
-    for test in group.steps if not group.has_volatile_step else ():
-        for name, variable in test.scalar.variables.items() if type(test) is Filter else ():
+    for test in [step for step in group.steps if isinstance(step, Filter) and not group.has_volatile_step]:
+        for name, variable in test.scalar.variables.items():
             binders = [step for step in group.steps if step.binds >> variable & 1]
             if (
                 len(binders) != 1

@@ -2,10 +2,14 @@
 
 base         what every operator has
 patterns     one triple pattern
-joins        a group of operators, and UNION
+blocks       connected patterns with weights on their variables, counted by pruning; `splitting` finds them
+probing      a block that is too large to count, sampled by the probe
+joins        a group of operators, and UNION; `choosing` picks a group's next step
 existence    OPTIONAL, EXISTS and MINUS
 expressions  FILTER and BIND
-values       joining with rows that are at hand: those of VALUES, of a subquery or of a path
+equalities   joins by value, and on computed terms
+values       joining with rows that are at hand: those of VALUES, of a subquery, of a path or of a listing
 closures     a path with ?, * or +; `automata` searches for the nodes that it reaches
-subqueries   GROUP BY, DISTINCT, a subquery's LIMIT, and what must run only once
+subqueries   a subquery's LIMIT, and what must run only once
+groups       GROUP BY and DISTINCT
 """

@@ -1,4 +1,4 @@
-"""A group of operators, run in an order that is chosen a step at a time from the rows in hand. Also UNION."""
+"""A group of operators: counted as blocks where it can be, and otherwise run a step at a time on tables. Also UNION."""
 
 import functools
 import math
@@ -7,43 +7,24 @@ from operator import length_hint, or_
 
 import numpy as np
 
-from gnce.execute.evaluation import KEPT_BUDGETS, STEP_WORK, Evaluation
+from gnce.execute.evaluation import STEP_WORK, Evaluation
 from gnce.execute.filters.terms import UNBOUND
-from gnce.execute.operators.base import FILTER, GROW, OPTIONAL, SHRINK, Listing, Operator
+from gnce.execute.operators.base import OPTIONAL, Listing, Operator
 from gnce.execute.operators.blocks import Block
-from gnce.execute.operators.patterns import Pattern
+from gnce.execute.operators.choosing import GUESS_WORK, MOST_CONSIDERED, ByPlace, choose, narrowest_test
 from gnce.execute.operators.probing import probe_block
 from gnce.execute.operators.splitting import Split, Stage, split_into_blocks
 from gnce.execute.operators.values import bind_each, join_rows, reconcile
 from gnce.execute.samples import Step
 from gnce.execute.tables import Table, columns_of
 from gnce.logical_plan.nodes import Group, Node, members
-from gnce.metering import LOOKUP
 from gnce.numeric import CEILING, Array
 
-_MOST_CONSIDERED = 64
-"""Operators among which the next is chosen. More may find a better one, and costs a guess at each one's fan-out."""
-_CROSS_PRODUCT_PENALTY, _CLOSING_BONUS = 4.0, 2.0
-"""Factors on a fan-out, for what it does not show: a cross product repeats every later step, and rows merge once a
-branch is finished. Larger ones override more real differences in fan-out."""
-_SELECTIVE = 0.5
-"""A join with a smaller fan-out runs before the filters. A higher value delays filters that might drop more."""
-_WORTH_NARROWING = 4096
-"""The rows from which an exact count tries to start from a filter. Below that, listing its terms costs more."""
-_CHOICE_WORK, _GUESS_WORK = 1_000, 500
-"""What it takes to consider one pending operator, and to guess its fan-out."""
-
+_SPLIT_WORK, _PENDING_WORK = 1_000, 100
+"""For each pending operator: what it takes to split a group into blocks, and to take any step."""
 _COPIES = 3
 """Of a table, while an operator runs on it: merged, numbered and so on."""
-_NEIGHBOUR_PENALTY = 3.0
-"""On a second start that is next to the first. More makes the two see different rows, and accepts a costlier one."""
-_LISTING_ALLOWANCES = 2
-"""What a sample may spend to list the terms that pass a filter. More finds a needle in an earlier round."""
-_ROW_TO_END = 8 * LOOKUP
-"""A guess at what a row of an exact count takes, through all later steps. More lists more filters."""
 
-_Rank = tuple[int, float, int, float]
-"""An operator's turn, cost and place, and the rows that it would make."""
 _Step = tuple[Iterator[Table], int]
 """The tables that some operators give, and the set of the places of those still to run."""
 
@@ -69,7 +50,7 @@ class Join(Operator):
         self._only_binding: list[int] = []
         once = again = 0
         for place, operator in enumerate(operators):
-            if operator.only_binds and len(self._only_binding) < _MOST_CONSIDERED:
+            if operator.only_binds and len(self._only_binding) < MOST_CONSIDERED:
                 self._only_binding.insert(0, place)
             once, again = once | operator.binds, again | once & operator.binds
         if any(operator.sensitive & (again | once & ~operator.binds) for operator in operators):
@@ -93,7 +74,7 @@ class Join(Operator):
 
     def _split(self, evaluation: Evaluation, stage: Stage) -> Split:
         if (split := self._splits.get(stage)) is None:
-            evaluation.spend(_CHOICE_WORK * stage.pending.bit_count())
+            evaluation.spend(_SPLIT_WORK * stage.pending.bit_count())
             split = self._splits[stage] = split_into_blocks(self.operators, self._waits_for, stage, _together)
         return split
 
@@ -112,10 +93,8 @@ class Join(Operator):
         return super().total(evaluation, enough)
 
     def weights(self, evaluation: Evaluation, column: int, terms: Array) -> Array:
-        if (
-            not column & self.hides
-            and (split := self._split(evaluation, Stage(self._live(column), column, column, 0))).is_whole
-        ):
+        split = self._split(evaluation, Stage(self._live(column), column, column, 0))
+        if split.is_whole and not column & self.hides:
             product = None
             for block in split.blocks:
                 own = block.weights(evaluation, terms) if block.context else block.total(evaluation)
@@ -176,7 +155,7 @@ class Join(Operator):
     def _step(self, evaluation: Evaluation, table: Table, pending: int, needed: int) -> _Step:
         """Start the next operator, or all of its block."""
         places = members(pending)
-        evaluation.spend(STEP_WORK + _CHOICE_WORK // 10 * len(places) + table.ids.size / 2)
+        evaluation.spend(STEP_WORK + _PENDING_WORK * len(places) + table.ids.size / 2)
         used = shared = 0
         for place in places:
             uses = self.operators[place].uses
@@ -184,7 +163,10 @@ class Join(Operator):
         if table.size > 1 and table.bound & ~(needed | used):
             table = evaluation.merged(table, needed | used)
         table = evaluation.subsampled(table)
-        chosen, rows = self._choose(evaluation, table, places, needed | shared)
+        considered = {place: self.operators[place] for place in places[:MOST_CONSIDERED]}
+        chosen, rows = places[0], 0.0
+        if len(places) > 1:
+            _, _, chosen, rows = choose(evaluation, table, self._ready(table, considered, pending), needed | shared)
         operator = self.operators[chosen]
         if evaluation.may_weigh and not (operator.is_simple and len(places) == 1):
             stage = Stage(pending, table.bound & used, table.certain & used, needed & used)
@@ -192,84 +174,25 @@ class Join(Operator):
                 is_more = block.places != 1 << chosen or not operator.is_simple
                 if block.places >> chosen & 1 and is_more and (step := _by_block(evaluation, table, block, pending)):
                     return step
-        is_large = rows > (KEPT_BUDGETS * evaluation.budget if evaluation.budget else _WORTH_NARROWING)
-        if is_large and (narrowed := self._narrow(evaluation, table, places, rows)):
-            return narrowed[0], pending & ~narrowed[1]
+        test = narrowest_test(evaluation, table, considered, rows, self._listings, self._sensitive)
+        if test is not None:
+            tables = bind_each(evaluation, table, considered[test].uses, self._listings[test])
+            return _recorded(evaluation, "filter", table, tables), pending & ~(1 << test)
         tables = operator.run(evaluation, table, needed | shared | used & ~operator.uses)
         return _recorded(evaluation, operator.kind, table, tables), pending & ~(1 << chosen)
 
-    def _choose(self, evaluation: Evaluation, table: Table, pending: list[int], kept: int) -> tuple[int, float]:
-        """The operator to run, and a guess at the rows that it makes. `kept` are the columns that outlive any one."""
-        if len(pending) == 1:
-            return pending[0], 0.0
-        operators, waits_for = self.operators, self._waits_for
-        waiting = sum([1 << place for place in pending]) if waits_for else 0
-        ready = [
-            place
-            for place in pending[:_MOST_CONSIDERED]
-            if not (waits_for and waits_for[place] & waiting) and operators[place].is_ready(table)
-        ]
-        ready.sort(key=lambda place: type(operators[place]) is not Pattern)  # A path's guess needs a rival.
-        evaluation.spend(_GUESS_WORK * len(ready))
-        ranked, rival = [], math.inf
-        for place in ready:
-            operator = operators[place]
-            if operator.turn is not None:
-                cost = operator.fan_out(evaluation, table, rival) if operator.turn == FILTER else 1.0
-                ranked.append((operator.turn, cost, place, 0.0))
-                continue
-            cost = fan_out = operator.fan_out(evaluation, table, rival)
-            grows = operator.binds & kept & ~table.certain
-            is_cheap = not grows and type(operator) is Pattern
-            turn = SHRINK if fan_out < _SELECTIVE or is_cheap else GROW
-            if not operator.uses & table.bound:
-                cost *= _CROSS_PRODUCT_PENALTY
-            elif operator.uses & table.bound & ~kept:  # It finishes a branch, whose rows then merge.
-                cost /= _CLOSING_BONUS
-            ranked.append((turn, cost, place, fan_out * table.size if grows else 0.0))
-            rival = min(rival, fan_out)
-        best = min(ranked)
-        if evaluation.effort is not None and not table.bound and evaluation.must_draw(int(min(best[3], 1e18))):
-            best = self._other_start(evaluation, ranked, best) or best
-        return best[2], best[3]
-
-    def _other_start(self, evaluation: Evaluation, ranked: list[_Rank], best: _Rank) -> _Rank | None:
-        """A hub that the draws from one end rarely reach is often plain from the other, so one far away is best."""
-        near = self.operators[best[2]].uses
-        others = [own for own in ranked if own[0] == GROW and own != best]
-        evaluation.has_other_start |= bool(others)
-        if not (others and evaluation.effort and evaluation.effort.takes_other_start):
-            return None
-        return min(others, key=lambda own: own[1] * (_NEIGHBOUR_PENALTY if self.operators[own[2]].uses & near else 1))
-
-    def _narrow(self, evaluation: Evaluation, table: Table, pending: list[int], rows: float) -> _Step | None:
-        """Start from the terms that pass a FILTER, if they lead to fewer rows. Returns the set of that one's place."""
-        operators, best = {place: self.operators[place] for place in pending[:_MOST_CONSIDERED]}, None
-        patterns = [operator for operator in operators.values() if type(operator) is Pattern]
-        for place, operator in operators.items() if evaluation.may_weigh else ():
-            column = operator.uses
-            is_test = operator.turn is not None and operator.can_list and column == operator.requires
-            if not is_test or column.bit_count() != 1 or column & (table.bound | self._sensitive):
-                continue
-            work = operator.listing_work(evaluation, column, patterns, math.inf)
-            if work > (_LISTING_ALLOWANCES * evaluation.allowance if evaluation.budget else _ROW_TO_END * rows):
-                continue
-            listing = self._listings.get(place) or evaluation.exactly(
-                functools.partial(operator.listed, column=column, others=patterns), 2 * _LISTING_ALLOWANCES
-            )
-            if listing is not None:
-                self._listings[place] = listing
-                own = table.size * float(len(listing.terms) if listing.triples is None else listing.triples.sum())
-                best, rows = ((place, listing), own) if own < rows else (best, rows)
-        if best is None:
-            return None
-        tables = bind_each(evaluation, table, operators[best[0]].uses, best[1])
-        return _recorded(evaluation, "filter", table, tables), 1 << best[0]
+    def _ready(self, table: Table, considered: ByPlace, pending: int) -> ByPlace:
+        waits_for = self._waits_for
+        return {
+            place: operator
+            for place, operator in considered.items()
+            if not (waits_for and waits_for[place] & pending) and operator.is_ready(table)
+        }
 
     def for_distinct(self, keys: int) -> "Join":
         """Without each OPTIONAL that only repeats the bindings of the keys."""
         kept = list(self.operators)
-        for optional in reversed([operator for operator in kept if operator.turn == OPTIONAL][:_MOST_CONSIDERED]):
+        for optional in reversed([operator for operator in kept if operator.turn == OPTIONAL][:MOST_CONSIDERED]):
             others = [operator for operator in kept if operator is not optional]
             read = functools.reduce(or_, (operator.uses for operator in others), keys)
             kept = kept if optional.binds & ~optional.requires & read else others
@@ -279,8 +202,8 @@ class Join(Operator):
         return Join(Group([step for step in self.node.children if step not in dropped]), kept)
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
-        joined = [operator for operator in self.operators[:_MOST_CONSIDERED] if operator.turn is None]
-        evaluation.spend(_GUESS_WORK * len(joined))
+        joined = [operator for operator in self.operators[:MOST_CONSIDERED] if operator.turn is None]
+        evaluation.spend(GUESS_WORK * len(joined))
         return min((operator.fan_out(evaluation, table, rival) for operator in joined), default=1.0)
 
 
@@ -369,5 +292,5 @@ class Union(Operator):
         return sums
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
-        tried = self._branches[:_MOST_CONSIDERED]
+        tried = self._branches[:MOST_CONSIDERED]
         return sum(branch.fan_out(evaluation, table, rival) for branch in tried) * len(self._branches) / len(tried)

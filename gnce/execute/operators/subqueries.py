@@ -167,18 +167,22 @@ class Slice(Once):
             evaluation.is_truncated |= self._is_distinct or (is_sample and self._window.offset > 0)
             evaluation.is_truncated |= is_read and (self._window.offset > 0 or self._body_bound() > self._window.limit)
         if not is_sample or order or start.certain or self._is_distinct:
-            return self._windowed(evaluation, self._in_order(evaluation, rows, order), start.certain)
+            is_top_k = not (is_sample or start.certain or self._is_distinct) and self._window.end < rows.size
+            rows = self._in_order(evaluation, rows, order, int(self._window.end) if is_top_k else None)
+            return self._windowed(evaluation, rows, start.certain)
         wanted = max(self._window.kept_of(total), min(self._window.limit, 1.0))  # A sample may have missed rows.
         rows, is_filled = _so_many(rows, wanted)
         if is_filled and wanted == self._window.limit:  # No larger sample would give more.
             evaluation.subsamplings = subsamplings
         return rows
 
-    def _in_order(self, evaluation: Evaluation, rows: Table, order: Sequence[tuple[int, bool]]) -> Table:
+    def _in_order(
+        self, evaluation: Evaluation, rows: Table, order: Sequence[tuple[int, bool]], first: int | None
+    ) -> Table:
         rows = in_fixed_order(evaluation, rows, self.binds)
         if order:
             keys: list[tuple[Array, bool]] = [(rows.ids[:, column].copy(), descends) for column, descends in order]
-            rows = rows.take(order_rows(keys, evaluation.terms))
+            rows = rows.take(order_rows(keys, evaluation.terms, first))
         if self._is_distinct:
             rows = rows.merged(self.uses)
             rows = rows.weighted(np.ones(rows.size, evaluation.dtype))
