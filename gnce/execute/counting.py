@@ -113,14 +113,7 @@ def as_inequalities(root: Node) -> Inequalities | None:
     patterns = [pattern for step in group.children if isinstance(step, Bgp) for pattern in step.patterns]
     no_literals, pairs, rest, certain = variables_in([atom for own in patterns for atom in own[:2]]), [], [], 0
     for step in group.children:
-        test = step.scalar.expression if isinstance(step, Filter) else None
-        is_on_two = step.reads.bit_count() == 2 and not step.reads & ~certain and step.reads & no_literals
-        if (
-            is_on_two
-            and isinstance(test, Call)
-            and test.name == "!="
-            and all(type(own) is str for own in test.arguments)
-        ):
+        if isinstance(step, Filter) and step.is_inequality and not step.reads & ~certain and step.reads & no_literals:
             pairs.append(members(step.reads))
         else:
             rest.append(step)

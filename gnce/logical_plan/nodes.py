@@ -15,7 +15,7 @@ from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from gnce.config.limits import MAX_PATTERNS
-from gnce.sparql.algebra import Aggregate, Expression, PropertyPath, Repetition, Select
+from gnce.sparql.algebra import Aggregate, Call, Expression, PropertyPath, Repetition, Select
 from gnce.sparql.expressions.closures import outline
 from gnce.sparql.query import Query
 
@@ -448,6 +448,14 @@ class _Computation(Node):
 
 class Filter(_Computation):
     """Keeps the rows for which the expression is true."""
+
+    @property
+    def is_inequality(self) -> bool:
+        """Whether it is ?a != ?b."""
+        test, variables, _ = self.scalar
+        return (
+            len(variables) == 2 and isinstance(test, Call) and test.name == "!=" and {*test.arguments} == {*variables}
+        )
 
 
 @dataclass(eq=False)

@@ -45,7 +45,7 @@ def test_enough_work_gives_the_count_and_leaves_the_first_estimator_alone(estima
 
 
 def test_a_whole_query_takes_a_budget_too(estimator):
-    query = QUERY.replace("}", "OPTIONAL { ?c :advisor ?f } }")
+    query = QUERY.replace("}", "OPTIONAL { ?c :advisor ?f } FILTER(STR(?a) <= STR(?e)) }")
     least, most = (estimator.with_budget(work_budget=work).estimate(query) for work in (1, 10**9))
     assert (least.exact, most.exact, most.value) == (False, True, estimator.count(query))
 

@@ -180,7 +180,8 @@ def test_an_operator_that_drops_no_row_is_never_below_its_exact_part(models, tru
 
 def test_an_optional_is_never_below_a_left_side_that_has_another(models, true_rows):
     left = "VALUES ?a { :paper1 :paper2 :paper3 } OPTIONAL { ?a :author ?who }"
-    text = f"SELECT * {{ {left} OPTIONAL {{ ?who ?p ?b . ?c ?q ?b . ?c ?r ?d FILTER(STRLEN(STR(?d)) > 99) }} }}"
+    right = "?who ?p ?b . ?c ?q ?b . ?c ?r ?d . ?e ?s ?d FILTER(STRLEN(STR(?e)) > 99 + STRLEN(STR(?b)))"
+    text = f"SELECT * {{ {left} OPTIONAL {{ {right} }} }}"
     estimate = models["hurried"].estimate(PREFIX + text)
     assert not estimate.exact and estimate.low == true_rows(f"SELECT * {{ {left} }}") == true_rows(text)
 

@@ -101,6 +101,14 @@ def test_an_operator_on_one_variable_is_counted_without_listing_the_solutions(gr
     assert count == int(next(oxigraph_store(TRIPLES).query(f"PREFIX : <urn:> {text}"))[0].value) > 0
 
 
+@pytest.mark.parametrize("test", ["FILTER NOT EXISTS", "FILTER EXISTS"])
+def test_others_are_counted_by_subtraction(graph, test):
+    members = collections.Counter(target for _, predicate, target in TRIPLES if predicate == "<urn:is>")
+    expected = sum(size for size in members.values() if (size > 1) == (test == "FILTER EXISTS"))
+    text = f"SELECT * {{ ?a :is ?c {test} {{ ?b :is ?c ; :name ?n FILTER(?a != ?b) }} }}"
+    assert count_rows(graph, plan_of(text), work_limit=1_500_000) == expected > 0
+
+
 @pytest.mark.parametrize(
     ("join", "key", "other_key"),
     [

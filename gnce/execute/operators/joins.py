@@ -12,6 +12,7 @@ from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.operators.base import OPTIONAL, Listing, Operator
 from gnce.execute.operators.blocks import Block
 from gnce.execute.operators.choosing import GUESS_WORK, MOST_CONSIDERED, ByPlace, choose, narrowest_test
+from gnce.execute.operators.inequalities import count_others, find_others
 from gnce.execute.operators.probing import probe_block
 from gnce.execute.operators.splitting import Split, Stage, split_into_blocks
 from gnce.execute.operators.values import bind_each, join_rows, reconcile
@@ -22,6 +23,8 @@ from gnce.numeric import CEILING, Array
 
 _SPLIT_WORK, _PENDING_WORK = 1_000, 100
 """For each pending operator: what it takes to split a group into blocks, and to take any step."""
+_WORTH_SUBTRACTING = 1024
+"""The rows from which ?a != ?b is counted by subtraction. Fewer are listed sooner than they are counted twice."""
 _COPIES = 3
 """Of a table, while an operator runs on it: merged, numbered and so on."""
 
@@ -131,11 +134,11 @@ class Join(Operator):
                 result = result.where(reconcile(result.ids, column, result.ids[:, place]))
             yield result.narrowed(table.width).binding(hidden, table.certain & hidden)
 
-    def _run(self, evaluation: Evaluation, start: Table, needed: int) -> Iterator[Table]:
+    def _run(self, evaluation: Evaluation, start: Table, needed: int, places: int = -1) -> Iterator[Table]:
         """Depth first, so that an exact count holds at most one chunk for each operator. With each entry of the stack
         come the bytes that it and those below it hold.
         """
-        stack, meter, held = [(iter([start]), self._live(needed | start.bound), 0)], evaluation.meter, 0
+        stack, meter, held = [(iter([start]), places & self._live(needed | start.bound), 0)], evaluation.meter, 0
         try:
             while stack:
                 tables, pending, _ = stack[-1]
@@ -174,12 +177,26 @@ class Join(Operator):
                 is_more = block.places != 1 << chosen or not operator.is_simple
                 if block.places >> chosen & 1 and is_more and (step := _by_block(evaluation, table, block, pending)):
                     return step
+        is_fanning_out = rows > max(_WORTH_SUBTRACTING, 2 * table.size) and len(places) <= MOST_CONSIDERED
+        if is_fanning_out and (step := self._by_subtraction(evaluation, table, considered, chosen, needed)):
+            return step[0], pending & ~step[1]
         test = narrowest_test(evaluation, table, considered, rows, self._listings, self._sensitive)
         if test is not None:
             tables = bind_each(evaluation, table, considered[test].uses, self._listings[test])
             return _recorded(evaluation, "filter", table, tables), pending & ~(1 << test)
         tables = operator.run(evaluation, table, needed | shared | used & ~operator.uses)
         return _recorded(evaluation, operator.kind, table, tables), pending & ~(1 << chosen)
+
+    def _by_subtraction(
+        self, evaluation: Evaluation, table: Table, pending: ByPlace, chosen: int, needed: int
+    ) -> _Step | None:
+        """Returns the set of the operators that it ran."""
+        if self._waits_for or not evaluation.may_weigh or not (others := find_others(pending, chosen, table, needed)):
+            return None
+        run_branch = functools.partial(self._run, places=others.branch)
+        if (counts := evaluation.exactly(functools.partial(count_others, table, others, run_branch), 2)) is None:
+            return None
+        return _recorded(evaluation, "filter", table, iter([table.times(counts)])), others.branch | 1 << others.filter
 
     def _ready(self, table: Table, considered: ByPlace, pending: int) -> ByPlace:
         waits_for = self._waits_for
