@@ -33,7 +33,7 @@ def test_past_the_limit_a_label_is_exact_or_is_marked_with_its_error(graph, monk
 
 
 def test_a_whole_querys_label_is_of_the_rows_that_it_returns(graph, monkeypatch):
-    monkeypatch.setattr("gnce.workload.labels.LONG_PROBE", Budget(2))
+    monkeypatch.setattr("gnce.workload.labels.LONG_PROBE", Budget(4))
     where = "{ ?a :cites ?b . ?b :author ?c . ?a :author ?d OPTIONAL { ?c :interest ?e } FILTER(STR(?c) < STR(?d)) }"
     query, limited = (parse_whole(f"{PREFIX} SELECT * {where} {end}", NO_PREFIXES) for end in ("OFFSET 50", "LIMIT 3"))
     label, count = label_whole(graph.opened, query, True, 10, 0.5), count_rows(graph.opened, lower(query, True))
