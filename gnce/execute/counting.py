@@ -29,7 +29,8 @@ from gnce.logical_plan.nodes import (
     members,
     variables_in,
 )
-from gnce.logical_plan.rewrites import inline_groups, rewrite, split_conjunctions
+from gnce.logical_plan.rewrites import inline_groups, split_conjunctions
+from gnce.logical_plan.rules.base import rewrite
 from gnce.metering import LOOKUP, NO_DEADLINE, Meter, OutOfTimeError, OutOfWorkError
 from gnce.numeric import EXACT_BELOW
 from gnce.sparql.algebra import Call, WholeQuery
@@ -60,11 +61,17 @@ def count_query(graph: Graph, query: Query | WholeQuery | Plan, rows: bool, time
     try:
         if isinstance(query, Query):
             return graph.count(query, deadline)
-        return count_rows(graph, query if isinstance(query, Plan) else lower(query, rows), deadline=deadline) or 0
+        return _finished(count_rows(graph, query if isinstance(query, Plan) else lower(query, rows), deadline=deadline))
     except OutOfTimeError:
         raise CountTimeoutError(
             f"The count did not end within the timeout of {timeout:g} s. Raise the timeout, or ask for an estimate."
         ) from None
+
+
+def _finished(count: int | None) -> int:
+    if count is None:
+        raise AssertionError("A count with no limit on its work gave up.")
+    return count
 
 
 @refusing_deep_plans
@@ -73,7 +80,9 @@ def count_rows(graph: Graph, plan: Plan, work_limit: float | None = None, deadli
 
     def count(root: Node, window: Window, work: float = math.inf) -> int | None:
         meter = Meter(work, MEMORY_LIMIT, deadline)
-        return count_translated(Translation(graph, Plan(root, window, plan.names), meter=meter))
+        with suppress(OutOfWorkError):  # Compiling its expressions is work too.
+            return count_translated(Translation(graph, Plan(root, window, plan.names), meter=meter))
+        return None
 
     def count_merged(group: Group, partition: dict[int, int]) -> int:
         """Of the group with each variable made one with the least of its block."""
@@ -83,7 +92,7 @@ def count_rows(graph: Graph, plan: Plan, work_limit: float | None = None, deadli
             ]
             return graph.count(Query(list(map(atom_text, atoms))), deadline)
         same = [Scalar.of(_SAME_TERM, {"?a": one, "?b": other}) for one, other in partition.items() if one != other]
-        return count(Group([*group.steps, *map(Filter, same)]), Window()) or 0
+        return _finished(count(Group([*group.steps, *map(Filter, same)]), Window()))
 
     total = None
     if work_limit is None and (inequalities := as_inequalities(plan.root)):
@@ -95,14 +104,13 @@ def count_rows(graph: Graph, plan: Plan, work_limit: float | None = None, deadli
     return None if total is None else plan.window.kept_of(total)
 
 
-def count_translated(query: Translation) -> int | None:
-    """The solutions before OFFSET and LIMIT, as far as those look. None where the meter's work ran out."""
-    with query, suppress(OutOfWorkError):
+def count_translated(query: Translation) -> int:
+    """The solutions before OFFSET and LIMIT, as far as those look."""
+    with query:
         with suppress(BeyondFloatError):
             if (total := query.total(Evaluation(query.setting))) < EXACT_BELOW:
                 return int(total)
         return int(query.total(Evaluation(query.setting, dtype=object)))
-    return None
 
 
 def as_inequalities(root: Node) -> Inequalities | None:

@@ -26,7 +26,8 @@ from gnce.logical_plan.bounds import UpperBound
 from gnce.logical_plan.evaluator import Evaluator
 from gnce.logical_plan.lowering import checked_variable
 from gnce.logical_plan.nodes import Group, Node, Plan, Scalar
-from gnce.logical_plan.rewrites import FOR_EXECUTION, Rule, rewrite
+from gnce.logical_plan.rewrites import FOR_EXECUTION
+from gnce.logical_plan.rules.base import Rule, rewrite
 from gnce.metering import Meter
 from gnce.sparql.algebra import Call
 

@@ -16,7 +16,8 @@ from gnce.logical_plan import nodes
 from gnce.logical_plan.evaluator import Evaluator
 from gnce.logical_plan.lowering import lower
 from gnce.logical_plan.nodes import Node, members
-from gnce.logical_plan.rewrites import SEPARATE_CONDITIONS, implied_values, inline_plain_groups, is_condition, rewrite
+from gnce.logical_plan.rewrites import SEPARATE_CONDITIONS, implied_values, inline_plain_groups, is_condition
+from gnce.logical_plan.rules.base import rewrite
 from gnce.optimizer.hazards import NO_VARIABLES, Variables, depends_on_order, may_be_volatile
 from gnce.sparql.algebra import Expression, Group, NamedGraph, Part, Select, WholeQuery
 from gnce.sparql.scopes import in_scope, mentioned

@@ -162,3 +162,54 @@ def test_any_depth_is_answered_or_refused(larger, opening, must_be_answered):
 def test_repeated_variables_count_towards_the_limit(larger):
     with pytest.raises(QueryError, match="more variables than the limit"):
         count_rows(larger, plan_of(f"SELECT * {{ {'?a :p0 ?a . ' * 2500} }}"))
+
+
+_NESTED_DISTINCT = (
+    "".join(f"{{ SELECT DISTINCT ?a ?v{level} {{ " for level in range(14))
+    + "?a :p ?b"
+    + "".join(f" OPTIONAL {{ ?a :q ?v{level} }} }} }}" for level in reversed(range(14)))
+)
+
+
+def _triples(text):
+    return {tuple(f"<urn:{name}>" for name in triple.split()) for triple in text.split(";")}
+
+
+@pytest.mark.parametrize(
+    ("triples", "text", "expected"),
+    [
+        (  # The innermost OPTIONAL does not see the outer ?a.
+            "a p x; b p x; c s a; c t z",
+            "SELECT * { ?a :p ?x OPTIONAL { ?a :p ?v OPTIONAL { ?c :t ?z OPTIONAL { ?c :s ?a } } FILTER(BOUND(?z)) }"
+            " FILTER(!BOUND(?v)) }",
+            1,
+        ),
+        (
+            ";".join(["a1 r v", *(f"a{number} p b{number}" for number in range(3000))]),
+            "SELECT * { ?a :p ?b OPTIONAL { ?a :r ?v } } VALUES (?a ?v) { (:a1 :v) }",
+            1,
+        ),
+        (
+            ";".join(["x r y", *(f"a{one} p a{other}" for one in range(70) for other in range(70))]),
+            "SELECT * { ?s ?a ?o FILTER EXISTS { ?a :r* ?z } }",
+            4901,
+        ),
+        ("a p b", r"SELECT * { ?a :p ?b FILTER(?a != ?b) FILTER(REGEX(STR(?a), '^\\p{L}{1,100}$')) }", 0),
+        (
+            "a p x; b p x; c p x; a q y; c q y",
+            "SELECT DISTINCT ?a ?v { { SELECT ?a { ?a :p ?x } ORDER BY RAND() LIMIT 1 } OPTIONAL { ?a :q ?v } }",
+            1,
+        ),
+        ("a p b", f"SELECT * {{ {_NESTED_DISTINCT} }}", 1),
+    ],
+    ids=["nested optional", "optional before values", "empty path", "costly pattern", "random row", "nested distinct"],
+)
+def test_no_shortcut_is_taken_where_it_does_not_hold(triples, text, expected):
+    assert count_rows(plain_graph(_triples(triples)).opened, plan_of(text)) == expected
+
+
+def test_a_closure_that_nearly_fills_the_memory_is_searched_to_its_end(monkeypatch):
+    monkeypatch.setattr(counting, "MEMORY_LIMIT", 48 * 100_000)
+    chain, leaves = (f"c{n} r c{n + 1}" for n in range(40_000)), (f"c{20_000 + n} p b{n}" for n in range(14_000))
+    graph = plain_graph(_triples(";".join([*chain, *leaves]))).opened
+    assert count_rows(graph, plan_of("SELECT * { :c0 :r+ ?a . ?a :p ?b FILTER(!sameTerm(?a, ?b)) }")) == 14_000

@@ -7,7 +7,8 @@ import pytest
 from gnce.execute.counting import count_translated
 from gnce.execute.translation import Translation
 from gnce.logical_plan import rewrites
-from gnce.logical_plan.rewrites import FOR_EXECUTION, Rule, rewrite
+from gnce.logical_plan.rewrites import FOR_EXECUTION
+from gnce.logical_plan.rules.base import Rule, rewrite
 from tests.any_order import JoinDrawer
 from tests.logical_plan.shapes import plan_of, shape_of
 from tests.plain_graph import plain_graph

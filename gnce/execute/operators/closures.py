@@ -87,6 +87,7 @@ class Closure(Operator):
         self._bits = [0 if end >= 0 else 1 << -1 - end for end in ends]
         self._is_between_variables = max(ends) < 0 and not self.uses & given
         self._constant_side = None if max(ends) < 0 else 0 if ends[0] >= 0 else 1
+        self.can_list = self._is_between_variables or self._constant_side is not None
         self._automata: dict[int, Automaton] = {}
         self._reached: Array | None = None
         self._partly_reached, self._tried_work = np.zeros(0, np.int32), 0
@@ -115,9 +116,10 @@ class Closure(Operator):
 
     def _from_constant(self, evaluation: Evaluation, lookups: float) -> Array | None:
         """All that the constant end reaches, if that takes no more lookups. It is kept from round to round."""
-        lookups = min(lookups, _SEARCH_ALLOWANCES * evaluation.allowance / LOOKUP, _most_lookups(evaluation))
-        limit = int(max(lookups, _LEAST_LOOKUPS))
-        if self._reached is None and self._constant_side is not None and limit > 2 * self._tried_work:
+        most = _most_lookups(evaluation)
+        limit = int(max(min(lookups, _SEARCH_ALLOWANCES * evaluation.allowance / LOOKUP, most), _LEAST_LOOKUPS))
+        is_worth_trying = limit > (1 if limit == int(most) else 2) * self._tried_work
+        if self._reached is None and self._constant_side is not None and is_worth_trying:
             start, automaton = np.array([self._ends[self._constant_side]]), self._automaton(self._constant_side)
             self._partly_reached, _, work, _ = search(self._index, automaton, start, (limit, limit, _UNLIMITED))
             self._reached, self._tried_work = self._partly_reached if work <= limit else None, limit

@@ -116,7 +116,10 @@ class SemiJoin(Operator):
             node.is_negated,
             node.variable,
         )
-        self.can_list = not (node.is_negated or node.variable or correlated or group.hides)
+        # An empty path holds for any term that the outer row has, and no listing has all of those.
+        self.can_list = not (
+            node.is_negated or node.variable or correlated or group.hides or node.contains(nodes.Closure)
+        )
 
     def weights(self, evaluation: Evaluation, column: int, terms: Array) -> Array:
         if self._column is not None or self._correlated:

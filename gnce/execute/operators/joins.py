@@ -59,6 +59,10 @@ class Join(Operator):
         if any(operator.sensitive & (again | once & ~operator.binds) for operator in operators):
             self._order_by_sensitivity()
 
+    @property
+    def has_waits(self) -> bool:
+        return bool(self._waits_for)
+
     def _order_by_sensitivity(self) -> None:
         self._waits_for = [0] * len(self.operators)
         for place, operator in enumerate(self.operators):
@@ -191,7 +195,7 @@ class Join(Operator):
         self, evaluation: Evaluation, table: Table, pending: ByPlace, chosen: int, needed: int
     ) -> _Step | None:
         """Returns the set of the operators that it ran."""
-        if self._waits_for or not evaluation.may_weigh or not (others := find_others(pending, chosen, table, needed)):
+        if self.has_waits or not evaluation.may_weigh or not (others := find_others(pending, chosen, table, needed)):
             return None
         run_branch = functools.partial(self._run, places=others.branch)
         if (counts := evaluation.exactly(functools.partial(count_others, table, others, run_branch), 2)) is None:
@@ -227,7 +231,7 @@ class Join(Operator):
 def _together(operators: list[Operator]) -> Operator:
     """Some of a group's operators. They see what they would see in the group."""
     join = Join(Group([operator.node for operator in operators]), operators)
-    join.hides = 0
+    join.hides, join.can_list = 0, not join.has_waits  # One that must run first may need the shared column.
     return join
 
 

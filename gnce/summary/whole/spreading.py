@@ -11,7 +11,9 @@ from gnce.logical_plan.bounds import UpperBound, has_one_row
 from gnce.logical_plan.evaluator import Evaluator, refusing_deep_plans
 from gnce.logical_plan.lowering import lower_path
 from gnce.logical_plan.nodes import Group, Node, Plan, Scalar, Window, atom_text, members
-from gnce.logical_plan.rewrites import SEPARATE_CONDITIONS, drop_redundant_distinct, is_condition, rewrite
+from gnce.logical_plan.rewrites import SEPARATE_CONDITIONS, is_condition
+from gnce.logical_plan.rules.base import rewrite
+from gnce.logical_plan.rules.distinct import drop_redundant_distinct
 from gnce.sparql.algebra import Call, Chain, Expression
 from gnce.sparql.expressions.closures import check_calls, outline
 from gnce.sparql.expressions.context import Context
