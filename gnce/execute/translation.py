@@ -16,8 +16,10 @@ from gnce.execute.operators.equalities import Equality
 from gnce.execute.operators.existence import AntiJoin, LeftJoin, SemiJoin
 from gnce.execute.operators.expressions import Extend, Filter
 from gnce.execute.operators.groups import Grouping
+from gnce.execute.operators.hints import Hint
 from gnce.execute.operators.joins import InOrder, Join, Union
 from gnce.execute.operators.patterns import Neighbours, Pattern
+from gnce.execute.operators.ranges import Range
 from gnce.execute.operators.subqueries import Once, Slice
 from gnce.execute.operators.values import InlineData
 from gnce.execute.tables import REPLICATE, Table
@@ -106,8 +108,8 @@ class Translation(Evaluator[int, Operators]):
         group = node if isinstance(node, Group) else Group([node])
         steps = self._steps(group, given)
         operators = _operators_of(steps)
-        for operator in operators if group.types & nodes.Equality.types else ():
-            if type(operator) is Equality:
+        for operator in operators if group.types & nodes.Hint.types else ():
+            if isinstance(operator, Hint):
                 operator.beside = operators
         if not group.has_volatile_step:
             return Join(group, operators)
@@ -254,7 +256,9 @@ class Translation(Evaluator[int, Operators]):
     def extend(self, node: nodes.Extend, given: int) -> Operators:
         return [Extend(node, self.terms)]
 
-    def equality(self, node: nodes.Equality, given: int) -> Operators:
+    def hint(self, node: nodes.Equality | nodes.Range, given: int) -> Operators:
+        if isinstance(node, nodes.Range):
+            return [Range(node, self.terms)]
         self._neighbours.aliases.append(node.uses)
         return [Equality(node, self.terms)]
 

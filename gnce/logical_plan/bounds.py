@@ -128,7 +128,7 @@ class UpperBound(Evaluator[int, float]):
     def filter(self, node: Node, fixed: int) -> float:
         return 1.0
 
-    minus = exists = extend = equality = filter
+    minus = exists = extend = hint = filter
 
 
 # Lower bounds. An OPTIONAL drops no row, and nor does a UNION.

@@ -238,7 +238,7 @@ class _Steps:
         scope, scalar = self._scope, self._scalar(expression, 0)
         tested_row = scope.tested_row() if scalar.is_volatile else 0
         variable = scope.variable(name) if name else scope.new_variable()
-        return nodes.Extend(scalar, variable, tested_row=tested_row, written=written)
+        return nodes.Extend(scalar, variable, scope.given, tested_row=tested_row, written=written)
 
     def _as_variable(self, expression: Expression, name: str | None = None) -> int:
         """The variable that has the expression's value. Where there is none yet, a step is added to compute it."""

@@ -1,7 +1,7 @@
 """The operators of a logical plan. Each works out its own properties from those of its inputs, when it is made.
 
 A `Group` is a sequence of steps. Most steps are joined with the rows before them. `LeftJoin`, `Minus`, `Exists`,
-`Extend`, `Filter` and `Equality` are not: they apply to those rows, and so stand only in a group.
+`Extend`, `Filter` and `Hint` are not: they apply to those rows, and so stand only in a group.
 """
 
 from __future__ import annotations
@@ -130,7 +130,7 @@ class Node:
     """A bit for the type of this node and of each within it, so that a search can skip what lacks a type."""
 
     def __init_subclass__(cls) -> None:
-        if not cls.__name__.startswith("_"):
+        if not cls.__name__.startswith("_") and not cls.types:  # To an evaluator, all kinds of hint are one.
             cls.method, cls.types = re.sub(r"\B(?=[A-Z])", "_", cls.__name__).lower(), 1 << len(NODE_TYPES)
             NODE_TYPES.append(cls)
 
@@ -466,6 +466,8 @@ class Extend(_Computation):
     """
 
     variable: int
+    given: int = 0
+    """Within EXISTS, the outer row's variables."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -474,11 +476,17 @@ class Extend(_Computation):
 
 
 @dataclass(eq=False)
-class Equality(Node):
-    """A hint that changes no solution: a FILTER or a BIND beside it keeps only rows in which the two sides are equal.
-
-    So where one side's value is known first, the other's variable may be looked up, in the place of a cross product.
+class Hint(Node):
+    """It changes no solution. It says what a FILTER or a BIND beside it implies, so that a variable that the group
+    certainly binds may be looked up from others, in the place of a cross product. That is what it `binds`.
     """
+
+    is_joined, key = False, 0
+
+
+@dataclass(eq=False)
+class Equality(Hint):
+    """Only rows in which the two sides are equal are kept."""
 
     sides: tuple[Scalar, Scalar]
     targets: int
@@ -487,10 +495,34 @@ class Equality(Node):
     """Whether the sides must be the same term, and not just have the same value."""
     is_bind: bool = False
     """Whether a row passes if the first side fails."""
-    is_joined, key = False, 0
 
     def __post_init__(self) -> None:
         self.uses, self.binds = self.sides[0].reads | self.sides[1].reads, self.targets
+
+
+class Limit(NamedTuple):
+    """What a value is at most, or at least, but for rounding."""
+
+    is_upper: bool
+    summands: tuple[tuple[int, Scalar], ...]
+    """Each with its sign. A sum of several is a limit only where all of them are numbers."""
+
+    @property
+    def reads(self) -> int:
+        return variables_in(number for _, summand in self.summands for number in summand.variables.values())
+
+
+@dataclass(eq=False)
+class Range(Hint):
+    """Only rows in which an expression of one variable is within the limits are kept."""
+
+    value: Scalar
+    limits: Sequence[Limit]
+
+    def __post_init__(self) -> None:
+        self.uses = self.binds = self.value.reads
+        for limit in self.limits:
+            self.uses |= limit.reads
 
 
 class Plan(NamedTuple):

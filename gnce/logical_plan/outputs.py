@@ -121,7 +121,7 @@ class _Describer(Evaluator[int, Operator]):
     def extend(self, node: nodes.Extend, given: int) -> Operator:
         return Operator("BIND", [f"{expression_label(node.written.expression)} AS {node.written.variable}"])
 
-    def equality(self, node: Node, given: int) -> Operator:
+    def hint(self, node: Node, given: int) -> Operator:
         raise AssertionError("Only a rewrite makes one, and a plan is shown as it was written.")
 
     # SELECT. Each modifier has the one before it as its first child.

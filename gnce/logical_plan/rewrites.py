@@ -6,10 +6,10 @@ from itertools import groupby
 from gnce.logical_plan.nodes import (
     Bgp,
     Closure,
-    Equality,
     Exists,
     Filter,
     Group,
+    Hint,
     Minus,
     Node,
     Path,
@@ -19,7 +19,8 @@ from gnce.logical_plan.nodes import (
     Values,
 )
 from gnce.logical_plan.rules.base import replacing, rule_for, settled_filters
-from gnce.logical_plan.rules.by_value import bind_to_lookup, equality_to_lookup
+from gnce.logical_plan.rules.binds import inline_binds
+from gnce.logical_plan.rules.by_value import bind_to_lookup, equality_to_lookup, order_to_lookup, split_alternatives
 from gnce.logical_plan.rules.distinct import (
     distinct_before_computing,
     drop_redundant_distinct,
@@ -88,7 +89,7 @@ def iri_filter_to_values(group: Group) -> Node:
 
 def is_condition(step: Node) -> bool:
     """Whether the step comes from a FILTER. Such steps may run in any order among themselves."""
-    return isinstance(step, (Filter, Exists, Equality)) or (isinstance(step, Values) and step.is_implied)
+    return isinstance(step, (Filter, Exists, Hint)) or (isinstance(step, Values) and step.is_implied)
 
 
 @rule_for(Group, Filter)
@@ -161,9 +162,11 @@ SEPARATE_CONDITIONS = (split_conjunctions, exists_to_semi_join)
 """For an evaluator that takes a group's conditions one at a time."""
 FOR_EXECUTION = (
     *SEPARATE_CONDITIONS,
+    inline_binds,
     decide_optional,
     iri_filter_to_values,
     equality_to_lookup,
+    order_to_lookup,
     merge_filters,
     drop_unrelated_minus,
     drop_redundant_distinct,
@@ -173,4 +176,5 @@ FOR_EXECUTION = (
     inline_path,
     inline_groups,
     bind_to_lookup,
+    split_alternatives,
 )

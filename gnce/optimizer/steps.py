@@ -149,11 +149,11 @@ class Steps(Evaluator[None, list[Step]]):
         # Engines differ on what an EXISTS means for the parts that cannot take values from outside.
         return [self._add(Kind.FILTER, node, node.children if self.takes_values(node.input, NO_VARIABLES) else ())]
 
-    def equality(self, node: Node, _: None) -> list[Step]:
+    def hint(self, node: Node, _: None) -> list[Step]:
         """It is no step of its own: a subquery's modifiers stay as they are written, and a hint is not written."""
         return []
 
-    grouping = distinct = sort = slice = equality
+    grouping = distinct = sort = slice = hint
 
     def takes_values(self, node: Node, outer: Variables) -> bool:
         """Whether an engine that evaluates the node under each row that may bind `outer` gets what a join gives.

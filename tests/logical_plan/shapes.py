@@ -35,6 +35,6 @@ def shape_of(plan, node=None):
             return f"filter {write_expression(node.written or node.scalar.expression)}"
         case nodes.Exists() if node.variable is None:
             return f"{'anti' if node.is_negated else 'semi'}-join {inner}"
-        case nodes.Values() | nodes.Extend() | nodes.Equality() | nodes.Closure():
-            return f"{node.method} {names_of(plan, node.binds)}"
+        case nodes.Values() | nodes.Extend() | nodes.Hint() | nodes.Closure():
+            return f"{type(node).__name__.lower()} {names_of(plan, node.binds)}"
     return f"{node.method}({inner})"

@@ -100,9 +100,7 @@ def test_too_many_variables_are_refused():
 
 
 def test_an_evaluator_that_lacks_a_method_cannot_be_defined():
-    with pytest.raises(
-        TypeError, match=r"Partial must have a method for each type of node, but lacks closure, .*equality"
-    ):
+    with pytest.raises(TypeError, match=r"Partial must have a method for each type of node, but lacks closure, .*hint"):
 
         class Partial(Evaluator):
             def bgp(self, node, before):

@@ -18,6 +18,7 @@ RULES = {name: rule for name, rule in vars(rewrites).items() if isinstance(rule,
 QUERIES_A_GRAPH = 100
 GRAPHS = int(os.environ.get("GNCE_RANDOM_QUERIES", 500)) // QUERIES_A_GRAPH
 UNCHANGED = None
+FALSE = '"false"^^<http://www.w3.org/2001/XMLSchema#boolean>'
 
 EXAMPLES = {
     "split_conjunctions": [
@@ -49,6 +50,43 @@ EXAMPLES = {
         ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(?a = ?c)", UNCHANGED),
         ("?a ?c ?b . ?c :p1 ?d FILTER(?b = ?a + ?d)", "{?a ?c ?b . ?c :p1 ?d; equality ?b; filter ?b = ?a + ?d}"),
         ("?a :p0 ?b FILTER(?a + ?b = ?b)", UNCHANGED),
+    ],
+    "order_to_lookup": [
+        (
+            "?a :p0 ?b . ?c :p1 ?d FILTER(ABS(?b - ?d) < 2)",
+            "{?a :p0 ?b . ?c :p1 ?d; range ?b; range ?d; filter ABS(?b - ?d) < 2}",
+        ),
+        (
+            "?a :p0 ?b VALUES ?c { 1 } FILTER(?b > ?c) FILTER(?b - 2 < ?c)",
+            "{?a :p0 ?b; values ?c; filter ?b > ?c; range ?b; filter ?b - 2 < ?c}",
+        ),
+        ("?a :p0 ?b . ?c :p1 ?d FILTER(?b * ?d < 2)", UNCHANGED),
+        ("?a :p0 ?b . ?c :p1 ?d FILTER(?b < ?d + RAND())", UNCHANGED),
+        ("?a :p0 ?b OPTIONAL { ?b :p1 ?c } FILTER(?b < ?c)", UNCHANGED),
+    ],
+    "split_alternatives": [
+        (
+            "?a :p0 ?b . ?c :p1 ?d FILTER(?b IN (?c, ?d))",
+            "{union({?a :p0 ?b . ?c :p1 ?d; equality ?b ?c; filter ?b = ?c}; "
+            f"{{?a :p0 ?b . ?c :p1 ?d; equality ?b ?d; filter ?b = ?d; filter !COALESCE(?b = ?c, {FALSE})}})}}",
+        ),
+        ("?a :p0 ?b . ?b :p1 ?c FILTER(?a = ?b || ?a = ?c)", UNCHANGED),  # There is no cross product to spare.
+        ("?a :p0 ?b . ?c :p1 ?d FILTER(?b = ?c || ?b < ?d)", UNCHANGED),
+        ("?a :p0 ?b { SELECT * { ?c :p1 ?d } LIMIT 2 } FILTER(?b IN (?c, ?d))", UNCHANGED),
+    ],
+    "inline_binds": [
+        (
+            "?a :p0 ?b BIND(STR(?b) AS ?c) BIND(LCASE(?c) AS ?d) FILTER(CONTAINS(?d, ?c))",
+            "{?a :p0 ?b; extend ?c; extend ?d; filter CONTAINS(LCASE(STR(?b)), STR(?b))}",
+        ),
+        ("?a :p0 ?b BIND(?b + 1 AS ?c) FILTER(BOUND(?c))", UNCHANGED),
+        ("?a :p0 ?b BIND(?b + 1 AS ?c) ?a :p1 ?c FILTER(isIRI(?c))", UNCHANGED),
+        ("?a :p0 ?b BIND(STR(?d) AS ?c) ?a :p1 ?d FILTER(?c)", UNCHANGED),
+        ("?a :p0 ?b BIND(RAND() AS ?c) FILTER(?c = ?c)", UNCHANGED),
+        ("?a :p0 ?b BIND(EXISTS { ?b :p1 ?c } AS ?has) FILTER(?has)", UNCHANGED),
+        ("?a :p0 ?c OPTIONAL { ?a :p1 ?b BIND(?b + 1 AS ?c) FILTER(isIRI(?c)) }", UNCHANGED),
+        ("?a :p0 ?c FILTER EXISTS { ?a :p1 ?b BIND(?b + 1 AS ?c) FILTER(isIRI(?c)) }", UNCHANGED),
+        (f"?a :p0 ?b BIND(CONCAT({'?b, ' * 9}?b) AS ?c) FILTER(CONCAT({'?c, ' * 9}?c))", UNCHANGED),
     ],
     "bind_to_lookup": [
         ("?a :p0 ?b BIND(STR(?b) AS ?c) ?d :p1 ?c", "{?a :p0 ?b; equality ?b; extend ?c; ?d :p1 ?c}"),
@@ -120,11 +158,27 @@ class RuleDrawer(CornerDrawer):
         return f"SELECT DISTINCT {self._one_of('', self.variable)} {computed} {self.group(depth - 1)}"
 
     def part(self, depth):
-        if self._draw.random() < 0.9:
+        if (chance := self._draw.random()) < 0.8:
             return super().part(depth)
+        if chance < 0.9:
+            return self._join_by_value()
         inner, new = self.variable(), self._one_of(self.variable, self.new_variable)
         test = self._one_of(f"!BOUND({new})", f"BOUND({new})", f"isIRI({new})", f"{new} != {self.variable()}")
         return f"OPTIONAL {{ {inner} <urn:p1> {new} . {self._one_of('', lambda: self.part(0))} }} FILTER({test})"
+
+    def _join_by_value(self):
+        first, second, other = self.variable(), self.variable(), self.variable()
+        subject, value, computed = (self.new_variable() for _ in range(3))
+        test = self._one_of(
+            f"{value} IN ({first}, {second})",
+            f"{first} = {subject} || {first} = {value}",
+            f"{value} >= {first} && {value} < {second} + 2",
+            f"{value} = {first}",
+            f"ABS({value} - {first}) <= 1",
+            f"COALESCE({computed}, 1) <= {first}",
+        )
+        bind = f"BIND({self._one_of('', 'STR', '1 + ')}({self._one_of(value, other)}) AS {computed})"
+        return f"{self._one_of('', f'{first} <urn:p0> {second} .')} {subject} <urn:p1> {value} {bind} FILTER({test})"
 
     def triple(self):
         return f"{self.end()} {self.inner_path()} {self.end()} ." if self._draw.random() < 0.1 else super().triple()

@@ -163,7 +163,7 @@ class _Formulas(Evaluator[_Size, _Size]):
             self._sources[node.variable] = node.reads
         return _Size(left.rows, left.distinct | {node.variable: values})
 
-    def equality(self, node: nodes.Equality, left: _Size) -> _Size:
+    def hint(self, node: nodes.Hint, left: _Size) -> _Size:
         return left
 
     def filter(self, node: nodes.Filter, left: _Size) -> _Size:

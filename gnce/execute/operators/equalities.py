@@ -1,17 +1,16 @@
 """Joins by value: where f(?a) must equal g(?b), the terms of ?b are looked up from those of ?a."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from gnce.execute.evaluation import ROW_WORK, Evaluation
+from gnce.execute.evaluation import Evaluation
 from gnce.execute.filters.conditions import Computation
 from gnce.execute.filters.join_keys import equality_keys
 from gnce.execute.filters.terms import UNBOUND, Terms
-from gnce.execute.operators.base import Operator
 from gnce.execute.operators.expressions import affordable
-from gnce.execute.operators.patterns import Pattern
+from gnce.execute.operators.hints import Hint, affordable_candidates
 from gnce.execute.operators.values import Rows, join_rows
 from gnce.execute.tables import REPLICATE, Table
 from gnce.logical_plan import nodes
@@ -20,8 +19,6 @@ from gnce.numeric import Array
 
 _ROWS_TRIED = 16
 """Those that tell whether a table's terms equal only themselves. More misjudges a mixed column less often."""
-_KEY_ALLOWANCES = 4
-"""What a sample may spend on the keys of one side. More sees all of them in an earlier round."""
 _KEY_WORK = 2 * LOOKUP
 """Hashing one key, beside computing it."""
 
@@ -45,20 +42,14 @@ class _Keyed(NamedTuple):
     weights: Array | None
 
 
-class Equality(Operator):
-    """It only narrows what a variable can be, so that a hash join replaces a cross product. The FILTER or BIND that
-    it stands for still runs.
-    """
-
-    kind, is_simple, can_list = "values", True, False
+class Equality(Hint):
+    """A hash join."""
 
     def __init__(self, node: nodes.Equality, terms: Terms) -> None:
         super().__init__(node)
         self._node, sides = node, [_Side(scalar, terms) for scalar in node.sides]
         self._ways = [(source, target) for source, target in (sides, sides[::-1]) if target.columns & node.targets]
         self._keyed: dict[_Side, _Keyed] = {}
-        self.beside: Sequence[Operator] = ()
-        """The operators of its group. A pattern among them gives the terms that a variable can have."""
 
     def _way(self, table: Table) -> tuple[_Side, _Side] | None:
         """A side whose value is known, and one whose variable is free."""
@@ -67,10 +58,6 @@ class Equality(Operator):
             if not source.columns & ~known and not target.columns & table.bound:
                 return source, target
         return None
-
-    def _pattern_of(self, side: _Side) -> Pattern | None:
-        patterns = (own for own in self.beside if type(own) is Pattern and own.uses & side.columns)
-        return min(patterns, key=lambda own: own.distinct_count(side.columns), default=None)
 
     def _keys(self, evaluation: Evaluation, ids: Array) -> tuple[Array, bool]:
         return (ids, True) if self._node.compares_terms else equality_keys(ids, evaluation.terms)
@@ -85,7 +72,7 @@ class Equality(Operator):
         source, target = way
         if target.is_variable and self._keys(evaluation, source.of_rows.ids(table.ids[:_ROWS_TRIED]))[1]:
             return 0.0
-        pattern = None if target in self._keyed else self._pattern_of(target)
+        pattern = None if target in self._keyed else self._pattern_of(target.columns)
         return 1 + (pattern.distinct_count(target.columns) / table.size if pattern else 0)
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
@@ -121,24 +108,9 @@ class Equality(Operator):
                 yield from join_rows(evaluation, table, Rows([REPLICATE, place], *failed), -1)
 
     def _keyed_terms(self, evaluation: Evaluation, side: _Side) -> _Keyed | None:
-        """All, or a sample that favours those with many triples. None if no pattern has the side's variable."""
-        if side in self._keyed or (pattern := self._pattern_of(side)) is None:
+        if side in self._keyed or (candidates := self._candidates(evaluation, side.columns)) is None:
             return self._keyed.get(side)
-        listing = evaluation.exactly(lambda exact: pattern.listed(exact, side.columns, ()), _KEY_ALLOWANCES)
-        if listing is None:
-            return None
-        (terms, triples, _), term_work = listing, side.of_rows.row_cost + _KEY_WORK
-        affordable_terms, weights = _KEY_ALLOWANCES * evaluation.allowance / term_work, None
-        replicates: int | Array = UNBOUND
-        if evaluation.budget is not None and triples is not None and len(terms) > affordable_terms:
-            evaluation.spend(ROW_WORK * len(terms))
-            resolution = evaluation.resolution
-            with evaluation.apart():
-                drawn, _, positions = evaluation.drawn_by(evaluation.start(1), triples, max(int(affordable_terms), 1))
-            evaluation.resolution = resolution * float(drawn.weights.mean())
-            terms, replicates, weights = terms.take(positions), drawn.ids[:, REPLICATE], drawn.weights
-        elif term_work * len(terms) > evaluation.meter.work_left:
-            evaluation.spend(term_work * len(terms))
+        terms, _, replicates, weights = affordable_candidates(evaluation, candidates, side.of_rows.row_cost + _KEY_WORK)
         ids = np.empty((len(terms), 3), np.int32)
         ids[:, 0], ids[:, 1], ids[:, 2] = replicates, self._keys(evaluation, side.of_terms(terms))[0], terms
         if weights is None:

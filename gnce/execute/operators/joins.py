@@ -12,12 +12,14 @@ from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.operators.base import OPTIONAL, Listing, Operator
 from gnce.execute.operators.blocks import Block
 from gnce.execute.operators.choosing import GUESS_WORK, MOST_CONSIDERED, ByPlace, choose, narrowest_test
+from gnce.execute.operators.hints import Hint
 from gnce.execute.operators.inequalities import count_others, find_others
 from gnce.execute.operators.probing import probe_block
 from gnce.execute.operators.splitting import Split, Stage, split_into_blocks
 from gnce.execute.operators.values import bind_each, join_rows, reconcile
 from gnce.execute.samples import Step
 from gnce.execute.tables import Table, columns_of
+from gnce.logical_plan import nodes
 from gnce.logical_plan.nodes import Group, Node, members
 from gnce.numeric import CEILING, Array
 
@@ -51,6 +53,8 @@ class Join(Operator):
         self._waits_for: list[int] = []
         """For each operator, the set of those that must run before it. It is empty if none must wait."""
         self._only_binding: list[int] = []
+        searched = enumerate(operators if node.types & nodes.Hint.types else ())
+        self._hints = [(1 << place, own.binds) for place, own in searched if isinstance(own, Hint)]
         once = again = 0
         for place, operator in enumerate(operators):
             if operator.only_binds and len(self._only_binding) < MOST_CONSIDERED:
@@ -149,6 +153,9 @@ class Join(Operator):
                 table = next(tables, None)
                 if table is None or not length_hint(tables, 1):
                     stack.pop()
+                for hint, targets in self._hints:
+                    if table is not None and not targets & ~table.bound:
+                        pending &= ~hint
                 if table is not None and table.size and pending:
                     size = (stack[-1][2] if stack else 0) + _COPIES * table.ids.nbytes
                     meter.hold(size - held)

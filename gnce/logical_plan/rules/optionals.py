@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from gnce.logical_plan.nodes import (
     Bgp,
-    Equality,
     Exists,
     Filter,
     Group,
+    Hint,
     LeftJoin,
     Node,
     Values,
@@ -31,7 +31,7 @@ def _is_flat(right: Node, left: int) -> bool:
     if not isinstance(right, Group) or right.has_volatile_step or right.sensitive & left:
         return False
     return all(
-        _is_flat(own.input, left) if isinstance(own, LeftJoin) else isinstance(own, Bgp | Filter | Equality | Values)
+        _is_flat(own.input, left) if isinstance(own, LeftJoin) else isinstance(own, Bgp | Filter | Hint | Values)
         for own in right.steps
     )
 

@@ -137,7 +137,7 @@ class _Spreader(Evaluator[Cases, Cases]):
         meaning = atom_text(node.variable), _by_number(node.scalar)
         return [case._replace(computed=(*case.computed, meaning)) for case in cases]
 
-    def equality(self, node: Node, cases: Cases) -> Cases:
+    def hint(self, node: Node, cases: Cases) -> Cases:
         return cases
 
     # Paths
