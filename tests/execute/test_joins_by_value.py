@@ -125,3 +125,11 @@ def test_a_sample_of_ranges_is_unbiased_with_all_terms_or_some(numbers, eager, a
     error = statistics.stdev(estimates) / len(estimates) ** 0.5
     assert 0 < error < count_rows(graph, plan) / 20
     assert statistics.mean(estimates) == pytest.approx(count_rows(graph, plan), abs=4 * error)
+
+
+def test_a_range_allows_for_a_float_that_rounds_the_whole_numbers_around_it(eager):
+    triples = graph_of(
+        lambda draw: typed(2**27 + draw.randrange(64), "integer"), 2, {"left": 9, "other": 9, "right": 60}
+    )
+    graph, plan = plain_graph(triples).opened, plan_of(FORMS[0] % f'?w + "0"^^<{XSD}float> <= ?v')
+    assert count_rows(graph, plan) == count_translated(Translation(graph, plan, []))
