@@ -23,7 +23,9 @@ from gnce.logical_plan.rules.binds import inline_binds
 from gnce.logical_plan.rules.by_value import bind_to_lookup, equality_to_lookup, order_to_lookup, split_alternatives
 from gnce.logical_plan.rules.distinct import (
     distinct_before_computing,
+    distinct_in_each_branch,
     drop_redundant_distinct,
+    drop_redundant_distinct_in_aggregates,
     split_distinct_by_optional,
 )
 from gnce.logical_plan.rules.optionals import decide_optional
@@ -169,7 +171,9 @@ FOR_EXECUTION = (
     order_to_lookup,
     merge_filters,
     drop_unrelated_minus,
+    distinct_in_each_branch,
     drop_redundant_distinct,
+    drop_redundant_distinct_in_aggregates,
     distinct_before_computing,
     split_distinct_by_optional,
     inline_subquery,

@@ -189,16 +189,22 @@ def _go_on(index: Index, automaton: Automaton, starts: Array, limits: Limits, se
 
 @kernel
 def search(
-    arrays: tuple[Array, ...], automaton: Automaton, starts: Array, limits: Limits
+    arrays: tuple[Array, ...], automaton: Automaton, starts: Array, limits: Limits, as_one: bool
 ) -> tuple[Array, Array, int, int]:
     """Breadth first from each start in turn, over pairs of a node and a state. Returns (ends, sizes, work, cut).
 
     Start i reaches sizes[i] distinct nodes in the accepting state, which `ends` lists end to end. `sizes` covers only
     the starts that were begun, and `cut` of those may lack some nodes, because of the `limits`. Work counts the starts,
-    lookups and triples followed. `arrays` are an Index's.
+    lookups and triples followed. `arrays` are an Index's. With `as_one`, all starts together are one start.
     """
-    queue, slots = np.empty(256, np.int64), np.full(512, -1, np.int64)
-    sizes, state = np.zeros(len(starts), np.int64), np.zeros(_WORK + 1, np.int64)
+    seeds = len(starts) if as_one else 0
+    queue, slots = np.empty(256 + 2 * seeds, np.int64), np.full(512 << int(np.log2(1 + seeds / 64)), -1, np.int64)
+    state = np.zeros(_WORK + 1, np.int64)
+    for seed in range(seeds):
+        queue[state[_TAIL]] = starts[seed] << _STATE_BITS | automaton.start
+        state[_TAIL] += _insert(slots, queue, 0, state[_TAIL])
+    starts = starts[: 1 if as_one else len(starts)]
+    sizes = np.zeros(len(starts), np.int64)
     while True:
         wanted = _go_on(as_index(arrays), automaton, starts, limits, _Search(queue, slots, sizes, state))
         first, tail = state[_FIRST], state[_TAIL]

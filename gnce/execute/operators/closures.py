@@ -1,5 +1,6 @@
 """The operator for a path with ?, * or +. Unlike / and |, it gives each pair of ends once."""
 
+import copy
 import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, NoReturn
@@ -73,6 +74,7 @@ def _by_priority(evaluation: Evaluation, masses: Array) -> tuple[Array, Array]:
 
 class Closure(Operator):
     kind = "path"
+    _counts_starts = True
 
     def __init__(self, node: nodes.Closure, graph: Graph, terms: Terms, ends: tuple[int, int], given: int) -> None:
         """An end is a term's id, or -1 - its column. `given` are the columns that count as constants, in an EXISTS."""
@@ -91,6 +93,14 @@ class Closure(Operator):
         self._automata: dict[int, Automaton] = {}
         self._reached: Array | None = None
         self._partly_reached, self._tried_work = np.zeros(0, np.int32), 0
+
+    def without_counts(self) -> "Closure":
+        """The same, for where it does not matter how many starts reach an end. One search then serves them all."""
+        if self._constant_side is not None:
+            return self
+        other = copy.copy(self)
+        other._counts_starts = False
+        return other
 
     def _automaton(self, side: int) -> Automaton:
         """For a search from the subject (0) or from the object (1)."""
@@ -121,7 +131,7 @@ class Closure(Operator):
         is_worth_trying = limit > (1 if limit == int(most) else 2) * self._tried_work
         if self._reached is None and self._constant_side is not None and is_worth_trying:
             start, automaton = np.array([self._ends[self._constant_side]]), self._automaton(self._constant_side)
-            self._partly_reached, _, work, _ = search(self._index, automaton, start, (limit, limit, _UNLIMITED))
+            self._partly_reached, _, work, _ = search(self._index, automaton, start, (limit, limit, _UNLIMITED), False)
             self._reached, self._tried_work = self._partly_reached if work <= limit else None, limit
             evaluation.meter.work += LOOKUP * work
         return self._reached
@@ -227,7 +237,8 @@ class Closure(Operator):
             starts, owners = np.unique(terms, return_inverse=True)
             most_pairs = int(max(_SEARCH_ALLOWANCES * evaluation.allowance / LOOKUP / (len(starts) + 1), _FEWEST_PAIRS))
             limits = _UNLIMITED, _UNLIMITED, min(most_pairs, int(_most_lookups(evaluation)) // (len(starts) + 1) + 1)
-            ends, sizes, work, cut = search(self._index, self._automaton(1 - side), starts.astype(np.int64), limits)
+            backwards = self._automaton(1 - side)
+            ends, sizes, work, cut = search(self._index, backwards, starts.astype(np.int64), limits, False)
             evaluation.spend(LOOKUP * work + ROW_WORK * (len(known) + len(ends)))
             is_reached = sum_by(np.arange(len(starts)).repeat(sizes), np.isin(ends, known), len(starts)) > 0
             if cut and not is_reached.all():  # A search that found very much is taken to reach the constant too.
@@ -262,6 +273,10 @@ class Closure(Operator):
         near = -1 - self._ends[side]
         if self._is_between_variables:  # Even an empty path between two variables starts at a node of the graph.
             table = table.where(self._graph.are_nodes(table.ids[:, near]))
+        if not (self._counts_starts or table.bound & (needed | self._bits[1 - side])) and table.size:
+            ends = self._search(evaluation, side, table.ids[:, near], _UNLIMITED, as_one=True)[0]
+            yield from bind_each(evaluation, table.take(np.arange(1)), self._bits[1 - side], Listing(ends))
+            return
         groups, firsts = group_rows(table.ids, np.array([near]))
         starts = table.ids[firsts, near]
         if evaluation.budget is not None and len(starts) > 1:
@@ -278,10 +293,12 @@ class Closure(Operator):
             yield from self._join_ends(evaluation, table.take(rows), own, found, needed, side, leaves_out_start)
             done += len(sizes)
 
-    def _search(self, evaluation: Evaluation, side: int, starts: Array, enough: int) -> tuple[Array, Array]:
+    def _search(
+        self, evaluation: Evaluation, side: int, starts: Array, enough: int, as_one: bool = False
+    ) -> tuple[Array, Array]:
         """The ends of the first starts, end to end, and how many each of those has."""
         limits = enough, int(_most_lookups(evaluation)), _UNLIMITED
-        ends, sizes, work, _ = search(self._index, self._automaton(side), starts.astype(np.int64), limits)
+        ends, sizes, work, _ = search(self._index, self._automaton(side), starts.astype(np.int64), limits, as_one)
         evaluation.meter.work += LOOKUP * work
         evaluation.spend(0)
         if work > limits[1]:

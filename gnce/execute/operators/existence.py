@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from gnce.execute.evaluation import Evaluation
+from gnce.bgp.probe.effort import Budget
+from gnce.execute.evaluation import Effort, Evaluation
 from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.operators.base import NEGATION, OPTIONAL, Listing, Operator
 from gnce.execute.operators.joins import Join
@@ -18,7 +19,7 @@ from gnce.logical_plan import nodes
 from gnce.numeric import Array
 from gnce.rdf import terms
 
-Matches = Callable[[Table, int], Iterator[Table]]
+Matches = Callable[[Evaluation, Table, int], Iterator[Table]]
 """From numbered rows and the columns that are needed, to their matches."""
 
 _GROWTH, _PASSES, _MOST_GROWTH = 4, 5, 16
@@ -26,6 +27,12 @@ _GROWTH, _PASSES, _MOST_GROWTH = 4, 5, 16
 fewer rows that are wrongly taken to have no match, and each costs as much as the one before."""
 _FEWEST_ASKED_AGAIN = 8
 """Open rows. More lowers the variance, and splits the larger budget further."""
+_LISTING_WORK, _LISTING_WORK_A_ROW = 1 << 20, 1 << 11
+"""What a count spends on listing all matches, before it looks for one of each row. More wastes more where they are many."""
+_SEARCHED_ROWS = 1 << 15
+"""Of one sample in that search. More needs fewer turns in Python, and more memory."""
+_MOST_DRAWS, _WORTH_GOING_ON = 1 << 12, 0.7
+"""The search ends at so many draws for each row, or once a pass leaves this share of its rows open."""
 _BOOLEANS = [terms.literal(text, datatype=f"<{terms.XSD}boolean>") for text in ("false", "true")]
 
 
@@ -33,13 +40,44 @@ def _ask(evaluation: Evaluation, table: Table, matches: Matches) -> tuple[Array,
     """Whether each row has a match, and whether it has none so far but lost descendants."""
     numbered, has_match = table.weighted(np.ones(table.size)).numbered(), np.zeros(table.size, np.bool_)
     with evaluation.apart(is_settled_later=True), evaluation.tracing(numbered, is_fair=True) as has_lost:
-        for found in matches(numbered, 1 << table.width):
+        for found in matches(evaluation, numbered, 1 << table.width):
             has_match[found.ids[:, table.width]] = True
     return has_match, has_lost & ~has_match
 
 
+def _open_after_sample(evaluation: Evaluation, table: Table, matches: Matches, draws: int) -> tuple[Array, Array]:
+    """As `_ask`, within an exact evaluation, with about so many draws for each row."""
+    rows = max(table.size * draws, _MOST_DRAWS)
+    sample = Evaluation(evaluation.setting, Effort(rows, _LISTING_WORK / 4, math.inf, Budget(64), seed=draws))
+    sample.given, sample.pruning = evaluation.given, evaluation.pruning
+    has_match, is_open = _ask(sample, table, matches)
+    return has_match & (not sample.is_truncated), is_open | sample.is_truncated
+
+
+def _settle_exactly(evaluation: Evaluation, table: Table, matches: Matches) -> Array:
+    """A match that a sample finds is a match. So where rows have very many, only those left open list theirs."""
+    work = _LISTING_WORK + _LISTING_WORK_A_ROW * table.size
+    if work > evaluation.work_left or not evaluation.may_weigh:
+        return _ask(evaluation, table, matches)[0]
+    if (listed := evaluation.within(work, lambda own: _ask(own, table, matches))) is not None:
+        return listed[0]
+    has_match, rows, draws = np.zeros(table.size, np.bool_), np.arange(table.size), _GROWTH
+    while len(rows) and draws <= _MOST_DRAWS:
+        parts = np.array_split(rows, min(len(rows) * draws // _SEARCHED_ROWS + 1, len(rows)))
+        answers = [_open_after_sample(evaluation, table.take(part), matches, draws) for part in parts]
+        has_match[rows], is_open = map(np.concatenate, zip(*answers, strict=True))
+        rows, draws = rows[is_open], draws * _GROWTH
+        if is_open.mean() > _WORTH_GOING_ON:
+            break
+    if len(rows):
+        has_match[rows] = _ask(evaluation, table.take(rows), matches)[0]
+    return has_match
+
+
 def settle(evaluation: Evaluation, table: Table, matches: Matches) -> tuple[Table, Array]:
     """The table, and whether each row has a match. Where many are hard to settle, a sample stands for those."""
+    if evaluation.budget is None:
+        return table, _settle_exactly(evaluation, table, matches)
     has_match, is_open = _ask(evaluation, table, matches)
     if not is_open.any():
         return table, has_match
@@ -96,9 +134,7 @@ class LeftJoin(Operator):
             evaluation.is_truncated = True
             yield table.where(is_open)
         elif is_open.any():
-            asked, has_match = settle(
-                evaluation, table.where(is_open), lambda *given: self._right.run(evaluation, *given)
-            )
+            asked, has_match = settle(evaluation, table.where(is_open), self._right.run)
             yield asked.where(~has_match)
 
 
@@ -139,7 +175,7 @@ class SemiJoin(Operator):
                 yield from self._group.run(evaluation, part, needed)
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
-        table, has_match = settle(evaluation, table, lambda *given: self._matches(evaluation, *given))
+        table, has_match = settle(evaluation, table, self._matches)
         holds = has_match != self._is_negated
         if self._column is None:
             yield table.where(holds)
@@ -168,7 +204,7 @@ class AntiJoin(Operator):
         if not self._pairs:
             yield table
             return
-        table, has_match = settle(evaluation, table, lambda *given: self._matches(evaluation, *given))
+        table, has_match = settle(evaluation, table, self._matches)
         yield table.where(~has_match)
 
     def _matches(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:

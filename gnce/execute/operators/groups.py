@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,11 +15,12 @@ from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.operators.joins import Join
 from gnce.execute.operators.patterns import Pattern
 from gnce.execute.operators.subqueries import Subquery, distinct_rows, in_fixed_order
+from gnce.execute.operators.unseen import Bindings, with_unseen
 from gnce.execute.tables import REPLICATE, REPLICATES, Table, columns_of, concatenated, table_of
 from gnce.logical_plan import nodes
 from gnce.logical_plan.nodes import Aggregation, members, variables_in
 from gnce.numeric import Array
-from gnce.sparql.algebra import FIRST_COME_AGGREGATES, Aggregate
+from gnce.sparql.algebra import FIRST_COME_AGGREGATES
 
 _SURELY_SEEN = 5.0
 """A key with so many expected hits is taken to be in every sample. Fewer lowers the variance, and adds bias."""
@@ -98,17 +100,18 @@ class Grouping(Subquery):
         self._keys = node.binds & ~variables_in([aggregation.variable for aggregation in self._aggregations])
         self._has_empty_group = isinstance(node, nodes.Grouping) and not node.keys
         self._passed = node.certain
-        self._distinct_bodies: dict[int, Join] = {}
+        self._distinct_bodies: dict[tuple[int, bool], Join] = {}
 
-    def _distinct_body(self, columns: int) -> Join:
-        if columns not in self._distinct_bodies:
-            self._distinct_bodies[columns] = self._body.for_distinct(columns)
-        return self._distinct_bodies[columns]
+    def _distinct_body(self, evaluation: Evaluation, columns: int) -> Join:
+        key = columns, evaluation.budget is None
+        if key not in self._distinct_bodies:
+            self._distinct_bodies[key] = self._body.for_distinct(*key)
+        return self._distinct_bodies[key]
 
     def total(self, evaluation: Evaluation, enough: float = math.inf) -> float:
         if self._has_empty_group:
             return 1
-        body, keys = self._distinct_body(self._keys), self._keys
+        body, keys = self._distinct_body(evaluation, self._keys), self._keys
         if _has_no_duplicates(body, keys):
             return body.total(evaluation, enough)
         if keys == self.certain and keys.bit_count() == 1:
@@ -121,7 +124,7 @@ class Grouping(Subquery):
         if self._has_empty_group and not aggregations:
             return start
         columns, subsamplings = self._keys | start.certain | 1 << REPLICATE, evaluation.subsamplings
-        body = self._body if aggregations else self._distinct_body(columns)
+        body = self._body if aggregations else self._distinct_body(evaluation, columns)
         for aggregation in aggregations:
             columns |= aggregation.reads
         wanted = _Wanted(body, columns, aggregations)
@@ -142,8 +145,7 @@ class Grouping(Subquery):
                 return groups
             evaluation.is_truncated = was_truncated
         evaluation.is_truncated |= bool(aggregations or start.certain)
-        rows = _in_order_for(evaluation, rows, aggregations)  # So that the groups come in the order of these rows.
-        groups = self._with_unseen(evaluation, rows, self._groups(evaluation, rows, aggregations, start), start)
+        groups = self._extrapolated(evaluation, rows, aggregations, start)
         drawn = groups.weights[groups.ids[:, REPLICATE] != UNBOUND].sum() / max(groups.weights.sum(), 1.0)
         if not aggregations:  # The body's error does not reach the groups that were seen several times.
             evaluation.extrapolation_variance = variance + (evaluation.extrapolation_variance - variance) * drawn
@@ -155,46 +157,54 @@ class Grouping(Subquery):
         evaluation.spend(ROW_WORK * rows.size)
         empty_groups = start.size if self._has_empty_group else 0
         ids = np.concatenate([start.ids, rows.ids]) if empty_groups else rows.ids
-        groups, firsts = group_rows(ids, columns_of(self._keys & rows.bound | start.certain))
+        keys = self._keys & rows.bound | start.certain
+        groups, firsts = group_rows(ids, columns_of(keys))
         groups, ids = groups[empty_groups:], ids.take(firsts, axis=0)
         ids[:, REPLICATE] = UNBOUND
         if aggregations:
             evaluation.require_exact_weights(rows.weights.sum())
+        is_sample = evaluation.budget is not None and bool(aggregations) and (rows.ids[:, REPLICATE] != UNBOUND).any()
         for node, reads, column in aggregations:
-            if node.argument is None and node.is_distinct:
-                distinct = group_rows(rows.ids, columns_of(reads & rows.bound))[1]
-                values, weights, owners = None, np.ones(len(distinct)), groups.take(distinct)
-                node = Aggregate("COUNT", None)
-            else:
-                values = rows.ids[:, reads.bit_length() - 1].copy() if reads else None
-                weights, owners = rows.weights, groups
+            values = rows.ids[:, reads.bit_length() - 1].copy() if node.argument and reads else None
+            weights, owners = rows.weights, groups
+            if node.is_distinct and is_sample:
+                seen = with_unseen(rows, reads, keys)
+                values = None if values is None else values.take(seen.firsts)
+                node, weights, owners = replace(node, is_distinct=False), seen.stand_for, groups.take(seen.firsts)
+            elif node.is_distinct and node.argument is None:
+                owners = groups.take(group_rows(rows.ids, columns_of(reads & rows.bound))[1])
+                weights = np.ones(len(owners))
             ids[:, column] = aggregate(node, values, weights, owners, len(ids), evaluation.terms)
         return Table(ids, np.ones(len(ids), evaluation.dtype), self.binds | start.certain, self.certain | start.certain)
 
-    def _with_unseen(self, evaluation: Evaluation, sample: Table, groups: Table, start: Table) -> Table:
-        """For keys that cannot be looked up, such as computed ones. The groups that were drawn once stand for the
-        unseen too, whose number is Chao and Lin's estimate. With f1 and f2 the groups drawn once and twice:
-
-            unseen = f1^2 / (2 * f2 + f1 / (the mean weight of those drawn once - 1))
+    def _cut_groups(
+        self, evaluation: Evaluation, sample: Table, aggregations: Sequence[Aggregation], start: Table, strata: int
+    ) -> tuple[Table, Bindings]:
+        """The groups of a sample that may hold only some rows of each. A row's weight is shared among the groups that
+        its group stands for. Otherwise each would look as large as all of them, and pass a HAVING.
         """
+        sample = _in_order_for(evaluation, sample, aggregations)  # So that the groups come in the order of these rows.
+        seen = with_unseen(sample, self._keys | start.certain, strata)
+        shared = sample.weighted(np.maximum(sample.weights / seen.stand_for.take(seen.of_rows), 1.0))
+        groups = self._groups(evaluation, shared, aggregations, start).weighted(seen.stand_for)
+        groups.ids[:, REPLICATE] = np.where(seen.is_single, sample.ids[seen.firsts, REPLICATE], UNBOUND)
+        return groups, seen
+
+    def _extrapolated(
+        self, evaluation: Evaluation, sample: Table, aggregations: Sequence[Aggregation], start: Table
+    ) -> Table:
+        """For keys that cannot be looked up, such as computed ones."""
         if self._has_empty_group or not sample.size:
-            return groups
-        owners, firsts = group_rows(sample.ids, columns_of(self._keys & sample.bound | start.certain))
-        hits, replicates = np.bincount(owners), sample.ids[firsts, REPLICATE]
-        is_drawn = np.bincount(owners, sample.ids[:, REPLICATE] == UNBOUND) == 0
-        is_single = is_drawn & (hits == 1)
-        once, twice = np.count_nonzero(is_single), np.count_nonzero(is_drawn & (hits == 2))
+            return self._groups(evaluation, sample, aggregations, start)
+        groups, seen = self._cut_groups(evaluation, sample, aggregations, start, 0)
         evaluation.resolution = 1.0
-        if not once:
-            return groups
-        left_out = max(float(sample.weights.take(firsts)[is_single].mean()) - 1, 1e-9)
-        unseen = once * once / (2 * twice + once / left_out + (twice == 0) * (once < REPLICATES))
-        # The estimate is too low where a few groups are seen often, and a long tail of others once.
-        error = _UNSEEN_ERROR * unseen / (groups.size + unseen) + 2 * once / groups.size * np.mean(hits > 2)
-        error *= min(math.log1p(left_out) / 3, 1.0)
-        evaluation.extrapolation_variance += error**2
-        groups.ids[:, REPLICATE] = np.where(is_single, replicates, UNBOUND)
-        return groups.weighted(np.where(is_single, 1 + unseen / once, 1.0))
+        if once := np.count_nonzero(seen.is_single):
+            # The estimate is too low where a few groups are seen often, and a long tail of others once.
+            unseen = 1 - groups.size / groups.weights.sum()
+            error = _UNSEEN_ERROR * unseen + 2 * once / groups.size * np.mean(seen.hits > 2)
+            row_weight = sample.weights[sample.ids[:, REPLICATE] != UNBOUND].mean()
+            evaluation.extrapolation_variance += (error * min(math.log(max(row_weight, 1.0)) / 3, 1.0)) ** 2
+        return groups
 
     def _from_sample(self, evaluation: Evaluation, sample: Table, wanted: _Wanted, is_free: bool) -> Table | None:
         """Drawing rows finds the large groups, and drawing keys evenly finds the small ones. Each group's size tells
@@ -276,14 +286,17 @@ class Grouping(Subquery):
         is_certain |= frequencies >= _SURELY_SEEN * weights / hits
         if not aggregations and self._keys == self.certain:
             groups = keys
+        elif self._keys != self.certain and has_lost.any() and rows.size:
+            groups = self._cut_groups(evaluation, rows, aggregations, keys, self.certain)[0]
         else:
             groups = self._groups(evaluation, rows, aggregations, keys)
         own = groups.ids[:, -1].copy()
         groups.ids[:, REPLICATE] = np.where(is_certain, UNBOUND, sample.ids[firsts, REPLICATE]).take(own)
         stand_for = np.where(is_certain, 1.0, np.maximum(weights / frequencies, 1.0 * (found == 0)))
-        is_guessed = has_lost if self._keys != self.certain else (found == 0) & ~is_certain
+        needs_all_rows = self._keys != self.certain or any(own.function.is_distinct for own in aggregations)
+        is_guessed = has_lost if needs_all_rows else (found == 0) & ~is_certain
         guessed = float(stand_for[is_guessed].sum() / stand_for.sum())
-        return groups.weighted(stand_for.take(own)).narrowed(sample.width), frequencies.take(own), guessed
+        return groups.weighted(groups.weights * stand_for.take(own)).narrowed(sample.width), frequencies.take(own), guessed
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         return super().fan_out(evaluation, table, rival) if self._keys else 1.0

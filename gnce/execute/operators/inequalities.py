@@ -25,10 +25,14 @@ class Others(NamedTuple):
     """The filter's bound column and its free one, as bits."""
 
 
+def is_inequality(test: Operator) -> bool:
+    return type(test) is not Pattern and isinstance(test.node, Filter) and test.node.is_inequality
+
+
 def find_others(pending: Mapping[int, Operator], chosen: int, table: Table, needed: int) -> Others | None:
     """The branch that starts with the chosen operator, if it is of that kind. `pending` must be all that are left."""
     for place, test in pending.items():
-        if type(test) is Pattern or not isinstance(test.node, Filter) or not test.node.is_inequality:
+        if not is_inequality(test):
             continue
         own, other = test.uses & table.certain, test.uses & ~table.bound
         if own and other and not other & ~test.requires:

@@ -13,12 +13,14 @@ from gnce.execute.operators.base import OPTIONAL, Listing, Operator
 from gnce.execute.operators.blocks import Block
 from gnce.execute.operators.choosing import GUESS_WORK, MOST_CONSIDERED, ByPlace, choose, narrowest_test
 from gnce.execute.operators.hints import Hint
-from gnce.execute.operators.inequalities import count_others, find_others
+from gnce.execute.operators.closures import Closure
+from gnce.execute.operators.inequalities import count_others, find_others, is_inequality
 from gnce.execute.operators.probing import probe_block
 from gnce.execute.operators.splitting import Split, Stage, split_into_blocks
 from gnce.execute.operators.values import bind_each, join_rows, reconcile
 from gnce.execute.samples import Step
 from gnce.execute.tables import Table, columns_of
+from gnce.logical_plan import nodes
 from gnce.logical_plan import nodes
 from gnce.logical_plan.nodes import Group, Node, members
 from gnce.numeric import CEILING, Array
@@ -45,6 +47,7 @@ class Join(Operator):
 
     def __init__(self, node: Group, operators: Sequence[Operator]) -> None:
         super().__init__(node)
+        self._group = node
         self.operators, self._all = operators, (1 << len(operators)) - 1
         self.hides = self._sensitive = node.sensitive
         """The columns that must not be passed in, but by the row outside an EXISTS. They are compared afterwards."""
@@ -217,17 +220,21 @@ class Join(Operator):
             if not (waits_for and waits_for[place] & pending) and operator.is_ready(table)
         }
 
-    def for_distinct(self, keys: int) -> "Join":
-        """Without each OPTIONAL that only repeats the bindings of the keys."""
+    def for_distinct(self, keys: int, is_exact: bool) -> "Join":
+        """The same bindings of the keys, with other weights: without each OPTIONAL that only repeats them. If it
+        `is_exact`, its closures need not count either. A sample's weights must agree with those of its lookups.
+        """
         kept = list(self.operators)
         for optional in reversed([operator for operator in kept if operator.turn == OPTIONAL][:MOST_CONSIDERED]):
             others = [operator for operator in kept if operator is not optional]
             read = functools.reduce(or_, (operator.uses for operator in others), keys)
             kept = kept if optional.binds & ~optional.requires & read else others
-        if len(kept) == len(self.operators):
-            return self
         dropped = {optional.node for optional in self.operators if optional.turn == OPTIONAL and optional not in kept}
-        return Join(Group([step for step in self.node.children if step not in dropped]), kept)
+        group = Group([step for step in self._group.steps if step not in dropped]) if dropped else self._group
+        has_duplicates = group.key is None or group.key & ~keys
+        if is_exact and has_duplicates and group.contains(nodes.Closure) and not any(map(is_inequality, kept)):
+            return Join(group, [own.without_counts() if type(own) is Closure else own for own in kept])
+        return Join(group, kept) if dropped else self
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         joined = [operator for operator in self.operators[:MOST_CONSIDERED] if operator.turn is None]

@@ -1,22 +1,31 @@
 """The rules that make DISTINCT cheaper to count, and easier to sample."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from itertools import takewhile
 from operator import or_
 
 from gnce.logical_plan.nodes import (
     Bgp,
+    Closure,
     Distinct,
     Exists,
     Extend,
+    Filter,
     Group,
     Grouping,
     LeftJoin,
     Node,
     Slice,
     Union,
+    variables_in,
 )
 from gnce.logical_plan.rules.base import replacing, rule_for
+
+_PLAIN = Group.types | Bgp.types | Closure.types | Filter.types
+_MOST_STEPS = 64
+"""Finding the branches takes a time that grows with the square of the steps."""
 
 
 @rule_for(Distinct)
@@ -24,6 +33,58 @@ def drop_redundant_distinct(distinct: Distinct) -> Node:
     """DISTINCT removes nothing where its variables include a key of its input."""
     key = distinct.input.key
     return distinct if key is None or key & ~distinct.variables else distinct.input
+
+
+@rule_for(Grouping)
+def drop_redundant_distinct_in_aggregates(grouping: Grouping) -> Node:
+    """COUNT(DISTINCT ?x) is COUNT(?x) where no two rows of a group have the same ?x. A sample can scale that up."""
+    key, keys = grouping.input.key, variables_in(grouping.keys)
+    aggregations = [
+        own._replace(function=replace(own.function, is_distinct=False))
+        if own.function.is_distinct and own.function.argument and key is not None and not key & ~(keys | own.reads)
+        else own
+        for own in grouping.aggregations
+    ]
+    return grouping if aggregations == list(grouping.aggregations) else replace(grouping, aggregations=aggregations)
+
+
+def _branches(steps: Sequence[Node], keys: int) -> list[Group]:
+    """The sets of steps that variables other than the keys connect, each with its filters last."""
+    branches: list[Group] = []
+    for step in steps:
+        linked = [branch for branch in branches if branch.uses & step.uses & ~keys]
+        branches = [branch for branch in branches if branch not in linked]
+        branches.append(Group([*(own for branch in linked for own in branch.steps), step]))
+    return branches
+
+
+@rule_for(Distinct)
+def distinct_in_each_branch(distinct: Distinct) -> Node:
+    """Branches that meet only at the keys each lose their duplicates before they are joined, which would multiply them.
+
+    Triple patterns around one key are left alone: they are a weight on it, and give no duplicates.
+    """
+    group, keys = distinct.input, distinct.variables
+    if not isinstance(group, Group) or group.types & ~_PLAIN or group.has_volatile_step or distinct.given:
+        return distinct
+    joined = [Bgp([pattern]) for step in group.steps if isinstance(step, Bgp) for pattern in step.patterns]
+    joined += [step for step in group.steps if isinstance(step, Closure)]
+    filters = [step for step in group.steps if isinstance(step, Filter)]
+    if group.sensitive or any(isinstance(step, Group) for step in group.steps) or len(joined) > _MOST_STEPS:
+        return distinct
+    branches = _branches([*joined, *filters], keys)
+    repeating = [
+        branch
+        for branch in branches
+        if branch.binds & ~keys
+        and not branch.sensitive
+        and (branch.contains(Closure) or (branch.binds & keys).bit_count() > 1)
+    ]
+    if len(repeating) < 2:
+        return distinct
+    rest = sorted((step for own in branches if own not in repeating for step in own.steps), key=filters.__contains__)
+    parts = [Distinct(branch, branch.binds & keys) for branch in repeating]
+    return distinct.with_children([Group([*parts, *rest])])
 
 
 @rule_for(Distinct, Extend)
