@@ -42,6 +42,11 @@ _FINE_RESOLUTION = 4
 """With no hits, it stops once one hit would stand for so few rows. Less is closer to a count near 0, and slower."""
 _COUNT_A_ROUND = 2.0
 """Before a further round, the count gets so many times that round's work. More makes more answers exact."""
+_DEAR_ROUND = 1 << 14
+"""After a first round with so much work for each row, the count comes before a second opinion, which may use up all."""
+_HOPELESS, _MOST_EXTRA = 0.7, 2.0
+"""With a larger standard error at the end, a last count on a large graph gets up to so many more limits of work. More
+answers more such queries exactly, and lengthens the slowest."""
 _GIVEN_WORK_A_ROW, _LEAST_GIVEN_WORK = 1536, 1 << 20
 """Where the caller gives the work. Less for each row gives a larger sample, which more often runs out."""
 _LEAST_COUNT = 1 << 17
@@ -139,6 +144,8 @@ class _Estimation:
         if self._try_count(_FIRST_COUNT * budget) or not (work := self._add_round(rows)) or self._is_settled():
             return
         assert self._best is not None
+        if work > _DEAR_ROUND * rows and not self._is_close_enough() and self._try_count(_COUNT_A_ROUND * work):
+            return
         if self._best.evaluation.has_other_start and not (self._is_close_enough() and self._slack() < _SECOND_OPINION):
             self._add_round(rows, takes_other_start=True)
         while work and not (self._is_settled() or self._is_close_enough()):
@@ -153,6 +160,9 @@ class _Estimation:
             work = min(
                 meter.work * math.sqrt(self._slack() / _SUSPECT), _LAST_COUNT * budget * _size_factor(self._query.graph)
             )
+            if self._pooled()[1] > _HOPELESS and not self._is_close_enough():
+                extra = min(_size_factor(self._query.graph) - 1, _MOST_EXTRA) * self._work_limit
+                self._work_limit, meter.work_limit = self._work_limit + extra, meter.work_limit + extra
             self._try_count(work if self._is_close_enough() else math.inf)
 
     def _try_count(self, work: float) -> bool:

@@ -26,6 +26,7 @@ from gnce.logical_plan.rules.distinct import (
     distinct_in_each_branch,
     drop_redundant_distinct,
     drop_redundant_distinct_in_aggregates,
+    group_each_branch,
     split_distinct_by_optional,
 )
 from gnce.logical_plan.rules.optionals import decide_optional
@@ -173,6 +174,7 @@ FOR_EXECUTION = (
     drop_unrelated_minus,
     distinct_in_each_branch,
     drop_redundant_distinct,
+    group_each_branch,
     drop_redundant_distinct_in_aggregates,
     distinct_before_computing,
     split_distinct_by_optional,

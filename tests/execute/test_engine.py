@@ -3,6 +3,7 @@
 import collections
 import itertools
 import random
+import re
 import statistics
 
 import numpy as np
@@ -15,6 +16,7 @@ from gnce.errors import QueryError
 from gnce.execute import counting
 from gnce.execute.counting import count_rows
 from gnce.execute.evaluation import Effort
+from gnce.execute.operators import existence
 from gnce.execute.sampling import sample_rows
 from gnce.execute.translation import Translation
 from gnce.logical_plan.lowering import lower
@@ -22,6 +24,7 @@ from gnce.sparql.parsing import parse_whole
 from gnce.sparql.query import Query
 from tests.helpers import oxigraph_store
 from tests.plain_graph import plain_graph
+from tests.random_queries import CornerDrawer, timed_graph
 
 PEOPLE, CLASSES = 3000, 300
 XSD = "http://www.w3.org/2001/XMLSchema#"
@@ -129,6 +132,8 @@ def test_a_join_by_value_is_no_cross_product(graph, join, key, other_key):
     [
         "SELECT ?c { ?a :is ?c } GROUP BY ?c HAVING(COUNT(*) < 5)",
         "SELECT ?a ?b { ?a :wrote ?w . ?b :wrote ?w } GROUP BY ?a ?b HAVING(COUNT(*) = 1)",
+        "SELECT ?c { ?a :is ?c . ?a :wrote ?w } GROUP BY ?c HAVING(COUNT(DISTINCT ?w) > 4)",
+        "SELECT ?k { ?a :next ?b . ?b :size ?s } GROUP BY (FLOOR(?s) AS ?k) HAVING(COUNT(*) = 3)",
         "SELECT DISTINCT ?c { ?a :is ?c . ?a :wrote ?w }",
         "SELECT DISTINCT ?w { ?a :name ?n OPTIONAL { ?a :wrote ?w } }",
         "SELECT DISTINCT (LCASE(STR(?n)) AS ?k) { ?a :name ?n . ?a :wrote ?w }",
@@ -136,6 +141,47 @@ def test_a_join_by_value_is_no_cross_product(graph, join, key, other_key):
 )
 def test_samples_of_groups_average_to_their_number(graph, true_rows, text):
     assert statistics.mean(rounds_of(graph, text, 64, 60_000, 40)) == pytest.approx(true_rows(text), rel=0.2)
+
+
+def test_a_cut_group_does_not_look_as_large_as_all_that_it_stands_for(graph, true_rows):
+    text = "SELECT ?k { ?a :name ?n . ?a :is ?c } GROUP BY (CONCAT(?n, STR(?c)) AS ?k) HAVING(COUNT(*) > 4)"
+    assert true_rows(text) == 0
+    assert statistics.median(rounds_of(graph, text, 64, 60_000, 9)) == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("SELECT DISTINCT ?b { ?a :is :c7 . ?a :next+ ?b }", PEOPLE),
+        ("SELECT DISTINCT ?c { ?a :is :c7 . ?a :next* ?c . ?b :knows :n1 . ?b :next+ ?c FILTER(?c = :n5) }", 1),
+        (
+            "SELECT ?c { ?a :is ?c . ?b :is ?c } GROUP BY ?c HAVING(COUNT(DISTINCT ?a) + COUNT(DISTINCT ?b) > 2000)",
+            1,
+        ),
+    ],
+)
+def test_duplicates_that_nothing_counts_are_not_listed(graph, text, expected):
+    """Each has millions of solutions."""
+    assert count_rows(graph, plan_of(text), work_limit=3_000_000) == expected
+
+
+def test_exists_needs_only_one_of_very_many_matches(graph):
+    text = "SELECT * { ?a :is :c7 FILTER EXISTS { ?b :is :c7 FILTER(STRLEN(CONCAT(STR(?a), STR(?b))) > 0) } }"
+    members = sum(triple[1:] == ("<urn:is>", "<urn:c7>") for triple in TRIPLES)
+    assert count_rows(graph, plan_of(text), work_limit=20 * members**2) == members
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_matches_that_samples_find_give_the_counts_of_listing_them(seed, monkeypatch):
+    small = plain_graph(timed_graph(seed, 60)).opened
+    drawers = [CornerDrawer(100 * seed + number) for number in range(100)]
+    texts = [(drawer.select(3), drawer) for drawer in drawers]
+    plans = [plan_of(text) for text, drawer in texts if not drawer.unordered and re.search("EXISTS|MINUS", text)]
+    expected = [count_rows(small, plan) for plan in plans]
+    for name, value in ("_LISTING_WORK", 0), ("_LISTING_WORK_A_ROW", 0), ("_FEWEST_SEARCHED", 1), ("_GROWTH", 2):
+        monkeypatch.setattr(existence, name, value)
+    assert [count_rows(small, plan) for plan in plans] == expected
+    assert any(expected)
 
 
 def test_every_sample_meets_the_hub_of_an_optional(graph, true_rows):

@@ -99,6 +99,29 @@ EXAMPLES = {
         ("SELECT DISTINCT ?a (STR(?b) AS ?c) { ?a :p0 ?b }", UNCHANGED),
         ("SELECT DISTINCT (UUID() AS ?c) { ?a :p0 ?b }", UNCHANGED),
     ],
+    "distinct_in_each_branch": [
+        (
+            "SELECT DISTINCT ?c { ?a :p0+ ?c . ?b :p1* ?c . ?c :p2 ?d }",
+            "distinct({distinct({closure ?a ?c}); distinct({closure ?c ?b}); ?c :p2 ?d})",
+        ),
+        ("SELECT DISTINCT ?c { ?a :p0+ ?c . ?b :p1* ?c FILTER(?a != ?b) }", UNCHANGED),
+        ("SELECT DISTINCT ?c { ?a :p0 ?c . ?b :p1 ?c }", UNCHANGED),
+    ],
+    "group_each_branch": [
+        (
+            "SELECT (COUNT(DISTINCT ?b) AS ?n) (MAX(?c) AS ?m) { ?a :p0 ?b . ?a :p1 ?c } GROUP BY ?a",
+            "{{grouping({?a :p0 ?b}); grouping({?a :p1 ?c})}; extend ?n; extend ?m}",
+        ),
+        ("SELECT (COUNT(?b) AS ?n) (MAX(?c) AS ?m) { ?a :p0 ?b . ?a :p1 ?c } GROUP BY ?a", UNCHANGED),
+        ("SELECT (MIN(?b) AS ?n) (MAX(?c) AS ?m) { ?a :p0 ?b . ?d :p1 ?c }", UNCHANGED),
+    ],
+    "drop_redundant_distinct_in_aggregates": [
+        (
+            "SELECT ?a { ?a :p0 ?b } GROUP BY ?a HAVING(COUNT(DISTINCT ?b) > 1)",
+            "{grouping({?a :p0 ?b}); filter COUNT(DISTINCT ?b) > 1}",
+        ),
+        ("SELECT ?a { ?a :p0 ?b . ?b :p1 ?c } GROUP BY ?a HAVING(COUNT(DISTINCT ?c) > 1)", UNCHANGED),
+    ],
     "split_distinct_by_optional": [
         (
             "SELECT DISTINCT ?c { ?a :p0 ?b OPTIONAL { ?b :p1 ?c } }",
@@ -152,10 +175,26 @@ class RuleDrawer(CornerDrawer):
         return f"({' && '.join(self._draw.sample(tests, self._draw.randint(1, 2)))})"
 
     def select(self, depth=3, is_inner=False):
-        if self._draw.random() < 0.9:
+        if (chance := self._draw.random()) < 0.8:
             return super().select(depth, is_inner)
+        if chance < 0.9:
+            return self._branches()
         computed = f"({self._one_of('STR', 'isIRI', '1 + ')}({self.variable()}) AS {self.new_variable()})"
         return f"SELECT DISTINCT {self._one_of('', self.variable)} {computed} {self.group(depth - 1)}"
+
+    def _branches(self):
+        """They meet at the keys, and at times elsewhere."""
+        keys, ends = [self.variable(), self.variable()], [self.new_variable(), self.new_variable()]
+        paths = "<urn:p0>", "^<urn:p1>", "<urn:p1>+", "(<urn:p0>|<urn:p2>)*"
+        links = [(end, key) for end in ends for key in self._draw.sample(keys, self._draw.randint(1, 2))]
+        body = " ".join(f"{end} {self._one_of(*paths)} {key} ." for end, key in links)
+        body += self._one_of("", self.triple, f"FILTER({self._one_of(*ends)} != {self._one_of(*keys, *ends)})")
+        if self._draw.random() < 0.5:
+            return f"SELECT DISTINCT {' '.join(dict.fromkeys(keys))} {{ {body} }}"
+        first, second = (
+            f"{self._one_of('COUNT(DISTINCT ', 'COUNT(DISTINCT ', 'MAX(', 'COUNT(')}{end})" for end in ends
+        )
+        return f"SELECT {keys[0]} {{ {body} }} GROUP BY {' '.join(keys)} HAVING(STR({first}) >= STR({second}))"
 
     def part(self, depth):
         if (chance := self._draw.random()) < 0.8:

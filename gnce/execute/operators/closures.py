@@ -74,7 +74,7 @@ def _by_priority(evaluation: Evaluation, masses: Array) -> tuple[Array, Array]:
 
 class Closure(Operator):
     kind = "path"
-    _counts_starts = True
+    counts_starts = True
 
     def __init__(self, node: nodes.Closure, graph: Graph, terms: Terms, ends: tuple[int, int], given: int) -> None:
         """An end is a term's id, or -1 - its column. `given` are the columns that count as constants, in an EXISTS."""
@@ -99,7 +99,7 @@ class Closure(Operator):
         if self._constant_side is not None:
             return self
         other = copy.copy(self)
-        other._counts_starts = False
+        other.counts_starts = False
         return other
 
     def _automaton(self, side: int) -> Automaton:
@@ -273,7 +273,7 @@ class Closure(Operator):
         near = -1 - self._ends[side]
         if self._is_between_variables:  # Even an empty path between two variables starts at a node of the graph.
             table = table.where(self._graph.are_nodes(table.ids[:, near]))
-        if not (self._counts_starts or table.bound & (needed | self._bits[1 - side])) and table.size:
+        if not (self.counts_starts or table.bound & (needed | self._bits[1 - side])) and table.size:
             ends = self._search(evaluation, side, table.ids[:, near], _UNLIMITED, as_one=True)[0]
             yield from bind_each(evaluation, table.take(np.arange(1)), self._bits[1 - side], Listing(ends))
             return

@@ -28,9 +28,9 @@ fewer rows that are wrongly taken to have no match, and each costs as much as th
 _FEWEST_ASKED_AGAIN = 8
 """Open rows. More lowers the variance, and splits the larger budget further."""
 _LISTING_WORK, _LISTING_WORK_A_ROW = 1 << 20, 1 << 11
-"""What a count spends on listing all matches, before it looks for one of each row. More wastes more where they are many."""
-_SEARCHED_ROWS = 1 << 15
-"""Of one sample in that search. More needs fewer turns in Python, and more memory."""
+"""What a count spends on listing all matches, before it looks for just one. More wastes more where they are many."""
+_FEWEST_SEARCHED, _MOST_SEARCHED = 1 << 12, 1 << 15
+"""The rows of one sample in that search. More need fewer turns in Python, and more memory."""
 _MOST_DRAWS, _WORTH_GOING_ON = 1 << 12, 0.7
 """The search ends at so many draws for each row, or once a pass leaves this share of its rows open."""
 _BOOLEANS = [terms.literal(text, datatype=f"<{terms.XSD}boolean>") for text in ("false", "true")]
@@ -47,7 +47,7 @@ def _ask(evaluation: Evaluation, table: Table, matches: Matches) -> tuple[Array,
 
 def _open_after_sample(evaluation: Evaluation, table: Table, matches: Matches, draws: int) -> tuple[Array, Array]:
     """As `_ask`, within an exact evaluation, with about so many draws for each row."""
-    rows = max(table.size * draws, _MOST_DRAWS)
+    rows = max(table.size * draws, _FEWEST_SEARCHED)
     sample = Evaluation(evaluation.setting, Effort(rows, _LISTING_WORK / 4, math.inf, Budget(64), seed=draws))
     sample.given, sample.pruning = evaluation.given, evaluation.pruning
     has_match, is_open = _ask(sample, table, matches)
@@ -63,7 +63,7 @@ def _settle_exactly(evaluation: Evaluation, table: Table, matches: Matches) -> A
         return listed[0]
     has_match, rows, draws = np.zeros(table.size, np.bool_), np.arange(table.size), _GROWTH
     while len(rows) and draws <= _MOST_DRAWS:
-        parts = np.array_split(rows, min(len(rows) * draws // _SEARCHED_ROWS + 1, len(rows)))
+        parts = np.array_split(rows, min(len(rows) * draws // _MOST_SEARCHED + 1, len(rows)))
         answers = [_open_after_sample(evaluation, table.take(part), matches, draws) for part in parts]
         has_match[rows], is_open = map(np.concatenate, zip(*answers, strict=True))
         rows, draws = rows[is_open], draws * _GROWTH

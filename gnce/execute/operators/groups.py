@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +11,13 @@ from gnce.execute.evaluation import ROW_WORK, Evaluation
 from gnce.execute.filters.aggregates import aggregate
 from gnce.execute.filters.rows import group_rows
 from gnce.execute.filters.terms import UNBOUND
+from gnce.execute.operators.even_keys import draw_evenly
 from gnce.execute.operators.joins import Join
-from gnce.execute.operators.patterns import Pattern
 from gnce.execute.operators.subqueries import Subquery, distinct_rows, in_fixed_order
 from gnce.execute.operators.unseen import Bindings, with_unseen
-from gnce.execute.tables import REPLICATE, REPLICATES, Table, columns_of, concatenated, table_of
+from gnce.execute.tables import REPLICATE, REPLICATES, Table, columns_of, concatenated
 from gnce.logical_plan import nodes
-from gnce.logical_plan.nodes import Aggregation, members, variables_in
+from gnce.logical_plan.nodes import Aggregation, variables_in
 from gnce.numeric import Array
 from gnce.sparql.algebra import FIRST_COME_AGGREGATES
 
@@ -26,8 +25,10 @@ _SURELY_SEEN = 5.0
 """A key with so many expected hits is taken to be in every sample. Fewer lowers the variance, and adds bias."""
 _RECOUNT_BUDGETS = 4
 """For looking up the sampled keys again. More leaves fewer groups incomplete, and takes that much longer."""
-_KEY_ALLOWANCES, _KEY_TRIES, _FEWER_KEYS = 2, 3, 8
-"""The work for the evenly drawn keys; and how often keys are tried, each time with so many times fewer of them."""
+_KEY_TRIES, _FEWER_KEYS = 3, 8
+"""How often keys are looked up, each time so many times fewer of them."""
+_TRUSTED_HITS = 4.0
+"""A cut group with so many rows of the sample is taken to be large. Fewer take more small ones for large."""
 _MOSTLY_FOUND = 0.15
 """The share of the keys whose lookups may find nothing. Less tries again sooner, with fewer keys and less bias."""
 _FEW_UNSEEN = 0.02
@@ -45,20 +46,17 @@ class _Wanted(NamedTuple):
     aggregations: Sequence[Aggregation]
 
 
-class _EvenDraw(NamedTuple):
-    """All rows of some terms of one key. Each of its terms with few triples had the same `chance`."""
+class _Found(NamedTuple):
+    """The groups that a sample of rows leads to."""
 
-    place: int
-    terms: Array
-    """All that it can have, ascending."""
-    triples: Array
-    most_triples: int
-    chance: float
-    rows: Table
-
-    def is_eligible(self, table: Table) -> Array:
-        is_light: Array = self.triples.take(self.terms.searchsorted(table.ids[:, self.place])) <= self.most_triples
-        return is_light
+    groups: Table
+    sizes: Array
+    """Of each, the rows that share its terms in the columns `sized_by`."""
+    sized_by: int
+    row_weight: float
+    """What one row of the sample stands for."""
+    least_trusted: float = 0.0
+    """A smaller size may be wrong."""
 
 
 def _has_no_duplicates(body: Join, columns: int) -> bool:
@@ -70,10 +68,6 @@ def _rows_of_keys(evaluation: Evaluation, keys: Table, wanted: _Wanted) -> tuple
     columns = wanted.columns | 1 << keys.width - 1
     with evaluation.tracing(keys, is_fair=True) as has_lost, evaluation.budget_times(_RECOUNT_BUDGETS):
         return evaluation.collected(wanted.body.run(evaluation, keys, columns), columns, keys.width), has_lost
-
-
-def _all_rows(wanted: _Wanted, keys: Table, evaluation: Evaluation) -> Table:
-    return evaluation.collected(wanted.body.run(evaluation, keys, wanted.columns), wanted.columns, keys.width)
 
 
 def _noting_unseen(evaluation: Evaluation, groups: Table, resolution: float) -> Table:
@@ -139,13 +133,22 @@ class Grouping(Subquery):
             return rows
         if evaluation.subsamplings == subsamplings:
             return self._groups(evaluation, rows, aggregations, start)
+        is_free = not start.certain and evaluation.work_left > 0
         if self.certain and not start.certain & ~self.certain and evaluation.work_left > 0:
             was_truncated = evaluation.is_truncated
-            if (groups := self._from_sample(evaluation, rows, wanted, not start.certain)) is not None:
-                return groups
+            if (found := self._from_sample(evaluation, rows, wanted)) is not None:
+                may_miss_many = aggregations or found.row_weight > _FEW_UNSEEN * found.groups.weights.sum()
+                groups = self._with_small_groups(evaluation, found, wanted) if is_free and may_miss_many else None
+                return groups or _noting_unseen(evaluation, found.groups, found.row_weight)
             evaluation.is_truncated = was_truncated
         evaluation.is_truncated |= bool(aggregations or start.certain)
-        groups = self._extrapolated(evaluation, rows, aggregations, start)
+        if self._has_empty_group or not rows.size:
+            return self._groups(evaluation, rows, aggregations, start)
+        found, error = self._extrapolated(evaluation, rows, aggregations, start)
+        if aggregations and is_free and (groups := self._with_small_groups(evaluation, found, wanted)):
+            return groups
+        groups, evaluation.resolution = found.groups, 1.0
+        evaluation.extrapolation_variance += error**2
         drawn = groups.weights[groups.ids[:, REPLICATE] != UNBOUND].sum() / max(groups.weights.sum(), 1.0)
         if not aggregations:  # The body's error does not reach the groups that were seen several times.
             evaluation.extrapolation_variance = variance + (evaluation.extrapolation_variance - variance) * drawn
@@ -178,13 +181,13 @@ class Grouping(Subquery):
         return Table(ids, np.ones(len(ids), evaluation.dtype), self.binds | start.certain, self.certain | start.certain)
 
     def _cut_groups(
-        self, evaluation: Evaluation, sample: Table, aggregations: Sequence[Aggregation], start: Table, strata: int
+        self, evaluation: Evaluation, sample: Table, aggregations: Sequence[Aggregation], start: Table
     ) -> tuple[Table, Bindings]:
         """The groups of a sample that may hold only some rows of each. A row's weight is shared among the groups that
         its group stands for. Otherwise each would look as large as all of them, and pass a HAVING.
         """
         sample = _in_order_for(evaluation, sample, aggregations)  # So that the groups come in the order of these rows.
-        seen = with_unseen(sample, self._keys | start.certain, strata)
+        seen = with_unseen(sample, self._keys | start.certain)
         shared = sample.weighted(np.maximum(sample.weights / seen.stand_for.take(seen.of_rows), 1.0))
         groups = self._groups(evaluation, shared, aggregations, start).weighted(seen.stand_for)
         groups.ids[:, REPLICATE] = np.where(seen.is_single, sample.ids[seen.firsts, REPLICATE], UNBOUND)
@@ -192,26 +195,19 @@ class Grouping(Subquery):
 
     def _extrapolated(
         self, evaluation: Evaluation, sample: Table, aggregations: Sequence[Aggregation], start: Table
-    ) -> Table:
-        """For keys that cannot be looked up, such as computed ones."""
-        if self._has_empty_group or not sample.size:
-            return self._groups(evaluation, sample, aggregations, start)
-        groups, seen = self._cut_groups(evaluation, sample, aggregations, start, 0)
-        evaluation.resolution = 1.0
-        if once := np.count_nonzero(seen.is_single):
-            # The estimate is too low where a few groups are seen often, and a long tail of others once.
-            unseen = 1 - groups.size / groups.weights.sum()
-            error = _UNSEEN_ERROR * unseen + 2 * once / groups.size * np.mean(seen.hits > 2)
-            row_weight = sample.weights[sample.ids[:, REPLICATE] != UNBOUND].mean()
-            evaluation.extrapolation_variance += (error * min(math.log(max(row_weight, 1.0)) / 3, 1.0)) ** 2
-        return groups
+    ) -> tuple[_Found, float]:
+        """For keys that cannot be looked up, such as computed ones. With the relative error of the groups' number."""
+        groups, seen = self._cut_groups(evaluation, sample, aggregations, start)
+        drawn = sample.weights[sample.ids[:, REPLICATE] != UNBOUND]
+        row_weight = max(float(drawn.mean()), 1.0) if len(drawn) else 1.0
+        # The estimate is too low where a few groups are seen often, and a long tail of others once.
+        error = _UNSEEN_ERROR * (1 - groups.size / groups.weights.sum())
+        error += 2 * np.mean(seen.is_single) * np.mean(seen.hits > 2)
+        found = _Found(groups, seen.weights, self._keys & sample.bound, row_weight, _TRUSTED_HITS * row_weight)
+        return found, error * min(math.log(row_weight) / 3, 1.0)
 
-    def _from_sample(self, evaluation: Evaluation, sample: Table, wanted: _Wanted, is_free: bool) -> Table | None:
-        """Drawing rows finds the large groups, and drawing keys evenly finds the small ones. Each group's size tells
-        which of the two was likelier to find it, and only that one counts it. So the sum is unbiased.
-
-        None where only some keys can be looked up, and those have too many rows to tell the other keys' values.
-        """
+    def _from_sample(self, evaluation: Evaluation, sample: Table, wanted: _Wanted) -> _Found | None:
+        """None where only some keys can be looked up, and those have too many rows to tell the other keys' values."""
         sample, budget = sample.merged(self.certain | 1 << REPLICATE), (evaluation.budget or 0) // 2
         for attempt in range(_KEY_TRIES):
             sample = evaluation.subsampled(
@@ -224,47 +220,25 @@ class Grouping(Subquery):
             if guessed < _MOSTLY_FOUND or sample.size <= 2 * REPLICATES or evaluation.work_left < 0:
                 break
         evaluation.extrapolation_variance += guessed**2
-        may_miss_many = row_weight > _FEW_UNSEEN * groups.weights.sum()
-        even = self._draw_evenly(evaluation, wanted, sample.width) if is_free and may_miss_many else None
-        if even is None:
-            return _noting_unseen(evaluation, groups, row_weight)
-        least_large = math.inf if even.chance == 1 else row_weight * even.chance / _CLUSTER_PENALTY
-        owners = group_rows(even.rows.ids, columns_of(self.certain))[0]
+        return _Found(groups, sizes, self.certain, row_weight)
+
+    def _with_small_groups(self, evaluation: Evaluation, found: _Found, wanted: _Wanted) -> Table | None:
+        """Drawing rows finds the large groups, and drawing keys evenly finds the small ones. Each group's size tells
+        which of the two was likelier to find it, and only that one counts it. So the sum is unbiased.
+        """
+        groups, sizes, sized_by, row_weight, least_trusted = found
+        if (even := draw_evenly(evaluation, wanted.body, sized_by, wanted.columns, groups.width)) is None:
+            return None
+        least_large = math.inf if even.chance == 1 else max(row_weight * even.chance / _CLUSTER_PENALTY, least_trusted)
+        owners = group_rows(even.rows.ids, columns_of(sized_by & even.rows.bound))[0]
         rows = even.rows.where(np.bincount(owners, even.rows.weights).take(owners) < least_large)
         small = self._groups(evaluation, rows, wanted.aggregations, evaluation.start(rows.width))
         if even.chance < 1:
             small.ids[:, REPLICATE] = np.unique(small.ids[:, even.place], return_inverse=True)[1] % REPLICATES
         large = groups.where((sizes >= least_large) | ~even.is_eligible(groups))
-        resolution = 1 / even.chance if self.certain.bit_count() == 1 else math.sqrt(row_weight / even.chance)
+        resolution = 1 / even.chance if sized_by.bit_count() == 1 else math.sqrt(row_weight / even.chance)
         both = concatenated([large, small.weighted(small.weights / even.chance)])
         return _noting_unseen(evaluation, both, min(resolution, row_weight) if least_large > 1 else row_weight)
-
-    def _draw_evenly(self, evaluation: Evaluation, wanted: _Wanted, width: int) -> _EvenDraw | None:
-        """By the key with the most terms, which cuts the rows finest. None if even a few terms take too long."""
-        patterns = [own for own in wanted.body.operators if type(own) is Pattern]
-        narrowest = {
-            1 << place: min(own, key=lambda pattern: pattern.distinct_count(1 << place))
-            for place in members(self.certain & ~wanted.body.hides)
-            if (own := [pattern for pattern in patterns if pattern.uses >> place & 1])
-        }
-        if not narrowest or (budget := evaluation.budget) is None:
-            return None
-        column = max(narrowest, key=lambda own: narrowest[own].distinct_count(own))
-        listing = evaluation.exactly(lambda exact: narrowest[column].listed(exact, column, ()), _KEY_ALLOWANCES)
-        if listing is None or listing.weights is None or not len(listing.terms):
-            return None
-        terms, triples = listing.terms, listing.weights
-        tried = triples[:: len(triples) // budget + 1]
-        count = min(_RECOUNT_BUDGETS * budget / max(tried[tried <= budget].sum() / len(tried), 0.25), len(terms))
-        for _ in range(_KEY_TRIES):
-            count, shift = max(int(count), 1), evaluation.generator.random()
-            drawn = ((np.arange(count) + shift) * (len(terms) / count)).astype(np.int64)
-            keys = table_of(column, terms.take(drawn[triples.take(drawn) <= budget]), width)
-            rows = evaluation.exactly(partial(_all_rows, wanted, keys), _KEY_ALLOWANCES)
-            if rows is not None:
-                return _EvenDraw(column.bit_length() - 1, terms, triples, budget, count / len(terms), rows)
-            count /= _FEWER_KEYS
-        return None
 
     def _looked_up(self, evaluation: Evaluation, sample: Table, wanted: _Wanted) -> tuple[Table, Array, float]:
         """The groups of a sample's keys, which are looked up again; the number of each one's rows; and the share of the
@@ -287,7 +261,7 @@ class Grouping(Subquery):
         if not aggregations and self._keys == self.certain:
             groups = keys
         elif self._keys != self.certain and has_lost.any() and rows.size:
-            groups = self._cut_groups(evaluation, rows, aggregations, keys, self.certain)[0]
+            groups = self._cut_groups(evaluation, rows, aggregations, keys)[0]
         else:
             groups = self._groups(evaluation, rows, aggregations, keys)
         own = groups.ids[:, -1].copy()
@@ -296,7 +270,11 @@ class Grouping(Subquery):
         needs_all_rows = self._keys != self.certain or any(own.function.is_distinct for own in aggregations)
         is_guessed = has_lost if needs_all_rows else (found == 0) & ~is_certain
         guessed = float(stand_for[is_guessed].sum() / stand_for.sum())
-        return groups.weighted(groups.weights * stand_for.take(own)).narrowed(sample.width), frequencies.take(own), guessed
+        return (
+            groups.weighted(groups.weights * stand_for.take(own)).narrowed(sample.width),
+            frequencies.take(own),
+            guessed,
+        )
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         return super().fan_out(evaluation, table, rival) if self._keys else 1.0

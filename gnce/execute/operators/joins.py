@@ -12,15 +12,14 @@ from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.operators.base import OPTIONAL, Listing, Operator
 from gnce.execute.operators.blocks import Block
 from gnce.execute.operators.choosing import GUESS_WORK, MOST_CONSIDERED, ByPlace, choose, narrowest_test
-from gnce.execute.operators.hints import Hint
 from gnce.execute.operators.closures import Closure
+from gnce.execute.operators.hints import Hint
 from gnce.execute.operators.inequalities import count_others, find_others, is_inequality
 from gnce.execute.operators.probing import probe_block
 from gnce.execute.operators.splitting import Split, Stage, split_into_blocks
 from gnce.execute.operators.values import bind_each, join_rows, reconcile
 from gnce.execute.samples import Step
 from gnce.execute.tables import Table, columns_of
-from gnce.logical_plan import nodes
 from gnce.logical_plan import nodes
 from gnce.logical_plan.nodes import Group, Node, members
 from gnce.numeric import CEILING, Array

@@ -16,13 +16,14 @@ class Bindings(NamedTuple):
     of_rows: Array
     firsts: Array
     hits: Array
+    weights: Array
     is_single: Array
     """Whether it was drawn once, and is in no row that was kept for certain."""
     stand_for: Array
-    """Each stands for itself, and a single one also for its share of the unseen."""
+    """Each stands for itself, and a single one also for a share of the unseen, by its weight."""
 
 
-def with_unseen(sample: Table, columns: int, strata: int) -> Bindings:
+def with_unseen(sample: Table, columns: int, strata: int = 0) -> Bindings:
     """By Chao and Lin's estimate, apart for each binding of the columns `strata`. With f1 and f2 the bindings that were
     drawn once and twice:
 
@@ -31,8 +32,9 @@ def with_unseen(sample: Table, columns: int, strata: int) -> Bindings:
     of_rows, firsts = group_rows(sample.ids, columns_of((columns | strata) & sample.bound))
     stratum = group_rows(sample.ids.take(firsts, axis=0), columns_of(strata & sample.bound))[0]
     hits, is_drawn = np.bincount(of_rows), np.bincount(of_rows, sample.ids[:, REPLICATE] == UNBOUND) == 0
-    is_single = is_drawn & (hits == 1)
+    is_single, weights = is_drawn & (hits == 1), np.bincount(of_rows, sample.weights)
     once, twice = np.maximum(np.bincount(stratum, is_single), 1), np.bincount(stratum, is_drawn & (hits == 2))
-    left_out = np.maximum(np.bincount(stratum, is_single * sample.weights.take(firsts)) / once - 1, 1e-9)
-    unseen = once * once / (2 * twice + once / left_out + (twice == 0) * (once < REPLICATES))
-    return Bindings(of_rows, firsts, hits, is_single, 1 + is_single * (unseen / once).take(stratum))
+    weight = np.bincount(stratum, is_single * weights)
+    unseen = once * once / (2 * twice + once / np.maximum(weight / once - 1, 1e-9) + (twice == 0) * (once < REPLICATES))
+    share = (unseen / np.maximum(weight - once, 1e-9)).take(stratum)
+    return Bindings(of_rows, firsts, hits, weights, is_single, 1 + is_single * np.maximum(weights - 1, 0) * share)

@@ -1,4 +1,4 @@
-"""The rules that make DISTINCT cheaper to count, and easier to sample."""
+"""The rules that make DISTINCT and groups cheaper to count, and easier to sample."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,9 +19,11 @@ from gnce.logical_plan.nodes import (
     Node,
     Slice,
     Union,
+    members,
     variables_in,
 )
 from gnce.logical_plan.rules.base import replacing, rule_for
+from gnce.sparql.algebra import FIRST_COME_AGGREGATES, Aggregate
 
 _PLAIN = Group.types | Bgp.types | Closure.types | Filter.types
 _MOST_STEPS = 64
@@ -48,8 +50,14 @@ def drop_redundant_distinct_in_aggregates(grouping: Grouping) -> Node:
     return grouping if aggregations == list(grouping.aggregations) else replace(grouping, aggregations=aggregations)
 
 
-def _branches(steps: Sequence[Node], keys: int) -> list[Group]:
-    """The sets of steps that variables other than the keys connect, each with its filters last."""
+def _branches(group: Node, keys: int) -> list[Group]:
+    """The sets of its steps that variables other than the keys connect. Empty unless all are patterns or filters."""
+    if not isinstance(group, Group) or group.types & ~_PLAIN or group.has_volatile_step or group.sensitive:
+        return []
+    steps: list[Node] = [Bgp([own]) for step in group.steps if isinstance(step, Bgp) for own in step.patterns]
+    steps += sorted((step for step in group.steps if not isinstance(step, Bgp)), key=lambda step: not step.is_joined)
+    if len(steps) > _MOST_STEPS or any(isinstance(step, Group) for step in steps):
+        return []
     branches: list[Group] = []
     for step in steps:
         linked = [branch for branch in branches if branch.uses & step.uses & ~keys]
@@ -58,33 +66,52 @@ def _branches(steps: Sequence[Node], keys: int) -> list[Group]:
     return branches
 
 
+def _joined(parts: Sequence[Node], others: Sequence[Group]) -> Group:
+    rest = sorted((step for branch in others for step in branch.steps), key=lambda step: not step.is_joined)
+    return Group([*parts, *rest])
+
+
 @rule_for(Distinct)
 def distinct_in_each_branch(distinct: Distinct) -> Node:
     """Branches that meet only at the keys each lose their duplicates before they are joined, which would multiply them.
 
     Triple patterns around one key are left alone: they are a weight on it, and give no duplicates.
     """
-    group, keys = distinct.input, distinct.variables
-    if not isinstance(group, Group) or group.types & ~_PLAIN or group.has_volatile_step or distinct.given:
+    keys = distinct.variables
+    if distinct.given or (distinct.binds.bit_count() < 2 and not distinct.contains(Closure)):
         return distinct
-    joined = [Bgp([pattern]) for step in group.steps if isinstance(step, Bgp) for pattern in step.patterns]
-    joined += [step for step in group.steps if isinstance(step, Closure)]
-    filters = [step for step in group.steps if isinstance(step, Filter)]
-    if group.sensitive or any(isinstance(step, Group) for step in group.steps) or len(joined) > _MOST_STEPS:
-        return distinct
-    branches = _branches([*joined, *filters], keys)
-    repeating = [
-        branch
-        for branch in branches
-        if branch.binds & ~keys
-        and not branch.sensitive
-        and (branch.contains(Closure) or (branch.binds & keys).bit_count() > 1)
-    ]
+    branches = _branches(distinct.input, keys)
+    whole = [branch for branch in branches if branch.binds & ~keys and not branch.sensitive]
+    repeating = [branch for branch in whole if branch.contains(Closure) or (branch.binds & keys).bit_count() > 1]
     if len(repeating) < 2:
         return distinct
-    rest = sorted((step for own in branches if own not in repeating for step in own.steps), key=filters.__contains__)
     parts = [Distinct(branch, branch.binds & keys) for branch in repeating]
-    return distinct.with_children([Group([*parts, *rest])])
+    return distinct.with_children([_joined(parts, [branch for branch in branches if branch not in repeating])])
+
+
+@rule_for(Grouping)
+def group_each_branch(grouping: Grouping) -> Node:
+    """Aggregates that ignore duplicates, on branches that meet only at the keys, need not see the branches' product."""
+    keys, aggregations = variables_in(grouping.keys), grouping.aggregations
+    if len(aggregations) < 2 or not keys or keys & ~grouping.certain or grouping.given:
+        return grouping
+    if not all(own.argument and _ignores_duplicates(own) for own, _, _ in aggregations):
+        return grouping
+    branches = _branches(grouping.input, keys)
+    repeating = [branch for branch in branches if branch.binds & ~keys]
+    shares = [[own for own in aggregations if own.reads & branch.binds & ~keys] for branch in repeating]
+    is_shared_out = sum(map(len, shares)) == len(aggregations) and sum(map(bool, shares)) > 1
+    if not is_shared_out or any(branch.sensitive or not branch.binds & keys for branch in repeating):
+        return grouping
+    parts = [
+        drop_redundant_distinct_in_aggregates.apply(Grouping(branch, members(branch.binds & keys), own))
+        for branch, own in zip(repeating, shares, strict=True)
+    ]
+    return _joined(parts, [branch for branch in branches if branch not in repeating])
+
+
+def _ignores_duplicates(function: Aggregate) -> bool:
+    return function.name in ("MIN", "MAX") or (function.is_distinct and function.name not in FIRST_COME_AGGREGATES)
 
 
 @rule_for(Distinct, Extend)

@@ -1,0 +1,98 @@
+"""Whole groups, by drawing the terms of one key evenly. A sample of rows would rarely meet the small ones."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gnce.execute.evaluation import Evaluation
+from gnce.execute.filters.terms import UNBOUND
+from gnce.execute.operators.expressions import Extend
+from gnce.execute.operators.joins import Join
+from gnce.execute.operators.patterns import Pattern
+from gnce.execute.tables import Table, table_of
+from gnce.logical_plan.nodes import members
+from gnce.numeric import Array
+
+_DRAWN_BUDGETS = 4
+"""About so many budgets of triples have the drawn terms. More lowers the variance, and more often takes too long."""
+_ALLOWANCES, _TRIES, _FEWER = 2, 3, 8
+"""The work for each part of the draw; and how often it is tried, each time with so many times fewer terms."""
+
+
+class EvenDraw(NamedTuple):
+    """All rows of some terms of one key. Each of its terms with few triples had the same `chance`."""
+
+    place: int
+    terms: Array
+    """All that it can have, ascending."""
+    triples: Array
+    most_triples: int
+    chance: float
+    rows: Table
+
+    def is_eligible(self, table: Table) -> Array:
+        is_light: Array = self.triples.take(self.terms.searchsorted(table.ids[:, self.place])) <= self.most_triples
+        return is_light
+
+
+class _Key(NamedTuple):
+    place: int
+    pattern: Pattern
+    source: int
+    """The pattern's column, as a bit, that is the key or from which it is computed."""
+    computation: Extend | None
+
+
+def _finest_key(body: Join, keys: int) -> _Key | None:
+    """The one with the most terms, which cuts the rows finest."""
+    patterns, found = [own for own in body.operators if type(own) is Pattern], []
+    for place in members(keys & ~body.hides):
+        binders = [own for own in body.operators if own.binds >> place & 1]
+        computation = binders[0] if len(binders) == 1 and type(binders[0]) is Extend else None
+        source = computation.node.reads if computation else 1 << place
+        is_usable = source.bit_count() == 1 and not source & body.hides and (not computation or computation.requires)
+        if is_usable and (own := [pattern for pattern in patterns if pattern.uses & source]):
+            found.append(_Key(place, min(own, key=lambda one: one.distinct_count(source)), source, computation))
+    return max(found, key=lambda key: key.pattern.distinct_count(key.source), default=None)
+
+
+def _terms_of(key: _Key, evaluation: Evaluation) -> tuple[Array, Array, Array] | None:
+    """The source's terms, the triples of each, and its term of the key."""
+    terms, triples, _ = key.pattern.listed(evaluation, key.source, ())
+    if triples is None or not len(terms):
+        return None
+    if key.computation is None:
+        return terms, triples, terms
+    table, computed = table_of(key.source, terms, evaluation.setting.width).numbered(), np.full(len(terms), UNBOUND)
+    for part in key.computation.run(evaluation, table, -1):
+        computed[part.ids[:, -1]] = part.ids[:, key.place]
+    return terms, triples, computed
+
+
+def _all_rows(body: Join, columns: int, keys: Table, evaluation: Evaluation) -> Table:
+    return evaluation.collected(body.run(evaluation, keys, columns), columns, keys.width)
+
+
+def draw_evenly(evaluation: Evaluation, body: Join, keys: int, columns: int, width: int) -> EvenDraw | None:
+    """Its rows have the `columns`. None if no key comes from a triple pattern, or even a few terms take too long."""
+    key, budget = _finest_key(body, keys), evaluation.budget
+    listed = key and evaluation.exactly(partial(_terms_of, key), _ALLOWANCES)
+    if not (key and budget and listed):
+        return None
+    sources, triples, terms = listed
+    places = np.arange(len(terms))
+    if key.computation:
+        terms, places = np.unique(terms, return_inverse=True)
+        triples = np.bincount(places, triples)
+    tried = triples[:: len(triples) // budget + 1]
+    count = min(_DRAWN_BUDGETS * budget / max(tried[tried <= budget].sum() / len(tried), 0.25), len(terms))
+    for _ in range(_TRIES):
+        count, shift, is_drawn = max(int(count), 1), evaluation.generator.random(), np.zeros(len(terms), np.bool_)
+        drawn = ((np.arange(count) + shift) * (len(terms) / count)).astype(np.int64)
+        is_drawn[drawn] = triples.take(drawn) <= budget
+        start = table_of(key.source, sources[is_drawn.take(places) if key.computation else is_drawn], width)
+        if (rows := evaluation.exactly(partial(_all_rows, body, columns, start), _ALLOWANCES)) is not None:
+            return EvenDraw(key.place, terms, triples, budget, count / len(terms), rows)
+        count /= _FEWER
+    return None
