@@ -19,7 +19,7 @@ from gnce.logical_plan.nodes import (
     Values,
 )
 from gnce.logical_plan.rules.base import replacing, rule_for, settled_filters
-from gnce.logical_plan.rules.binds import inline_binds
+from gnce.logical_plan.rules.binds import inline_binds, inline_values
 from gnce.logical_plan.rules.by_value import bind_to_lookup, equality_to_lookup, order_to_lookup, split_alternatives
 from gnce.logical_plan.rules.distinct import (
     distinct_before_computing,
@@ -183,4 +183,5 @@ FOR_EXECUTION = (
     inline_groups,
     bind_to_lookup,
     split_alternatives,
+    inline_values,
 )

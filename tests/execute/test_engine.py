@@ -165,6 +165,13 @@ def test_duplicates_that_nothing_counts_are_not_listed(graph, text, expected):
     assert count_rows(graph, plan_of(text), work_limit=3_000_000) == expected
 
 
+def test_minus_on_a_computed_term_is_no_cross_product(graph):
+    text = "SELECT * { ?a :name ?v BIND(UCASE(STR(?v)) AS ?k) MINUS { ?b :name ?w BIND(STR(?w) AS ?k) } }"
+    names = [target.split('"')[1] for _, predicate, target in TRIPLES if predicate == "<urn:name>"]
+    expected = len(names) - sum(map(set(names).__contains__, map(str.upper, names)))
+    assert count_rows(graph, plan_of(text), work_limit=PEOPLE**2) == expected < PEOPLE
+
+
 def test_exists_needs_only_one_of_very_many_matches(graph):
     text = "SELECT * { ?a :is :c7 FILTER EXISTS { ?b :is :c7 FILTER(STRLEN(CONCAT(STR(?a), STR(?b))) > 0) } }"
     members = sum(triple[1:] == ("<urn:is>", "<urn:c7>") for triple in TRIPLES)

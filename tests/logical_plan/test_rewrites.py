@@ -122,6 +122,14 @@ EXAMPLES = {
         ),
         ("SELECT ?a { ?a :p0 ?b . ?b :p1 ?c } GROUP BY ?a HAVING(COUNT(DISTINCT ?c) > 1)", UNCHANGED),
     ],
+    "inline_values": [
+        (
+            "VALUES ?k { 1 2 } ?a :p0 ?b FILTER(?b > ?k)",
+            "{union({values ?k; ?a :p0 ?b; filter ?b > 1}; {values ?k; ?a :p0 ?b; filter ?b > 2})}",
+        ),
+        ("VALUES ?k { 1 UNDEF } ?a :p0 ?b FILTER(?b > ?k)", UNCHANGED),
+        ("VALUES ?k { 1 2 } ?a :p0 ?b, ?k FILTER(?b > ?k)", UNCHANGED),
+    ],
     "split_distinct_by_optional": [
         (
             "SELECT DISTINCT ?c { ?a :p0 ?b OPTIONAL { ?b :p1 ?c } }",
@@ -217,6 +225,9 @@ class RuleDrawer(CornerDrawer):
             f"COALESCE({computed}, 1) <= {first}",
         )
         bind = f"BIND({self._one_of('', 'STR', '1 + ')}({self._one_of(value, other)}) AS {computed})"
+        if self._draw.random() < 0.3:
+            bind = f"VALUES {computed} {{ {self.term()} {self._one_of('', 'UNDEF', self.term)} }}"
+            test = self._one_of(f"{value} != {computed}", f"STR({first}) <= STR({computed})")
         return f"{self._one_of('', f'{first} <urn:p0> {second} .')} {subject} <urn:p1> {value} {bind} FILTER({test})"
 
     def triple(self):

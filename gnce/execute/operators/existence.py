@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from gnce.bgp.probe.effort import Budget
-from gnce.execute.evaluation import Effort, Evaluation
+from gnce.execute.evaluation import ROW_WORK, Effort, Evaluation
 from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.operators.base import NEGATION, OPTIONAL, Listing, Operator
 from gnce.execute.operators.joins import Join
@@ -33,6 +33,8 @@ _FEWEST_SEARCHED, _MOST_SEARCHED = 1 << 12, 1 << 15
 """The rows of one sample in that search. More need fewer turns in Python, and more memory."""
 _MOST_DRAWS, _WORTH_GOING_ON = 1 << 12, 0.7
 """The search ends at so many draws for each row, or once a pass leaves this share of its rows open."""
+_LISTING_ALLOWANCES = 8
+"""What a sample may spend to list the right side of MINUS. More spares more cross products."""
 _BOOLEANS = [terms.literal(text, datatype=f"<{terms.XSD}boolean>") for text in ("false", "true")]
 
 
@@ -189,6 +191,7 @@ class AntiJoin(Operator):
     """MINUS. Its right side has columns of its own. A row there removes those that agree with it on some variable."""
 
     kind, turn, can_list = "negation", NEGATION, False
+    _removed: Array | None = None
 
     def __init__(self, node: nodes.Minus, right: Join) -> None:
         super().__init__(node)
@@ -207,6 +210,13 @@ class AntiJoin(Operator):
         table, has_match = settle(evaluation, table, self._matches)
         yield table.where(~has_match)
 
+    def _list(self, evaluation: Evaluation) -> Array:
+        """The right side's terms. One that it only may bind, as BIND does, cannot be looked up there."""
+        start, right = evaluation.start(), self._pairs[0][1]
+        rows = evaluation.collected(self._right.run(evaluation, start, 1 << right), 1 << right, start.width)
+        found: Array = rows.ids[:, right][rows.ids[:, right] != UNBOUND]
+        return found
+
     def _matches(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         """The table is a copy, so it is filled in place."""
         for left, right in self._pairs:
@@ -216,6 +226,14 @@ class AntiJoin(Operator):
         if all(table.certain >> right & 1 for _, right in self._pairs):
             yield from self._right.run(evaluation, table, needed)
             return
+        if len(self._pairs) == 1 and not self._is_correlated and evaluation.may_weigh:
+            self._removed = (
+                evaluation.exactly(self._list, _LISTING_ALLOWANCES) if self._removed is None else self._removed
+            )
+            if self._removed is not None:
+                evaluation.spend(ROW_WORK * (table.size + len(self._removed)))
+                yield table.where(np.isin(table.ids[:, self._pairs[0][0]], self._removed))
+                return
         lefts, rights = map(list, zip(*self._pairs, strict=True))
         for found in self._right.run(evaluation, table, needed | sum(1 << column for column in (*lefts, *rights))):
             own, other = found.ids[:, lefts], found.ids[:, rights]

@@ -270,6 +270,10 @@ class Grouping(Subquery):
         needs_all_rows = self._keys != self.certain or any(own.function.is_distinct for own in aggregations)
         is_guessed = has_lost if needs_all_rows else (found == 0) & ~is_certain
         guessed = float(stand_for[is_guessed].sum() / stand_for.sum())
+        if (
+            not aggregations and self._keys != self.certain and groups.size
+        ):  # A few rows may show all of a key's groups.
+            guessed = min(guessed, 1 - stand_for.take(own).sum() / np.dot(groups.weights, stand_for.take(own)))
         return (
             groups.weighted(groups.weights * stand_for.take(own)).narrowed(sample.width),
             frequencies.take(own),

@@ -5,6 +5,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from gnce.logical_plan.nodes import (
@@ -12,8 +13,12 @@ from gnce.logical_plan.nodes import (
     Filter,
     Group,
     Node,
+    Slice,
 )
 from gnce.sparql.algebra import Call
+
+_MOST_COPIED = 200
+"""The nodes in all copies of a group. More lets rules split larger groups, and plans grow further."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +52,14 @@ def replacing(group: Group, replacements: Mapping[Any, Sequence[Node]]) -> Group
     if not replacements:
         return group
     return group.with_children([new for step in group.steps for new in replacements.get(step, (step,))])
+
+
+def may_be_copied(group: Group, copies: int) -> bool:
+    """Each copy must have the same solutions, and an OPTIONAL's filter must still see its left side."""
+    within = list(islice(group.walk(), _MOST_COPIED))
+    if len(within) * copies > _MOST_COPIED or any(own.is_volatile or isinstance(own, Slice) for own in within):
+        return False
+    return not any(step.outer & group.sensitive for step in group.steps)
 
 
 def rewrite(root: Node, rules: Sequence[Rule]) -> Node:

@@ -1,14 +1,16 @@
-"""The rule that lets a filter see through a BIND."""
+"""The rules that let a filter see through a BIND, or through a short VALUES."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
-from gnce.logical_plan.nodes import Exists, Extend, Filter, Group, Node, Scalar
-from gnce.logical_plan.rules.base import replacing, rule_for
+from gnce.logical_plan.nodes import Exists, Extend, Filter, Group, Node, Scalar, Union, Values
+from gnce.logical_plan.rules.base import may_be_copied, replacing, rule_for
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.closures import outline
 
 _LARGEST = 48
 """The nodes of an expression, before and after. More sees through more BINDs, and computes more of them twice."""
+_MOST_VALUES = 12
+"""More serves longer lists of keywords, each of which repeats the group."""
 
 
 def _substituted(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
@@ -64,3 +66,26 @@ def inline_binds(group: Group) -> Node:
         if not isinstance(step, Exists):  # Its variable must keep a single reader, for `exists_to_semi_join`.
             certain |= step.certain
     return replacing(group, replacements)
+
+
+@rule_for(Group, Values)
+def inline_values(group: Group) -> Node:
+    """VALUES ?k { "a" "b" } FILTER(f(?v, ?k)) becomes a UNION of filters with a constant, which can be listed."""
+    once = again = 0
+    for step in group.steps:
+        once, again = once | step.binds, again | once & step.binds
+    for place, values in enumerate(group.steps):
+        if not isinstance(values, Values) or values.binds & (again | ~values.certain) or not values.rows:
+            continue
+        filters = [step for step in group.steps[place:] if isinstance(step, Filter) and step.reads & values.binds]
+        filters = [step for step in filters if (step.reads & ~values.binds).bit_count() == 1]
+        if filters and len(values.rows) <= _MOST_VALUES and may_be_copied(group, len(values.rows)):
+            branches = [_with_row(group, values, row, filters) for row in values.rows]
+            return Group([Union(branches)]) if len(branches) > 1 else branches[0]
+    return group
+
+
+def _with_row(group: Group, values: Values, row: Sequence[str | None], filters: Sequence[Filter]) -> Group:
+    constants = {number: Scalar(term, {}, False) for number, term in zip(values.variables, row, strict=True) if term}
+    inlined = {step: [Filter(_expanded(step.scalar, constants, step.outer), outer=step.outer)] for step in filters}
+    return replacing(group, {**inlined, values: [Values(values.variables, [row])]})

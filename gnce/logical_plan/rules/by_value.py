@@ -1,7 +1,6 @@
 """The rules that let a join by value, or on a computed term, be a lookup."""
 
 from collections.abc import Iterator, Sequence
-from itertools import islice
 
 from gnce.logical_plan.nodes import (
     Bgp,
@@ -13,12 +12,11 @@ from gnce.logical_plan.nodes import (
     Node,
     Range,
     Scalar,
-    Slice,
     Union,
     Values,
     variables_in,
 )
-from gnce.logical_plan.rules.base import replacing, rule_for, settled_filters
+from gnce.logical_plan.rules.base import may_be_copied, replacing, rule_for, settled_filters
 from gnce.rdf.values.value import BOOLEAN, DATATYPES
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.closures import outline
@@ -26,9 +24,8 @@ from gnce.sparql.scopes import conjuncts
 
 _MOST_COMPARISONS = 16
 """Of a group, that become limits. More narrows more ranges, and each is one more operator to consider at every step."""
-_MOST_ALTERNATIVES, _MOST_COPIED = 4, 200
-"""The branches into which a group is split, and the nodes in all of them. More spares more cross products, and repeats
-more work."""
+_MOST_ALTERNATIVES = 4
+"""The branches into which a group is split. More spares more cross products, and repeats more work."""
 _FALSE = f'"false"^^{DATATYPES[BOOLEAN]}'
 
 _Summands = tuple[tuple[int, Expression], ...]
@@ -145,14 +142,6 @@ def _connected_to(variables: int, group: Group) -> int:
     return variables
 
 
-def _may_be_copied(group: Group, copies: int) -> bool:
-    """Each copy must have the same solutions, and an OPTIONAL's filter must still see its left side."""
-    within = list(islice(group.walk(), _MOST_COPIED))
-    if len(within) * copies > _MOST_COPIED or any(own.is_volatile or isinstance(own, Slice) for own in within):
-        return False
-    return not any(step.outer & group.sensitive for step in group.steps)
-
-
 @rule_for(Group, Filter)
 def split_alternatives(group: Group) -> Node:
     """Where only FILTER(?a = ?b || ?a = ?c) or ?a IN (?b, ?c) joins two parts, the group becomes a UNION with a lookup
@@ -164,7 +153,7 @@ def split_alternatives(group: Group) -> Node:
             if not 1 < len(tests) <= _MOST_ALTERNATIVES:
                 continue
             hints = [hint for test in tests if (hint := _equality_of(test, variables, certain))]
-            if len(hints) < len(tests) or not _may_be_copied(group, len(tests)):
+            if len(hints) < len(tests) or not may_be_copied(group, len(tests)):
                 continue
             if any(_connected_to(hint.sides[0].reads, group) & hint.sides[1].reads for hint in hints):
                 continue
