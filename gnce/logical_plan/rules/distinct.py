@@ -124,7 +124,8 @@ def distinct_before_computing(distinct: Distinct) -> Node:
     before = Group(group.steps[: len(group.steps) - len(last)])
     kept = before.binds & reduce(or_, (step.uses for step in last), distinct.variables)
     is_redundant = before.key is not None and not before.key & ~kept
-    if is_redundant or kept & ~before.certain or not any(step.binds & distinct.variables for step in last):
+    has_plain_key = before.binds & distinct.variables  # That can be looked up, which tells more.
+    if is_redundant or has_plain_key or kept & ~before.certain or not last:
         return distinct
     return distinct.with_children([Group([Distinct(before, kept), *last])])
 
