@@ -27,7 +27,7 @@ from gnce.execute.graph import Graph
 from gnce.logical_plan.lowering import lower
 from gnce.storage.manifest import WholeWidths
 from gnce.storage.workdir import Workdir, manifest_of
-from gnce.training.whole_calibration import Errors, by_kind
+from gnce.training.whole_calibration import Errors, by_kind, with_own_error
 from gnce.training.whole_examples import WholeExample, samples_by_work
 from gnce.workload.whole.drawing import WHOLE_SHAPES, draw_whole_query
 from gnce.workload.whole.survey import Survey
@@ -109,7 +109,8 @@ def main() -> None:
     for has_summary, examples in found.items():
         if not examples:
             raise SystemExit("Every sample is exact. Draw more queries, or give a larger graph.")
-        widths = measured_widths(examples, (ADAPTIVE,) if has_summary else (ADAPTIVE, *WHOLE_BUDGETS))
+        measuring = examples if has_summary else with_own_error(examples)
+        widths = measured_widths(measuring, (ADAPTIVE,) if has_summary else (ADAPTIVE, *WHOLE_BUDGETS))
         calibrated = {work: WholeWidths(plain_widths=own) for work, own in widths.items()}
         print_coverage(examples, WholeQueryModel(has_summary), WholeQueryModel(has_summary, None, calibrated))
         lines.append(f"{'SUMMARY' if has_summary else 'INDEX'}_WIDTHS = {{")

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from gnce.logical_plan.nodes import Window
 
 OPERATORS = ("pattern", "path", "values", "filter", "bind", "union", "optional", "negation", "group", "slice")
+LEAST_ERROR, MOST_ERROR = 0.01, 3.0
+"""The limits of a standard error, unless the answer is exact."""
 
 
 class Step(NamedTuple):
@@ -25,7 +27,7 @@ class Sample(NamedTuple):
     estimate: float
     """With no hits, the root of what half a hit would have stood for."""
     standard_error: float
-    """Of the estimate's logarithm, as far as the sample shows it. It is from 0.01 to 3 unless the answer is exact."""
+    """Of the estimate's logarithm, as far as the sample shows it."""
     hits: int
     """The rows of the last table."""
     rounds: int

@@ -11,7 +11,7 @@ from gnce.bgp.probe.rounds import LARGE_GRAPH
 from gnce.errors import QueryError
 from gnce.execute.evaluation import Effort, Evaluation
 from gnce.execute.graph import Graph
-from gnce.execute.samples import Sample
+from gnce.execute.samples import LEAST_ERROR, MOST_ERROR, Sample
 from gnce.execute.tables import REPLICATE, REPLICATES, Table
 from gnce.execute.translation import Translation
 from gnce.index.orders import triple_count
@@ -65,9 +65,8 @@ _MOST_SIZE_FACTOR = 4.0
 """On a large graph, that memory and the last count grow up to so many times, since its hubs and groups are larger."""
 _FEWEST_ROWS, _MOST_ROWS = 64, 1 << 17
 """Fewer would leave replicates empty, and more would take too much memory."""
-_LEAST_ERROR, _MOST_ERROR = 0.01, 3.0
 _TRUNCATED_ERROR, _OUT_OF_WORK_ERROR = 0.2, 1.0
-"""The standard errors that stand for a bias which the replicates cannot show. Stored networks rest on all four."""
+"""The standard errors that stand for a bias which the replicates cannot show. Stored networks rest on both."""
 
 
 def _size_factor(graph: Graph) -> float:
@@ -232,9 +231,9 @@ class _Estimation:
             bounds = count, count, float(offset), float(limit)
             return Sample(True, count, 0.0, 1, self._rounds, False, *bounds, ())
         if count is not None:  # It may have stopped at the LIMIT.
-            estimate, error, lower_bound = count, _MOST_ERROR, count
+            estimate, error, lower_bound = count, MOST_ERROR, count
         elif best is None:
-            estimate, error = math.sqrt(min(query.upper_bound, CEILING)), _MOST_ERROR
+            estimate, error = math.sqrt(min(query.upper_bound, CEILING)), MOST_ERROR
         else:
             estimate, error = self._pooled()
             without_hits = 0.5 + best.outcome.log_subsampling / 2
@@ -243,7 +242,7 @@ class _Estimation:
         return Sample(
             is_exact=upper_bound == 0,
             estimate=max(min(estimate, upper_bound), lower_bound),
-            standard_error=min(max(error, _LEAST_ERROR), _MOST_ERROR),
+            standard_error=min(max(error, LEAST_ERROR), MOST_ERROR),
             hits=best.hits if best else int(lower_bound > 0),
             rounds=self._rounds,
             is_cut_short=count is None and (best is None or best.evaluation.is_truncated),

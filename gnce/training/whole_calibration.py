@@ -11,6 +11,7 @@ from gnce.estimator.intervals import COVERAGE, MIN_EXAMPLES_PER_KIND, conformal_
 from gnce.estimator.whole_model import WHOLE_KINDS, WholeQueryModel, whole_kind, whole_log_estimate
 from gnce.estimator.whole_network import WholeQueryNetwork
 from gnce.estimator.whole_widths import INDEX_WIDTHS
+from gnce.execute.samples import LEAST_ERROR
 from gnce.numeric import Array
 from gnce.storage.manifest import WholeWidths
 from gnce.training.whole_examples import WholeExample
@@ -50,6 +51,11 @@ def by_kind(examples: Sequence[WholeExample]) -> dict[str, list[WholeExample]]:
     return grouped
 
 
+def with_own_error(examples: Sequence[WholeExample]) -> list[WholeExample]:
+    """Without those whose standard error was raised to the least. Any width holds them, so they would narrow it."""
+    return [example for example in examples if example.sample.standard_error > LEAST_ERROR]
+
+
 def _kind_widths(examples: Sequence[WholeExample], network: WholeQueryNetwork | None = None) -> dict[str, float]:
     """Return the width of each kind that has enough examples."""
     grouped = by_kind(examples).items()
@@ -65,7 +71,7 @@ def _helps(network: WholeQueryNetwork, held_out: Sequence[WholeExample]) -> bool
 
 def _index_widths(network: WholeQueryNetwork | None, examples: Sequence[WholeExample], work: int) -> WholeWidths:
     """The kinds' errors have different causes, so none borrows another's examples."""
-    plain = _kind_widths(examples)
+    plain = _kind_widths(with_own_error(examples))
     if work == ADAPTIVE:
         # These queries are too costly to count, so most labels come from longer samples. Those share any bias of the
         # estimate, and the hardest queries get none. The shipped widths were measured against exact counts.

@@ -67,3 +67,10 @@ def test_labels_that_agree_with_the_estimates_never_narrow_the_default_efforts_i
     model = calibrated(False, None, examples)
     assert model.calibrated[ADAPTIVE].plain_widths
     assert all(model.predict(example.sample) == WholeQueryModel().predict(example.sample) for example in examples)
+
+
+def test_samples_with_the_least_error_do_not_narrow_the_others_intervals():
+    work = WHOLE_BUDGETS[1]
+    usual = [example._replace(work=work) for example in made_up_examples(1000, 0)]
+    right = [e._replace(solutions=e.sample.estimate, sample=e.sample._replace(standard_error=0.01)) for e in usual]
+    assert calibrated(False, None, usual + right).calibrated == calibrated(False, None, usual).calibrated != {}
