@@ -22,7 +22,7 @@ from gnce.execute.filters.text_matching import (
     gather_lines,
     match_texts,
 )
-from gnce.numeric import Array
+from gnce.numeric import Array, sorted_distinct
 from gnce.rdf.values.comparing import GREATER
 from gnce.sparql.algebra import Call
 from gnce.sparql.expressions.closures import constant_string
@@ -118,7 +118,7 @@ def _scan(regex: Regex, operand: TextOperand, table: Array, scope: Scope) -> Arr
     """
     ids, places = without_repeats(table.take([operand.column], 1), 0, scope.terms.meter)
     truths, buffer, ends = _scan_terms(regex.by_line, TRUE, ids, operand.selector, scope)
-    if regex.has_boundaries and len(rows := np.unique(ends.searchsorted((buffer > 127).nonzero()[0], "right"))):
+    if regex.has_boundaries and len(rows := sorted_distinct(ends.searchsorted((buffer > 127).nonzero()[0], "right"))):
         truths[rows] = _scan_terms(regex.by_line_without_boundaries, UNDECIDED, ids[rows], operand.selector, scope)[0]
     return truths if places is None else truths.take(places)
 

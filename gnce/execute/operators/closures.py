@@ -26,7 +26,7 @@ from gnce.index.statistics import (
 )
 from gnce.logical_plan import nodes
 from gnce.metering import LOOKUP, OutOfWorkError
-from gnce.numeric import Array
+from gnce.numeric import Array, are_among, sorted_distinct
 
 _LOOKUPS_A_BUDGET = 16
 """What a sample's searches may cost for each row of the budget. More follows more starts, and takes longer."""
@@ -228,6 +228,7 @@ class Closure(Operator):
         """
         far, column, constant = self._ends[1 - side], self._bits[1 - side], np.int32(self._ends[side])
         known = np.append(self._partly_reached if self._path.modifier != "?" else np.zeros(0, np.int32), constant)
+        known.sort()
         for part in table.split_by_bound(column):
             if far < 0 and not column & part.bound:
                 starts = self._starts(1 - side)
@@ -240,7 +241,7 @@ class Closure(Operator):
             backwards = self._automaton(1 - side)
             ends, sizes, work, cut = search(self._index, backwards, starts.astype(np.int64), limits, False)
             evaluation.spend(LOOKUP * work + ROW_WORK * (len(known) + len(ends)))
-            is_reached = sum_by(np.arange(len(starts)).repeat(sizes), np.isin(ends, known), len(starts)) > 0
+            is_reached = sum_by(np.arange(len(starts)).repeat(sizes), are_among(ends, known), len(starts)) > 0
             if cut and not is_reached.all():  # A search that found very much is taken to reach the constant too.
                 is_reached |= sizes > limits[2] // 2
                 evaluation.is_truncated = True
@@ -264,7 +265,7 @@ class Closure(Operator):
             return self._graph.nodes
         ends = {(step[PREDICATE], 2 if step[ORDER] == OPS else 0) for step in steps if self._triples(step)}
         lists = [self._graph.values.distinct(*end)[0] for end in sorted(ends)]
-        return lists[0] if len(lists) == 1 else np.unique(np.concatenate([np.empty(0, np.int32), *lists]))
+        return lists[0] if len(lists) == 1 else sorted_distinct(np.concatenate([np.empty(0, np.int32), *lists]))
 
     def _from_column(
         self, evaluation: Evaluation, table: Table, needed: int, side: int, leaves_out_start: bool = False

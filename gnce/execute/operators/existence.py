@@ -16,7 +16,7 @@ from gnce.execute.operators.base import NEGATION, OPTIONAL, Listing, Operator
 from gnce.execute.operators.joins import Join
 from gnce.execute.tables import Table
 from gnce.logical_plan import nodes
-from gnce.numeric import Array
+from gnce.numeric import Array, are_among
 from gnce.rdf import terms
 
 Matches = Callable[[Evaluation, Table, int], Iterator[Table]]
@@ -211,11 +211,10 @@ class AntiJoin(Operator):
         yield table.where(~has_match)
 
     def _list(self, evaluation: Evaluation) -> Array:
-        """The right side's terms. One that it only may bind, as BIND does, cannot be looked up there."""
+        """The right side's terms, ascending. One that it only may bind, as BIND does, cannot be looked up there."""
         start, right = evaluation.start(), self._pairs[0][1]
         rows = evaluation.collected(self._right.run(evaluation, start, 1 << right), 1 << right, start.width)
-        found: Array = rows.ids[:, right][rows.ids[:, right] != UNBOUND]
-        return found
+        return np.sort(rows.ids[:, right][rows.ids[:, right] != UNBOUND])
 
     def _matches(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         """The table is a copy, so it is filled in place."""
@@ -232,7 +231,7 @@ class AntiJoin(Operator):
             )
             if self._removed is not None:
                 evaluation.spend(ROW_WORK * (table.size + len(self._removed)))
-                yield table.where(np.isin(table.ids[:, self._pairs[0][0]], self._removed))
+                yield table.where(are_among(table.ids[:, self._pairs[0][0]], self._removed))
                 return
         lefts, rights = map(list, zip(*self._pairs, strict=True))
         for found in self._right.run(evaluation, table, needed | sum(1 << column for column in (*lefts, *rights))):
