@@ -134,6 +134,7 @@ def test_a_join_by_value_is_no_cross_product(graph, join, key, other_key):
         "SELECT ?a ?b { ?a :wrote ?w . ?b :wrote ?w } GROUP BY ?a ?b HAVING(COUNT(*) = 1)",
         "SELECT ?c { ?a :is ?c . ?a :wrote ?w } GROUP BY ?c HAVING(COUNT(DISTINCT ?w) > 4)",
         "SELECT ?k { ?a :next ?b . ?b :size ?s } GROUP BY (FLOOR(?s) AS ?k) HAVING(COUNT(*) = 3)",
+        "SELECT ?c ?k { ?a :is ?c . ?a :size ?s } GROUP BY ?c (FLOOR(?s / 2) AS ?k) HAVING(COUNT(*) > 2)",
         "SELECT DISTINCT ?c { ?a :is ?c . ?a :wrote ?w }",
         "SELECT DISTINCT ?w { ?a :name ?n OPTIONAL { ?a :wrote ?w } }",
         "SELECT DISTINCT (LCASE(STR(?n)) AS ?k) { ?a :name ?n . ?a :wrote ?w }",

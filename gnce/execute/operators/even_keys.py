@@ -18,6 +18,9 @@ _DRAWN_BUDGETS = 4
 """About so many budgets of triples have the drawn terms. More lowers the variance, and more often takes too long."""
 _ALLOWANCES, _TRIES, _FEWER = 2, 3, 8
 """The work for each part of the draw; and how often it is tried, each time with so many times fewer terms."""
+_ONLY_WAY_SHARE = 0.25
+"""Of the work that is left, for computing a key's terms where nothing else sees a group whole. More guesses fewer
+aggregates, and wastes more where it fails."""
 
 
 class EvenDraw(NamedTuple):
@@ -45,7 +48,7 @@ class _Key(NamedTuple):
 
 
 def _finest_key(body: Join, keys: int) -> _Key | None:
-    """The one with the most terms, which cuts the rows finest."""
+    """The one that cuts the rows finest: it has many terms, and few hubs, whose rows would be too many to draw."""
     patterns, found = [own for own in body.operators if type(own) is Pattern], []
     for place in members(keys & ~body.hides):
         binders = [own for own in body.operators if own.binds >> place & 1]
@@ -54,45 +57,69 @@ def _finest_key(body: Join, keys: int) -> _Key | None:
         is_usable = source.bit_count() == 1 and not source & body.hides and (not computation or computation.requires)
         if is_usable and (own := [pattern for pattern in patterns if pattern.uses & source]):
             found.append(_Key(place, min(own, key=lambda one: one.distinct_count(source)), source, computation))
-    return max(found, key=lambda key: key.pattern.distinct_count(key.source), default=None)
+    return max(found, key=lambda key: key.pattern.effective_count(key.source), default=None)
 
 
-def _terms_of(key: _Key, evaluation: Evaluation) -> tuple[Array, Array, Array] | None:
-    """The source's terms, the triples of each, and its term of the key."""
-    terms, triples, _ = key.pattern.listed(evaluation, key.source, ())
-    if triples is None or not len(terms):
+class _KeyTerms(NamedTuple):
+    sources: Array
+    """The terms in the pattern's column."""
+    places: Array
+    """Of each source's key among the `terms`."""
+    terms: Array
+    triples: Array
+
+
+def _terms_of(key: _Key, evaluation: Evaluation) -> _KeyTerms | None:
+    sources, triples, _ = key.pattern.listed(evaluation, key.source, ())
+    if triples is None or not len(sources):
         return None
     if key.computation is None:
-        return terms, triples, terms
-    table, computed = table_of(key.source, terms, evaluation.setting.width).numbered(), np.full(len(terms), UNBOUND)
+        return _KeyTerms(sources, np.arange(len(sources)), sources, triples)
+    table, computed = table_of(key.source, sources, evaluation.setting.width).numbered(), np.full(len(sources), UNBOUND)
     for part in key.computation.run(evaluation, table, -1):
         computed[part.ids[:, -1]] = part.ids[:, key.place]
-    return terms, triples, computed
+    terms, places = np.unique(computed, return_inverse=True)
+    return _KeyTerms(sources, places, terms, np.bincount(places, triples))
 
 
 def _all_rows(body: Join, columns: int, keys: Table, evaluation: Evaluation) -> Table:
     return evaluation.collected(body.run(evaluation, keys, columns), columns, keys.width)
 
 
-def draw_evenly(evaluation: Evaluation, body: Join, keys: int, columns: int, width: int) -> EvenDraw | None:
-    """Its rows have the `columns`. None if no key comes from a triple pattern, or even a few terms take too long."""
-    key, budget = _finest_key(body, keys), evaluation.budget
-    listed = key and evaluation.exactly(partial(_terms_of, key), _ALLOWANCES)
-    if not (key and budget and listed):
+class EvenKeys:
+    """Keeps a computed key's terms from round to round, since they take far longer than a draw."""
+
+    def __init__(self) -> None:
+        self._computed: dict[_Key, _KeyTerms | None] = {}
+
+    def _listed(self, evaluation: Evaluation, key: _Key, is_only_way: bool) -> _KeyTerms | None:
+        if key.computation and is_only_way and evaluation.may_weigh and key not in self._computed:
+            work = _ONLY_WAY_SHARE * evaluation.work_left
+            if key.computation.term_work * key.pattern.distinct_count(key.source) < work:
+                self._computed[key] = listed = evaluation.within(work, partial(_terms_of, key))
+                evaluation.meter.hold(sum(array.nbytes for array in listed or ()))
+        return self._computed.get(key) or evaluation.exactly(partial(_terms_of, key), _ALLOWANCES)
+
+    def draw(
+        self, evaluation: Evaluation, body: Join, keys: int, columns: int, width: int, is_only_way: bool
+    ) -> EvenDraw | None:
+        """Its rows have the `columns`. None if no key comes from a triple pattern, or even a few terms take too long.
+
+        `is_only_way` says that the groups' aggregates would otherwise be guessed, which is worth more work.
+        """
+        key, budget = _finest_key(body, keys), evaluation.budget
+        listed = key and self._listed(evaluation, key, is_only_way)
+        if not (key and budget and listed):
+            return None
+        sources, places, terms, triples = listed
+        tried = triples[:: len(triples) // budget + 1]
+        count = min(_DRAWN_BUDGETS * budget / max(tried[tried <= budget].sum() / len(tried), 0.25), len(terms))
+        for _ in range(_TRIES):
+            count, shift, is_drawn = max(int(count), 1), evaluation.generator.random(), np.zeros(len(terms), np.bool_)
+            drawn = ((np.arange(count) + shift) * (len(terms) / count)).astype(np.int64)
+            is_drawn[drawn] = triples.take(drawn) <= budget
+            start = table_of(key.source, sources[is_drawn.take(places) if key.computation else is_drawn], width)
+            if (rows := evaluation.exactly(partial(_all_rows, body, columns, start), _ALLOWANCES)) is not None:
+                return EvenDraw(key.place, terms, triples, budget, count / len(terms), rows)
+            count /= _FEWER
         return None
-    sources, triples, terms = listed
-    places = np.arange(len(terms))
-    if key.computation:
-        terms, places = np.unique(terms, return_inverse=True)
-        triples = np.bincount(places, triples)
-    tried = triples[:: len(triples) // budget + 1]
-    count = min(_DRAWN_BUDGETS * budget / max(tried[tried <= budget].sum() / len(tried), 0.25), len(terms))
-    for _ in range(_TRIES):
-        count, shift, is_drawn = max(int(count), 1), evaluation.generator.random(), np.zeros(len(terms), np.bool_)
-        drawn = ((np.arange(count) + shift) * (len(terms) / count)).astype(np.int64)
-        is_drawn[drawn] = triples.take(drawn) <= budget
-        start = table_of(key.source, sources[is_drawn.take(places) if key.computation else is_drawn], width)
-        if (rows := evaluation.exactly(partial(_all_rows, body, columns, start), _ALLOWANCES)) is not None:
-            return EvenDraw(key.place, terms, triples, budget, count / len(terms), rows)
-        count /= _FEWER
-    return None

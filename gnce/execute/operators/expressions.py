@@ -82,6 +82,7 @@ class Extend(Operator):
         super().__init__(node)
         self._column = node.variable
         self._computation = Computation(node.scalar.expression, node.scalar.variables, terms)
+        self.term_work = self._computation.row_cost
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:
         if not self.binds & (needed | table.bound):

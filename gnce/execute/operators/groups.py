@@ -11,7 +11,7 @@ from gnce.execute.evaluation import ROW_WORK, Evaluation
 from gnce.execute.filters.aggregates import aggregate
 from gnce.execute.filters.rows import group_rows
 from gnce.execute.filters.terms import UNBOUND
-from gnce.execute.operators.even_keys import draw_evenly
+from gnce.execute.operators.even_keys import EvenKeys
 from gnce.execute.operators.joins import Join
 from gnce.execute.operators.subqueries import Subquery, distinct_rows, in_fixed_order
 from gnce.execute.operators.unseen import Bindings, with_unseen
@@ -95,6 +95,7 @@ class Grouping(Subquery):
         self._has_empty_group = isinstance(node, nodes.Grouping) and not node.keys
         self._passed = node.certain
         self._distinct_bodies: dict[tuple[int, bool], Join] = {}
+        self._even_keys = EvenKeys()
 
     def _distinct_body(self, evaluation: Evaluation, columns: int) -> Join:
         key = columns, evaluation.budget is None
@@ -148,6 +149,8 @@ class Grouping(Subquery):
         if aggregations and is_free and (groups := self._with_small_groups(evaluation, found, wanted)):
             return groups
         groups, evaluation.resolution = found.groups, 1.0
+        if aggregations:  # Those of a group with few rows in the sample are a guess.
+            error = max(error, float(np.average(found.sizes < found.least_trusted, weights=groups.weights)))
         evaluation.extrapolation_variance += error**2
         drawn = groups.weights[groups.ids[:, REPLICATE] != UNBOUND].sum() / max(groups.weights.sum(), 1.0)
         if not aggregations:  # The body's error does not reach the groups that were seen several times.
@@ -203,7 +206,8 @@ class Grouping(Subquery):
         # The estimate is too low where a few groups are seen often, and a long tail of others once.
         error = _UNSEEN_ERROR * (1 - groups.size / groups.weights.sum())
         error += 2 * np.mean(seen.is_single) * np.mean(seen.hits > 2)
-        found = _Found(groups, seen.weights, self._keys & sample.bound, row_weight, _TRUSTED_HITS * row_weight)
+        sizes = np.where(seen.is_single, 1.0, seen.weights)  # One heavy row is no sign of a large group.
+        found = _Found(groups, sizes, self._keys & sample.bound, row_weight, _TRUSTED_HITS * row_weight)
         return found, error * min(math.log(row_weight) / 3, 1.0)
 
     def _from_sample(self, evaluation: Evaluation, sample: Table, wanted: _Wanted) -> _Found | None:
@@ -227,7 +231,9 @@ class Grouping(Subquery):
         which of the two was likelier to find it, and only that one counts it. So the sum is unbiased.
         """
         groups, sizes, sized_by, row_weight, least_trusted = found
-        if (even := draw_evenly(evaluation, wanted.body, sized_by, wanted.columns, groups.width)) is None:
+        are_cut = least_trusted > 0
+        even = self._even_keys.draw(evaluation, wanted.body, sized_by, wanted.columns, groups.width, are_cut)
+        if even is None:
             return None
         least_large = math.inf if even.chance == 1 else max(row_weight * even.chance / _CLUSTER_PENALTY, least_trusted)
         owners = group_rows(even.rows.ids, columns_of(sized_by & even.rows.bound))[0]
@@ -270,15 +276,13 @@ class Grouping(Subquery):
         needs_all_rows = self._keys != self.certain or any(own.function.is_distinct for own in aggregations)
         is_guessed = has_lost if needs_all_rows else (found == 0) & ~is_certain
         guessed = float(stand_for[is_guessed].sum() / stand_for.sum())
-        if (
-            not aggregations and self._keys != self.certain and groups.size
-        ):  # A few rows may show all of a key's groups.
-            guessed = min(guessed, 1 - stand_for.take(own).sum() / np.dot(groups.weights, stand_for.take(own)))
-        return (
-            groups.weighted(groups.weights * stand_for.take(own)).narrowed(sample.width),
-            frequencies.take(own),
-            guessed,
-        )
+        weights = groups.weights * stand_for.take(own)
+        if self._keys != self.certain and groups.size:
+            if aggregations:  # The few keys that lost rows may have most of the groups.
+                guessed = max(guessed, float(np.average(has_lost.take(own), weights=weights)))
+            else:  # A few rows may show all of a key's groups.
+                guessed = min(guessed, 1 - stand_for.take(own).sum() / weights.sum())
+        return groups.weighted(weights).narrowed(sample.width), frequencies.take(own), guessed
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         return super().fan_out(evaluation, table, rival) if self._keys else 1.0

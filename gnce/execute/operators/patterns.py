@@ -29,6 +29,7 @@ from gnce.index.orders import (
 )
 from gnce.index.statistics import (
     ANY_PREDICATE,
+    degree_squares,
     distinct_nodes,
     hub_degree,
     hub_term,
@@ -169,6 +170,13 @@ class Pattern(Operator):
         if column not in self.ends or not self._known:
             return self.size
         return min(self.size, self._known.distinct_nodes[self.ends.index(column)])
+
+    def effective_count(self, column: int) -> float:
+        """So many terms of equal degree would share triples as often as the column's do. Hubs lower it."""
+        if not (self._known and all(self.ends) and column in self.ends):
+            return self.distinct_count(column)
+        squares = float(degree_squares(self._graph.statistics, self._known.row, self.ends.index(column)))
+        return self.size**2 / max(squares, 1.0)
 
     @property
     def predicate_row(self) -> int:
