@@ -7,14 +7,13 @@ import numpy as np
 
 from gnce.bgp.outcomes import Outcome, averaged, is_better, pool
 from gnce.bgp.probe.effort import ADAPTIVE, Budget
-from gnce.bgp.probe.rounds import LARGE_GRAPH
+from gnce.bgp.probe.rounds import size_factor
 from gnce.errors import QueryError
 from gnce.execute.evaluation import Effort, Evaluation
 from gnce.execute.graph import Graph
 from gnce.execute.samples import LEAST_ERROR, MOST_ERROR, Sample
 from gnce.execute.tables import REPLICATE, REPLICATES, Table
 from gnce.execute.translation import Translation
-from gnce.index.orders import triple_count
 from gnce.logical_plan.evaluator import refusing_deep_plans
 from gnce.logical_plan.nodes import Plan
 from gnce.metering import Meter, OutOfMemoryError, OutOfWorkError
@@ -70,7 +69,7 @@ _TRUNCATED_ERROR, _OUT_OF_WORK_ERROR = 0.2, 1.0
 
 
 def _size_factor(graph: Graph) -> float:
-    return min(max(triple_count(graph.index) / LARGE_GRAPH, 1.0), _MOST_SIZE_FACTOR)
+    return min(size_factor(graph.index), _MOST_SIZE_FACTOR)
 
 
 class _Round(NamedTuple):

@@ -58,10 +58,10 @@ from gnce.index.statistics import (
     predicate_row,
     predicate_triples,
 )
-from gnce.jit.compiling import as_int64, inline, loop
+from gnce.jit.compiling import accessor, as_int64, inline, loop
 from gnce.numeric import Array
 
-HUB_FACTOR = 4.0
+_HUB_FACTOR = 4.0
 """A hub has at least this many times the mean degree. Less visits more nodes for certain, at a lookup for each."""
 
 
@@ -81,17 +81,17 @@ def is_hub(hubs: Array, count: int, value: int) -> bool:
     return count > 0 and hubs[np.uint64(bisect(hubs, 0, count - 1, value))] == value
 
 
-@inline
+@accessor
 def least_hub_degree(statistics: Statistics, row: int, side: int) -> float:
-    """Return the degree from which a node is a hub on one side of a predicate row: HUB_FACTOR times the mean."""
-    return HUB_FACTOR * predicate_triples(statistics, row) / distinct_nodes(statistics, row, side)
+    """Return the degree from which a node is a hub on one side of a predicate row: _HUB_FACTOR times the mean."""
+    return _HUB_FACTOR * predicate_triples(statistics, row) / distinct_nodes(statistics, row, side)
 
 
 @loop
 def find_hubs(statistics: Statistics, patterns: Array, step: Array, bindings: Array, limit: int, hubs: Array) -> int:
     """List the values of the step's variable that have far more rows than usual in a pattern with a free far end.
 
-    They are those of the predicate's `limit` highest degrees that reach HUB_FACTOR times its mean. Up to MAX_HUBS go
+    They are those of the predicate's `limit` highest degrees that reach _HUB_FACTOR times its mean. Up to MAX_HUBS go
     into `hubs`, in ascending order. Returns their number. `bindings` are those of any one of the step's entries.
     """
     count, ahead = 0, step[OWN] & ~step[SORTED]

@@ -46,7 +46,7 @@ solutions, and lengthens the slowest estimates."""
 _SUSPECT = 1000
 """The ratio of a tree's bound to its estimate at which its last count gets as much work as all before it. Less checks
 more trees at length, most of which were estimated well."""
-LARGE_GRAPH = 1 << 22
+_LARGE_GRAPH = 1 << 22
 """The triples past which the last count grows with the graph, whose rare values are rarer and whose hubs are larger.
 Less gives smaller graphs such longer counts too."""
 _MANY_MISSED = 1e6
@@ -158,6 +158,12 @@ def _from_candidates(
     return probe_core(core, workspace.weights, budget, spent + progress.totals[WORK], random)
 
 
+@accessor
+def size_factor(index: Index) -> float:
+    """Return how many times _LARGE_GRAPH the graph is, or 1 for a smaller one."""
+    return max(triple_count(index) / _LARGE_GRAPH, 1.0)
+
+
 @kernel
 def _from_samples(
     index: Index,
@@ -247,7 +253,7 @@ def probe(index: Index, statistics: Statistics, workspace: Workspace, patterns: 
     may_miss_many = not estimate and bound > _MANY_MISSED
     if is_prunable and (may_miss_many or not cycles) and budget.work == ADAPTIVE:
         allowance = min(work * np.sqrt(bound / max(estimate, 1.0) / _SUSPECT), _LAST_COUNT * budget.rows)
-        allowance = min(allowance * max(triple_count(index) / LARGE_GRAPH, 1.0), max_work(budget))
+        allowance = min(allowance * size_factor(index), max_work(budget))
         if may_miss_many:
             allowance = _WITHOUT_HITS * max_work(budget)
         status = _continue_pruning(index, patterns, workspace, progress, cycles, allowance)

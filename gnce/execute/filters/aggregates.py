@@ -12,6 +12,7 @@ from gnce.execute.filters.predicates import UNKNOWN_RESULT
 from gnce.execute.filters.rows import group_rows, sum_by
 from gnce.execute.filters.sums import Weighted, average, sum_ids, total
 from gnce.execute.filters.terms import CALL_WORK, UNBOUND, VALUE_WORK, Terms
+from gnce.index.sorting import LOW_BITS
 from gnce.numeric import Array
 from gnce.rdf.terms import literal
 from gnce.rdf.values.value import DATATYPES, INTEGER, MAX_DIGITS, ExpressionError, Value, term_of
@@ -19,7 +20,6 @@ from gnce.sparql.algebra import Aggregate
 from gnce.sparql.expressions.context import MAX_STRING_LENGTH, check_length
 
 _BOTH_COLUMNS = np.arange(2, dtype=np.int64)
-_LOW_BITS = (1 << 32) - 1
 _FEW_GROUPS = 4
 """Up to so many counts are written in Python, which is slower for each but has no fixed cost."""
 _ROW_WORK, _PAIR_WORK, _ROW_BYTES = 3, 15, 40
@@ -45,7 +45,7 @@ def aggregate(
         if ids is not None and node.name in ("COUNT", "SUM", "AVG"):
             pairs = np.sort(groups.astype(np.int64) << 32 | ids + 1)
             pairs = pairs[np.diff(pairs, prepend=-1) > 0]
-            ids, groups = (pairs & _LOW_BITS).astype(np.int32) - 1, pairs >> 32
+            ids, groups = (pairs & LOW_BITS).astype(np.int32) - 1, pairs >> 32
         elif ids is not None:
             terms.meter.spend(_PAIR_WORK * len(ids))
             firsts, _ = _distinct_pairs(groups, ids)
@@ -100,9 +100,9 @@ def _count_ids(counts: Array, terms: Terms) -> Array:
 
 def _first_of_each(ids: Array, ranks: Array | int, groups: Array, group_count: int) -> Array:
     """Return the first id of the lowest rank in each group, or UNBOUND for a group with no rows."""
-    least = np.full(group_count, _LOW_BITS >> 1 << 32 | len(ids))
+    least = np.full(group_count, LOW_BITS >> 1 << 32 | len(ids))
     np.minimum.at(least, groups, ranks << 32 | np.arange(len(ids)))
-    return np.append(ids, UNBOUND).astype(np.int32).take(least & _LOW_BITS)
+    return np.append(ids, UNBOUND).astype(np.int32).take(least & LOW_BITS)
 
 
 def _members(ids: Array, weights: Array, groups: Array, terms: Terms) -> tuple[Array, Array, Array]:
@@ -139,7 +139,7 @@ def _finish_in_python(
 def _concatenations(separator: str, ids: Array, weights: Array, groups: Array, count: int, terms: Terms) -> Array:
     """Evaluate GROUP_CONCAT. Its text is measured and charged before any is built, and stays escaped throughout."""
     separator = literal(separator)[1:-1]
-    times = np.maximum(np.rint(np.minimum(weights, _LOW_BITS).astype(float)), 1)
+    times = np.maximum(np.rint(np.minimum(weights, LOW_BITS).astype(float)), 1)
     distinct, places = np.unique(ids.astype(np.int32), return_inverse=True)
     sizes = text_sizes(terms.arrays, distinct.reshape(-1, 1), 0)
     terms.meter.spend(_PAIR_WORK * len(ids) + VALUE_WORK * (len(distinct) + count) + int(sizes.sum()))

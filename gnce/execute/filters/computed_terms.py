@@ -12,6 +12,7 @@ from gnce.index.dictionary import (
     term_span,
 )
 from gnce.index.hashing import mix
+from gnce.index.sorting import LOW_BITS
 from gnce.jit.compiling import array_accessor, inline, kernel
 from gnce.jit.intrinsics import prefetch, word_at
 from gnce.metering import Meter
@@ -22,7 +23,6 @@ Arrays = tuple[Array, ...]
 
 _AHEAD = 8
 """How many rows ahead a kernel prefetches. More hides longer waits for memory, and helps short tables less."""
-_LOW_BITS = (1 << 32) - 1
 _MULTIPLIER = 0x2545F4914F6CDD1D
 
 
@@ -115,7 +115,7 @@ def _insert(
                 ids[line], count = first_id + count, count + 1
                 offsets[count], slots[slot] = end + size, codes[line] << 32 | count
             elif slots[slot] >> 32 == codes[line]:
-                term = (slots[slot] & _LOW_BITS) - 1
+                term = (slots[slot] & LOW_BITS) - 1
                 if offsets[term + 1] - offsets[term] == size and same_text(text, offsets[term], lines, start, size):
                     ids[line] = first_id + term
             slot = (slot + 1) & last

@@ -26,6 +26,7 @@ from gnce.execute.filters.lexical_forms import (
     LARGEST,
     RELATIVE_ERROR,
     SMALLEST,
+    TYPE_COUNT,
     TYPED,
     UNPARSED,
     find_datatype,
@@ -59,6 +60,7 @@ from gnce.rdf.values.value import (
 MIDPOINT, RADIUS, KIND = range(3)
 NUMBER = INTEGER
 ORDERED_KINDS = (NUMBER, DATE_TIME, DATE)
+IS_ORDERED = np.isin(np.arange(TYPE_COUNT), ORDERED_KINDS)
 AS_IS, YEAR_OF, MONTH_OF, DAY_OF, LENGTH_OF = range(-5, 0)
 """The functions that `read_intervals` can apply, from none to STRLEN. A kind of number stands for the cast to it."""
 OPERATORS = "+-*/"

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gnce.execute.filters.terms import CALL_WORK, Terms
+from gnce.index.sorting import LOW_BITS
 from gnce.jit.compiling import kernel, loop
 from gnce.jit.intrinsics import prefetch
 from gnce.metering import Meter
@@ -20,7 +21,6 @@ _AHEAD = 16
 """How many rows ahead `group_rows` prefetches. More hides longer waits for memory."""
 _FIRST_BITS = 14
 """A hash table starts with at most 2 ** _FIRST_BITS slots. More spare it growing, but take longer to clear."""
-_LOW_BITS = (1 << 32) - 1
 _MULTIPLIER = 0x2545F4919E3779B1
 """An odd number for multiplicative hashing."""
 
@@ -38,7 +38,7 @@ def group_rows(ids: Array, columns: Array) -> tuple[Array, Array]:
         code = 0
         for place in range(len(columns)):
             code = (code + ids[row, np.uint64(columns[place])]) * _MULTIPLIER
-        groups[row] = (code if len(columns) == 1 else code >> 32) & _LOW_BITS
+        groups[row] = (code if len(columns) == 1 else code >> 32) & LOW_BITS
     slots, bits, row, count = np.zeros(0, np.int64), 1, 0, 0
     while row < len(ids):
         most = _FIRST_BITS if row == 0 else bits + 2
@@ -47,7 +47,7 @@ def group_rows(ids: Array, columns: Array) -> tuple[Array, Array]:
         old, slots = slots, np.zeros(1 << bits, np.int64)
         for entry in old:
             if entry != 0:
-                slot = (entry >> 32 & _LOW_BITS) >> 32 - bits
+                slot = (entry >> 32 & LOW_BITS) >> 32 - bits
                 while slots[slot] != 0:
                     slot = (slot + 1) & (len(slots) - 1)
                 slots[slot] = entry
@@ -73,14 +73,14 @@ def _fill_groups(
                 firsts[count], count = row, count + 1
                 entry = slots[np.uint64(slot)] = code << 32 | count
                 break
-            is_same = entry >> 32 & _LOW_BITS == code
+            is_same = entry >> 32 & LOW_BITS == code
             for place in range(len(columns) if is_same and not is_hash_enough else 0):
-                first, column = np.uint64(firsts[np.uint64((entry & _LOW_BITS) - 1)]), np.uint64(columns[place])
+                first, column = np.uint64(firsts[np.uint64((entry & LOW_BITS) - 1)]), np.uint64(columns[place])
                 is_same &= ids[first, column] == ids[np.uint64(row), column]
             if is_same:
                 break
             slot = (slot + 1) & (len(slots) - 1)
-        groups[np.uint64(row)] = (entry & _LOW_BITS) - 1
+        groups[np.uint64(row)] = (entry & LOW_BITS) - 1
     return len(ids), count
 
 

@@ -23,10 +23,10 @@ from gnce.execute.filters.lexical_forms import (
 )
 from gnce.execute.filters.numeric_intervals import (
     AS_IS,
+    IS_ORDERED,
     KIND,
     MIDPOINT,
     NUMBER,
-    ORDERED_KINDS,
     RADIUS,
     Interval,
     compare_intervals,
@@ -75,7 +75,6 @@ def _by_type(true: Sequence[int], errors: Sequence[int] = ()) -> bytes:
 
 _TYPE_TESTS = {"ISIRI": _by_type([IRI]), "ISBLANK": _by_type([BLANK]), "ISLITERAL": _by_type(_LITERALS)}
 _DATATYPE_TESTS = {DATATYPES[term_type]: _by_type([term_type], [BLANK, IRI]) for term_type in (STRING, LANGUAGE_STRING)}
-_IS_ORDERED = np.isin(np.arange(TYPE_COUNT), ORDERED_KINDS)
 _IS_NUMERIC = np.frombuffer(_by_type([NUMBER]), np.uint8)
 
 
@@ -261,7 +260,7 @@ def comparison_fast_paths(call: Call, scope: Scope) -> list[Predicate]:
             rows = (truths == UNDECIDED).nonzero()[0]
             if column is not None and (other := column_of(right, scope)) is not None:  # Only NaN differs from itself.
                 is_same = table[rows, column] == table[rows, other]
-                is_same &= _IS_ORDERED.take(first.read(table)[rows, KIND].astype(np.intp))
+                is_same &= IS_ORDERED.take(first.read(table)[rows, KIND].astype(np.intp))
                 truths[rows[is_same]], rows = TRUE if outcomes & EQUAL else FALSE, rows[~is_same]
             if len(rows) >= _MANY_TIES:
                 truths[rows] = compare_decimals(left, right, outcomes, scope, table.take(rows, 0))

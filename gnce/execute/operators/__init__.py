@@ -12,5 +12,5 @@ inequalities counting ?a != ?b by subtraction
 values       joining with rows that are at hand: those of VALUES, of a subquery, of a path or of a listing
 closures     a path with ?, * or +; `automata` searches for the nodes that it reaches
 subqueries   a subquery's LIMIT, and what must run only once
-groups       GROUP BY and DISTINCT
+groups       GROUP BY and DISTINCT; `even_keys` draws whole groups, and `unseen` guesses those that a sample missed
 """

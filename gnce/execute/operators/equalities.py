@@ -11,6 +11,7 @@ from gnce.execute.filters.join_keys import equality_keys
 from gnce.execute.filters.terms import UNBOUND, Terms
 from gnce.execute.operators.expressions import affordable
 from gnce.execute.operators.hints import Hint, affordable_candidates
+from gnce.execute.operators.patterns import narrowest_pattern
 from gnce.execute.operators.values import Rows, join_rows
 from gnce.execute.tables import REPLICATE, Table
 from gnce.logical_plan import nodes
@@ -72,7 +73,7 @@ class Equality(Hint):
         source, target = way
         if target.is_variable and self._keys(evaluation, source.of_rows.ids(table.ids[:_ROWS_TRIED]))[1]:
             return 0.0
-        pattern = None if target in self._keyed else self._pattern_of(target.columns)
+        pattern = None if target in self._keyed else narrowest_pattern(self.beside, target.columns)
         return 1 + (pattern.distinct_count(target.columns) / table.size if pattern else 0)
 
     def run(self, evaluation: Evaluation, table: Table, needed: int) -> Iterator[Table]:

@@ -9,7 +9,7 @@ from gnce.execute.evaluation import Evaluation
 from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.operators.expressions import Extend
 from gnce.execute.operators.joins import Join
-from gnce.execute.operators.patterns import Pattern
+from gnce.execute.operators.patterns import Pattern, narrowest_pattern
 from gnce.execute.tables import Table, table_of
 from gnce.logical_plan.nodes import members
 from gnce.numeric import Array
@@ -49,22 +49,22 @@ class _Key(NamedTuple):
 
 def _finest_key(body: Join, keys: int) -> _Key | None:
     """The one that cuts the rows finest: it has many terms, and few hubs, whose rows would be too many to draw."""
-    patterns, found = [own for own in body.operators if type(own) is Pattern], []
+    found = []
     for place in members(keys & ~body.hides):
         binders = [own for own in body.operators if own.binds >> place & 1]
         computation = binders[0] if len(binders) == 1 and type(binders[0]) is Extend else None
         source = computation.node.reads if computation else 1 << place
         is_usable = source.bit_count() == 1 and not source & body.hides and (not computation or computation.requires)
-        if is_usable and (own := [pattern for pattern in patterns if pattern.uses & source]):
-            found.append(_Key(place, min(own, key=lambda one: one.distinct_count(source)), source, computation))
+        if is_usable and (pattern := narrowest_pattern(body.operators, source)):
+            found.append(_Key(place, pattern, source, computation))
     return max(found, key=lambda key: key.pattern.effective_count(key.source), default=None)
 
 
 class _KeyTerms(NamedTuple):
     sources: Array
     """The terms in the pattern's column."""
-    places: Array
-    """Of each source's key among the `terms`."""
+    places: Array | None
+    """Of each source's key among the `terms`. None where the sources are the keys."""
     terms: Array
     triples: Array
 
@@ -74,7 +74,7 @@ def _terms_of(key: _Key, evaluation: Evaluation) -> _KeyTerms | None:
     if triples is None or not len(sources):
         return None
     if key.computation is None:
-        return _KeyTerms(sources, np.arange(len(sources)), sources, triples)
+        return _KeyTerms(sources, None, sources, triples)
     table, computed = table_of(key.source, sources, evaluation.setting.width).numbered(), np.full(len(sources), UNBOUND)
     for part in key.computation.run(evaluation, table, -1):
         computed[part.ids[:, -1]] = part.ids[:, key.place]
@@ -97,7 +97,7 @@ class EvenKeys:
             work = _ONLY_WAY_SHARE * evaluation.work_left
             if key.computation.term_work * key.pattern.distinct_count(key.source) < work:
                 self._computed[key] = listed = evaluation.within(work, partial(_terms_of, key))
-                evaluation.meter.hold(sum(array.nbytes for array in listed or ()))
+                evaluation.meter.hold(sum(array.nbytes for array in listed or () if array is not None))
         return self._computed.get(key) or evaluation.exactly(partial(_terms_of, key), _ALLOWANCES)
 
     def draw(
@@ -118,7 +118,7 @@ class EvenKeys:
             count, shift, is_drawn = max(int(count), 1), evaluation.generator.random(), np.zeros(len(terms), np.bool_)
             drawn = ((np.arange(count) + shift) * (len(terms) / count)).astype(np.int64)
             is_drawn[drawn] = triples.take(drawn) <= budget
-            start = table_of(key.source, sources[is_drawn.take(places) if key.computation else is_drawn], width)
+            start = table_of(key.source, sources[is_drawn if places is None else is_drawn.take(places)], width)
             if (rows := evaluation.exactly(partial(_all_rows, body, columns, start), _ALLOWANCES)) is not None:
                 return EvenDraw(key.place, terms, triples, budget, count / len(terms), rows)
             count /= _FEWER

@@ -150,11 +150,12 @@ class Grouping(Subquery):
             return groups
         groups, evaluation.resolution = found.groups, 1.0
         if aggregations:  # Those of a group with few rows in the sample are a guess.
-            error = max(error, float(np.average(found.sizes < found.least_trusted, weights=groups.weights)))
-        evaluation.extrapolation_variance += error**2
-        drawn = groups.weights[groups.ids[:, REPLICATE] != UNBOUND].sum() / max(groups.weights.sum(), 1.0)
-        if not aggregations:  # The body's error does not reach the groups that were seen several times.
-            evaluation.extrapolation_variance = variance + (evaluation.extrapolation_variance - variance) * drawn
+            guessed = float(np.average(found.sizes < found.least_trusted, weights=groups.weights))
+            evaluation.extrapolation_variance += max(error, guessed) ** 2
+        else:  # The body's error does not reach the groups that were seen several times.
+            drawn = groups.weights[groups.ids[:, REPLICATE] != UNBOUND].sum() / max(groups.weights.sum(), 1.0)
+            added = evaluation.extrapolation_variance + error**2 - variance
+            evaluation.extrapolation_variance = variance + added * drawn
         return groups
 
     def _groups(self, evaluation: Evaluation, rows: Table, aggregations: Sequence[Aggregation], start: Table) -> Table:

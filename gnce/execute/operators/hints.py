@@ -6,7 +6,7 @@ from typing import NamedTuple
 from gnce.execute.evaluation import ROW_WORK, Evaluation
 from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.operators.base import Operator
-from gnce.execute.operators.patterns import Pattern
+from gnce.execute.operators.patterns import narrowest_pattern
 from gnce.execute.tables import REPLICATE
 from gnce.numeric import Array
 
@@ -33,13 +33,9 @@ class Hint(Operator):
     beside: Sequence[Operator] = ()
     """The operators of its group. A pattern among them gives the terms that a variable can have."""
 
-    def _pattern_of(self, column: int) -> Pattern | None:
-        patterns = (own for own in self.beside if type(own) is Pattern and own.uses & column)
-        return min(patterns, key=lambda own: own.distinct_count(column), default=None)
-
     def _candidates(self, evaluation: Evaluation, column: int) -> Candidates | None:
         """All of them. None if no pattern has the column, or a sample cannot afford to list it."""
-        if (pattern := self._pattern_of(column)) is None:
+        if (pattern := narrowest_pattern(self.beside, column)) is None:
             return None
         listing = evaluation.exactly(lambda exact: pattern.listed(exact, column, ()), _KEY_ALLOWANCES)
         return None if listing is None else Candidates(listing.terms, listing.weights)

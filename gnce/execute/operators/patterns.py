@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gnce.bgp.probe.draws import HUB_FACTOR
+from gnce.bgp.probe.draws import least_hub_degree
 from gnce.execute.evaluation import ROW_WORK, STEP_WORK, Evaluation
 from gnce.execute.filters.terms import UNBOUND
 from gnce.execute.graph import Graph, Predicate
@@ -30,15 +30,13 @@ from gnce.index.orders import (
 from gnce.index.statistics import (
     ANY_PREDICATE,
     degree_squares,
-    distinct_nodes,
     hub_degree,
     hub_term,
     max_degree,
-    predicate_triples,
 )
 from gnce.jit.compiling import as_int64, inline, kernel, loop
 from gnce.metering import LOOKUP
-from gnce.numeric import Array
+from gnce.numeric import Array, are_among, sorted_distinct
 
 Atoms = tuple[int, int, int]
 _ROWS_TRIED = 16
@@ -244,9 +242,7 @@ class Pattern(Operator):
             has_looked = np.zeros(table.size, np.bool_)
             has_looked[rows] = True
             for number, (own, parents) in enumerate(strata):
-                terms = own.ids[:, place]
-                is_hub = hubs.take(hubs.searchsorted(terms), mode="clip") == terms
-                is_kept = ~(is_hub & has_looked.take(parents))
+                is_kept = ~(are_among(own.ids[:, place], hubs) & has_looked.take(parents))
                 strata[number] = own.where(is_kept), parents[is_kept]
             ranges = _find_ranges(self._graph.index_arrays, at_hubs.ids, *self.atoms)
             for children, parents, positions in evaluation.children(
@@ -262,9 +258,9 @@ class Pattern(Operator):
         ranks, statistics, hubs = slice(budget // 4), self._graph.statistics, [np.zeros(0, np.int64)]
         for pattern, side in others[:_MOST_NEIGHBOURS]:
             row = pattern.predicate_row
-            least = HUB_FACTOR * predicate_triples(statistics, row) / max(distinct_nodes(statistics, row, side), 1)
+            least = least_hub_degree(statistics, row, side)
             hubs.append(hub_term(statistics, row, side, ranks)[hub_degree(statistics, row, side, ranks) >= least])
-        return np.unique(np.concatenate(hubs)).astype(np.int32)
+        return sorted_distinct(np.concatenate(hubs)).astype(np.int32)
 
     def upper_bound(self, given: int) -> float:
         """The least of its size, and of the largest degree at each end that is given."""
@@ -275,6 +271,12 @@ class Pattern(Operator):
             if not self.ends[side] & ~given:
                 bound = min(bound, float(max_degree(self._graph.statistics, self.predicate_row, side)))
         return bound
+
+
+def narrowest_pattern(operators: Sequence[Operator], column: int) -> Pattern | None:
+    """The triple pattern among them that gives the column the fewest terms."""
+    patterns = (own for own in operators if type(own) is Pattern and own.uses & column)
+    return min(patterns, key=lambda own: own.distinct_count(column), default=None)
 
 
 class Neighbours:

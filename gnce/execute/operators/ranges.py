@@ -10,12 +10,13 @@ import numpy as np
 from gnce.execute.evaluation import STEP_WORK, Evaluation
 from gnce.execute.filters.conditions import Computation
 from gnce.execute.filters.lexical_forms import ABSOLUTE_ERROR, DOUBLE_ERROR, RELATIVE_ERROR, TYPE_COUNT, UNPARSED
-from gnce.execute.filters.numeric_intervals import AS_IS, KIND, MIDPOINT, NUMBER, ORDERED_KINDS, RADIUS
+from gnce.execute.filters.numeric_intervals import AS_IS, IS_ORDERED, KIND, MIDPOINT, NUMBER, ORDERED_KINDS, RADIUS
 from gnce.execute.filters.operands import column_intervals, numeric_operand
 from gnce.execute.filters.predicates import Scope
 from gnce.execute.filters.rows import group_rows
 from gnce.execute.filters.terms import Terms
 from gnce.execute.operators.hints import Candidates, Hint, affordable_candidates
+from gnce.execute.operators.patterns import narrowest_pattern
 from gnce.execute.operators.values import reconcile
 from gnce.execute.tables import REPLICATE, Table
 from gnce.logical_plan import nodes
@@ -30,7 +31,6 @@ _WIDEST_SHARE = 0.25
 """A sample takes no range that has more of the triples. A pattern's own draws then hit often enough, and know hubs."""
 _SORT_WORK = _SEARCH_WORK = 2 * LOOKUP
 """For each term, and for each row."""
-_IS_ORDERED = np.isin(np.arange(TYPE_COUNT), ORDERED_KINDS)
 
 
 class _Values(NamedTuple):
@@ -66,7 +66,7 @@ class _Operand:
         if self._numeric and not isinstance(self._expression, str) and is_left.any():
             intervals[is_left] = self._computed(ids[is_left])
         kinds = intervals[:, KIND].astype(np.uint8)
-        intervals[~_IS_ORDERED.take(kinds)] = 0
+        intervals[~IS_ORDERED.take(kinds)] = 0
         # Where two dates have an order at all, it is that of their instants, whether or not they have zones.
         radii = np.where(kinds == NUMBER, intervals[:, RADIUS], np.minimum(intervals[:, RADIUS], 1))
         return _Values(kinds, intervals[:, MIDPOINT], radii)
@@ -175,7 +175,7 @@ class Range(Hint):
 
     def fan_out(self, evaluation: Evaluation, table: Table, rival: float) -> float:
         """The triples in a row's range, with the work of sorting as if that made rows."""
-        if not self._can_look_up(table) or (pattern := self._pattern_of(self.binds)) is None:
+        if not self._can_look_up(table) or (pattern := narrowest_pattern(self.beside, self.binds)) is None:
             return math.inf
         unsorted = 0 if self._all else pattern.distinct_count(self.binds)
         if rival * table.size < max(_WORTH_SORTING, unsorted) or rival <= 1:

@@ -47,6 +47,14 @@ def settled_filters(group: Group, operators: tuple[str, ...]) -> dict[Filter, in
     return settled
 
 
+def bound_twice(group: Group) -> int:
+    """The variables that more than one of its steps may bind."""
+    once = again = 0
+    for step in group.steps:
+        once, again = once | step.binds, again | once & step.binds
+    return again
+
+
 def replacing(group: Group, replacements: Mapping[Any, Sequence[Node]]) -> Group:
     """The group with each of some steps replaced by any number of others."""
     if not replacements:

@@ -3,22 +3,15 @@
 from collections.abc import Mapping, Sequence
 
 from gnce.logical_plan.nodes import Exists, Extend, Filter, Group, Node, Scalar, Union, Values
-from gnce.logical_plan.rules.base import may_be_copied, replacing, rule_for
+from gnce.logical_plan.rules.base import bound_twice, may_be_copied, replacing, rule_for
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.closures import outline
+from gnce.sparql.scopes import substituted
 
 _LARGEST = 48
 """The nodes of an expression, before and after. More sees through more BINDs, and computes more of them twice."""
 _MOST_VALUES = 12
 """More serves longer lists of keywords, each of which repeats the group."""
-
-
-def _substituted(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
-    if isinstance(expression, str):
-        return replacements.get(expression, expression)
-    if not isinstance(expression, Call) or expression.name == "BOUND":
-        return expression
-    return Call(expression.name, tuple(_substituted(own, replacements) for own in expression.arguments))
 
 
 def _expanded(scalar: Scalar, definitions: Mapping[int, Scalar], barred: int = 0) -> Scalar:
@@ -33,11 +26,16 @@ def _expanded(scalar: Scalar, definitions: Mapping[int, Scalar], barred: int = 0
     numbers = dict(scalar.variables)
     for definition in used.values():
         for name, number in definition.variables.items():
-            if (name in before.variables and name not in scalar.variables) or numbers.setdefault(
-                name, number
-            ) != number:
+            is_out_of_scope = name in before.variables and name not in scalar.variables
+            if is_out_of_scope or numbers.setdefault(name, number) != number:
                 return scalar
-    expression = _substituted(scalar.expression, {name: own.expression for name, own in used.items()})
+
+    def replacement(part: object) -> Expression | None:
+        if isinstance(part, str):
+            return used[part].expression if part in used else None
+        return part if isinstance(part, Call) and part.name == "BOUND" else None
+
+    expression = substituted(scalar.expression, replacement)
     is_useful = expression != scalar.expression and outline(expression).size <= _LARGEST
     return Scalar.of(expression, numbers) if is_useful else scalar
 
@@ -48,9 +46,7 @@ def inline_binds(group: Group) -> Node:
 
     An unbound variable is an error as a failed expression is, to all but BOUND. Nothing else may give ?b a value.
     """
-    once = again = certain = 0
-    for step in group.steps:
-        once, again = once | step.binds, again | once & step.binds
+    again, certain = bound_twice(group), 0
     definitions: dict[int, Scalar] = {}
     replacements = {}
     for step in () if group.has_volatile_step else group.steps:
@@ -71,9 +67,7 @@ def inline_binds(group: Group) -> Node:
 @rule_for(Group, Values)
 def inline_values(group: Group) -> Node:
     """VALUES ?k { "a" "b" } FILTER(f(?v, ?k)) becomes a UNION of filters with a constant, which can be listed."""
-    once = again = 0
-    for step in group.steps:
-        once, again = once | step.binds, again | once & step.binds
+    again = bound_twice(group)
     for place, values in enumerate(group.steps):
         if not isinstance(values, Values) or values.binds & (again | ~values.certain) or not values.rows:
             continue

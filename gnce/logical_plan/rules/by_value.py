@@ -16,7 +16,7 @@ from gnce.logical_plan.nodes import (
     Values,
     variables_in,
 )
-from gnce.logical_plan.rules.base import may_be_copied, replacing, rule_for, settled_filters
+from gnce.logical_plan.rules.base import bound_twice, may_be_copied, replacing, rule_for, settled_filters
 from gnce.rdf.values.value import BOOLEAN, DATATYPES
 from gnce.sparql.algebra import Call, Expression
 from gnce.sparql.expressions.closures import outline
@@ -57,9 +57,7 @@ def bind_to_lookup(group: Group) -> Node:
     """Where another step joins on a BIND's variable, either can come first. So BIND(<a> AS ?b) becomes VALUES, and
     BIND(f(?a) AS ?b) gains an `Equality`.
     """
-    once = again = certain = 0
-    for step in group.steps:
-        once, again = once | step.binds, again | once & step.binds
+    again, certain = bound_twice(group), 0
     replacements: dict[Node, Sequence[Node]] = {}
     for step in group.steps if again and not group.has_volatile_step else ():
         if isinstance(step, Extend) and step.binds & again:
@@ -158,9 +156,9 @@ def split_alternatives(group: Group) -> Node:
             if any(_connected_to(hint.sides[0].reads, group) & hint.sides[1].reads for hint in hints):
                 continue
             branches, failed = [], list[Expression]()
+            is_implied = tests == _alternatives(step.scalar.expression)
             for test, hint in zip(tests, hints, strict=True):
                 filters = [Filter(Scalar.of(own, variables), outer=step.outer) for own in (test, *failed)]
-                is_implied = tests == _alternatives(step.scalar.expression)
                 branches.append(replacing(group, {step: [hint, *filters] if is_implied else [hint, *filters, step]}))
                 failed.append(Call("!", (Call("COALESCE", (test, _FALSE)),)))
             return Group([Union(branches)])
